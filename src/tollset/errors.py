@@ -1,0 +1,34 @@
+"""The errors that tollset raises on purpose. Each message says what to change."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class TollsetError(Exception):
+    """Base of every error that a user can mend."""
+
+
+class InputError(TollsetError, ValueError):
+    """A file, table or argument is malformed."""
+
+
+class ModelError(TollsetError, ValueError):
+    """The Pyomo model holds something that cannot be honoured."""
+
+
+class SolverError(TollsetError, RuntimeError):
+    """A solver is missing, unlicensed or unable to take the problem."""
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, and how many more there are."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def suggestion(word: object, choices: Iterable[str]) -> str:
+    """A hint for a word that is none of the choices."""
+    names = list(choices)
+    close = get_close_matches(str(word), names, n=1)
+    return f"did you mean '{close[0]}'?" if close else f"choose from {listing(names, 20)}"

@@ -1,0 +1,1 @@
+"""Arrays, ids, demand, delay functions, shortest paths and route storage. Knows no Pyomo."""

@@ -1,0 +1,35 @@
+"""Array types, and helpers for ragged arrays stored as values plus start offsets."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
+Keys = NDArray[np.uint64]
+
+
+def offsets(counts: Any) -> Ints:
+    """Where each group starts, and where the last one ends."""
+    starts = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=starts[1:])
+    return starts
+
+
+def owners(starts: Ints) -> Ints:
+    """The group of each value."""
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+
+
+def members(starts: Ints, groups: Ints) -> Ints:
+    """The positions of the values of the given groups, in that order."""
+    counts = starts[groups + 1] - starts[groups]
+    packed = offsets(counts)
+    return np.arange(packed[-1]) + np.repeat(starts[groups] - packed[:-1], counts)
+
+
+def inner(left: Floats, right: Floats) -> float:
+    """A dot product that leaves BLAS asleep: its spinning threads would starve the kernels."""
+    return float(np.einsum("i,i", left, right))

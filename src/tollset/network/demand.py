@@ -1,0 +1,51 @@
+"""Trips between zones."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tollset.network.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Account:
+    """What became of the trips that were read but are not loaded as they stood."""
+
+    intrazonal: float = 0.0
+    merged: float = 0.0
+    unknown_zone: float = 0.0
+    unreachable: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Zones:
+    """Zone z has the nodes `node[start[z]:start[z + 1]]`; trips may use any of them."""
+
+    ids: list[Hashable]
+    start: Ints
+    node: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """Positive volumes between different zones, sorted by origin and then by destination."""
+
+    origin: Ints
+    destination: Ints
+    volume: Floats
+    account: Account = Account()
+
+    @classmethod
+    def of(cls, origin: Ints, destination: Ints, volume: Floats, unknown: float = 0) -> "Demand":
+        """Add up repeated pairs, and set intrazonal trips aside."""
+        intrazonal = float(volume[origin == destination].sum())
+        travels = (origin != destination) & (volume > 0)
+        pair, volume = origin[travels].astype(np.int64) << 32 | destination[travels], volume[travels]
+        pairs, first, group = np.unique(pair, return_index=True, return_inverse=True)
+        merged = float(np.delete(volume, first).sum())
+        total = np.bincount(group, volume, len(pairs)).astype(float)
+        return cls(pairs >> 32, pairs & 0xFFFFFFFF, total, Account(intrazonal, merged, unknown))
+
+    def __len__(self) -> int:
+        return len(self.volume)

@@ -1,0 +1,53 @@
+"""Compile hot loops, and run them on every core."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Below this many elementary steps, waking a thread costs more than it saves.
+THREAD_WORTHY = 200_000
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, cached on disk wherever a folder can be written."""
+    options = {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:
+        return cast(Function, numba.njit(**options)(function))
+
+
+def thread_count() -> int:
+    """The usable cores, or NUMBA_NUM_THREADS where that is set."""
+    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    # One pool per process, because threads do not survive a fork.
+    return ThreadPoolExecutor(thread_count(), thread_name_prefix="tollset")
+
+
+def in_parallel(loop: Callable[..., None], count: int, work: int, *arguments: Any) -> None:
+    """Call `loop(first, last, *arguments)` on slices of `range(count)`.
+
+    Slices must write to separate places, so that the result does not depend on the thread count.
+    """
+    slices = min(thread_count(), count) if work > THREAD_WORTHY else 1
+    if slices <= 1:
+        loop(0, count, *arguments)
+        return
+    own, *others = pairwise(count * i // slices for i in range(slices + 1))
+    jobs = [_pool(os.getpid()).submit(loop, *ends, *arguments) for ends in others]
+    try:
+        loop(*own, *arguments)
+    finally:
+        for job in jobs:
+            job.result()

@@ -1,0 +1,153 @@
+"""A road network with its demand."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tollset.errors import InputError, listing
+from tollset.network.arrays import Flags, Floats, Ints, members, offsets
+from tollset.network.delays import Delay
+from tollset.network.demand import Demand, Zones
+from tollset.network.graph import Graph
+from tollset.network.shortest import RouteFinder
+
+# A link's id, or its (from, to) nodes.
+LinkRef = Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """Links, nodes, zones and demand. It never changes; `with_demand` makes a changed copy.
+
+    Arrays hold positions in `link_ids`, `node_ids` and `zones.ids`; the user sees only ids.
+    """
+
+    name: str
+    link_ids: list[Hashable]
+    node_ids: list[Hashable]
+    tail: Ints
+    head: Ints
+    delay: Delay
+    fixed_cost: Floats
+    length: Floats
+    zones: Zones
+    demand: Demand
+    through: Flags
+    coordinates: Floats | None = None
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return (
+            f"Network {self.name}: {len(self.node_ids):,} nodes, {len(self.link_ids):,} links, "
+            f"{len(self.demand):,} OD pairs, {self.demand.volume.sum():,.10g} trips"
+        )
+
+    def cost(self, flow: Floats) -> Floats:
+        """The generalised link costs t(f)."""
+        return self.delay.time(flow) + self.fixed_cost
+
+    def link(self, reference: LinkRef) -> Hashable:
+        """The id of a link that is given by its id or by its (from, to) nodes."""
+        return self.link_ids[self.position(reference)]
+
+    def position(self, reference: LinkRef) -> int:
+        """The place of a link in the input, from 0."""
+        if not isinstance(reference, list | tuple):
+            found = self._by_id.get(reference, self._by_id.get(str(reference)))
+            if found is None or isinstance(reference, bool):
+                raise InputError(f"the network has no link with id {reference!r}")
+            return found
+        if len(reference) != 2:
+            raise InputError(f"{list(reference)} is no link: give an id or [from, to]")
+        start, end = reference
+        matches = self._by_ends.get((start, end)) or self._by_ends.get((str(start), str(end)))
+        if not matches:
+            raise InputError(f"the network has no link from {start} to {end}")
+        if len(matches) > 1:
+            ids = listing(self.link_ids[a] for a in matches)
+            raise InputError(f"[{start}, {end}] is ambiguous: name one of the parallel links {ids}")
+        return matches[0]
+
+    def links_into(self, nodes: Iterable[Hashable]) -> list[Hashable]:
+        """The ids of the links that enter a set of nodes from outside: a cordon."""
+        wanted = set(nodes)
+        if unknown := wanted - set(self.node_ids):
+            raise InputError(f"the network has no node {listing(sorted(unknown, key=str))}")
+        inside = np.array([node in wanted for node in self.node_ids])
+        return [self.link_ids[a] for a in np.flatnonzero(inside[self.head] & ~inside[self.tail])]
+
+    def with_demand(self, change: float | Mapping[tuple[Hashable, Hashable], float]) -> "Network":
+        """A copy with all demand scaled by a factor, or with new volumes for some OD pairs."""
+        old = self.demand
+        values = np.array(list(change.values()) if isinstance(change, Mapping) else [change], float)
+        if not (np.isfinite(values) & (values >= 0)).all():
+            raise InputError("demand must be finite and not negative")
+        if not isinstance(change, Mapping):
+            return replace(self, demand=Demand.of(old.origin, old.destination, old.volume * change))
+        index = {zone: z for z, zone in enumerate(self.zones.ids)}
+        if unknown := [zone for pair in change for zone in pair if zone not in index]:
+            raise InputError(f"the network has no zone {listing(dict.fromkeys(unknown))}")
+        origin, destination = np.array([[index[z] for z in p] for p in change], int).reshape(-1, 2).T
+        kept = ~np.isin(old.origin << 32 | old.destination, origin << 32 | destination)
+        demand = Demand.of(
+            np.append(old.origin[kept], origin),
+            np.append(old.destination[kept], destination),
+            np.append(old.volume[kept], values),
+        )
+        return replace(self, demand=demand).connected()
+
+    def connected(self, drop_unreachable: bool = False) -> "Network":
+        """This network, once every trip is known to have a route."""
+        old = self.demand
+        lost = np.isinf(RouteFinder(self.graph).search(np.ones(len(self.tail))).least)
+        if not lost.any():
+            return self
+        if not drop_unreachable:
+            ids, ends = self.zones.ids, zip(old.origin[lost], old.destination[lost], strict=True)
+            raise InputError(
+                f"{old.volume[lost].sum():,.10g} trips are unreachable: no route leads from "
+                f"{listing(f'zone {ids[o]} to zone {ids[d]}' for o, d in ends)}. "
+                "Mend the network, or set drop_unreachable to leave them out"
+            )
+        account = replace(old.account, unreachable=float(old.volume[lost].sum()))
+        kept = Demand(old.origin[~lost], old.destination[~lost], old.volume[~lost], account)
+        return replace(self, demand=kept)
+
+    @cached_property
+    def graph(self) -> Graph:
+        """The search graph, with an arc for each link and a pair for each demand entry."""
+        zones, count = self.zones, len(self.node_ids)
+        departure = np.where(self.through, np.arange(count), count + np.cumsum(~self.through) - 1)
+        origins, pairs = np.unique(self.demand.origin, return_counts=True)
+        sizes = np.diff(zones.start)
+        return Graph(
+            node_count=count + int((~self.through).sum()),
+            tail=departure[self.tail].astype(np.uint32),
+            head=self.head.astype(np.uint32),
+            source_start=offsets(sizes[origins]),
+            source_node=departure[zones.node[members(zones.start, origins)]].astype(np.uint32),
+            pair_start=offsets(pairs),
+            exit_start=offsets(sizes[self.demand.destination]),
+            exit_node=zones.node[members(zones.start, self.demand.destination)].astype(np.uint32),
+            demand=self.demand.volume,
+        )
+
+    def ends(self) -> tuple[list[Hashable], list[Hashable]]:
+        """The ids of each link's from node and to node."""
+        ids = self.node_ids
+        return [ids[i] for i in self.tail.tolist()], [ids[i] for i in self.head.tolist()]
+
+    @cached_property
+    def _by_id(self) -> dict[Hashable, int]:
+        return {link: a for a, link in enumerate(self.link_ids)}
+
+    @cached_property
+    def _by_ends(self) -> dict[tuple[Hashable, Hashable], list[int]]:
+        found: dict[tuple[Hashable, Hashable], list[int]] = {}
+        for a, ends in enumerate(zip(*self.ends(), strict=True)):
+            found.setdefault(ends, []).append(a)
+        return found
