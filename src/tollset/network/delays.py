@@ -37,10 +37,6 @@ class Delay(ABC):
     def slope(self, flow: Floats) -> Floats:
         """The first derivative of t."""
 
-    @abstractmethod
-    def bend(self, flow: Floats) -> Floats:
-        """The second derivative of t."""
-
     @property
     def parameters(self) -> list[Floats]:
         return [getattr(self, field.name) for field in fields(self)]
@@ -82,5 +78,101 @@ class BPR(Delay):
         scale = self.free_time * self.b * self.power / self.capacity
         return scale * self._ratio(flow) ** (self.power - 1)
 
-    def bend(self, flow: Floats) -> Floats:
-        return self.slope(flow) * (self.power - 1) / (self._ratio(flow) * self.capacity)
+
+@dataclass(frozen=True, eq=False)
+class Conical(Delay):
+    """Spiess's t = free_time (2 + √(α²u² + β²) - αu - β), with u = 1 - f / capacity.
+
+    β = (2α - 1) / (2α - 2), so that t is free_time at no flow and twice that at capacity.
+    """
+
+    alpha: Floats
+
+    @staticmethod
+    def _cone(flow: Any, capacity: Any, alpha: Any) -> tuple[Any, Any, Any]:
+        beta, over = (2 * alpha - 1) / (2 * alpha - 2), alpha * (flow / capacity - 1)
+        return beta, over, (over**2 + beta**2) ** 0.5
+
+    @staticmethod
+    def formula(flow: Any, *parameters: Any) -> Any:
+        beta, over, root = Conical._cone(flow, *parameters[1:])
+        return parameters[0] * (2 - beta + over + root)
+
+    @staticmethod
+    def area(flow: Any, log: Log, *parameters: Any) -> Any:
+        free_time, capacity, alpha = parameters
+
+        def primitive(f: Any) -> Any:
+            beta, over, root = Conical._cone(f, capacity, alpha)
+            return (2 - beta) * over + (over * (over + root) + beta**2 * log(over + root)) / 2
+
+        return free_time * capacity / alpha * (primitive(flow) - primitive(0))
+
+    def slope(self, flow: Floats) -> Floats:
+        _, over, root = self._cone(flow, self.capacity, self.alpha)
+        return self.free_time * self.alpha / self.capacity * (1 + over / root)
+
+
+@dataclass(frozen=True, eq=False)
+class Akcelik(Delay):
+    """t = free_time + scale (x - 1 + √((x - 1)² + kx)), with x = f / capacity.
+
+    For a period of T hours and a delay parameter J, scale = 15 T minutes and k = 8J / (capacity T).
+    """
+
+    scale: Floats
+    k: Floats
+
+    @staticmethod
+    def formula(flow: Any, *parameters: Any) -> Any:
+        free_time, capacity, scale, k = parameters
+        x = flow / capacity
+        return free_time + scale * (x - 1 + ((x - 1) ** 2 + k * x) ** 0.5)
+
+    @staticmethod
+    def area(flow: Any, log: Log, *parameters: Any) -> Any:
+        free_time, capacity, scale, k = parameters
+
+        def primitive(x: Any) -> Any:
+            centred, root = x - 1 + k / 2, ((x - 1) ** 2 + k * x) ** 0.5
+            return ((x - 1) ** 2 + centred * root + (k - k**2 / 4) * log(centred + root)) / 2
+
+        return free_time * flow + scale * capacity * (primitive(flow / capacity) - primitive(0))
+
+    def slope(self, flow: Floats) -> Floats:
+        x = self._ratio(flow)
+        root = np.sqrt((x - 1) ** 2 + self.k * x)
+        return self.scale / self.capacity * (1 + (x - 1 + self.k / 2) / root)
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial(Delay):
+    """t = free_time (1 + c_1 x + c_2 x² + ...), with x = f / capacity and a row for each power."""
+
+    coefficients: Floats
+
+    @staticmethod
+    def formula(flow: Any, *parameters: Any) -> Any:
+        free_time, capacity, coefficients = parameters
+        return free_time * (
+            1 + sum(c * (flow / capacity) ** n for n, c in enumerate(coefficients, 1))
+        )
+
+    @staticmethod
+    def area(flow: Any, log: Log, *parameters: Any) -> Any:
+        free_time, capacity, coefficients = parameters
+        averaged = [c / (n + 1) for n, c in enumerate(coefficients, 1)]
+        return flow * Polynomial.formula(flow, free_time, capacity, averaged)
+
+    def slope(self, flow: Floats) -> Floats:
+        x = self._ratio(flow)
+        terms = sum(n * c * x ** (n - 1) for n, c in enumerate(self.coefficients, 1))
+        return self.free_time / self.capacity * terms
+
+
+FAMILIES: dict[str, type[Delay]] = {
+    "bpr": BPR,
+    "conical": Conical,
+    "akcelik": Akcelik,
+    "polynomial": Polynomial,
+}

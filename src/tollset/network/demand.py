@@ -41,7 +41,10 @@ class Demand:
         """Add up repeated pairs, and set intrazonal trips aside."""
         intrazonal = float(volume[origin == destination].sum())
         travels = (origin != destination) & (volume > 0)
-        pair, volume = origin[travels].astype(np.int64) << 32 | destination[travels], volume[travels]
+        pair, volume = (
+            origin[travels].astype(np.int64) << 32 | destination[travels],
+            volume[travels],
+        )
         pairs, first, group = np.unique(pair, return_index=True, return_inverse=True)
         merged = float(np.delete(volume, first).sum())
         total = np.bincount(group, volume, len(pairs)).astype(float)

@@ -51,7 +51,11 @@ def _walk(
     """Depth-first search that records the path whenever it reaches an exit."""
     size = len(pair_at)
     visited = np.zeros(size, np.bool_)
-    node, cursor, path = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
+    node, cursor, path = (
+        np.empty(size, np.int64),
+        np.empty(size, np.int64),
+        np.empty(size, np.int64),
+    )
     node[0], cursor[0], visited[source] = source, out_start[source], True
     depth = found = stored = 0
     while depth >= 0:

@@ -1,6 +1,7 @@
 """Compile hot loops, and run them on every core."""
 
 import os
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -8,11 +9,29 @@ from itertools import pairwise
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Below this many elementary steps, waking a thread costs more than it saves.
 THREAD_WORTHY = 200_000
+
+
+class _Announcer(event.Listener):
+    """Says once why the first run is slow. Kernels that come from the cache pass in silence."""
+
+    announced = False
+
+    def on_start(self, compilation: Any) -> None:
+        if not self.announced and compilation.data["dispatcher"].__module__.startswith("tollset"):
+            self.announced = True
+            print("tollset: compiling kernels, which takes a few seconds once", file=sys.stderr)
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def kernel(function: Function) -> Function:
@@ -26,7 +45,7 @@ def kernel(function: Function) -> Function:
 
 def thread_count() -> int:
     """The usable cores, or NUMBA_NUM_THREADS where that is set."""
-    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    return int(numba.config.NUMBA_NUM_THREADS)
 
 
 @cache

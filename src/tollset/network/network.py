@@ -12,6 +12,7 @@ from tollset.network.arrays import Flags, Floats, Ints, members, offsets
 from tollset.network.delays import Delay
 from tollset.network.demand import Demand, Zones
 from tollset.network.graph import Graph
+from tollset.network.routes import Routes
 from tollset.network.shortest import RouteFinder
 
 # A link's id, or its (from, to) nodes.
@@ -32,6 +33,7 @@ class Network:
     head: Ints
     delay: Delay
     fixed_cost: Floats
+    capacity: Floats
     length: Floats
     zones: Zones
     demand: Demand
@@ -91,7 +93,9 @@ class Network:
         index = {zone: z for z, zone in enumerate(self.zones.ids)}
         if unknown := [zone for pair in change for zone in pair if zone not in index]:
             raise InputError(f"the network has no zone {listing(dict.fromkeys(unknown))}")
-        origin, destination = np.array([[index[z] for z in p] for p in change], int).reshape(-1, 2).T
+        origin, destination = (
+            np.array([[index[z] for z in p] for p in change], int).reshape(-1, 2).T
+        )
         kept = ~np.isin(old.origin << 32 | old.destination, origin << 32 | destination)
         demand = Demand.of(
             np.append(old.origin[kept], origin),
@@ -135,6 +139,23 @@ class Network:
             exit_node=zones.node[members(zones.start, self.demand.destination)].astype(np.uint32),
             demand=self.demand.volume,
         )
+
+    def adopt(self, other: "Network", routes: Routes) -> Routes:
+        """Those routes of a network with the same roads that serve one of this one's OD pairs."""
+        if routes.graph is self.graph:
+            return routes
+        same = self.zones.ids == other.zones.ids and all(
+            np.array_equal(ours, theirs)
+            for ours, theirs in zip(self._layout(), other._layout(), strict=True)
+        )
+        if not same:
+            raise InputError("the earlier result is for a network with other links or zones")
+        ours, theirs = (d.origin << 32 | d.destination for d in (self.demand, other.demand))
+        kept = routes.select(np.isin(theirs, ours)[routes.pair])
+        return replace(kept, graph=self.graph, pair=np.searchsorted(ours, theirs[kept.pair]))
+
+    def _layout(self) -> tuple[Any, ...]:
+        return self.tail, self.head, self.through, self.zones.start, self.zones.node
 
     def ends(self) -> tuple[list[Hashable], list[Hashable]]:
         """The ids of each link's from node and to node."""

@@ -50,6 +50,10 @@ class Routes:
     def carrying(self, flow: Floats) -> Self:
         return replace(self, flow=flow)
 
+    def served(self) -> Floats:
+        """Each pair's total flow."""
+        return np.bincount(self.pair, self.flow, self.graph.pair_count).astype(float)
+
     def costs(self, arc_cost: Floats) -> Floats:
         cost = np.zeros(len(self))
         in_parallel(_add_up, len(self), len(self.arcs), self.start, self.arcs, arc_cost, cost)

@@ -75,7 +75,12 @@ class RouteFinder:
         )
 
         def trace(pairs: Ints) -> Routes:
-            ends = self._arrivals, graph.tail, graph.origin[pairs], graph.exit_node[best_exit[pairs]]
+            ends = (
+                self._arrivals,
+                graph.tail,
+                graph.origin[pairs],
+                graph.exit_node[best_exit[pairs]],
+            )
             length = np.empty(len(pairs), np.int64)
             in_parallel(trees.count_arcs, len(pairs), 30 * len(pairs), *ends, length)
             start = offsets(length)

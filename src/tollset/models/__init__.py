@@ -1,0 +1,1 @@
+"""Pyomo blocks, one family a file. They state mathematics and never call a solver."""

@@ -1,0 +1,78 @@
+"""The polytope F of demand-feasible link flows (Section 2), in two forms.
+
+Either form, with an objective from `potentials`, is a whole assignment model for any Pyomo solver.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from tollset.models.base import Model
+from tollset.network.routes import Routes
+
+
+def route_form(flow: Sequence[Any]) -> Model:
+    """f = Δh, Γᵀh = d, h >= 0, over the routes that `add_routes` has added so far."""
+    block = pyo.Block(concrete=True)
+    block.flow_variables = list(flow)
+    block.route_flow = pyo.VarList()
+    block.meets_demand = pyo.Constraint(pyo.Any)
+    block.loads_link = pyo.Constraint(range(len(flow)), rule=lambda _, a: flow[a] == 0)
+    block.on_link, block.of_pair = defaultdict(list), defaultdict(list)
+    return block
+
+
+def add_routes(block: Model, routes: Routes, unit: float | None = None) -> list[Any]:
+    """Add a column for each route, and return the new variables.
+
+    With a `unit`, all variables are changes from the routes' present flows, in that unit. A solver
+    then spends its digits on the change.
+    """
+    columns = []
+    for r, pair in enumerate(routes.pair.tolist()):
+        columns.append(h := block.route_flow.add())
+        h.setlb(0 if unit is None else -float(routes.flow[r]) / unit)
+        block.of_pair[pair].append(h)
+        for a in routes[r].tolist():
+            block.on_link[a].append(h)
+    for pair in np.unique(routes.pair).tolist():
+        demand = float(routes.graph.demand[pair]) if unit is None else 0
+        block.meets_demand[pair] = pyo.quicksum(block.of_pair[pair]) == demand
+    for a in np.unique(routes.arcs).tolist():
+        block.loads_link[a] = block.flow_variables[a] == pyo.quicksum(block.on_link[a])
+    return columns
+
+
+def node_form(model: Model) -> Model:
+    """Each origin's flow is conserved at every node, and the origins' flows add up to f.
+
+    This form lets flow circle. It equals the route form unless circling pays.
+    """
+    graph, flow = model.network.graph, list(model.flow.values())
+    origins, arcs = range(graph.origin_count), range(graph.arc_count)
+    block = pyo.Block(concrete=True)
+    block.origin_flow = x = pyo.Var(origins, arcs, within=pyo.NonNegativeReals)
+    block.starting = pyo.Var(range(len(graph.source_node)), within=pyo.NonNegativeReals)
+    block.ending = pyo.Var(range(len(graph.exit_node)), within=pyo.NonNegativeReals)
+    block.meets_demand, block.conserves = pyo.ConstraintList(), pyo.ConstraintList()
+    for o in origins:
+        surplus = defaultdict(list)
+        for a in arcs:
+            surplus[graph.head[a]].append(x[o, a])
+            surplus[graph.tail[a]].append(-x[o, a])
+        for s in range(*graph.source_start[o : o + 2]):
+            surplus[graph.source_node[s]].append(block.starting[s])
+        for pair in range(*graph.pair_start[o : o + 2]):
+            exits = range(*graph.exit_start[pair : pair + 2])
+            block.meets_demand.add(sum(block.ending[e] for e in exits) == graph.demand[pair])
+            for e in exits:
+                surplus[graph.exit_node[e]].append(-block.ending[e])
+        for terms in surplus.values():
+            block.conserves.add(pyo.quicksum(terms) == 0)
+    block.loads_link = pyo.Constraint(
+        arcs, rule=lambda _, a: flow[a] == pyo.quicksum(x[o, a] for o in origins)
+    )
+    return block

@@ -1,0 +1,94 @@
+"""Goals on link flows, g_k(f) <= 0 (3.1). Assign each to an attribute of `model.goals`.
+
+Links are ids or (from, to) pairs. A limit may be a mutable Pyomo parameter.
+
+>>> import tollset
+>>> study = tollset.Study(tollset.example("braess"))
+>>> m = study.model
+>>> m.goals.shortcut = capacity(m, {(3, 4): 1})
+>>> print(m.goals.shortcut[4].expr)
+flow[4]  <=  1.0
+"""
+
+from typing import Any
+
+import pyomo.core as pyo
+
+from tollset.errors import InputError
+from tollset.models.base import Links, Model, PerLink, checked, link_ids, per_link
+from tollset.models.potentials import system_cost
+
+
+def capacity(model: Model, limit: PerLink, links: Links = None) -> Any:
+    """f_a <= u_a on each link (3.2)."""
+    u = per_link(model, limit, links)
+    return pyo.Constraint(list(u), rule=lambda _, a: model.flow[a] <= u[a])
+
+
+def volume_capacity(model: Model, ratio: float, links: Links = None) -> Any:
+    """f_a <= ratio c_a, on the given links or on all that have a nominal capacity c_a."""
+    network = model.network
+    nominal = {a: network.capacity[network.position(a)] for a in link_ids(model, links)}
+    return capacity(model, {a: checked(ratio) * float(c) for a, c in nominal.items() if c or links})
+
+
+def floor(model: Model, limit: PerLink, links: Links = None) -> Any:
+    """f_a >= l_a on each link. A floor is met by a subsidy (6.4)."""
+    least = per_link(model, limit, links)
+    return pyo.Constraint(list(least), rule=lambda _, a: model.flow[a] >= least[a])
+
+
+def total(model: Model, links: Any, limit: float) -> Any:
+    """Σ w_a f_a <= u, such as a cordon. `links` is a list (w_a = 1) or a mapping to w_a."""
+    w = per_link(model, links) if hasattr(links, "items") else per_link(model, 1, links)
+    return pyo.Constraint(expr=sum(w[a] * model.flow[a] for a in w) <= checked(limit))
+
+
+def target(model: Model, flow: PerLink, links: Links = None) -> Any:
+    """f_a = f*_a (6.1), on all links or on a subnetwork.
+
+    Tolls on these links are at least 0, unless the policy gives them a lower bound of its own.
+    """
+    wanted = per_link(model, flow, links)
+    goal = pyo.Constraint(list(wanted), rule=lambda _, a: model.flow[a] == wanted[a])
+    model.is_target.set_value(goal, True, expand=False)
+    return goal
+
+
+def system_optimum(model: Model, links: Links = None) -> Model:
+    """A target (6.3): the flows of least total cost among those that meet the other goals.
+
+    Any other objective over flows works alike, in `goals` or in a block that lists `links`.
+    """
+    block = pyo.Block(concrete=True)
+    block.links = pyo.Set(initialize=link_ids(model, links))
+    block.objective = system_cost(model)
+    return block
+
+
+def emissions(
+    model: Model, limit: float, per_length: float = 0, per_time: float = 0, links: Links = None
+) -> Any:
+    """Σ f_a (per_length L_a + per_time τ_a(f)) <= u, with L the length and τ the travel time.
+
+    The first rate stands for driving freely, the second for queueing. The goal is convex.
+    """
+    if min(checked(per_length), checked(per_time)) < 0 or per_length == per_time == 0:
+        raise InputError("emissions need a positive rate per_length or per_time")
+    length, position = model.network.length, model.network.position
+    emitted = (
+        model.flow[a] * (per_length * float(length[position(a)]) + per_time * _time(model, a))
+        for a in link_ids(model, links)
+    )
+    return pyo.Constraint(expr=pyo.quicksum(emitted) <= checked(limit))
+
+
+def travel_time(model: Model, links: Links, limit: float) -> Any:
+    """Σ τ_a(f) <= u: the time to drive a corridor from end to end."""
+    corridor = pyo.quicksum(_time(model, a) for a in link_ids(model, links))
+    return pyo.Constraint(expr=corridor <= checked(limit))
+
+
+def _time(model: Model, link: Any) -> Any:
+    """The cost without its parts for distance and for existing tolls."""
+    return model.cost[link] - float(model.network.fixed_cost[model.network.position(link)])

@@ -1,0 +1,64 @@
+"""Limits on tolls, the set P (5.1). Assign each to an attribute of `model.policy`.
+
+In a policy, `model.flow` and `model.cost` stand for their values at the goal flow f*.
+
+>>> import tollset
+>>> m = tollset.Study(tollset.example("braess")).model
+>>> m.policy.ceiling = bounds(m, upper=5)
+>>> print(m.policy.ceiling[4].expr)
+toll[4]  <=  5.0
+"""
+
+from typing import Any
+
+import pyomo.core as pyo
+
+from tollset.errors import InputError
+from tollset.models.base import Links, Model, PerLink, checked, link_ids, per_link
+
+
+def bounds(
+    model: Model, lower: PerLink | None = None, upper: PerLink | None = None, links: Links = None
+) -> Any:
+    """l_a <= p_a <= u_a."""
+    if lower is None and upper is None:
+        raise InputError("bounds on tolls need a lower or an upper value")
+    low, high = ({} if side is None else per_link(model, side, links) for side in (lower, upper))
+    return pyo.Constraint(
+        list(low | high), rule=lambda _, a: (low.get(a), model.toll[a], high.get(a))
+    )
+
+
+def tollable(model: Model, links: Links) -> Any:
+    """p_a = 0 on every other link."""
+    allowed = set(link_ids(model, links))
+    others = [a for a in model.links if a not in allowed]
+    return pyo.Constraint(others, rule=lambda _, a: model.toll[a] == 0)
+
+
+def equal(model: Model, links: Links) -> Any:
+    """The same toll on each link of a group."""
+    first, *others = link_ids(model, links)
+    return pyo.Constraint(others, rule=lambda _, a: model.toll[a] == model.toll[first])
+
+
+def revenue(model: Model, lower: float | None = None, upper: float | None = None) -> Any:
+    """l <= p·f <= u. With both at 0, tolls pay exactly for the subsidies."""
+    if lower is None and upper is None:
+        raise InputError("a limit on revenue needs a lower or an upper value")
+    low, high = (None if side is None else checked(side) for side in (lower, upper))
+    raised = pyo.quicksum(model.toll[a] * model.flow[a] for a in model.links)
+    return pyo.Constraint(expr=(low, raised, high))
+
+
+def cost_increase(model: Model, ratio: float = 0, amount: float = 0) -> Model:
+    """π_w <= (1 + ratio) π⁰_w + amount: no OD pair's cost, tolls included, rises by more.
+
+    π⁰ is the cost in the untolled equilibrium. There is a row for each OD pair, so the rows are
+    generated as they are needed, like those of (5.1a).
+    """
+    block = pyo.Block(concrete=True)
+    block.ratio = pyo.Param(initialize=checked(ratio), mutable=True)
+    block.amount = pyo.Param(initialize=checked(amount), mutable=True)
+    block.caps_cost_increase = True
+    return block

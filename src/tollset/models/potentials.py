@@ -1,0 +1,24 @@
+"""The objectives over F whose minima are the user equilibrium and the system optimum."""
+
+from typing import Any
+
+import pyomo.core as pyo
+
+from tollset.errors import ModelError
+from tollset.models.base import Model, edited_costs
+
+
+def beckmann(model: Model) -> Any:
+    """Σ_a ∫ t_a from 0 to f_a. Its optimality conditions over F ∩ G are [TAP-VIP-SC-F]."""
+    if edited_costs(model):
+        raise ModelError("the Beckmann objective is known only for the network's own costs")
+    delay, fixed_cost = model.network.delay, model.network.fixed_cost.tolist()
+    terms = zip(model.flow.values(), delay.by_link(), fixed_cost, strict=True)
+    return pyo.Objective(
+        expr=pyo.quicksum(delay.area(f, pyo.log, *link) + fixed * f for f, link, fixed in terms)
+    )
+
+
+def system_cost(model: Model) -> Any:
+    """t(f)·f, the total cost of travel."""
+    return pyo.Objective(expr=pyo.quicksum(model.flow[a] * model.cost[a] for a in model.links))
