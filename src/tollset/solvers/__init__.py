@@ -1,0 +1,1 @@
+"""Drivers and solver adapters. They solve blocks and never read a file."""

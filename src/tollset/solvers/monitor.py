@@ -1,0 +1,88 @@
+"""The clock, the history and the stop signal that all drivers share."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from numba.core import event
+from threadpoolctl import threadpool_limits
+
+Record = dict[str, Any]
+Listener = Callable[[Record], None]
+
+
+class Monitor(event.Listener):
+    """Time spent on compiling kernels, or on loading them, does not count."""
+
+    def __init__(self, time_limit: float | None = None, listener: Listener | None = None) -> None:
+        self.history: list[Record] = []
+        self.notes: list[str] = []
+        self.interrupted = False
+        self._limit = float("inf") if time_limit is None else time_limit
+        self._listener = listener or (lambda _: None)
+        self._start = self._paused_at = time.perf_counter()
+        self._compiling, self._lock = 0, threading.Lock()
+
+    @property
+    def seconds(self) -> float:
+        return (self._paused_at if self._compiling else time.perf_counter()) - self._start
+
+    @property
+    def remaining(self) -> float:
+        return 0 if self.interrupted else max(self._limit - self.seconds, 0)
+
+    @property
+    def stop_reason(self) -> str:
+        return "the solve was interrupted" if self.interrupted else "the time limit was reached"
+
+    def record(self, stage: str, **figures: Any) -> None:
+        last = self.history[-1] if self.history else {}
+        count = last["round"] + 1 if last.get("stage") == stage else 1
+        self.history.append({"stage": stage, "round": count, "seconds": self.seconds, **figures})
+        self._listener(self.history[-1])
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    @contextmanager
+    def unlimited(self) -> Iterator[None]:
+        """For the short work that turns what was found in time into a checked answer."""
+        limit, interrupted = self._limit, self.interrupted
+        self._limit, self.interrupted = float("inf"), False
+        try:
+            yield
+        finally:
+            self._limit, self.interrupted = limit, self.interrupted or interrupted
+
+    @contextmanager
+    def running(self) -> Iterator["Monitor"]:
+        """While it runs, a first Ctrl-C stops the drivers after their round; a second one aborts."""
+        with ExitStack() as stack:
+            stack.enter_context(event.install_listener("numba:compiler_lock", self))
+            # The matrices are small, and one thread rounds alike on every machine.
+            stack.enter_context(threadpool_limits(1, "blas"))
+            if threading.current_thread() is threading.main_thread():
+                previous = signal.signal(signal.SIGINT, self._interrupt)
+                stack.callback(signal.signal, signal.SIGINT, previous or signal.SIG_DFL)
+            yield self
+
+    def _interrupt(self, *_: Any) -> None:
+        if self.interrupted:
+            raise KeyboardInterrupt
+        self.interrupted = True
+
+    def on_start(self, _: Any) -> None:
+        with self._lock:
+            if not self._compiling:
+                self._paused_at = time.perf_counter()
+            self._compiling += 1
+
+    def on_end(self, _: Any) -> None:
+        with self._lock:
+            self._compiling -= 1
+            if not self._compiling:
+                self._start += time.perf_counter() - self._paused_at

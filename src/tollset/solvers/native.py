@@ -1,0 +1,75 @@
+"""The native master: flow shifts along distinct route differences, in compiled code."""
+
+import numpy as np
+
+from tollset.network.arrays import Floats
+from tollset.network.differences import differences, distinct, whole_spans
+from tollset.network.routes import Routes
+from tollset.solvers.coordinate_descent import descend
+from tollset.solvers.interior_point import solve_with_goals
+from tollset.solvers.lagrangian import Quadratic
+from tollset.solvers.newton import Step
+from tollset.solvers.shifts import ShiftProblem, shifted
+
+N = dict(sw=100)
+
+
+class NativeMaster:
+    """Each route trades flow with its pair's busiest route, which it shares with its siblings.
+
+    Routes that differ from their busiest route in the same links make one shift, whatever their
+    pair. The master is then a problem in a few thousand variables with nothing but bounds.
+    """
+
+    def __init__(self, routes: Routes) -> None:
+        self._routes = routes
+        busiest = routes.lowest(-routes.flow)[routes.pair]
+        self._route = np.flatnonzero(busiest != np.arange(len(routes)))
+        self._busiest = busiest[self._route]
+        key = routes.key[self._route] - routes.key[self._busiest]
+        self._forward = forward = key < -key
+        first, self._shift = distinct(np.where(forward, key, -key))
+        gains = np.where(forward, self._route, self._busiest)[first]
+        loses = np.where(forward, self._busiest, self._route)[first]
+        self._matrix = differences(routes, routes, whole_spans(routes, gains, routes, loses))
+
+        siblings = np.bincount(self._busiest)[self._busiest]
+        self._own, self._share = routes.flow[self._route], routes.flow[self._busiest] / siblings
+        self._upper = np.bincount(self._shift, np.where(forward, self._share, self._own))
+        self._lower = -np.bincount(self._shift, np.where(forward, self._own, self._share))
+        self._moved = self._proposal = np.zeros(len(first))
+
+    def _room(self) -> tuple[Floats, Floats]:
+        return self._lower - self._moved, self._upper - self._moved
+
+    def excess(self, price: Floats) -> float:
+        rate, (lower, upper) = self._matrix @ price, self._room()
+        return float(np.maximum(-rate * lower, -rate * upper).sum())
+
+    def propose(self, quadratic: Quadratic, multipliers: Floats, tolerance: float) -> Step:
+        if not len(self._moved):
+            return Step(np.zeros(len(quadratic.cost)), quadratic.multipliers(0.0))
+        problem = ShiftProblem(self._matrix, *self._room(), quadratic)
+        # Far from the solution the model is too poor to be worth solving exactly.
+        start = self.excess(quadratic.cost + multipliers @ quadratic.rows)
+        tolerance = max(tolerance, 0.02 * start)
+        shift, found, converged = descend(problem, tolerance, N["sw"] if len(multipliers) else 200)
+        if not converged and len(multipliers):
+            shift, found = solve_with_goals(problem, multipliers, tolerance)
+        self._proposal = shift
+        return Step(shift @ self._matrix, found)
+
+    def advance(self, length: float) -> None:
+        self._moved = shifted(self._moved, length * self._proposal, self._lower, self._upper)
+
+    def routes(self) -> Routes:
+        """Spread each shift over its routes, in proportion to what each has to give."""
+        room = np.where(self._moved > 0, self._upper, self._lower)
+        used = np.divide(self._moved, room, out=np.zeros(len(room)), where=room != 0)
+        part = np.minimum(used, 1)[self._shift]
+        gaining = (self._moved > 0)[self._shift] == self._forward
+        gained = np.where(gaining, part * self._share, -part * self._own)
+        flow = self._routes.flow.copy()
+        flow[self._route], flow[self._busiest] = self._own + gained, 0
+        np.add.at(flow, self._busiest, self._share - gained)
+        return self._routes.carrying(flow)

@@ -1,0 +1,105 @@
+"""Read the set P and the toll objectives from a modeller's Pyomo model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from tollset.errors import InputError, ModelError, suggestion
+from tollset.models import objectives
+from tollset.models.base import Model
+from tollset.solvers.reading import active, bounds, limits
+
+# These two are the tolls that the first stage found, or the nearest that the policy permits.
+REFERENCE_TOLLS = ("multipliers", "marginal_cost")
+
+
+@dataclass(frozen=True)
+class Rule:
+    """lower <= body <= upper, in the variables of the modeller's model."""
+
+    owner: Any
+    lower: float
+    body: Any
+    upper: float
+
+    @property
+    def family(self) -> str:
+        return self.owner.parent_component().name
+
+
+@dataclass(frozen=True)
+class CostCap:
+    """No OD pair may cost more than its entry in `limit`."""
+
+    owner: Any
+    limit: Any
+
+
+@dataclass(frozen=True)
+class Policy:
+    model: Model
+    rules: list[Rule]
+    caps: list[CostCap]
+
+    @property
+    def families(self) -> list[str]:
+        names = [rule.family for rule in self.rules] + [cap.owner.name for cap in self.caps]
+        return list(dict.fromkeys(names))
+
+    def only(self, families: Sequence[str]) -> "Policy":
+        rules = [rule for rule in self.rules if rule.family in families]
+        return Policy(self.model, rules, [c for c in self.caps if c.owner.name in families])
+
+
+def read_rules(model: Model) -> list[Rule]:
+    rules = [Rule(row, *limits(row)) for row in active(model.policy, pyo.Constraint)]
+    for toll in model.toll.values():
+        if not toll.is_continuous():
+            raise ModelError(f"{toll} is not continuous: tie it to an integer variable in policy")
+        low, high = bounds(toll)
+        if low > -np.inf or high < np.inf:
+            rules.append(Rule(toll, low, toll, high))
+    return rules
+
+
+def cost_cap_blocks(model: Model) -> list[Any]:
+    blocks = [b for b in active(model, pyo.Block) if hasattr(b, "caps_cost_increase")]
+    inside = set(map(id, active(model.policy, pyo.Block)))
+    if strays := [block for block in blocks if id(block) not in inside]:
+        raise ModelError(f"{strays[0]} limits tolls: move it to model.policy")
+    return blocks
+
+
+def read_objectives(model: Model, chosen: Any) -> list[Any]:
+    """The objectives in order of priority: those chosen, else the model's own, else least revenue.
+
+    Each is a name in REFERENCE_TOLLS, a function that builds a block, or a Pyomo objective.
+    """
+    over_flows = set(map(id, active(model.goals, pyo.Objective)))
+    stated = [o for o in active(model, pyo.Objective) if id(o) not in over_flows]
+    if chosen is None:
+        return stated or [objectives.min_revenue]
+    levels = list(chosen) if isinstance(chosen, list | tuple) else [chosen]
+    if not levels:
+        raise InputError("the list of objectives is empty")
+    if unused := [o for o in stated if not any(o is level for level in levels)]:
+        raise ModelError(f"{unused[0]} is active but not among the objectives: deactivate it")
+    return [_objective(level, bool(over_flows)) for level in levels]
+
+
+def _objective(level: Any, has_optimum: bool) -> Any:
+    if not isinstance(level, str):
+        if not callable(level):
+            raise InputError(f"{level!r} is no objective: give a name or a Pyomo expression")
+        return level
+    if level == "marginal_cost" and not has_optimum:
+        raise ModelError("marginal-cost tolls achieve the system optimum: add it as a goal")
+    if level in REFERENCE_TOLLS:
+        return level
+    if level not in objectives.NAMED:
+        names = [*objectives.NAMED, *REFERENCE_TOLLS]
+        raise InputError(f"there is no objective '{level}': {suggestion(level, names)}")
+    return objectives.NAMED[level]

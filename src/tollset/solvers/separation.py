@@ -1,0 +1,138 @@
+"""Find the rows of (5.1) that given tolls violate, by shortest paths (5.2.4).
+
+f* is inexact, so the exact system may be empty. Each row is widened by its residual at the first
+stage's tolls, which therefore always satisfy it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from tollset.network.arrays import Flags, Floats, Ints, Keys, inner, offsets
+from tollset.network.differences import detours, differences, distinct
+from tollset.network.routes import Routes
+from tollset.network.shortest import Cheapest, RouteFinder
+from tollset.solvers.costs import total_cost
+from tollset.solvers.equilibrium import GoalFlow
+
+# A route with less than this share of its pair's demand may be a trace of the iterations.
+TRACE = 1e-5
+TUNE = dict(most=1.0, power=0.5)
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """lower <= rows @ toll <= upper, with a column for each link of the network."""
+
+    rows: sparse.csr_array
+    lower: Floats
+    upper: Floats
+    key: Keys
+
+    def __len__(self) -> int:
+        return len(self.key)
+
+    def __getitem__(self, chosen: Ints | Flags) -> "Cuts":
+        return Cuts(self.rows[chosen], self.lower[chosen], self.upper[chosen], self.key[chosen])
+
+    def violation(self, toll: Floats) -> Floats:
+        values = self.rows @ toll
+        return np.maximum(self.lower - values, values - self.upper)
+
+
+class Separator:
+    def __init__(self, at: GoalFlow) -> None:
+        self.at, self.routes, self.graph = at, at.routes, at.routes.graph
+        self.finder = at.finder
+        self.cost = at.problem.costs.cost(at.flow)
+        self.total = total_cost(at.problem.costs, at.flow)
+        self.trip_cost = self.total / (self.graph.demand.sum() or 1)
+        self.tolerance = max(2e-9, 1e-11 * self.trip_cost)
+        self.busiest = self.routes.lowest(-self.routes.flow)
+        # True residuals are tiny. Large ones come from negative cycles, and must not be excused.
+        self._excused = np.sqrt(at.accuracy.gap) * self.trip_cost * 10
+
+    def equalities(self, routes: Flags | None = None) -> Cuts:
+        """(5.1b): these routes, by default the used ones, cost the same as their pair's busiest."""
+        if routes is None:
+            routes = self.routes.flow > TRACE * self.graph.demand[self.routes.pair]
+        others = np.flatnonzero(routes & (self.busiest[self.routes.pair] != np.arange(len(routes))))
+        return self._against_busiest(self.routes, others, equal=True)
+
+    def search(self, toll: Floats) -> tuple[Cheapest, float]:
+        """The cheapest routes under the tolls, and the relative gap of f* against them."""
+        price = self.cost + toll
+        cheapest = self.finder.search(price, enumerate_if_needed=False)
+        excess = inner(price, self.at.flow) - inner(cheapest.least, self.graph.demand)
+        return cheapest, excess / self.total
+
+    def cycles(self, cheapest: Cheapest) -> Cuts:
+        """No cycle may pay (5.1)."""
+        arcs = np.concatenate([np.zeros(0, int), *cheapest.cycles])
+        entries = np.ones(len(arcs)), arcs, offsets([len(cycle) for cycle in cheapest.cycles])
+        rows = sparse.csr_array(entries, shape=(len(cheapest.cycles), len(self.cost)))
+        key = np.array([self.graph.arc_key[cycle].sum() for cycle in cheapest.cycles], np.uint64)
+        return Cuts(rows, -(rows @ self.cost), np.full(len(key), np.inf), key)
+
+    def undercut(self, toll: Floats, cheapest: Cheapest) -> Ints:
+        """The pairs with a route that is cheaper than their busiest."""
+        saving = self.routes.costs(self.cost + toll)[self.busiest] - cheapest.least
+        return np.flatnonzero(saving > self.tolerance)
+
+    def route_cuts(self, toll: Floats, cheapest: Cheapest) -> Cuts:
+        """(5.1a), split into detours: every stretch of a cheapest route is itself cheapest."""
+        found = cheapest.trace(self.undercut(toll, cheapest))
+        cuts = self._against_busiest(found, np.arange(len(found)), equal=False)
+        return cuts[cuts.violation(toll) > self.tolerance]
+
+    def aggregate_cut(self, toll: Floats, cheapest: Cheapest) -> Cuts:
+        """The sum of all route cuts: no all-or-nothing flow is cheaper than f* (end of 5.2.4)."""
+        everyone = cheapest.trace(np.arange(self.graph.pair_count))
+        change = everyone.carrying(self.graph.demand).arc_flow() - self.at.flow
+        row = sparse.csr_array(change[None] / self.graph.demand.mean())
+        cut = self._widened(row, everyone.key.sum(keepdims=True), equal=False)
+        allowance = 0.3 * self.at.accuracy.gap * self.total / self.graph.demand.mean()
+        return cut[cut.violation(toll) > max(allowance, self.tolerance)]
+
+    def costly_traces(self, toll: Floats) -> Cuts:
+        """Rows for the barely used routes after all, where they spoil the gap."""
+        cost = self.routes.costs(self.cost + toll)
+        excess = self.routes.flow * (cost - cost[self.busiest][self.routes.pair])
+        allowed = 0.2 * self.at.accuracy.gap * self.total
+        order = np.argsort(excess)
+        costly = np.zeros(len(cost), bool)
+        costly[order] = np.cumsum(np.maximum(excess[order], 0)) > allowed
+        cuts = self.equalities(costly)
+        return cuts[cuts.violation(toll) > self.tolerance]
+
+    def cost_caps(self, toll: Floats, limit: Floats, excess: float) -> Cuts:
+        """In T a pair's busiest route is cheapest, so capping its cost caps the pair's."""
+        over = self.routes.costs(self.cost + toll)[self.busiest] - limit - excess > self.tolerance
+        keep = np.zeros(len(self.routes), bool)
+        keep[self.busiest[over]] = True
+        dear = self.routes.select(keep)
+        room = limit[over] - dear.costs(self.cost)
+        return Cuts(dear.incidence(), np.full(len(dear), -np.inf), room, dear.key)
+
+    def endless(self, direction: Floats) -> bool:
+        """Whether tolls can go on in this direction for ever without leaving T."""
+        cheapest = self.finder.search(direction + 1e-9, enumerate_if_needed=False)
+        saving = self.routes.costs(direction)[self.busiest] - cheapest.least
+        return not cheapest.cycles and saving.max(initial=0) <= 1e-6
+
+    def _against_busiest(self, routes: Routes, chosen: Ints, equal: bool) -> Cuts:
+        parts = detours(routes, chosen, self.routes, self.busiest[routes.pair[chosen]])
+        # Equalities are the same in either direction, and must not be mistaken for inequalities.
+        key = ~np.minimum(parts.key, -parts.key) if equal else parts.key
+        first, _ = distinct(key)
+        return self._widened(
+            differences(routes, self.routes, parts.spans[first]), key[first], equal
+        )
+
+    def _widened(self, rows: sparse.csr_array, key: Keys, equal: bool) -> Cuts:
+        base = rows @ self.cost
+        residual = base + rows @ self.at.toll
+        residual[abs(residual) > self._excused * abs(rows.data).max(initial=1)] = 0
+        upper = np.maximum(residual, 0) - base if equal else np.full(len(key), np.inf)
+        return Cuts(rows, np.minimum(residual, 0) - base, upper, key)

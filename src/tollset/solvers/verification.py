@@ -1,0 +1,71 @@
+"""Solve the plain equilibrium under an answer's tolls from scratch, and compare."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tollset.solvers.answer import Answer
+from tollset.solvers.check import check
+from tollset.solvers.equilibrium import solve_plain
+from tollset.solvers.monitor import Monitor
+from tollset.solvers.native import NativeMaster
+
+
+@dataclass(frozen=True)
+class Verification:
+    """True if there are no `faults`.
+
+    Differences are the largest on any link: in flow, where the cost is not constant, and in cost,
+    relative to the link's own or the average. `max_violation` is that of the fresh flows.
+    """
+
+    relative_gap: float
+    flow_difference: float
+    cost_difference: float
+    max_violation: float
+    faults: tuple[str, ...]
+
+    def __bool__(self) -> bool:
+        return not self.faults
+
+    def __str__(self) -> str:
+        verdict = "Verified." if self else f"Not verified: {'; '.join(self.faults)}."
+        return (
+            f"{verdict} The reported flows have a gap of {self.relative_gap:.1e}. Solved from "
+            f"scratch under the same tolls, flows differ by at most {self.flow_difference:.3g} and "
+            f"costs by {self.cost_difference:.1e}; goals are missed by {self.max_violation:.1e}."
+        )
+
+
+def verify(answer: Answer, monitor: Monitor) -> Verification:
+    costs, accuracy, goals = answer.costs, answer.accuracy, answer.goals.adjusted(answer.adjustment)
+    reported = check(costs, goals, answer.routes, answer.flow, answer.toll, answer.multipliers)
+    closer = replace(accuracy, gap=max(accuracy.gap / 100, 1e-13))
+    fresh = solve_plain(costs, answer.toll, NativeMaster, closer, monitor, "verification")
+    again = check(costs, goals, fresh.routes, fresh.flow, answer.toll, answer.multipliers)
+
+    cost, typical = costs.cost(answer.flow), answer.flow.mean() or 1
+    change = abs(costs.cost(fresh.flow) - cost) / np.maximum(abs(cost), abs(cost).mean() or 1)
+    unique = costs.curvature(answer.flow + typical) > 0
+    # The gap is quadratic in the error of the flows, so it pins them only to its square root.
+    tolerance = 10 * np.sqrt(accuracy.gap)
+    promised = answer.summary["status"] in ("solved", "goals_adjusted")
+    room = np.maximum(goals.scale, abs(goals.functions.jacobian(answer.flow)).sum(axis=1) * typical)
+    missed = abs(goals.excess(goals.functions.values(fresh.flow))) > 10 * tolerance * room
+    tests = {
+        "the solve had not converged": answer.summary["status"] == "not_converged",
+        "the reported flows are no equilibrium under the tolls": not reported.is_equilibrium(
+            accuracy
+        ),
+        "the reported flows miss the goals": promised and not reported.meets_goals(accuracy),
+        "the fresh solve did not converge": not again.is_equilibrium(accuracy),
+        "the fresh solve gives other costs": not change.max() <= tolerance,
+        "the tolls permit the goals but do not enforce them": promised and missed.any(),
+    }
+    return Verification(
+        relative_gap=reported.relative_gap,
+        flow_difference=float(abs(fresh.flow - answer.flow)[unique].max(initial=0)),
+        cost_difference=float(change.max()),
+        max_violation=again.max_violation,
+        faults=tuple(fault for fault, found in tests.items() if found),
+    )
