@@ -1,0 +1,51 @@
+"""Numbers and ids as people write them."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable
+
+BLANK = {"", "nan", "na", "n/a", "null", "(null)", "none", "#n/a"}
+PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+# One separator before exactly three digits may mark either decimals or thousands.
+AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def _written_with(decimal: str) -> re.Pattern[str]:
+    point, group = re.escape(decimal), "[,' ’]" if decimal == "." else "[.' ’]"
+    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)"
+    return re.compile(rf"[-+]?({whole}({point}\d*)?|{point}\d+)([eE][-+]?\d+)?", re.ASCII)
+
+
+STYLES = {decimal: _written_with(decimal) for decimal in ".,"}
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that these cells prove to be in use."""
+    found = set()
+    for cell in cells:
+        if "." in cell or "," in cell:
+            fits = [mark for mark, style in STYLES.items() if style.fullmatch(cell)]
+            found.update(fits if len(fits) == 1 else ())
+    return found
+
+
+def number(cell: str, decimal: str | None) -> float:
+    """The value of a cell, given the file's decimal mark if that is known."""
+    cell = cell.replace("−", "-")
+    if decimal is None and AMBIGUOUS.fullmatch(cell):
+        raise ValueError("could have decimals or thousands: set decimal to '.' or ','")
+    for mark in decimal or ".,":
+        if STYLES[mark].fullmatch(cell):
+            return float(re.sub(rf"[^-+\deE{mark}]", "", cell).replace(",", "."))
+    hint = f" with '{decimal}' as the decimal mark" if re.fullmatch(r"[-+\d.,]+", cell) else ""
+    raise ValueError(f"is not a number{hint}")
+
+
+def identifier(cell: str) -> Hashable:
+    """An integer where the cell is plainly one, and otherwise its text."""
+    if whole := re.fullmatch(r"(0|-?[1-9]\d{0,17})([.,]0{1,2}|[.,]0{4,})?", cell, re.ASCII):
+        return int(whole[1])
+    if re.fullmatch(r"\d([.,]\d+)?[eE]\+\d+", cell):
+        raise ValueError("looks like an id that a spreadsheet has rounded")
+    # Results put this mark before text that a spreadsheet would run.
+    return unicodedata.normalize("NFC", re.sub(r"^'(?=[=+@-])", "", cell))
