@@ -1,0 +1,71 @@
+"""Side-constrained traffic equilibria, and the best tolls that achieve them.
+
+The names here are the public interface. They load on first use, so that the command starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from tollset.errors import InputError, ModelError, SolverError, TollsetError
+
+if TYPE_CHECKING:
+    from tollset.io.detect import example, read_network
+    from tollset.io.fetch import fetch
+    from tollset.io.graphs import to_networkx
+    from tollset.models import flows, goals, objectives, policies, potentials
+    from tollset.network.network import Network
+    from tollset.results.result import Result, TollRanges, load
+    from tollset.scenarios import read_study
+    from tollset.solvers.choice import Solver
+    from tollset.study import Study
+
+_BLOCKS = "flows", "goals", "objectives", "policies", "potentials"
+_HOMES = {
+    "Network": "network.network",
+    "Result": "results.result",
+    "Solver": "solvers.choice",
+    "Study": "study",
+    "TollRanges": "results.result",
+    "example": "io.detect",
+    "fetch": "io.fetch",
+    "load": "results.result",
+    "read_network": "io.detect",
+    "read_study": "scenarios",
+    "to_networkx": "io.graphs",
+}
+__all__ = [
+    "InputError",
+    "ModelError",
+    "Network",
+    "Result",
+    "Solver",
+    "SolverError",
+    "Study",
+    "TollRanges",
+    "TollsetError",
+    "example",
+    "fetch",
+    "flows",
+    "goals",
+    "load",
+    "objectives",
+    "policies",
+    "potentials",
+    "read_network",
+    "read_study",
+    "to_networkx",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _BLOCKS:
+        return import_module(f"tollset.models.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"tollset.{_HOMES[name]}"), name)
+    if name == "__version__":
+        return import_module("importlib.metadata").version("tollset")
+    raise AttributeError(f"module 'tollset' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

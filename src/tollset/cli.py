@@ -1,0 +1,217 @@
+"""The command line. Each command imports what it needs, so that `--help` is instant."""
+
+import gc
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from tollset.errors import InputError, TollsetError
+
+if TYPE_CHECKING:
+    from tollset.study import Study
+
+EXIT_CODES = {"solved": 0, "goals_adjusted": 3, "tolls_insufficient": 3, "not_converged": 4}
+BAD_INPUT, NOT_VERIFIED = 2, 1
+
+app = typer.Typer(
+    help="Find the traffic equilibrium that meets your goals, and the best tolls that achieve it.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+ScenarioPath = Annotated[
+    Path, Argument(help="A scenario file, or an example: braess, ninenode, town.")
+]
+ResultFolder = Annotated[Path, Argument(help="A folder that `tollset solve` wrote.")]
+Blocks = Annotated[
+    list[Path] | None, Option("--block", help="A Python file whose extend(model) edits the model.")
+]
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    try:
+        yield
+    except TollsetError as error:
+        print(f"error: {error}", file=sys.stderr)
+        raise typer.Exit(BAD_INPUT) from error
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from tollset import __version__
+
+        print(f"tollset {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    # Imports and models allocate millions of objects that live to the end.
+    gc.set_threshold(200_000)
+
+
+def _scenario_file(scenario: Path) -> Path:
+    from tollset.io.detect import EXAMPLES
+
+    shipped = EXAMPLES / scenario.name / "scenario.toml"
+    if not scenario.exists() and scenario.name == str(scenario) and shipped.exists():
+        return shipped
+    return scenario / "scenario.toml" if scenario.is_dir() else scenario
+
+
+def _study(scenario: Path, blocks: list[Path] | None) -> "Study":
+    from tollset.io.block_files import run_block
+    from tollset.scenarios import read_study
+
+    study = read_study(_scenario_file(scenario))
+    for block in blocks or ():
+        run_block(block, study.model)
+    return study
+
+
+@app.command()
+def solve(
+    scenario: ScenarioPath,
+    out: Annotated[Path, Option(help="The folder for the results.")] = Path("results"),
+    block: Blocks = None,
+    master: Annotated[str | None, Option(help="auto, native or pyomo.")] = None,
+    solver: Annotated[str | None, Option(help="The solver for both stages.")] = None,
+    toll_solver: Annotated[str | None, Option(help="The solver for the toll stage.")] = None,
+    gap: Annotated[float | None, Option(help="The relative gap to reach (1e-8).")] = None,
+    time_limit: Annotated[float | None, Option(help="Seconds for the solve.")] = None,
+    warm_start: Annotated[Path | None, Option(help="Earlier results to start from.")] = None,
+    ranges: Annotated[bool, Option("--ranges", help="Also find each toll's range.")] = False,
+) -> None:
+    """Solve a scenario and write its results."""
+    from tollset.io.folder import require_writable
+    from tollset.results.result import load
+
+    with _plain_errors():
+        require_writable(out)
+        given: dict[str, Any] = {
+            "master": master,
+            "solver": solver,
+            "toll_solver": toll_solver,
+            "gap": gap,
+            "time_limit": time_limit,
+            "warm_start": warm_start and load(warm_start),
+        }
+        options = {name: value for name, value in given.items() if value is not None}
+        study = _study(scenario, block)
+        result = study.solve(**options)
+        result.save(out)
+        print(result)
+        if ranges and result.status in ("solved", "goals_adjusted"):
+            result.save(out, found := study.toll_ranges(result, **options))
+            print(found)
+        elif ranges:
+            print("There are no ranges, since no tolls are known to achieve the goals.")
+    print(f"The results are in {out}.")
+    raise typer.Exit(EXIT_CODES[result.status])
+
+
+@app.command()
+def verify(folder: ResultFolder) -> None:
+    """Solve again from scratch under a result's tolls, and compare."""
+    from tollset.results.result import verify_folder
+
+    with _plain_errors():
+        print(verdict := verify_folder(folder))
+    raise typer.Exit(0 if verdict else NOT_VERIFIED)
+
+
+@app.command()
+def check(path: Annotated[Path, Argument(help="A network, or a scenario file.")]) -> None:
+    """Describe a network, and warn of what looks wrong with it."""
+    from tollset.io.detect import read_network
+    from tollset.network.diagnosis import describe, warnings
+    from tollset.results.wording import aligned
+
+    with _plain_errors():
+        is_scenario = path.suffix.lower() == ".toml" or not path.exists()
+        network = _study(path, None).network if is_scenario else read_network(path)
+        found = [f"Warning: {warning}" for warning in warnings(network)] or ["Nothing looks wrong."]
+        print(network.name, *aligned(describe(network)), *found, sep="\n")
+
+
+@app.command()
+def geojson(
+    folder: ResultFolder, file: Annotated[Path, Argument(help="The file to write.")]
+) -> None:
+    """Export a result's links for a GIS."""
+    from tollset.results.result import load
+
+    with _plain_errors():
+        load(folder).to_geojson(file)
+
+
+@app.command()
+def write(
+    scenario: ScenarioPath,
+    file: Annotated[Path, Argument(help="A name that ends in .lp, .mps or .nl.")],
+    stage: Annotated[str, Option(help="equilibrium, master or tolls.")] = "tolls",
+    block: Blocks = None,
+) -> None:
+    """Write one stage's model for another solver."""
+    with _plain_errors():
+        _study(scenario, block).write(file, stage)
+
+
+@app.command()
+def example(
+    name: Annotated[str, Argument(help="braess, ninenode or town.")],
+    folder: Annotated[Path | None, Argument(help="A new folder; by default the name.")] = None,
+) -> None:
+    """Copy an example's files, to edit them."""
+    import shutil
+
+    from tollset.io.detect import example_folder
+
+    folder = folder or Path(name)
+    with _plain_errors():
+        files = list(example_folder(name).iterdir())
+        try:
+            folder.mkdir(parents=True)
+            for file in files:
+                shutil.copyfile(file, folder / file.name)
+        except OSError as error:
+            raise InputError(f"{folder}: {error.strerror}") from error
+    print(f"Next: tollset solve {folder / 'scenario.toml'}")
+
+
+@app.command()
+def fetch(
+    name: Annotated[str | None, Argument(help="Leave out to list the networks.")] = None,
+) -> None:
+    """Download a public TNTP network, and print its folder."""
+    from tollset.io import fetch as source
+
+    if name is None:
+        print(*source.catalogue(), sep="\n")
+        return
+    print(source.TERMS, file=sys.stderr)
+    with _plain_errors():
+        folder = source.fetch(name)
+    if folder.name in source.FACTORS:
+        print(f"Its published results use {source.FACTORS[folder.name]}.", file=sys.stderr)
+    print(folder)
+
+
+@app.command()
+def solvers() -> None:
+    """List the solvers that work on this machine, by trying each."""
+    from tollset.solvers.choice import survey
+
+    for name, found in survey().items():
+        print(f"{name:<13}", f"missing: {found}" if isinstance(found, str) else ", ".join(found))

@@ -1,0 +1,135 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from tollset.io.folder import write_file
+from tollset.io.graphs import to_graph
+from tollset.io.writers import geojson_writer
+from tollset.network.network import Network
+from tollset.results import storage, tables, wording
+from tollset.solvers.answer import Answer
+from tollset.solvers.equilibrium import GoalFlow
+from tollset.solvers.monitor import Monitor
+from tollset.solvers.verification import Verification, verify
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+StrPath = str | PathLike[str]
+
+
+def frame(columns: Mapping[str, Any], index: str | None = None) -> DataFrame:
+    """Rows are labelled by the `index` column, which also stays a column."""
+    import pandas as pd
+
+    table = pd.DataFrame(dict(columns), copy=True)
+    return table if index is None else table.set_index(index, drop=False).rename_axis(None)
+
+
+@dataclass(frozen=True, eq=False)
+class TollRanges:
+    """Each link's least and greatest toll over P ∩ T.
+
+    `regular` is the condition of 5.2.2, tested at every link's extreme tolls in T.
+    """
+
+    _columns: Mapping[str, Any]
+    unique: bool
+    regular: bool
+
+    @cached_property
+    def links(self) -> DataFrame:
+        return frame(self._columns, "link")
+
+    def __repr__(self) -> str:
+        return (
+            f"The tolls are {'unique' if self.unique else 'not unique'}, and the regularity "
+            f"condition {'holds' if self.regular else 'does not hold'}."
+        )
+
+
+class Result:
+    """A snapshot: later edits and solves do not change it."""
+
+    def __init__(self, answer: Answer, goal_flow: GoalFlow | None = None) -> None:
+        self._answer, self._goal_flow = answer, goal_flow
+
+    def __repr__(self) -> str:
+        return wording.summary_text(self._answer)
+
+    @property
+    def status(self) -> str:
+        """solved, goals_adjusted, tolls_insufficient or not_converged."""
+        return str(self._answer.summary["status"])
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The figures of summary.json."""
+        return deepcopy(storage.full_summary(self._answer))
+
+    @property
+    def network(self) -> Network:
+        return self._answer.costs.network
+
+    @cached_property
+    def links(self) -> DataFrame:
+        """Flow, cost and toll by link id."""
+        return frame(tables.links(self._answer), "link")
+
+    @cached_property
+    def goals(self) -> DataFrame:
+        """Value, limit, multiplier and adjustment by goal."""
+        return frame(tables.goals(self._answer), "goal")
+
+    @cached_property
+    def contributions(self) -> DataFrame:
+        """Each toll, split into its goals' parts by (4.1)."""
+        return frame(tables.contributions(self._answer))
+
+    @cached_property
+    def routes(self) -> DataFrame:
+        """The routes in use. Under Wardrop's principle their flows are one solution among many."""
+        return frame(tables.routes(self._answer))
+
+    @cached_property
+    def history(self) -> DataFrame:
+        """The gap, violation and bounds after each round of each stage."""
+        return frame(tables.history(self._answer))
+
+    def verify(self) -> Verification:
+        """Solve the plain equilibrium under these tolls from scratch, and compare."""
+        with Monitor().running() as monitor:
+            return verify(self._answer, monitor)
+
+    def save(self, folder: StrPath, ranges: TollRanges | None = None) -> None:
+        """Write the tables and the summary, and what `tollset.load` needs."""
+        if ranges is None:
+            return storage.save(self._answer, Path(folder), {}, {})
+        found = {"unique_tolls": ranges.unique, "regular": ranges.regular}
+        storage.save(self._answer, Path(folder), {"ranges": ranges._columns}, found)
+
+    def to_geojson(self, path: StrPath) -> None:
+        """Write the links as lines, for a GIS."""
+        write_file(Path(path), geojson_writer(self.network, tables.links(self._answer)))
+
+    def to_networkx(self) -> Any:
+        """A MultiDiGraph whose edges carry the columns of `links`."""
+        return to_graph(self.network, tables.links(self._answer))
+
+
+def load(folder: StrPath) -> Result:
+    """A saved result, with its routes."""
+    return Result(storage.load(Path(folder)))
+
+
+def verify_folder(folder: Path) -> Verification:
+    answer = storage.load(folder)
+    return Result(replace(answer, **storage.published(answer, folder))).verify()

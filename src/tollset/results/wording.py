@@ -1,0 +1,77 @@
+"""An answer in plain words."""
+
+import numpy as np
+
+from tollset.errors import listing
+from tollset.network.diagnosis import describe_demand
+from tollset.results import tables
+from tollset.solvers.answer import Answer
+
+HEADLINES = {
+    "solved": "The goals hold, and the tolls achieve them.",
+    "goals_adjusted": "No flow can meet all the goals. The tolls achieve the least adjusted goals.",
+    "tolls_insufficient": (
+        "No permitted tolls achieve the goals. These are the nearest, with the flows they produce."
+    ),
+    "not_converged": "The solve is unfinished. This is the last iterate, not an answer.",
+}
+
+
+def amount(number: float) -> str:
+    return f"{number:,.0f}" if abs(number) >= 1e5 else f"{number + 0:,.6g}"
+
+
+def headline(answer: Answer) -> str:
+    status = answer.summary["status"]
+    if status == "solved" and not len(answer.goals) and not answer.toll.any():
+        return "This is the equilibrium; no toll is needed."
+    return HEADLINES[status]
+
+
+def facts(answer: Answer) -> dict[str, str]:
+    summary, goals = answer.summary, tables.goals(answer)
+    found = {"Demand": describe_demand(answer.costs.network.demand)}
+    names = np.array(goals["goal"], object)
+    if len(names):
+        found["Goals"] = (
+            f"{goals['met'].sum():,} of {len(names):,} met, {goals['tight'].sum():,} tight"
+        )
+    if (
+        moved := np.argsort(-abs(answer.adjustment), kind="stable")[
+            : np.count_nonzero(answer.adjustment)
+        ]
+    ).size:
+        changes = listing((f"{names[k]} by {answer.adjustment[k]:+,.6g}" for k in moved), 4)
+        found["Adjusted"] = f"{changes} (norm {amount(summary['adjustment_norm'])})"
+    if summary["status"] == "tolls_insufficient":
+        if not goals["met"].all():
+            found["Missed"] = listing(names[~goals["met"]], 4)
+        found["Shortfall"] = f"{amount(summary['toll_shortfall'])} of excess cost at the goal flow"
+    found["Total cost"] = amount(summary["total_cost"])
+    if summary["booths"]:
+        charged = answer.toll[abs(answer.toll) > 1e-6]
+        spread = " to ".join(
+            dict.fromkeys(f"{toll:.4g}" for toll in (charged.min(), charged.max()))
+        )
+        found["Tolls"] = f"{spread} on {summary['booths']:,} of {len(answer.toll):,} links"
+        found["Revenue"] = amount(summary["revenue"])
+    low, high = summary["lower_bound"], summary["upper_bound"]
+    if not summary["proven_optimal"] and low is not None and high is not None:
+        found["Objective"] = f"between {amount(low)} and {amount(high)}"
+    found["Check"] = (
+        f"gap {summary['relative_gap']:.1e}, goal violation {summary['max_violation']:.1e}, "
+        f"solved in {summary['solve_seconds']:.2f} s"
+    )
+    return found
+
+
+def aligned(rows: dict[str, str]) -> list[str]:
+    width = max(map(len, rows))
+    return [f"  {label:<{width}}  {text}" for label, text in rows.items()]
+
+
+def summary_text(answer: Answer) -> str:
+    notes = [f"Note: {note}" for note in answer.summary["notes"]]
+    return "\n".join(
+        [f"{answer.summary['status']}: {headline(answer)}", *aligned(facts(answer)), *notes]
+    )

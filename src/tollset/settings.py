@@ -1,0 +1,47 @@
+"""The options of a solve."""
+
+import math
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypedDict
+
+from tollset.errors import InputError, suggestion
+
+
+class Options(TypedDict, total=False):
+    solver: Any
+    toll_solver: Any
+    master: str
+    gap: float
+    time_limit: float | None
+    free_tolls: bool
+    cuts: str
+    warm_start: Any
+    progress: Any
+
+
+@dataclass(frozen=True)
+class Settings:
+    objective: Any = None
+    solver: Any = None
+    toll_solver: Any = None
+    master: str = "auto"
+    gap: float = 1e-8
+    time_limit: float | None = None
+    free_tolls: bool = False
+    cuts: str = "routes"
+    warm_start: Any = True
+    progress: Any = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.gap, int | float) and 1e-14 <= self.gap <= 0.1):
+            raise InputError(f"gap must lie between 1e-14 and 0.1, not {self.gap}")
+        if self.time_limit is not None and not 0 <= self.time_limit <= math.inf:
+            raise InputError(f"time_limit must be 0 seconds or more, not {self.time_limit}")
+        if self.cuts not in ("routes", "aggregate"):
+            raise InputError(f"cuts must be 'routes' or 'aggregate', not {self.cuts!r}")
+
+    def updated(self, **options: Any) -> "Settings":
+        known = [field.name for field in fields(self)]
+        for name in options.keys() - known:
+            raise InputError(f"there is no option '{name}': {suggestion(name, known)}")
+        return replace(self, **options)
