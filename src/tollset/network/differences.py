@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Floats, Ints, Keys, offsets
+from tollset.network.arrays import Flags, Floats, Ints, Keys, offsets
 from tollset.network.kernels import in_parallel, kernel
 from tollset.network.routes import Routes
 
@@ -15,6 +15,12 @@ def distinct(keys: Keys) -> tuple[Ints, Ints]:
     first, group = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64)
     table = np.full(2 << len(keys).bit_length(), -1)
     return first[: _group(keys, table, first, group)], group
+
+
+def among(keys: Keys, others: Keys) -> Flags:
+    """Which of the keys are also in `others`."""
+    first, group = distinct(np.append(others, keys))
+    return first[group[len(others) :]] < len(others)
 
 
 def differences(left: Routes, right: Routes, spans: Ints) -> sparse.csr_array:

@@ -9,7 +9,7 @@ from tollset.solvers.costs import total_cost
 from tollset.solvers.decomposition import Decomposition
 from tollset.solvers.lagrangian import Costs, Lagrangian
 from tollset.solvers.monitor import Monitor
-from tollset.solvers.multipliers import CYCLES_NOTE, PATIENCE, REDUCTION, Accuracy, Stall
+from tollset.solvers.multipliers import PATIENCE, REDUCTION, Accuracy, Stall
 from tollset.solvers.side_constraints import SideConstraints, steepness
 
 GROWTH, TOP_LEVEL = 10.0, 1e18
@@ -34,13 +34,14 @@ def least_adjustment(
     """
     squares, demand = goals.weight**2, dsd.finder.graph.demand
     level, bound, progress, centre = 10.0, 0.0, Stall(0.9), np.zeros(len(goals))
+    best = np.inf
     stiffest = (squares * steepness(goals.functions.jacobian(dsd.flow)) ** 2).max()
     unit = total_cost(costs, dsd.flow) / inner(dsd.flow, dsd.flow) / stiffest
     while True:
         flow = dsd.flow
         values, jacobian = goals.functions.values(flow), goals.functions.jacobian(flow)
         amount, violation = goals.excess(values), goals.violation(values)
-        if violation <= accuracy.gap:
+        if violation <= accuracy.gap and not dsd.circles.carry_flow:
             return Adjustment(amount, 0, least=True)
 
         # By convexity, no flow lowers `gradient @ amount` by more than `saving`.
@@ -55,15 +56,22 @@ def least_adjustment(
         # The flows are rounded, so a small adjustment cannot be known to many digits.
         noise = 1e-13 * inner((squares * goals.scale) @ abs(jacobian), flow)
         settled = saving <= max(accuracy.gap * max(inner(abs(price), flow), norm**2), noise)
-        if settled and (bound > 0 or violation <= accuracy.violation):
-            return Adjustment(amount, bound, least=True)
+        if violation <= accuracy.gap or (
+            settled and (bound > 0 or violation <= accuracy.violation)
+        ):
+            if not dsd.stop_circling():
+                return Adjustment(amount, bound, least=True)
+            progress, best = Stall(0.999), np.inf
+            continue
+        if not dsd.circles.allowed and (best := min(best, norm)) and progress.after(best) > 3:
+            return Adjustment(amount, bound, least=False)
 
         penalty = level * unit * squares
         price = costs.cost(flow) + level * unit * price
         cheapest = dsd.finder.search(price)
-        if not monitor.remaining or progress.after(saving) > PATIENCE:
-            if cheapest.doubt:
-                monitor.note(CYCLES_NOTE)
+        if not monitor.remaining or (dsd.circles.allowed and progress.after(saving) > PATIENCE):
+            dsd.stop_circling()
+            amount = goals.excess(goals.functions.values(dsd.flow))
             return Adjustment(amount, bound, least=False)
         excess = inner(price, flow) - inner(cheapest.least, demand)
         dsd.generate(price, cheapest, keep_near=True)

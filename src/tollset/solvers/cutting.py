@@ -14,8 +14,13 @@ from tollset.network.differences import distinct
 from tollset.solvers.adapter import Adapter, Outcome
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.reading import active, bounds
-from tollset.solvers.separation import TUNE, Cuts, Separator
+from tollset.solvers.separation import Cuts, Separator
 from tollset.solvers.toll_model import TollModel
+
+# A row with this much slack, as a share of an average trip's cost, is dropped.
+SLACK = 0.003
+# With no more tolls or new rows than this, being choosy about rows gains nothing.
+FEW = 200
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,8 @@ class CuttingPlanes:
         self.stage, self.separator, self.solver, self.monitor = stage, separator, solver, monitor
         self._aggregate = aggregate
         self._rows: dict[tuple[int, int], Any] = {}
+        self._droppable: list[tuple[Cuts, list[tuple[int, int]]]] = []
+        self._dropped: set[tuple[int, int]] = set()
         self.bound: float | None = None
         self.gap = np.inf
         self.begin()
@@ -102,7 +109,10 @@ class CuttingPlanes:
                 self.bound = outcome.bound
             if not outcome.has_solution:
                 return outcome
-            valid = not self.separate(self.stage.tolls())
+            toll = self.stage.tolls()
+            valid = not self.separate(toll)
+            if phase and not valid:
+                self._drop_slack_cuts(toll)
             if phase:
                 found = self.value()
                 self.bound = self.bound if outcome.stopped else found
@@ -111,6 +121,15 @@ class CuttingPlanes:
                 return outcome
             if outcome.stopped:
                 return Outcome("stopped")
+
+    def _drop_slack_cuts(self, toll: Floats) -> None:
+        """Rows that are far from binding only slow the solver. None is dropped twice."""
+        for cuts, keys in self._droppable:
+            far = cuts.violation(toll) < -SLACK * self.separator.trip_cost
+            for i in np.flatnonzero(far):
+                if keys[i] not in self._dropped:
+                    self._dropped.add(keys[i])
+                    self._rows.pop(keys[i]).deactivate()
 
     def _cut_far_away(self, phase: str | None, incumbent: float | None) -> Outcome:
         """Tell an unbounded problem from one that only lacks a cut, inside ever larger boxes."""
@@ -143,7 +162,7 @@ class CuttingPlanes:
         find = separator.aggregate_cut if self._aggregate else separator.route_cuts
         added = self.add(separator.cycles(cheapest)) + self.add(find(toll, cheapest), toll)
         if not added and self.gap > 0.5 * separator.at.accuracy.gap:
-            added = self.add(separator.costly_traces(toll))
+            added = self.add(separator.equalities(toll))
         return added + self.add_cost_caps(toll)
 
     def add_cost_caps(self, toll: Floats) -> int:
@@ -165,9 +184,9 @@ class CuttingPlanes:
             (size[new] > 0)
             | (cuts.violation(np.zeros(cuts.rows.shape[1]))[new] > self.separator.tolerance)
         ]
-        most = max(int(TUNE["most"] * len(stage.links)), 200)
+        most = max(len(stage.links), FEW)
         if toll is not None and len(new) > most:
-            depth = cuts.violation(toll)[new] / np.maximum(size[new], 1e-9) ** TUNE["power"]
+            depth = cuts.violation(toll)[new]
             new = np.sort(new[np.argsort(-depth, kind="stable")[:most]])
         if not len(new):
             return 0
@@ -178,4 +197,6 @@ class CuttingPlanes:
         variables = [*stage.toll, stage.model.zero if allowance is None else allowance]
         added = add_cuts(stage.model.toll_set, variables, rows, cuts.lower[new], cuts.upper[new])
         self._rows.update(zip((keys[i] for i in new), added, strict=True))
+        if allowance is None and len(stage.links) > FEW:
+            self._droppable.append((cuts[new], [keys[i] for i in new]))
         return len(added)

@@ -3,14 +3,16 @@
 import numpy as np
 
 from tollset.network.arrays import Floats, inner
+from tollset.network.differences import among
 from tollset.network.routes import Routes
 from tollset.network.shortest import Cheapest, RouteFinder
+from tollset.solvers.circles import Circles
 from tollset.solvers.lagrangian import Lagrangian
 from tollset.solvers.newton import Master, minimise
 
 # Both are multiples of the average traveller's excess cost.
 WORTH_ADDING = 0.1
-WORTH_KEEPING = 30
+WORTH_KEEPING = 10
 
 
 class Decomposition:
@@ -20,7 +22,8 @@ class Decomposition:
         self, finder: RouteFinder, master: Master, price: Floats, known: Routes | None = None
     ) -> None:
         """Pairs that have no flow on `known` routes start on their cheapest route."""
-        self.finder, self.master = finder, master
+        self.finder, self.master, self.circles = finder, master, Circles()
+        self._dropped = self._returned = np.zeros(0, np.uint64)
         graph, demand = finder.graph, finder.graph.demand
         served = np.zeros(len(demand)) if known is None else known.served()
         if (missing := np.flatnonzero(served <= 0)).size or known is None:
@@ -34,9 +37,12 @@ class Decomposition:
     def generate(self, price: Floats, cheapest: Cheapest, keep_near: bool) -> None:
         """Add the routes that save enough to matter, and drop those that fell out of use.
 
-        While multipliers still move, a route that is nearly cheapest is often wanted again.
+        While multipliers still move, a route that is nearly cheapest is often wanted again. One
+        that has come back once stays, so that routes cannot come and go for ever.
         """
         routes, demand = self.routes, self.finder.graph.demand
+        if cheapest.doubt:
+            self.circles.add(cheapest.cycles)
         cost = routes.costs(price)
         best = routes.lowest(cost)
         known = cost[best]
@@ -44,14 +50,25 @@ class Decomposition:
         wanted = known - cheapest.least > np.maximum(WORTH_ADDING * typical, 1e-14 * abs(known))
         keep = routes.flow > 0
         keep[best[~wanted]] = True
+        new = cheapest.trace(np.flatnonzero(wanted))
         if keep_near:
             keep |= cost - known[routes.pair] <= WORTH_KEEPING * typical
-        self.routes = routes.merge(cheapest.trace(np.flatnonzero(wanted)), keep)
+            self._returned = np.append(self._returned, new.key[among(new.key, self._dropped)])
+            keep |= among(routes.key, self._returned)
+            self._dropped = np.append(self._dropped, routes.key[~keep])
+        self.routes = routes.merge(new, keep)
 
     def equilibrate(self, lagrangian: Lagrangian, multipliers: Floats, tolerance: float) -> Floats:
         """Solve the master, and return the new multipliers."""
-        restriction = self.master(self.routes)
+        restriction = self.master(self.circles.joined(self.routes))
         multipliers = minimise(restriction, lagrangian, self.flow, multipliers, tolerance)
-        self.routes = restriction.routes()
-        self.flow = self.routes.arc_flow()
+        solved = restriction.routes()
+        self.routes, self.flow = self.circles.parted(solved, self.routes), solved.arc_flow()
         return multipliers
+
+    def stop_circling(self) -> bool:
+        """If any flow circles, take it off for good and say so."""
+        if not self.circles.carry_flow:
+            return False
+        self.circles, self.flow = Circles(allowed=False), self.routes.arc_flow()
+        return True

@@ -93,25 +93,40 @@ def solve_goal_flow(
         [start.multipliers.get(name, 0) if start else 0 for name in goals.names], float
     )
     known = np.where(np.isfinite(np.where(known > 0, goals.upper, goals.lower)), known, 0)
-    method = MultiplierMethod(dsd, steering, goals, known, aim, monitor, yardstick=costs)
+    method = MultiplierMethod(dsd, steering, costs, goals, known, aim, monitor, for_tolls=tolled)
     if known.any():
         method.level = WARM_LEVEL
 
     ending = method.run() if network.demand.volume.size else Ending.GOALS_IN_DOUBT
-    adjustment, bound = np.zeros(len(goals)), 0.0
+    adjustment, bound, proven = np.zeros(len(goals)), 0.0, True
     if not network.demand.volume.size:
         adjustment, ending = goals.excess(goals.functions.values(dsd.flow)), Ending.CONVERGED
     elif ending is Ending.GOALS_IN_DOUBT:
         least = least_adjustment(dsd, steering, goals, aim, monitor)
-        adjustment, bound, ending = least.amount, least.bound, Ending.STALLED
-        if least.least:
+        adjustment, bound, proven = least.amount, least.bound, least.least
+        ending = Ending.STALLED
+        if proven or (bound > 0 and monitor.remaining):
             # A curved goal that only touches F has no multiplier, so it gets a hair of room.
             room = (
                 np.sign(adjustment) * goals.functions.nonlinear * goals.scale * accuracy.violation
             )
             relaxed = goals.adjusted(adjustment + room / 4)
             method = replace(method, goals=relaxed, multipliers=np.zeros(len(goals)), level=1.0)
-            ending = method.run(known_attainable=True)
+            jacobian = goals.functions.jacobian(dsd.flow)
+            if (goals.targets @ abs(jacobian) > 0).all() and not dsd.circles.allowed:
+                # Targets leave no choice of flow, and tolls that cancel all costs support any.
+                covers = goals.targets @ jacobian
+                method.multipliers = -(
+                    goals.targets * (jacobian @ (steering.cost(dsd.flow) / covers))
+                )
+                ending = Ending.CONVERGED
+            else:
+                ending = method.run(known_attainable=True)
+        if not proven and bound > 0:
+            monitor.note(
+                f"The goals are unattainable, but the adjustment is not proven least: its norm "
+                f"cannot be below {bound:.6g}."
+            )
 
     def price(method: MultiplierMethod) -> Floats:
         pull = method.multipliers @ method.goals.functions.jacobian(dsd.flow)
@@ -122,10 +137,11 @@ def solve_goal_flow(
         links = np.flatnonzero(problem.pinned)
         pinned = method.goals.with_targets(links, dsd.flow[links], dsd.flow.mean())
         method = MultiplierMethod(
-            dsd, costs, pinned, np.zeros(len(pinned)), aim, monitor, "targets"
+            dsd, costs, costs, pinned, np.zeros(len(pinned)), aim, monitor, "targets"
         )
         ending = method.run(known_attainable=True)
     if ending is not Ending.CONVERGED:
+        dsd.stop_circling()
         monitor.note(_why_unfinished(monitor))
     return GoalFlow(
         problem=problem,
@@ -138,7 +154,7 @@ def solve_goal_flow(
         adjustment=adjustment,
         adjustment_bound=bound,
         converged=ending is Ending.CONVERGED,
-        local=_is_local(problem, dsd.flow, monitor),
+        local=_is_local(problem, dsd.flow, monitor) or not proven,
     )
 
 
@@ -155,8 +171,11 @@ def solve_plain(
     tolled, none = Tolled(costs, toll), SideConstraints.none(len(toll))
     dsd = _decomposition(costs.network, tolled, master, start)
     aim = replace(accuracy, gap=accuracy.gap / 1.05)
-    method = MultiplierMethod(dsd, tolled, none, np.zeros(0), aim, monitor, stage, yardstick=costs)
+    method = MultiplierMethod(
+        dsd, tolled, costs, none, np.zeros(0), aim, monitor, stage, for_tolls=False
+    )
     if len(dsd.routes) and method.run() is not Ending.CONVERGED:
+        dsd.stop_circling()
         monitor.note(_why_unfinished(monitor))
     return dsd
 

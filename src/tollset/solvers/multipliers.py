@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
+from scipy import sparse
 
 from tollset.errors import ModelError
 from tollset.network.arrays import Floats, inner
+from tollset.network.shortest import Cheapest
 from tollset.solvers.costs import total_cost
 from tollset.solvers.decomposition import Decomposition
 from tollset.solvers.lagrangian import Costs, Lagrangian
@@ -19,10 +21,21 @@ from tollset.solvers.side_constraints import SideConstraints, steepness
 
 # Penalties are multiples of the network's typical curvature.
 GROWTH, TOP_LEVEL, WARM_LEVEL = 3.0, 1e6, 1e4
-# Each master solve cuts the excess cost to this share.
+# They grow only while the excess cost is within this factor of what the goals' errors cost.
+BALANCE = 5
+# Each master solve cuts the error to this share.
 REDUCTION = 0.05
 # Rounds in which the error fails to shrink by a tenth, before the driver gives up.
 PATIENCE = 40
+# Rounds in which the violation fails to halve, before the goals are suspected.
+SUSPICION = 6
+# Rounds that may be spent on exceeding the promised accuracy.
+POLISH = 3
+
+CYCLES_NOTE = (
+    "The goals call for subsidies that would pay travellers to drive in circles, and the network "
+    "is too large to list every route."
+)
 
 
 @dataclass(frozen=True)
@@ -54,93 +67,138 @@ class Stall:
         return self.rounds
 
 
+@dataclass(frozen=True)
+class _Point:
+    """The costs and goals at the current flows."""
+
+    flow: Floats
+    cost: Floats
+    total: float
+    values: Floats
+    jacobian: sparse.csr_array
+    violation: float
+
+
 @dataclass
 class MultiplierMethod:
-    """Moves a decomposition to the solution of [TAP-VIP-SC-F]."""
+    """Moves a decomposition to the solution of [TAP-VIP-SC-F].
+
+    The gap is relative to the total of `yardstick`. Tolls are read off the routes in use, so
+    `for_tolls` also clears away what the iterations leave on routes that should be empty.
+    """
 
     decomposition: Decomposition
     costs: Costs
+    yardstick: Costs
     goals: SideConstraints
     multipliers: Floats
     accuracy: Accuracy
     monitor: Monitor
     stage: str = "equilibrium"
     level: float = 1.0
-    # Where the gap is measured against other costs than those that are equilibrated.
-    yardstick: Costs | None = None
+    for_tolls: bool = True
 
     def run(self, known_attainable: bool = False) -> Ending:
         goals, dsd, accuracy = self.goals, self.decomposition, self.accuracy
-        # Tolls are read off the routes in use, which takes goals met more closely than is promised.
         closely = min(accuracy.violation, accuracy.gap * 10)
-        progress, feasibility, polishing = Stall(0.9), Stall(0.5), 0
+        progress, feasibility, polished = Stall(0.9), Stall(0.5), 0
         while True:
-            flow, total = dsd.flow, total_cost(self.yardstick or self.costs, dsd.flow)
-            values, jacobian = goals.functions.values(flow), goals.functions.jacobian(flow)
-            cost = self.costs.cost(flow)
-            _require_finite(cost, values + jacobian.sum(axis=1), goals)
-            violation, slack = goals.violation(values), goals.slack(values, self.multipliers)
-            mismatch = inner(abs(self.multipliers), slack)
-            if mismatch <= accuracy.gap * total:
-                self.multipliers = self.multipliers * (slack <= accuracy.violation * goals.scale)
-            stuck = feasibility.after(violation) if violation > closely else 0
-            if stuck and not known_attainable:
-                if (stuck >= 6 and self.level >= TOP_LEVEL) or self._disproved(values):
-                    return Ending.GOALS_IN_DOUBT
+            at = self._point()
+            stuck = feasibility.after(at.violation) if at.violation > closely else 0
+            suspect = stuck >= SUSPICION and self.level >= TOP_LEVEL
+            if stuck and not known_attainable and (suspect or self._disproved(at)):
+                return Ending.GOALS_IN_DOUBT
 
-            price = cost + self.multipliers @ jacobian
-            cheapest = dsd.finder.search(price)
-            excess = inner(price, flow) - cheapest.total(dsd.finder.graph.demand)
+            price, cheapest, excess = self._priced(at, self.multipliers)
+            slack = goals.slack(at.values, self.multipliers)
+            mismatch = inner(abs(self.multipliers), slack)
+            gap = max(excess, mismatch) / at.total
             self.monitor.record(
-                self.stage, gap=excess / total, violation=violation, routes=len(dsd.routes)
+                self.stage, gap=excess / at.total, violation=at.violation, routes=len(dsd.routes)
             )
-            gap = max(excess, mismatch) / total
-            loose = (slack > accuracy.violation * goals.scale) & (self.multipliers != 0)
-            if gap <= accuracy.gap and violation <= accuracy.violation and not loose.any():
-                polishing += 1
-                if violation <= closely or polishing > 3:
-                    return Ending.CONVERGED
+            accurate = gap <= accuracy.gap and at.violation <= accuracy.violation
+            if accurate and dsd.stop_circling():
+                progress = Stall(0.9)
+                continue
+            if accurate:
+                polished += 1
+                finished = polished > POLISH or not self.monitor.remaining
+                if finished or (at.violation <= closely and not self._stale(at, price, cheapest)):
+                    if self._drop_idle_multipliers(at, slack):
+                        return Ending.CONVERGED
+                    cheapest = dsd.finder.search(price)
             if not self.monitor.remaining:
                 return Ending.STOPPED
-            if progress.after(max(gap, violation * accuracy.gap / closely)) > PATIENCE:
-                if cheapest.doubt:
+            if progress.after(max(gap, at.violation * accuracy.gap / closely)) > PATIENCE:
+                if cheapest.doubt or not dsd.circles.allowed:
                     self.monitor.note(CYCLES_NOTE)
                 return Ending.STALLED
 
-            steep, missed = steepness(jacobian), abs(goals.excess(values))
-            own_total = total_cost(self.costs, flow)
-            penalty = self.level * own_total / inner(flow, flow) / steep**2
-            strain = inner(missed, np.minimum(penalty * missed, own_total / flow.sum() / steep))
-            reachable = excess - cheapest.doubt * float(dsd.finder.graph.demand.sum())
-            floor = total * (0.1 * accuracy.gap if gap > accuracy.gap else 1e-14)
-            dsd.generate(price, cheapest, keep_near=len(goals) > 0)
-            self.multipliers = dsd.equilibrate(
-                Lagrangian(self.costs, goals, self.multipliers, penalty),
-                self.multipliers,
-                max(REDUCTION * max(reachable, mismatch, strain), floor),
+            dsd.generate(price, cheapest, len(goals) > 0)
+            error = max(excess - cheapest.doubt * float(dsd.finder.graph.demand.sum()), mismatch)
+            self._update(
+                at,
+                error,
+                mismatch,
+                at.total * (0.1 * accuracy.gap if gap > accuracy.gap else 1e-14),
             )
-            self.level = min(self.level * GROWTH, TOP_LEVEL * (100 if stuck >= 6 else 1))
+            self.level = min(self.level, TOP_LEVEL * (100 if stuck >= 3 else 1))
 
-    def _disproved(self, values: Floats) -> bool:
+    def _point(self) -> _Point:
+        flow, goals = self.decomposition.flow, self.goals
+        cost = self.costs.cost(flow)
+        values, jacobian = goals.functions.values(flow), goals.functions.jacobian(flow)
+        if (faulty := np.flatnonzero(~np.isfinite(cost))).size:
+            raise ModelError(f"the cost of link number {faulty[0] + 1} is undefined at some flow")
+        if (faulty := np.flatnonzero(~np.isfinite(values + jacobian.sum(axis=1)))).size:
+            name = goals.names[faulty[0]]
+            raise ModelError(f"goal {name} or its derivative is undefined at some flow")
+        total = total_cost(self.yardstick, flow)
+        return _Point(flow, cost, total, values, jacobian, goals.violation(values))
+
+    def _priced(self, at: _Point, multipliers: Floats) -> tuple[Floats, Cheapest, float]:
+        """The costs with the goals' tolls, the cheapest routes under them, and the excess cost."""
+        finder, price = self.decomposition.finder, at.cost + multipliers @ at.jacobian
+        cheapest = finder.search(price)
+        return price, cheapest, inner(price, at.flow) - cheapest.total(finder.graph.demand)
+
+    def _update(self, at: _Point, error: float, mismatch: float, least_tolerance: float) -> None:
+        steep, missed = steepness(at.jacobian), abs(self.goals.excess(at.values))
+        total = total_cost(self.costs, at.flow)
+        penalty = self.level * total / inner(at.flow, at.flow) / steep**2
+        strain = inner(missed, np.minimum(penalty * missed, total / at.flow.sum() / steep))
+        self.multipliers = self.decomposition.equilibrate(
+            Lagrangian(self.costs, self.goals, self.multipliers, penalty),
+            self.multipliers,
+            max(REDUCTION * max(error, strain), least_tolerance),
+        )
+        # Penalties that outrun route generation only make the multipliers swing.
+        if error <= BALANCE * max(mismatch, strain):
+            self.level *= GROWTH
+
+    def _stale(self, at: _Point, price: Floats, cheapest: Cheapest) -> bool:
+        """Whether more than a trace of flow is on routes that are clearly too dear."""
+        if not self.for_tolls:
+            return False
+        routes, trips = self.decomposition.routes, self.decomposition.finder.graph.demand.sum()
+        excess = routes.costs(price) - cheapest.least[routes.pair]
+        dear = excess > 0.3 * np.sqrt(self.accuracy.gap) * at.total / trips
+        return bool(routes.flow[dear].sum() > self.accuracy.gap * trips)
+
+    def _drop_idle_multipliers(self, at: _Point, slack: Floats) -> bool:
+        """Make (5.1d) exact, if the flows are an equilibrium without those small multipliers too."""
+        kept = self.multipliers * (slack <= self.accuracy.violation * self.goals.scale)
+        if (kept != self.multipliers).any() and self._priced(at, kept)[
+            2
+        ] > self.accuracy.gap * at.total:
+            return False
+        self.multipliers = kept
+        return True
+
+    def _disproved(self, at: _Point) -> bool:
         """Whether the goals, added up by their multipliers, exclude every flow (Farkas)."""
-        dsd, goals, weights = self.decomposition, self.goals, self.multipliers
-        limit = np.where(weights > 0, goals.upper, np.where(weights < 0, goals.lower, values))
-        price = weights @ goals.functions.jacobian(dsd.flow)
-        least = dsd.finder.search(price).total(dsd.finder.graph.demand)
-        margin = 1e-9 * inner(abs(price), dsd.flow)
-        return inner(weights, values - limit) - (inner(price, dsd.flow) - least) > margin
-
-
-CYCLES_NOTE = (
-    "The goals call for subsidies that would pay travellers to drive in circles, and the network "
-    "is too large to list every route."
-)
-
-
-def _require_finite(cost: Floats, values: Floats, goals: SideConstraints) -> None:
-    if not np.isfinite(cost).all():
-        position = np.flatnonzero(~np.isfinite(cost))[0] + 1
-        raise ModelError(f"the cost of link number {position} is undefined at a feasible flow")
-    if not np.isfinite(values).all():
-        name = goals.names[np.flatnonzero(~np.isfinite(values))[0]]
-        raise ModelError(f"goal {name} or its derivative is undefined at a feasible flow")
+        finder, goals, weights = self.decomposition.finder, self.goals, self.multipliers
+        limit = np.where(weights > 0, goals.upper, np.where(weights < 0, goals.lower, at.values))
+        price = weights @ at.jacobian
+        saving = inner(price, at.flow) - finder.search(price).total(finder.graph.demand)
+        return inner(weights, at.values - limit) - saving > 1e-9 * inner(abs(price), at.flow)

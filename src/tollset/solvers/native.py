@@ -11,7 +11,8 @@ from tollset.solvers.lagrangian import Quadratic
 from tollset.solvers.newton import Step
 from tollset.solvers.shifts import ShiftProblem, shifted
 
-N = dict(sw=100)
+# With goals, the interior-point method takes over where these sweeps do not suffice.
+SWEEPS = 150
 
 
 class NativeMaster:
@@ -53,7 +54,7 @@ class NativeMaster:
         # Far from the solution the model is too poor to be worth solving exactly.
         start = self.excess(quadratic.cost + multipliers @ quadratic.rows)
         tolerance = max(tolerance, 0.02 * start)
-        shift, found, converged = descend(problem, tolerance, N["sw"] if len(multipliers) else 200)
+        shift, found, converged = descend(problem, tolerance, SWEEPS)
         if not converged and len(multipliers):
             shift, found = solve_with_goals(problem, multipliers, tolerance)
         self._proposal = shift

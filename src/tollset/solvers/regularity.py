@@ -14,13 +14,15 @@ from scipy.sparse.csgraph import breadth_first_order, dijkstra
 from tollset.network.arrays import Flags, Floats, Ints
 from tollset.network.cycles import reweight
 from tollset.network.graph import Graph
-from tollset.solvers.separation import TRACE, Separator
+from tollset.solvers.separation import Separator
 
 
 def is_regular(separator: Separator, tolls: Iterable[Floats]) -> bool:
     """Whether each of these tolls leaves only usable routes cheapest."""
     routes, graph = separator.routes, separator.graph
-    in_use = routes.select(routes.flow > TRACE * graph.demand[routes.pair])
+    in_use = routes.select(
+        routes.flow > np.minimum(separator.trace, 1e-3 * graph.demand[routes.pair])
+    )
     used = np.zeros((graph.origin_count, graph.arc_count), bool)
     used[np.repeat(graph.origin[in_use.pair], np.diff(in_use.start)), in_use.arcs] = True
     tolerance = 100 * separator.at.accuracy.gap * separator.trip_cost

@@ -16,10 +16,6 @@ from tollset.network.shortest import Cheapest, RouteFinder
 from tollset.solvers.costs import total_cost
 from tollset.solvers.equilibrium import GoalFlow
 
-# A route with less than this share of its pair's demand may be a trace of the iterations.
-TRACE = 1e-5
-TUNE = dict(most=1.0, power=0.5)
-
 
 @dataclass(frozen=True)
 class Cuts:
@@ -53,12 +49,27 @@ class Separator:
         # True residuals are tiny. Large ones come from negative cycles, and must not be excused.
         self._excused = np.sqrt(at.accuracy.gap) * self.trip_cost * 10
 
-    def equalities(self, routes: Flags | None = None) -> Cuts:
-        """(5.1b): these routes, by default the used ones, cost the same as their pair's busiest."""
-        if routes is None:
-            routes = self.routes.flow > TRACE * self.graph.demand[self.routes.pair]
-        others = np.flatnonzero(routes & (self.busiest[self.routes.pair] != np.arange(len(routes))))
-        return self._against_busiest(self.routes, others, equal=True)
+    @property
+    def trace(self) -> float:
+        """Flow that is too small to show in the gap, even at twice the cost of an average trip."""
+        return self.at.accuracy.gap * float(self.graph.demand.sum())
+
+    def equalities(self, toll: Floats | None = None) -> Cuts:
+        """(5.1b): a used route costs the same as its pair's busiest.
+
+        Traces may be left by the iterations, and would narrow T for nothing. They get rows only
+        where a given toll makes them so dear that they spoil the gap.
+        """
+        routes = self.routes
+        others = np.flatnonzero(
+            (routes.flow > 0) & (self.busiest[routes.pair] != np.arange(len(routes)))
+        )
+        cuts, flow = self._against_busiest(routes, others, equal=True)
+        if toll is None:
+            return cuts[flow > self.trace]
+        excess = flow * np.maximum(cuts.violation(toll), 0)
+        order = np.argsort(excess, kind="stable")
+        return cuts[order[np.cumsum(excess[order]) > 0.2 * self.at.accuracy.gap * self.total]]
 
     def search(self, toll: Floats) -> tuple[Cheapest, float]:
         """The cheapest routes under the tolls, and the relative gap of f* against them."""
@@ -83,7 +94,7 @@ class Separator:
     def route_cuts(self, toll: Floats, cheapest: Cheapest) -> Cuts:
         """(5.1a), split into detours: every stretch of a cheapest route is itself cheapest."""
         found = cheapest.trace(self.undercut(toll, cheapest))
-        cuts = self._against_busiest(found, np.arange(len(found)), equal=False)
+        cuts, _ = self._against_busiest(found, np.arange(len(found)), equal=False)
         return cuts[cuts.violation(toll) > self.tolerance]
 
     def aggregate_cut(self, toll: Floats, cheapest: Cheapest) -> Cuts:
@@ -94,17 +105,6 @@ class Separator:
         cut = self._widened(row, everyone.key.sum(keepdims=True), equal=False)
         allowance = 0.3 * self.at.accuracy.gap * self.total / self.graph.demand.mean()
         return cut[cut.violation(toll) > max(allowance, self.tolerance)]
-
-    def costly_traces(self, toll: Floats) -> Cuts:
-        """Rows for the barely used routes after all, where they spoil the gap."""
-        cost = self.routes.costs(self.cost + toll)
-        excess = self.routes.flow * (cost - cost[self.busiest][self.routes.pair])
-        allowed = 0.2 * self.at.accuracy.gap * self.total
-        order = np.argsort(excess)
-        costly = np.zeros(len(cost), bool)
-        costly[order] = np.cumsum(np.maximum(excess[order], 0)) > allowed
-        cuts = self.equalities(costly)
-        return cuts[cuts.violation(toll) > self.tolerance]
 
     def cost_caps(self, toll: Floats, limit: Floats, excess: float) -> Cuts:
         """In T a pair's busiest route is cheapest, so capping its cost caps the pair's."""
@@ -121,14 +121,15 @@ class Separator:
         saving = self.routes.costs(direction)[self.busiest] - cheapest.least
         return not cheapest.cycles and saving.max(initial=0) <= 1e-6
 
-    def _against_busiest(self, routes: Routes, chosen: Ints, equal: bool) -> Cuts:
+    def _against_busiest(self, routes: Routes, chosen: Ints, equal: bool) -> tuple[Cuts, Floats]:
+        """The distinct detours of these routes, and the flow on each."""
         parts = detours(routes, chosen, self.routes, self.busiest[routes.pair[chosen]])
         # Equalities are the same in either direction, and must not be mistaken for inequalities.
         key = ~np.minimum(parts.key, -parts.key) if equal else parts.key
-        first, _ = distinct(key)
-        return self._widened(
-            differences(routes, self.routes, parts.spans[first]), key[first], equal
-        )
+        first, group = distinct(key)
+        rows = differences(routes, self.routes, parts.spans[first])
+        flow = np.bincount(group, routes.flow[chosen[parts.owner]]).astype(float)
+        return self._widened(rows, key[first], equal), flow
 
     def _widened(self, rows: sparse.csr_array, key: Keys, equal: bool) -> Cuts:
         base = rows @ self.cost
