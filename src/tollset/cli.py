@@ -1,10 +1,12 @@
 """The command line. Each command imports what it needs, so that `--help` is instant."""
 
+import atexit
 import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -59,6 +61,21 @@ def _main(
 ) -> None:
     # Imports and models allocate millions of objects that live to the end.
     gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+
+
+def _import_pyomo_quickly() -> None:
+    """Pyomo loads parts of SciPy that take longer than a small solve. They can load on first use."""
+    unused = [f"scipy.{part}" for part in ("stats", "integrate", "spatial")]
+    if "scipy" not in sys.modules:
+        import scipy  # noqa: F401
+
+        sys.modules.update({name: ModuleType(name) for name in unused})
+        try:
+            import pyomo.core  # noqa: F401
+        finally:
+            for name in unused:
+                del sys.modules[name]
 
 
 def _scenario_file(scenario: Path) -> Path:
@@ -94,6 +111,7 @@ def solve(
     ranges: Annotated[bool, Option("--ranges", help="Also find each toll's range.")] = False,
 ) -> None:
     """Solve a scenario and write its results."""
+    _import_pyomo_quickly()
     from tollset.io.folder import require_writable
     from tollset.results.result import load
 

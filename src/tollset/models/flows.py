@@ -4,29 +4,48 @@ Either form, with an objective from `potentials`, is a whole assignment model fo
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
 from tollset.models.base import Model
+from tollset.network.network import LinkRef
 from tollset.network.routes import Routes
 
+__all__ = ["add_routes", "node_form", "route_form"]
 
-def route_form(flow: Sequence[Any]) -> Model:
+
+def route_form(model: Model) -> Model:
     """f = Δh, Γᵀh = d, h >= 0, over the routes that `add_routes` has added so far."""
+    block = route_polytope(dict(enumerate(model.flow.values())))
+    block.network = model.network
+    # Until a pair has a route, its demand makes the model infeasible rather than vanishing.
+    block.nothing = pyo.Var(bounds=(0, 0))
+    for pair, demand in enumerate(model.network.graph.demand.tolist()):
+        block.meets_demand[pair] = block.nothing == demand
+    return block
+
+
+def add_routes(block: Model, routes: Iterable[Iterable[LinkRef]]) -> None:
+    """Add a column for each route, given as its links in order, such as `result.routes.links`."""
+    add_columns(block, block.network.routes(routes))
+
+
+def route_polytope(flow: Mapping[int, Any]) -> Model:
+    """The route form without a column, for the variable of each link's position."""
     block = pyo.Block(concrete=True)
-    block.flow_variables = list(flow)
+    block.flow_variables = dict(flow.items())
     block.route_flow = pyo.VarList()
     block.meets_demand = pyo.Constraint(pyo.Any)
-    block.loads_link = pyo.Constraint(range(len(flow)), rule=lambda _, a: flow[a] == 0)
+    block.loads_link = pyo.Constraint(list(flow), rule=lambda _, a: flow[a] == 0)
     block.on_link, block.of_pair = defaultdict(list), defaultdict(list)
     return block
 
 
-def add_routes(block: Model, routes: Routes, unit: float | None = None) -> list[Any]:
-    """Add a column for each route, and return the new variables.
+def add_columns(block: Model, routes: Routes, unit: float | None = None) -> list[Any]:
+    """Add a variable for each route, and return them.
 
     With a `unit`, all variables are changes from the routes' present flows, in that unit. A solver
     then spends its digits on the change.

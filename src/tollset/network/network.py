@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tollset.errors import InputError, listing
-from tollset.network.arrays import Flags, Floats, Ints, members, offsets
+from tollset.network.arrays import Flags, Floats, Ints, members, offsets, owners
 from tollset.network.delays import Delay
 from tollset.network.demand import Demand, Zones
 from tollset.network.graph import Graph
@@ -139,6 +139,24 @@ class Network:
             exit_node=zones.node[members(zones.start, self.demand.destination)].astype(np.uint32),
             demand=self.demand.volume,
         )
+
+    def routes(self, routes: Iterable[Iterable[LinkRef]]) -> Routes:
+        """Routes without flow, from their links in order. Each must serve an OD pair."""
+        zone = dict(zip(self.zones.node.tolist(), owners(self.zones.start).tolist(), strict=True))
+        pairs = zip(self.demand.origin.tolist(), self.demand.destination.tolist(), strict=True)
+        pair_at = {ends: pair for pair, ends in enumerate(pairs)}
+        found = []
+        for route in map(list, routes):
+            arcs = [self.position(link) for link in route]
+            if not arcs or (self.graph.head[arcs[:-1]] != self.graph.tail[arcs[1:]]).any():
+                raise InputError(f"links {listing(route)} do not form a route")
+            ends = zone.get(self.tail[arcs[0]], -1), zone.get(self.head[arcs[-1]], -1)
+            if ends not in pair_at:
+                raise InputError(f"the route over links {listing(route)} serves no OD pair")
+            found.append((pair_at[ends], arcs))
+        found.sort()
+        pair, packed = np.array([p for p, _ in found], int), [a for _, arcs in found for a in arcs]
+        return Routes.of(self.graph, pair, offsets([len(a) for _, a in found]), np.array(packed))
 
     def adopt(self, other: "Network", routes: Routes) -> Routes:
         """Those routes of a network with the same roads that serve one of this one's OD pairs."""

@@ -33,7 +33,11 @@ def descend(problem: ShiftProblem, tolerance: float, sweeps: int) -> tuple[Float
 
 
 def _rows(matrix: sparse.csr_array) -> Rows:
-    return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
+    return _unsigned(matrix.indptr), _unsigned(matrix.indices), matrix.data
+
+
+def _unsigned(indices: Ints) -> Ints:
+    return indices.astype(np.int32, copy=False).view(np.uint32)
 
 
 @kernel

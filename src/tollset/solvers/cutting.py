@@ -59,7 +59,7 @@ class CuttingPlanes:
 
     def begin(self) -> None:
         """The routes of the first stage give the first rows."""
-        if not self._aggregate:
+        if not self._aggregate and self.stage.toll:
             self.add(self.separator.equalities())
 
     @property

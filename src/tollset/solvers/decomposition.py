@@ -13,6 +13,8 @@ from tollset.solvers.newton import Master, minimise
 # Both are multiples of the average traveller's excess cost.
 WORTH_ADDING = 0.1
 WORTH_KEEPING = 10
+# Early routes are poor guesses, and would otherwise set the peak of memory.
+MOST_ADDED = 300_000
 
 
 class Decomposition:
@@ -48,6 +50,9 @@ class Decomposition:
         known = cost[best]
         typical = max(inner(cost, routes.flow) - inner(cheapest.least, demand), 0) / demand.sum()
         wanted = known - cheapest.least > np.maximum(WORTH_ADDING * typical, 1e-14 * abs(known))
+        if wanted.sum() > MOST_ADDED:
+            gain = (known - cheapest.least) * demand
+            wanted &= gain >= np.partition(gain[wanted], -MOST_ADDED)[-MOST_ADDED]
         keep = routes.flow > 0
         keep[best[~wanted]] = True
         new = cheapest.trace(np.flatnonzero(wanted))

@@ -65,6 +65,9 @@ class Highs:
         # A linear program's clock runs on from one solve to the next.
         highs.setOptionValue("time_limit", limit + (0 if self._integer else highs.getRunTime()))
 
+        if "qp_iteration_limit" not in self._options:
+            highs.setOptionValue("qp_iteration_limit", 1000 + 3 * len(self._variables))
+
         def poll(event: Any) -> None:
             if monitor.interrupted:
                 event.interrupt()
@@ -78,10 +81,29 @@ class Highs:
         highs.cbMipInterrupt.clear()
         status, info = STATUS.get(highs.getModelStatus().name, "failed"), highs.getInfo()
         feasible = status == "optimal" or (self._integer and info.primal_solution_status == 2)
+        if self._quadratic and status == "failed":
+            # The active-set method sometimes circles, or ends a little short of the optimum.
+            feasible = self._is_feasible(np.array(highs.getSolution().col_value))
         if feasible:
             for variable, found in zip(self._variables, highs.getSolution().col_value, strict=True):
                 variable.set_value(found, skip_validation=True)
         return Outcome(status, feasible, info.mip_dual_bound if self._integer else None)
+
+    def _is_feasible(self, point: Any) -> bool:
+        lp = self._highs.getLp()
+        if len(point) != lp.num_col_:
+            return False
+        parts = lp.a_matrix_.value_, lp.a_matrix_.index_, lp.a_matrix_.start_
+        by_row = lp.a_matrix_.format_ == highspy.MatrixFormat.kRowwise
+        matrix = (sparse.csr_array if by_row else sparse.csc_array)(
+            parts, (lp.num_row_, len(point))
+        )
+        values = np.append(point, matrix @ point)
+        lower, upper = (
+            np.append(lp.col_lower_, lp.row_lower_),
+            np.append(lp.col_upper_, lp.row_upper_),
+        )
+        return bool(abs(values - np.clip(values, lower, upper)).max() <= 1e-6)
 
     def _columns(self, variables: Any) -> list[int]:
         for variable in variables:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tollset.network.arrays import Floats
+from tollset.network.arrays import Floats, inner
 from tollset.network.differences import differences, distinct, whole_spans
 from tollset.network.routes import Routes
 from tollset.solvers.coordinate_descent import descend
@@ -13,6 +13,8 @@ from tollset.solvers.shifts import ShiftProblem, shifted
 
 # With goals, the interior-point method takes over where these sweeps do not suffice.
 SWEEPS = 150
+# The interior-point method takes this many shifts for each link, at most.
+WORKING_SET = 2.5
 
 
 class NativeMaster:
@@ -56,7 +58,7 @@ class NativeMaster:
         tolerance = max(tolerance, 0.02 * start)
         shift, found, converged = descend(problem, tolerance, SWEEPS)
         if not converged and len(multipliers):
-            shift, found = solve_with_goals(problem, multipliers, tolerance)
+            shift, found = _finish(problem, shift, multipliers, tolerance)
         self._proposal = shift
         return Step(shift @ self._matrix, found)
 
@@ -74,3 +76,27 @@ class NativeMaster:
         flow[self._route], flow[self._busiest] = self._own + gained, 0
         np.add.at(flow, self._busiest, self._share - gained)
         return self._routes.carrying(flow)
+
+
+def _finish(
+    problem: ShiftProblem, start: Floats, multipliers: Floats, tolerance: float
+) -> tuple[Floats, Floats]:
+    """The interior-point method, on the shifts that matter most if there are too many.
+
+    Most shifts are small sums of large ones. They stay where coordinate descent left them.
+    """
+    most, quadratic = int(WORKING_SET * problem.matrix.shape[1]) + 500, problem.quadratic
+    if len(start) <= most:
+        return solve_with_goals(problem, multipliers, tolerance)
+    rate = problem.matrix @ (quadratic.cost + multipliers @ quadratic.rows)
+    room = np.where(rate > 0, -problem.lower, problem.upper)
+    width, usual = (
+        problem.upper - problem.lower,
+        inner(abs(rate), room) / (room.sum() or 1) + 1e-300,
+    )
+    gain = room * (usual + abs(rate)) + (width - room) * usual / (1 + abs(rate) / usual)
+    free = np.sort(np.argsort(-gain, kind="stable")[:most])
+    shift = start.copy()
+    shift[free] = 0
+    shift[free], found = solve_with_goals(problem.around(shift, free), multipliers, tolerance)
+    return shift, found

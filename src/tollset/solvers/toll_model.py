@@ -151,7 +151,7 @@ class TollModel:
         for beta, multiplier in zip(self.model.tie.multiplier.values(), scaled, strict=True):
             beta.set_value(multiplier, skip_validation=True)
         self.model.zero.value = 0
-        if len(self.model.extra):
+        if self.extras or self.policy.caps:
             return False
         bounded = all(_within_bounds(toll) == toll.value for toll in self.toll)
         return bounded and all(row.slack() >= -1e-9 for row in self.model.rules.values())

@@ -9,6 +9,7 @@ import pyomo.core as pyo
 from tollset.errors import ModelError, listing
 from tollset.models import objectives
 from tollset.models.base import Model
+from tollset.network.cycles import reweight
 from tollset.solvers import choice
 from tollset.solvers.adapter import Outcome
 from tollset.solvers.booths import BoothSearch, bound_tolls
@@ -75,7 +76,8 @@ class TollOptimiser:
     def phase_one(self) -> Outcome:
         """A point of P ∩ T: the first stage's tolls if they are permitted, or else the nearest."""
         search, stage = self.search, self.search.stage
-        if stage.load_reference() and not self.separator.search(self.at.toll)[0].cycles:
+        price = self.separator.cost + self.at.toll
+        if stage.load_reference() and not reweight(self.separator.graph, price).cycles:
             return Outcome("optimal", has_solution=True)
         stage.aim(block := self._block(search, "multipliers"))
         outcome = search.optimise("phase I")
@@ -108,9 +110,10 @@ class TollOptimiser:
                 proven &= not bound_tolls(search, best.toll)
             objective = stage.aim(block := self._block(search, level))
             incumbent = _value_at(search, block, best)
-            if isinstance(level, str) and incumbent == 0:
-                outcome, search.bound = Outcome("optimal", has_solution=True), 0
-            elif hasattr(block, "booth") and len(stage.toll):
+            nothing_to_choose = not stage.toll and not stage.extras
+            if nothing_to_choose or (isinstance(level, str) and incumbent == 0):
+                outcome, search.bound = Outcome("optimal", has_solution=True), incumbent
+            elif hasattr(block, "booth"):
                 outcome = BoothSearch(search, block).run()
             else:
                 outcome = search.optimise("phase II", incumbent)

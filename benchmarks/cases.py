@@ -1,0 +1,109 @@
+"""tollset's own cases."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from measure import figures, limited, limits, network, optimum, timed
+from towns import town
+
+import tollset
+from tollset import goals
+
+
+def equilibrium(name, gap):
+    return timed(network(name), gap=gap)[2]
+
+
+def with_limits(name, **options):
+    net = network(name)
+    return timed(net, limited(limits(net)), **options)[2]
+
+
+def system_optimum(name, **options):
+    _, result, found = timed(network(name), optimum, **options)
+    rounds = (result.history.stage == "phase II").sum()
+    proof = (
+        "" if result.summary["proven_optimal"] else f", bound {result.summary['lower_bound']:,.1f}"
+    )
+    return found | {
+        "remark": f"revenue {result.summary['revenue']:,.1f}{proof}; {rounds} rounds of cuts"
+    }
+
+
+def changed_limit(name):
+    """The median over five re-solves, each after cutting one of the dearest limits by 2%."""
+    net = network(name)
+    limit = limits(net)
+    study, result, first = timed(net, limited(limit))
+    m, found = study.model, []
+    for link in (result.links.toll * result.links.flow).nlargest(5).index:
+        m.goals.limit[link].set_value(m.flow[link] <= 0.98 * limit[link])
+        found.append(figures(study.solve(warm_start=result, progress=False)))
+        m.goals.limit[link].set_value(m.flow[link] <= limit[link])
+    median = sorted(found, key=lambda run: run["seconds"])[2]
+    return median | {"remark": f"{median['seconds'] / first['seconds']:.2f} of the first solve"}
+
+
+def nominal(name):
+    def extend(model):
+        model.goals.nominal = goals.volume_capacity(model, 1)
+
+    return timed(network(name), extend)[2]
+
+
+def centre(net, flow, nodes):
+    """The links into the nodes that lie nearest to the middle of the traffic."""
+    middle = np.average(net.coordinates[net.tail], axis=0, weights=flow)
+    nearest = np.argsort(np.linalg.norm(net.coordinates - middle, axis=1))[:nodes]
+    return net.links_into(net.node_ids[n] for n in nearest)
+
+
+def cordon_and_limits(name, count, gap):
+    """A cordon at 95% of today's flow, and limits at 95% on the most overloaded through links."""
+    net = network(name)
+    links = tollset.Study(net).solve(gap=1e-4, progress=False).links[["flow", "capacity"]]
+    inner = net.through[net.tail] & net.through[net.head]
+    cordon = centre(net, links.flow, 1000)
+    # A link that some trips cannot avoid could make its limit unattainable.
+    busy = links[inner & (links.flow > 2000)].eval("flow / capacity").nlargest(count).index
+
+    def extend(model):
+        model.goals.cordon = goals.total(model, cordon, 0.95 * links.flow[cordon].sum())
+        model.goals.limit = goals.capacity(model, 0.95 * links.flow[busy])
+
+    _, result, found = timed(net, extend, gap=gap)
+    binding = (result.goals.multiplier > 0).sum()
+    return found | {"remark": f"{found['remark']} {binding} of {count + 1} goals bind".strip()}
+
+
+def grid(side, zones):
+    links, nodes, demand = town(side, zones)
+    _, result, found = timed(tollset.read_network(links, nodes=nodes, demand=demand), gap=1e-6)
+    stored = len(result._answer.routes.arcs)
+    size = zones * len(links) + stored
+    return found | {
+        "remark": f"size {size / 1e6:.1f} million; {found['seconds'] / size * 1e9:.0f} ns each"
+    }
+
+
+def command(*arguments, fresh_cache=False):
+    """The quickest of several whole processes; with an empty cache, the first."""
+    with tempfile.TemporaryDirectory() as scratch:
+        data = Path(os.environ.get("TOLLSET_DATA") or tollset.fetch("SiouxFalls").parent)
+        scenario = (
+            f"[network]\npath = '{data / 'SiouxFalls'}'\n[[goals]]\ntype = 'system_optimum'\n"
+        )
+        Path(scratch, "siouxfalls.toml").write_text(scenario)
+        env = os.environ | ({"NUMBA_CACHE_DIR": scratch} if fresh_cache else {})
+        times = []
+        for _ in range(1 if fresh_cache else 5):
+            start = time.perf_counter()
+            line = [sys.executable, "-m", "tollset", *arguments]
+            subprocess.run(line, cwd=scratch, env=env, check=True, capture_output=True)
+            times.append(time.perf_counter() - start)
+    return {"seconds": min(times), "megabytes": None}

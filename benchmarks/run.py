@@ -1,0 +1,162 @@
+"""Run the benchmarks, each in a process of its own, and rewrite the table in docs/benchmarks.md.
+
+python benchmarks/run.py            everything
+python benchmarks/run.py Anaheim    the rows that mention a word; only printed
+"""
+
+import re
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial as case
+from multiprocessing import get_context
+from pathlib import Path
+
+import cases
+import measure
+import one_shot
+import peers
+
+DOCS = Path(__file__).parents[1] / "docs"
+CHICAGO = "Chicago-Sketch"
+REFERENCE = "Chicago Sketch equilibrium, 1e-10"
+# Work, method, and how to measure it.
+ROWS = [
+    (REFERENCE, "pytraf", case(peers.pytraf_equilibrium, CHICAGO, 1e-10, curve=True)),
+    (REFERENCE, "AequilibraE", case(peers.aequilibrae_equilibrium, CHICAGO, (10, 50, 300))),
+    (REFERENCE, "tollset", case(cases.equilibrium, CHICAGO, 1e-10)),
+    ("Winnipeg equilibrium, 1e-10", "pytraf", case(peers.pytraf_equilibrium, "Winnipeg", 1e-10)),
+    (
+        "Winnipeg equilibrium, 1e-10",
+        "AequilibraE",
+        case(peers.aequilibrae_equilibrium, "Winnipeg", (300,)),
+    ),
+    ("Winnipeg equilibrium, 1e-10", "tollset", case(cases.equilibrium, "Winnipeg", 1e-10)),
+    (
+        "Berlin Center equilibrium, 1e-10",
+        "pytraf",
+        case(peers.pytraf_equilibrium, "Berlin-Center", 1e-10),
+    ),
+    (
+        "Berlin Center equilibrium, 1e-10",
+        "tollset",
+        case(cases.equilibrium, "Berlin-Center", 1e-10),
+    ),
+    ("Philadelphia equilibrium, 1e-6", "tollset", case(cases.equilibrium, "Philadelphia", 1e-6)),
+    (
+        "Anaheim, 658 limits",
+        "node-conservation NLP",
+        case(one_shot.node_conservation, "Anaheim", 120),
+    ),
+    (
+        "Anaheim, 658 limits",
+        "tollset, Pyomo master with HiGHS",
+        case(cases.with_limits, "Anaheim", solver="highs"),
+    ),
+    ("Anaheim, 658 limits", "tollset", case(cases.with_limits, "Anaheim")),
+    ("Winnipeg, 1,350 limits", "tollset", case(cases.with_limits, "Winnipeg")),
+    ("Chicago Sketch, 1,584 limits", "tollset", case(cases.with_limits, CHICAGO)),
+    ("The same, after one limit falls by 2%", "tollset", case(cases.changed_limit, CHICAGO)),
+    ("Chicago Sketch, every link at nominal capacity", "tollset", case(cases.nominal, CHICAGO)),
+    (
+        "Philadelphia, cordon and limits, 1e-6",
+        "tollset",
+        case(cases.cordon_and_limits, "Philadelphia", 300, 1e-6),
+    ),
+    (
+        "Sioux Falls optimum, least revenue",
+        "tollset, aggregate cuts",
+        case(cases.system_optimum, "SiouxFalls", cuts="aggregate", time_limit=60),
+    ),
+    ("Sioux Falls optimum, least revenue", "tollset", case(cases.system_optimum, "SiouxFalls")),
+    (
+        "Anaheim optimum, least revenue",
+        "node-potential LP",
+        case(one_shot.node_potentials, "Anaheim", 60),
+    ),
+    (
+        "Anaheim optimum, least revenue",
+        "tollset, aggregate cuts",
+        case(cases.system_optimum, "Anaheim", cuts="aggregate", time_limit=30),
+    ),
+    ("Anaheim optimum, least revenue", "tollset", case(cases.system_optimum, "Anaheim")),
+    ("Chicago Sketch optimum, least revenue", "tollset", case(cases.system_optimum, CHICAGO)),
+    ("Grid of 30 by 30, 100 zones, 1e-6", "tollset", case(cases.grid, 30, 100)),
+    ("Grid of 60 by 60, 240 zones, 1e-6", "tollset", case(cases.grid, 60, 240)),
+    ("`tollset --help`", "whole process", case(cases.command, "--help")),
+    (
+        "Sioux Falls optimum, `tollset solve`",
+        "whole process",
+        case(cases.command, "solve", "siouxfalls.toml"),
+    ),
+    (
+        "The same, compiling first",
+        "whole process",
+        case(cases.command, "solve", "siouxfalls.toml", fresh_cache=True),
+    ),
+]
+
+
+def isolated(work):
+    measure.warm_up()
+    found = work()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {"megabytes": peak / (2**20 if sys.platform == "darwin" else 2**10)} | found
+
+
+def table_row(work, method, found, unit):
+    def shown(key, form):
+        return "" if found.get(key) is None else format(found[key], form)
+
+    ratio = f"{found['seconds'] / unit:.3f}" if unit else ""
+    cells = (
+        work,
+        method,
+        shown("seconds", ".2f"),
+        ratio,
+        shown("gap", ".0e"),
+        shown("megabytes", ",.0f"),
+    )
+    return f"| {' | '.join(cells)} | {found.get('remark', '')} |"
+
+
+def plot(curves):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for method, (seconds, gaps) in curves.items():
+        axes.loglog(seconds, gaps, marker="o", markersize=4, label=method)
+    axes.set(xlabel="seconds", ylabel="relative gap", title="Chicago Sketch, user equilibrium")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    figure.savefig(DOCS / "convergence.png", dpi=110)
+
+
+def main(words):
+    lines = [
+        "| Work | Method | Seconds | In U | Gap | Peak MB | Remarks |",
+        "|---|---|--:|--:|--:|--:|---|",
+    ]
+    unit, curves = None, {}
+    for work, method, run in ROWS:
+        if words and not any(word in f"{work}, {method}" for word in words):
+            continue
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            found = pool.submit(isolated, run).result()
+        if work == REFERENCE:
+            curves[method] = found["curve"]
+            unit = found["seconds"] if method == "pytraf" else unit
+        lines.append(table_row(work, method, found, unit))
+        print(lines[-1], flush=True)
+    if not words:
+        plot(curves)
+        page = DOCS / "benchmarks.md"
+        table = "\n".join(lines) + "\n"
+        page.write_text(
+            re.sub(r"(?m)^\| Work .*\n(\|.*\n)+", lambda _: table, page.read_text(), count=1)
+        )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
