@@ -64,21 +64,32 @@ def centre(net, flow, nodes):
 
 
 def cordon_and_limits(name, count, gap):
-    """A cordon at 95% of today's flow, and limits at 95% on the most overloaded through links."""
+    """Limits halfway between today's flows and those under trial charges, so all can be met."""
     net = network(name)
-    links = tollset.Study(net).solve(gap=1e-4, progress=False).links[["flow", "capacity"]]
-    inner = net.through[net.tail] & net.through[net.head]
-    cordon = centre(net, links.flow, 1000)
-    # A link that some trips cannot avoid could make its limit unattainable.
-    busy = links[inner & (links.flow > 2000)].eval("flow / capacity").nlargest(count).index
+    study = tollset.Study(net)
+    free = study.solve(gap=1e-3, progress=False).links
+    cordon = centre(net, free.flow, 1000)
+    inner = net.through[net.tail] & net.through[net.head] & (free.flow > 2000)
+    busy = (free.flow / free.capacity)[inner].nlargest(2 * count).index
+    for link in [*cordon, *busy]:
+        study.model.cost[link] = study.model.cost[link].expr + 2
+    charged = study.solve(gap=1e-3, progress=False).links.flow
+    limit, relieved = (
+        (free.flow + charged) / 2,
+        (1 - charged / free.flow)[busy].nlargest(count).index,
+    )
+    del study
 
     def extend(model):
-        model.goals.cordon = goals.total(model, cordon, 0.95 * links.flow[cordon].sum())
-        model.goals.limit = goals.capacity(model, 0.95 * links.flow[busy])
+        model.goals.cordon = goals.total(model, cordon, limit[cordon].sum())
+        model.goals.limit = goals.capacity(model, limit[relieved])
 
     _, result, found = timed(net, extend, gap=gap)
-    binding = (result.goals.multiplier > 0).sum()
-    return found | {"remark": f"{found['remark']} {binding} of {count + 1} goals bind".strip()}
+    tolled = result.goals.multiplier > 0
+    binding = (
+        f"{tolled.sum() - tolled['cordon']} limits{' and the cordon' * bool(tolled['cordon'])} bind"
+    )
+    return found | {"remark": f"{found['remark']} {binding}".strip()}
 
 
 def grid(side, zones):

@@ -61,7 +61,7 @@ ROWS = [
     (
         "Philadelphia, cordon and limits, 1e-6",
         "tollset",
-        case(cases.cordon_and_limits, "Philadelphia", 300, 1e-6),
+        case(cases.cordon_and_limits, "Philadelphia", 220, 1e-6),
     ),
     (
         "Sioux Falls optimum, least revenue",

@@ -5,10 +5,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Unpack
 
-import numpy as np
 import pyomo.core as pyo
 
-from tollset.errors import InputError, ModelError, SolverError, suggestion
+from tollset.errors import InputError, SolverError, suggestion
 from tollset.io.model_files import model_format, write_model
 from tollset.models.base import Model, traffic_model
 from tollset.network.network import Network

@@ -147,7 +147,9 @@ def _assemble(name: str, links: Table, nodes: Nodes | None, first_through: int =
     reading, capacity = links.reading, None
     if reading.demand is None:
         raise InputError(f"{links.source}: found no demand for these links: set demand")
-    for field in reading.columns.keys() - {*"origin destination volume node zone x y".split()}:
+    for field in reading.columns.keys() - {
+        *["origin", "destination", "volume", "node", "zone", "x", "y"]
+    }:
         if field not in ("limit", "flow", "weight") and reading.columns[
             field
         ].casefold() not in map(str.casefold, links.header):

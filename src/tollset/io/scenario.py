@@ -44,7 +44,7 @@ class ScenarioFile:
                 here = (*table, *key[1].casefold().split("."))
             else:
                 continue
-            if len(here) > depth and here[: len(keys)] == keys[: len(here)]:
+            if min(len(here), len(keys)) > depth and here[: len(keys)] == keys[: len(here)]:
                 best, depth = number, len(here)
         return f"{self.path}, line {best}"
 

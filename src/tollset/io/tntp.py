@@ -8,14 +8,24 @@ from pathlib import Path
 import numpy as np
 
 from tollset.errors import InputError
-from tollset.io import cells
 from tollset.io.limits import MOST, require_within
 from tollset.io.options import Reading
 from tollset.io.table import Table, find_column, table_of
 from tollset.io.text import read_text
 from tollset.io.trips import Trips, long_trips
 
-LINK_COLUMNS = "from to capacity length free_time b power speed toll type".split()
+LINK_COLUMNS = [
+    "from",
+    "to",
+    "capacity",
+    "length",
+    "free_time",
+    "b",
+    "power",
+    "speed",
+    "toll",
+    "type",
+]
 TWO_WORDS = r"(?i)(?:(?:init|term|tail|head|from|to) node|free flow time|speed limit|link type|\S+)(?: ?\(.*?\))?"
 ENTRIES = re.compile(
     r"(?:\s*+[1-9]\d{0,14}+\s*+:[ \t]*+(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?+(?:[ \t]*+;|(?=\s|$)))*+\s*",
@@ -85,6 +95,11 @@ def _names(line: str) -> list[str]:
     return [part.strip() for part in parts if part.strip()]
 
 
+def _is_data(row: list[str]) -> bool:
+    numeric = [bool(re.match(r"[-+]?\.?\d", cell)) for cell in row]
+    return 2 * sum(numeric) > len(row) or numeric[:2] == [True, True] or numeric == [True]
+
+
 def rows_table(document: Document, standard: list[str], needed: int) -> Table:
     """Columns go by the nearest header above the data, or else by the standard order."""
     path, reading = document.path, document.reading
@@ -94,10 +109,7 @@ def rows_table(document: Document, standard: list[str], needed: int) -> Table:
     ]
     rows = [(line, row) for line, row in rows if row]
     # A title or a header may stand above the data without a comment mark.
-    start = next(
-        (i for i, (_, row) in enumerate(rows) if any(map(cells.PLAIN.fullmatch, row[:2]))),
-        len(rows),
-    )
+    start = next((i for i, (_, row) in enumerate(rows) if _is_data(row)), len(rows))
     first = rows[start][0] if start < len(rows) else 0
     texts = document.body.split("\n", first)
     above = [(line, texts[line - 1]) for line, _ in rows[:start] if first] + document.comments

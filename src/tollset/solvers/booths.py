@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from scipy import sparse
 
+from tollset.errors import SolverError
 from tollset.models.base import Model
 from tollset.models.toll_set import weighted_sums
 from tollset.network.arrays import Flags, Floats
 from tollset.solvers.adapter import Outcome
 from tollset.solvers.cutting import Candidate, CuttingPlanes
-from scipy import sparse
 
 # A smaller toll needs no booth.
 NO_TOLL = 1e-7
@@ -32,6 +32,8 @@ class BoothSearch:
 
     def run(self) -> Outcome:
         search = self.search
+        if search.solver.name == "ipopt":
+            raise SolverError("ipopt cannot solve for booths, which are integer: use highs or scip")
         self._improve_by_heuristic()
         proven = False
         while self.best and not proven and search.monitor.remaining:

@@ -28,7 +28,7 @@ class Solver:
     options: Mapping[str, Any] = field(default_factory=dict)
 
 
-def adapter(choice: Any) -> Adapter:
+def adapter(choice: Any, for_master: bool = False) -> Adapter:
     chosen = choice if isinstance(choice, Solver) else Solver(choice or "highs")
     solver = chosen.solver.lower() if isinstance(chosen.solver, str) else chosen.solver
     if solver == "highs":
@@ -38,7 +38,7 @@ def adapter(choice: Any) -> Adapter:
     # Loading every Pyomo plugin takes longer than a small solve.
     from tollset.solvers.pyomo_solver import PyomoSolver
 
-    return PyomoSolver(solver, chosen.options)
+    return PyomoSolver(solver, chosen.options, for_master)
 
 
 class Automatic:
@@ -60,7 +60,7 @@ def master(name: str, solver: Any, monitor: Monitor) -> Master:
         raise InputError(f"there is no master '{name}': {suggestion(name, MASTERS)}")
     if name == "native" or (name == "auto" and solver is None):
         return NativeMaster
-    return partial(PyomoMaster, solver=adapter(solver), monitor=monitor)
+    return partial(PyomoMaster, solver=adapter(solver, for_master=True), monitor=monitor)
 
 
 def survey() -> dict[str, list[str] | str]:

@@ -87,13 +87,15 @@ def solve_goal_flow(
     steering: Costs = costs if problem.optimum is None else Marginal(problem.optimum)
     # Tolls are far more sensitive than flows, and may leave a slightly wider gap than these do.
     tolled = len(goals) > 0 or problem.optimum is not None
-    aim = replace(accuracy, gap=accuracy.gap / (10 if tolled else 1.05))
+    closer = 10 if len(goals) else 100 if tolled else 1.05
+    aim = replace(accuracy, gap=max(accuracy.gap / closer, min(accuracy.gap, 1e-14)))
     dsd = _decomposition(network, steering, master, start)
     known = np.array(
         [start.multipliers.get(name, 0) if start else 0 for name in goals.names], float
     )
     known = np.where(np.isfinite(np.where(known > 0, goals.upper, goals.lower)), known, 0)
     method = MultiplierMethod(dsd, steering, costs, goals, known, aim, monitor, for_tolls=tolled)
+    method.leeway = max(0.8 * accuracy.gap / aim.gap, 1)
     if known.any():
         method.level = WARM_LEVEL
 
@@ -110,6 +112,13 @@ def solve_goal_flow(
             room = (
                 np.sign(adjustment) * goals.functions.nonlinear * goals.scale * accuracy.violation
             )
+            if (
+                goals.functions.nonlinear & (abs(adjustment) > accuracy.violation * goals.scale)
+            ).any():
+                monitor.note(
+                    "A curved goal was adjusted to the very edge of what is possible, where tolls can "
+                    "be huge. Easing it a little further may lower them a great deal."
+                )
             relaxed = goals.adjusted(adjustment + room / 4)
             method = replace(method, goals=relaxed, multipliers=np.zeros(len(goals)), level=1.0)
             jacobian = goals.functions.jacobian(dsd.flow)

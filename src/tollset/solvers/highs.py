@@ -4,6 +4,7 @@ Pyomo's own interface takes longer to pass ten thousand cuts than HiGHS takes to
 """
 
 from collections.abc import Mapping
+from operator import is_
 from typing import Any
 
 import highspy
@@ -78,6 +79,11 @@ class Highs:
             # An old basis can be too ill-conditioned to go on from.
             highs.clearSolver()
             highs.run()
+        if highs.getModelPresolveStatus().name == "kInfeasible":
+            # Presolve can misjudge rows that are as narrow as its tolerance.
+            highs.setOptionValue("presolve", "off")
+            highs.run()
+            highs.setOptionValue("presolve", self._options.get("presolve", "choose"))
         highs.cbMipInterrupt.clear()
         status, info = STATUS.get(highs.getModelStatus().name, "failed"), highs.getInfo()
         feasible = status == "optimal" or (self._integer and info.primal_solution_status == 2)
@@ -139,9 +145,10 @@ class Highs:
 
     def _pass_objective(self) -> None:
         (objective,) = active(self._model, pyo.Objective)
-        if self._objective == (id(objective), id(objective.expr)):
+        stated = objective.expr, objective.sense
+        if self._objective and all(map(is_, self._objective, stated)):
             return
-        self._objective, self._held = (id(objective), id(objective.expr)), objective.expr
+        self._objective = stated
         form = generate_standard_repn(objective.expr, quadratic=True)
         if form.nonlinear_expr is not None:
             raise _wrong_class("the objective is neither linear nor quadratic")

@@ -97,11 +97,12 @@ class MultiplierMethod:
     stage: str = "equilibrium"
     level: float = 1.0
     for_tolls: bool = True
+    leeway: float = 1.0
 
     def run(self, known_attainable: bool = False) -> Ending:
         goals, dsd, accuracy = self.goals, self.decomposition, self.accuracy
         closely = min(accuracy.violation, accuracy.gap * 10)
-        progress, feasibility, polished = Stall(0.9), Stall(0.5), 0
+        progress, feasibility, polished, ceiling = Stall(0.9), Stall(0.5), 0, TOP_LEVEL
         while True:
             at = self._point()
             stuck = feasibility.after(at.violation) if at.violation > closely else 0
@@ -116,7 +117,9 @@ class MultiplierMethod:
             self.monitor.record(
                 self.stage, gap=excess / at.total, violation=at.violation, routes=len(dsd.routes)
             )
-            accurate = gap <= accuracy.gap and at.violation <= accuracy.violation
+            # Where the last digit will not come, the accuracy that was promised will do.
+            leeway = self.leeway if progress.rounds > SUSPICION else 1
+            accurate = gap <= leeway * accuracy.gap and at.violation <= accuracy.violation
             if accurate and dsd.stop_circling():
                 progress = Stall(0.9)
                 continue
@@ -124,7 +127,7 @@ class MultiplierMethod:
                 polished += 1
                 finished = polished > POLISH or not self.monitor.remaining
                 if finished or (at.violation <= closely and not self._stale(at, price, cheapest)):
-                    if self._drop_idle_multipliers(at, slack):
+                    if self._drop_idle_multipliers(at, slack, leeway):
                         return Ending.CONVERGED
                     cheapest = dsd.finder.search(price)
             if not self.monitor.remaining:
@@ -142,7 +145,8 @@ class MultiplierMethod:
                 mismatch,
                 at.total * (0.1 * accuracy.gap if gap > accuracy.gap else 1e-14),
             )
-            self.level = min(self.level, TOP_LEVEL * (100 if stuck >= 3 else 1))
+            ceiling = min(ceiling * (GROWTH if stuck >= 2 and self.level > ceiling else 1), 1e12)
+            self.level = min(self.level, ceiling)
 
     def _point(self) -> _Point:
         flow, goals = self.decomposition.flow, self.goals
@@ -185,12 +189,12 @@ class MultiplierMethod:
         dear = excess > 0.3 * np.sqrt(self.accuracy.gap) * at.total / trips
         return bool(routes.flow[dear].sum() > self.accuracy.gap * trips)
 
-    def _drop_idle_multipliers(self, at: _Point, slack: Floats) -> bool:
+    def _drop_idle_multipliers(self, at: _Point, slack: Floats, leeway: float) -> bool:
         """Make (5.1d) exact, if the flows are an equilibrium without those small multipliers too."""
         kept = self.multipliers * (slack <= self.accuracy.violation * self.goals.scale)
         if (kept != self.multipliers).any() and self._priced(at, kept)[
             2
-        ] > self.accuracy.gap * at.total:
+        ] > leeway * self.accuracy.gap * at.total:
             return False
         self.multipliers = kept
         return True

@@ -30,8 +30,20 @@ KNOWN: dict[str, tuple[str, str, dict[str, Any]]] = {
         "xpress",
         {"feastol": 1e-9, "miptol": 1e-9, "miprelstop": 1e-9, "bargapstop": 1e-12},
     ),
-    "scip": ("scip_direct", "pyscipopt", {"numerics/feastol": 1e-9}),
+    "scip": (
+        "scip_direct",
+        "pyscipopt",
+        {
+            "numerics/feastol": 1e-9,
+            "numerics/epsilon": 1e-11,
+            "numerics/sumepsilon": 1e-9,
+            "display/verblevel": 0,
+        },
+    ),
 }
+# SCIP approaches a quadratic objective by cuts, and never closes the last digits. A master's step
+# does not need them.
+FOR_MASTER = {"scip": {"numerics/feastol": 1e-6, "limits/gap": 1e-6, "limits/nodes": 1}}
 STATUS: dict[str, Status] = {
     "convergenceCriteriaSatisfied": "optimal",
     "optimal": "optimal",
@@ -59,14 +71,15 @@ def _quiet() -> Iterator[None]:
 
 
 class PyomoSolver:
-    def __init__(self, solver: Any, options: Mapping[str, Any]) -> None:
+    def __init__(self, solver: Any, options: Mapping[str, Any], for_master: bool) -> None:
         self._options, advice = dict(options), "install it and put it on the PATH"
         self.name = solver if isinstance(solver, str) else type(solver).__name__
         with _quiet():
             if isinstance(solver, str) and solver in KNOWN:
                 interface, package, defaults = KNOWN[solver]
                 solver, advice = SolverFactory(interface), f"run `pip install {package}`"
-                self._options = defaults | self._options
+                looser = FOR_MASTER.get(self.name, {}) if for_master else {}
+                self._options = defaults | looser | self._options
             elif isinstance(solver, str):
                 solver = pyo.SolverFactory(solver)
             if not hasattr(solver, "solve") or not hasattr(solver, "available"):

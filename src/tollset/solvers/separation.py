@@ -12,7 +12,7 @@ from scipy import sparse
 from tollset.network.arrays import Flags, Floats, Ints, Keys, inner, offsets
 from tollset.network.differences import detours, differences, distinct
 from tollset.network.routes import Routes
-from tollset.network.shortest import Cheapest, RouteFinder
+from tollset.network.shortest import Cheapest
 from tollset.solvers.costs import total_cost
 from tollset.solvers.equilibrium import GoalFlow
 
@@ -45,9 +45,14 @@ class Separator:
         self.total = total_cost(at.problem.costs, at.flow)
         self.trip_cost = self.total / (self.graph.demand.sum() or 1)
         self.tolerance = max(2e-9, 1e-11 * self.trip_cost)
+        self.margin = 0.0
         self.busiest = self.routes.lowest(-self.routes.flow)
         # True residuals are tiny. Large ones come from negative cycles, and must not be excused.
         self._excused = np.sqrt(at.accuracy.gap) * self.trip_cost * 10
+
+    def leave_room(self) -> None:
+        """Widen later rows a little more, so that rounding in f* cannot rule out a set of booths."""
+        self.margin = 0.1 * self.at.accuracy.gap * self.trip_cost
 
     @property
     def trace(self) -> float:
@@ -135,5 +140,5 @@ class Separator:
         base = rows @ self.cost
         residual = base + rows @ self.at.toll
         residual[abs(residual) > self._excused * abs(rows.data).max(initial=1)] = 0
-        upper = np.maximum(residual, 0) - base if equal else np.full(len(key), np.inf)
-        return Cuts(rows, np.minimum(residual, 0) - base, upper, key)
+        upper = np.maximum(residual, 0) + self.margin - base if equal else np.full(len(key), np.inf)
+        return Cuts(rows, np.minimum(residual, 0) - self.margin - base, upper, key)

@@ -1,6 +1,7 @@
 """The second stage: the best tolls in P ∩ T by Phase I and Phase II (5.2.4)."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -55,7 +56,10 @@ class TollOptimiser:
         self.at, self.policy, self.monitor, self.free = at, policy, monitor, free
         self._solver, self._aggregate = solver, aggregate
         self.separator = Separator(at)
-        self.search = self.searching(CuttingPlanes, TollModel(at, policy, free))
+
+    @cached_property
+    def search(self) -> CuttingPlanes:
+        return self.searching(CuttingPlanes, TollModel(self.at, self.policy, self.free))
 
     def searching(self, kind: type[Search], stage: TollModel) -> Search:
         solver = choice.Automatic() if self._solver is None else choice.adapter(self._solver)
@@ -66,6 +70,8 @@ class TollOptimiser:
         return TollOptimiser(self.at, self.policy.only([]), *choices)
 
     def solve(self, levels: list[Any]) -> Tolls:
+        if any(getattr(level, "needs_bounds", False) for level in levels):
+            self.separator.leave_room()
         outcome = self.phase_one()
         if outcome.stopped:
             return Tolls(None)

@@ -1,0 +1,131 @@
+import csv
+import json
+import os
+import signal
+import subprocess
+import sys
+from dataclasses import replace
+
+import pyomo.environ as pyo
+import pytest
+from pytest import approx
+from truth import linear, two_roads
+
+import tollset
+from tollset import InputError, Study, goals
+from tollset.solvers import answer
+
+
+def contents(folder):
+    return {file.name: file.read_bytes() for file in folder.iterdir() if file.is_file()}
+
+
+def test_a_saved_result_loads_whole_and_warm_starts(tmp_path):
+    def build():
+        study = Study(tollset.example("ninenode"))
+        m = study.model
+        m.cost[1] = 5 + pyo.exp(m.flow[1] / 10)
+        m.goals.curved = pyo.Constraint(expr=m.flow[6] ** 2 <= 400)
+        return study
+
+    result = build().solve()
+    result.save(tmp_path)
+    loaded = tollset.load(tmp_path)
+    for table in "links", "goals", "routes", "contributions", "history":
+        assert getattr(loaded, table).equals(getattr(result, table))
+    assert loaded.summary == result.summary
+    assert loaded.verify()
+    assert len(build().equilibrium(warm_start=loaded).history) == 1
+    with pytest.raises(InputError, match="other links"):
+        two_roads().solve(warm_start=loaded)
+
+
+def test_the_status_follows_from_the_check_not_from_the_solver(nine, monkeypatch):
+    def with_wrong_tolls(at, tolls, *rest):
+        found = replace(tolls.found, toll=0.999 * tolls.found.toll)
+        return answer.conclude(at, replace(tolls, found=found), *rest)
+
+    monkeypatch.setattr("tollset.study.conclude", with_wrong_tolls)
+    result = nine.solve()
+    assert (result.status, result.summary["proven_optimal"]) == ("not_converged", False)
+    assert not result.verify()
+
+
+def test_a_time_limit_or_ctrl_c_keeps_the_last_iterate(nine):
+    for options in {"time_limit": 0}, {"progress": lambda _: signal.raise_signal(signal.SIGINT)}:
+        result = nine.solve(warm_start=False, **options)
+        assert result.status == "not_converged"
+        assert result.routes.flow.sum() == approx(100)
+        assert nine.solve(warm_start=result).status == "solved"
+
+
+def test_a_full_disk_leaves_the_previous_results(nine, tmp_path, monkeypatch):
+    nine.solve().save(tmp_path)
+    before, synced = contents(tmp_path), []
+
+    def fill_up(descriptor):
+        synced.append(descriptor)
+        if len(synced) == 3:
+            raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fill_up)
+    with pytest.raises(InputError, match="No space left"):
+        two_roads().solve().save(tmp_path)
+    assert contents(tmp_path) == before
+    assert len(list(tmp_path.iterdir())) == len(before)
+
+
+@pytest.mark.parametrize(("call", "links"), [("os.fsync", 18), ("pathlib.Path.replace", 5)])
+def test_a_kill_leaves_one_whole_result(nine, tmp_path, call, links):
+    nine.solve().save(tmp_path)
+    script = f"""
+import os, pathlib, tollset
+result = tollset.Study(tollset.example("braess")).solve()
+real, calls = {call}, []
+{call} = lambda *a: os._exit(9) if calls else calls.append(real(*a))
+result.save({str(tmp_path)!r})
+"""
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 9
+    assert len(tollset.load(tmp_path).links) == links
+    assert len((tmp_path / "links.csv").read_text().splitlines()) == links + 1
+
+
+def test_other_files_are_neither_cleared_nor_overwritten(nine, tmp_path):
+    result = nine.solve()
+    (tmp_path / "links.csv").write_text("my network")
+    with pytest.raises(InputError, match="links.csv would be overwritten"):
+        result.save(tmp_path)
+    (tmp_path / "links.csv").rename(tmp_path / "mine.csv")
+    result.save(tmp_path, nine.toll_ranges(result))
+    result.save(tmp_path)
+    assert (tmp_path / "mine.csv").read_text() == "my network"
+    assert not (tmp_path / "ranges.csv").exists()
+
+
+def test_names_stay_text_in_spreadsheets(tmp_path, cli):
+    study = Study(
+        linear([("=A1", "-Tøyen", 1, 1), ("=A1", "-Tøyen", 5, 1)], {("=A1", "-Tøyen"): 10})
+    )
+    study.model.goals.add_component("=SUM(1,2)", goals.floor(study.model, {2: 4}))
+    study.solve().save(out := tmp_path / "out")
+    links, named = (
+        list(csv.DictReader((out / n).open(encoding="utf-8-sig")))
+        for n in ("links.csv", "goals.csv")
+    )
+    assert (links[1]["from"], links[1]["to"], float(links[1]["toll"])) == (
+        "'=A1",
+        "'-Tøyen",
+        approx(-2),
+    )
+    assert named[0]["goal"] == "'=SUM(1,2)[2]"
+    assert tollset.load(out).links["from"][1] == "=A1"
+    assert cli("verify", out).exit_code == 0
+
+
+def test_geojson(nine, tmp_path):
+    nine.solve().to_geojson(path := tmp_path / "links.geojson")
+    feature = json.loads(path.read_text())["features"][5]
+    assert feature["geometry"] == {"type": "LineString", "coordinates": [[1.6, 2], [4.4, 2]]}
+    assert feature["properties"]["flow"] == approx(21.303, abs=1e-3)
+    with pytest.raises(InputError, match="no coordinates"):
+        two_roads().solve().to_geojson(path)

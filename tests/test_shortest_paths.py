@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from truth import least_costs, random_network, simple_routes
+
+from tollset.network import kernels
+from tollset.network.cycles import reweight
+from tollset.network.differences import detours, differences
+from tollset.network.enumeration import all_routes
+from tollset.network.shortest import RouteFinder
+
+seeds = st.integers(0, 10**6)
+
+
+@given(seeds)
+def test_repeated_searches_match_enumeration_for_costs_of_any_sign(seed):
+    network, random = random_network(seed), np.random.default_rng(seed)
+    finder, count = RouteFinder(network.graph), len(network.tail)
+    for low in 0, 0, -0.3, 0, -3:
+        cost = random.uniform(low, 5, count) * (random.random(count) > 0.2)
+        cheapest = finder.search(cost)
+        assert cheapest.least == pytest.approx(least_costs(network, cost), abs=1e-9)
+        traced = cheapest.trace(np.arange(len(network.demand)))
+        assert traced.costs(cost) == pytest.approx(cheapest.least, abs=1e-9)
+
+
+@given(seeds)
+def test_without_enumeration_negative_cycles_still_give_a_true_bound(seed):
+    network = random_network(seed)
+    cost = np.random.default_rng(seed).uniform(-3, 5, len(network.tail))
+    cheapest = RouteFinder(network.graph).search(cost, enumerate_if_needed=False)
+    demand = network.demand.volume
+    assert cheapest.total(demand) <= least_costs(network, cost) @ demand + 1e-9
+    for cycle in reweight(network.graph, cost).cycles:
+        assert cost[cycle].sum() < 0
+        assert (network.head[cycle] == np.roll(network.tail[cycle], -1)).all()
+
+
+@given(seeds)
+def test_all_routes_are_those_of_networkx(seed):
+    network = random_network(seed)
+    routes = all_routes(network.graph)
+    ours = sorted((routes.pair[r], routes[r].tolist()) for r in range(len(routes)))
+    assert ours == sorted((w, r) for w, found in enumerate(simple_routes(network)) for r in found)
+
+
+@given(seeds)
+def test_detours_add_up_to_the_whole_difference(seed):
+    routes = all_routes(random_network(seed).graph)
+    every, first = np.arange(len(routes)), routes.pair_start[routes.pair]
+    parts = detours(routes, every, routes, first)
+    total = np.zeros((len(routes), routes.graph.arc_count))
+    np.add.at(total, parts.owner, differences(routes, routes, parts.spans).toarray())
+    whole = routes.incidence().toarray()
+    assert (total == whole - whole[first]).all()
+
+
+def test_results_do_not_depend_on_the_number_of_threads(monkeypatch):
+    import tollset
+
+    monkeypatch.setattr(kernels, "THREAD_WORTHY", 0)
+    found = []
+    for threads in 1, 3:
+        monkeypatch.setattr(kernels, "thread_count", lambda threads=threads: threads)
+        study = tollset.Study(tollset.example("town"))
+        study.model.goals.cap = tollset.goals.volume_capacity(study.model, 1.3)
+        found.append(study.solve().links[["flow", "toll"]])
+    assert found[0].equals(found[1])
