@@ -12,15 +12,20 @@ if TYPE_CHECKING:
     from tollset.io.detect import example, read_network
     from tollset.io.fetch import fetch
     from tollset.io.graphs import to_networkx
-    from tollset.models import flows, goals, objectives, policies, potentials
+    from tollset.models import flows, goals, junctions, objectives, policies, potentials
     from tollset.network.network import Network
+    from tollset.network.travellers import Elastic, Modes, RouteChoice, UserClass
     from tollset.results.result import Result, TollRanges, load
     from tollset.scenarios import read_study
     from tollset.solvers.choice import Solver
     from tollset.study import Study
 
-_BLOCKS = "flows", "goals", "objectives", "policies", "potentials"
+_BLOCKS = "flows", "goals", "junctions", "objectives", "policies", "potentials"
 _HOMES = {
+    "Elastic": "network.travellers",
+    "Modes": "network.travellers",
+    "RouteChoice": "network.travellers",
+    "UserClass": "network.travellers",
     "Network": "network.network",
     "Result": "results.result",
     "Solver": "solvers.choice",
@@ -34,7 +39,11 @@ _HOMES = {
     "to_networkx": "io.graphs",
 }
 __all__ = [
+    "Elastic",
     "InputError",
+    "Modes",
+    "RouteChoice",
+    "UserClass",
     "ModelError",
     "Network",
     "Result",
@@ -47,6 +56,7 @@ __all__ = [
     "fetch",
     "flows",
     "goals",
+    "junctions",
     "load",
     "objectives",
     "policies",

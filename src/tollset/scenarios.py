@@ -57,7 +57,8 @@ def build_study(scenario: Scenario, file: ScenarioFile, network: Network | None 
     with file.blaming("solver"):
         study._defaults = builder.settings()
     if notes := [*file.notes, *builder.reading.notes]:
-        study.model.network = replace(study.network, notes=(*study.network.notes, *notes))
+        noted = replace(study.network, notes=(*study.network.notes, *notes))
+        study._travel_on(replace(study.model.travel, network=noted))
     return study
 
 

@@ -15,6 +15,8 @@ class Options(TypedDict, total=False):
     time_limit: float | None
     free_tolls: bool
     cuts: str
+    price_schedule: float
+    starts: int
     warm_start: Any
     progress: Any
 
@@ -29,6 +31,8 @@ class Settings:
     time_limit: float | None = None
     free_tolls: bool = False
     cuts: str = "routes"
+    price_schedule: float = 0.0
+    starts: int = 4
     warm_start: Any = True
     progress: Any = None
 
@@ -37,6 +41,10 @@ class Settings:
             raise InputError(f"gap must lie between 1e-14 and 0.1, not {self.gap}")
         if self.time_limit is not None and not 0 <= self.time_limit <= math.inf:
             raise InputError(f"time_limit must be 0 seconds or more, not {self.time_limit}")
+        if not 0 <= self.price_schedule < math.inf:
+            raise InputError("price_schedule must be a slope of 0 or more")
+        if not (isinstance(self.starts, int) and self.starts >= 1):
+            raise InputError("starts must be a whole number from 1")
         if self.cuts not in ("routes", "aggregate"):
             raise InputError(f"cuts must be 'routes' or 'aggregate', not {self.cuts!r}")
 

@@ -1,25 +1,33 @@
 """A network, a Pyomo model of goals and policy, and the means to solve them."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
 import pyomo.core as pyo
 
-from tollset.errors import InputError, SolverError, suggestion
+from tollset.errors import InputError, ModelError, SolverError, suggestion
+from tollset.io.detect import read_demand
 from tollset.io.model_files import model_format, write_model
 from tollset.models.base import Model, traffic_model
+from tollset.network.demand import Demand
 from tollset.network.network import Network
+from tollset.network.travel import Travel
+from tollset.network.travellers import Elastic, Modes, RouteChoice, Travellers, UserClass
 from tollset.progress import showing
-from tollset.results.result import Result, StrPath, TollRanges
+from tollset.results import tables
+from tollset.results.result import Result, StrPath, TollRanges, frame
 from tollset.settings import Options, Settings
 from tollset.solvers import choice
-from tollset.solvers.answer import conclude
-from tollset.solvers.equilibrium import GoalFlow, Start, solve_goal_flow, untolled_costs
+from tollset.solvers.answer import Answer, conclude
+from tollset.solvers.equilibrium import GoalFlow, solve_goal_flow
+from tollset.solvers.leading import is_leader_problem
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.multipliers import Accuracy
-from tollset.solvers.policy import CostCap, Policy, cost_cap_blocks, read_objectives, read_rules
+from tollset.solvers.plain import Assigner, Start, listed_routes
+from tollset.solvers.policy import cost_cap_blocks, read_objectives, read_policy, read_rules
 from tollset.solvers.reading import read_flow_problem
 from tollset.solvers.tolls import TollOptimiser
 
@@ -30,30 +38,47 @@ class Study:
     """Edit `model`, then solve. Each solve reads the model as it then stands.
 
     Options of every solve:
-        solver       a name, a Pyomo solver or a `Solver`, for both stages
-        toll_solver  the same, for the toll stage alone
-        master       "native", "pyomo", or "auto": native unless `solver` is given
-        gap          the relative gap to reach (1e-8)
-        time_limit   seconds, after which the best valid answer or the last iterate is returned
-        free_tolls   once f* is known, allow tolls on every link (Example 6.1)
-        cuts         "routes", or "aggregate" for all-or-nothing cuts
-        warm_start   True to start from the last solve, False, or a `Result` to start from
-        progress     True, False, or a function that is given each round's record
+        solver          a name, a Pyomo solver or a `Solver`, for both stages
+        toll_solver     the same, for the toll stage alone
+        master          "native", "pyomo", or "auto": native unless `solver` is given
+        gap             the relative gap to reach (1e-8)
+        time_limit      seconds, after which the best valid answer or the last iterate is returned
+        free_tolls      once f* is known, allow tolls on every link (Example 6.1)
+        cuts            "routes", or "aggregate" for all-or-nothing cuts
+        price_schedule  the slope of tolls on single classes or routes (footnote 11)
+        starts          starting points of a leader's problem (4)
+        warm_start      True to start from the last solve, False, or a `Result` to start from
+        progress        True, False, or a function that is given each round's record
     """
 
-    def __init__(self, network: Network) -> None:
+    def __init__(
+        self,
+        network: Network,
+        *,
+        classes: Iterable[UserClass] = (),
+        tolls_by_class: bool = False,
+        modes: Modes | None = None,
+        elastic: Elastic | None = None,
+        route_choice: RouteChoice | None = None,
+    ) -> None:
         if not isinstance(network, Network):
             raise InputError("a study needs a network: read one with tollset.read_network")
-        self.model: Model = traffic_model(network)
+        own = tuple(_resolved(user_class, network) for user_class in classes)
+        if own and len(network.demand) and all(c.share is None for c in own):
+            unused = "No class takes a share of the network's own demand, so it is not loaded."
+            network = replace(network, notes=(*network.notes, unused))
+        if modes and modes.links is not None:
+            modes = replace(modes, links=[network.link(a) for a in modes.links])
+        travellers = Travellers(own, tolls_by_class, modes, elastic, route_choice)
+        travel = Travel(network, travellers, route_choice and listed_routes(network, route_choice))
+        self.model: Model = traffic_model(travel.connected())
         self._defaults = Settings()
-        self._last: Start | None = None
+        self._last: Answer | None = None
 
     def __repr__(self) -> str:
+        kinds = pyo.Constraint, pyo.Objective
         goals, rules = (
-            sum(
-                1
-                for _ in block.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
-            )
+            sum(1 for _ in block.component_data_objects(kinds, active=True))
             for block in (self.model.goals, self.model.policy)
         )
         return f"Study of {self.network!r}; {goals:,} goals, {rules:,} rules on tolls"
@@ -63,32 +88,71 @@ class Study:
         network: Network = self.model.network
         return network
 
+    @property
+    def routes(self) -> Any:
+        """The listed routes, by the numbers that `model.route_flow` takes."""
+        if (travel := self.model.travel).routes is None:
+            raise InputError("routes are listed only in a study with a route_choice")
+        return frame(tables.route_columns(travel, travel.routes), "route")
+
     def change_demand(self, change: float | Mapping[tuple[Hashable, Hashable], float]) -> None:
         """Scale all demand by a factor, or set the volumes of some (origin, destination) pairs."""
-        self.model.network = self.network.with_demand(change)
+        travel, network = self.model.travel, self.network.with_demand(change)
+        classes, listed = travel.travellers.classes, travel.listed
+        if not isinstance(change, Mapping):
+            classes = tuple(
+                c if c.demand is None else replace(c, demand=c.demand.scaled(change))
+                for c in classes
+            )
+        if listed is not None:
+            if not network.demand.has_pairs_of(self.network.demand):
+                raise InputError("with listed routes, OD pairs can be neither added nor removed")
+            listed = replace(listed, graph=network.graph)
+        self._travel_on(
+            Travel(network, replace(travel.travellers, classes=classes), listed).connected()
+        )
+
+    def _travel_on(self, travel: Travel) -> None:
+        self.model.travel, self.model.network = travel, travel.network
 
     def solve(self, objective: Any = None, **options: Unpack[Options]) -> Result:
         """Find the side-constrained equilibrium and the best tolls that achieve it.
 
         The objective is a name, a function from `tollset.objectives`, a Pyomo expression or
         objective, or a list of these in order of priority. It defaults to the model's own active
-        objectives, and then to least revenue.
+        objectives, and then to least revenue. The objectives of `tollset.leader`, or a model with
+        actions or queues, make it the general leader's problem (3.3).
         """
-        return self._solve(None, objective, options)
+        objective = self._objective(objective)
+        with self._running(options) as (settings, assigner):
+            if is_leader_problem(self.model, objective):
+                from tollset.solvers.leader import lead
+
+                return self._keep(
+                    lead(self.model, objective, assigner, self._earlier(settings), settings.starts)
+                )
+            # A faulty choice should fail before the long first stage, not after it.
+            levels = read_objectives(self.model, objective)
+            choice.adapter(settings.toll_solver or settings.solver)
+            return self._with_tolls(self._goal_flow(settings, assigner), levels, settings, assigner)
 
     def equilibrium(self, **options: Unpack[Options]) -> Result:
         """The first stage alone: f*, with its plain multipliers as tolls. No policy applies."""
-        with self._running(options) as (settings, monitor):
-            at = self._goal_flow(settings, monitor)
+        with self._running(options) as (settings, assigner):
+            at = self._goal_flow(settings, assigner)
             if read_rules(self.model) or cost_cap_blocks(self.model):
-                monitor.note("This is the first stage: the policy does not bind these tolls.")
-            return Result(conclude(at, None, self._master(settings, monitor), monitor), at)
+                assigner.monitor.note(
+                    "This is the first stage: the policy does not bind these tolls."
+                )
+            return self._keep(conclude(at, None, assigner, settings.price_schedule), at)
 
     def tolls(
         self, equilibrium: Result, objective: Any = None, **options: Unpack[Options]
     ) -> Result:
-        """The second stage alone: the best tolls under today's policy, for an earlier result's f*."""
-        return self._solve(self._stored(equilibrium), objective, options)
+        """The second stage alone: the best tolls under today's policy, for a result's f*."""
+        with self._running(options) as (settings, assigner):
+            levels = read_objectives(self.model, self._objective(objective))
+            return self._with_tolls(self._stored(equilibrium), levels, settings, assigner)
 
     def toll_ranges(
         self, equilibrium: Result | None = None, **options: Unpack[Options]
@@ -97,19 +161,15 @@ class Study:
         from tollset.solvers.ranges import extremes
         from tollset.solvers.regularity import is_regular
 
-        with self._running(options) as (settings, monitor):
-            at = self._finished(equilibrium, settings, monitor)
-            optimiser = self._optimiser(at, settings, monitor)
+        with self._running(options) as (settings, assigner):
+            at = self._finished(equilibrium, settings, assigner)
+            optimiser = self._optimiser(at, settings, assigner)
             least, greatest, seen = extremes(optimiser)
             if optimiser.policy.families:
                 seen = extremes(optimiser.without_policy())[2]
-            tails, heads = at.problem.network.ends()
-            columns = {"link": at.problem.network.link_ids, "from": tails, "to": heads}
             unique = (greatest - least <= 1e-5 * optimiser.separator.trip_cost).all()
-            regular = is_regular(optimiser.separator, seen)
-            return TollRanges(
-                columns | {"least": least, "greatest": greatest}, bool(unique), regular
-            )
+            columns = tables.ranges(at.travel, least, greatest)
+            return TollRanges(columns, bool(unique), is_regular(optimiser.separator, seen))
 
     def write(
         self, path: StrPath, stage: str = "tolls", objective: Any = None, **options: Unpack[Options]
@@ -127,71 +187,78 @@ class Study:
         if stage == "equilibrium":
             read_flow_problem(self.model)
             return write_model(equilibrium_model(self.model), Path(path))
-        with self._running(options) as (settings, monitor):
-            at = self._finished(None, settings, monitor)
+        with self._running(options) as (settings, assigner):
+            at = self._finished(None, settings, assigner)
             if stage == "master":
                 return write_model(master_model(at), Path(path))
-            optimiser = self._optimiser(at, settings, monitor)
-            optimiser.solve(self._objectives(objective))
+            optimiser = self._optimiser(at, settings, assigner)
+            optimiser.solve(read_objectives(self.model, self._objective(objective)))
             write_model(optimiser.search.stage.model, Path(path))
 
     @contextmanager
-    def _running(self, options: Options) -> Iterator[tuple[Settings, Monitor]]:
+    def _running(self, options: Options) -> Iterator[tuple[Settings, Assigner]]:
         settings = self._defaults.updated(**options)
-        with showing(settings.progress) as listener:
-            with Monitor(settings.time_limit, listener).running() as monitor:
-                yield settings, monitor
+        with (
+            showing(settings.progress) as listener,
+            Monitor(settings.time_limit, listener).running() as monitor,
+        ):
+            master = choice.master(settings.master, settings.solver, monitor, self.model.travel)
+            yield settings, Assigner(master, Accuracy(settings.gap), monitor)
 
-    def _objectives(self, objective: Any) -> list[Any]:
-        return read_objectives(
-            self.model, self._defaults.objective if objective is None else objective
-        )
+    def _objective(self, given: Any) -> Any:
+        return self._defaults.objective if given is None else given
 
-    def _solve(self, at: GoalFlow | None, objective: Any, options: Options) -> Result:
-        with self._running(options) as (settings, monitor):
-            # A faulty choice should fail before the long first stage, not after it.
-            levels = self._objectives(objective)
-            choice.adapter(settings.toll_solver or settings.solver)
-            at = at or self._goal_flow(settings, monitor)
-            tolls = self._optimiser(at, settings, monitor).solve(levels) if at.converged else None
-            return Result(conclude(at, tolls, self._master(settings, monitor), monitor), at)
-
-    def _master(self, settings: Settings, monitor: Monitor) -> Any:
-        return choice.master(settings.master, settings.solver, monitor)
-
-    def _goal_flow(self, settings: Settings, monitor: Monitor) -> GoalFlow:
-        start = self._last if settings.warm_start else None
+    def _earlier(self, settings: Settings) -> Answer | None:
         if isinstance(settings.warm_start, Result):
-            start = settings.warm_start._answer.start
-        problem, master = read_flow_problem(self.model), self._master(settings, monitor)
-        at = solve_goal_flow(problem, master, Accuracy(settings.gap), monitor, start)
-        self._last = at.start
-        return at
+            return settings.warm_start._answer
+        return self._last if settings.warm_start else None
+
+    def _keep(self, answer: Answer, at: GoalFlow | None = None) -> Result:
+        self._last = answer
+        return Result(answer, at)
+
+    def _goal_flow(self, settings: Settings, assigner: Assigner) -> GoalFlow:
+        if is_leader_problem(self.model, None):
+            raise ModelError("a model with actions or queues has no separate stages: use solve")
+        earlier = self._earlier(settings)
+        start: Start | None = earlier.start if earlier else None
+        return solve_goal_flow(read_flow_problem(self.model), assigner, start)
+
+    def _with_tolls(
+        self, at: GoalFlow, levels: list[Any], settings: Settings, assigner: Assigner
+    ) -> Result:
+        tolls = self._optimiser(at, settings, assigner).solve(levels) if at.converged else None
+        return self._keep(conclude(at, tolls, assigner, settings.price_schedule), at)
 
     def _stored(self, result: Result) -> GoalFlow:
         at = result._goal_flow if isinstance(result, Result) else None
-        if at is None or at.problem.network.link_ids != self.network.link_ids:
+        if at is None or at.travel.network.link_ids is not self.network.link_ids:
             raise InputError(
-                "the equilibrium must be a result that this study returned; "
+                "the equilibrium must be a two-stage result of this study; "
                 "to go on from a saved result, pass it to solve as warm_start"
             )
         return at
 
-    def _finished(self, result: Result | None, settings: Settings, monitor: Monitor) -> GoalFlow:
-        at = self._goal_flow(settings, monitor) if result is None else self._stored(result)
+    def _finished(self, result: Result | None, settings: Settings, assigner: Assigner) -> GoalFlow:
+        at = self._goal_flow(settings, assigner) if result is None else self._stored(result)
         if not at.converged:
             raise SolverError("the equilibrium is unfinished, so there is no toll problem yet")
         return at
 
-    def _optimiser(self, at: GoalFlow, settings: Settings, monitor: Monitor) -> TollOptimiser:
-        caps = []
-        if blocks := cost_cap_blocks(self.model):
-            before = untolled_costs(at, self._master(settings, monitor), monitor)
-            caps = [CostCap(b, (1 + b.ratio.value) * before + b.amount.value) for b in blocks]
+    def _optimiser(self, at: GoalFlow, settings: Settings, assigner: Assigner) -> TollOptimiser:
         policy, solver = (
-            Policy(self.model, read_rules(self.model), caps),
+            read_policy(self.model, at, assigner),
             settings.toll_solver or settings.solver,
         )
-        return TollOptimiser(
-            at, policy, solver, monitor, settings.free_tolls, settings.cuts == "aggregate"
-        )
+        aggregate = settings.cuts == "aggregate"
+        return TollOptimiser(at, policy, solver, assigner.monitor, settings.free_tolls, aggregate)
+
+
+def _resolved(user_class: UserClass, network: Network) -> UserClass:
+    """The class with its demand read, and its links as ids."""
+    demand, links = user_class.demand, user_class.links
+    if demand is not None and not isinstance(demand, Demand):
+        demand = read_demand(demand, network)
+    return replace(
+        user_class, demand=demand, links=None if links is None else [network.link(a) for a in links]
+    )

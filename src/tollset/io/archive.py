@@ -19,8 +19,17 @@ from tollset.network.delays import FAMILIES
 from tollset.network.demand import Account, Demand, Zones
 from tollset.network.network import Network
 from tollset.network.routes import Routes
+from tollset.network.travel import Travel
+from tollset.network.travellers import Elastic, Modes, RouteChoice, Travellers, UserClass
 
 FORMAT_VERSION = 1
+DEMAND = "origin", "destination", "volume"
+# Reference costs are stored as an array, with the costs.
+OPTIONS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "modes": (Modes, {}),
+    "elastic": (Elastic, {"reference_cost": None}),
+    "route_choice": (RouteChoice, {}),
+}
 Arrays = Mapping[str, Any]
 
 
@@ -104,6 +113,46 @@ def network_from(document: Mapping[str, Any], arrays: Arrays) -> Network:
         coordinates=arrays.get("coordinates"),
         attributes=document["attributes"],
         notes=tuple(document["notes"]),
+    )
+
+
+def travel_parts(travel: Travel) -> tuple[dict[str, Any], dict[str, Any]]:
+    network, arrays = network_parts(travel.network)
+    travellers, arrays = travel.travellers, nested("network", arrays)
+    classes = []
+    for k, own in enumerate(travellers.classes):
+        classes.append(vars(own).copy())
+        if own.share is None:
+            classes[-1]["demand"] = asdict(own.demand.account)
+            arrays |= {f"class{k}.{name}": getattr(own.demand, name) for name in DEMAND}
+    if travel.listed is not None:
+        arrays |= nested("listed", route_arrays(travel.listed))
+    options = {
+        name: own and vars(own) | unset
+        for name, (_, unset) in OPTIONS.items()
+        for own in [getattr(travellers, name)]
+    }
+    return {
+        "network": network,
+        "classes": classes,
+        "tolls_by_class": travellers.tolls_by_class,
+        **options,
+    }, arrays
+
+
+def travel_from(document: Mapping[str, Any], arrays: Arrays) -> Travel:
+    network, classes = network_from(document["network"], under("network", arrays)), []
+    for k, own in enumerate(document["classes"]):
+        demand = own["demand"] and Demand(
+            **under(f"class{k}", arrays), account=Account(**own["demand"])
+        )
+        classes.append(UserClass(**own | {"demand": demand}))
+    options = {
+        name: document[name] and kind(**document[name]) for name, (kind, _) in OPTIONS.items()
+    }
+    listed = routes_from(network.graph, stored) if (stored := under("listed", arrays)) else None
+    return Travel(
+        network, Travellers(tuple(classes), document["tolls_by_class"], **options), listed
     )
 
 

@@ -18,6 +18,7 @@ from tollset.io.options import Reading
 from tollset.io.sources import holding, is_path, read_table
 from tollset.io.table import Table
 from tollset.io.trips import Trips, read_trips_table
+from tollset.network.demand import Demand
 from tollset.network.network import Network
 
 TABLE = r"\.(csv|tsv|txt|xlsx|xlsm)(\.gz)?"
@@ -141,6 +142,12 @@ def read_trips(source: Any, reading: Reading, zones: list[Hashable]) -> Trips:
     if is_path(source) and Path(source).suffix.lower() == ".omx":
         return read_omx(Path(source), reading)
     return read_trips_table(source, reading, zones)
+
+
+def read_demand(source: Any, network: Network, **options: Any) -> Demand:
+    """More demand for a network, from any source that `read_network` takes it from."""
+    reading = _reading(options)
+    return read_trips(source, reading, network.zones.ids).demand(network.zones.ids, reading)
 
 
 def _assemble(name: str, links: Table, nodes: Nodes | None, first_through: int = 0) -> Network:

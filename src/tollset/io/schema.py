@@ -18,6 +18,9 @@ ObjectiveName = Literal[
     "marginal_cost",
     "multipliers",
     "nearest",
+    "min_total_cost",
+    "max_welfare",
+    "min_goal_violation",
 ]
 
 
@@ -48,7 +51,7 @@ class NetworkSection(Section):
 class Goal(Section):
     type: Annotated[
         Literal[
-            "capacity", "floor", "total", "target", "system_optimum", "emissions", "travel_time"
+            "capacity", "floor", "total", "target", "system_optimum", "emissions", "travel_time", "public_ratio"
         ],
         Lowered,
     ]
@@ -61,6 +64,64 @@ class Goal(Section):
     per_length: Amount | None = None
     per_time: Amount | None = None
     weight: Positive | None = None
+    ratio: Amount | None = None
+    of: str | None = None
+    pair: Annotated[list[Any], Field(min_length=2, max_length=2)] | None = None
+    queue: bool = False
+
+
+class ClassSection(Section):
+    name: str
+    share: Amount | None = None
+    demand: str | None = None
+    matrix: str | None = None
+    value_of_time: Positive = 1
+    pce: Positive = 1
+    links: Links | None = None
+    banned: Links | None = None
+    exempt: bool = False
+
+
+class ModesSection(Section):
+    theta: Positive
+    constant: Number = 0
+    links: Links | None = None
+    time_factor: Amount = 1
+    pce: Amount = 0
+    value_of_time: Positive = 1
+    times: str | None = None
+
+
+class ElasticSection(Section):
+    function: Annotated[Literal["linear", "exponential", "constant"], Lowered]
+    elasticity: Positive
+    reference_cost: Positive | None = None
+
+
+class RouteChoiceSection(Section):
+    model: Annotated[Literal["wardrop", "logit"], Lowered] = "wardrop"
+    theta: Positive | None = None
+    routes: Annotated[Literal["all", "generated"], Lowered] | None = None
+
+
+class JunctionsSection(Section):
+    minor: Links | None = None
+    period: Positive = 7
+    capacity: Positive = 400
+
+
+class Investment(Section):
+    links: Links
+    max: Positive
+    unit_cost: Amount = 0
+    budget: Amount | None = None
+
+
+class Signal(Section):
+    phases: list[Links]
+    min_green: Positive = 0.1
+    lost: Amount = 0
+    cycle: Amount = 0
 
 
 class TollsSection(Section):
@@ -76,6 +137,10 @@ class TollsSection(Section):
     existing: str | None = None
     booth_costs: str | None = None
     free: bool = False
+    by_class: bool = False
+    balanced: bool = False
+    cordons: list[list[Any]] = []
+    price_schedule: Amount = 0
     cuts: Annotated[Literal["routes", "aggregate"], Lowered] = "routes"
 
 
@@ -86,12 +151,20 @@ class SolverSection(Section):
     toll_options: dict[str, Any] = {}
     master: Annotated[Literal["auto", "native", "pyomo"], Lowered] = "auto"
     gap: Positive = 1e-8
+    starts: Annotated[int, Field(ge=1)] = 4
     time_limit: Positive | None = None
 
 
 class Scenario(Section):
     format_version: Literal[1] = 1
     network: NetworkSection
+    classes: list[ClassSection] = []
+    modes: ModesSection | None = None
+    elastic: ElasticSection | None = None
+    route_choice: RouteChoiceSection = Field(default_factory=RouteChoiceSection)
+    junctions: JunctionsSection | None = None
+    investments: list[Investment] = []
+    signals: list[Signal] = []
     goals: list[Goal] = []
     tolls: TollsSection = Field(default_factory=TollsSection)
     solver: SolverSection = Field(default_factory=SolverSection)

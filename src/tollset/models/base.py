@@ -1,13 +1,18 @@
 """The model that a modeller edits.
 
-links        the user's link ids, A
-tail, head   each link's from node and to node
-flow[a]      f_a
-cost[a]      t_a(f), without tolls
-toll[a]      p_a, in cost units
-goals        a block for the side constraints g_k(f) <= 0 of (3.1)
-policy       a block for the set P of permitted tolls
-weight       a goal's importance when not all can be met (Example 5.2); 1 unless set
+    links        the user's link ids, A
+    tail, head   each link's from node and to node
+    flow[a]      f_a, in car equivalents
+    cost[a]      t_a(f), without tolls
+    toll[a]      p_a: in cost units, or in money where travellers have a value of time
+    goals        a block for the side constraints g_k(f) <= 0 of (3.1)
+    policy       a block for the set P of permitted tolls and actions
+    weight       a goal's importance when not all can be met (Example 5.2); 1 unless set
+    actions      a block for the leader's variables other than tolls (3.3)
+    queues       a block for capacities that queues enforce beneath the leader (Remark 4.4b)
+
+Classes and modes add `classes` and `class_flow[k, a]`, and tolls by class are `toll[k, a]`. Modes
+add `public_cost[a]`. Listed routes add `routes`, `route_flow[r]` and `route_toll[r]`.
 """
 
 from collections.abc import Hashable, Iterable, Mapping
@@ -17,22 +22,23 @@ from typing import Any
 import pyomo.core as pyo
 
 from tollset.errors import InputError
-from tollset.network.network import LinkRef, Network
+from tollset.network.network import LinkRef
+from tollset.network.travel import Travel
 
 Model = Any
 Links = Iterable[LinkRef] | None
 PerLink = float | Mapping[LinkRef, float]
 
 
-def traffic_model(network: Network) -> Model:
+def traffic_model(travel: Travel) -> Model:
+    network = travel.network
     m = pyo.ConcreteModel(network.name)
-    m.network = network
+    m.travel, m.network = travel, network
     m.links = pyo.Set(initialize=network.link_ids)
     tails, heads = network.ends()
     m.tail = pyo.Param(m.links, initialize=by_link(m, tails), within=pyo.Any)
     m.head = pyo.Param(m.links, initialize=by_link(m, heads), within=pyo.Any)
     m.flow = pyo.Var(m.links, within=pyo.NonNegativeReals)
-    m.toll = pyo.Var(m.links)
 
     delay = network.delay
     terms = zip(m.flow.values(), delay.by_link(), network.fixed_cost.tolist(), strict=True)
@@ -41,8 +47,23 @@ def traffic_model(network: Network) -> Model:
     # Costs that still match these are evaluated by the network's own array code.
     m.network_costs = [cost.expr for cost in m.cost.values()]
 
-    m.goals = pyo.Block()
-    m.policy = pyo.Block()
+    if travel.classes:
+        m.classes = pyo.Set(initialize=[c.name for c in travel.classes])
+        m.class_flow = pyo.Var(m.classes, m.links, within=pyo.NonNegativeReals, dense=False)
+    if modes := travel.travellers.modes:
+        m.public_cost = pyo.Expression(m.links, rule=lambda _, a: modes.time_factor * m.cost[a])
+    if travel.listed is not None:
+        m.routes = pyo.RangeSet(len(travel.listed))
+        m.route_flow = pyo.Var(m.routes, within=pyo.NonNegativeReals, dense=False)
+        m.route_toll = pyo.Var(m.routes, dense=False)
+    by_class = travel.toll_points.layer[0] >= 0
+    m.toll = (
+        pyo.Var([c.name for c in travel.classes if not c.exempt], m.links)
+        if by_class
+        else pyo.Var(m.links)
+    )
+
+    m.goals, m.policy, m.actions, m.queues = (pyo.Block() for _ in range(4))
     m.weight = pyo.Suffix()
     m.is_target = pyo.Suffix(datatype=None)
     return m
@@ -50,6 +71,19 @@ def traffic_model(network: Network) -> Model:
 
 def by_link(model: Model, values: Iterable[Any]) -> dict[Hashable, Any]:
     return dict(zip(model.network.link_ids, values, strict=True))
+
+
+def link_of(index: Any) -> Hashable:
+    """The link in an index of `toll`."""
+    return index[-1] if isinstance(index, tuple) else index
+
+
+def payers(model: Model, index: Any) -> Any:
+    """The vehicles that pay `toll[index]`."""
+    if isinstance(index, tuple):
+        return model.class_flow[index]
+    paying = [model.class_flow[c.name, index] for c in model.travel.classes if not c.exempt]
+    return sum(paying) if paying else model.flow[index]
 
 
 def edited_costs(model: Model) -> list[int]:
@@ -61,7 +95,7 @@ def edited_costs(model: Model) -> list[int]:
 def link_ids(model: Model, links: Links) -> list[Hashable]:
     """Ids for links given by id or by (from, to); every link for None."""
     if links is None:
-        return list(model.links)
+        return list(model.network.link_ids)
     found: dict[Hashable, None] = {}
     for reference in links:
         if (link := model.network.link(reference)) in found:
@@ -78,8 +112,12 @@ def per_link(model: Model, values: PerLink, links: Links = None) -> dict[Hashabl
         return dict.fromkeys(link_ids(model, links), checked(values))
     if links is not None:
         raise InputError("give the links either as a list or as the keys of the values, not both")
-    references, numbers = zip(*values.items(), strict=True) if len(values) else ((), ())
-    return dict(zip(link_ids(model, references), map(checked, numbers), strict=True))
+    given = dict(values.items())
+    return (
+        dict(zip(link_ids(model, given), map(checked, given.values()), strict=True))
+        if given
+        else {}
+    )
 
 
 def checked(number: Any) -> Any:

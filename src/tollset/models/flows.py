@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
+from tollset.errors import ModelError
 from tollset.models.base import Model
 from tollset.network.network import LinkRef
 from tollset.network.routes import Routes
@@ -19,6 +20,7 @@ __all__ = ["add_routes", "node_form", "route_form"]
 
 def route_form(model: Model) -> Model:
     """f = Δh, Γᵀh = d, h >= 0, over the routes that `add_routes` has added so far."""
+    _require_one_class(model)
     block = route_polytope(dict(enumerate(model.flow.values())))
     block.network = model.network
     # Until a pair has a route, its demand makes the model infeasible rather than vanishing.
@@ -50,17 +52,18 @@ def add_columns(block: Model, routes: Routes, unit: float | None = None) -> list
     With a `unit`, all variables are changes from the routes' present flows, in that unit. A solver
     then spends its digits on the change.
     """
-    columns = []
+    columns, loads = [], routes.incidence()
     for r, pair in enumerate(routes.pair.tolist()):
         columns.append(h := block.route_flow.add())
         h.setlb(0 if unit is None else -float(routes.flow[r]) / unit)
         block.of_pair[pair].append(h)
-        for a in routes[r].tolist():
-            block.on_link[a].append(h)
+        span = slice(*loads.indptr[r : r + 2])
+        for a, weight in zip(loads.indices[span].tolist(), loads.data[span].tolist(), strict=True):
+            block.on_link[a].append(weight * h)
     for pair in np.unique(routes.pair).tolist():
         demand = float(routes.graph.demand[pair]) if unit is None else 0
         block.meets_demand[pair] = pyo.quicksum(block.of_pair[pair]) == demand
-    for a in np.unique(routes.arcs).tolist():
+    for a in np.unique(loads.indices).tolist():
         block.loads_link[a] = block.flow_variables[a] == pyo.quicksum(block.on_link[a])
     return columns
 
@@ -70,6 +73,7 @@ def node_form(model: Model) -> Model:
 
     This form lets flow circle. It equals the route form unless circling pays.
     """
+    _require_one_class(model)
     graph, flow = model.network.graph, list(model.flow.values())
     origins, arcs = range(graph.origin_count), range(graph.arc_count)
     block = pyo.Block(concrete=True)
@@ -95,3 +99,8 @@ def node_form(model: Model) -> Model:
         arcs, rule=lambda _, a: flow[a] == pyo.quicksum(x[o, a] for o in origins)
     )
     return block
+
+
+def _require_one_class(model: Model) -> None:
+    if model.travel.graph.load_count > len(model.links):
+        raise ModelError("this form of F is for one class with fixed demand and no listed routes")

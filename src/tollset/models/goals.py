@@ -1,6 +1,7 @@
 """Goals on link flows, g_k(f) <= 0 (3.1). Assign each to an attribute of `model.goals`.
 
-Links are ids or (from, to) pairs. A limit may be a mutable Pyomo parameter.
+Links are ids or (from, to) pairs. A limit may be a mutable Pyomo parameter. `of` names a
+class or a mode, whose vehicles or passengers then count in place of the whole flow.
 
 >>> import tollset
 >>> study = tollset.Study(tollset.example("braess"))
@@ -14,15 +15,15 @@ from typing import Any
 
 import pyomo.core as pyo
 
-from tollset.errors import InputError
+from tollset.errors import InputError, suggestion
 from tollset.models.base import Links, Model, PerLink, checked, link_ids, per_link
 from tollset.models.potentials import system_cost
 
 
-def capacity(model: Model, limit: PerLink, links: Links = None) -> Any:
+def capacity(model: Model, limit: PerLink, links: Links = None, of: str | None = None) -> Any:
     """f_a <= u_a on each link (3.2)."""
     u = per_link(model, limit, links)
-    return pyo.Constraint(list(u), rule=lambda _, a: model.flow[a] <= u[a])
+    return pyo.Constraint(list(u), rule=lambda _, a: _flow(model, a, of) <= u[a])
 
 
 def volume_capacity(model: Model, ratio: float, links: Links = None) -> Any:
@@ -32,16 +33,16 @@ def volume_capacity(model: Model, ratio: float, links: Links = None) -> Any:
     return capacity(model, {a: checked(ratio) * float(c) for a, c in nominal.items() if c or links})
 
 
-def floor(model: Model, limit: PerLink, links: Links = None) -> Any:
+def floor(model: Model, limit: PerLink, links: Links = None, of: str | None = None) -> Any:
     """f_a >= l_a on each link. A floor is met by a subsidy (6.4)."""
     least = per_link(model, limit, links)
-    return pyo.Constraint(list(least), rule=lambda _, a: model.flow[a] >= least[a])
+    return pyo.Constraint(list(least), rule=lambda _, a: _flow(model, a, of) >= least[a])
 
 
-def total(model: Model, links: Any, limit: float) -> Any:
+def total(model: Model, links: Any, limit: float, of: str | None = None) -> Any:
     """Σ w_a f_a <= u, such as a cordon. `links` is a list (w_a = 1) or a mapping to w_a."""
     w = per_link(model, links) if hasattr(links, "items") else per_link(model, 1, links)
-    return pyo.Constraint(expr=sum(w[a] * model.flow[a] for a in w) <= checked(limit))
+    return pyo.Constraint(expr=sum(w[a] * _flow(model, a, of) for a in w) <= checked(limit))
 
 
 def target(model: Model, flow: PerLink, links: Links = None) -> Any:
@@ -83,10 +84,47 @@ def emissions(
     return pyo.Constraint(expr=pyo.quicksum(emitted) <= checked(limit))
 
 
-def travel_time(model: Model, links: Links, limit: float) -> Any:
-    """Σ τ_a(f) <= u: the time to drive a corridor from end to end."""
-    corridor = pyo.quicksum(_time(model, a) for a in link_ids(model, links))
-    return pyo.Constraint(expr=corridor <= checked(limit))
+def travel_time(model: Model, links: Links, limit: float, of: str | None = None) -> Any:
+    """Σ τ_a(f) <= u: the time to travel a corridor from end to end, by car or `of="public"`."""
+    public = _class(model, of) == "public" and model.travel.travellers.modes
+    times = (model.public_cost[a] if public else _time(model, a) for a in link_ids(model, links))
+    return pyo.Constraint(expr=pyo.quicksum(times) <= checked(limit))
+
+
+def public_ratio(model: Model, ratio: PerLink, links: Links = None) -> Any:
+    """γ_a f_a^private - f_a^public <= 0 (Example 6.3)."""
+    gamma = per_link(model, ratio, links)
+    surplus = {a: gamma[a] * _flow(model, a, "private") - _flow(model, a, "public") for a in gamma}
+    return pyo.Constraint(list(gamma), rule=lambda _, a: surplus[a] <= 0)
+
+
+def pair_capacity(model: Model, pair: tuple[Any, Any], limit: PerLink, links: Links = None) -> Any:
+    """One OD pair's flow on each link is at most u_a (6.5.2). Needs listed routes."""
+    network, listed, u = model.network, model.travel.listed, per_link(model, limit, links)
+    if listed is None:
+        raise InputError("goals on OD pairs need listed routes: give the study a route_choice")
+    ends = zip(network.demand.origin.tolist(), network.demand.destination.tolist(), strict=True)
+    pairs = [(network.zones.ids[o], network.zones.ids[d]) for o, d in ends]
+    if tuple(pair) not in pairs:
+        raise InputError(f"there is no demand from {pair[0]} to {pair[-1]}")
+    own = range(*listed.pair_start[pairs.index(tuple(pair)) :][:2])
+    crossing = {
+        a: [model.route_flow[r + 1] for r in own if network.position(a) in listed[r]] for a in u
+    }
+    return pyo.Constraint(list(u), rule=lambda _, a: sum(crossing[a]) + 0 * model.flow[a] <= u[a])
+
+
+def _class(model: Model, name: str | None) -> str | None:
+    names = [c.name for c in model.travel.classes]
+    if name is not None and name not in names:
+        raise InputError(
+            f"there is no class '{name}': {suggestion(name, names) if names else 'the study has none'}"
+        )
+    return name
+
+
+def _flow(model: Model, link: Any, of: str | None) -> Any:
+    return model.flow[link] if _class(model, of) is None else model.class_flow[of, link]
 
 
 def _time(model: Model, link: Any) -> Any:

@@ -5,7 +5,7 @@ with an `objective`. Pass the function, or its name in NAMED, to `Study.solve`. 
 variables of its own offers `complete()`, which fits them to the current tolls.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyomo.core as pyo
@@ -52,26 +52,32 @@ def nearest(existing: PerLink) -> Objective:
     """Least Σ |p_a - existing_a|. Links that are not named have no toll today."""
 
     def nearest_tolls(model: Model) -> Model:
-        today = per_link(model, existing) if not hasattr(existing, "items") or len(existing) else {}  # type: ignore[arg-type]
-        links = list(model.links)
-        block = pyo.Block(concrete=True)
-        block.rise = rise = pyo.Var(links, within=pyo.NonNegativeReals)
-        block.fall = fall = pyo.Var(links, within=pyo.NonNegativeReals)
-        block.change = pyo.Constraint(
-            links, rule=lambda _, a: model.toll[a] - rise[a] + fall[a] == today.get(a, 0)
-        )
-        lost = sum(abs(toll) for a, toll in today.items() if a not in model.links)
-        block.objective = pyo.Objective(expr=pyo.quicksum(rise[a] + fall[a] for a in links) + lost)
-
-        def complete() -> None:
-            for a in links:
-                change = model.toll[a].value - today.get(a, 0)
-                rise[a].value, fall[a].value = max(change, 0), max(-change, 0)
-
-        block.complete = complete
+        given = per_link(model, existing)
+        block = nearest_to({i: given.get(model.link_of[i], 0) for i in model.links}, model)
+        tollable = set(model.link_of.values())
+        block.objective.expr += sum(abs(toll) for a, toll in given.items() if a not in tollable)
         return block
 
     return nearest_tolls
+
+
+def nearest_to(today: Mapping[Any, float], model: Model) -> Model:
+    links = list(model.links)
+    block = pyo.Block(concrete=True)
+    block.rise = rise = pyo.Var(links, within=pyo.NonNegativeReals)
+    block.fall = fall = pyo.Var(links, within=pyo.NonNegativeReals)
+    block.change = pyo.Constraint(
+        links, rule=lambda _, a: model.toll[a] - rise[a] + fall[a] == today[a]
+    )
+    block.objective = pyo.Objective(expr=pyo.quicksum(rise[a] + fall[a] for a in links))
+
+    def complete() -> None:
+        for a in links:
+            change = model.toll[a].value - today[a]
+            rise[a].value, fall[a].value = max(change, 0), max(-change, 0)
+
+    block.complete = complete
+    return block
 
 
 def booth_cost(cost: PerLink, default: float = 1) -> Objective:
@@ -85,7 +91,7 @@ def booth_cost(cost: PerLink, default: float = 1) -> Objective:
         block.booth = booth = pyo.Var(links, within=pyo.Binary)
         block.charges = pyo.Constraint(links, rule=lambda _, a: toll[a] <= toll[a].ub * booth[a])
         block.pays = pyo.Constraint(links, rule=lambda _, a: toll[a] >= toll[a].lb * booth[a])
-        block.booth_price = {a: price.get(a, default) for a in links}
+        block.booth_price = {a: price.get(model.link_of[a], default) for a in links}
         block.objective = pyo.Objective(expr=sum(block.booth_price[a] * booth[a] for a in links))
         block.complete = lambda: booth.set_values({a: int(toll[a].value != 0) for a in links})
         return block

@@ -14,7 +14,7 @@ from typing import Any
 import pyomo.core as pyo
 
 from tollset.errors import InputError
-from tollset.models.base import Links, Model, PerLink, checked, link_ids, per_link
+from tollset.models.base import Links, Model, PerLink, checked, link_ids, link_of, payers, per_link
 
 
 def bounds(
@@ -24,22 +24,24 @@ def bounds(
     if lower is None and upper is None:
         raise InputError("bounds on tolls need a lower or an upper value")
     low, high = ({} if side is None else per_link(model, side, links) for side in (lower, upper))
-    return pyo.Constraint(
-        list(low | high), rule=lambda _, a: (low.get(a), model.toll[a], high.get(a))
-    )
+    tolls = [i for i in model.toll if link_of(i) in low or link_of(i) in high]
+    limited = {i: (low.get(link_of(i)), model.toll[i], high.get(link_of(i))) for i in tolls}
+    return pyo.Constraint(tolls, rule=limited)
 
 
 def tollable(model: Model, links: Links) -> Any:
     """p_a = 0 on every other link."""
     allowed = set(link_ids(model, links))
-    others = [a for a in model.links if a not in allowed]
-    return pyo.Constraint(others, rule=lambda _, a: model.toll[a] == 0)
+    others = {i: model.toll[i] == 0 for i in model.toll if link_of(i) not in allowed}
+    return pyo.Constraint(list(others), rule=others)
 
 
 def equal(model: Model, links: Links) -> Any:
-    """The same toll on each link of a group."""
+    """The same toll on each link of a group; for each class, where tolls are by class."""
     first, *others = link_ids(model, links)
-    return pyo.Constraint(others, rule=lambda _, a: model.toll[a] == model.toll[first])
+    leaders = {i: (i[0], first) if isinstance(i, tuple) else first for i in model.toll}
+    same = {i: model.toll[i] == model.toll[j] for i, j in leaders.items() if link_of(i) in others}
+    return pyo.Constraint(list(same), rule=same)
 
 
 def revenue(model: Model, lower: float | None = None, upper: float | None = None) -> Any:
@@ -47,8 +49,15 @@ def revenue(model: Model, lower: float | None = None, upper: float | None = None
     if lower is None and upper is None:
         raise InputError("a limit on revenue needs a lower or an upper value")
     low, high = (None if side is None else checked(side) for side in (lower, upper))
-    raised = pyo.quicksum(model.toll[a] * model.flow[a] for a in model.links)
+    raised = pyo.quicksum(model.toll[i] * payers(model, i) for i in model.toll)
+    if model.travel.listed is not None:
+        raised += pyo.quicksum(model.route_toll[r] * model.route_flow[r] for r in model.routes)
     return pyo.Constraint(expr=(low, raised, high))
+
+
+def balanced(model: Model) -> Any:
+    """Σ (p_a^private + p_a^public) = 0, as Example 6.3 writes it. `revenue` weights it by flow."""
+    return pyo.Constraint(expr=pyo.quicksum(model.toll.values()) == 0)
 
 
 def cost_increase(model: Model, ratio: float = 0, amount: float = 0) -> Model:

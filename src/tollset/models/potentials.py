@@ -21,4 +21,18 @@ def beckmann(model: Model) -> Any:
 
 def system_cost(model: Model) -> Any:
     """t(f)·f, the total cost of travel."""
-    return pyo.Objective(expr=pyo.quicksum(model.flow[a] * model.cost[a] for a in model.links))
+    return pyo.Objective(expr=travel_cost(model))
+
+
+def travel_cost(model: Model) -> Any:
+    spent = pyo.quicksum(model.flow[a] * model.cost[a] for a in model.links)
+    if model.travel.travellers.modes:
+        spent += pyo.quicksum(
+            model.class_flow["public", a] * passenger_cost(model, a) for a in model.links
+        )
+    return spent
+
+
+def passenger_cost(model: Model, link: Any) -> Any:
+    """A passenger's cost, beyond what their car equivalents bear as part of the link's flow."""
+    return model.public_cost[link] - model.travel.travellers.modes.pce * model.cost[link]

@@ -62,7 +62,7 @@ def _relax(
             node = start
             while not visitor[node] and arrival[node] >= 0:
                 visitor[node] = start + 1
-                node = np.int64(tail[arrival[node]])
+                node = int(tail[arrival[node]])
             if visitor[node] == start + 1:
                 entries[found] = node
                 found += 1

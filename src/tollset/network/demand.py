@@ -1,7 +1,7 @@
 """Trips between zones."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -49,6 +49,16 @@ class Demand:
         merged = float(np.delete(volume, first).sum())
         total = np.bincount(group, volume, len(pairs)).astype(float)
         return cls(pairs >> 32, pairs & 0xFFFFFFFF, total, Account(intrazonal, merged, unknown))
+
+    def scaled(self, factor: float) -> "Demand":
+        kept = slice(None if factor else 0)
+        account = Account(*(factor * trips for trips in astuple(self.account)))
+        return Demand(
+            self.origin[kept], self.destination[kept], factor * self.volume[kept], account
+        )
+
+    def has_pairs_of(self, other: "Demand") -> bool:
+        return np.array_equal([self.origin, self.destination], [other.origin, other.destination])
 
     def __len__(self) -> int:
         return len(self.volume)

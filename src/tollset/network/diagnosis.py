@@ -87,7 +87,7 @@ def _unit_warnings(network: Network) -> list[str]:
             f"The average trip takes {trip:.4g} at free flow, which is implausible in minutes. "
             "Check the units of time, length and speed."
         )
-    flow = cheapest.trace(np.arange(graph.pair_count)).carrying(graph.demand).arc_flow()
+    flow = cheapest.trace(np.arange(graph.pair_count)).carrying(graph.demand).loads()
     loaded = (flow > 0) & (time > 0)
     growth = network.delay.time(flow)[loaded] / time[loaded]
     if loaded.any() and np.median(growth) > 20:

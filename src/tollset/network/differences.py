@@ -24,19 +24,21 @@ def among(keys: Keys, others: Keys) -> Flags:
 
 
 def differences(left: Routes, right: Routes, spans: Ints) -> sparse.csr_array:
-    """A row per span: 1 on arcs of the left part alone, -1 on those of the right part alone.
+    """A row per span: the loads of its left part, less those of its right part.
 
     A span is four positions: first and last in `left.arcs`, first and last in `right.arcs`.
     """
     count, width = len(spans), left.graph.arc_count
-    start, index, sign = np.zeros(count + 1, np.int64), np.zeros(0, np.int32), np.zeros(0)
+    start: Ints = np.zeros(count + 1, np.int64)
+    index, sign = np.zeros(0, np.int32), np.zeros(0)
     parts, work = (left.arcs, right.arcs, spans, width), 100 * count
     in_parallel(_subtract, count, work, *parts, start, index, sign)
     start = offsets(start[1:])
     index, sign = np.empty(start[-1], np.int32), np.empty(start[-1])
     if len(index):
         in_parallel(_subtract, count, work, *parts, start, index, sign)
-    return sparse.csr_array((sign, index, start.astype(np.int32)), shape=(count, width))
+    rows = sparse.csr_array((sign, index, start.astype(np.int32)), shape=(count, width))
+    return left.graph.on_loads(rows)
 
 
 def whole_spans(left: Routes, left_index: Ints, right: Routes, right_index: Ints) -> Ints:
@@ -56,6 +58,10 @@ class Detours:
 def detours(left: Routes, left_index: Ints, right: Routes, right_index: Ints) -> Detours:
     """Split each left route's difference from its right route wherever the two meet again."""
     whole, graph = whole_spans(left, left_index, right, right_index), left.graph
+    if graph.choice_count and graph.exit_arc is None:
+        # Routes with a cost of their own are not the sum of their stretches.
+        key = left.key[left_index] - right.key[right_index]
+        return Detours(whole[key != 0], key[key != 0], np.flatnonzero(key))
     room = 2 * len(whole)
     while True:
         spans, key = np.empty((room, 4), np.int64), np.empty(room, np.uint64)
@@ -136,10 +142,12 @@ def _split(
         for j in range(theirs, their_end - 1):
             position[head[right[j]]] = j + 1
         total = np.uint64(0)
-        for i in range(ours, our_end):
-            total += arc_key[left[i]]
+        for i in range(min(ours, our_end - 1), our_end):
+            # A route that stays at home has no arc, and goes round once all the same.
+            if i >= ours:
+                total += arc_key[left[i]]
             meeting = their_end if i + 1 == our_end else position[head[left[i]]]
-            if meeting > theirs:
+            if meeting > theirs or i + 1 == our_end:
                 for j in range(theirs, meeting):
                     total -= arc_key[right[j]]
                 if total:
@@ -149,6 +157,6 @@ def _split(
                         key[found], owner[found] = total, row
                     found += 1
                 ours, theirs, total = i + 1, meeting, np.uint64(0)
-        for j in range(whole[row, 2], their_end):
+        for j in range(whole[row, 2], their_end - 1):
             position[head[right[j]]] = -1
     return found

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from tollset.network.arrays import Floats, Ints, Keys, offsets, owners
 
@@ -14,6 +16,10 @@ class Graph:
 
     An origin starts at any of its sources, and a pair ends at any of its exits. A node that may
     not be crossed appears twice, once with its incoming arcs and once with its outgoing arcs.
+
+    Road arcs come first. Choice arcs have no nodes: a route takes one as its last, such as the
+    `exit_arc` of its exit. Prices and flows are by load, and `loading` maps arcs to the loads that
+    they add to; without it the two are the same. `layer` bounds each origin's nodes and arcs.
     """
 
     node_count: int
@@ -25,10 +31,22 @@ class Graph:
     exit_start: Ints
     exit_node: Ints
     demand: Floats
+    exit_arc: Ints | None = None
+    choice_count: int = 0
+    loading: sparse.csr_array | None = None
+    layer: Ints | None = None
+
+    @property
+    def road_count(self) -> int:
+        return len(self.tail)
 
     @property
     def arc_count(self) -> int:
-        return len(self.tail)
+        return self.road_count + self.choice_count
+
+    @property
+    def load_count(self) -> int:
+        return self.arc_count if self.loading is None else int(self.loading.shape[1])
 
     @property
     def origin_count(self) -> int:
@@ -59,6 +77,24 @@ class Graph:
     @cached_property
     def incoming(self) -> tuple[Ints, Ints]:
         return self._star(self.head)
+
+    def on_arcs(self, price: Floats) -> Floats:
+        return price if self.loading is None else self.loading @ price
+
+    def on_loads(self, rows: Any) -> Any:
+        """Flows by arc, or a matrix with a column for each arc, by load."""
+        return rows if self.loading is None else rows @ self.loading
+
+    def exit_costs(self, arc_cost: Floats) -> Floats:
+        if self.exit_arc is None:
+            return np.zeros(len(self.exit_node))
+        return np.where(self.exit_arc >= 0, arc_cost[self.exit_arc], 0)
+
+    def sources_of(self, origin: int) -> Ints:
+        return self.source_node[self.source_start[origin] : self.source_start[origin + 1]]
+
+    def exits_of(self, origin: int) -> slice:
+        return slice(*self.exit_start[self.pair_start[origin : origin + 2]])
 
     def _star(self, ends: Ints) -> tuple[Ints, Ints]:
         starts = offsets(np.bincount(ends, minlength=self.node_count))

@@ -89,7 +89,7 @@ class Network:
         if not (np.isfinite(values) & (values >= 0)).all():
             raise InputError("demand must be finite and not negative")
         if not isinstance(change, Mapping):
-            return replace(self, demand=Demand.of(old.origin, old.destination, old.volume * change))
+            return replace(self, demand=old.scaled(change))
         index = {zone: z for z, zone in enumerate(self.zones.ids)}
         if unknown := [zone for pair in change for zone in pair if zone not in index]:
             raise InputError(f"the network has no zone {listing(dict.fromkeys(unknown))}")
@@ -158,19 +158,10 @@ class Network:
         pair, packed = np.array([p for p, _ in found], int), [a for _, arcs in found for a in arcs]
         return Routes.of(self.graph, pair, offsets([len(a) for _, a in found]), np.array(packed))
 
-    def adopt(self, other: "Network", routes: Routes) -> Routes:
-        """Those routes of a network with the same roads that serve one of this one's OD pairs."""
-        if routes.graph is self.graph:
-            return routes
-        same = self.zones.ids == other.zones.ids and all(
-            np.array_equal(ours, theirs)
-            for ours, theirs in zip(self._layout(), other._layout(), strict=True)
-        )
-        if not same:
+    def require_same_roads(self, other: "Network") -> None:
+        pairs = zip(self._layout(), other._layout(), strict=True)
+        if self.zones.ids != other.zones.ids or not all(np.array_equal(*pair) for pair in pairs):
             raise InputError("the earlier result is for a network with other links or zones")
-        ours, theirs = (d.origin << 32 | d.destination for d in (self.demand, other.demand))
-        kept = routes.select(np.isin(theirs, ours)[routes.pair])
-        return replace(kept, graph=self.graph, pair=np.searchsorted(ours, theirs[kept.pair]))
 
     def _layout(self) -> tuple[Any, ...]:
         return self.tail, self.head, self.through, self.zones.start, self.zones.node

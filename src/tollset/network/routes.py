@@ -54,15 +54,15 @@ class Routes:
         """Each pair's total flow."""
         return np.bincount(self.pair, self.flow, self.graph.pair_count).astype(float)
 
-    def costs(self, arc_cost: Floats) -> Floats:
-        cost = np.zeros(len(self))
+    def costs(self, price: Floats) -> Floats:
+        cost, arc_cost = np.zeros(len(self)), self.graph.on_arcs(price)
         in_parallel(_add_up, len(self), len(self.arcs), self.start, self.arcs, arc_cost, cost)
         return cost
 
-    def arc_flow(self) -> Floats:
+    def loads(self) -> Floats:
         parts = np.zeros((LOADING_SLICES, self.graph.arc_count))
         in_parallel(_load, len(parts), len(self.arcs), self.start, self.arcs, self.flow, parts)
-        return np.asarray(parts.sum(axis=0))
+        return np.asarray(self.graph.on_loads(parts.sum(axis=0)))
 
     def lowest(self, values: Floats) -> Ints:
         """For each pair, its first route with the lowest value, or -1 if it has no route."""
@@ -71,9 +71,9 @@ class Routes:
         return choice
 
     def incidence(self) -> sparse.csr_array:
-        """The transpose of the paper's Δ: a row per route, a column per arc."""
+        """The transpose of the paper's Δ: a row per route, a column per load."""
         entries = np.ones(len(self.arcs)), self.arcs.astype(np.int64), self.start.copy()
-        return sparse.csr_array(entries, shape=(len(self), self.graph.arc_count))
+        return self.graph.on_loads(sparse.csr_array(entries, (len(self), self.graph.arc_count)))
 
     def select(self, keep: Flags) -> Self:
         nothing = self.of(self.graph, self.pair[:0], self.start[:1], self.arcs[:0])

@@ -34,61 +34,79 @@ class Cheapest:
 
 
 class RouteFinder:
-    """Searches one graph again and again, each time starting from the last trees."""
+    """Searches one graph again and again, each time starting from the last trees.
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
-        shape = graph.origin_count, graph.node_count
-        self._arrivals = np.full(shape, trees.NO_ARC)
-        self._orders = np.empty(shape, np.uint32)
-        self._reached = np.zeros(graph.origin_count, np.int64)
+    Given `listed` routes, it chooses among those alone.
+    """
+
+    def __init__(self, graph: Graph, listed: Routes | None = None) -> None:
+        self.graph, self.listed = graph, listed
+        self._arrivals, orders = np.empty((2, graph.origin_count, graph.node_count), np.uint32)
+        whole = np.array(
+            [[0, graph.node_count, 0, graph.road_count]] * graph.origin_count, np.uint64
+        )
+        layer = whole.reshape(-1, 4) if graph.layer is None else graph.layer
+        self._memory = self._arrivals, orders, np.zeros(graph.origin_count, np.int64), layer
 
     @cached_property
     def _all_routes(self) -> Routes | None:
         return all_routes(self.graph)
 
-    def search(self, cost: Floats, enumerate_if_needed: bool = True) -> Cheapest:
-        if not np.isfinite(cost).all():
+    def cycles(self, price: Floats) -> list[Ints]:
+        return self._reweighted(price).cycles
+
+    def _reweighted(self, price: Floats) -> Reweighting:
+        if not np.isfinite(price).all():
             raise FloatingPointError("a link cost is not finite")
-        weights = reweight(self.graph, cost)
-        if weights.cycles and enumerate_if_needed and (listed := self._all_routes) is not None:
-            return cheapest_among(listed, cost, weights.cycles)
-        return self._grow(cost, weights)
+        return reweight(self.graph, self.graph.on_arcs(price)[: self.graph.road_count])
+
+    def search(self, price: Floats, enumerate_if_needed: bool = True) -> Cheapest:
+        weights = self._reweighted(price)
+        listed = self.listed or (
+            self._all_routes if weights.cycles and enumerate_if_needed else None
+        )
+        if listed is not None:
+            return cheapest_among(listed, price, weights.cycles)
+        return self._grow(self.graph.on_arcs(price), weights)
 
     def _grow(self, cost: Floats, weights: Reweighting) -> Cheapest:
         graph, potential = self.graph, weights.potential
-        reduced = np.maximum(cost + weights.lift + potential[graph.tail] - potential[graph.head], 0)
+        reduced = (
+            cost[: graph.road_count] + weights.lift + potential[graph.tail] - potential[graph.head]
+        )
+        reduced = np.maximum(reduced, 0)
         in_start, in_arc = graph.incoming
+        exit_cost = potential[graph.exit_node] + graph.exit_costs(cost)
         least, best_exit = np.empty(graph.pair_count), np.empty(graph.pair_count, np.int64)
         in_parallel(
             trees.grow_trees,
             graph.origin_count,
-            graph.origin_count * graph.arc_count * 4,
+            graph.origin_count * graph.road_count * 4,
             (graph.tail, graph.head, reduced),
             graph.outgoing,
             (in_start, in_arc, graph.tail[in_arc], reduced[in_arc]),
             (graph.source_start, graph.source_node, -potential[graph.source_node]),
-            (graph.pair_start, graph.exit_start, graph.exit_node, potential[graph.exit_node]),
-            (self._arrivals, self._orders, self._reached),
+            (graph.pair_start, graph.exit_start, graph.exit_node, exit_cost),
+            self._memory,
             least,
             best_exit,
         )
+        doubt = float(weights.lift.sum())
+        return Cheapest(
+            least, lambda pairs: self._trace(pairs, best_exit[pairs]), weights.cycles, doubt
+        )
 
-        def trace(pairs: Ints) -> Routes:
-            ends = (
-                self._arrivals,
-                graph.tail,
-                graph.origin[pairs],
-                graph.exit_node[best_exit[pairs]],
-            )
-            length = np.empty(len(pairs), np.int64)
-            in_parallel(trees.count_arcs, len(pairs), 30 * len(pairs), *ends, length)
-            start = offsets(length)
-            arcs = np.empty(start[-1], graph.arc_type)
-            in_parallel(trees.write_arcs, len(pairs), 2 * len(arcs), *ends, start, arcs)
-            return Routes.of(graph, pairs, start, arcs)
-
-        return Cheapest(least, trace, weights.cycles, float(weights.lift.sum()))
+    def _trace(self, pairs: Ints, exits: Ints) -> Routes:
+        graph, count = self.graph, len(pairs)
+        ends = self._arrivals, graph.tail, graph.origin[pairs], graph.exit_node[exits]
+        length = np.empty(count, np.int64)
+        in_parallel(trees.count_arcs, count, 30 * count, *ends, length)
+        last = np.full(count, -1) if graph.exit_arc is None else graph.exit_arc[exits]
+        start = offsets(length + (last >= 0))
+        arcs, stop = np.empty(start[-1], graph.arc_type), start[:-1] + length
+        in_parallel(trees.write_arcs, count, 2 * len(arcs), *ends, stop, arcs)
+        arcs[stop[last >= 0]] = last[last >= 0]
+        return Routes.of(graph, pairs, start, arcs)
 
 
 def cheapest_among(routes: Routes, cost: Floats, cycles: list[Ints]) -> Cheapest:

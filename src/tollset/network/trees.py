@@ -68,7 +68,7 @@ def grow_trees(
     incoming: tuple[Ints, Ints, Ints, Floats],
     sources: tuple[Ints, Ints, Floats],
     exits: tuple[Ints, Ints, Ints, Floats],
-    memory: tuple[Ints, Ints, Ints],
+    memory: tuple[Ints, Ints, Ints, Ints],
     least: Floats,
     best_exit: Ints,
 ) -> None:
@@ -78,7 +78,7 @@ def grow_trees(
     in_start, in_arc, in_tail, in_cost = incoming
     source_start, source_node, source_cost = sources
     pair_start, exit_start, exit_node, exit_cost = exits
-    arrivals, orders, reached = memory
+    arrivals, orders, reached, layer = memory
     size = len(out_start) - 1
     distance = np.empty(size)
     keys = np.empty(2 * len(tail) + len(source_node) + 2)
@@ -86,9 +86,9 @@ def grow_trees(
     bucket, count, old = np.empty(size, np.uint32), np.empty(size + 1, np.uint32), nodes
     for origin in range(first, last):
         arrival, order, known = arrivals[origin], orders[origin], reached[origin]
-        for node in range(size):
+        for node in range(layer[origin, 0], layer[origin, 1]):
             distance[node] = np.inf
-        waiting = np.int64(0)
+        waiting = size * 0
         for s in range(source_start[origin], source_start[origin + 1]):
             distance[source_node[s]] = source_cost[s]
             arrival[source_node[s]] = NO_ARC
@@ -102,7 +102,7 @@ def grow_trees(
                     choice = in_arc[i] if label < best else choice
                     best = min(best, label)
                 distance[node], arrival[node] = best, choice
-            for a in range(len(tail)):
+            for a in range(layer[origin, 2], layer[origin, 3]):
                 label = distance[tail[a]] + cost[a]
                 if label < distance[head[a]]:
                     distance[head[a]], arrival[head[a]] = label, a
@@ -151,11 +151,11 @@ def write_arcs(
     tail: Ints,
     origin: Ints,
     end: Ints,
-    start: Ints,
+    stop: Ints,
     arcs: Ints,
 ) -> None:
     for i in range(first, last):
-        arrival, slot = arrivals[origin[i]], start[i + 1]
+        arrival, slot = arrivals[origin[i]], stop[i]
         a = arrival[end[i]]
         while a != NO_ARC:
             slot -= 1

@@ -14,10 +14,14 @@ from tollset.io.folder import write_file
 from tollset.io.graphs import to_graph
 from tollset.io.writers import geojson_writer
 from tollset.network.network import Network
-from tollset.results import storage, tables, wording
+from tollset.results import storage, tables, who_pays, wording
 from tollset.solvers.answer import Answer
+from tollset.solvers.decomposition import Decomposition
+from tollset.solvers.entropy import most_likely_routes
 from tollset.solvers.equilibrium import GoalFlow
 from tollset.solvers.monitor import Monitor
+from tollset.solvers.native import NativeMaster
+from tollset.solvers.plain import Assigner
 from tollset.solvers.verification import Verification, verify
 
 if TYPE_CHECKING:
@@ -54,6 +58,19 @@ class TollRanges:
             f"The tolls are {'unique' if self.unique else 'not unique'}, and the regularity "
             f"condition {'holds' if self.regular else 'does not hold'}."
         )
+
+
+@dataclass(frozen=True, eq=False)
+class WhoPays:
+    """`payments` has a row for each toll point, class and OD pair, and `pairs` one for each pair."""
+
+    payments: DataFrame
+    pairs: DataFrame
+    note: str
+
+    def __repr__(self) -> str:
+        gain = self.pairs["gain"]
+        return f"{(gain > 0).sum():,} OD pairs gain and {(gain < 0).sum():,} lose. {self.note}"
 
 
 class Result:
@@ -109,6 +126,22 @@ class Result:
         with Monitor().running() as monitor:
             return verify(self._answer, monitor)
 
+    def who_pays(self) -> WhoPays:
+        """Flow and revenue at each toll point, and each OD pair's gain or loss (6.5.1)."""
+        answer, routes = self._answer, most_likely_routes(self._answer)
+        paid, gains = (
+            who_pays.payments(answer, routes),
+            who_pays.gains(answer, routes, self._untolled),
+        )
+        return WhoPays(frame(paid), frame(gains), who_pays.note(answer))
+
+    @cached_property
+    def _untolled(self) -> Decomposition:
+        answer = self._answer
+        with Monitor().running() as monitor:
+            closer = replace(answer.accuracy, gap=max(answer.accuracy.gap / 100, 1e-13))
+            return Assigner(NativeMaster, closer, monitor).untolled(answer.costs, answer.start)
+
     def save(self, folder: StrPath, ranges: TollRanges | None = None) -> None:
         """Write the tables and the summary, and what `tollset.load` needs."""
         if ranges is None:
@@ -132,4 +165,7 @@ def load(folder: StrPath) -> Result:
 
 def verify_folder(folder: Path) -> Verification:
     answer = storage.load(folder)
-    return Result(replace(answer, **storage.published(answer, folder))).verify()
+    verdict = Result(answer).verify()
+    if storage.is_as_published(answer, folder):
+        return verdict
+    return replace(verdict, faults=(*verdict.faults, "links.csv no longer matches the solution"))

@@ -14,9 +14,10 @@ from tollset.io.folder import SUMMARY, recover, write_folder
 from tollset.io.link_values import read_link_table
 from tollset.io.options import Reading
 from tollset.io.writers import Columns, csv_writer, json_writer
+from tollset.network.choices import DemandCurves
 from tollset.results import tables
 from tollset.solvers.answer import Answer
-from tollset.solvers.costs import LinkCosts
+from tollset.solvers.costs import TravelCosts
 from tollset.solvers.functions import Functions
 from tollset.solvers.multipliers import Accuracy
 from tollset.solvers.side_constraints import SideConstraints
@@ -27,16 +28,12 @@ PACKAGES = "tollset", "pyomo", "highspy", "numba", "numpy", "scipy"
 
 
 def full_summary(answer: Answer) -> dict[str, Any]:
-    demand = answer.costs.network.demand
-    return {
-        "format_version": archive.FORMAT_VERSION,
-        **answer.summary,
-        "demand": {
-            "loaded": float(demand.volume.sum()),
-            "pairs": len(demand),
-            **asdict(demand.account),
-        },
+    demands = answer.travel.demands
+    account = {
+        key: sum(getattr(d.account, key) for d in demands) for key in asdict(demands[0].account)
     }
+    loaded = {"loaded": float(answer.travel.pairs.trips.sum()), "pairs": sum(map(len, demands))}
+    return {"format_version": archive.FORMAT_VERSION, **answer.summary, "demand": loaded | account}
 
 
 def save(
@@ -44,6 +41,11 @@ def save(
 ) -> None:
     own = tables.links, tables.goals, tables.contributions, tables.history
     columns = {table.__name__: table(answer) for table in own} | dict(more_tables)
+    if answer.travel.routes is not None:
+        listed = tables.routes(answer)
+        columns["routes"] = listed | {
+            "links": [" ".join(map(str, links)) for links in listed["links"]]
+        }
     files = {f"{name}.csv": csv_writer(table) for name, table in columns.items()}
     files["state.npz"] = archive.archive_writer(*_parts(answer))
     versions = {package: version(package) for package in PACKAGES}
@@ -52,9 +54,10 @@ def save(
 
 
 def _parts(answer: Answer) -> tuple[dict[str, Any], dict[str, Any]]:
-    network, arrays = archive.network_parts(answer.costs.network)
+    network, arrays = archive.travel_parts(answer.travel)
     document = {
-        "network": network,
+        "travel": network,
+        "schedule": answer.schedule,
         "goals": answer.goals.names,
         "accuracy": asdict(answer.accuracy),
         "summary": answer.summary,
@@ -62,38 +65,48 @@ def _parts(answer: Answer) -> tuple[dict[str, Any], dict[str, Any]]:
     }
     return document, {
         **{name: getattr(answer, name) for name in VECTORS},
-        **nested("network", arrays),
+        **nested("travel", arrays),
         **nested("routes", archive.route_arrays(answer.routes)),
         **nested("goals", {name: getattr(answer.goals, name) for name in GOAL_VECTORS}),
         **nested("goal_functions", answer.goals.functions.to_arrays()),
         **nested("cost_functions", answer.costs.expressions.to_arrays()),
         "edited_costs": answer.costs.edited,
+        "actions": answer.costs.actions,
+        "reference_cost": answer.costs.curves.price if answer.costs.curves else np.zeros(0),
     }
 
 
 def load(folder: Path) -> Answer:
     recover(folder)
     with archive.opened_archive(folder / "state.npz") as (document, arrays):
-        network = archive.network_from(document["network"], under("network", arrays))
+        travel, curves = archive.travel_from(document["travel"], under("travel", arrays)), None
+        if elastic := travel.travellers.elastic:
+            curves = DemandCurves(
+                elastic.function,
+                elastic.elasticity,
+                travel.fixed_graph.demand,
+                arrays["reference_cost"],
+            )
         own_costs = Functions.from_arrays(under("cost_functions", arrays))
         functions = Functions.from_arrays(under("goal_functions", arrays))
         return Answer(
-            costs=LinkCosts(network, arrays["edited_costs"], own_costs),
+            costs=TravelCosts(travel, arrays["edited_costs"], own_costs, curves, arrays["actions"]),
             goals=SideConstraints(document["goals"], functions, **under("goals", arrays)),
             accuracy=Accuracy(**document["accuracy"]),
-            routes=archive.routes_from(network.graph, under("routes", arrays)),
+            routes=archive.routes_from(travel.graph, under("routes", arrays)),
             summary=document["summary"],
             history=document["history"],
+            schedule=document["schedule"],
             **{name: arrays[name] for name in VECTORS},
         )
 
 
-def published(answer: Answer, folder: Path) -> dict[str, Any]:
-    """The flows and tolls as links.csv now states them, which is what others will have read."""
-    network = answer.costs.network
+def is_as_published(answer: Answer, folder: Path) -> bool:
+    """Whether links.csv, which is what others will have read, still has these flows and tolls."""
+    network, ours = answer.costs.network, tables.links(answer)
     links, table = read_link_table(folder / "links.csv", network, Reading())
-    rows, found = [network.position(link) for link in links], {}
-    for name in "flow", "toll":
-        found[name] = np.zeros(len(answer.flow))
-        found[name][rows] = table.numbers(name, signed=True)
-    return found
+    rows = [network.position(link) for link in links]
+    return len(rows) == len(network.link_ids) and all(
+        np.allclose(table.numbers(name, signed=True), ours[name][rows], rtol=1e-8, atol=1e-9)
+        for name in ("flow", "toll")
+    )

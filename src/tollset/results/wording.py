@@ -15,6 +15,12 @@ HEADLINES = {
     ),
     "not_converged": "The solve is unfinished. This is the last iterate, not an answer.",
 }
+MORE_FIGURES = {
+    "trips": "Trips made",
+    "public_trips": "Public trips",
+    "consumer_surplus_change": "Surplus change",
+    "welfare_change": "Welfare change",
+}
 
 
 def amount(number: float) -> str:
@@ -30,7 +36,12 @@ def headline(answer: Answer) -> str:
 
 def facts(answer: Answer) -> dict[str, str]:
     summary, goals = answer.summary, tables.goals(answer)
-    found = {"Demand": describe_demand(answer.costs.network.demand)}
+    travel = answer.travel
+    labels = [f"Demand, {c.name}" for c in travel.travellers.classes] or ["Demand"]
+    found = dict(zip(labels, map(describe_demand, travel.demands), strict=True))
+    for key, label in MORE_FIGURES.items():
+        if key in summary and (key != "trips" or answer.costs.curves):
+            found[label] = amount(summary[key])
     names = np.array(goals["goal"], object)
     if len(names):
         found["Goals"] = (
@@ -53,7 +64,9 @@ def facts(answer: Answer) -> dict[str, str]:
         spread = " to ".join(
             dict.fromkeys(f"{toll:.4g}" for toll in (charged.min(), charged.max()))
         )
-        found["Tolls"] = f"{spread} on {summary['booths']:,} of {len(answer.toll):,} links"
+        found["Tolls"] = (
+            f"{spread} on {summary['booths']:,} of {len(answer.toll):,} {'links' if len(answer.toll) == travel.link_count else 'toll points'}"
+        )
         found["Revenue"] = amount(summary["revenue"])
     low, high = summary["lower_bound"], summary["upper_bound"]
     if not summary["proven_optimal"] and low is not None and high is not None:

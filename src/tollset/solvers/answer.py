@@ -1,19 +1,20 @@
 """From the two stages to a checked answer. The status follows from the check alone."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from tollset.errors import listing
-from tollset.network.arrays import Floats, inner
+from tollset.network.arrays import Flags, Floats, inner
 from tollset.network.routes import Routes
+from tollset.network.travel import Travel
 from tollset.solvers.check import check, unenforced
-from tollset.solvers.costs import LinkCosts
-from tollset.solvers.equilibrium import GoalFlow, Start, solve_plain
+from tollset.solvers.costs import Tolled, TravelCosts
+from tollset.solvers.equilibrium import GoalFlow
 from tollset.solvers.monitor import Monitor, Record
 from tollset.solvers.multipliers import Accuracy
-from tollset.solvers.newton import Master
+from tollset.solvers.plain import Assigner, Start
 from tollset.solvers.side_constraints import SideConstraints
 from tollset.solvers.tolls import Tolls
 
@@ -28,7 +29,7 @@ class Answer:
     `multipliers` belong to the chosen tolls, `queue_multipliers` to the first stage.
     """
 
-    costs: LinkCosts
+    costs: TravelCosts
     goals: SideConstraints
     accuracy: Accuracy
     routes: Routes
@@ -40,22 +41,45 @@ class Answer:
     adjustment: Floats
     summary: dict[str, Any]
     history: list[Record] = field(default_factory=list)
+    schedule: float = 0.0
+
+    @property
+    def travel(self) -> Travel:
+        return self.costs.travel
+
+    @property
+    def price(self) -> Floats:
+        """The tolls as costs on the loads."""
+        return np.asarray(self.travel.toll_points.charge @ self.toll)
+
+    @property
+    def felt(self) -> Tolled:
+        """The costs that travellers face. A price `schedule` tilts the tolls of footnote 11."""
+        slope = self.schedule * self.scheduled
+        return Tolled(self.costs, self.price - slope * self.goal_flow, slope)
+
+    @property
+    def scheduled(self) -> Flags:
+        """The loads of single classes or routes that a goal depends on."""
+        beyond_links = np.arange(len(self.flow)) >= self.travel.link_count
+        return np.asarray(beyond_links & (self.goals.functions.jacobian(None).sum(axis=0) > 0))
 
     @property
     def start(self) -> Start:
-        adjusted = self.adjustment != 0
-        return Start.of(self.costs, self.goals, self.routes, self.queue_multipliers, adjusted)
+        """Adjusted goals have unbounded multipliers, which would only mislead."""
+        known = dict(zip(self.goals.names, self.queue_multipliers.tolist(), strict=True))
+        return Start(self.travel, self.routes, {} if self.adjustment.any() else known)
 
 
-def conclude(at: GoalFlow, tolls: Tolls | None, master: Master, monitor: Monitor) -> Answer:
+def conclude(at: GoalFlow, tolls: Tolls | None, assigner: Assigner, schedule: float = 0) -> Answer:
     """Without `tolls`, the answer is the first stage's own."""
     costs, accuracy, routes, flow = at.problem.costs, at.accuracy, at.routes, at.flow
-    found = tolls and tolls.found
+    found, monitor, points = tolls and tolls.found, assigner.monitor, at.travel.toll_points
     toll, multipliers = (found.toll, found.multipliers) if found else (at.toll, at.multipliers)
     insufficient = tolls is not None and tolls.shortfall is not None
     if insufficient:
-        start = Start(costs.network, routes)
-        real = solve_plain(costs, toll, master, accuracy, monitor, "real equilibrium", start)
+        felt, start = Tolled(costs, points.charge @ toll), Start(at.travel, routes)
+        real = replace(assigner, accuracy=accuracy).assign(costs, felt, "real equilibrium", start)
         routes, flow = real.routes, real.flow
     if tolls and not found:
         monitor.note(f"No permitted tolls were found: {monitor.stop_reason}.")
@@ -66,10 +90,10 @@ def conclude(at: GoalFlow, tolls: Tolls | None, master: Master, monitor: Monitor
         status = "tolls_insufficient"
     elif valid and verdict.meets_goals(accuracy):
         status = "goals_adjusted" if at.adjusted.any() else "solved"
-        if tied := unenforced(costs, at.goals, routes, flow, toll):
+        if not schedule and (tied := unenforced(costs, at.goals, routes, flow, toll)):
             monitor.note(
-                f"The tolls permit {listing(tied)} but may not enforce it: travellers are "
-                "indifferent between routes that differ only in links of constant cost."
+                f"The tolls permit {listing(tied)} but may not enforce it: other flows are an "
+                "equilibrium too (6.5.2). For goals on classes or pairs, a price_schedule does."
             )
     else:
         status = "not_converged"
@@ -77,12 +101,7 @@ def conclude(at: GoalFlow, tolls: Tolls | None, master: Master, monitor: Monitor
             monitor.note(f"The answer failed its check: {verdict}.")
     summary = {
         "status": status,
-        "beckmann": costs.beckmann(flow),
-        "total_cost": inner(costs.cost(flow), flow),
-        "revenue": inner(toll, flow),
-        "booths": int((abs(toll) > BOOTH).sum()),
-        "max_toll": float(toll.max()),
-        "min_toll": float(toll.min()),
+        **totals(costs, flow, toll, monitor),
         **asdict(verdict),
         "adjustment_norm": at.adjustment_norm,
         "adjustment_lower_bound": min(at.adjustment_bound, at.adjustment_norm),
@@ -112,4 +131,33 @@ def conclude(at: GoalFlow, tolls: Tolls | None, master: Master, monitor: Monitor
         adjustment=np.where(at.adjusted, at.adjustment, 0),
         summary=summary,
         history=monitor.history,
+        schedule=schedule,
     )
+
+
+def totals(costs: TravelCosts, flow: Floats, toll: Floats, monitor: Monitor) -> dict[str, Any]:
+    travel = costs.travel
+    revenue = inner(toll, travel.toll_points.payers @ flow)
+    found = {
+        "beckmann": costs.beckmann(flow),
+        "total_cost": inner(costs.travel_cost(flow), flow),
+        "revenue": revenue,
+        "booths": int((abs(toll) > BOOTH).sum()),
+        "max_toll": float(toll.max()),
+        "min_toll": float(toll.min()),
+        "trips": float(travel.trips_made(flow).sum()),
+    }
+    if travel.travellers.modes:
+        found["public_trips"] = float(flow[travel.choices][1::2].sum())
+    if (curves := costs.curves) is not None:
+        if (flow[travel.choices] > 0.999 * travel.graph.demand).any():
+            monitor.note("Demand has reached the most that the model allows for some OD pairs.")
+        change = inner(curves.surplus_change(flow[travel.choices]), travel.money_per_cost)
+        surplus = change + inner(curves.reference_surplus(), travel.money_per_cost)
+        found |= {"consumer_surplus_change": change, "welfare_change": change + revenue}
+        found |= (
+            {"consumer_surplus": surplus, "welfare": surplus + revenue}
+            if np.isfinite(surplus)
+            else {}
+        )
+    return found

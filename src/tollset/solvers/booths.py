@@ -82,7 +82,7 @@ class BoothSearch:
 
     def _settle(self, opened: Flags) -> bool:
         """Keep the lightest valid tolls that need only these booths, if there are any."""
-        flow = self.stage.at.flow[self.stage.links]
+        flow = self.stage.payers
         with self.search.monitor.unlimited(), self._relaxed():
             for booth, is_open in zip(self.booths, opened.tolist(), strict=True):
                 booth.bounds = 0, int(is_open)

@@ -8,6 +8,7 @@ from typing import Any
 import pyomo.core as pyo
 
 from tollset.errors import InputError, SolverError, suggestion
+from tollset.network.travel import Travel
 from tollset.solvers.adapter import Adapter, Outcome, WrongClass
 from tollset.solvers.highs import Highs
 from tollset.solvers.ipopt import Ipopt
@@ -55,10 +56,13 @@ class Automatic:
             return self._solver.solve(model, monitor)
 
 
-def master(name: str, solver: Any, monitor: Monitor) -> Master:
+def master(name: str, solver: Any, monitor: Monitor, travel: Travel) -> Master:
     if name not in MASTERS:
         raise InputError(f"there is no master '{name}': {suggestion(name, MASTERS)}")
-    if name == "native" or (name == "auto" and solver is None):
+    logit = travel.entropy is not None
+    if name == "pyomo" and logit:
+        raise InputError("logit choice of routes or modes needs the native master")
+    if name == "native" or (name == "auto" and (solver is None or logit)):
         return NativeMaster
     return partial(PyomoMaster, solver=adapter(solver, for_master=True), monitor=monitor)
 

@@ -59,7 +59,7 @@ class CuttingPlanes:
 
     def begin(self) -> None:
         """The routes of the first stage give the first rows."""
-        if not self._aggregate and self.stage.toll:
+        if not self._aggregate and (self.stage.toll or not self.stage.at.chargeable):
             self.add(self.separator.equalities())
 
     @property

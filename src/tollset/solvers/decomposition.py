@@ -34,7 +34,7 @@ class Decomposition:
             served[missing] = demand[missing]
         assert known.graph is graph
         self.routes = known.carrying(known.flow * (demand / served)[known.pair])
-        self.flow = self.routes.arc_flow()
+        self.flow = self.routes.loads()
 
     def generate(self, price: Floats, cheapest: Cheapest, keep_near: bool) -> None:
         """Add the routes that save enough to matter, and drop those that fell out of use.
@@ -53,7 +53,7 @@ class Decomposition:
         if wanted.sum() > MOST_ADDED:
             gain = (known - cheapest.least) * demand
             wanted &= gain >= np.partition(gain[wanted], -MOST_ADDED)[-MOST_ADDED]
-        keep = routes.flow > 0
+        keep = (routes.flow > 0) | (self.finder.listed is not None)
         keep[best[~wanted]] = True
         new = cheapest.trace(np.flatnonzero(wanted))
         if keep_near:
@@ -68,12 +68,24 @@ class Decomposition:
         restriction = self.master(self.circles.joined(self.routes))
         multipliers = minimise(restriction, lagrangian, self.flow, multipliers, tolerance)
         solved = restriction.routes()
-        self.routes, self.flow = self.circles.parted(solved, self.routes), solved.arc_flow()
+        self.routes, self.flow = self.circles.parted(solved, self.routes), solved.loads()
         return multipliers
+
+    def drop_traces(self, share: float) -> bool:
+        """Move flows below this share of their pair's to its busiest route; say if there were any."""
+        routes = self.routes
+        trace = np.where(routes.flow < share * routes.graph.demand[routes.pair], routes.flow, 0)
+        if routes.graph.choice_count or not trace.any():
+            return False
+        flow = routes.flow - trace
+        flow[routes.lowest(-flow)] += routes.carrying(trace).served()
+        self.routes = routes.carrying(flow)
+        self.flow = self.routes.loads()
+        return True
 
     def stop_circling(self) -> bool:
         """If any flow circles, take it off for good and say so."""
         if not self.circles.carry_flow:
             return False
-        self.circles, self.flow = Circles(allowed=False), self.routes.arc_flow()
+        self.circles, self.flow = Circles(allowed=False), self.routes.loads()
         return True

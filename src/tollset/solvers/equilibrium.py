@@ -1,29 +1,27 @@
 """The first stage: from costs and goals to the side-constrained equilibrium f*."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tollset.errors import listing
 from tollset.network.arrays import Flags, Floats, inner
-from tollset.network.network import Network
 from tollset.network.routes import Routes
 from tollset.network.shortest import RouteFinder
-from tollset.solvers.adjustment import least_adjustment
+from tollset.network.travel import Travel
+from tollset.solvers.adjustment import Adjustment, least_adjustment
 from tollset.solvers.convexity import not_convex, spread
-from tollset.solvers.costs import LinkCosts, Marginal, Tolled
-from tollset.solvers.decomposition import Decomposition
+from tollset.solvers.costs import Marginal
 from tollset.solvers.lagrangian import Costs
-from tollset.solvers.monitor import Monitor
 from tollset.solvers.multipliers import WARM_LEVEL, Accuracy, Ending, MultiplierMethod
-from tollset.solvers.newton import Master
+from tollset.solvers.plain import Assigner, Start
 from tollset.solvers.reading import FlowProblem
 from tollset.solvers.side_constraints import SideConstraints
 
 
 @dataclass(frozen=True, eq=False)
 class GoalFlow:
-    """f*, with multipliers for the goals as adjusted, and a toll in T."""
+    """f*, with multipliers for the goals as adjusted, and a `price` that makes it an equilibrium."""
 
     problem: FlowProblem
     accuracy: Accuracy
@@ -31,11 +29,24 @@ class GoalFlow:
     routes: Routes
     flow: Floats
     multipliers: Floats
-    toll: Floats
+    price: Floats
     adjustment: Floats
     adjustment_bound: float
     converged: bool
     local: bool
+
+    @property
+    def travel(self) -> Travel:
+        return self.problem.costs.travel
+
+    @property
+    def toll(self) -> Floats:
+        return np.asarray(self.travel.toll_points.conversion @ self.price)
+
+    @property
+    def chargeable(self) -> bool:
+        """False where exempt or like-paying classes keep tolls from charging the price."""
+        return self.travel.toll_points.can_charge(self.price, self.travel.graph.loading)
 
     @property
     def goals(self) -> SideConstraints:
@@ -47,179 +58,141 @@ class GoalFlow:
         return abs(self.adjustment) > self.accuracy.violation * self.problem.goals.scale
 
     @property
-    def start(self) -> "Start":
-        return Start.of(
-            self.problem.costs, self.problem.goals, self.routes, self.multipliers, self.adjusted
-        )
-
-    @property
     def adjustment_norm(self) -> float:
         weighted = self.problem.goals.weight * self.adjustment
         return float(np.sqrt(inner(weighted, weighted))) if self.adjusted.any() else 0.0
 
 
-@dataclass(frozen=True)
-class Start:
-    """What an earlier solve leaves to the next."""
-
-    network: Network
-    routes: Routes
-    multipliers: dict[str, float] = field(default_factory=dict)
-
-    @classmethod
-    def of(
-        cls,
-        costs: LinkCosts,
-        goals: SideConstraints,
-        routes: Routes,
-        multipliers: Floats,
-        adjusted: Flags,
-    ) -> "Start":
-        """Adjusted goals have unbounded multipliers, which would only mislead."""
-        known = dict(zip(goals.names, multipliers.tolist(), strict=True))
-        return cls(costs.network, routes, {} if adjusted.any() else known)
+def solve_goal_flow(problem: FlowProblem, assigner: Assigner, start: Start | None) -> GoalFlow:
+    costs, anchor = assigner.anchored(problem.costs)
+    return _FirstStage(replace(problem, costs=costs), assigner, start or anchor).solve()
 
 
-def solve_goal_flow(
-    problem: FlowProblem, master: Master, accuracy: Accuracy, monitor: Monitor, start: Start | None
-) -> GoalFlow:
-    network, costs, goals = problem.network, problem.costs, problem.goals
-    steering: Costs = costs if problem.optimum is None else Marginal(problem.optimum)
-    # Tolls are far more sensitive than flows, and may leave a slightly wider gap than these do.
-    tolled = len(goals) > 0 or problem.optimum is not None
-    closer = 10 if len(goals) else 100 if tolled else 1.05
-    aim = replace(accuracy, gap=max(accuracy.gap / closer, min(accuracy.gap, 1e-14)))
-    dsd = _decomposition(network, steering, master, start)
-    known = np.array(
-        [start.multipliers.get(name, 0) if start else 0 for name in goals.names], float
-    )
-    known = np.where(np.isfinite(np.where(known > 0, goals.upper, goals.lower)), known, 0)
-    method = MultiplierMethod(dsd, steering, costs, goals, known, aim, monitor, for_tolls=tolled)
-    method.leeway = max(0.8 * accuracy.gap / aim.gap, 1)
-    if known.any():
-        method.level = WARM_LEVEL
+class _FirstStage:
+    def __init__(self, problem: FlowProblem, assigner: Assigner, start: Start | None) -> None:
+        self.problem, self.assigner, self.monitor = problem, assigner, assigner.monitor
+        costs, goals, accuracy = problem.costs, problem.goals, assigner.accuracy
+        steering: Costs = costs if problem.optimum is None else Marginal(problem.optimum, costs)
+        self.dsd = assigner.decomposition(costs.travel, steering, start)
+        self.pricing = costs.travel.toll_points.pricing if len(goals) or problem.optimum else None
+        self.adjustment = Adjustment(np.zeros(len(goals)), 0, least=True)
 
-    ending = method.run() if network.demand.volume.size else Ending.GOALS_IN_DOUBT
-    adjustment, bound, proven = np.zeros(len(goals)), 0.0, True
-    if not network.demand.volume.size:
-        adjustment, ending = goals.excess(goals.functions.values(dsd.flow)), Ending.CONVERGED
-    elif ending is Ending.GOALS_IN_DOUBT:
-        least = least_adjustment(dsd, steering, goals, aim, monitor)
-        adjustment, bound, proven = least.amount, least.bound, least.least
-        ending = Ending.STALLED
-        if proven or (bound > 0 and monitor.remaining):
-            # A curved goal that only touches F has no multiplier, so it gets a hair of room.
-            room = (
-                np.sign(adjustment) * goals.functions.nonlinear * goals.scale * accuracy.violation
-            )
-            if (
-                goals.functions.nonlinear & (abs(adjustment) > accuracy.violation * goals.scale)
-            ).any():
-                monitor.note(
-                    "A curved goal was adjusted to the very edge of what is possible, where tolls can "
-                    "be huge. Easing it a little further may lower them a great deal."
-                )
-            relaxed = goals.adjusted(adjustment + room / 4)
-            method = replace(method, goals=relaxed, multipliers=np.zeros(len(goals)), level=1.0)
-            jacobian = goals.functions.jacobian(dsd.flow)
-            if (goals.targets @ abs(jacobian) > 0).all() and not dsd.circles.allowed:
-                # Targets leave no choice of flow, and tolls that cancel all costs support any.
-                covers = goals.targets @ jacobian
-                method.multipliers = -(
-                    goals.targets * (jacobian @ (steering.cost(dsd.flow) / covers))
-                )
-                ending = Ending.CONVERGED
-            else:
-                ending = method.run(known_attainable=True)
-        if not proven and bound > 0:
-            monitor.note(
-                f"The goals are unattainable, but the adjustment is not proven least: its norm "
-                f"cannot be below {bound:.6g}."
-            )
-
-    def price(method: MultiplierMethod) -> Floats:
-        pull = method.multipliers @ method.goals.functions.jacobian(dsd.flow)
-        return method.costs.cost(dsd.flow) - costs.cost(dsd.flow) + pull
-
-    if ending is Ending.CONVERGED and problem.optimum is not None and not problem.pinned.all():
-        # The optimum sets targets on its subnetwork, and elsewhere travellers choose freely (6.3).
-        links = np.flatnonzero(problem.pinned)
-        pinned = method.goals.with_targets(links, dsd.flow[links], dsd.flow.mean())
-        method = MultiplierMethod(
-            dsd, costs, costs, pinned, np.zeros(len(pinned)), aim, monitor, "targets"
+        # Tolls are far more sensitive than flows, and may leave a slightly wider gap than these do.
+        closer = 10 if len(goals) else 1.05 if problem.optimum is None else 100
+        aim = replace(accuracy, gap=max(accuracy.gap / closer, min(accuracy.gap, 1e-14)))
+        known = np.array([start.multipliers.get(n, 0) if start else 0 for n in goals.names], float)
+        known = np.where(np.isfinite(np.where(known > 0, goals.upper, goals.lower)), known, 0)
+        self.method = MultiplierMethod(
+            self.dsd,
+            steering,
+            costs,
+            goals,
+            known,
+            aim,
+            self.monitor,
+            level=WARM_LEVEL if known.any() else 1,
+            for_tolls=len(goals) > 0 or problem.optimum is not None,
+            leeway=max(0.8 * accuracy.gap / aim.gap, 1),
+            pricing=self.pricing if problem.optimum is None else None,
         )
-        ending = method.run(known_attainable=True)
-    if ending is not Ending.CONVERGED:
-        dsd.stop_circling()
-        monitor.note(_why_unfinished(monitor))
-    return GoalFlow(
-        problem=problem,
-        accuracy=accuracy,
-        finder=dsd.finder,
-        routes=dsd.routes,
-        flow=dsd.flow,
-        multipliers=method.multipliers[: len(goals)],
-        toll=price(method),
-        adjustment=adjustment,
-        adjustment_bound=bound,
-        converged=ending is Ending.CONVERGED,
-        local=_is_local(problem, dsd.flow, monitor) or not proven,
-    )
 
+    def solve(self) -> GoalFlow:
+        problem, goals, dsd = self.problem, self.problem.goals, self.dsd
+        if not len(dsd.routes):
+            missed = goals.excess(goals.functions.values(dsd.flow))
+            self.adjustment = Adjustment(missed, np.inf, least=True)
+            ending = Ending.CONVERGED
+        elif (ending := self.method.run()) is Ending.GOALS_IN_DOUBT:
+            ending = self._adjust()
+        if ending is Ending.CONVERGED and problem.optimum is not None and len(dsd.routes):
+            ending = self._pin()
+        if ending is Ending.BEYOND_TOLLS:
+            self.monitor.note("The goals need exempt traffic to change, which tolls cannot do.")
+            ending = self._restart(pricing=None)
+        if ending is not Ending.CONVERGED:
+            self.assigner.give_up(dsd)
+        return GoalFlow(
+            problem=problem,
+            accuracy=self.assigner.accuracy,
+            finder=dsd.finder,
+            routes=dsd.routes,
+            flow=dsd.flow,
+            multipliers=self.method.multipliers[: len(goals)],
+            price=self._price(),
+            adjustment=self.adjustment.amount,
+            adjustment_bound=self.adjustment.bound,
+            converged=ending is Ending.CONVERGED,
+            local=self._is_local() or not self.adjustment.least,
+        )
 
-def solve_plain(
-    costs: LinkCosts,
-    toll: Floats,
-    master: Master,
-    accuracy: Accuracy,
-    monitor: Monitor,
-    stage: str,
-    start: Start | None = None,
-) -> Decomposition:
-    """The ordinary Wardrop equilibrium under fixed tolls. The caller checks what it gets."""
-    tolled, none = Tolled(costs, toll), SideConstraints.none(len(toll))
-    dsd = _decomposition(costs.network, tolled, master, start)
-    aim = replace(accuracy, gap=accuracy.gap / 1.05)
-    method = MultiplierMethod(
-        dsd, tolled, costs, none, np.zeros(0), aim, monitor, stage, for_tolls=False
-    )
-    if len(dsd.routes) and method.run() is not Ending.CONVERGED:
-        dsd.stop_circling()
-        monitor.note(_why_unfinished(monitor))
-    return dsd
+    def _price(self) -> Floats:
+        method, flow = self.method, self.dsd.flow
+        pull = method.paid(method.multipliers @ method.goals.functions.jacobian(flow))
+        return method.costs.cost(flow) - self.problem.costs.cost(flow) + pull
 
+    def _restart(self, **changes: object) -> Ending:
+        """Solve again from no multipliers, for goals that some flow is known to meet."""
+        method = replace(self.method, level=1.0, **changes)  # type: ignore[arg-type]
+        self.method, method.multipliers = method, np.zeros(len(method.goals))
+        return method.run(known_attainable=True)
 
-def untolled_costs(at: GoalFlow, master: Master, monitor: Monitor) -> Floats:
-    """Each OD pair's cost in the equilibrium without goals or tolls."""
-    costs, start = at.problem.costs, Start(at.problem.network, at.routes)
-    with monitor.unlimited():
-        dsd = solve_plain(costs, 0 * at.flow, master, at.accuracy, monitor, "untolled", start)
-    return dsd.finder.search(costs.cost(dsd.flow)).least
+    def _adjust(self) -> Ending:
+        method, goals, dsd, monitor = self.method, self.problem.goals, self.dsd, self.monitor
+        found = self.adjustment = least_adjustment(
+            dsd, method.costs, goals, method.accuracy, monitor
+        )
+        if not found.least and found.bound > 0:
+            monitor.note(
+                "The goals are unattainable, but the adjustment is not proven least: its norm "
+                f"cannot be below {found.bound:.6g}."
+            )
+        if not found.least and not (found.bound > 0 and monitor.remaining):
+            return Ending.STALLED
+        # A curved goal that only touches F has no multiplier, so it gets a hair of room.
+        hair = goals.functions.nonlinear * goals.scale * method.accuracy.violation
+        if (goals.functions.nonlinear & (abs(found.amount) > hair)).any():
+            monitor.note(
+                "A curved goal was adjusted to the very edge of what is possible, where tolls can "
+                "be huge. Easing it a little further may lower them a great deal."
+            )
+        relaxed = goals.adjusted(found.amount + np.sign(found.amount) * hair / 4)
+        jacobian = goals.functions.jacobian(dsd.flow)
+        if dsd.circles.allowed or not (covers := goals.targets @ jacobian).all():
+            return self._restart(goals=relaxed)
+        # Targets leave no choice of flow, and tolls that cancel all costs support any.
+        method.multipliers = -(goals.targets * (jacobian @ (method.costs.cost(dsd.flow) / covers)))
+        return Ending.CONVERGED
 
+    def _pin(self) -> Ending:
+        """The optimum sets targets on its subnetwork, and elsewhere travellers choose freely (6.3).
 
-def _why_unfinished(monitor: Monitor) -> str:
-    cause = "the iterations stopped making progress" if monitor.remaining else monitor.stop_reason
-    return f"The equilibrium is unfinished: {cause}."
+        Tolls that are the same for all classes need this too, to sort the classes over the routes.
+        """
+        problem, flow, travel = self.problem, self.dsd.flow, self.problem.costs.travel
+        if problem.pinned.all() and travel.toll_points.can_charge(
+            self._price(), travel.graph.loading
+        ):
+            return Ending.CONVERGED
+        links = np.flatnonzero(problem.pinned)
+        goals = self.method.goals.with_targets(links, flow[links], flow.mean())
+        return self._restart(
+            costs=problem.costs, goals=goals, stage="targets", pricing=self.pricing
+        )
 
-
-def _decomposition(
-    network: Network, costs: Costs, master: Master, start: Start | None
-) -> Decomposition:
-    known = None if start is None else network.adopt(start.network, start.routes)
-    free_flow = costs.cost(np.zeros(network.graph.arc_count))
-    return Decomposition(RouteFinder(network.graph), master, np.nan_to_num(free_flow), known)
-
-
-def _is_local(problem: FlowProblem, flow: Floats, monitor: Monitor) -> bool:
-    goals, names = problem.goals, []
-    if not goals.functions.nonlinear.any() and problem.optimum is None:
-        return False
-    points = spread(flow, float(problem.network.demand.volume.sum()))
-    faulty = not_convex(goals.functions, goals.lower, goals.upper, points)
-    names += [goals.names[k] for k in np.flatnonzero(faulty)]
-    below_zero = np.full(1, -np.inf), np.zeros(1)
-    if problem.optimum is not None and not_convex(problem.optimum, *below_zero, points).any():
-        names.append("the objective over flows")
-    if names:
-        monitor.note(f"Not convex: {listing(names)}. The result is local; others may be better.")
-    return bool(names)
+    def _is_local(self) -> bool:
+        goals, optimum = self.problem.goals, self.problem.optimum
+        if not goals.functions.nonlinear.any() and optimum is None:
+            return False
+        points = spread(self.dsd.flow, float(self.dsd.finder.graph.demand.sum()))
+        faulty = not_convex(goals.functions, goals.lower, goals.upper, points)
+        names = [goals.names[k] for k in np.flatnonzero(faulty)]
+        if (
+            optimum is not None
+            and not_convex(optimum, np.full(1, -np.inf), np.zeros(1), points).any()
+        ):
+            names.append("the objective over flows")
+        if names:
+            self.monitor.note(
+                f"Not convex: {listing(names)}. The result is local; others may be better."
+            )
+        return bool(names)

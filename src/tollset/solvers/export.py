@@ -20,7 +20,7 @@ from tollset.solvers.side_constraints import steepness
 
 def equilibrium_model(model: Model) -> Model:
     """The first stage in one piece: node conservation, the goals and a nonlinear objective."""
-    whole = model.clone(memo={id(model.network): model.network})
+    whole = model.clone(memo={id(shared): shared for shared in (model.network, model.travel)})
     whole.policy.deactivate()
     for objective in whole.component_data_objects(pyo.Objective, descend_into=False):
         objective.deactivate()
@@ -33,7 +33,9 @@ def equilibrium_model(model: Model) -> Model:
 def master_model(at: GoalFlow) -> Any:
     """The quadratic master at f*, over the routes that it knows."""
     problem, goals = at.problem, at.goals
-    costs: Costs = problem.costs if problem.optimum is None else Marginal(problem.optimum)
+    costs: Costs = (
+        problem.costs if problem.optimum is None else Marginal(problem.optimum, problem.costs)
+    )
     total = total_cost(costs, at.flow)
     penalty = total / np.dot(at.flow, at.flow) / steepness(goals.functions.jacobian(at.flow)) ** 2
     quadratic = Lagrangian(costs, goals, at.multipliers, penalty).quadratic(at.flow, at.multipliers)

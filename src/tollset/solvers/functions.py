@@ -19,8 +19,8 @@ from tollset.errors import ModelError
 from tollset.network.arrays import Floats, Ints
 from tollset.solvers.operations import OPERATIONS, UNARY, Operation
 
-Column = Callable[[Any], int | None]
 Terms = dict[int, float]
+Column = Callable[[Any], int | Terms | None]
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,8 @@ class _Recorder:
         if type(expression) in (float, int) or not hasattr(expression, "is_potentially_variable"):
             node, factor = self.one, factor * float(expression)
         elif expression.is_variable_type() and (column := self.column(expression)) is not None:
-            node = column
+            ((node, weight),) = column.items() if isinstance(column, dict) else [(column, 1)]
+            factor *= weight
         elif expression.is_variable_type() or not expression.is_potentially_variable():
             node, factor = self.one, factor * value(expression)
         elif isinstance(expression, ops.SumExpression):
@@ -142,8 +143,8 @@ def _scaled(terms: Terms, factor: float) -> Terms:
 class Functions:
     """A vector function of `size` variables, from pairs of a Pyomo component and its expression.
 
-    `column(variable)` gives a variable's position, or None to take it at its current value. Later
-    edits to the model do not change this object.
+    `column(variable)` gives a variable's position, a multiple of one, or None to take it at its
+    current value. Later edits to the model do not change this object.
     """
 
     def __init__(self, rows: Iterable[tuple[Any, Any]], size: int, column: Column) -> None:

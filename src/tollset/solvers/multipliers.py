@@ -13,7 +13,8 @@ from scipy import sparse
 from tollset.errors import ModelError
 from tollset.network.arrays import Floats, inner
 from tollset.network.shortest import Cheapest
-from tollset.solvers.costs import total_cost
+from tollset.solvers.anderson import Anderson
+from tollset.solvers.costs import Tolled, TravelCosts, total_cost
 from tollset.solvers.decomposition import Decomposition
 from tollset.solvers.lagrangian import Costs, Lagrangian
 from tollset.solvers.monitor import Monitor
@@ -31,6 +32,8 @@ PATIENCE = 40
 SUSPICION = 6
 # Rounds that may be spent on exceeding the promised accuracy.
 POLISH = 3
+# Tolls of this many times the dearest link's cost have moved everyone whom tolls can move.
+BOUNDLESS = 1e5
 
 CYCLES_NOTE = (
     "The goals call for subsidies that would pay travellers to drive in circles, and the network "
@@ -49,6 +52,7 @@ class Accuracy:
 class Ending(Enum):
     CONVERGED = auto()
     GOALS_IN_DOUBT = auto()
+    BEYOND_TOLLS = auto()
     STALLED = auto()
     STOPPED = auto()
 
@@ -85,11 +89,14 @@ class MultiplierMethod:
 
     The gap is relative to the total of `yardstick`. Tolls are read off the routes in use, so
     `for_tolls` also clears away what the iterations leave on routes that should be empty.
+
+    With `pricing`, classes feel a multiplier differently. The master treats them alike, on costs
+    that hold the difference at an estimate of the multipliers; each round improves that estimate.
     """
 
     decomposition: Decomposition
     costs: Costs
-    yardstick: Costs
+    yardstick: TravelCosts
     goals: SideConstraints
     multipliers: Floats
     accuracy: Accuracy
@@ -98,13 +105,20 @@ class MultiplierMethod:
     level: float = 1.0
     for_tolls: bool = True
     leeway: float = 1.0
+    pricing: sparse.csr_array | None = None
+
+    def paid(self, gradient: Floats) -> Floats:
+        return gradient if self.pricing is None else self.pricing @ gradient
 
     def run(self, known_attainable: bool = False) -> Ending:
         goals, dsd, accuracy = self.goals, self.decomposition, self.accuracy
         closely = min(accuracy.violation, accuracy.gap * 10)
         progress, feasibility, polished, ceiling = Stall(0.9), Stall(0.5), 0, TOP_LEVEL
+        estimate, accelerator, swept = self.multipliers, Anderson(), False
         while True:
             at = self._point()
+            if self.pricing is not None and self._beyond_tolls(at):
+                return Ending.BEYOND_TOLLS if known_attainable else Ending.GOALS_IN_DOUBT
             stuck = feasibility.after(at.violation) if at.violation > closely else 0
             suspect = stuck >= SUSPICION and self.level >= TOP_LEVEL
             if stuck and not known_attainable and (suspect or self._disproved(at)):
@@ -127,6 +141,10 @@ class MultiplierMethod:
                 polished += 1
                 finished = polished > POLISH or not self.monitor.remaining
                 if finished or (at.violation <= closely and not self._stale(at, price, cheapest)):
+                    if self.for_tolls and not swept and self.monitor.remaining:
+                        swept = True
+                        if dsd.drop_traces(closely):
+                            continue
                     if self._drop_idle_multipliers(at, slack, leeway):
                         return Ending.CONVERGED
                     cheapest = dsd.finder.search(price)
@@ -139,14 +157,21 @@ class MultiplierMethod:
 
             dsd.generate(price, cheapest, len(goals) > 0)
             error = max(excess - cheapest.doubt * float(dsd.finder.graph.demand.sum()), mismatch)
-            self._update(
-                at,
-                error,
-                mismatch,
-                at.total * (0.1 * accuracy.gap if gap > accuracy.gap else 1e-14),
-            )
+            least = at.total * (0.1 * accuracy.gap if gap > accuracy.gap else 1e-14)
+            if self.pricing is None:
+                self._update(at, self.costs, error, mismatch, least)
+            else:
+                gradient = estimate @ at.jacobian
+                self._update(
+                    at, Tolled(self.costs, self.paid(gradient) - gradient), error, mismatch, least
+                )
+                estimate = accelerator.after(estimate, self.multipliers)
             ceiling = min(ceiling * (GROWTH if stuck >= 2 and self.level > ceiling else 1), 1e12)
             self.level = min(self.level, ceiling)
+
+    def _beyond_tolls(self, at: _Point) -> bool:
+        """Whether the tolls have grown far past any cost without meeting the goals."""
+        return bool(abs(self.multipliers @ at.jacobian).max() > BOUNDLESS * abs(at.cost).max())
 
     def _point(self) -> _Point:
         flow, goals = self.decomposition.flow, self.goals
@@ -157,22 +182,24 @@ class MultiplierMethod:
         if (faulty := np.flatnonzero(~np.isfinite(values + jacobian.sum(axis=1)))).size:
             name = goals.names[faulty[0]]
             raise ModelError(f"goal {name} or its derivative is undefined at some flow")
-        total = total_cost(self.yardstick, flow)
+        total = self.yardstick.total(flow)
         return _Point(flow, cost, total, values, jacobian, goals.violation(values))
 
     def _priced(self, at: _Point, multipliers: Floats) -> tuple[Floats, Cheapest, float]:
         """The costs with the goals' tolls, the cheapest routes under them, and the excess cost."""
-        finder, price = self.decomposition.finder, at.cost + multipliers @ at.jacobian
+        finder, price = self.decomposition.finder, at.cost + self.paid(multipliers @ at.jacobian)
         cheapest = finder.search(price)
         return price, cheapest, inner(price, at.flow) - cheapest.total(finder.graph.demand)
 
-    def _update(self, at: _Point, error: float, mismatch: float, least_tolerance: float) -> None:
+    def _update(
+        self, at: _Point, costs: Costs, error: float, mismatch: float, least_tolerance: float
+    ) -> None:
         steep, missed = steepness(at.jacobian), abs(self.goals.excess(at.values))
         total = total_cost(self.costs, at.flow)
         penalty = self.level * total / inner(at.flow, at.flow) / steep**2
         strain = inner(missed, np.minimum(penalty * missed, total / at.flow.sum() / steep))
         self.multipliers = self.decomposition.equilibrate(
-            Lagrangian(self.costs, self.goals, self.multipliers, penalty),
+            Lagrangian(costs, self.goals, self.multipliers, penalty),
             self.multipliers,
             max(REDUCTION * max(error, strain), least_tolerance),
         )

@@ -15,6 +15,8 @@ from tollset.solvers.shifts import ShiftProblem, shifted
 SWEEPS = 150
 # The interior-point method takes this many shifts for each link, at most.
 WORKING_SET = 2.5
+# A shift is rigid if its whole range would change its cost by this many link costs.
+RIGID = 1e5
 
 
 class NativeMaster:
@@ -38,8 +40,12 @@ class NativeMaster:
 
         siblings = np.bincount(self._busiest)[self._busiest]
         self._own, self._share = routes.flow[self._route], routes.flow[self._busiest] / siblings
-        self._upper = np.bincount(self._shift, np.where(forward, self._share, self._own))
-        self._lower = -np.bincount(self._shift, np.where(forward, self._own, self._share))
+        self._upper = np.bincount(self._shift, np.where(forward, self._share, self._own)).astype(
+            float
+        )
+        self._lower = -np.bincount(self._shift, np.where(forward, self._own, self._share)).astype(
+            float
+        )
         self._moved = self._proposal = np.zeros(len(first))
 
     def _room(self) -> tuple[Floats, Floats]:
@@ -85,18 +91,24 @@ def _finish(
 
     Most shifts are small sums of large ones. They stay where coordinate descent left them.
     """
-    most, quadratic = int(WORKING_SET * problem.matrix.shape[1]) + 500, problem.quadratic
-    if len(start) <= most:
+    quadratic, width = problem.quadratic, problem.upper - problem.lower
+    # A route that logit choice hardly uses is held in place by its own cost, far more firmly than
+    # by any barrier. It follows afterwards.
+    rigid = problem.diagonal * width > RIGID * abs(quadratic.cost).mean()
+    most = min(int(WORKING_SET * problem.matrix.shape[1]) + 500, (~rigid).sum())
+    if most == len(start):
         return solve_with_goals(problem, multipliers, tolerance)
     rate = problem.matrix @ (quadratic.cost + multipliers @ quadratic.rows)
     room = np.where(rate > 0, -problem.lower, problem.upper)
-    width, usual = (
-        problem.upper - problem.lower,
-        inner(abs(rate), room) / (room.sum() or 1) + 1e-300,
-    )
+    usual = inner(abs(rate), room) / (room.sum() or 1) + 1e-300
     gain = room * (usual + abs(rate)) + (width - room) * usual / (1 + abs(rate) / usual)
-    free = np.sort(np.argsort(-gain, kind="stable")[:most])
-    shift = start.copy()
-    shift[free] = 0
-    shift[free], found = solve_with_goals(problem.around(shift, free), multipliers, tolerance)
+    free = np.sort(np.argsort(np.where(rigid, np.inf, -gain), kind="stable")[:most])
+    shift, found = np.where(rigid, 0, start), multipliers
+    if most:
+        shift[free] = 0
+        shift[free], found = solve_with_goals(problem.around(shift, free), multipliers, tolerance)
+    if rigid.any():
+        rest = problem.around(shift, np.flatnonzero(rigid))
+        rate = rest.matrix @ (rest.quadratic.cost + found @ quadratic.rows)
+        shift[rigid] = np.clip(-rate / rest.diagonal, rest.lower, rest.upper)
     return shift, found

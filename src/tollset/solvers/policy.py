@@ -10,7 +10,10 @@ import pyomo.core as pyo
 from tollset.errors import InputError, ModelError, suggestion
 from tollset.models import objectives
 from tollset.models.base import Model
+from tollset.solvers.equilibrium import GoalFlow
+from tollset.solvers.plain import Assigner, Start
 from tollset.solvers.reading import active, bounds, limits
+from tollset.solvers.variables import TOLLS, Variables
 
 # These two are the tolls that the first stage found, or the nearest that the policy permits.
 REFERENCE_TOLLS = ("multipliers", "marginal_cost")
@@ -54,9 +57,20 @@ class Policy:
         return Policy(self.model, rules, [c for c in self.caps if c.owner.name in families])
 
 
+def read_policy(model: Model, at: GoalFlow, assigner: Assigner) -> Policy:
+    caps, costs = [], at.problem.costs
+    if blocks := cost_cap_blocks(model):
+        if costs.choices:
+            raise ModelError(f"{blocks[0]} needs fixed demand and Wardrop's route choice")
+        untolled = assigner.untolled(costs, Start(at.travel, at.routes))
+        before = untolled.finder.search(costs.cost(untolled.flow)).least
+        caps = [CostCap(b, (1 + b.ratio.value) * before + b.amount.value) for b in blocks]
+    return Policy(model, read_rules(model), caps)
+
+
 def read_rules(model: Model) -> list[Rule]:
     rules = [Rule(row, *limits(row)) for row in active(model.policy, pyo.Constraint)]
-    for toll in model.toll.values():
+    for toll in Variables(model).declared(TOLLS):
         if not toll.is_continuous():
             raise ModelError(f"{toll} is not continuous: tie it to an integer variable in policy")
         low, high = bounds(toll)

@@ -68,7 +68,7 @@ class PyomoMaster:
                     f"{self._solver.name} failed on the master problem ({outcome.status}): "
                     "try another solver, or the native master"
                 )
-        return Step(routes.carrying(self._proposal).arc_flow(), found)
+        return Step(routes.carrying(self._proposal).loads(), found)
 
     def _tidied(self, change: Floats, unit: float) -> Floats:
         """Solvers leave traces on unused routes and round the sums; the busiest route makes up."""
@@ -81,11 +81,11 @@ class PyomoMaster:
 
     def program(self, quadratic: Quadratic, multipliers: Floats, tolerance: float) -> Program:
         """The step's program, scaled so that its numbers do not shrink as the error does."""
-        price, flow = quadratic.cost + multipliers @ quadratic.rows, self._all.arc_flow()
+        price, flow = quadratic.cost + multipliers @ quadratic.rows, self._all.loads()
         worth = max(self.excess(price), 20 * tolerance) / GAIN
         typical = (inner(abs(price), flow) or 1.0) / inner(flow, flow)
         unit = float(np.sqrt(worth / typical))
-        links = np.unique(self._routes.arcs).tolist()
+        links = np.unique(self._routes.incidence().indices).tolist()
 
         m = pyo.ConcreteModel("master")
         m.change = pyo.Var(links)

@@ -9,11 +9,13 @@ import pyomo.core as pyo
 
 from tollset.errors import ModelError
 from tollset.models.base import Model, edited_costs
+from tollset.models.potentials import passenger_cost
 from tollset.network.arrays import Flags, Floats
-from tollset.network.network import Network
-from tollset.solvers.costs import LinkCosts
+from tollset.network.travel import Travel
+from tollset.solvers.costs import TravelCosts
 from tollset.solvers.functions import Column, Functions
 from tollset.solvers.side_constraints import SideConstraints, steepness
+from tollset.solvers.variables import FLOWS, Variables
 
 PASSIVE = (
     pyo.Block,
@@ -31,30 +33,40 @@ PASSIVE = (
 class FlowProblem:
     """The costs and goals of a model at one moment. An `optimum` sets targets on `pinned` links."""
 
-    network: Network
-    costs: LinkCosts
+    costs: TravelCosts
     goals: SideConstraints
     optimum: Functions | None
     pinned: Flags
 
 
 def read_flow_problem(model: Model) -> FlowProblem:
-    _require_known_components(model)
-    network, flows = model.network, list(model.flow.values())
-    column, edited = _flow_columns(flows), edited_costs(model)
-    own = [model.cost[network.link_ids[a]] for a in edited]
-    expressions = Functions(((cost, cost.expr) for cost in own), len(flows), column)
-    costs = LinkCosts(network, np.array(edited, int), expressions)
-
-    optimum, pinned = None, np.zeros(len(flows), bool)
+    require_known_components(model)
+    variables, network = Variables(model), model.network
+    size, column = model.travel.graph.load_count, variables.load_or_constant
+    optimum, pinned = None, np.zeros(len(network.link_ids), bool)
     if objectives := active(model.goals, pyo.Objective):
         first, *others = objectives
         if others:
             raise ModelError(f"{first} and {others[0]} both choose the flows: deactivate one")
-        optimum = Functions([(first, int(first.sense) * first.expr)], len(flows), column)
+        optimum = Functions([(first, int(first.sense) * first.expr)], size, column)
         links = getattr(first.parent_block(), "links", model.links)
         pinned[[network.position(a) for a in links]] = True
-    return FlowProblem(network, costs, _read_goals(model, flows, column), optimum, pinned)
+    goals, travellers = read_goals(model, model.goals), model.travel.travellers
+    on_classes = goals.functions.jacobian(None)[:, len(pinned) :].sum(axis=1) > 0
+    if travellers.classes and not travellers.tolls_by_class and on_classes.any():
+        raise ModelError(
+            f"goal {goals.names[on_classes.argmax()]} is on a class's flow: it needs tolls by class"
+        )
+    return FlowProblem(read_costs(model, size, column), goals, optimum, pinned)
+
+
+def read_costs(model: Model, size: int, column: Column) -> TravelCosts:
+    travel, ids, edited = model.travel, model.network.link_ids, edited_costs(model)
+    rows = [(model.cost[ids[a]], model.cost[ids[a]].expr) for a in edited]
+    if travel.travellers.modes:
+        edited += np.r_[travel.class_loads(1)].tolist()
+        rows += [(model.public_cost[a], passenger_cost(model, a)) for a in ids]
+    return TravelCosts(travel, np.array(edited, int), Functions(rows, size, column))
 
 
 def active(block: Model, kind: Any) -> list[Any]:
@@ -84,14 +96,18 @@ def _lineage(component: Any) -> Iterator[Any]:
         component = component.parent_block()
 
 
-def _require_known_components(model: Model) -> None:
+def require_known_components(model: Model) -> None:
     for component in model.component_objects(active=True):
         if component.ctype in PASSIVE:
             continue
         if component.ctype not in (pyo.Constraint, pyo.Objective):
             kind = component.ctype.__name__
             raise ModelError(f"{component} is a {kind}: restate it with ordinary constraints")
-        homes = [b for b in _lineage(component) if b is model.goals or b is model.policy]
+        homes = [
+            b
+            for b in _lineage(component)
+            if any(b is home for home in (model.goals, model.policy, model.queues))
+        ]
         if component.ctype is pyo.Constraint and not homes:
             raise ModelError(
                 f"{component} stands outside both blocks: move it to model.goals if it limits "
@@ -99,30 +115,18 @@ def _require_known_components(model: Model) -> None:
             )
 
 
-def _flow_columns(flows: list[Any]) -> Column:
-    position = {id(flow): a for a, flow in enumerate(flows)}
-
-    def column(variable: Any) -> int | None:
-        if id(variable) not in position and not variable.fixed:
-            raise ModelError(
-                f"it uses the variable {variable}, but goals and costs may depend on flows alone; "
-                "limits on tolls belong in model.policy"
-            )
-        return position.get(id(variable))
-
-    return column
-
-
-def _read_goals(model: Model, flows: list[Any], column: Column) -> SideConstraints:
-    rows = [(goal, *limits(goal)) for goal in active(model.goals, pyo.Constraint)]
-    for flow in flows:
+def read_goals(model: Model, block: Model) -> SideConstraints:
+    """A block's constraints. Bounds on flow variables count among those of `model.goals`."""
+    variables, size = Variables(model), model.travel.graph.load_count
+    rows = [(goal, *limits(goal)) for goal in active(block, pyo.Constraint)]
+    for flow in variables.declared(FLOWS) if block is model.goals else ():
         if not flow.is_continuous():
             raise ModelError(f"{flow} is not continuous, but equilibrium flows are")
         low, high = bounds(flow)
         if low > 0 or high < np.inf:
             rows.append((flow, low if low > 0 or low == high else -np.inf, flow, high))
     owners = [row[0] for row in rows]
-    functions = Functions(((row[0], row[2]) for row in rows), len(flows), column)
+    functions = Functions(((row[0], row[2]) for row in rows), size, variables.load_or_constant)
     lower, upper = (np.array([row[side] for row in rows], float) for side in (1, 3))
     if (crossed := np.flatnonzero(~(lower <= upper))).size:
         raise ModelError(f"{owners[crossed[0]]} has a lower limit that is not below its upper one")
@@ -141,7 +145,7 @@ def _read_goals(model: Model, flows: list[Any], column: Column) -> SideConstrain
         lower=lower,
         upper=upper,
         weight=weight,
-        scale=goal_scale(model.network, functions, lower, upper),
+        scale=goal_scale(model.travel, functions, lower, upper),
         targets=np.array(inherited(model.is_target, False), bool),
     )
 
@@ -159,9 +163,9 @@ def _goal_name(owner: Any) -> str:
     return name if outermost else f"{_goal_name(block)}.{name}"
 
 
-def goal_scale(network: Network, functions: Functions, lower: Floats, upper: Floats) -> Floats:
+def goal_scale(travel: Travel, functions: Functions, lower: Floats, upper: Floats) -> Floats:
     """The size of each limit. For a limit of about zero, the effect of a typical OD pair."""
-    trips = network.demand.volume.mean() if len(network.demand) else 1.0
+    trips = travel.pairs.trips.mean() if len(travel.pairs.trips) else 1.0
     idle = np.where(functions.nonlinear, 0, functions.values(np.zeros(functions.size)))
     size = np.minimum(abs(lower - idle), abs(upper - idle))
     typical = np.nan_to_num(trips * steepness(functions.jacobian(np.full(functions.size, trips))))

@@ -13,13 +13,12 @@ from tollset.network.arrays import Flags, Floats, Ints, Keys, inner, offsets
 from tollset.network.differences import detours, differences, distinct
 from tollset.network.routes import Routes
 from tollset.network.shortest import Cheapest
-from tollset.solvers.costs import total_cost
 from tollset.solvers.equilibrium import GoalFlow
 
 
 @dataclass(frozen=True)
 class Cuts:
-    """lower <= rows @ toll <= upper, with a column for each link of the network."""
+    """lower <= rows @ toll <= upper, with a column for each toll point."""
 
     rows: sparse.csr_array
     lower: Floats
@@ -42,8 +41,10 @@ class Separator:
         self.at, self.routes, self.graph = at, at.routes, at.routes.graph
         self.finder = at.finder
         self.cost = at.problem.costs.cost(at.flow)
-        self.total = total_cost(at.problem.costs, at.flow)
-        self.trip_cost = self.total / (self.graph.demand.sum() or 1)
+        self.total = at.problem.costs.total(at.flow)
+        self.charge = at.travel.toll_points.charge
+        self.trips = float(at.travel.fixed_graph.demand.sum())
+        self.trip_cost = self.total / (self.trips or 1)
         self.tolerance = max(2e-9, 1e-11 * self.trip_cost)
         self.margin = 0.0
         self.busiest = self.routes.lowest(-self.routes.flow)
@@ -57,7 +58,7 @@ class Separator:
     @property
     def trace(self) -> float:
         """Flow that is too small to show in the gap, even at twice the cost of an average trip."""
-        return self.at.accuracy.gap * float(self.graph.demand.sum())
+        return self.at.accuracy.gap * self.trips
 
     def equalities(self, toll: Floats | None = None) -> Cuts:
         """(5.1b): a used route costs the same as its pair's busiest.
@@ -76,9 +77,12 @@ class Separator:
         order = np.argsort(excess, kind="stable")
         return cuts[order[np.cumsum(excess[order]) > 0.2 * self.at.accuracy.gap * self.total]]
 
+    def price(self, toll: Floats) -> Floats:
+        return self.cost + self.charge @ toll
+
     def search(self, toll: Floats) -> tuple[Cheapest, float]:
         """The cheapest routes under the tolls, and the relative gap of f* against them."""
-        price = self.cost + toll
+        price = self.price(toll)
         cheapest = self.finder.search(price, enumerate_if_needed=False)
         excess = inner(price, self.at.flow) - inner(cheapest.least, self.graph.demand)
         return cheapest, excess / self.total
@@ -87,13 +91,15 @@ class Separator:
         """No cycle may pay (5.1)."""
         arcs = np.concatenate([np.zeros(0, int), *cheapest.cycles])
         entries = np.ones(len(arcs)), arcs, offsets([len(cycle) for cycle in cheapest.cycles])
-        rows = sparse.csr_array(entries, shape=(len(cheapest.cycles), len(self.cost)))
+        rows = self.graph.on_loads(
+            sparse.csr_array(entries, (len(cheapest.cycles), self.graph.arc_count))
+        )
         key = np.array([self.graph.arc_key[cycle].sum() for cycle in cheapest.cycles], np.uint64)
-        return Cuts(rows, -(rows @ self.cost), np.full(len(key), np.inf), key)
+        return Cuts(rows @ self.charge, -(rows @ self.cost), np.full(len(key), np.inf), key)
 
     def undercut(self, toll: Floats, cheapest: Cheapest) -> Ints:
         """The pairs with a route that is cheaper than their busiest."""
-        saving = self.routes.costs(self.cost + toll)[self.busiest] - cheapest.least
+        saving = self.routes.costs(self.price(toll))[self.busiest] - cheapest.least
         return np.flatnonzero(saving > self.tolerance)
 
     def route_cuts(self, toll: Floats, cheapest: Cheapest) -> Cuts:
@@ -105,7 +111,7 @@ class Separator:
     def aggregate_cut(self, toll: Floats, cheapest: Cheapest) -> Cuts:
         """The sum of all route cuts: no all-or-nothing flow is cheaper than f* (end of 5.2.4)."""
         everyone = cheapest.trace(np.arange(self.graph.pair_count))
-        change = everyone.carrying(self.graph.demand).arc_flow() - self.at.flow
+        change = everyone.carrying(self.graph.demand).loads() - self.at.flow
         row = sparse.csr_array(change[None] / self.graph.demand.mean())
         cut = self._widened(row, everyone.key.sum(keepdims=True), equal=False)
         allowance = 0.3 * self.at.accuracy.gap * self.total / self.graph.demand.mean()
@@ -113,17 +119,17 @@ class Separator:
 
     def cost_caps(self, toll: Floats, limit: Floats, excess: float) -> Cuts:
         """In T a pair's busiest route is cheapest, so capping its cost caps the pair's."""
-        over = self.routes.costs(self.cost + toll)[self.busiest] - limit - excess > self.tolerance
+        over = self.routes.costs(self.price(toll))[self.busiest] - limit - excess > self.tolerance
         keep = np.zeros(len(self.routes), bool)
         keep[self.busiest[over]] = True
         dear = self.routes.select(keep)
         room = limit[over] - dear.costs(self.cost)
-        return Cuts(dear.incidence(), np.full(len(dear), -np.inf), room, dear.key)
+        return Cuts(dear.incidence() @ self.charge, np.full(len(dear), -np.inf), room, dear.key)
 
     def endless(self, direction: Floats) -> bool:
         """Whether tolls can go on in this direction for ever without leaving T."""
-        cheapest = self.finder.search(direction + 1e-9, enumerate_if_needed=False)
-        saving = self.routes.costs(direction)[self.busiest] - cheapest.least
+        cheapest = self.finder.search(self.charge @ (direction + 1e-9), enumerate_if_needed=False)
+        saving = self.routes.costs(self.charge @ direction)[self.busiest] - cheapest.least
         return not cheapest.cycles and saving.max(initial=0) <= 1e-6
 
     def _against_busiest(self, routes: Routes, chosen: Ints, equal: bool) -> tuple[Cuts, Floats]:
@@ -138,7 +144,7 @@ class Separator:
 
     def _widened(self, rows: sparse.csr_array, key: Keys, equal: bool) -> Cuts:
         base = rows @ self.cost
-        residual = base + rows @ self.at.toll
+        residual = base + rows @ self.at.price
         residual[abs(residual) > self._excused * abs(rows.data).max(initial=1)] = 0
         upper = np.maximum(residual, 0) + self.margin - base if equal else np.full(len(key), np.inf)
-        return Cuts(rows, np.minimum(residual, 0) - self.margin - base, upper, key)
+        return Cuts(rows @ self.charge, np.minimum(residual, 0) - self.margin - base, upper, key)

@@ -47,7 +47,7 @@ class LeastExcess(WithinPolicy):
         self._most: float | None = None
         on_busiest = np.zeros(len(separator.routes))
         on_busiest[separator.busiest] = separator.graph.demand
-        self._detoured = stage.at.flow - separator.routes.carrying(on_busiest).arc_flow()
+        self._detoured = stage.at.flow - separator.routes.carrying(on_busiest).loads()
         routes = separator.routes
         others = (routes.flow > 0) & (on_busiest == 0)
         while others.any():
@@ -63,7 +63,9 @@ class LeastExcess(WithinPolicy):
         separator, stage = self.separator, self.stage
         demand = np.bincount(self._group, separator.graph.demand, len(self._savings))
         terms = zip(
-            [*self._detoured[stage.links], *demand], [*stage.toll, *self._savings], strict=True
+            [*(self._detoured @ separator.charge)[stage.links], *demand],
+            [*stage.toll, *self._savings],
+            strict=True,
         )
         excess = inner(self._detoured, separator.cost) + pyo.quicksum(
             float(weight) * variable for weight, variable in terms
@@ -86,7 +88,7 @@ class LeastExcess(WithinPolicy):
         spans = whole_spans(found, first, separator.routes, busiest[first])
         rows = differences(found, separator.routes, spans)
         extra_toll, extra_cost = (
-            weighted_sums(rows[:, stage.links], stage.toll),
+            weighted_sums((rows @ separator.charge)[:, stage.links], stage.toll),
             rows @ separator.cost,
         )
         self._group[found.pair] = len(self._savings) + same
@@ -103,7 +105,7 @@ class LeastExcess(WithinPolicy):
         if added := self.add(separator.cycles(cheapest)) + self.add_cost_caps(toll):
             return added
         allowed = np.array([saving.value or 0 for saving in self._savings])[self._group]
-        saving = separator.routes.costs(separator.cost + toll)[separator.busiest] - cheapest.least
+        saving = separator.routes.costs(separator.price(toll))[separator.busiest] - cheapest.least
         missed = np.flatnonzero(saving > allowed + 1e-7 * separator.trip_cost)
         if len(missed):
             self._bound_savings(cheapest.trace(missed))

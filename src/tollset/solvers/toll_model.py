@@ -15,32 +15,36 @@ from tollset.network.arrays import Flags, Floats
 from tollset.solvers.equilibrium import GoalFlow
 from tollset.solvers.policy import Policy, Rule
 from tollset.solvers.side_constraints import steepness
+from tollset.solvers.variables import Variables
 
 NO_SUBSIDY = "no subsidies unless a lower bound allows them"
 
 
 class TollModel:
-    """Only `links` can carry a toll. Unless `free`, tolls are tied to the goals by (4.1).
+    """Only the toll points in `links` can carry a toll. Unless `free`, tolls are tied to the goals by (4.1).
 
     In an `elastic` model each rule of the policy may be broken, by the variables in `breaches`.
     """
 
     def __init__(self, at: GoalFlow, policy: Policy, free: bool, elastic: bool = False) -> None:
         self.at, self.policy, self._elastic = at, policy, elastic
-        network, goals = at.problem.network, at.goals
-        jacobian = goals.functions.jacobian(at.flow)
+        goals, points, self._variables = at.goals, at.travel.toll_points, Variables(policy.model)
+        jacobian = points.gradients(goals.functions.jacobian(at.flow))
         at_lower, at_upper = goals.tight(goals.functions.values(at.flow), at.accuracy.violation)
-        untied = at.problem.pinned | (goals.targets @ abs(jacobian) > 0) | free
+        untied = (at.problem.pinned | free)[points.link] & (points.link >= 0)
+        untied |= goals.targets @ abs(jacobian) > 0
         self.tight = np.flatnonzero((at_lower | at_upper) & ~goals.targets)
         at_lower, at_upper = at_lower[self.tight], at_upper[self.tight]
         self._unit = 1 / steepness(jacobian[self.tight])
         gradient = sparse.csr_array(sparse.diags_array(self._unit) @ jacobian[self.tight])
         self.links = np.flatnonzero(untied | (abs(gradient).sum(axis=0) > 0))
+        self.payers = (points.payers @ at.flow)[self.links]
 
         m = self.model = pyo.ConcreteModel("tolls")
-        m.network = network
-        m.links = pyo.Set(initialize=[network.link_ids[a] for a in self.links])
-        m.flow = dict(zip(m.links, at.flow[self.links].tolist(), strict=True))
+        m.network, ids = at.travel.network, [*at.travel.network.link_ids, None]
+        m.links = pyo.Set(initialize=[self._variables.toll_name(j) for j in self.links])
+        m.link_of = dict(zip(m.links, (ids[a] for a in points.link[self.links]), strict=True))
+        m.flow = dict(zip(m.links, self.payers.tolist(), strict=True))
         m.toll = pyo.Var(m.links)
         self.toll = list(m.toll.values())
         m.tie = toll_tie(
@@ -54,7 +58,7 @@ class TollModel:
         self.breaches: list[tuple[str, Any, float]] = []
         self.nonlinear: list[tuple[float, Any, float]] = []
         self._floored: set[int] = set()
-        self._substitute = self._substitution()
+        self._at_point = dict(zip(self.links.tolist(), self.toll, strict=True))
         for rule in policy.rules:
             self._add_rule(rule)
         # Caps on cost are generated lazily; each of their rows allows this much too much.
@@ -68,28 +72,26 @@ class TollModel:
         }
         self._forbid_subsidies((untied & ~subsidised)[self.links])
 
-    def _substitution(self) -> dict[int, Any]:
-        source = self.policy.model
-        flows = zip(source.flow.values(), self.at.flow.tolist(), strict=True)
-        found: dict[int, Any] = {id(variable): flow for variable, flow in flows}
-        found |= dict.fromkeys(map(id, source.toll.values()), 0.0)
-        return found | {id(source.toll[a]): toll for a, toll in self.model.toll.items()}
-
     def translate(self, expression: Any) -> Any:
         """A modeller's expression in this model's variables, with flows at f*."""
-        if id(expression) in self._substitute:
-            return self._substitute[id(expression)]
-        for variable in identify_variables(expression):
-            if id(variable) in self._substitute:
-                continue
-            if variable.model() is not self.policy.model:
-                raise ModelError(f"{variable} belongs to another model")
-            own = pyo.value(variable) if variable.fixed else self.model.extra.add()
-            if not variable.fixed:
-                own.domain, own.bounds = variable.domain, variable.bounds
-                self.extras[variable.name] = own
-            self._substitute[id(variable)] = own
-        return replace_expressions(expression, self._substitute, remove_named_expressions=True)
+        if getattr(expression, "is_variable_type", bool)():
+            return self._stand_in(expression)
+        substitute = {id(v): self._stand_in(v) for v in identify_variables(expression)}
+        return replace_expressions(expression, substitute, remove_named_expressions=True)
+
+    def _stand_in(self, variable: Any) -> Any:
+        if (point := self._variables.point(variable)) is not None:
+            return self._at_point.get(point, 0.0)
+        if (load := self._variables.load(variable)) is not None:
+            return sum(weight * float(self.at.flow[j]) for j, weight in load.items())
+        if variable.fixed:
+            return float(pyo.value(variable))
+        if variable.model() is not self.policy.model:
+            raise ModelError(f"{variable} belongs to another model")
+        if variable.name not in self.extras:
+            own = self.extras[variable.name] = self.model.extra.add()
+            own.domain, own.bounds = variable.domain, variable.bounds
+        return self.extras[variable.name]
 
     def _add_rule(self, rule: Rule) -> None:
         self._require(rule.owner, rule.lower, self.translate(rule.body), rule.upper)
@@ -128,8 +130,8 @@ class TollModel:
                 self._require(f"{toll} >= 0 ({NO_SUBSIDY})", 0, toll, np.inf)
 
     def tolls(self) -> Floats:
-        """The solver's tolls on all links of the network, without its rounding error."""
-        toll = np.zeros(len(self.at.flow))
+        """The solver's tolls at all toll points, without its rounding error."""
+        toll = np.zeros(len(self.at.travel.toll_points))
         toll[self.links] = [_within_bounds(variable) for variable in self.toll]
         return np.where(abs(toll) > 1e-11, toll, 0)
 

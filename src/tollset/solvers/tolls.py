@@ -10,7 +10,6 @@ import pyomo.core as pyo
 from tollset.errors import ModelError, listing
 from tollset.models import objectives
 from tollset.models.base import Model
-from tollset.network.cycles import reweight
 from tollset.solvers import choice
 from tollset.solvers.adapter import Outcome
 from tollset.solvers.booths import BoothSearch, bound_tolls
@@ -82,8 +81,8 @@ class TollOptimiser:
     def phase_one(self) -> Outcome:
         """A point of P ∩ T: the first stage's tolls if they are permitted, or else the nearest."""
         search, stage = self.search, self.search.stage
-        price = self.separator.cost + self.at.toll
-        if stage.load_reference() and not reweight(self.separator.graph, price).cycles:
+        cycles = self.at.finder.cycles(self.separator.cost + self.at.price)
+        if stage.load_reference() and self.at.chargeable and not cycles:
             return Outcome("optimal", has_solution=True)
         stage.aim(block := self._block(search, "multipliers"))
         outcome = search.optimise("phase I")
@@ -96,7 +95,7 @@ class TollOptimiser:
             reference = dict(
                 zip(stage.model.links, self.at.toll[stage.links].tolist(), strict=True)
             )
-            return objectives.nearest(reference)(stage.model)
+            return objectives.nearest_to(reference, stage.model)
         if not hasattr(level, "is_expression_type"):
             return level(stage.model)
         sense = getattr(level, "sense", pyo.minimize)
@@ -188,7 +187,7 @@ class TollOptimiser:
         search.hold(shortfall * (1 + GIVE) + GIVE)
         nearest = replace(self._phase_two(search, levels), shortfall=shortfall)
         eased = blame(self.searching(CuttingPlanes, TollModel(at, policy, self.free, elastic=True)))
-        if eased is None:
+        if eased is None and at.chargeable:
             monitor.note("Only subsidies that pay for driving in circles could achieve the goals.")
         elif eased:
             monitor.note(f"The goals could be achieved by easing {listing(eased, 5)}.")

@@ -6,9 +6,9 @@ import numpy as np
 
 from tollset.solvers.answer import Answer
 from tollset.solvers.check import check
-from tollset.solvers.equilibrium import solve_plain
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.native import NativeMaster
+from tollset.solvers.plain import Assigner
 
 
 @dataclass(frozen=True)
@@ -41,11 +41,23 @@ def verify(answer: Answer, monitor: Monitor) -> Verification:
     costs, accuracy, goals = answer.costs, answer.accuracy, answer.goals.adjusted(answer.adjustment)
     reported = check(costs, goals, answer.routes, answer.flow, answer.toll, answer.multipliers)
     closer = replace(accuracy, gap=max(accuracy.gap / 100, 1e-13))
-    fresh = solve_plain(costs, answer.toll, NativeMaster, closer, monitor, "verification")
-    again = check(costs, goals, fresh.routes, fresh.flow, answer.toll, answer.multipliers)
+    fresh = Assigner(NativeMaster, closer, monitor).assign(costs, answer.felt, "verification")
+    toll = answer.travel.toll_points.conversion @ (
+        answer.felt.cost(fresh.flow) - costs.cost(fresh.flow)
+    )
+    again = check(
+        costs,
+        goals,
+        fresh.routes,
+        fresh.flow,
+        toll if answer.schedule else answer.toll,
+        answer.multipliers,
+    )
 
-    cost, typical = costs.cost(answer.flow), answer.flow.mean() or 1
-    change = abs(costs.cost(fresh.flow) - cost) / np.maximum(abs(cost), abs(cost).mean() or 1)
+    cost, typical = costs.travel_cost(answer.flow), answer.flow.mean() or 1
+    change = abs(costs.travel_cost(fresh.flow) - cost) / np.maximum(
+        abs(cost), abs(cost[: answer.travel.link_count]).mean() or 1
+    )
     unique = costs.curvature(answer.flow + typical) > 0
     # The gap is quadratic in the error of the flows, so it pins them only to its square root.
     tolerance = 10 * np.sqrt(accuracy.gap)

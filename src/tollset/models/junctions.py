@@ -1,0 +1,41 @@
+"""Costs that depend on other links' flows. There is then no Beckmann objective."""
+
+from collections import defaultdict
+
+import pyomo.core as pyo
+
+from tollset.errors import InputError
+from tollset.models.base import Links, Model, link_ids
+
+__all__ = ["give_way"]
+
+
+def give_way(model: Model, minor: Links = None, period: float = 7, capacity: float = 400) -> None:
+    """Replace all costs by Codina's for priority junctions, as in Winnipeg-Asymmetric.
+
+    A major link costs t0 (1 + 0.1 (f / (H c))^1.5), with H the `period` in hours. A `minor` link,
+    by default one of type 0, gives way to the major links a' into the same node. With c its
+    `capacity` and x = (f + Σ f_a' c / c_a') / (H c), it costs t0 + ln(1 + exp(0.8 (x - 1))) / 0.2.
+    """
+    network, flow = model.network, model.flow
+    if minor is None:
+        types = zip(network.link_ids, network.attributes.get("type", ()), strict=False)
+        if not (minor := [a for a, kind in types if kind == "0"]):
+            raise InputError("no link has type 0: name the minor links")
+    yields, nominal = (
+        set(link_ids(model, minor)),
+        dict(zip(model.links, network.delay.capacity.tolist(), strict=True)),
+    )
+    load = {a: flow[a] / (period * (capacity if a in yields else nominal[a])) for a in model.links}
+    majors = defaultdict(list)
+    for a in model.links:
+        if a not in yields:
+            majors[model.head[a]].append(load[a])
+    for a, free, fixed in zip(
+        model.links, network.delay.free_time.tolist(), network.fixed_cost.tolist(), strict=True
+    ):
+        if a in yields:
+            x = load[a] + sum(majors[model.head[a]])
+            model.cost[a] = free + fixed + pyo.log(1 + pyo.exp(0.8 * (x - 1))) / 0.2
+        else:
+            model.cost[a] = free + fixed + 0.1 * free * load[a] ** 1.5

@@ -1,0 +1,94 @@
+"""Choices other than the route, as costs on arcs of their own.
+
+With these costs a Wardrop equilibrium of the larger graph is the stochastic or elastic equilibrium.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from tollset.network.arrays import Floats
+
+# Logarithms are taken this share of the demand off zero, so that every cost is finite.
+OFF_ZERO = 1e-10
+
+
+class ChoiceCosts(Protocol):
+    def cost(self, flow: Floats) -> Floats: ...
+
+    def slope(self, flow: Floats) -> Floats: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Entropy:
+    """ln(share) / θ plus a constant. Alternatives that tie under it have logit shares."""
+
+    theta: float
+    demand: Floats
+    constant: Floats | float = 0.0
+
+    def cost(self, flow: Floats) -> Floats:
+        return np.log(flow / self.demand + OFF_ZERO) / self.theta + self.constant
+
+    def slope(self, flow: Floats) -> Floats:
+        return 1 / (self.theta * (flow + OFF_ZERO * self.demand))
+
+
+@dataclass(frozen=True, eq=False)
+class DemandCurves:
+    """Each pair's demand, through the point (`trips`, `price`). Making a trip earns its worth.
+
+    With r = π / price and e the elasticity, demand over `trips` is 1 - e(r - 1), exp(-e(r - 1)) or
+    r^-e.
+    """
+
+    function: str
+    elasticity: float
+    trips: Floats
+    price: Floats
+
+    def worth(self, flow: Floats) -> Floats:
+        """The inverse demand: the cost at which this many trips are made."""
+        x, e = flow / self.trips + OFF_ZERO, self.elasticity
+        if self.function == "constant":
+            return self.price * x ** (-1 / e)
+        return self.price * (1 - (x - 1 if self.function == "linear" else np.log(x)) / e)
+
+    def cost(self, flow: Floats) -> Floats:
+        return -self.worth(flow)
+
+    def slope(self, flow: Floats) -> Floats:
+        power = {"linear": 0, "exponential": -1, "constant": -1 - 1 / self.elasticity}
+        x = flow / self.trips + OFF_ZERO
+        return self.price / (self.elasticity * self.trips) * x ** power[self.function]
+
+    def surplus_change(self, flow: Floats) -> Floats:
+        """Consumer surplus, less that at the reference point."""
+        x, e = flow / self.trips, self.elasticity
+        if self.function == "constant":
+            x = x + OFF_ZERO
+            change = np.log(x) if e == 1 else (x ** (1 - 1 / e) - 1) / (e - 1)
+        else:
+            change = (x**2 - 1) / (2 * e) if self.function == "linear" else (x - 1) / e
+        return np.asarray(self.price * self.trips * change)
+
+    def reference_surplus(self) -> Floats:
+        """Infinite for a constant elasticity of 1 or less."""
+        e = self.elasticity
+        factor = {
+            "linear": 0.5 / e,
+            "exponential": 1 / e,
+            "constant": 1 / (e - 1) if e > 1 else np.inf,
+        }
+        return self.price * self.trips * factor[self.function]
+
+
+def most_demand(function: str, elasticity: float) -> float:
+    """The largest multiple of the reference demand that the model allows for."""
+    at_no_cost = {
+        "linear": 1 + elasticity,
+        "exponential": np.exp(min(elasticity, 4)),
+        "constant": 10,
+    }
+    return 2 * float(at_no_cost[function])

@@ -1,0 +1,2 @@
+def is_leader_problem(model, objective):
+    return False
