@@ -92,6 +92,56 @@ def cordon_and_limits(name, count, gap):
     return found | {"remark": f"{found['remark']} {binding}".strip()}
 
 
+def cordon(name, classes):
+    net = network(name)
+    flow = tollset.Study(net).solve(gap=1e-6, progress=False).links.flow
+    links = centre(net, flow, 40)
+    split = [("low", 0.3, 0.15), ("middle", 0.5, 0.25), ("high", 0.2, 0.5)] if classes else []
+    travellers = {
+        "classes": [tollset.UserClass(n, share, value_of_time=v) for n, share, v in split]
+    }
+
+    def extend(model):
+        model.goals.cordon = goals.total(model, links, 0.93 * flow[links].sum())
+
+    return timed(net, extend, travellers)[2]
+
+
+def junctions(name, limited_links):
+    """Priority junctions, with limits halfway to the flows under trial charges on busy links."""
+    net, limit = network(name), {}
+    if limited_links:
+        study, result, _ = timed(net, tollset.junctions.give_way, gap=1e-4)
+        free = result.links.flow
+        busy = free[net.through[net.tail] & net.through[net.head]].nlargest(3 * limited_links).index
+        for link in busy:
+            study.model.cost[link] = study.model.cost[link].expr + 1
+        charged = study.solve(gap=1e-4, progress=False).links.flow
+        limit = ((free + charged) / 2)[(free - charged)[busy].nlargest(limited_links).index]
+
+    def extend(model):
+        tollset.junctions.give_way(model)
+        model.goals.limit = goals.capacity(model, limit)
+
+    _, result, found = timed(net, extend, gap=1e-6)
+    return found | {
+        "remark": f"{found['remark']} {(result.goals.multiplier > 0).sum()} limits bind".strip()
+    }
+
+
+def second_best(name, count):
+    """Tolls on the links with the greatest external cost in the untolled equilibrium."""
+    net = network(name)
+    flow = tollset.Study(net).solve(progress=False).links.flow
+    links = (flow**2 * net.delay.slope(flow.to_numpy())).nlargest(count).index
+
+    def extend(model):
+        model.policy.links = tollset.policies.tollable(model, links)
+
+    _, result, found = timed(net, extend, objective="min_total_cost")
+    return found | {"remark": f"{result.summary['first_best_share']:.1%} of the first-best gain"}
+
+
 def grid(side, zones):
     links, nodes, demand = town(side, zones)
     _, result, found = timed(tollset.read_network(links, nodes=nodes, demand=demand), gap=1e-6)

@@ -57,10 +57,10 @@ def limited(limit):
     return lambda model: model.goals.add_component("limit", goals.capacity(model, limit))
 
 
-def timed(net, extend=None, **options):
+def timed(net, extend=None, travellers=None, **options):
     """Build the model and solve it. The time covers both, and the final check."""
     start = time.perf_counter()
-    study = tollset.Study(net)
+    study = tollset.Study(net, **(travellers or {}))
     if extend:
         extend(study.model)
     built = time.perf_counter() - start
@@ -68,12 +68,23 @@ def timed(net, extend=None, **options):
     return study, result, figures(result, built)
 
 
+def recomputed(result):
+    """With classes or interacting costs, the gap is that of tollset's own final check."""
+    links, network = result.links, result.network
+    flow = links.flow.to_numpy()
+    if links.columns.str.startswith("flow_").any() or not np.allclose(
+        network.cost(flow), links.cost
+    ):
+        return result.summary["relative_gap"]
+    return gap(network, flow, links.toll.to_numpy())
+
+
 def figures(result, more_seconds=0.0):
-    links, history = result.links, result.history
+    history = result.history
     first_stage = history[history.stage == "equilibrium"]
     return {
         "seconds": result.summary["solve_seconds"] + more_seconds,
-        "gap": gap(result.network, links.flow.to_numpy(), links.toll.to_numpy()),
+        "gap": recomputed(result),
         "remark": "" if result.status == "solved" else result.status,
         "curve": [list(first_stage.seconds + more_seconds), list(first_stage.gap)],
     }

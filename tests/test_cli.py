@@ -52,6 +52,39 @@ CAP, OPTIMUM = goal("capacity", links=[1], limit=6), goal("system_optimum")
         (goal("capacity", links=[1], volume_capacity_ratio=6), 0, [2, 0, 0]),
         (goal("capacity", file="limits.csv"), 0, [2, 0, 0]),
         (goal("floor", links=[2], limit=4), 0, [0, -2, 0]),
+        ("demand_factor = 1.2\n" + CAP, 0, [4, 0, 0]),
+        (CAP + "[[classes]]\nname = 'all'\nshare = 1\nvalue_of_time = 3", 0, [6, 0, 0]),
+        (
+            CAP + "[[classes]]\nname = 'car'\nshare = 1\n"
+            "[[classes]]\nname = 'van'\ndemand = 'demand.csv'\npce = 0.1\nbanned = [1]",
+            0,
+            [3, 0, 0],
+        ),
+        (CAP + "[elastic]\nfunction = 'linear'\nelasticity = 0.9", 0, [1.5, 0, 0]),
+        (
+            goal("capacity", links=[1], limit=5) + "[route_choice]\nmodel = 'logit'\ntheta = 1",
+            0,
+            [4, 0, 0],
+        ),
+        (
+            goal("capacity", links=[1], limit=6, pair=[1, 3]) + "[route_choice]\nroutes = 'all'",
+            0,
+            [0, 0, 0],
+        ),
+        (
+            goal("public_ratio", links=[3], ratio=1)
+            + "[modes]\ntheta = 1\nlinks = [1, 3]\ntimes = 'limits.csv'",
+            0,
+            [0, 0, 0],
+        ),
+        ("[tolls]\nobjective = 'min_total_cost'\nlinks = [1]", 0, [2, 0, 0]),
+        (
+            goal("capacity", links=[1], limit=5, queue=True) + "[tolls]\nlinks = [1]\nmax = 3",
+            0,
+            [3, 0, 0],
+        ),
+        ("[[investments]]\nlinks = [1]\nmax = 1\n[[signals]]\nphases = [[1], [2]]", 0, [0, 0, 0]),
+        ("[junctions]\nminor = [2]", 0, [0, 0, 0]),
         (goal("target", file="a_flow.tntp"), 0, [0, 2, 0]),
         (
             goal("total", cordon=[2], limit=10) + "[tolls]\nobjective = 'max_revenue'\nmax = 3",
@@ -93,7 +126,7 @@ CAP, OPTIMUM = goal("capacity", links=[1], limit=6), goal("system_optimum")
     ],
 )
 def test_scenario_keys(solve, scenario, code, tolls):
-    Path("limits.csv").write_text("link,limit,toll,cost\n1,6,5,7\n")
+    Path("limits.csv").write_text("link,limit,toll,cost,time\n1,6,5,7,5.5\n")
     Path("a_flow.tntp").write_text("From To Volume Cost\n1 2 8 0\n1 2 2 0\n2 3 10 0\n")
     done = solve(scenario)
     assert done.exit_code == code, done.output

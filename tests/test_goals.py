@@ -161,7 +161,7 @@ def test_a_subsidy_that_would_pay_for_circling_is_not_offered(monkeypatch):
     assert result.status == "tolls_insufficient"
     assert result.links.goal_flow.tolist() == approx([5, 5, 5, 0, 5], abs=1e-5)
     assert result.links.toll[2] == approx(-7, abs=1e-5)
-    assert "circles" in result.summary["notes"][-1]
+    assert "circles" in result.summary["notes"][0]
     monkeypatch.setattr(enumeration, "MOST_STEPS", 1)
     unlisted = floored(5).solve()
     assert unlisted.status == "not_converged"

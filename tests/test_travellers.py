@@ -29,7 +29,9 @@ def solved(study, *objective, **options):
 def test_two_identical_classes_reproduce_one(seed):
     network = random_network(seed)
     one = solved(add_random_goals(Study(network), seed))
-    two = solved(add_random_goals(Study(network, classes=[UserClass("a", 0.4), UserClass("b", 0.6)]), seed))
+    two = solved(
+        add_random_goals(Study(network, classes=[UserClass("a", 0.4), UserClass("b", 0.6)]), seed)
+    )
     assert two.links.flow.tolist() == approx(one.links.flow.tolist(), abs=1e-3)
     assert two.summary["revenue"] == approx(one.summary["revenue"], rel=1e-4, abs=1e-3)
 
@@ -42,7 +44,9 @@ def test_one_toll_in_money_prices_out_the_poor_first(solver, limit, toll, rich):
     result = solved(study, solver=solver)
     assert result.links.toll.tolist() == approx([toll, 0], abs=1e-4)
     assert result.links.flow_rich[1] == approx(rich, abs=1e-5)
-    assert (result.goals.multiplier.iloc[0], result.summary["revenue"]) == approx((toll, toll * limit), rel=1e-5)
+    assert (result.goals.multiplier.iloc[0], result.summary["revenue"]) == approx(
+        (toll, toll * limit), rel=1e-5
+    )
 
 
 @given(seeds, st.booleans())
@@ -60,13 +64,20 @@ def test_each_class_is_on_its_cheapest_routes_in_money(seed, optimum):
 
 
 def test_car_equivalents_permitted_links_and_tolls_by_class():
-    classes = [UserClass("car", 1), UserClass("lorry", demand={(1, 2): 1}, pce=3, links=[1], value_of_time=2)]
+    classes = [
+        UserClass("car", 1),
+        UserClass("lorry", demand={(1, 2): 1}, pce=3, links=[1], value_of_time=2),
+    ]
     study = Study(ROADS, classes=classes, tolls_by_class=True)
     assert solved(study).links.flow_car.tolist() == approx([5.5, 4.5])
     study.model.goals.cap = goals.capacity(study.model, {1: 7})
     links = solved(study).links
-    assert (links.flow_car[1], links.toll_car[1], links.toll_lorry[1]) == approx((4, 3, 9), abs=1e-4)
-    with pytest.raises(InputError, match="no permitted route exists for lorry from zone 1 to zone 2"):
+    assert (links.flow_car[1], links.toll_car[1], links.toll_lorry[1]) == approx(
+        (4, 3, 9), abs=1e-4
+    )
+    with pytest.raises(
+        InputError, match="no permitted route exists for lorry from zone 1 to zone 2"
+    ):
         Study(ROADS, classes=[UserClass("lorry", 1, links=[])])
 
 
@@ -83,7 +94,9 @@ def test_a_goal_on_one_class():
 
 
 def test_exempt_residents():
-    study = Study(ROADS, classes=[UserClass("resident", 0.4, exempt=True), UserClass("visitor", 0.6)])
+    study = Study(
+        ROADS, classes=[UserClass("resident", 0.4, exempt=True), UserClass("visitor", 0.6)]
+    )
     m = study.model
     m.goals.cap = goals.capacity(m, {1: 6})
     result = solved(study)
@@ -104,7 +117,9 @@ def public(theta=0.5, **options):
 def test_mode_choice_is_logit():
     cars = brentq(lambda f: f - 10 * softmax([-0.5 * (1 + f), -4])[0], 0, 10)
     result = solved(public())
-    assert (result.links.flow_private[1], result.summary["public_trips"]) == approx((cars, 10 - cars))
+    assert (result.links.flow_private[1], result.summary["public_trips"]) == approx(
+        (cars, 10 - cars)
+    )
 
 
 def test_buses_share_the_road():
@@ -141,7 +156,9 @@ def test_asymmetric_costs_against_the_linear_equations():
 
 
 def test_priority_junctions_by_their_formula():
-    links = pd.DataFrame({"from": [1, 2], "to": 3, "free_time": [2, 3], "capacity": [800, 900], "type": [1, 0]})
+    links = pd.DataFrame(
+        {"from": [1, 2], "to": 3, "free_time": [2, 3], "capacity": [800, 900], "type": [1, 0]}
+    )
     study = Study(tollset.read_network(links, demand={(1, 3): 7000, (2, 3): 1400}))
     tollset.junctions.give_way(study.model)
     x = (1400 + 400 / 800 * 7000) / (7 * 400)
@@ -184,7 +201,9 @@ def test_elastic_demand_surplus_and_welfare(function, solver):
 
 
 def test_the_elastic_optimum_has_marginal_cost_tolls():
-    study = Study(linear([(1, 2, 1, 1)], {(1, 2): 10}), elastic=Elastic("linear", 1, reference_cost=10))
+    study = Study(
+        linear([(1, 2, 1, 1)], {(1, 2): 10}), elastic=Elastic("linear", 1, reference_cost=10)
+    )
     study.model.goals.optimum = goals.system_optimum(study.model)
     links = solved(study).links
     assert (links.flow[1], links.toll[1]) == approx((19 / 3, 19 / 3))
@@ -197,7 +216,9 @@ def logit_flows(network, theta, toll=0):
         weight = np.exp(-theta * delta @ (network.cost(flow) + toll))
         return weight * (gamma @ (network.demand.volume / (weight @ gamma)))
 
-    return loading(fsolve(lambda f: loading(f) @ delta - f, Study(network).solve().links.flow)) @ delta
+    return (
+        loading(fsolve(lambda f: loading(f) @ delta - f, Study(network).solve().links.flow)) @ delta
+    )
 
 
 @pytest.mark.parametrize("theta", [0.05, 0.5, 3])
@@ -227,7 +248,9 @@ def test_goals_on_a_pair_are_enforced_under_logit_and_need_a_schedule_under_ward
     study.model.goals.pair = goals.pair_capacity(study.model, (1, 4), {3: 2})
     result = solved(study)
     other = brentq(lambda h: h - 4 * softmax([-(3 + h), -(13 - h)])[0], 0, 4)
-    assert result.routes.route_toll.tolist() == approx([10 - 2 * other + np.log(2), 0, 0, 0], abs=1e-4)
+    assert result.routes.route_toll.tolist() == approx(
+        [10 - 2 * other + np.log(2), 0, 0, 0], abs=1e-4
+    )
     assert not result.links.toll.any()
 
     study = Study(MERGE, route_choice=RouteChoice())
@@ -286,7 +309,9 @@ def test_every_kind_has_tolls_both_diagnoses_payers_and_files(kind, tmp_path):
     assert result.goals.tight["cap[6]"]
     assert study.toll_ranges(result).links.greatest.max() >= result.summary["max_toll"] - 1e-6
     payments = result.who_pays().payments
-    assert payments.groupby("link").revenue.sum().to_dict() == approx(result.links.revenue[result.links.revenue > 1e-4].to_dict())
+    assert payments.groupby("link").revenue.sum().to_dict() == approx(
+        result.links.revenue[result.links.revenue > 1e-4].to_dict()
+    )
     result.save(tmp_path)
     assert tollset.load(tmp_path).links.equals(result.links)
     assert tollset.load(tmp_path).verify()
@@ -303,7 +328,10 @@ def test_every_kind_has_tolls_both_diagnoses_payers_and_files(kind, tmp_path):
     m.goals.cap.deactivate()
     m.goals.more.deactivate()
     m.goals.optimum = goals.system_optimum(m)
-    assert solved(study).summary["total_cost"] < Study(study.network, **KINDS[kind]).solve().summary["total_cost"]
+    assert (
+        solved(study).summary["total_cost"]
+        < Study(study.network, **KINDS[kind]).solve().summary["total_cost"]
+    )
 
 
 def test_other_combinations_are_refused_by_name():

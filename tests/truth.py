@@ -7,7 +7,6 @@ import pyomo.environ as pyo
 from scipy.optimize import linprog
 
 import tollset
-from tollset.solvers.ipopt import Ipopt
 
 
 def linear(links, demand, **options):
@@ -158,7 +157,7 @@ def one_shot(study, form="nodes", objective=None):
         for found in simple_routes(network):
             tollset.flows.add_routes(m.form, [[network.link_ids[a] for a in r] for r in found])
     m.objective = (objective or tollset.potentials.beckmann)(m)
-    assert Ipopt({}).solve(m).status == "optimal"
+    assert tollset.Solver("ipopt").solve(m) == "optimal"
     return np.array([f.value for f in m.flow.values()])
 
 

@@ -12,15 +12,15 @@ if TYPE_CHECKING:
     from tollset.io.detect import example, read_network
     from tollset.io.fetch import fetch
     from tollset.io.graphs import to_networkx
-    from tollset.models import flows, goals, junctions, objectives, policies, potentials
+    from tollset.models import flows, goals, junctions, leader, objectives, policies, potentials
     from tollset.network.network import Network
     from tollset.network.travellers import Elastic, Modes, RouteChoice, UserClass
     from tollset.results.result import Result, TollRanges, load
-    from tollset.scenarios import read_study
+    from tollset.scenarios.build import read_study
     from tollset.solvers.choice import Solver
     from tollset.study import Study
 
-_BLOCKS = "flows", "goals", "junctions", "objectives", "policies", "potentials"
+_BLOCKS = "flows", "goals", "junctions", "leader", "objectives", "policies", "potentials"
 _HOMES = {
     "Elastic": "network.travellers",
     "Modes": "network.travellers",
@@ -35,7 +35,7 @@ _HOMES = {
     "fetch": "io.fetch",
     "load": "results.result",
     "read_network": "io.detect",
-    "read_study": "scenarios",
+    "read_study": "scenarios.build",
     "to_networkx": "io.graphs",
 }
 __all__ = [
@@ -57,6 +57,7 @@ __all__ = [
     "flows",
     "goals",
     "junctions",
+    "leader",
     "load",
     "objectives",
     "policies",

@@ -89,7 +89,7 @@ def _scenario_file(scenario: Path) -> Path:
 
 def _study(scenario: Path, blocks: list[Path] | None) -> "Study":
     from tollset.io.block_files import run_block
-    from tollset.scenarios import read_study
+    from tollset.scenarios.build import read_study
 
     study = read_study(_scenario_file(scenario))
     for block in blocks or ():

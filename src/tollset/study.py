@@ -63,10 +63,12 @@ class Study:
     ) -> None:
         if not isinstance(network, Network):
             raise InputError("a study needs a network: read one with tollset.read_network")
-        own = tuple(_resolved(user_class, network) for user_class in classes)
+        notes = list(network.notes)
+        own = tuple(_resolved(user_class, network, notes) for user_class in classes)
         if own and len(network.demand) and all(c.share is None for c in own):
-            unused = "No class takes a share of the network's own demand, so it is not loaded."
-            network = replace(network, notes=(*network.notes, unused))
+            notes.append("No class takes a share of the network's own demand, so it is not loaded.")
+        if len(notes) > len(network.notes):
+            network = replace(network, notes=tuple(notes))
         if modes and modes.links is not None:
             modes = replace(modes, links=[network.link(a) for a in modes.links])
         travellers = Travellers(own, tolls_by_class, modes, elastic, route_choice)
@@ -254,11 +256,11 @@ class Study:
         return TollOptimiser(at, policy, solver, assigner.monitor, settings.free_tolls, aggregate)
 
 
-def _resolved(user_class: UserClass, network: Network) -> UserClass:
+def _resolved(user_class: UserClass, network: Network, notes: list[str]) -> UserClass:
     """The class with its demand read, and its links as ids."""
     demand, links = user_class.demand, user_class.links
     if demand is not None and not isinstance(demand, Demand):
-        demand = read_demand(demand, network)
+        demand = read_demand(demand, network, notes)
     return replace(
         user_class, demand=demand, links=None if links is None else [network.link(a) for a in links]
     )

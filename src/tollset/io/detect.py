@@ -144,9 +144,10 @@ def read_trips(source: Any, reading: Reading, zones: list[Hashable]) -> Trips:
     return read_trips_table(source, reading, zones)
 
 
-def read_demand(source: Any, network: Network, **options: Any) -> Demand:
+def read_demand(source: Any, network: Network, notes: list[str], **options: Any) -> Demand:
     """More demand for a network, from any source that `read_network` takes it from."""
     reading = _reading(options)
+    reading.notes = notes
     return read_trips(source, reading, network.zones.ids).demand(network.zones.ids, reading)
 
 

@@ -32,6 +32,7 @@ class NetworkSection(Section):
     path: str
     demand: str | None = None
     nodes: str | None = None
+    demand_factor: Amount = 1
     toll_factor: Amount | None = None
     distance_factor: Amount | None = None
     through_zones: bool | None = None
@@ -51,7 +52,14 @@ class NetworkSection(Section):
 class Goal(Section):
     type: Annotated[
         Literal[
-            "capacity", "floor", "total", "target", "system_optimum", "emissions", "travel_time", "public_ratio"
+            "capacity",
+            "floor",
+            "total",
+            "target",
+            "system_optimum",
+            "emissions",
+            "travel_time",
+            "public_ratio",
         ],
         Lowered,
     ]

@@ -19,6 +19,9 @@ class ChoiceCosts(Protocol):
 
     def slope(self, flow: Floats) -> Floats: ...
 
+    def integral(self, flow: Floats) -> Floats:
+        """Of the cost, up to a constant."""
+
 
 @dataclass(frozen=True, eq=False)
 class Entropy:
@@ -33,6 +36,9 @@ class Entropy:
 
     def slope(self, flow: Floats) -> Floats:
         return 1 / (self.theta * (flow + OFF_ZERO * self.demand))
+
+    def integral(self, flow: Floats) -> Floats:
+        return flow * (self.cost(flow) - 1 / self.theta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +68,9 @@ class DemandCurves:
         power = {"linear": 0, "exponential": -1, "constant": -1 - 1 / self.elasticity}
         x = flow / self.trips + OFF_ZERO
         return self.price / (self.elasticity * self.trips) * x ** power[self.function]
+
+    def integral(self, flow: Floats) -> Floats:
+        return flow * self.cost(flow) - self.surplus_change(flow)
 
     def surplus_change(self, flow: Floats) -> Floats:
         """Consumer surplus, less that at the reference point."""

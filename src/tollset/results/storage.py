@@ -72,6 +72,7 @@ def _parts(answer: Answer) -> tuple[dict[str, Any], dict[str, Any]]:
         **nested("cost_functions", answer.costs.expressions.to_arrays()),
         "edited_costs": answer.costs.edited,
         "actions": answer.costs.actions,
+        "queueing": answer.costs.queueing,
         "reference_cost": answer.costs.curves.price if answer.costs.curves else np.zeros(0),
     }
 
@@ -90,7 +91,14 @@ def load(folder: Path) -> Answer:
         own_costs = Functions.from_arrays(under("cost_functions", arrays))
         functions = Functions.from_arrays(under("goal_functions", arrays))
         return Answer(
-            costs=TravelCosts(travel, arrays["edited_costs"], own_costs, curves, arrays["actions"]),
+            costs=TravelCosts(
+                travel,
+                arrays["edited_costs"],
+                own_costs,
+                curves,
+                arrays["actions"],
+                arrays["queueing"],
+            ),
             goals=SideConstraints(document["goals"], functions, **under("goals", arrays)),
             accuracy=Accuracy(**document["accuracy"]),
             routes=archive.routes_from(travel.graph, under("routes", arrays)),

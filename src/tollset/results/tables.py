@@ -42,7 +42,7 @@ def links(answer: Answer) -> Columns:
         "toll": toll,
         "revenue": revenue,
         "goal_flow": answer.goal_flow[:count],
-        "queue_delay": queues[:count],
+        "queue_delay": (queues + answer.costs.queueing)[:count],
         "capacity": network.capacity,
     }
     for k, own in enumerate(travel.classes):

@@ -29,6 +29,8 @@ def amount(number: float) -> str:
 
 def headline(answer: Answer) -> str:
     status = answer.summary["status"]
+    if status == "solved" and "first_best_share" in answer.summary:
+        return "These are the best tolls and actions found, with the equilibrium that they produce."
     if status == "solved" and not len(answer.goals) and not answer.toll.any():
         return "This is the equilibrium; no toll is needed."
     return HEADLINES[status]
@@ -57,6 +59,7 @@ def facts(answer: Answer) -> dict[str, str]:
     if summary["status"] == "tolls_insufficient":
         if not goals["met"].all():
             found["Missed"] = listing(names[~goals["met"]], 4)
+    if summary["toll_shortfall"]:
         found["Shortfall"] = f"{amount(summary['toll_shortfall'])} of excess cost at the goal flow"
     found["Total cost"] = amount(summary["total_cost"])
     if summary["booths"]:
@@ -68,6 +71,12 @@ def facts(answer: Answer) -> dict[str, str]:
             f"{spread} on {summary['booths']:,} of {len(answer.toll):,} {'links' if len(answer.toll) == travel.link_count else 'toll points'}"
         )
         found["Revenue"] = amount(summary["revenue"])
+    if summary["variables"]:
+        found["Variables"] = listing(
+            (f"{n} = {v or 0:.5g}" for n, v in summary["variables"].items()), 6
+        )
+    if summary.get("first_best_share") is not None:
+        found["Gain"] = f"{summary['first_best_share']:.1%} of the system optimum's"
     low, high = summary["lower_bound"], summary["upper_bound"]
     if not summary["proven_optimal"] and low is not None and high is not None:
         found["Objective"] = f"between {amount(low)} and {amount(high)}"

@@ -9,7 +9,7 @@ from tollset.errors import listing
 from tollset.network.arrays import Flags, Floats, inner
 from tollset.network.routes import Routes
 from tollset.network.travel import Travel
-from tollset.solvers.check import check, unenforced
+from tollset.solvers.check import Check, check, unenforced
 from tollset.solvers.costs import Tolled, TravelCosts
 from tollset.solvers.equilibrium import GoalFlow
 from tollset.solvers.monitor import Monitor, Record
@@ -88,6 +88,10 @@ def conclude(at: GoalFlow, tolls: Tolls | None, assigner: Assigner, schedule: fl
     valid = at.converged and bool(found or not tolls) and verdict.is_equilibrium(accuracy)
     if valid and insufficient:
         status = "tolls_insufficient"
+        monitor.note(
+            "For the best that these tolls can do, solve again for min_goal_violation or "
+            "min_total_cost. That search starts from this result."
+        )
     elif valid and verdict.meets_goals(accuracy):
         status = "goals_adjusted" if at.adjusted.any() else "solved"
         if not schedule and (tied := unenforced(costs, at.goals, routes, flow, toll)):
@@ -99,25 +103,23 @@ def conclude(at: GoalFlow, tolls: Tolls | None, assigner: Assigner, schedule: fl
         status = "not_converged"
         if not monitor.notes:
             monitor.note(f"The answer failed its check: {verdict}.")
-    summary = {
-        "status": status,
-        **totals(costs, flow, toll, monitor),
-        **asdict(verdict),
+    summary = summarise(status, costs, flow, toll, verdict, monitor) | {
         "adjustment_norm": at.adjustment_norm,
         "adjustment_lower_bound": min(at.adjustment_bound, at.adjustment_norm),
-        "toll_shortfall": (tolls and tolls.shortfall) or 0.0,
-        "objective_values": tolls.values if tolls else [],
-        "lower_bound": tolls and tolls.lower_bound,
-        "upper_bound": tolls and tolls.upper_bound,
         "proven_optimal": status != "not_converged"
         and not at.local
         and (not tolls or tolls.proven),
         "local": at.local,
-        "blame": tolls.blame if tolls else {},
-        "variables": found.extras if found else {},
-        "solve_seconds": monitor.seconds,
-        "notes": [*costs.network.notes, *monitor.notes],
     }
+    if tolls and found:
+        summary |= {
+            "toll_shortfall": tolls.shortfall or 0.0,
+            "objective_values": tolls.values,
+            "lower_bound": tolls.lower_bound,
+            "upper_bound": tolls.upper_bound,
+            "blame": tolls.blame,
+            "variables": found.extras,
+        }
     return Answer(
         costs=costs,
         goals=at.problem.goals,
@@ -135,10 +137,14 @@ def conclude(at: GoalFlow, tolls: Tolls | None, assigner: Assigner, schedule: fl
     )
 
 
-def totals(costs: TravelCosts, flow: Floats, toll: Floats, monitor: Monitor) -> dict[str, Any]:
+def summarise(
+    status: str, costs: TravelCosts, flow: Floats, toll: Floats, verdict: Check, monitor: Monitor
+) -> dict[str, Any]:
+    """The figures of any answer, with those of the stages at their neutral values."""
     travel = costs.travel
     revenue = inner(toll, travel.toll_points.payers @ flow)
-    found = {
+    found: dict[str, Any] = {
+        "status": status,
         "beckmann": costs.beckmann(flow),
         "total_cost": inner(costs.travel_cost(flow), flow),
         "revenue": revenue,
@@ -160,4 +166,18 @@ def totals(costs: TravelCosts, flow: Floats, toll: Floats, monitor: Monitor) -> 
             if np.isfinite(surplus)
             else {}
         )
-    return found
+    return found | {
+        **asdict(verdict),
+        "adjustment_norm": 0.0,
+        "adjustment_lower_bound": 0.0,
+        "toll_shortfall": 0.0,
+        "objective_values": [],
+        "lower_bound": None,
+        "upper_bound": None,
+        "proven_optimal": False,
+        "local": False,
+        "blame": {},
+        "variables": {},
+        "solve_seconds": monitor.seconds,
+        "notes": [*costs.network.notes, *monitor.notes],
+    }

@@ -28,6 +28,10 @@ class Solver:
     solver: Any
     options: Mapping[str, Any] = field(default_factory=dict)
 
+    def solve(self, model: Any) -> str:
+        """Solve any Pyomo model, load its solution, and return "optimal" or what went wrong."""
+        return adapter(self).solve(model, Monitor()).status
+
 
 def adapter(choice: Any, for_master: bool = False) -> Adapter:
     chosen = choice if isinstance(choice, Solver) else Solver(choice or "highs")

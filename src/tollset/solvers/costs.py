@@ -18,7 +18,7 @@ class TravelCosts:
     """The network's costs, the modeller's own `expressions` on the `edited` loads, and choices.
 
     The expressions' variables are the loads, followed by the leader's `actions`. Elastic demand
-    needs its `curves`; until it has them, every trip is made.
+    needs its `curves`; until it has them, every trip is made. `queueing` is a fixed delay.
     """
 
     travel: Travel
@@ -26,6 +26,7 @@ class TravelCosts:
     expressions: Functions
     curves: DemandCurves | None = None
     actions: Floats = field(default_factory=lambda: np.zeros(0))
+    queueing: Floats | float = 0.0
 
     @property
     def network(self) -> Network:
@@ -41,7 +42,7 @@ class TravelCosts:
         cost[:links] = self.network.cost(flow[:links])
         if len(self.edited):
             cost[self.edited] = self.expressions.values(np.append(flow, self.actions))
-        return cost
+        return cost + self.queueing
 
     def cost(self, flow: Floats) -> Floats:
         cost = self.travel_cost(flow)
@@ -86,7 +87,12 @@ class TravelCosts:
         areas = self.network.delay.integral(links) + self.network.fixed_cost * links
         if len(self.edited):
             points, weights = np.polynomial.legendre.leggauss(200)
-            heights = np.array([self.travel_cost(flow * (x + 1) / 2)[self.edited] for x in points])
+            heights = np.array(
+                [
+                    self.expressions.values(np.append(flow * (x + 1) / 2, self.actions))
+                    for x in points
+                ]
+            )
             areas[self.edited] = weights @ heights * flow[self.edited] / 2
         return float(areas.sum())
 

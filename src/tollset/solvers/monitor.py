@@ -20,7 +20,7 @@ class Monitor(event.Listener):
     def __init__(self, time_limit: float | None = None, listener: Listener | None = None) -> None:
         self.history: list[Record] = []
         self.notes: list[str] = []
-        self.interrupted = False
+        self.interrupted = self._muted = False
         self._limit = float("inf") if time_limit is None else time_limit
         self._listener = listener or (lambda _: None)
         self._start = self._paused_at = time.perf_counter()
@@ -39,6 +39,8 @@ class Monitor(event.Listener):
         return "the solve was interrupted" if self.interrupted else "the time limit was reached"
 
     def record(self, stage: str, **figures: Any) -> None:
+        if self._muted:
+            return
         last = self.history[-1] if self.history else {}
         count = last["round"] + 1 if last.get("stage") == stage else 1
         self.history.append({"stage": stage, "round": count, "seconds": self.seconds, **figures})
@@ -47,6 +49,15 @@ class Monitor(event.Listener):
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
+
+    @contextmanager
+    def muted(self) -> Iterator[None]:
+        """For inner solves, whose rounds would drown the history."""
+        self._muted = True
+        try:
+            yield
+        finally:
+            self._muted = False
 
     @contextmanager
     def unlimited(self) -> Iterator[None]:

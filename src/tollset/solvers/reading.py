@@ -106,7 +106,7 @@ def require_known_components(model: Model) -> None:
         homes = [
             b
             for b in _lineage(component)
-            if any(b is home for home in (model.goals, model.policy, model.queues))
+            if any(b is home for home in (model.goals, model.policy, model.queues, model.actions))
         ]
         if component.ctype is pyo.Constraint and not homes:
             raise ModelError(

@@ -36,12 +36,23 @@ class Variables:
         return {travel.choices.start + variable.index() - 1: 1.0} if kind == "route_flow" else None
 
     def load_or_constant(self, variable: Any) -> dict[int, float] | None:
-        if (found := self.load(variable)) is None and not variable.fixed:
+        if (
+            (found := self.load(variable)) is None
+            and not variable.fixed
+            and not self._is_dormant(variable)
+        ):
             raise ModelError(
                 f"it uses the variable {variable}, but goals and costs may depend on flows alone; "
                 "limits on tolls belong in model.policy, and a leader's variables in model.actions"
             )
         return found
+
+    def _is_dormant(self, variable: Any) -> bool:
+        """Whether it is an action in a deactivated block."""
+        block, dormant = variable.parent_block(), False
+        while block is not None and block is not self.model.actions:
+            block, dormant = block.parent_block(), dormant or not block.active
+        return block is not None and (dormant or not block.active)
 
     def point(self, variable: Any) -> int | None:
         """A toll variable's place among the toll points."""

@@ -1,0 +1,114 @@
+"""The leader's problem [MPEC] (3.3): minimise φ(p, f) over actions in P, with f an equilibrium.
+
+Declare actions as variables in `model.actions`, use them in `cost[a]`, and state P there or in
+`model.policy`. The blocks here do all three; assign each to an attribute of `model.actions`. A
+block's `expense` is added to the named objectives. A deactivated block's variables keep their
+initial values.
+
+>>> import tollset
+>>> study = tollset.Study(tollset.example("ninenode"))
+>>> study.model.actions.widen = investment(study.model, 10, [(5, 7)], budget=4)
+>>> round(study.solve("min_total_cost").summary["variables"]["actions.widen.added[6]"], 6)
+4.0
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyomo.core as pyo
+from pyomo.core.expr.visitor import replace_expressions
+
+from tollset.errors import InputError
+from tollset.models.base import Links, Model, PerLink, checked, link_ids, per_link
+from tollset.models.flows import node_form
+
+__all__ = ["complementarity_form", "investment", "minimise", "signal"]
+
+NAMED = "min_total_cost", "max_welfare", "min_goal_violation"
+
+
+@dataclass(frozen=True, eq=False)
+class LeaderObjective:
+    expression: Any
+
+
+def minimise(expression: Any) -> LeaderObjective:
+    """φ(p, f) as any smooth expression in actions, tolls and flows, for `Study.solve`."""
+    return LeaderObjective(expression)
+
+
+def investment(
+    model: Model,
+    most: PerLink,
+    links: Links = None,
+    unit_cost: PerLink = 0,
+    budget: float | None = None,
+) -> Model:
+    """Add y_a to capacities (Example 3.4): 0 <= y_a <= most_a and Σ y_a <= budget.
+
+    The cost becomes t_a(f_a c_a / (c_a + y_a)), and the expense is Σ unit_cost_a y_a.
+    """
+    room, price, network = per_link(model, most, links), per_link(model, unit_cost), model.network
+    block = pyo.Block(concrete=True)
+    block.added = y = pyo.Var(list(room), bounds=lambda _, a: (0, room[a]), initialize=0)
+    block.expense = pyo.Expression(expr=sum(price.get(a, 0) * y[a] for a in room))
+    if budget is not None:
+        block.budget = pyo.Constraint(expr=sum(y.values()) <= checked(budget))
+    for a in room:
+        _scale_capacity(model, a, 1 + y[a] / float(network.delay.capacity[network.position(a)]))
+    return block
+
+
+def signal(
+    model: Model, phases: Sequence[Links], min_green: float = 0.1, lost: float = 0, cycle: float = 0
+) -> Model:
+    """Green shares g_i of one junction (Example 3.5): g_i >= min_green and Σ g_i = 1 - lost.
+
+    Each phase lists the links that it serves. A link's capacity counts as its saturation flow, and
+    is scaled by its green share g; waiting for green adds cycle (1 - g)² / 2 to its cost.
+    """
+    served = [link_ids(model, phase) for phase in phases]
+    if len(served) < 2 or not 0 < len(served) * checked(min_green) <= 1 - checked(lost) <= 1:
+        raise InputError("a signal needs two phases or more, and time for each one's min_green")
+    block, numbers = pyo.Block(concrete=True), range(1, len(served) + 1)
+    block.green = g = pyo.Var(numbers, bounds=(min_green, 1), initialize=(1 - lost) / len(served))
+    block.fills_cycle = pyo.Constraint(expr=sum(g.values()) == 1 - lost)
+    for a in dict.fromkeys(a for phase in served for a in phase):
+        green = sum(g[i] for i, phase in zip(numbers, served, strict=True) if a in phase)
+        _scale_capacity(model, a, green)
+        model.cost[a] = model.cost[a].expr + checked(cycle) / 2 * (1 - green) ** 2
+    return block
+
+
+def _scale_capacity(model: Model, link: Any, factor: Any) -> None:
+    flow = model.flow[link]
+    model.cost[link] = replace_expressions(model.cost[link].expr, {id(flow): flow / factor})
+
+
+def complementarity_form(model: Model) -> Model:
+    """The equilibrium (3.3d) as constraints, which makes [MPEC] one nonlinear program.
+
+    Node potentials bound each origin's least costs, and total cost may exceed its least by
+    `slack`. Solve small networks with Ipopt, lowering `slack` step by step towards zero.
+    """
+    graph, links = model.network.graph, list(model.links)
+    block = node_form(model)
+    origins, pairs = range(graph.origin_count), range(graph.pair_count)
+    block.slack = pyo.Param(initialize=1e-2, mutable=True)
+    block.potential = potential = pyo.Var(origins, range(graph.node_count), initialize=0)
+    block.least = pyo.Var(pairs, initialize=0)
+    block.no_shortcut = pyo.ConstraintList()
+    price = [model.cost[a] + model.toll[a] for a in links]
+    for o in origins:
+        for source in graph.sources_of(o).tolist():
+            potential[o, source].fix(0)
+        for i, j, cost in zip(graph.tail.tolist(), graph.head.tolist(), price, strict=True):
+            block.no_shortcut.add(potential[o, j] - potential[o, i] <= cost)
+    for w in pairs:
+        for node in graph.exit_node[graph.exit_start[w] : graph.exit_start[w + 1]].tolist():
+            block.no_shortcut.add(block.least[w] <= potential[int(graph.origin[w]), node])
+    spent = sum(model.flow[a] * cost for a, cost in zip(links, price, strict=True))
+    least = sum(float(graph.demand[w]) * block.least[w] for w in pairs)
+    block.complementarity = pyo.Constraint(expr=spent - least <= block.slack)
+    return block

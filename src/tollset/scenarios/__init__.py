@@ -1,0 +1,1 @@
+"""From a scenario file to a study. A scenario is data, and never runs code."""

@@ -1,0 +1,95 @@
+"""The study that a scenario describes."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tollset.io.detect import read_network
+from tollset.io.options import Reading
+from tollset.io.scenario import ScenarioFile, read_scenario
+from tollset.io.schema import Scenario
+from tollset.models import junctions, leader
+from tollset.models.base import Model
+from tollset.results.result import StrPath
+from tollset.scenarios.context import Context
+from tollset.scenarios.goals import add_goal
+from tollset.scenarios.tolls import add_policy, toll_objectives
+from tollset.scenarios.travellers import study_options
+from tollset.settings import Settings
+from tollset.solvers.choice import Solver
+from tollset.study import Study
+
+TRAVELLERS = "classes", "modes", "elastic", "route_choice"
+
+
+def read_study(path: StrPath) -> Study:
+    """The study that a scenario file describes. Its `solve` defaults to the file's settings."""
+    return build_study(*read_scenario(Path(path)))
+
+
+def build_study(scenario: Scenario, file: ScenarioFile) -> Study:
+    section = scenario.network
+    options = section.model_dump(exclude_unset=True, exclude={"demand_factor"})
+    options |= {
+        key: file.file(options[key]) for key in ("path", "demand", "nodes") if key in options
+    }
+    with file.blaming("network"):
+        network = read_network(options.pop("path"), **options)
+    reading = Reading(columns=section.columns, encoding=section.encoding, decimal=section.decimal)
+    context = Context(scenario, file, network, reading)
+    with file.blaming(
+        next((name for name in TRAVELLERS if name in scenario.model_fields_set), "tolls")
+    ):
+        study = Study(network, **study_options(context))
+    if section.demand_factor != 1:
+        study.change_demand(section.demand_factor)
+
+    _edit_costs(study.model, context)
+    for number in range(len(scenario.goals)):
+        with file.blaming("goals", number):
+            add_goal(study.model, context, number)
+    add_policy(study.model, context)
+    with file.blaming("solver"):
+        study._defaults = _settings(context)
+    if notes := [*file.notes, *reading.notes]:
+        noted = replace(study.network, notes=(*study.network.notes, *notes))
+        study._travel_on(replace(study.model.travel, network=noted))
+    return study
+
+
+def _edit_costs(m: Model, context: Context) -> None:
+    scenario, blaming = context.scenario, context.file.blaming
+    if scenario.junctions:
+        with blaming("junctions"):
+            junctions.give_way(m, **scenario.junctions.model_dump())
+    if scenario.modes and scenario.modes.times:
+        with blaming("modes", "times"):
+            for link, time in context.values(scenario.modes.times, "time").items():
+                m.public_cost[link] = time
+    for number, works in enumerate(scenario.investments):
+        with blaming("investments", number):
+            block = leader.investment(m, works.max, works.links, works.unit_cost, works.budget)
+            m.actions.add_component(f"investment_{number + 1}", block)
+    for number, signal in enumerate(scenario.signals):
+        with blaming("signals", number):
+            m.actions.add_component(f"signal_{number + 1}", leader.signal(m, **signal.model_dump()))
+
+
+def _settings(context: Context) -> Settings:
+    tolls, solver = context.scenario.tolls, context.scenario.solver
+
+    def chosen(name: str | None, options: dict[str, Any]) -> Solver | None:
+        return Solver(name or solver.name or "highs", options) if name or options else None
+
+    return Settings(
+        objective=toll_objectives(context),
+        solver=chosen(solver.name, solver.options),
+        toll_solver=chosen(solver.toll_solver, solver.toll_options),
+        master=solver.master,
+        gap=solver.gap,
+        time_limit=solver.time_limit,
+        free_tolls=tolls.free,
+        cuts=tolls.cuts,
+        price_schedule=tolls.price_schedule,
+        starts=solver.starts,
+    )
