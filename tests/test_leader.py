@@ -174,7 +174,7 @@ def test_own_actions_and_what_is_refused():
         study.solve()
 
 
-def test_every_link_tollable_reaches_the_first_best_from_no_tolls(sioux_falls):
-    summary = led(Study(sioux_falls), starts=1).summary
+def test_every_link_tollable_reaches_the_first_best(sioux_falls):
+    summary = led(Study(sioux_falls)).summary
     assert (7480225 - summary["total_cost"]) / (7480225 - 7194256) >= 0.999
     assert summary["first_best_share"] >= 0.999

@@ -15,10 +15,11 @@ if TYPE_CHECKING:
     from tollset.models import flows, goals, junctions, leader, objectives, policies, potentials
     from tollset.network.network import Network
     from tollset.network.travellers import Elastic, Modes, RouteChoice, UserClass
-    from tollset.results.result import Result, TollRanges, load
+    from tollset.results.result import Result, TollRanges, WhoPays, load
     from tollset.scenarios.build import read_study
     from tollset.solvers.choice import Solver
     from tollset.study import Study
+    from tollset.sweeps.sweep import Sweep, sweep
 
 _BLOCKS = "flows", "goals", "junctions", "leader", "objectives", "policies", "potentials"
 _HOMES = {
@@ -36,6 +37,9 @@ _HOMES = {
     "load": "results.result",
     "read_network": "io.detect",
     "read_study": "scenarios.build",
+    "sweep": "sweeps.sweep",
+    "Sweep": "sweeps.sweep",
+    "WhoPays": "results.result",
     "to_networkx": "io.graphs",
 }
 __all__ = [
@@ -50,7 +54,9 @@ __all__ = [
     "Solver",
     "SolverError",
     "Study",
+    "Sweep",
     "TollRanges",
+    "WhoPays",
     "TollsetError",
     "example",
     "fetch",
@@ -64,6 +70,7 @@ __all__ = [
     "potentials",
     "read_network",
     "read_study",
+    "sweep",
     "to_networkx",
 ]
 

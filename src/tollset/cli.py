@@ -150,6 +150,41 @@ def verify(folder: ResultFolder) -> None:
 
 
 @app.command()
+def report(
+    folder: ResultFolder,
+    out: Annotated[Path | None, Option(help="The file to write; by default in the folder.")] = None,
+) -> None:
+    """Write a result as one HTML file that a planner can send on."""
+    from tollset.results.result import load
+
+    with _plain_errors():
+        load(folder).report(out := out or folder / "report.html")
+    print(f"The report is in {out}.")
+
+
+@app.command()
+def sweep(
+    scenario: ScenarioPath,
+    vary: Annotated[
+        list[str], Option(help="NAME=A,B,C or NAME=FIRST:LAST:COUNT; may be repeated.")
+    ],
+    out: Annotated[Path, Option(help="The folder for the table and the curve.")] = Path("sweep"),
+    block: Blocks = None,
+    workers: Annotated[int | None, Option(help="How many points to solve at once.")] = None,
+    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
+) -> None:
+    """Solve a scenario for many limits, demands or policies. Run it again to resume."""
+    from tollset.sweeps.command import run
+
+    with _plain_errors():
+        print(found := run(_study(scenario, block), vary, out, workers, scheduler))
+    for error in found.table["error"].dropna().unique():
+        print(f"failed: {error}", file=sys.stderr)
+    print(f"The table and the curve are in {out}.")
+    raise typer.Exit(4 if found.table["status"].isin(["failed", "not_converged"]).any() else 0)
+
+
+@app.command()
 def check(path: Annotated[Path, Argument(help="A network, or a scenario file.")]) -> None:
     """Describe a network, and warn of what looks wrong with it."""
     from tollset.io.detect import read_network

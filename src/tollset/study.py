@@ -8,16 +8,17 @@ from typing import Any, Unpack
 
 import pyomo.core as pyo
 
-from tollset.errors import InputError, ModelError, SolverError, suggestion
+from tollset.errors import InputError, ModelError, SolverError, listing, suggestion
 from tollset.io.detect import read_demand
 from tollset.io.model_files import model_format, write_model
+from tollset.markup import summary_table
 from tollset.models.base import Model, traffic_model
 from tollset.network.demand import Demand
 from tollset.network.network import Network
 from tollset.network.travel import Travel
 from tollset.network.travellers import Elastic, Modes, RouteChoice, Travellers, UserClass
 from tollset.progress import showing
-from tollset.results import tables
+from tollset.results import tables, wording
 from tollset.results.result import Result, StrPath, TollRanges, frame
 from tollset.settings import Options, Settings
 from tollset.solvers import choice
@@ -78,12 +79,28 @@ class Study:
         self._last: Answer | None = None
 
     def __repr__(self) -> str:
-        kinds = pyo.Constraint, pyo.Objective
-        goals, rules = (
-            sum(1 for _ in block.component_data_objects(kinds, active=True))
-            for block in (self.model.goals, self.model.policy)
+        return "\n".join([f"Study of {self.network.name}", *wording.aligned(self._contents())])
+
+    def _repr_html_(self) -> str:
+        return summary_table(f"Study of {self.network.name}", self._contents())
+
+    def _contents(self) -> dict[str, str]:
+        found, kinds = (
+            {"Network": repr(self.network).partition(": ")[2]},
+            (pyo.Constraint, pyo.Objective, pyo.Var),
         )
-        return f"Study of {self.network!r}; {goals:,} goals, {rules:,} rules on tolls"
+        if classes := self.model.travel.classes:
+            found["Classes"] = listing(c.name for c in classes)
+        for name in "goals", "policy", "actions", "queues":
+            block = self.model.component(name)
+            parts = block.component_objects(kinds, active=True) if block.active else ()
+            labels = [
+                c.getname(True, relative_to=block) + f" ({len(c):,})" * c.is_indexed()
+                for c in parts
+            ]
+            if labels or name in ("goals", "policy"):
+                found[name.title()] = listing(labels) or "none"
+        return found
 
     @property
     def network(self) -> Network:

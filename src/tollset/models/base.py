@@ -108,7 +108,7 @@ def link_ids(model: Model, links: Links) -> list[Hashable]:
 
 def per_link(model: Model, values: PerLink, links: Links = None) -> dict[Hashable, Any]:
     """A value by link id, from one value for all `links` or from a mapping or Series."""
-    if not hasattr(values, "items"):
+    if not is_by_link(values):
         return dict.fromkeys(link_ids(model, links), checked(values))
     if links is not None:
         raise InputError("give the links either as a list or as the keys of the values, not both")
@@ -118,6 +118,11 @@ def per_link(model: Model, values: PerLink, links: Links = None) -> dict[Hashabl
         if given
         else {}
     )
+
+
+def is_by_link(values: Any) -> bool:
+    """Pyomo's scalar parameters have items too."""
+    return hasattr(values, "items") and not hasattr(values, "is_potentially_variable")
 
 
 def checked(number: Any) -> Any:

@@ -16,7 +16,7 @@ from typing import Any
 import pyomo.core as pyo
 
 from tollset.errors import InputError, suggestion
-from tollset.models.base import Links, Model, PerLink, checked, link_ids, per_link
+from tollset.models.base import Links, Model, PerLink, checked, is_by_link, link_ids, per_link
 from tollset.models.potentials import system_cost
 
 
@@ -41,7 +41,7 @@ def floor(model: Model, limit: PerLink, links: Links = None, of: str | None = No
 
 def total(model: Model, links: Any, limit: float, of: str | None = None) -> Any:
     """Σ w_a f_a <= u, such as a cordon. `links` is a list (w_a = 1) or a mapping to w_a."""
-    w = per_link(model, links) if hasattr(links, "items") else per_link(model, 1, links)
+    w = per_link(model, links) if is_by_link(links) else per_link(model, 1, links)
     return pyo.Constraint(expr=sum(w[a] * _flow(model, a, of) for a in w) <= checked(limit))
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tollset.errors import InputError, listing
+from tollset.markup import summary_table
 from tollset.network.arrays import Flags, Floats, Ints, members, offsets, owners
 from tollset.network.delays import Delay
 from tollset.network.demand import Demand, Zones
@@ -47,6 +48,11 @@ class Network:
             f"Network {self.name}: {len(self.node_ids):,} nodes, {len(self.link_ids):,} links, "
             f"{len(self.demand):,} OD pairs, {self.demand.volume.sum():,.10g} trips"
         )
+
+    def _repr_html_(self) -> str:
+        from tollset.network.diagnosis import describe
+
+        return summary_table(f"Network {self.name}", describe(self), self.notes)
 
     def cost(self, flow: Floats) -> Floats:
         """The generalised link costs t(f)."""

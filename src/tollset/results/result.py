@@ -10,6 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from tollset import markup
 from tollset.io.folder import write_file
 from tollset.io.graphs import to_graph
 from tollset.io.writers import geojson_writer
@@ -69,7 +70,7 @@ class WhoPays:
     note: str
 
     def __repr__(self) -> str:
-        gain = self.pairs["gain"]
+        gain = self.pairs["gain"].round(6)
         return f"{(gain > 0).sum():,} OD pairs gain and {(gain < 0).sum():,} lose. {self.note}"
 
 
@@ -81,6 +82,12 @@ class Result:
 
     def __repr__(self) -> str:
         return wording.summary_text(self._answer)
+
+    def _repr_html_(self) -> str:
+        answer = self._answer
+        return markup.summary_table(
+            wording.headline(answer), wording.facts(answer), answer.summary["notes"]
+        )
 
     @property
     def status(self) -> str:
@@ -148,6 +155,19 @@ class Result:
             return storage.save(self._answer, Path(folder), {}, {})
         found = {"unique_tolls": ranges.unique, "regular": ranges.regular}
         storage.save(self._answer, Path(folder), {"ranges": ranges._columns}, found)
+
+    def plot(self, kind: str = "tolls", ranges: TollRanges | None = None, axes: Any = None) -> Any:
+        """A matplotlib figure: tolls, flows, change, goals, convergence, or the given ranges."""
+        from tollset.results.showing import plot
+
+        return plot(self, kind, ranges, axes)
+
+    def report(self, path: StrPath) -> None:
+        """Write one self-contained HTML file for a planner."""
+        from tollset.results.showing import report
+
+        text = report(self)
+        write_file(Path(path), lambda file: file.write(text.encode()))
 
     def to_geojson(self, path: StrPath) -> None:
         """Write the links as lines, for a GIS."""

@@ -97,3 +97,31 @@ def summary_text(answer: Answer) -> str:
     return "\n".join(
         [f"{answer.summary['status']}: {headline(answer)}", *aligned(facts(answer)), *notes]
     )
+
+
+def story(answer: Answer, cost_before: float) -> list[str]:
+    """The headline, then what a planner asks first."""
+    summary, found = answer.summary, facts(answer)
+    lines = [headline(answer)]
+    if "Goals" in found:
+        goals = tables.goals(answer)
+        lines.append(f"Goals met as stated: {goals['met'].sum():,} of {len(answer.goals):,}.")
+    openings = {
+        "Adjusted": "These limits had to move:",
+        "Missed": "Missed:",
+        "Variables": "Chosen:",
+    }
+    lines += [f"{opening} {found[key]}." for key, opening in openings.items() if key in found]
+    if summary["blame"]:
+        lines.append(f"The goals could be achieved by easing {listing(summary['blame'], 4)}.")
+    if "Tolls" in found:
+        verb = "raise" if summary["revenue"] >= 0 else "cost"
+        lines.append(f"Tolls of {found['Tolls']} {verb} {amount(abs(summary['revenue']))}.")
+    saved = cost_before - summary["total_cost"]
+    if abs(saved) > 1e-7 * cost_before:
+        lines.append(
+            f"Travel time {'falls' if saved > 0 else 'rises'} by {amount(abs(saved))} "
+            f"({abs(saved) / cost_before:.2%}) against no tolls, to {found['Total cost']} in all, in "
+            "the network's units of cost."
+        )
+    return lines

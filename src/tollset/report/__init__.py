@@ -1,0 +1,1 @@
+"""Figures and the HTML report. They draw tables and networks, and solve nothing."""

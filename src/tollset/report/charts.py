@@ -1,0 +1,105 @@
+"""Convergence, toll ranges and trade-off curves."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from tollset.report.canvas import BLUE, RED, axes_for, literal
+
+SECOND_STAGE = "phase II", "heuristic", "leader"
+MOST_RANGES = 40
+
+
+def convergence(history: Mapping[str, Any], axes: Any = None) -> Any:
+    """`axes` is a pair: the first stage's errors, and the second's bounds."""
+    first, second = axes = axes_for(axes, 9, 3.4, columns=2)
+    stage = np.array(history["stage"], object)
+    searching = np.isin(stage, SECOND_STAGE)
+    assigning = ~searching & (stage != "phase I")
+    panels = (
+        (first, assigning, {"gap": "relative gap", "violation": "goal violation"}),
+        (second, searching, {"lower_bound": "lower bound", "upper_bound": "upper bound"}),
+    )
+    for panel, rows, series in panels:
+        for (column, label), colour in zip(series.items(), (BLUE, RED), strict=True):
+            values = np.array(history[column], float)[rows]
+            shown = values > 0 if panel is first else np.isfinite(values)
+            if shown.any():
+                panel.plot(
+                    np.flatnonzero(shown) + 1,
+                    values[shown],
+                    "o-",
+                    color=colour,
+                    markersize=3,
+                    label=label,
+                )
+        if panel.lines:
+            panel.legend(frameon=False)
+        else:
+            panel.text(0.5, 0.5, "no rounds were needed", ha="center", transform=panel.transAxes)
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        panel.grid(alpha=0.3)
+    first.set(title="Equilibrium", xlabel="round", yscale="log")
+    second.set(title="Toll objective", xlabel="round")
+    return axes[0].figure
+
+
+def ranges(table: Mapping[str, Any], chosen: Any = None, axes: Any = None) -> Any:
+    """The widest ranges, with an arrow where there is no bound."""
+    least, greatest = np.array(table["least"]), np.array(table["greatest"])
+    possible = np.flatnonzero(np.maximum(abs(least), abs(greatest)) > 1e-6)
+    rows = np.sort(possible[np.argsort((least - greatest)[possible], kind="stable")[:MOST_RANGES]])
+    finite = np.append(least[rows], greatest[rows])
+    edge = 1.15 * (abs(finite[np.isfinite(finite)]).max(initial=0) or 1)
+    axes, height = axes_for(axes, 6.5, 1.3 + 0.22 * len(rows)), np.arange(len(rows))
+    low, high = (np.clip(side[rows], -edge, edge) for side in (least, greatest))
+    axes.hlines(height, low, high, color="#8fbadb", linewidth=5)
+    for side, ends, arrow in (least, low, "<"), (greatest, high, ">"):
+        endless = np.isinf(side[rows])
+        axes.plot(ends[~endless], height[~endless], "|", color=BLUE)
+        axes.plot(ends[endless], height[endless], arrow, color=BLUE)
+    if chosen is not None:
+        axes.plot(chosen[rows], height, "o", color=RED, markersize=4, label="chosen toll")
+        axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    owners = table.get("class", [""] * len(least))
+    names = [
+        f"route {table['route'][i]}"
+        if table["link"][i] is None
+        else f"{owners[i]} {table['from'][i]} → {table['to'][i]}"
+        for i in rows
+    ]
+    axes.set_yticks(height, map(literal, names), fontsize=8)
+    widest = f": the {len(rows)} widest of {len(possible):,}" if len(possible) > len(rows) else ""
+    axes.set(title=f"Toll ranges{widest}", xlabel="toll", ylim=(max(len(rows), 1), -1))
+    axes.grid(alpha=0.3, axis="x")
+    return axes.figure
+
+
+def trade_off(table: Any, x: str, y: str, varied: list[str], axes: Any = None) -> Any:
+    """A line along the first varied quantity, for each combination of the others."""
+    axes, (along, *others) = axes_for(axes, 6.5, 4), varied
+    table = table.dropna(subset=[x, y])
+    for label, line in table.groupby(others, sort=False) if others else [((), table)]:
+        name = ", ".join(f"{key} = {value}" for key, value in zip(others, label, strict=True))
+        axes.plot(line[x], line[y], "o-", label=literal(name) or None)
+        for _, point in line.iterrows() if along not in (x, y) else ():
+            shown = f"{point[along]:g}" if isinstance(point[along], float) else point[along]
+            axes.annotate(
+                literal(shown), (point[x], point[y]), (5, 5), textcoords="offset points", fontsize=8
+            )
+    if len(unmet := table[table["status"] != "solved"]):
+        axes.plot(
+            unmet[x], unmet[y], "x", color="black", markersize=10, label="goals not met as stated"
+        )
+    if others or len(unmet):
+        axes.legend(frameon=False, fontsize=8)
+    axes.set(
+        xlabel=literal(x.replace("_", " ")),
+        ylabel=literal(y.replace("_", " ")),
+        title=literal(f"Varying {along}"),
+    )
+    axes.margins(0.1)
+    axes.grid(alpha=0.3)
+    return axes.figure

@@ -1,0 +1,104 @@
+"""The network as a map. Each direction of a road is drawn on its own right-hand side."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.lines import Line2D
+
+from tollset.network.arrays import Flags, Floats
+from tollset.network.network import Network
+from tollset.report.canvas import BLUE, GREY, RED, axes_for, literal
+from tollset.report.layout import lanes, positions
+
+RISING = LinearSegmentedColormap.from_list("rising", ["#f5b041", RED, "#4a0d08"])
+SIGNED = LinearSegmentedColormap.from_list("signed", [BLUE, "#8fbadb", "#e4e4e4", "#efa08f", RED])
+LOADED = LinearSegmentedColormap.from_list("loaded", ["#b7d7c4", "#4c9f8a", "#f5b041", RED])
+MOST_LABELLED = 40
+
+
+class Map:
+    def __init__(self, network: Network, title: str, axes: Any) -> None:
+        self.network, points = network, positions(network)
+        size = np.ptp(points, axis=0)
+        size = np.maximum(size, size.max() / 3 or 1)
+        height = float(np.clip(6 * size[1] / size[0], 3, 8))
+        self.axes = axes_for(axes, min(height * size[0] / size[1], 8) + 1.6, height + 0.4)
+        self.axes.set(aspect="equal", title=literal(title))
+        self.axes.set_axis_off()
+        middle = (points.min(axis=0) + points.max(axis=0)) / 2
+        self.axes.set(
+            xlim=middle[0] + np.array([-0.55, 0.55]) * size[0],
+            ylim=middle[1] + np.array([-0.55, 0.55]) * size[1],
+        )
+        self.ends = points[np.column_stack([network.tail, network.head])]
+        # Lines are measured in points, and thin out as the network grows.
+        self.widest = float(np.clip(70 / np.sqrt(len(self.ends)), 1.3, 6))
+        self.point = size[1] * 1.1 / (72 * height)
+        if len(points) <= MOST_LABELLED:
+            style = {"boxstyle": "circle,pad=0.25", "facecolor": "white", "edgecolor": "#555"}
+            for node, (x, y) in zip(network.node_ids, points, strict=True):
+                self.axes.text(
+                    x, y, literal(node), ha="center", va="center", fontsize=8, bbox=style
+                )
+
+    def lines(self, shown: Flags, weight: Floats, **style: Any) -> Any:
+        """Widths follow `weight`, and heavy lines are drawn last."""
+        order = np.flatnonzero(shown)[np.argsort(weight[shown])]
+        width = self.widest * (0.22 + 0.78 * weight[order] / (weight.max() or 1))
+        along = self.ends[order, 1] - self.ends[order, 0]
+        right = along[:, ::-1] * [1, -1] / np.maximum(np.hypot(*along.T), 1e-300)[:, None]
+        aside = (width / 2 + self.widest * (0.12 + 1.2 * lanes(self.network)[order])) * self.point
+        if "array" in style:
+            style["array"] = style["array"][order]
+        drawn = LineCollection(
+            list(self.ends[order] + (right * aside[:, None])[:, None]), linewidths=width, **style
+        )
+        return self.axes.add_collection(drawn, autolim=False)
+
+    def coloured(self, values: Floats, weight: Floats, label: str, **style: Any) -> None:
+        drawn = self.lines(weight > 0, weight, array=values, **style)
+        below, above = values.min() < drawn.norm.vmin - 1e-6, values.max() > drawn.norm.vmax + 1e-6
+        beyond = ["neither", "min", "max", "both"][below + 2 * above]
+        self.axes.figure.colorbar(drawn, ax=self.axes, label=label, shrink=0.6, extend=beyond)
+
+    def roads(self) -> None:
+        self.lines(np.ones(len(self.ends), bool), np.zeros(len(self.ends)), colors=GREY)
+
+
+def flows(network: Network, flow: Floats, axes: Any = None) -> Any:
+    drawing = Map(network, "Flows", axes)
+    drawing.roads()
+    ratio = flow / np.where(network.capacity > 0, network.capacity, np.inf)
+    scale = Normalize(0, max(1.2, float(np.percentile(ratio, 98))))
+    drawing.coloured(ratio, flow, "flow over capacity (width: flow)", cmap=LOADED, norm=scale)
+    return drawing.axes.figure
+
+
+def signed(network: Network, values: Floats, title: str, label: str, axes: Any = None) -> Any:
+    """Tolls, or changes in flow: red above zero and blue below."""
+    size = np.where(abs(values) > max(1e-6, 1e-3 * abs(values).max()), abs(values), 0)
+    drawing = Map(network, title if size.any() else f"{title}: none", axes)
+    drawing.roads()
+    if size.any():
+        # A few extreme links must not wash out all the others.
+        top = float(np.percentile(size[size > 0], 98))
+        both = (values[size > 0] < 0).any()
+        style = {"cmap": SIGNED if both else RISING, "norm": Normalize(-top * both, top)}
+        drawing.coloured(values, np.minimum(size, top), label, **style)
+    return drawing.axes.figure
+
+
+def goals(network: Network, kinds: dict[str, Flags], axes: Any = None) -> Any:
+    drawing, handles = Map(network, "Links in goals", axes), []
+    drawing.roads()
+    for (label, links), colour, weight in zip(
+        kinds.items(), ("#8fbadb", "#f39c12", RED), (0.3, 0.8, 1), strict=True
+    ):
+        if links.any():
+            drawing.lines(links, np.where(links, weight, 1), colors=colour)
+            handles.append(Line2D([], [], color=colour, linewidth=3, label=label))
+    if handles:
+        drawing.axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return drawing.axes.figure

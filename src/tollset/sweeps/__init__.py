@@ -1,0 +1,1 @@
+"""Solve one study for many values of its limits, demand or policy."""

@@ -1,0 +1,41 @@
+"""The finished points of a sweep, on disk, so that a stopped one resumes."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from tollset.errors import InputError
+from tollset.io.folder import require_writable, write_file
+from tollset.io.writers import json_writer
+from tollset.sweeps.points import Point
+
+FORMAT_VERSION = 1
+MARKER, TABLE, CURVE = "sweep.json", "sweep.csv", "sweep.png"
+
+
+class Journal:
+    def __init__(self, folder: Path, fingerprint: str) -> None:
+        self.folder, own = folder, {"format_version": FORMAT_VERSION, "study": fingerprint}
+        if not (folder / MARKER).exists():
+            require_writable(folder, (TABLE, CURVE))
+            write_file(folder / MARKER, json_writer(own))
+        elif _read(folder / MARKER) != own:
+            raise InputError(f"{folder}: holds the sweep of another study. Choose another folder")
+
+    def _file(self, point: Point) -> Path:
+        name = hashlib.sha256(json.dumps(point, sort_keys=True).encode()).hexdigest()[:20]
+        return self.folder / "points" / f"{name}.json"
+
+    def finished(self, point: Point) -> Any:
+        return (_read(self._file(point)) or {}).get("summary")
+
+    def record(self, point: Point, summary: dict[str, Any]) -> None:
+        write_file(self._file(point), json_writer({"point": point, "summary": summary}))
+
+
+def _read(path: Path) -> Any:
+    try:
+        return json.loads(path.read_text("utf-8"))
+    except (OSError, ValueError):
+        return None

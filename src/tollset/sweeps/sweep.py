@@ -1,0 +1,181 @@
+"""Run a sweep on any executor."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    wait,
+)
+from copy import copy
+from dataclasses import dataclass
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from tollset.errors import InputError, TollsetError
+from tollset.io.folder import write_file
+from tollset.io.writers import csv_writer
+from tollset.network.kernels import thread_count
+from tollset.progress import showing
+from tollset.results.result import StrPath, frame
+from tollset.study import Study
+from tollset.sweeps.journal import TABLE, Journal
+from tollset.sweeps.points import Point, component, fingerprint, grid, solve_point
+
+Summary = dict[str, Any]
+FIGURES = (
+    "total_cost",
+    "revenue",
+    "booths",
+    "max_toll",
+    "adjustment_norm",
+    "toll_shortfall",
+    "relative_gap",
+    "max_violation",
+    "proven_optimal",
+    "rounds",
+    "solve_seconds",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """`table` has a row for each point: its values, its status, its figures and any error."""
+
+    table: Any
+    varied: list[str]
+
+    def plot(self, x: str = "revenue", y: str = "total_cost", axes: Any = None) -> Any:
+        """The trade-off between two columns."""
+        from tollset.report.charts import trade_off
+
+        for name in {x, y} - set(self.table):
+            raise InputError(f"the table has no column '{name}'")
+        return trade_off(self.table, x, y, self.varied, axes)
+
+    def __repr__(self) -> str:
+        return str(self.table[[*self.varied, "status", *FIGURES[:4]]].to_string(index=False))
+
+    def _repr_html_(self) -> str:
+        return str(self.table._repr_html_())
+
+
+def sweep(
+    study: Study,
+    vary: Mapping[str, Iterable[Any]],
+    *,
+    out: StrPath | None = None,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    progress: Any = None,
+    **options: Any,
+) -> Sweep:
+    """Solve the study at every combination of values. The study itself is not changed.
+
+    A name in `vary` is "demand" (a factor), "objective", a constraint such as "goals.centre" (its
+    limit), or a mutable parameter. With ":scale" appended, values multiply the present ones.
+
+    Points are dealt into `workers` runs of neighbours, and each warm-starts the next. They run on
+    the `executor`, or else in spawned processes. With `out`, finished points are kept there and
+    are not solved again. Other options are those of `Study.solve`.
+    """
+    vary = {name: list(values) for name, values in vary.items()}
+    if not vary or "warm_start" in options or (workers is not None and workers < 1):
+        raise InputError(
+            "a sweep needs something to vary and a worker, and makes its own warm starts"
+        )
+    for name in vary.keys() - {"demand", "objective"}:
+        component(study, name)
+    study._defaults.updated(**options)
+    points, fresh = grid(vary), copy(study)
+    fresh._last = None
+    journal = None if out is None else Journal(Path(out), fingerprint(study, options))
+    found = {
+        i: summary for i, p in enumerate(points) if journal and (summary := journal.finished(p))
+    }
+    waiting = [i for i in range(len(points)) if i not in found]
+    chains = [c.tolist() for c in np.array_split(waiting, workers or thread_count()) if len(c)]
+    with showing(progress) as listener:
+        for i, summary in _run(cloudpickle.dumps((fresh, options)), points, chains, executor):
+            found[i] = summary
+            if journal and summary["status"] not in ("failed", "not_converged"):
+                journal.record(points[i], summary)
+            if listener:
+                listener({"stage": f"sweep of {len(points):,}", "round": len(found), **points[i]})
+
+    order = sorted(
+        found, key=lambda i: [vary[name].index(points[i][name]) for name in reversed(vary)]
+    )
+    more = [
+        key
+        for key in ("trips", "public_trips", "welfare_change", "first_best_share")
+        if any(key in s for s in found.values())
+    ]
+    columns = {name: [points[i][name] for i in order] for name in vary}
+    columns |= {
+        key: [found[i].get(key) for i in order] for key in ("status", *FIGURES, *more, "error")
+    }
+    if journal:
+        write_file(journal.folder / TABLE, csv_writer(columns))
+    return Sweep(frame(columns), list(vary))
+
+
+@dataclass
+class _Chain:
+    """Neighbouring points. Without an executor it has its own process, so a crash stays its own."""
+
+    waiting: list[int]
+    executor: Executor | None
+    earlier: bytes | None = None
+    _pool: Executor | None = None
+
+    def submit(self, job: bytes, points: list[Point]) -> Future[Any]:
+        if self.executor is None and self._pool is None:
+            # HiGHS can hang in a forked process.
+            self._pool = ProcessPoolExecutor(1, get_context("spawn"))
+        try:
+            return (self.executor or self._pool).submit(
+                solve_point, job, points[self.waiting[0]], self.earlier
+            )  # type: ignore[union-attr]
+        except BrokenExecutor as error:
+            failed: Future[Any] = Future()
+            failed.set_exception(error)
+            return failed
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+            self._pool = None
+
+
+def _run(
+    job: bytes, points: list[Point], orders: list[list[int]], executor: Executor | None
+) -> Iterator[tuple[int, Summary]]:
+    chains = [_Chain(order, executor) for order in orders]
+    running = {chain.submit(job, points): chain for chain in chains}
+    try:
+        while running:
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                chain = running.pop(future)
+                try:
+                    summary, chain.earlier = future.result()
+                except Exception as error:
+                    # Whatever befalls one point must not sink the rest.
+                    kind = "" if isinstance(error, TollsetError) else f"{type(error).__name__}: "
+                    summary = {"status": "failed", "error": f"{kind}{error}"}
+                    if isinstance(error, BrokenExecutor):
+                        chain.close()
+                yield chain.waiting.pop(0), summary
+                if chain.waiting:
+                    running[chain.submit(job, points)] = chain
+    finally:
+        for future in running:
+            future.cancel()
+        for chain in chains:
+            chain.close()

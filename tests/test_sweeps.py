@@ -1,0 +1,123 @@
+import os
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+from pytest import approx
+from truth import two_roads
+
+import tollset
+from tollset import goals, objectives, policies
+
+
+@pytest.fixture
+def study():
+    """The toll for a limit u on the first road is 4 + d - 2u."""
+    study = two_roads()
+    study.model.goals.cap = goals.capacity(study.model, {1: 6})
+    return study
+
+
+@pytest.fixture
+def here():
+    with ThreadPoolExecutor(1) as executor:
+        yield {"executor": executor, "workers": 1}
+
+
+def test_a_grid_in_spawned_processes(study):
+    found = tollset.sweep(study, {"goals.cap": [4, 5, 6], "demand": [1, 1.2]})
+    assert found.table["goals.cap"].tolist() == [4, 5, 6, 4, 5, 6]
+    assert found.table.max_toll.tolist() == approx([6, 4, 2, 8, 6, 4], abs=1e-5)
+    assert [len(line.get_xdata()) for line in found.plot().axes[0].lines] == [3, 3]
+    assert study.solve().summary["max_toll"] == approx(2, abs=1e-5)
+
+
+def test_parameters_factors_policies_and_objectives(study, here):
+    m = study.model
+    m.most = pyo.Param(initialize=9, mutable=True)
+    m.policy.ceiling = policies.bounds(m, upper=m.most)
+    table = tollset.sweep(study, {"most": [3, 9], "goals.cap:scale": [1, 0.5]}, **here).table
+    assert table.status.tolist() == ["solved", "solved", "tolls_insufficient", "solved"]
+    vary = {"objective": ["min_revenue", "max_revenue"], "policy.ceiling": [5]}
+    assert tollset.sweep(study, vary, free_tolls=True, **here).table.revenue.tolist() == approx(
+        [12, 42]
+    )
+    with pytest.raises(tollset.InputError, match="did you mean 'goals.cap'"):
+        tollset.sweep(study, {"goal.cap": [1]})
+
+
+def test_neighbours_warm_start_each_other(here):
+    town = tollset.read_study(tollset.io.detect.EXAMPLES / "town/scenario.toml")
+    rounds = tollset.sweep(town, {"goals.centre": [8000, 7995]}, **here).table.rounds
+    assert rounds[1] < rounds[0]
+
+
+def test_a_failed_point_or_a_crashed_worker_spares_the_rest(study):
+    def crashing(model):
+        if model.flow[1] < 4.5:
+            os._exit(1)
+        return objectives.min_revenue(model)
+
+    vary = {"goals.cap": [4, 5], "demand": [1, -1]}
+    table = tollset.sweep(study, vary, objective=crashing, workers=1).table
+    assert table.status.tolist() == ["failed", "solved", "failed", "failed"]
+    assert "BrokenProcessPool" in table.error[0] and "not negative" in table.error[3]
+
+
+def test_a_stopped_sweep_resumes(study, here, tmp_path):
+    def stop(record):
+        if record["round"] == 2:
+            raise KeyboardInterrupt
+
+    vary, solved = {"goals.cap": [3, 4, 5, 6]}, []
+    with pytest.raises(KeyboardInterrupt):
+        tollset.sweep(study, vary, out=tmp_path, progress=stop, **here)
+    table = tollset.sweep(study, vary, out=tmp_path, progress=solved.append, **here).table
+    assert [record["goals.cap"] for record in solved] == [5, 6]
+    assert table.max_toll.tolist() == approx([8, 6, 4, 2], abs=1e-5)
+    study.model.cost[2] = 6 + study.model.flow[2]
+    with pytest.raises(tollset.InputError, match="another study"):
+        tollset.sweep(study, vary, out=tmp_path, **here)
+
+
+def test_a_dask_cluster_that_loses_a_worker(study, tmp_path, cli):
+    from distributed import Client, LocalCluster
+
+    fuse = tmp_path / "fuse"
+    fuse.touch()
+
+    def dying_once(model):
+        if 4.5 < model.flow[1] < 5.5 and fuse.exists():
+            fuse.unlink()
+            os.kill(os.getpid(), 9)
+        return objectives.min_revenue(model)
+
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        vary = {"goals.cap": [4, 5, 6, 3]}
+        table = tollset.sweep(
+            study, vary, executor=client.get_executor(), objective=dying_once
+        ).table
+        done = cli(
+            "sweep", "town", "--vary", "demand=0.9,1", "--scheduler", cluster.scheduler_address
+        )
+    assert not fuse.exists()
+    assert table.max_toll.tolist() == approx([6, 4, 2, 8], abs=1e-5)
+    assert done.exit_code == 0
+
+
+def test_the_command(cli):
+    line = "sweep", "town", "--vary", "goals.centre=7600:8000:3", "--workers", 1
+    assert cli(*line).exit_code == 0
+    first = pd.read_csv("sweep/sweep.csv")
+    assert first.max_toll.is_monotonic_decreasing and Path("sweep/sweep.png").exists()
+    assert cli(*line).exit_code == 0
+    assert pd.read_csv("sweep/sweep.csv").equals(first)
+    assert cli("sweep", "town", "--vary", "goals.centre=wide").exit_code == 2
