@@ -50,12 +50,8 @@ FOLDERS = [
     GMNS | {"s.toml": PLAIN},
 ]
 SCRAPS = [
-    *b'\n \t , ; : " ~ < > [ ] { } = . - \\ 0 -1 1e999 nan inf true [[1]] {} "" \0 \xff \xff\xfe Origin'.split(
-        b" "
-    ),
-    b" ",
-    b"9" * 30,
-    "²٣é".encode(),
+    *b', ; : " ~ < > [ ] { } = . - \\ 0 -1 1e999 nan inf true [[1]] {} "" Origin'.split(),
+    *(b" ", b"\n", b"\t", b"\0", b"\xff", b"\xff\xfe", b"9" * 30, "²٣é".encode()),
 ]
 
 

@@ -24,7 +24,11 @@ NET = """<NUMBER OF ZONES> 2
 \t1\t2\t900\t4\t6\t0.5\t2\t0\t0\t1\t;
 """
 TRIPS = "<TOTAL OD FLOW> 2505.5\n<END OF METADATA>\nOrigin 1\n 1 : 5;  2 : 2500.5;\n"
-LINKS = "from,to,capacity,free_time,b,power\n1,3,1500,1.5,0.15,4\n3,2,1200.5,2.25,0.15,4\n1,2,900,6,0.5,2\n"
+LINKS = """from,to,capacity,free_time,b,power
+1,3,1500,1.5,0.15,4
+3,2,1200.5,2.25,0.15,4
+1,2,900,6,0.5,2
+"""
 DEMAND = "origin,destination,volume\n1,1,5\n1,2,2500.5\n"
 
 
@@ -240,7 +244,10 @@ def test_a_gzip_file_that_never_ends_is_refused(read, monkeypatch):
 
 
 GMNS = {
-    "node.csv": "node_id,zone_id,x_coord,y_coord\nWest Gate,A,0,0\nWest Lane,A,0,1\nmid,0,1,0\nend,B,2,0\nfar,,3,0\n",
+    "node.csv": (
+        "node_id,zone_id,x_coord,y_coord\n"
+        "West Gate,A,0,0\nWest Lane,A,0,1\nmid,0,1,0\nend,B,2,0\nfar,,3,0\n"
+    ),
     "link.csv": (
         "link_id,from_node_id,to_node_id,directed,dir_flag,length,free_speed,lanes,capacity,allowed_uses\n"
         "main st,West Gate,mid,,-1,3000,60,2,900,\n"
@@ -266,7 +273,8 @@ def test_gmns_by_its_specification(read):
     "names", ["VDF_alpha1,VDF_beta1,VDF_cap1,VDF_fftt1", "vdf_alpha,vdf_beta,VDF_cap,vdf_fftt"]
 )
 def test_gmns_delay_columns(read, names):
-    links = f"link_id,from_node_id,to_node_id,lanes,capacity,{names}\n1,West Gate,end,3,900,0.5,2,1000,4\n"
+    links = f"link_id,from_node_id,to_node_id,lanes,capacity,{names}\n"
+    links += "1,West Gate,end,3,900,0.5,2,1000,4\n"
     assert read(GMNS | {"link.csv": links}).cost(np.array([2000.0])).tolist() == [12]
 
 

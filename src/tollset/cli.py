@@ -65,7 +65,7 @@ def _main(
 
 
 def _import_pyomo_quickly() -> None:
-    """Pyomo loads parts of SciPy that take longer than a small solve. They can load on first use."""
+    """Pyomo loads parts of SciPy that take longer than a small solve. They can wait."""
     unused = [f"scipy.{part}" for part in ("stats", "integrate", "spatial")]
     if "scipy" not in sys.modules:
         import scipy  # noqa: F401

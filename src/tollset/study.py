@@ -73,7 +73,8 @@ class Study:
         if modes and modes.links is not None:
             modes = replace(modes, links=[network.link(a) for a in modes.links])
         travellers = Travellers(own, tolls_by_class, modes, elastic, route_choice)
-        travel = Travel(network, travellers, route_choice and listed_routes(network, route_choice))
+        listed = listed_routes(network, route_choice) if route_choice else None
+        travel = Travel(network, travellers, listed)
         self.model: Model = traffic_model(travel.connected())
         self._defaults = Settings()
         self._last: Answer | None = None

@@ -21,7 +21,7 @@ STYLES = {decimal: _written_with(decimal) for decimal in ".,"}
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks that these cells prove to be in use."""
-    found = set()
+    found: set[str] = set()
     for cell in cells:
         if "." in cell or "," in cell:
             fits = [mark for mark, style in STYLES.items() if style.fullmatch(cell)]

@@ -59,7 +59,7 @@ def read_excel(path: Path, reading: Reading, role: str, tests: list[IsHeader]) -
     """The sheet that is named for its role, or else the only one with a fitting header."""
     sheets = _sheets(path)
     named = [title for title in sheets if normal(title) in SHEETS[role]]
-    unclaimed = [t for t in sheets if not any(normal(t) in names for names in SHEETS.values())]
+    unclaimed = [t for t in sheets if not any(normal(t) in own for own in SHEETS.values())]
     for is_header in tests:
         found = {
             title: header
@@ -68,9 +68,9 @@ def read_excel(path: Path, reading: Reading, role: str, tests: list[IsHeader]) -
         }
         if len(found) > 1:
             raise InputError(f"{path}: sheets {listing(found)} could all hold the {role}")
-        for title, (start, header) in found.items():
+        for title, (start, names) in found.items():
             return table_of(
-                f"{path}, sheet {title}", header, sheets[title][start:], reading, place="row"
+                f"{path}, sheet {title}", names, sheets[title][start:], reading, place="row"
             )
     raise InputError(
         f"{path}: found no table of {role} in the sheets {listing(sheets)}. "

@@ -33,7 +33,7 @@ def _own_files(folder: Path) -> set[str]:
 
 
 def require_writable(folder: Path, names: Iterable[str] = RESULT_FILES) -> None:
-    """Refuse, before any work is done, a place where results would fail or overwrite other files."""
+    """Refuse, before any work, a place where results would fail or overwrite other files."""
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"{existing}: not a folder that can be written to")

@@ -32,7 +32,7 @@ def assemble(
     if not len(table):
         raise InputError(f"{table.source}: there are no links")
     require_within(table.source, "links", len(table))
-    ids = table.ids("link") if table.has("link") else list(range(1, len(table) + 1))
+    ids: list[Hashable] = table.ids("link") if table.has("link") else list(range(1, len(table) + 1))
     require_unique(table, ids, "link")
     node_ids = _node_ids(table, starts + ends, nodes)
     position = {node: n for n, node in enumerate(node_ids)}

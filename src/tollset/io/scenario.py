@@ -82,7 +82,8 @@ def validated(data: dict[str, Any], file: ScenarioFile) -> Scenario:
         elif fault["type"] == "missing":
             cause = f"'{key}' is missing"
         else:
-            cause = f"{key} = {fault['input']!r:.60}: {fault['msg'].replace('Input should', 'it should')}"
+            expected = fault["msg"].replace("Input should", "it should")
+            cause = f"{key} = {fault['input']!r:.60}: {expected}"
         raise InputError(f"{file.where(*keys)}: {cause}") from error
 
 

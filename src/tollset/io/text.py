@@ -75,7 +75,7 @@ def read_text(path: Path, reading: Reading) -> str:
 def _legacy(data: bytes, place: str, reading: Reading) -> str:
     if reading.encoding is None:
         reading.notes.append(
-            f"{place}: not UTF-8, so it was read as Windows-1252. If names look wrong, set encoding."
+            f"{place}: not UTF-8, so read as Windows-1252. If names look wrong, set encoding."
         )
     try:
         return data.decode(reading.encoding or "cp1252")

@@ -26,11 +26,12 @@ LINK_COLUMNS = [
     "toll",
     "type",
 ]
-TWO_WORDS = r"(?i)(?:(?:init|term|tail|head|from|to) node|free flow time|speed limit|link type|\S+)(?: ?\(.*?\))?"
-ENTRIES = re.compile(
-    r"(?:\s*+[1-9]\d{0,14}+\s*+:[ \t]*+(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?+(?:[ \t]*+;|(?=\s|$)))*+\s*",
-    re.ASCII,
-)
+# A column's name in a header that only spaces divide, with its unit in brackets.
+NAME = r"(?i)(?:(?:init|term|tail|head|from|to) node|free flow time|speed limit|link type|\S+)"
+UNIT = r"(?: ?\(.*?\))?"
+VOLUME = r"(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?+"
+ENTRY = rf"\s*+[1-9]\d{{0,14}}+\s*+:[ \t]*+{VOLUME}(?:[ \t]*+;|(?=\s|$))"
+ENTRIES = re.compile(rf"(?:{ENTRY})*+\s*", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def read_document(path: Path, reading: Reading) -> Document:
 
 def _names(line: str) -> list[str]:
     line = line.strip(" \t;~")
-    parts = re.split(r"\t|;", line) if re.search(r"\t|;", line) else re.findall(TWO_WORDS, line)
+    parts = re.split(r"\t|;", line) if re.search(r"\t|;", line) else re.findall(NAME + UNIT, line)
     return [part.strip() for part in parts if part.strip()]
 
 

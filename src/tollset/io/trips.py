@@ -10,7 +10,7 @@ from tollset.errors import InputError, listing
 from tollset.io import cells
 from tollset.io.limits import require_within
 from tollset.io.options import Reading
-from tollset.io.sources import holding, is_path, read_table
+from tollset.io.sources import holding, read_table
 from tollset.io.table import Table, as_text, table_of
 from tollset.network.arrays import Floats, Ints
 from tollset.network.demand import Demand
@@ -34,9 +34,10 @@ class Trips:
         lost = ~valid & (self.volume > 0)
         if lost.any() and not reading.drop_unknown_zones:
             ends = np.unique([self.origin[lost], self.destination[lost]])
+            strangers = [self.zones[z] for z in ends if index[z] < 0]
             raise InputError(
-                f"{self.where(int(lost.argmax()))}: {self.volume[lost].sum():,.10g} trips use zones "
-                f"that the network lacks: {listing(self.zones[z] for z in ends if index[z] < 0)}. "
+                f"{self.where(int(lost.argmax()))}: {self.volume[lost].sum():,.10g} trips use "
+                f"zones that the network lacks: {listing(strangers)}. "
                 "Mend the file, or set drop_unknown_zones to leave them out"
             )
         unknown = float(self.volume[lost].sum())
@@ -78,17 +79,12 @@ def read_trips_table(source: Any, reading: Reading, zones: list[Hashable]) -> Tr
     names = set(map(str, zones))
 
     def heads_matrix(row: list[str]) -> bool:
-        return (
-            len(row) > 1
-            and 2 * sum(c.removesuffix(".0") in names for c in row[1:])
-            >= len(list(filter(None, row[1:])))
-            > 0
-        )
+        filled = [cell.removesuffix(".0") for cell in row[1:] if cell]
+        return bool(filled) and 2 * sum(cell in names for cell in filled) >= len(filled)
 
     is_long = holding(reading, "origin", "destination")
-    if not is_path(source) and hasattr(source, "rename_axis"):
-        if all(as_text(name) in names for name in source.columns[:1]):
-            source = source.rename_axis(index="origin zone")
+    if hasattr(source, "rename_axis") and all(as_text(c) in names for c in source.columns[:1]):
+        source = source.rename_axis(index="origin zone")
     table = read_table(source, reading, "demand", is_long, heads_matrix)
     if is_long(table.header) or not heads_matrix(table.header):
         return long_trips(table)

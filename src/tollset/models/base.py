@@ -17,7 +17,7 @@ add `public_cost[a]`. Listed routes add `routes`, `route_flow[r]` and `route_tol
 
 from collections.abc import Hashable, Iterable, Mapping
 from math import isfinite
-from typing import Any
+from typing import Any, cast
 
 import pyomo.core as pyo
 
@@ -112,7 +112,7 @@ def per_link(model: Model, values: PerLink, links: Links = None) -> dict[Hashabl
         return dict.fromkeys(link_ids(model, links), checked(values))
     if links is not None:
         raise InputError("give the links either as a list or as the keys of the values, not both")
-    given = dict(values.items())
+    given = dict(cast(Mapping[LinkRef, float], values).items())
     return (
         dict(zip(link_ids(model, given), map(checked, given.values()), strict=True))
         if given

@@ -117,9 +117,8 @@ def pair_capacity(model: Model, pair: tuple[Any, Any], limit: PerLink, links: Li
 def _class(model: Model, name: str | None) -> str | None:
     names = [c.name for c in model.travel.classes]
     if name is not None and name not in names:
-        raise InputError(
-            f"there is no class '{name}': {suggestion(name, names) if names else 'the study has none'}"
-        )
+        hint = suggestion(name, names) if names else "the study has none"
+        raise InputError(f"there is no class '{name}': {hint}")
     return name
 
 

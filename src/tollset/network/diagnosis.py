@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from tollset.errors import listing
+from tollset.network.arrays import members
 from tollset.network.demand import Demand
 from tollset.network.network import Network
 from tollset.network.shortest import RouteFinder
@@ -23,9 +24,9 @@ def describe_demand(demand: Demand) -> str:
 
 
 def describe(network: Network) -> dict[str, str]:
-    demand, time = network.demand, network.delay.free_time
+    demand, time, closed = network.demand, network.delay.free_time, ~network.through
     return {
-        "Nodes": f"{len(network.node_ids):,}, of which {(~network.through).sum():,} may not be crossed",
+        "Nodes": f"{len(closed):,}, of which {closed.sum():,} may not be crossed",
         "Links": f"{len(time):,}, with {type(network.delay).__name__} delays",
         "Zones": f"{len(np.union1d(demand.origin, demand.destination)):,} with demand",
         "Demand": describe_demand(demand),
@@ -45,23 +46,14 @@ def _shape_warnings(network: Network) -> list[str]:
         np.bincount(ends, minlength=count) > 0 for ends in (network.tail, network.head)
     )
     starts, ends = np.zeros((2, count), bool)
-    starts[
-        network.zones.node[
-            np.isin(
-                np.repeat(np.arange(len(network.zones.ids)), np.diff(network.zones.start)),
-                network.demand.origin,
-            )
-        ]
-    ] = True
+    starts[network.zones.node[members(network.zones.start, np.unique(network.demand.origin))]] = (
+        True
+    )
     ends[network.graph.exit_node] = True
-    for nodes, fault in (
-        (entering & ~leaving & ~ends, "left"),
-        (leaving & ~entering & ~starts, "entered"),
-    ):
-        if nodes.any():
-            found.append(
-                f"Dead ends: node {listing(ids[n] for n in np.flatnonzero(nodes))} cannot be {fault}."
-            )
+    dead_ends = {"left": entering & ~leaving & ~ends, "entered": leaving & ~entering & ~starts}
+    for fault, nodes in dead_ends.items():
+        if names := listing(ids[n] for n in np.flatnonzero(nodes)):
+            found.append(f"Dead ends: node {names} cannot be {fault}.")
     roads = sparse.csr_array(
         (np.ones(len(network.tail)), (network.tail, network.head)), (count, count)
     )

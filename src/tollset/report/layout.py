@@ -13,7 +13,7 @@ def positions(network: Network) -> Floats:
     points = _layout(network) if network.coordinates is None else network.coordinates.copy()
     for _ in range(len(points)):
         # A node without coordinates goes next to a neighbour that has them.
-        placed = ~np.isnan(points).any(axis=1)
+        placed = np.isfinite(points.sum(axis=1))
         ends = np.append(network.tail, network.head), np.append(network.head, network.tail)
         if not (reach := placed[ends[0]] & ~placed[ends[1]]).any():
             break

@@ -63,7 +63,7 @@ class TollRanges:
 
 @dataclass(frozen=True, eq=False)
 class WhoPays:
-    """`payments` has a row for each toll point, class and OD pair, and `pairs` one for each pair."""
+    """`payments` has a row for each toll point, class and OD pair; `pairs` one for each pair."""
 
     payments: DataFrame
     pairs: DataFrame

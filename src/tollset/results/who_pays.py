@@ -24,30 +24,18 @@ def note(answer: Answer) -> str:
 def payments(answer: Answer, routes: Routes) -> Columns:
     """Flow and revenue by toll point, class and OD pair. Exempt classes pass without paying."""
     travel, points, count = answer.travel, answer.travel.toll_points, answer.travel.link_count
-    classes, passing = max(len(travel.classes), 1), routes.incidence()
-    group = routes.pair * classes + np.maximum(class_of_routes(travel, routes), 0)
-    vehicles = routes.flow / travel.pairs.unit[routes.pair]
-    by_group = sparse.csr_array(
-        (vehicles, (group, np.arange(len(routes)))),
-        (routes.graph.pair_count * classes, len(routes)),
-    )
-    tolled = np.flatnonzero(abs(answer.toll) > BOOTH)
-    # A point's loads: its own class's, or those of every class on its link.
-    loads: list[list[int]] = [
-        [count * (1 + k) + points.link[j] for k in range(classes) if points.layer[j] in (k, -1)]
-        if travel.classes
-        else [j]
-        for j in tolled
-    ]
-    select = sparse.csr_array(
-        (
-            np.ones(sum(map(len, loads))),
-            np.array([a for own in loads for a in own], int),
-            np.cumsum([0, *map(len, loads)]),
-        ),
-        (len(tolled), passing.shape[1]),
-    )
-    found = sparse.csr_array(select @ (by_group @ passing).T)
+    classes, tolled = max(len(travel.classes), 1), np.flatnonzero(abs(answer.toll) > BOOTH)
+    # Those who pass a point are its payers, and anyone exempt who shares its link.
+    passes = sparse.csr_array(points.payers[tolled] > 0, dtype=float)
+    for k, own in enumerate(travel.classes):
+        if own.exempt and points.layer[0] < 0:
+            passes += sparse.eye_array(
+                count, passes.shape[1], k=travel.class_loads(k).start, format="csr"
+            )[tolled]
+    group = routes.pair * classes + class_of_routes(travel, routes)
+    vehicles = routes.flow / travel.pairs.unit[routes.pair], (group, np.arange(len(routes)))
+    by_group = sparse.csr_array(vehicles, (routes.graph.pair_count * classes, len(routes)))
+    found = sparse.csr_array(passes @ (by_group @ routes.incidence()).T)
     found.sort_indices()
     entries = found.tocoo()
     point, (pair, layer) = tolled[entries.row], np.divmod(entries.col, classes)

@@ -24,7 +24,7 @@ MORE_FIGURES = {
 
 
 def amount(number: float) -> str:
-    return f"{number:,.0f}" if abs(number) >= 1e5 else f"{number + 0:,.6g}"
+    return f"{number:,.0f}" if abs(number) >= 1e5 else f"{round(number, 7) + 0:,.6g}"
 
 
 def headline(answer: Answer) -> str:
@@ -56,9 +56,8 @@ def facts(answer: Answer) -> dict[str, str]:
     ).size:
         changes = listing((f"{names[k]} by {answer.adjustment[k]:+,.6g}" for k in moved), 4)
         found["Adjusted"] = f"{changes} (norm {amount(summary['adjustment_norm'])})"
-    if summary["status"] == "tolls_insufficient":
-        if not goals["met"].all():
-            found["Missed"] = listing(names[~goals["met"]], 4)
+    if summary["status"] == "tolls_insufficient" and not goals["met"].all():
+        found["Missed"] = listing(names[~goals["met"]], 4)
     if summary["toll_shortfall"]:
         found["Shortfall"] = f"{amount(summary['toll_shortfall'])} of excess cost at the goal flow"
     found["Total cost"] = amount(summary["total_cost"])
@@ -67,9 +66,8 @@ def facts(answer: Answer) -> dict[str, str]:
         spread = " to ".join(
             dict.fromkeys(f"{toll:.4g}" for toll in (charged.min(), charged.max()))
         )
-        found["Tolls"] = (
-            f"{spread} on {summary['booths']:,} of {len(answer.toll):,} {'links' if len(answer.toll) == travel.link_count else 'toll points'}"
-        )
+        places = "links" if len(answer.toll) == travel.link_count else "toll points"
+        found["Tolls"] = f"{spread} on {summary['booths']:,} of {len(answer.toll):,} {places}"
         found["Revenue"] = amount(summary["revenue"])
     if summary["variables"]:
         found["Variables"] = listing(
@@ -121,7 +119,7 @@ def story(answer: Answer, cost_before: float) -> list[str]:
     if abs(saved) > 1e-7 * cost_before:
         lines.append(
             f"Travel time {'falls' if saved > 0 else 'rises'} by {amount(abs(saved))} "
-            f"({abs(saved) / cost_before:.2%}) against no tolls, to {found['Total cost']} in all, in "
-            "the network's units of cost."
+            f"({abs(saved) / cost_before:.2%}) against no tolls, to {found['Total cost']} in all, "
+            "in the network's units of cost."
         )
     return lines

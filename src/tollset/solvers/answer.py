@@ -55,7 +55,7 @@ class Answer:
     @property
     def felt(self) -> Tolled:
         """The costs that travellers face. A price `schedule` tilts the tolls of footnote 11."""
-        slope = self.schedule * self.scheduled
+        slope = np.where(self.scheduled, self.schedule, 0.0)
         return Tolled(self.costs, self.price - slope * self.goal_flow, slope)
 
     @property

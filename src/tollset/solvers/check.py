@@ -17,7 +17,7 @@ CONSERVED = 1e-9
 
 @dataclass(frozen=True)
 class Check:
-    """Conservation is relative to total demand, a violation to its limit, the rest to total cost."""
+    """Conservation is relative to total demand, a violation to its limit, the rest to cost."""
 
     conservation: float
     relative_gap: float

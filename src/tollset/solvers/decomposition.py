@@ -72,7 +72,7 @@ class Decomposition:
         return multipliers
 
     def drop_traces(self, share: float) -> bool:
-        """Move flows below this share of their pair's to its busiest route; say if there were any."""
+        """Move flows below this share of a pair's to its busiest route, and say if any moved."""
         routes = self.routes
         trace = np.where(routes.flow < share * routes.graph.demand[routes.pair], routes.flow, 0)
         if routes.graph.choice_count or not trace.any():

@@ -61,7 +61,7 @@ def _fit(routes: Routes, matrix: sparse.csr_array) -> Floats:
     """The flows of greatest entropy with the same `flow @ matrix` and the same pair totals."""
     _, first, pair = np.unique(routes.pair, return_index=True, return_inverse=True)
     matrix = sparse.csr_array(matrix - matrix[first[pair]])
-    target, demand = routes.flow @ matrix, np.bincount(pair, routes.flow)
+    target, demand = routes.flow @ matrix, np.bincount(pair, routes.flow).astype(float)
 
     def loading(weights: Floats) -> tuple[Floats, float]:
         z = matrix @ weights

@@ -21,7 +21,7 @@ from tollset.solvers.side_constraints import SideConstraints
 
 @dataclass(frozen=True, eq=False)
 class GoalFlow:
-    """f*, with multipliers for the goals as adjusted, and a `price` that makes it an equilibrium."""
+    """f*, with multipliers for the adjusted goals, and a `price` that makes it an equilibrium."""
 
     problem: FlowProblem
     accuracy: Accuracy

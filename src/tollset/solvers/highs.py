@@ -129,7 +129,9 @@ class Highs:
             self._highs.deleteRows(len(gone), np.array(gone, np.int32))
         added = [row for row in wanted if id(row) not in present]
         self._rows = [row for row in self._rows if id(row) in stays] + added
-        lower, upper, start, index, data = [], [], [], [], []
+        lower, upper, start = [], [], []
+        index: list[int] = []
+        data: list[float] = []
         for row in added:
             low, body, high = limits(row)
             constant, variables, weights = _linear(row, body)

@@ -35,7 +35,9 @@ class _OutOfTime(Exception):
 def lead(
     model: Model, objective: Any, assigner: Assigner, earlier: Answer | None, starts: int
 ) -> Answer:
-    follower = Follower(read_leader_problem(model, objective), assigner, earlier and earlier.start)
+    follower = Follower(
+        read_leader_problem(model, objective), assigner, earlier.start if earlier else None
+    )
     problem, variables = follower.problem, Variables(model)
     base = follower.respond(problem.initial)
     at_rest = {
@@ -168,7 +170,7 @@ class _Descent:
         )
 
     def _room(self, x: Floats, kind: str) -> tuple[Floats, sparse.csr_array]:
-        """The constraints of one kind as values that must be 0, or at least 0, and their partials."""
+        """The constraints of one kind as values that must be 0, or at least 0, with partials."""
         response, problem = self._at(x), self.problem
         values, rows = [], []
         for stated in [problem.rules, problem.goals][: 1 + self._holds_goals]:

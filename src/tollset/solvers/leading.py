@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from tollset.errors import InputError, ModelError
+from tollset.errors import InputError, ModelError, listing
 from tollset.models import leader
 from tollset.models.base import Model
 from tollset.network.arrays import Floats, Ints
@@ -144,7 +144,7 @@ def _objective(model: Model, objective: Any) -> tuple[str | None, Any]:
         return None, int(level.sense) * level.expr if hasattr(level, "sense") else level
     if not _leads(level):
         raise InputError(
-            f"with actions or queues, the objective is an expression or one of {', '.join(leader.NAMED)}"
+            f"with actions or queues, the objective is an expression or {listing(leader.NAMED)}"
         )
     expenses = [e for e in active(model.actions, pyo.Expression) if e.local_name == "expense"]
     return level, sum(expenses)

@@ -71,7 +71,7 @@ class Monitor(event.Listener):
 
     @contextmanager
     def running(self) -> Iterator["Monitor"]:
-        """While it runs, a first Ctrl-C stops the drivers after their round; a second one aborts."""
+        """Meanwhile, a first Ctrl-C stops the drivers after their round; a second one aborts."""
         with ExitStack() as stack:
             stack.enter_context(event.install_listener("numba:compiler_lock", self))
             # The matrices are small, and one thread rounds alike on every machine.

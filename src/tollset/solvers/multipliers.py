@@ -217,7 +217,7 @@ class MultiplierMethod:
         return bool(routes.flow[dear].sum() > self.accuracy.gap * trips)
 
     def _drop_idle_multipliers(self, at: _Point, slack: Floats, leeway: float) -> bool:
-        """Make (5.1d) exact, if the flows are an equilibrium without those small multipliers too."""
+        """Make (5.1d) exact, if the flows stay an equilibrium without the small multipliers."""
         kept = self.multipliers * (slack <= self.accuracy.violation * self.goals.scale)
         if (kept != self.multipliers).any() and self._priced(at, kept)[
             2

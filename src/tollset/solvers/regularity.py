@@ -63,7 +63,7 @@ def _on_cheapest_routes(graph: Graph, price: Floats, tolerance: float) -> Flags:
 
 
 def _can_carry_flow(graph: Graph, used: Flags, unused: Flags) -> bool:
-    """Whether origins can swap flow so that each unused arc gets some and no link's flow changes."""
+    """Whether origins can swap flow so that each unused arc gets some and no load changes."""
     origin, arc = np.nonzero(used | unused)
     columns, ones = np.arange(len(arc)), np.ones(len(arc))
     size = graph.origin_count * graph.node_count

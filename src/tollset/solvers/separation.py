@@ -52,7 +52,7 @@ class Separator:
         self._excused = np.sqrt(at.accuracy.gap) * self.trip_cost * 10
 
     def leave_room(self) -> None:
-        """Widen later rows a little more, so that rounding in f* cannot rule out a set of booths."""
+        """Widen later rows a little, so that rounding in f* cannot rule out a set of booths."""
         self.margin = 0.1 * self.at.accuracy.gap * self.trip_cost
 
     @property

@@ -21,7 +21,7 @@ NO_SUBSIDY = "no subsidies unless a lower bound allows them"
 
 
 class TollModel:
-    """Only the toll points in `links` can carry a toll. Unless `free`, tolls are tied to the goals by (4.1).
+    """Only the points in `links` can carry a toll. Unless `free`, (4.1) ties tolls to the goals.
 
     In an `elastic` model each rule of the policy may be broken, by the variables in `breaches`.
     """
@@ -42,7 +42,7 @@ class TollModel:
 
         m = self.model = pyo.ConcreteModel("tolls")
         m.network, ids = at.travel.network, [*at.travel.network.link_ids, None]
-        m.links = pyo.Set(initialize=[self._variables.toll_name(j) for j in self.links])
+        m.links = pyo.Set(initialize=[self._variables.toll_name(j) for j in self.links.tolist()])
         m.link_of = dict(zip(m.links, (ids[a] for a in points.link[self.links]), strict=True))
         m.flow = dict(zip(m.links, self.payers.tolist(), strict=True))
         m.toll = pyo.Var(m.links)

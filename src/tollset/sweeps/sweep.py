@@ -136,13 +136,12 @@ class _Chain:
     _pool: Executor | None = None
 
     def submit(self, job: bytes, points: list[Point]) -> Future[Any]:
-        if self.executor is None and self._pool is None:
+        executor = self.executor or self._pool
+        if executor is None:
             # HiGHS can hang in a forked process.
-            self._pool = ProcessPoolExecutor(1, get_context("spawn"))
+            executor = self._pool = ProcessPoolExecutor(1, get_context("spawn"))
         try:
-            return (self.executor or self._pool).submit(
-                solve_point, job, points[self.waiting[0]], self.earlier
-            )  # type: ignore[union-attr]
+            return executor.submit(solve_point, job, points[self.waiting[0]], self.earlier)
         except BrokenExecutor as error:
             failed: Future[Any] = Future()
             failed.set_exception(error)
