@@ -218,6 +218,19 @@ def test_bad_input_names_file_line_and_cause(read, name, old, new, message):
         read(files | {name: files[name].replace(old, new)})
 
 
+def test_what_takes_a_default_or_goes_unused_is_noted(read):
+    network = read(
+        {
+            "links.csv": LINKS.replace("0.5,2", ",2"),
+            "demand.csv": DEMAND.replace("\n1,2,", "\n1E+00,2,"),
+        }
+    )
+    assert (network.delay.b.tolist(), network.demand.volume.tolist()) == ([0.15] * 3, [2500.5])
+    assert network.notes[0].endswith("line 4: 1 blank cells of b, the first here, count as 0.15.")
+    with pytest.raises(InputError, match="no trips under the header"):
+        read({"demand.csv": "origin,destination,volume\n"})
+
+
 def test_all_demand_is_accounted_for(read):
     files = {"links.csv": LINKS, "demand.csv": DEMAND + "1,2,10\n2,1,7\n8,1,3\n"}
     with pytest.raises(InputError, match="lacks: 8.*drop_unknown_zones"):
@@ -262,6 +275,7 @@ GMNS = {
 
 def test_gmns_by_its_specification(read):
     network = read(GMNS)
+    assert any("no link touches node far" in note for note in network.notes)
     assert network.link_ids == ["main st", "b", "b:back", "c"]
     assert network.capacity.tolist() == [1800, 800, 800, 1800]
     assert network.delay.free_time == approx([3, 2, 2, 3])

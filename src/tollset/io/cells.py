@@ -37,7 +37,9 @@ def number(cell: str, decimal: str | None) -> float:
     for mark in decimal or ".,":
         if STYLES[mark].fullmatch(cell):
             return float(re.sub(rf"[^-+\deE{mark}]", "", cell).replace(",", "."))
-    hint = f" with '{decimal}' as the decimal mark" if re.fullmatch(r"[-+\d.,]+", cell) else ""
+    hint = (
+        f" with '{decimal}' as the decimal mark" if re.search(r"\d[.,]\d", cell, re.ASCII) else ""
+    )
     raise ValueError(f"is not a number{hint}")
 
 
@@ -45,7 +47,10 @@ def identifier(cell: str) -> Hashable:
     """An integer where the cell is plainly one, and otherwise its text."""
     if whole := re.fullmatch(r"(0|-?[1-9]\d{0,17})([.,]0{1,2}|[.,]0{4,})?", cell, re.ASCII):
         return int(whole[1])
-    if re.fullmatch(r"\d([.,]\d+)?[eE]\+\d+", cell):
-        raise ValueError("looks like an id that a spreadsheet has rounded")
+    if re.fullmatch(r"\d([.,]\d+)?[eE]\+\d+", cell, re.ASCII):
+        value = float(cell.replace(",", "."))
+        if value >= 1e5 or not value.is_integer():
+            raise ValueError("looks like an id that a spreadsheet has rounded")
+        return int(value)
     # Results put this mark before text that a spreadsheet would run.
     return unicodedata.normalize("NFC", re.sub(r"^'(?=[=+@-])", "", cell))

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from tollset.errors import InputError
+from tollset.io import units
 from tollset.io.columns import normal
 from tollset.io.options import Reading
 from tollset.io.sources import holding, read_table
@@ -38,6 +39,9 @@ def read_units(config: Path, reading: Reading) -> None:
     if len(table) > 1:
         raise InputError(f"{table.where(1)}: config.csv must have a single row")
     if len(table):
+        for field, size in ("long_length", units.metres), ("speed", units.metres_per_minute):
+            if (unit := table.text(field)[0]) and not (reading.length_unit and reading.speed_unit):
+                size(unit, table.where(0))
         reading.length_unit = reading.length_unit or table.text("long_length")[0] or None
         reading.speed_unit = reading.speed_unit or table.text("speed")[0] or None
 

@@ -64,7 +64,7 @@ def assemble(
         zones=zones,
         demand=demand,
         through=_through(table, node_ids, nodes, zones, demand, first_through),
-        coordinates=_coordinates(position, nodes),
+        coordinates=_coordinates(position, nodes, reading.notes),
         attributes=_attributes(table),
         notes=tuple(dict.fromkeys(reading.notes)),
     ).connected(reading.drop_unreachable)
@@ -77,6 +77,8 @@ def _node_ids(table: Table, mentioned: list[Hashable], nodes: Nodes | None) -> l
         if strays := [node for node in found if node not in listed]:
             cause = f"node {listing(strays)} is not in the table of nodes"
             table.fail(mentioned.index(strays[0]) % len(table), cause)
+        if idle := [node for node in nodes.ids if node not in found]:
+            table.reading.notes.append(f"{table.source}: no link touches node {listing(idle)}.")
         return nodes.ids
     spellings: dict[str, Hashable] = {}
     for node in found if any(isinstance(node, str) for node in found) else ():
@@ -111,12 +113,17 @@ def _through(
     return through
 
 
-def _coordinates(position: dict[Hashable, int], nodes: Nodes | None) -> Floats | None:
+def _coordinates(
+    position: dict[Hashable, int], nodes: Nodes | None, notes: list[str]
+) -> Floats | None:
     points = np.full((len(position), 2), np.nan)
     for node, point in zip(nodes.ids, nodes.coordinates, strict=True) if nodes else ():
         if node in position:
             points[position[node]] = point
-    return None if np.isnan(points).all() else points
+    unplaced = np.isnan(points.sum(axis=1))
+    if unplaced.any() and nodes is not None and (np.isfinite(points).any() or not nodes.ids):
+        notes.append(f"{unplaced.sum():,} nodes have no coordinates.")
+    return None if unplaced.all() else points
 
 
 def _attributes(table: Table) -> dict[str, Any]:

@@ -95,6 +95,17 @@ class Table:
         default = self.reading.defaults.get(field, default)
         if default is not None and not self.has(field):
             return np.full(len(self), default, float)
+        texts = self.text(field)
+        if (
+            isinstance(default, int | float)
+            and default > 0
+            and field not in self.reading.defaults
+            and "" in texts
+        ):
+            blanks = f"{texts.count(''):,} blank cells of {field}, the first here,"
+            self.reading.notes.append(
+                f"{self.where(texts.index(''))}: {blanks} count as {default:g}."
+            )
         return self.numbers_at(self.column(field), default, signed)
 
     def numbers_at(self, column: int, default: Any = None, signed: bool = False) -> Floats:

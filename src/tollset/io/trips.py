@@ -86,6 +86,8 @@ def read_trips_table(source: Any, reading: Reading, zones: list[Hashable]) -> Tr
     if hasattr(source, "rename_axis") and all(as_text(c) in names for c in source.columns[:1]):
         source = source.rename_axis(index="origin zone")
     table = read_table(source, reading, "demand", is_long, heads_matrix)
+    if is_path(source) and not len(table) and is_long(table.header):
+        raise InputError(f"{table.source}: there are no trips under the header")
     if is_long(table.header) or not heads_matrix(table.header):
         return long_trips(table)
     return _square(table)

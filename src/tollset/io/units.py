@@ -27,12 +27,12 @@ def _plain(unit: str) -> str:
 
 def metres(unit: str, where: str) -> float:
     if _plain(unit) not in METRES:
-        raise InputError(f"{where}: unknown length unit '{unit}': use {listing(METRES)}")
+        raise InputError(f"{where}: unknown length unit {unit!r}: use {listing(METRES)}")
     return METRES[_plain(unit)]
 
 
 def metres_per_minute(unit: str, where: str) -> float:
     length, _, time = _plain(unit).partition("/")
     if length not in METRES or time not in MINUTES:
-        raise InputError(f"{where}: unknown speed unit '{unit}': use km/h, mph, m/s or ft/min")
+        raise InputError(f"{where}: unknown speed unit {unit!r}: use km/h, mph, m/s or ft/min")
     return METRES[length] / MINUTES[time]
