@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
@@ -49,6 +50,25 @@ def test_the_status_follows_from_the_check_not_from_the_solver(nine, monkeypatch
     result = nine.solve()
     assert (result.status, result.summary["proven_optimal"]) == ("not_converged", False)
     assert not result.verify()
+
+
+def test_tolls_that_break_the_policy_are_no_answer(nine, monkeypatch):
+    nine.model.policy.ceiling = tollset.policies.bounds(nine.model, upper=7)
+    monkeypatch.setattr("tollset.solvers.toll_model.TollModel._add_rule", lambda *_: None)
+    result = nine.solve()
+    assert result.status == "not_converged"
+    assert "break policy.ceiling[6]" in result.summary["notes"][-1]
+
+
+@pytest.mark.parametrize(
+    "folder", sorted(Path(__file__).parent.glob("stored/*/*")), ids=lambda p: p.name
+)
+def test_stored_scenarios_and_results_still_open(folder):
+    stored = tollset.load(folder)
+    assert stored.summary["revenue"] == json.loads((folder / "summary.json").read_text())["revenue"]
+    assert stored.verify()
+    again = tollset.read_study(folder / "scenario.toml").solve(warm_start=stored)
+    assert again.summary["revenue"] == approx(stored.summary["revenue"], rel=1e-4)
 
 
 def test_a_time_limit_or_ctrl_c_keeps_the_last_iterate(nine):

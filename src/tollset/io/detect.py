@@ -10,6 +10,7 @@ from typing import Any
 from tollset.errors import InputError, listing, suggestion
 from tollset.io import excel, gmns, tntp
 from tollset.io.columns import ALIASES
+from tollset.io.fetch import catalogue
 from tollset.io.graphs import graph_tables
 from tollset.io.links import assemble
 from tollset.io.nodes import Nodes, nodes_of, read_geojson_points
@@ -51,7 +52,9 @@ def read_network(source: Any, **options: Any) -> Network:
 
     path = Path(source).expanduser()
     if not path.exists():
-        raise InputError(f"{path}: no such file or folder")
+        public = str(source) in catalogue()
+        advice = f"; tollset.fetch('{source}') downloads it and returns its folder" * public
+        raise InputError(f"{path}: no such file or folder{advice}")
     file = _find(path, "links") if path.is_dir() else path
     if file is None:
         raise InputError(

@@ -10,7 +10,7 @@ from tollset.errors import InputError, listing
 from tollset.io import cells
 from tollset.io.limits import require_within
 from tollset.io.options import Reading
-from tollset.io.sources import holding, read_table
+from tollset.io.sources import holding, is_path, read_table
 from tollset.io.table import Table, as_text, table_of
 from tollset.network.arrays import Floats, Ints
 from tollset.network.demand import Demand

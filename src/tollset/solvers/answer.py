@@ -84,8 +84,16 @@ def conclude(at: GoalFlow, tolls: Tolls | None, assigner: Assigner, schedule: fl
     if tolls and not found:
         monitor.note(f"No permitted tolls were found: {monitor.stop_reason}.")
 
+    if broken := tolls and tolls.broken:
+        monitor.note(f"The solver's tolls break {listing(broken)}.")
+
     verdict = check(costs, at.goals, routes, flow, toll, multipliers)
-    valid = at.converged and bool(found or not tolls) and verdict.is_equilibrium(accuracy)
+    valid = (
+        at.converged
+        and bool(found or not tolls)
+        and not broken
+        and verdict.is_equilibrium(accuracy)
+    )
     if valid and insufficient:
         status = "tolls_insufficient"
         monitor.note(

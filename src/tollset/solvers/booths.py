@@ -98,7 +98,6 @@ class BoothSearch:
         """Reweighted least absolute tolls, restarted with a few of the open booths priced out."""
         count, monitor = len(self.booths), self.search.monitor
         patience, deadline = min(count * count // 4, 1500), monitor.remaining / 3
-        floor = 0.02 * self.search.separator.trip_cost
         price, opened, idle = self.price + 1e-6, np.ones(count, bool), 0
         with self._relaxed():
             if self._least_weighted(price / self.reach, valid=True) is None:
@@ -108,15 +107,7 @@ class BoothSearch:
             idle += 1
             weight = price * np.where(opened, 0.05, 1) * self.random.lognormal(0, 0.7, count)
             weight[opened & (self.random.random(count) < 4 / max(opened.sum(), 8))] *= 200
-            with self._relaxed():
-                size = self._least_weighted(weight, valid=False)
-                for valid in False, True:
-                    if size is not None and (
-                        not valid or self._need(size) <= self.cost + price.mean()
-                    ):
-                        size = self._least_weighted(price / (size + floor), valid)
-                    else:
-                        size = None
+            size = self._sparse_tolls(weight, price)
             if size is None:
                 if not monitor.remaining:
                     return
@@ -126,6 +117,17 @@ class BoothSearch:
             if self._need(size) < self.cost - 1e-9 and self._settle(size > NO_TOLL):
                 self.search.record("heuristic", self.cost)
                 idle = 0
+
+    def _sparse_tolls(self, weight: Floats, price: Floats) -> Floats | None:
+        """Two more steps price out small tolls. Only promising ones are checked against T."""
+        floor = 0.02 * self.search.separator.trip_cost
+        with self._relaxed():
+            size = self._least_weighted(weight, valid=False)
+            if size is not None:
+                size = self._least_weighted(price / (size + floor), valid=False)
+            if size is None or self._need(size) > self.cost + price.mean():
+                return None
+            return self._least_weighted(price / (size + floor), valid=True)
 
     def _need(self, size: Floats) -> float:
         return float(self.price @ (size > NO_TOLL))

@@ -21,7 +21,10 @@ from tollset.solvers.side_constraints import SideConstraints
 
 @dataclass(frozen=True, eq=False)
 class GoalFlow:
-    """f*, with multipliers for the adjusted goals, and a `price` that makes it an equilibrium."""
+    """f*, with multipliers for the adjusted goals, and a `price` that makes it an equilibrium.
+
+    That price is `marginal` if it is the gradient of an objective over flows, less the costs.
+    """
 
     problem: FlowProblem
     accuracy: Accuracy
@@ -34,6 +37,7 @@ class GoalFlow:
     adjustment_bound: float
     converged: bool
     local: bool
+    marginal: bool
 
     @property
     def travel(self) -> Travel:
@@ -111,6 +115,7 @@ class _FirstStage:
             ending = self._restart(pricing=None)
         if ending is not Ending.CONVERGED:
             self.assigner.give_up(dsd)
+        convex = self._is_convex()
         return GoalFlow(
             problem=problem,
             accuracy=self.assigner.accuracy,
@@ -120,9 +125,10 @@ class _FirstStage:
             multipliers=self.method.multipliers[: len(goals)],
             price=self._price(),
             adjustment=self.adjustment.amount,
-            adjustment_bound=self.adjustment.bound,
+            adjustment_bound=self.adjustment.bound if convex else 0,
             converged=ending is Ending.CONVERGED,
-            local=self._is_local() or not self.adjustment.least,
+            local=not convex or not self.adjustment.least,
+            marginal=problem.optimum is not None and self.method.costs is not problem.costs,
         )
 
     def _price(self) -> Floats:
@@ -179,10 +185,10 @@ class _FirstStage:
             costs=problem.costs, goals=goals, stage="targets", pricing=self.pricing
         )
 
-    def _is_local(self) -> bool:
+    def _is_convex(self) -> bool:
         goals, optimum = self.problem.goals, self.problem.optimum
         if not goals.functions.nonlinear.any() and optimum is None:
-            return False
+            return True
         points = spread(self.dsd.flow, float(self.dsd.finder.graph.demand.sum()))
         faulty = not_convex(goals.functions, goals.lower, goals.upper, points)
         names = [goals.names[k] for k in np.flatnonzero(faulty)]
@@ -193,6 +199,6 @@ class _FirstStage:
             names.append("the objective over flows")
         if names:
             self.monitor.note(
-                f"Not convex: {listing(names)}. The result is local; others may be better."
+                f"Not convex: {listing(names)}. The result, and any adjustment, is only local."
             )
-        return bool(names)
+        return not names

@@ -21,7 +21,9 @@ from tollset.solvers.monitor import Monitor
 from tollset.solvers.side_constraints import SideConstraints, steepness
 
 # Penalties are multiples of the network's typical curvature.
-GROWTH, TOP_LEVEL, WARM_LEVEL = 3.0, 1e6, 1e4
+GROWTH, WARM_LEVEL = 3.0, 1e4
+# They pass the top level only while the violation refuses to fall.
+TOP_LEVEL, UTMOST_LEVEL = 1e6, 1e12
 # They grow only while the excess cost is within this factor of what the goals' errors cost.
 BALANCE = 5
 # Each master solve cuts the error to this share.
@@ -112,62 +114,73 @@ class MultiplierMethod:
 
     def run(self, known_attainable: bool = False) -> Ending:
         goals, dsd, accuracy = self.goals, self.decomposition, self.accuracy
-        closely = min(accuracy.violation, accuracy.gap * 10)
-        progress, feasibility, polished, ceiling = Stall(0.9), Stall(0.5), 0, TOP_LEVEL
-        estimate, accelerator, swept = self.multipliers, Anderson(), False
+        progress, feasibility, ceiling = Stall(0.9), Stall(0.5), TOP_LEVEL
+        estimate, accelerator = self.multipliers, Anderson()
+        self._polished, self._swept = 0, not self.for_tolls
         while True:
             at = self._point()
             if self.pricing is not None and self._beyond_tolls(at):
                 return Ending.BEYOND_TOLLS if known_attainable else Ending.GOALS_IN_DOUBT
-            stuck = feasibility.after(at.violation) if at.violation > closely else 0
+            stuck = feasibility.after(at.violation) if at.violation > self._closely else 0
             suspect = stuck >= SUSPICION and self.level >= TOP_LEVEL
             if stuck and not known_attainable and (suspect or self._disproved(at)):
                 return Ending.GOALS_IN_DOUBT
 
             price, cheapest, excess = self._priced(at, self.multipliers)
-            slack = goals.slack(at.values, self.multipliers)
-            mismatch = inner(abs(self.multipliers), slack)
+            mismatch = inner(abs(self.multipliers), goals.slack(at.values, self.multipliers))
             gap = max(excess, mismatch) / at.total
             self.monitor.record(
                 self.stage, gap=excess / at.total, violation=at.violation, routes=len(dsd.routes)
             )
             # Where the last digit will not come, the accuracy that was promised will do.
-            leeway = self.leeway if progress.rounds > SUSPICION else 1
-            accurate = gap <= leeway * accuracy.gap and at.violation <= accuracy.violation
-            if accurate and dsd.stop_circling():
-                progress = Stall(0.9)
-                continue
-            if accurate:
-                polished += 1
-                finished = polished > POLISH or not self.monitor.remaining
-                if finished or (at.violation <= closely and not self._stale(at, price, cheapest)):
-                    if self.for_tolls and not swept and self.monitor.remaining:
-                        swept = True
-                        if dsd.drop_traces(closely):
-                            continue
-                    if self._drop_idle_multipliers(at, slack, leeway):
+            enough = accuracy.gap * (self.leeway if progress.rounds > SUSPICION else 1)
+            if gap <= enough and at.violation <= accuracy.violation:
+                if dsd.stop_circling():
+                    progress = Stall(0.9)
+                    continue
+                if self._is_polished(at, price, cheapest):
+                    if self._sweep():
+                        continue
+                    if self._drop_idle_multipliers(at, enough):
                         return Ending.CONVERGED
                     cheapest = dsd.finder.search(price)
             if not self.monitor.remaining:
                 return Ending.STOPPED
-            if progress.after(max(gap, at.violation * accuracy.gap / closely)) > PATIENCE:
+            if progress.after(max(gap, at.violation * accuracy.gap / self._closely)) > PATIENCE:
                 if cheapest.doubt or not dsd.circles.allowed:
                     self.monitor.note(CYCLES_NOTE)
                 return Ending.STALLED
 
-            dsd.generate(price, cheapest, len(goals) > 0)
+            dsd.generate(price, cheapest, keep_near=len(goals) > 0)
             error = max(excess - cheapest.doubt * float(dsd.finder.graph.demand.sum()), mismatch)
             least = at.total * (0.1 * accuracy.gap if gap > accuracy.gap else 1e-14)
-            if self.pricing is None:
-                self._update(at, self.costs, error, mismatch, least)
-            else:
-                gradient = estimate @ at.jacobian
-                self._update(
-                    at, Tolled(self.costs, self.paid(gradient) - gradient), error, mismatch, least
-                )
+            self._update(at, self._felt(estimate @ at.jacobian), error, mismatch, least)
+            if self.pricing is not None:
                 estimate = accelerator.after(estimate, self.multipliers)
-            ceiling = min(ceiling * (GROWTH if stuck >= 2 and self.level > ceiling else 1), 1e12)
+            if stuck >= 2 and self.level > ceiling:
+                ceiling = min(ceiling * GROWTH, UTMOST_LEVEL)
             self.level = min(self.level, ceiling)
+
+    @property
+    def _closely(self) -> float:
+        """The violation to aim for, well inside the one that is promised."""
+        return min(self.accuracy.violation, 10 * self.accuracy.gap)
+
+    def _felt(self, gradient: Floats) -> Costs:
+        if self.pricing is None:
+            return self.costs
+        return Tolled(self.costs, self.paid(gradient) - gradient)
+
+    def _is_polished(self, at: _Point, price: Floats, cheapest: Cheapest) -> bool:
+        self._polished += 1
+        if self._polished > POLISH or not self.monitor.remaining:
+            return True
+        return at.violation <= self._closely and not self._stale(at, price, cheapest)
+
+    def _sweep(self) -> bool:
+        """Once, clear the traces off routes that should be empty, and say if there were any."""
+        swept, self._swept = self._swept or not self.monitor.remaining, True
+        return not swept and self.decomposition.drop_traces(self._closely)
 
     def _beyond_tolls(self, at: _Point) -> bool:
         """Whether the tolls have grown far past any cost without meeting the goals."""
@@ -216,13 +229,14 @@ class MultiplierMethod:
         dear = excess > 0.3 * np.sqrt(self.accuracy.gap) * at.total / trips
         return bool(routes.flow[dear].sum() > self.accuracy.gap * trips)
 
-    def _drop_idle_multipliers(self, at: _Point, slack: Floats, leeway: float) -> bool:
+    def _drop_idle_multipliers(self, at: _Point, gap: float) -> bool:
         """Make (5.1d) exact, if the flows stay an equilibrium without the small multipliers."""
+        slack = self.goals.slack(at.values, self.multipliers)
         kept = self.multipliers * (slack <= self.accuracy.violation * self.goals.scale)
-        if (kept != self.multipliers).any() and self._priced(at, kept)[
-            2
-        ] > leeway * self.accuracy.gap * at.total:
-            return False
+        if (kept != self.multipliers).any():
+            *_, excess = self._priced(at, kept)
+            if excess > gap * at.total:
+                return False
         self.multipliers = kept
         return True
 

@@ -1,15 +1,17 @@
 """Read the set P and the toll objectives from a modeller's Pyomo model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.expr.visitor import identify_variables, replace_expressions
 
 from tollset.errors import InputError, ModelError, suggestion
 from tollset.models import objectives
 from tollset.models.base import Model
+from tollset.network.arrays import Floats
 from tollset.solvers.equilibrium import GoalFlow
 from tollset.solvers.plain import Assigner, Start
 from tollset.solvers.reading import active, bounds, limits
@@ -17,6 +19,8 @@ from tollset.solvers.variables import TOLLS, Variables
 
 # These two are the tolls that the first stage found, or the nearest that the policy permits.
 REFERENCE_TOLLS = ("multipliers", "marginal_cost")
+# How closely a rule must hold, relative to the numbers in it.
+HELD = 1e-6
 
 
 @dataclass(frozen=True)
@@ -117,3 +121,36 @@ def _objective(level: Any, has_optimum: bool) -> Any:
         names = [*objectives.NAMED, *REFERENCE_TOLLS]
         raise InputError(f"there is no objective '{level}': {suggestion(level, names)}")
     return objectives.NAMED[level]
+
+
+def broken_rules(
+    policy: Policy, at: GoalFlow, toll: Floats, extras: Mapping[str, float | None]
+) -> list[str]:
+    """The rules that these tolls break, judged on the modeller's own expressions."""
+    variables, broken = Variables(policy.model), []
+
+    def number(variable: Any) -> float:
+        if (point := variables.point(variable)) is not None:
+            return float(toll[point])
+        if (load := variables.load(variable)) is not None:
+            return float(sum(weight * at.flow[j] for j, weight in load.items()))
+        return float((variable.value if variable.fixed else extras.get(variable.name)) or 0)
+
+    for rule in policy.rules:
+        numbers = {id(variable): number(variable) for variable in identify_variables(rule.body)}
+        value = numbers.get(id(rule.body))
+        if value is None:
+            value = pyo.value(
+                replace_expressions(rule.body, numbers, remove_named_expressions=True)
+            )
+        # A sum of tolls times flows is as large as its terms, even where they cancel.
+        size = max(1, abs(value), sum(map(abs, numbers.values())))
+        if not rule.lower - HELD * size <= value <= rule.upper + HELD * size:
+            broken.append(str(rule.owner))
+    if policy.caps:
+        price = at.problem.costs.cost(at.flow) + at.travel.toll_points.charge @ toll
+        least = at.travel.finder().search(price).least
+        broken += [
+            str(c.owner) for c in policy.caps if (least > c.limit + HELD * (1 + abs(c.limit))).any()
+        ]
+    return broken

@@ -18,7 +18,7 @@ from tollset.solvers.cutting import Candidate, CuttingPlanes
 from tollset.solvers.equilibrium import GoalFlow
 from tollset.solvers.functions import Functions
 from tollset.solvers.monitor import Monitor
-from tollset.solvers.policy import Policy
+from tollset.solvers.policy import Policy, broken_rules
 from tollset.solvers.separation import Separator
 from tollset.solvers.shortfall import LeastExcess, WithinPolicy, blame, require_permitted_tolls
 from tollset.solvers.toll_model import TollModel
@@ -40,6 +40,7 @@ class Tolls:
     proven: bool = False
     shortfall: float | None = None
     blame: dict[str, float] = field(default_factory=dict)
+    broken: list[str] = field(default_factory=list)
 
 
 class TollOptimiser:
@@ -69,14 +70,26 @@ class TollOptimiser:
         return TollOptimiser(self.at, self.policy.only([]), *choices)
 
     def solve(self, levels: list[Any]) -> Tolls:
+        if not self.at.marginal and any(
+            isinstance(v, str) and v == "marginal_cost" for v in levels
+        ):
+            raise ModelError(
+                "marginal-cost tolls need the system optimum on all links, and with classes, "
+                "tolls by class without exemptions"
+            )
         if any(getattr(level, "needs_bounds", False) for level in levels):
             self.separator.leave_room()
         outcome = self.phase_one()
         if outcome.stopped:
             return Tolls(None)
-        if not outcome.has_solution:
-            return self._nearest_permitted(levels)
-        return self._phase_two(self.search, levels)
+        if outcome.has_solution:
+            tolls = self._phase_two(self.search, levels)
+        else:
+            tolls = self._nearest_permitted(levels)
+        if tolls.found is None:
+            return tolls
+        broken = broken_rules(self.policy, self.at, tolls.found.toll, tolls.found.extras)
+        return replace(tolls, broken=broken)
 
     def phase_one(self) -> Outcome:
         """A point of P ∩ T: the first stage's tolls if they are permitted, or else the nearest."""
