@@ -38,7 +38,8 @@ def least_norm(network, rows, limits, equal=False):
     slack = np.eye(len(rows))[:, : 0 if equal else None]
     heavy = 1e5 * np.hstack([gamma.T, np.zeros((gamma.shape[1], slack.shape[1]))])
     matrix = np.vstack([np.hstack([rows @ delta.T, slack]), heavy])
-    return nnls(matrix, np.append(limits, 1e5 * network.demand.volume), maxiter=10**5)[1]
+    wanted = np.append(limits, 1e5 * network.demand.volume)
+    return np.linalg.norm(matrix @ nnls(matrix, wanted, maxiter=10**5)[0] - wanted)
 
 
 @given(seeds, st.floats(0.3, 1.2))

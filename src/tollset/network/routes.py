@@ -70,6 +70,10 @@ class Routes:
         _choose_lowest(self.pair, values, choice)
         return choice
 
+    def busiest(self) -> Ints:
+        """For each pair, its route with the most flow. Staying at home counts only if all do."""
+        return self.lowest(-np.where(np.diff(self.start) > 0, self.flow, 1e-300 * (self.flow > 0)))
+
     def incidence(self) -> sparse.csr_array:
         """The transpose of the paper's Δ: a row per route, a column per load."""
         entries = np.ones(len(self.arcs)), self.arcs.astype(np.int64), self.start.copy()

@@ -107,6 +107,7 @@ def grow_trees(
                 if label < distance[head[a]]:
                     distance[head[a]], arrival[head[a]] = label, a
                     waiting = _push(keys, nodes, waiting, label, head[a])
+        mended = waiting
         while waiting:
             key, node = keys[0], nodes[0]
             waiting = _pop(keys, nodes, waiting)
@@ -121,7 +122,8 @@ def grow_trees(
                 if label < distance[head[a]]:
                     distance[head[a]], arrival[head[a]] = label, a
                     waiting = _push(keys, nodes, waiting, label, head[a])
-        if known > 2:
+        # An order that left little to mend is good for another search.
+        if known > 2 and mended > known // 200:
             _sort_roughly(order[:known], distance, bucket, count, old)
         for pair in range(pair_start[origin], pair_start[origin + 1]):
             least[pair], best_exit[pair] = np.inf, exit_start[pair]

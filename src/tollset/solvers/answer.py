@@ -79,7 +79,10 @@ def conclude(at: GoalFlow, tolls: Tolls | None, assigner: Assigner, schedule: fl
     insufficient = tolls is not None and tolls.shortfall is not None
     if insufficient:
         felt, start = Tolled(costs, points.charge @ toll), Start(at.travel, routes)
-        real = replace(assigner, accuracy=accuracy).assign(costs, felt, "real equilibrium", start)
+        with monitor.unlimited():
+            real = replace(assigner, accuracy=accuracy).assign(
+                costs, felt, "real equilibrium", start
+            )
         routes, flow = real.routes, real.flow
     if tolls and not found:
         monitor.note(f"No permitted tolls were found: {monitor.stop_reason}.")

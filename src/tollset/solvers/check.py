@@ -86,7 +86,7 @@ def unenforced(
     nudge = tie * flat * push / (abs(push).max() or 1)
     cheapest = travel.finder().search(price - nudge, enumerate_if_needed=False)
     routes = routes.merge(cheapest.trace(np.arange(routes.graph.pair_count)), routes.flow > 0)
-    busiest = routes.lowest(-routes.flow)[routes.pair]
+    busiest = routes.busiest()[routes.pair]
     first, _ = distinct(routes.key - routes.key[busiest])
     shifts = differences(routes, routes, whole_spans(routes, first, routes, busiest[first]))
     free = shifts[(abs(shifts) @ ~flat == 0) & (abs(shifts @ price) <= 100 * tie)]

@@ -15,13 +15,17 @@ from tollset.network.routes import Routes
 class Circles:
     """In the master they are the routes of one more pair, whose first route is to stay at home."""
 
-    def __init__(self, allowed: bool = True) -> None:
-        self.allowed = allowed
+    def __init__(self) -> None:
+        self.allowed = True
+        self.worst: tuple[int, ...] | None = None
         self._flow: dict[tuple[int, ...], float] = {}
 
     @property
     def carry_flow(self) -> bool:
         return any(self._flow.values())
+
+    def forbid(self) -> None:
+        self.allowed, self._flow = False, {}
 
     def add(self, cycles: list[Ints]) -> None:
         for cycle in cycles if self.allowed else ():
@@ -43,4 +47,6 @@ class Circles:
     def parted(self, solved: Routes, routes: Routes) -> Routes:
         """The real routes with their flows in a solution of the joined ones."""
         self._flow = dict(zip(self._flow, solved.flow[len(routes) + 1 :].tolist(), strict=True))
+        if self.carry_flow:
+            self.worst = max(self._flow, key=self._flow.__getitem__)
         return routes.carrying(solved.flow[: len(routes)])

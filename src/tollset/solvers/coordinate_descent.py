@@ -16,7 +16,7 @@ Rows = tuple[Ints, Ints, Floats]
 
 
 def descend(problem: ShiftProblem, tolerance: float, sweeps: int) -> tuple[Floats, Floats, bool]:
-    """The shifts, the goals' multipliers, and whether they are good enough."""
+    """The shifts, the goals' multipliers, and whether a sweep found them good enough."""
     quadratic = problem.quadratic
     shift, multipliers = np.zeros(len(problem.lower)), quadratic.multipliers(0.0)
     goals = quadratic.below, quadratic.above, quadratic.penalty
@@ -56,7 +56,7 @@ def _sweep(
     curvature, cost = links
     below, above, penalty, value, multiplier = goals
     active, count, complete = np.empty(len(shift), np.uint32), 0, True
-    for _ in range(most):
+    for sweep in range(most):
         # Between complete sweeps, shifts that rest on a bound are passed over.
         excess, kept = 0.0, 0
         for slot in range(len(shift) if complete else count):
@@ -94,5 +94,5 @@ def _sweep(
                 multiplier[k] = penalty[k] * (value[k] - min(max(value[k], below[k]), above[k]))
         if complete and excess <= tolerance:
             return True
-        count, complete = kept, excess <= tolerance or _ % 8 == 7
+        count, complete = kept, excess <= tolerance or sweep % 8 == 7
     return False

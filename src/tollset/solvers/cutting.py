@@ -109,12 +109,11 @@ class CuttingPlanes:
                 self.bound = outcome.bound
             if not outcome.has_solution:
                 return outcome
-            toll = self.stage.tolls()
+            toll, found = self.stage.tolls(), self.value() if phase else None
             valid = not self.separate(toll)
             if phase and not valid:
                 self._drop_slack_cuts(toll)
             if phase:
-                found = self.value()
                 self.bound = self.bound if outcome.stopped else found
                 self.record(phase, found if valid else incumbent)
             if valid:

@@ -87,5 +87,6 @@ class Decomposition:
         """If any flow circles, take it off for good and say so."""
         if not self.circles.carry_flow:
             return False
-        self.circles, self.flow = Circles(allowed=False), self.routes.loads()
+        self.circles.forbid()
+        self.flow = self.routes.loads()
         return True

@@ -114,7 +114,7 @@ class _FirstStage:
             self.monitor.note("The goals need exempt traffic to change, which tolls cannot do.")
             ending = self._restart(pricing=None)
         if ending is not Ending.CONVERGED:
-            self.assigner.give_up(dsd)
+            self.assigner.give_up(dsd, problem.costs.travel)
         convex = self._is_convex()
         return GoalFlow(
             problem=problem,
@@ -153,6 +153,7 @@ class _FirstStage:
                 f"cannot be below {found.bound:.6g}."
             )
         if not found.least and not (found.bound > 0 and monitor.remaining):
+            self.adjustment = replace(found, amount=found.amount * (found.bound > 0))
             return Ending.STALLED
         # A curved goal that only touches F has no multiplier, so it gets a hair of room.
         hair = goals.functions.nonlinear * goals.scale * method.accuracy.violation

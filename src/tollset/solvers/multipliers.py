@@ -37,11 +37,6 @@ POLISH = 3
 # Tolls of this many times the dearest link's cost have moved everyone whom tolls can move.
 BOUNDLESS = 1e5
 
-CYCLES_NOTE = (
-    "The goals call for subsidies that would pay travellers to drive in circles, and the network "
-    "is too large to list every route."
-)
-
 
 @dataclass(frozen=True)
 class Accuracy:
@@ -123,7 +118,8 @@ class MultiplierMethod:
                 return Ending.BEYOND_TOLLS if known_attainable else Ending.GOALS_IN_DOUBT
             stuck = feasibility.after(at.violation) if at.violation > self._closely else 0
             suspect = stuck >= SUSPICION and self.level >= TOP_LEVEL
-            if stuck and not known_attainable and (suspect or self._disproved(at)):
+            doubtful = stuck and not known_attainable and dsd.circles.allowed
+            if doubtful and (suspect or self._disproved(at)):
                 return Ending.GOALS_IN_DOUBT
 
             price, cheapest, excess = self._priced(at, self.multipliers)
@@ -146,9 +142,8 @@ class MultiplierMethod:
                     cheapest = dsd.finder.search(price)
             if not self.monitor.remaining:
                 return Ending.STOPPED
-            if progress.after(max(gap, at.violation * accuracy.gap / self._closely)) > PATIENCE:
-                if cheapest.doubt or not dsd.circles.allowed:
-                    self.monitor.note(CYCLES_NOTE)
+            idle = progress.after(max(gap, at.violation * accuracy.gap / self._closely))
+            if idle > (PATIENCE if dsd.circles.allowed else SUSPICION):
                 return Ending.STALLED
 
             dsd.generate(price, cheapest, keep_near=len(goals) > 0)
@@ -211,10 +206,13 @@ class MultiplierMethod:
         total = total_cost(self.costs, at.flow)
         penalty = self.level * total / inner(at.flow, at.flow) / steep**2
         strain = inner(missed, np.minimum(penalty * missed, total / at.flow.sum() / steep))
+        # Those who stay at home add to the excess cost, but the master cannot move them all.
+        trips = self.yardstick.travel.fixed_graph.demand.sum()
+        travelling = trips / self.decomposition.finder.graph.demand.sum()
         self.multipliers = self.decomposition.equilibrate(
             Lagrangian(costs, self.goals, self.multipliers, penalty),
             self.multipliers,
-            max(REDUCTION * max(error, strain), least_tolerance),
+            max(REDUCTION * max(error, strain), least_tolerance) * travelling,
         )
         # Penalties that outrun route generation only make the multipliers swing.
         if error <= BALANCE * max(mismatch, strain):
@@ -243,7 +241,8 @@ class MultiplierMethod:
     def _disproved(self, at: _Point) -> bool:
         """Whether the goals, added up by their multipliers, exclude every flow (Farkas)."""
         finder, goals, weights = self.decomposition.finder, self.goals, self.multipliers
-        limit = np.where(weights > 0, goals.upper, np.where(weights < 0, goals.lower, at.values))
         price = weights @ at.jacobian
         saving = inner(price, at.flow) - finder.search(price).total(finder.graph.demand)
-        return inner(weights, at.values - limit) - saving > 1e-9 * inner(abs(price), at.flow)
+        return inner(weights, goals.past(at.values, weights)) - saving > 1e-9 * inner(
+            abs(price), at.flow
+        )

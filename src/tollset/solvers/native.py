@@ -11,8 +11,9 @@ from tollset.solvers.lagrangian import Quadratic
 from tollset.solvers.newton import Step
 from tollset.solvers.shifts import ShiftProblem, shifted
 
-# With goals, the interior-point method takes over where these sweeps do not suffice.
-SWEEPS = 150
+# The interior-point method takes over where these sweeps do not suffice: with goals always, and
+# otherwise if they leave this share of the excess cost.
+SWEEPS, STALLED = 150, 0.5
 # The interior-point method takes this many shifts for each link, at most.
 WORKING_SET = 2.5
 # A shift is rigid if its whole range would change its cost by this many link costs.
@@ -28,7 +29,7 @@ class NativeMaster:
 
     def __init__(self, routes: Routes) -> None:
         self._routes = routes
-        busiest = routes.lowest(-routes.flow)[routes.pair]
+        busiest = routes.busiest()[routes.pair]
         self._route = np.flatnonzero(busiest != np.arange(len(routes)))
         self._busiest = busiest[self._route]
         key = routes.key[self._route] - routes.key[self._busiest]
@@ -63,7 +64,8 @@ class NativeMaster:
         start = self.excess(quadratic.cost + multipliers @ quadratic.rows)
         tolerance = max(tolerance, 0.02 * start)
         shift, found, converged = descend(problem, tolerance, SWEEPS)
-        if not converged and len(multipliers):
+        stalled = problem.excess(shift, found) > max(STALLED * start, 2 * tolerance)
+        if stalled or (len(multipliers) and not converged):
             shift, found = _finish(problem, shift, multipliers, tolerance)
         self._proposal = shift
         return Step(shift @ self._matrix, found)

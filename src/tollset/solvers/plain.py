@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tollset.errors import InputError, SolverError
+from tollset.errors import InputError, SolverError, listing
 from tollset.network import route_sets
 from tollset.network.arrays import Floats
 from tollset.network.choices import DemandCurves
@@ -68,13 +68,23 @@ class Assigner:
             dsd, felt, costs, none, np.zeros(0), aim, self.monitor, stage, for_tolls=False
         )
         if len(dsd.routes) and method.run() is not Ending.CONVERGED:
-            self.give_up(dsd)
+            self.give_up(dsd, costs.travel)
             return False
         return True
 
-    def give_up(self, dsd: Decomposition) -> None:
+    def give_up(self, dsd: Decomposition, travel: Travel) -> None:
+        monitor, ids = self.monitor, np.array(travel.network.link_ids, object)
+        if monitor.remaining and (cycle := dsd.circles.worst) is not None:
+            links = np.flatnonzero(
+                travel.graph.on_loads(np.bincount(cycle, minlength=travel.graph.arc_count))[
+                    : len(ids)
+                ]
+            )
+            monitor.note(
+                "The goals call for subsidies that would pay for driving in circles, such as over "
+                f"links {listing(ids[links])}. Ease the floors or targets there."
+            )
         dsd.stop_circling()
-        monitor = self.monitor
         cause = (
             "the iterations stopped making progress" if monitor.remaining else monitor.stop_reason
         )

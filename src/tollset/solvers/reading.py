@@ -84,7 +84,7 @@ def limits(constraint: Any) -> tuple[float, Any, float]:
 
 def bounds(variable: Any) -> tuple[float, float]:
     lower, upper = (variable.value,) * 2 if variable.fixed else variable.bounds
-    if variable.fixed and lower is None:
+    if lower is None and variable.fixed:
         raise ModelError(f"{variable} is fixed but has no value")
     return -np.inf if lower is None else lower, np.inf if upper is None else upper
 

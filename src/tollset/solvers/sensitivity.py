@@ -25,7 +25,7 @@ class Sensitivity:
     def __init__(
         self, routes: Routes, jacobian: sparse.csr_array, queues: sparse.csr_array
     ) -> None:
-        busiest = routes.lowest(-routes.flow)[routes.pair]
+        busiest = routes.busiest()[routes.pair]
         used = routes.flow > 1e-8 * routes.graph.demand[routes.pair]
         others = np.flatnonzero(used & (busiest != np.arange(len(routes))))
         parts = detours(routes, others, routes, busiest[others])

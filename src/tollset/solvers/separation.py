@@ -47,7 +47,7 @@ class Separator:
         self.trip_cost = self.total / (self.trips or 1)
         self.tolerance = max(2e-9, 1e-11 * self.trip_cost)
         self.margin = 0.0
-        self.busiest = self.routes.lowest(-self.routes.flow)
+        self.busiest = self.routes.busiest()
         # True residuals are tiny. Large ones come from negative cycles, and must not be excused.
         self._excused = np.sqrt(at.accuracy.gap) * self.trip_cost * 10
 

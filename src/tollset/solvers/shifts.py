@@ -31,6 +31,13 @@ class ShiftProblem:
             return sparse.csr_array((len(self.lower), len(self.quadratic.penalty)))
         return self.matrix @ self.quadratic.rows.T.tocsr()
 
+    def excess(self, shift: Floats, multipliers: Floats) -> float:
+        """What further shifts could still save, at the costs that these lead to."""
+        model = self.quadratic
+        price = model.cost + model.curvature * (shift @ self.matrix) + multipliers @ model.rows
+        rate = self.matrix @ price
+        return float(np.maximum(rate * (shift - self.lower), rate * (shift - self.upper)).sum())
+
     def around(self, shift: Floats, free: Ints) -> "ShiftProblem":
         """The problem in further changes to the `free` shifts, from the point `shift`."""
         old, change = self.quadratic, shift @ self.matrix

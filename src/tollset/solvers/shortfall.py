@@ -7,12 +7,16 @@ import numpy as np
 import pyomo.core as pyo
 
 from tollset.errors import ModelError, listing
-from tollset.models.objectives import minimise
+from tollset.models.objectives import minimise, nearest_to
 from tollset.models.toll_set import weighted_sums
 from tollset.network.arrays import Floats, inner
-from tollset.network.differences import differences, distinct, whole_spans
-from tollset.solvers.cutting import CuttingPlanes
+from tollset.network.differences import Detours, detours, differences, distinct
+from tollset.network.routes import Routes
+from tollset.solvers.cutting import Candidate, CuttingPlanes
 from tollset.solvers.policy import Policy
+
+# Per unit of toll, as a share of the average pair's demand.
+PULL = 1e-3
 
 
 class WithinPolicy(CuttingPlanes):
@@ -35,6 +39,7 @@ class LeastExcess(WithinPolicy):
 
     π_w is the cost of the pair's busiest route less a saving, which each known route bounds from
     below. Pairs that have met the same route differences in the same order share that variable.
+    `nearest` is the least true excess so far, with its tolls.
     """
 
     def begin(self) -> None:
@@ -44,7 +49,10 @@ class LeastExcess(WithinPolicy):
         stage.aim(block)
         self._savings = [stage.model.zero]
         self._group = np.zeros(separator.graph.pair_count, np.int64)
+        self._detours: dict[int, int] = {}
         self._most: float | None = None
+        self._pull: Any = None
+        self.nearest: tuple[float, Candidate] | None = None
         on_busiest = np.zeros(len(separator.routes))
         on_busiest[separator.busiest] = separator.graph.demand
         self._detoured = stage.at.flow - separator.routes.carrying(on_busiest).loads()
@@ -70,40 +78,88 @@ class LeastExcess(WithinPolicy):
         excess = inner(self._detoured, separator.cost) + pyo.quicksum(
             float(weight) * variable for weight, variable in terms
         )
-        self.block.objective.expr = excess
+        self.block.objective.expr = excess if self._pull is None else excess + self._pull
         if self._most is not None:
             # Each new row is stronger than the last, which may stay.
             self.block.undercuts.add((excess - self._most) / float(demand.max()) <= 0)
+
+    def least(self) -> float | None:
+        """The least excess, with the variables at tolls that leave it; None if time ran out.
+
+        Most tolls hardly matter to the excess, and would wander from one violated row to the
+        next. A slight pull towards the first stage's tolls keeps them where few rows are needed.
+        """
+        stage, demand = self.stage, self.separator.graph.demand
+        reference = dict(zip(stage.model.links, stage.at.toll[stage.links].tolist(), strict=True))
+        stage.model.anchor = anchor = nearest_to(reference, stage.model)
+        anchor.objective.deactivate()
+        self._pull = PULL * float(demand.mean()) * anchor.objective.expr
+        self._restate()
+        outcome = self.optimise()
+        self._pull = None
+        anchor.deactivate()
+        self._restate()
+        if outcome.status != "optimal":
+            return None
+        pulled, excess = self.candidate(), self.value()
+        if self.relax().status == "optimal" and self.value() >= excess * (1 - 1e-7):
+            pulled.restore()
+        elif self.optimise("phase I").status != "optimal":
+            return None
+        return max(self.value(), 0)
 
     def hold(self, most: float) -> None:
         """From now on, allow only tolls that leave no more than this excess."""
         self._most = most
         self._restate()
 
-    def _bound_savings(self, found: Any) -> None:
-        separator, stage = self.separator, self.stage
-        busiest, group = separator.busiest[found.pair], self._group[found.pair]
-        key = found.key - separator.routes.key[busiest]
+    def _bound_savings(self, found: Routes) -> None:
+        """A pair saves at least what the detours of one of these routes save together."""
+        known, group = self.separator.routes, self._group[found.pair]
+        busiest = self.separator.busiest[found.pair]
+        key = found.key - known.key[busiest]
         first, same = distinct(key + group.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15))
-        spans = whole_spans(found, first, separator.routes, busiest[first])
-        rows = differences(found, separator.routes, spans)
-        extra_toll, extra_cost = (
-            weighted_sums((rows @ separator.charge)[:, stage.links], stage.toll),
-            rows @ separator.cost,
-        )
-        self._group[found.pair] = len(self._savings) + same
-        for toll, cost, parent in zip(extra_toll, extra_cost.tolist(), group[first], strict=True):
-            self._savings.append(saving := self.block.saving.add())
-            saving.setlb(0)
-            self.block.undercuts.add(saving + toll >= -cost)
+        parts = detours(found, first, known, busiest[first])
+        self._add_detours(found, parts)
+        stretches: list[list[int]] = [[] for _ in first]
+        for owner, detour in zip(parts.owner.tolist(), parts.key.tolist(), strict=True):
+            stretches[owner].append(self._detours[detour])
+        moved = []
+        for own, parent in zip(stretches, group[first].tolist(), strict=True):
+            if len(own) == 1 and not parent:
+                moved.append(own[0])
+                continue
+            moved.append(self._new_saving())
+            self.block.undercuts.add(self._savings[-1] >= sum(self._savings[j] for j in own))
             if parent:
-                self.block.undercuts.add(saving >= self._savings[parent])
+                self.block.undercuts.add(self._savings[-1] >= self._savings[parent])
+        self._group[found.pair] = np.array(moved)[same]
+
+    def _add_detours(self, found: Routes, parts: Detours) -> None:
+        separator, stage = self.separator, self.stage
+        new = [i for i in distinct(parts.key)[0] if int(parts.key[i]) not in self._detours]
+        rows = differences(found, separator.routes, parts.spans[new])
+        tolls = weighted_sums((rows @ separator.charge)[:, stage.links], stage.toll)
+        for key, toll, cost in zip(
+            parts.key[new].tolist(), tolls, (rows @ separator.cost).tolist(), strict=True
+        ):
+            self._detours[key] = self._new_saving()
+            self.block.undercuts.add(self._savings[-1] + toll >= -cost)
+
+    def _new_saving(self) -> int:
+        self._savings.append(saving := self.block.saving.add())
+        saving.setlb(0)
+        return len(self._savings) - 1
 
     def separate(self, toll: Floats) -> int:
         separator = self.separator
         cheapest, self.gap = separator.search(toll)
         if added := self.add(separator.cycles(cheapest)) + self.add_cost_caps(toll):
             return added
+        if self.nearest is None or self.gap * separator.total < self.nearest[0]:
+            self.nearest = self.gap * separator.total, self.candidate()
+        if self._pull is not None:
+            self.monitor.record("phase I", gap=self.gap)
         allowed = np.array([saving.value or 0 for saving in self._savings])[self._group]
         saving = separator.routes.costs(separator.price(toll))[separator.busiest] - cheapest.least
         missed = np.flatnonzero(saving > allowed + 1e-7 * separator.trip_cost)

@@ -53,10 +53,14 @@ class SideConstraints:
     def violation(self, values: Floats) -> float:
         return float((abs(self.excess(values)) / self.scale).max(initial=0))
 
+    def past(self, values: Floats, multipliers: Floats) -> Floats:
+        """Each value less the limit that its multiplier belongs to."""
+        lower_or_none = np.where(multipliers < 0, self.lower, values)
+        return values - np.where(multipliers > 0, self.upper, lower_or_none)
+
     def slack(self, values: Floats, multipliers: Floats) -> Floats:
-        """The distance to the limit that each multiplier belongs to: zero by (5.1d)."""
-        limit = np.where(multipliers > 0, self.upper, np.where(multipliers < 0, self.lower, values))
-        return np.asarray(abs(values - limit))
+        """The distance to that limit: zero by (5.1d)."""
+        return abs(self.past(values, multipliers))
 
     def tight(self, values: Floats, tolerance: float) -> tuple[Flags, Flags]:
         """Which rows stand at their lower limit, and which at their upper limit."""

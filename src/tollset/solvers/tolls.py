@@ -27,6 +27,8 @@ Search = TypeVar("Search", bound=CuttingPlanes)
 
 # How much of an earlier objective a later one may give up, relative to its optimum.
 GIVE = 1e-9
+# Beyond this many tolls, optimising over the nearest ones takes minutes.
+MOST_TO_CHOOSE_AMONG = 1000
 
 
 @dataclass(frozen=True)
@@ -193,12 +195,21 @@ class TollOptimiser:
                 "Set free tolls to drop that tie."
             )
         search = self.searching(LeastExcess, TollModel(at, policy, free))
-        if search.optimise("phase I").status != "optimal":
-            return Tolls(None)
-        shortfall = max(search.value(), 0)
+        if (shortfall := search.least()) is None:
+            if search.nearest is None:
+                return Tolls(None)
+            monitor.note(f"Nearer tolls may exist: {monitor.stop_reason}.")
+            excess, found = search.nearest
+            return Tolls(found, lower_bound=search.bound, upper_bound=excess, shortfall=excess)
         # Many tolls come equally near, and the objectives choose among them.
-        search.hold(shortfall * (1 + GIVE) + GIVE)
-        nearest = replace(self._phase_two(search, levels), shortfall=shortfall)
+        if len(search.stage.toll) <= MOST_TO_CHOOSE_AMONG:
+            search.hold(shortfall * (1 + GIVE) + GIVE)
+            nearest = replace(self._phase_two(search, levels), shortfall=shortfall)
+        else:
+            monitor.note(
+                "With so many tolls, the objective does not choose among the nearest ones."
+            )
+            nearest = Tolls(search.candidate(), shortfall=shortfall)
         eased = blame(self.searching(CuttingPlanes, TollModel(at, policy, self.free, elastic=True)))
         if eased is None and at.chargeable:
             monitor.note("Only subsidies that pay for driving in circles could achieve the goals.")
