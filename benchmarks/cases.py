@@ -46,7 +46,10 @@ def changed_limit(name):
         found.append(figures(study.solve(warm_start=result, progress=False)))
         m.goals.limit[link].set_value(m.flow[link] <= limit[link])
     median = sorted(found, key=lambda run: run["seconds"])[2]
-    return median | {"remark": f"{median['seconds'] / first['seconds']:.2f} of the first solve"}
+    return median | {
+        "repeat": False,
+        "remark": f"{median['seconds'] / first['seconds']:.2f} of the first solve",
+    }
 
 
 def nominal(name):
@@ -167,4 +170,4 @@ def command(*arguments, fresh_cache=False):
             line = [sys.executable, "-m", "tollset", *arguments]
             subprocess.run(line, cwd=scratch, env=env, check=True, capture_output=True)
             times.append(time.perf_counter() - start)
-    return {"seconds": min(times), "megabytes": None}
+    return {"seconds": min(times), "megabytes": None, "repeat": False}

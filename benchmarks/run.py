@@ -18,6 +18,8 @@ import one_shot
 import peers
 
 DOCS = Path(__file__).parents[1] / "docs"
+# A run under this many seconds is at the mercy of the machine, so the median of three counts.
+QUICK = 6
 CHICAGO = "Chicago-Sketch"
 REFERENCE = "Chicago Sketch equilibrium, 1e-10"
 # Work, method, and how to measure it.
@@ -109,7 +111,10 @@ ROWS = [
 
 def isolated(work):
     measure.warm_up()
-    found = work()
+    runs = [work()]
+    if runs[0]["seconds"] < QUICK and runs[0].get("repeat", True):
+        runs += [work(), work()]
+    found = sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {"megabytes": peak / (2**20 if sys.platform == "darwin" else 2**10)} | found
 
