@@ -77,10 +77,8 @@ def cordon_and_limits(name, count, gap):
     for link in [*cordon, *busy]:
         study.model.cost[link] = study.model.cost[link].expr + 2
     charged = study.solve(gap=1e-3, progress=False).links.flow
-    limit, relieved = (
-        (free.flow + charged) / 2,
-        (1 - charged / free.flow)[busy].nlargest(count).index,
-    )
+    limit = (free.flow + charged) / 2
+    relieved = (1 - charged / free.flow)[busy].nlargest(count).index
     del study
 
     def extend(model):

@@ -76,10 +76,8 @@ def simple_routes(network):
 def incidence(network):
     """The paper's Δᵀ and Γ."""
     routes = [(w, route) for w, found in enumerate(simple_routes(network)) for route in found]
-    delta, gamma = (
-        np.zeros((len(routes), len(network.tail))),
-        np.zeros((len(routes), len(network.demand))),
-    )
+    delta = np.zeros((len(routes), len(network.tail)))
+    gamma = np.zeros((len(routes), len(network.demand)))
     for r, (w, route) in enumerate(routes):
         delta[r, route], gamma[r, w] = 1, 1
     return delta, gamma
@@ -103,11 +101,9 @@ def literal_toll_problem(result, gradient=None):
 
     `gradient` holds the gradients of the tight goals; without it tolls are free, as for (6.1).
     """
-    network, flow, cost = (
-        result.network,
-        result.links.goal_flow.to_numpy(),
-        result.links.cost.to_numpy(),
-    )
+    network = result.network
+    flow = result.links.goal_flow.to_numpy()
+    cost = result.links.cost.to_numpy()
     m, links = pyo.ConcreteModel(), range(len(flow))
     m.p, m.pi = pyo.Var(links), pyo.Var(range(len(network.demand)))
     m.rows = pyo.ConstraintList()

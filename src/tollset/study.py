@@ -86,10 +86,8 @@ class Study:
         return summary_table(f"Study of {self.network.name}", self._contents())
 
     def _contents(self) -> dict[str, str]:
-        found, kinds = (
-            {"Network": repr(self.network).partition(": ")[2]},
-            (pyo.Constraint, pyo.Objective, pyo.Var),
-        )
+        found = {"Network": repr(self.network).partition(": ")[2]}
+        kinds = (pyo.Constraint, pyo.Objective, pyo.Var)
         if classes := self.model.travel.classes:
             found["Classes"] = listing(c.name for c in classes)
         for name in "goals", "policy", "actions", "queues":
@@ -147,6 +145,9 @@ class Study:
         with self._running(options) as (settings, assigner):
             if is_leader_problem(self.model, objective):
                 from tollset.solvers.leader import lead
+
+                if settings.toll_solver or settings.free_tolls or settings.cuts != "routes":
+                    raise InputError("toll_solver, free_tolls and cuts do not apply to a leader")
 
                 return self._keep(
                     lead(self.model, objective, assigner, self._earlier(settings), settings.starts)
@@ -266,10 +267,8 @@ class Study:
         return at
 
     def _optimiser(self, at: GoalFlow, settings: Settings, assigner: Assigner) -> TollOptimiser:
-        policy, solver = (
-            read_policy(self.model, at, assigner),
-            settings.toll_solver or settings.solver,
-        )
+        policy = read_policy(self.model, at, assigner)
+        solver = settings.toll_solver or settings.solver
         aggregate = settings.cuts == "aggregate"
         return TollOptimiser(at, policy, solver, assigner.monitor, settings.free_tolls, aggregate)
 

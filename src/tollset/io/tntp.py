@@ -75,10 +75,8 @@ def read_document(path: Path, reading: Reading) -> Document:
                 ]
                 line = line if re.match(r"\s*(~|\d|origin\s+\d)", line, re.I) else f"~{line}"
             else:
-                metadata[key], line = (
-                    (i + 1, line.partition("~")[0].strip(" \t;")),
-                    "~" + line.partition("~")[2],
-                )
+                metadata[key] = (i + 1, line.partition("~")[0].strip(" \t;"))
+                line = "~" + line.partition("~")[2]
             lines[i] = line
         if "~" in line or "#" in line:
             lines[i], comment = re.split("[~#]", line, maxsplit=1)

@@ -22,10 +22,8 @@ def give_way(model: Model, minor: Links = None, period: float = 7, capacity: flo
         types = zip(network.link_ids, network.attributes.get("type", ()), strict=False)
         if not (minor := [a for a, kind in types if kind == "0"]):
             raise InputError("no link has type 0: name the minor links")
-    yields, nominal = (
-        set(link_ids(model, minor)),
-        dict(zip(model.links, network.delay.capacity.tolist(), strict=True)),
-    )
+    yields = set(link_ids(model, minor))
+    nominal = dict(zip(model.links, network.delay.capacity.tolist(), strict=True))
     load = {a: flow[a] / (period * (capacity if a in yields else nominal[a])) for a in model.links}
     majors = defaultdict(list)
     for a in model.links:

@@ -30,6 +30,11 @@ def members(starts: Ints, groups: Ints) -> Ints:
     return np.arange(packed[-1]) + np.repeat(starts[groups] - packed[:-1], counts)
 
 
+def totals(group: Ints, values: Floats, count: int = 0) -> Floats:
+    """The sum of the values in each group."""
+    return np.bincount(group, values, count).astype(float, copy=False)
+
+
 def inner(left: Floats, right: Floats) -> float:
     """A dot product that leaves BLAS asleep: its spinning threads would starve the kernels."""
     return float(np.einsum("i,i", left, right))

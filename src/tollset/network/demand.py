@@ -5,7 +5,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from tollset.network.arrays import Floats, Ints
+from tollset.network.arrays import Floats, Ints, totals
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,11 @@ class Demand:
         """Add up repeated pairs, and set intrazonal trips aside."""
         intrazonal = float(volume[origin == destination].sum())
         travels = (origin != destination) & (volume > 0)
-        pair, volume = (
-            origin[travels].astype(np.int64) << 32 | destination[travels],
-            volume[travels],
-        )
+        pair = origin[travels].astype(np.int64) << 32 | destination[travels]
+        volume = volume[travels]
         pairs, first, group = np.unique(pair, return_index=True, return_inverse=True)
         merged = float(np.delete(volume, first).sum())
-        total = np.bincount(group, volume, len(pairs)).astype(float)
+        total = totals(group, volume)
         return cls(pairs >> 32, pairs & 0xFFFFFFFF, total, Account(intrazonal, merged, unknown))
 
     def scaled(self, factor: float) -> "Demand":

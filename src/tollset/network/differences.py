@@ -133,12 +133,10 @@ def _split(
 ) -> int:
     found = 0
     for row in range(len(whole)):
-        ours, our_end, theirs, their_end = (
-            whole[row, 0],
-            whole[row, 1],
-            whole[row, 2],
-            whole[row, 3],
-        )
+        ours = whole[row, 0]
+        our_end = whole[row, 1]
+        theirs = whole[row, 2]
+        their_end = whole[row, 3]
         for j in range(theirs, their_end - 1):
             position[head[right[j]]] = j + 1
         total = np.uint64(0)

@@ -38,10 +38,8 @@ def all_routes(graph: Graph, usable: Flags | None = None) -> Routes | None:
     leaves, size, roads = map(np.concatenate, (exits, lengths, arcs))
     if graph.exit_arc is not None:
         last = graph.exit_arc[leaves]
-        roads, size = (
-            np.insert(roads, np.cumsum(size)[last >= 0], last[last >= 0]),
-            size + (last >= 0),
-        )
+        roads = np.insert(roads, np.cumsum(size)[last >= 0], last[last >= 0])
+        size = size + (last >= 0)
     order = np.argsort(leaves, kind="stable")
     pair = owners(graph.exit_start)[leaves[order]]
     return Routes.of(graph, pair, offsets(size[order]), _reorder(offsets(size), roads, order))
@@ -63,11 +61,9 @@ def _walk(
     """Depth-first search that records the path whenever it reaches an exit."""
     size = len(exit_at)
     visited = np.zeros(size, np.bool_)
-    node, cursor, path = (
-        np.empty(size, np.int64),
-        np.empty(size, np.int64),
-        np.empty(size, np.int64),
-    )
+    node = np.empty(size, np.int64)
+    cursor = np.empty(size, np.int64)
+    path = np.empty(size, np.int64)
     node[0], cursor[0], visited[source] = source, out_start[source], True
     depth = found = stored = 0
     while depth >= 0:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Flags, Floats, Ints, Keys, offsets
+from tollset.network.arrays import Flags, Floats, Ints, Keys, offsets, totals
 from tollset.network.graph import Graph
 from tollset.network.kernels import in_parallel, kernel
 
@@ -52,7 +52,7 @@ class Routes:
 
     def served(self) -> Floats:
         """Each pair's total flow."""
-        return np.bincount(self.pair, self.flow, self.graph.pair_count).astype(float)
+        return totals(self.pair, self.flow, self.graph.pair_count)
 
     def costs(self, price: Floats) -> Floats:
         cost, arc_cost = np.zeros(len(self)), self.graph.on_arcs(price)

@@ -26,10 +26,8 @@ def tight_arcs(graph: Graph, price: Floats, tolerance: float) -> tuple[Flags, Fl
     potential = reweight(graph, road).potential
     reduced = np.maximum(road + potential[graph.tail] - potential[graph.head], 0)
     roads = adjacency(graph.tail, graph.head, reduced, graph.node_count)
-    tight, exit_cost = (
-        np.zeros((graph.origin_count, graph.road_count), bool),
-        graph.exit_costs(cost),
-    )
+    tight = np.zeros((graph.origin_count, graph.road_count), bool)
+    exit_cost = graph.exit_costs(cost)
     for origin in range(graph.origin_count):
         sources, exits = graph.sources_of(origin), graph.exits_of(origin)
         distance = (dijkstra(roads, indices=sources) - potential[sources, None]).min(

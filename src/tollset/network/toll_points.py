@@ -85,10 +85,8 @@ def toll_points(
     )
     if by_class:
         return points
-    merge, none = (
-        sparse.csr_array(sparse.eye_array(links, format="csr")[points.link]),
-        np.full(links, -1),
-    )
+    merge = sparse.csr_array(sparse.eye_array(links, format="csr")[points.link])
+    none = np.full(links, -1)
     return replace(
         points,
         link=np.arange(links),

@@ -165,11 +165,9 @@ class Travel:
 
     @cached_property
     def entropy(self) -> Entropy | None:
-        modes, choice, demand = (
-            self.travellers.modes,
-            self.travellers.route_choice,
-            self.graph.demand,
-        )
+        modes = self.travellers.modes
+        choice = self.travellers.route_choice
+        demand = self.graph.demand
         if modes:
             return Entropy(
                 modes.theta, np.repeat(demand, 2), np.tile([0, modes.constant], len(demand))

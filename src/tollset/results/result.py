@@ -136,10 +136,8 @@ class Result:
     def who_pays(self) -> WhoPays:
         """Flow and revenue at each toll point, and each OD pair's gain or loss (6.5.1)."""
         answer, routes = self._answer, most_likely_routes(self._answer)
-        paid, gains = (
-            who_pays.payments(answer, routes),
-            who_pays.gains(answer, routes, self._untolled),
-        )
+        paid = who_pays.payments(answer, routes)
+        gains = who_pays.gains(answer, routes, self._untolled)
         return WhoPays(frame(paid), frame(gains), who_pays.note(answer))
 
     @cached_property

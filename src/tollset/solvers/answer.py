@@ -105,7 +105,7 @@ def conclude(at: GoalFlow, tolls: Tolls | None, assigner: Assigner, schedule: fl
         )
     elif valid and verdict.meets_goals(accuracy):
         status = "goals_adjusted" if at.adjusted.any() else "solved"
-        if not schedule and (tied := unenforced(costs, at.goals, routes, flow, toll)):
+        if tied := unenforced(costs, at.goals, routes, flow, toll, scheduled=schedule > 0):
             monitor.note(
                 f"The tolls permit {listing(tied)} but may not enforce it: other flows are an "
                 "equilibrium too (6.5.2). For goals on classes or pairs, a price_schedule does."

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tollset.network.arrays import Floats, inner, owners
+from tollset.network.arrays import Floats, inner, owners, totals
 from tollset.network.differences import differences, distinct, whole_spans
 from tollset.network.routes import Routes
 from tollset.network.travel import Travel
@@ -63,15 +63,18 @@ def _imbalance(travel: Travel, flow: Floats) -> Floats:
     starts = np.append(place[network.tail], count + pairs.destination)
     ends = np.append(place[network.head], count + pairs.origin)
     # With each trip's way back, the flow must be a circulation.
-    volume, size = (
-        np.append(flow[: travel.link_count], travel.car_equivalents(flow)),
-        count + len(network.zones.ids),
-    )
-    return (np.bincount(starts, volume, size) - np.bincount(ends, volume, size)).astype(float)
+    volume = np.append(flow[: travel.link_count], travel.car_equivalents(flow))
+    size = count + len(network.zones.ids)
+    return totals(starts, volume, size) - totals(ends, volume, size)
 
 
 def unenforced(
-    costs: TravelCosts, goals: SideConstraints, routes: Routes, flow: Floats, toll: Floats
+    costs: TravelCosts,
+    goals: SideConstraints,
+    routes: Routes,
+    flow: Floats,
+    toll: Floats,
+    scheduled: bool,
 ) -> list[str]:
     """Tight goals that hang on a tie between routes that differ only in constant costs (6.5.2)."""
     flat = costs.curvature(flow + flow.mean()) == 0
@@ -91,9 +94,7 @@ def unenforced(
     shifts = differences(routes, routes, whole_spans(routes, first, routes, busiest[first]))
     free = shifts[(abs(shifts) @ ~flat == 0) & (abs(shifts @ price) <= 100 * tie)]
     moved = abs(free @ jacobian.T).sum(axis=0) > 0
-    if travel.entropy is None or travel.routes is None:
+    if travel.entropy is None and not scheduled:
         # Classes and pairs can trade routes with each other and leave every link's flow alone.
-        moved |= (
-            abs(jacobian[:, travel.link_count :]).sum(axis=1) * (not travel.travellers.modes) > 0
-        )
+        moved |= abs(jacobian[:, travel.link_count :]).sum(axis=1) > 0
     return [goals.names[k] for k in np.flatnonzero(moved & (at_lower | at_upper))]

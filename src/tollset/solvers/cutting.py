@@ -179,20 +179,17 @@ class CuttingPlanes:
         rows = cuts.rows[:, stage.links]
         size = np.diff(rows.indptr)
         # A row without a toll in it says nothing, unless no toll can satisfy it.
-        new = new[
-            (size[new] > 0)
-            | (cuts.violation(np.zeros(cuts.rows.shape[1]))[new] > self.separator.tolerance)
-        ]
+        untolled = cuts.violation(np.zeros(cuts.rows.shape[1]))
+        new = new[(size[new] > 0) | (untolled[new] > self.separator.tolerance)]
         most = max(len(stage.links), FEW)
         if toll is not None and len(new) > most:
             depth = cuts.violation(toll)[new]
             new = np.sort(new[np.argsort(-depth, kind="stable")[:most]])
         if not len(new):
             return 0
-        last = (
-            -(size[new, None] == 0).astype(float) if allowance is None else -np.ones((len(new), 1))
-        )
-        rows = sparse.hstack([rows[new], sparse.csr_array(last)], format="csr")
+        # The last column is the allowance; or a variable fixed at zero, so that no row is empty.
+        last = (size[new, None] == 0) | (allowance is not None)
+        rows = sparse.hstack([rows[new], -sparse.csr_array(last, dtype=float)], format="csr")
         variables = [*stage.toll, stage.model.zero if allowance is None else allowance]
         added = add_cuts(stage.model.toll_set, variables, rows, cuts.lower[new], cuts.upper[new])
         self._rows.update(zip((keys[i] for i in new), added, strict=True))

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from tollset.errors import SolverError
-from tollset.network.arrays import Floats, inner
+from tollset.network.arrays import Floats, inner, totals
 from tollset.network.enumeration import all_routes
 from tollset.network.routes import Routes
 from tollset.network.tight import tight_arcs
@@ -61,7 +61,7 @@ def _fit(routes: Routes, matrix: sparse.csr_array) -> Floats:
     """The flows of greatest entropy with the same `flow @ matrix` and the same pair totals."""
     _, first, pair = np.unique(routes.pair, return_index=True, return_inverse=True)
     matrix = sparse.csr_array(matrix - matrix[first[pair]])
-    target, demand = routes.flow @ matrix, np.bincount(pair, routes.flow).astype(float)
+    target, demand = routes.flow @ matrix, totals(pair, routes.flow)
 
     def loading(weights: Floats) -> tuple[Floats, float]:
         z = matrix @ weights

@@ -105,10 +105,8 @@ class Highs:
             parts, (lp.num_row_, len(point))
         )
         values = np.append(point, matrix @ point)
-        lower, upper = (
-            np.append(lp.col_lower_, lp.row_lower_),
-            np.append(lp.col_upper_, lp.row_upper_),
-        )
+        lower = np.append(lp.col_lower_, lp.row_lower_)
+        upper = np.append(lp.col_upper_, lp.row_upper_)
         return bool(abs(values - np.clip(values, lower, upper)).max() <= 1e-6)
 
     def _columns(self, variables: Any) -> list[int]:

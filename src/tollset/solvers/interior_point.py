@@ -133,10 +133,8 @@ class _CentralPath:
 
         def direction(aim: Floats, guess: Floats | None, accuracy: float) -> tuple[Floats, ...]:
             """The step after which `slack * dual` would be `aim`."""
-            pull, pushed = (
-                aim / slack,
-                past + np.append(aim[2 * n :] / dual[2 * n :], 0 * self.free),
-            )
+            pull = aim / slack
+            pushed = past + np.append(aim[2 * n :] / dual[2 * n :], 0 * self.free)
             right = pull[:n] - pull[n : 2 * n] - rate - self.system.columns @ (weight * pushed)
             step = self.system.solve(right, guess, exposure, accuracy)
             goal_step = weight * (self.rows @ step + pushed)

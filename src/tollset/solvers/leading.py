@@ -59,9 +59,8 @@ def _leads(level: Any) -> bool:
 
 def is_leader_problem(model: Model, objective: Any) -> bool:
     acts = any(not variable.fixed for variable in active(model.actions, pyo.Var))
-    return (
-        acts or bool(active(model.queues, pyo.Constraint)) or any(map(_leads, _levels(objective)))
-    )
+    constrained = any(active(block, pyo.Constraint) for block in (model.actions, model.queues))
+    return acts or constrained or any(map(_leads, _levels(objective)))
 
 
 def read_leader_problem(model: Model, objective: Any) -> LeaderProblem:
@@ -163,20 +162,16 @@ def _narrow(
         if functions.nonlinear[i] or len(columns) != 1 or columns[0] < loads:
             general.append(i)
             continue
-        j, (low, high) = (
-            columns[0] - loads,
-            sorted((side - constant[i]) / weights[0] for side in (rule.lower, rule.upper)),
-        )
+        j = columns[0] - loads
+        (low, high) = sorted((side - constant[i]) / weights[0] for side in (rule.lower, rule.upper))
         lower[j], upper[j] = max(lower[j], low), min(upper[j], high)
     return general
 
 
 def _rules(rules: list[Rule], size: int, column: Any) -> SideConstraints:
     functions = Functions(((rule.owner, rule.body) for rule in rules), size, column)
-    lower, upper = (
-        np.array([rule.lower for rule in rules], float),
-        np.array([rule.upper for rule in rules], float),
-    )
+    lower = np.array([rule.lower for rule in rules], float)
+    upper = np.array([rule.upper for rule in rules], float)
     limit, ones = np.minimum(abs(lower), abs(upper)), np.ones(len(rules))
     scale = np.maximum(
         np.where(np.isfinite(limit), limit, 0), steepness(functions.jacobian(np.ones(size)))

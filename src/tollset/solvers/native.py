@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tollset.network.arrays import Floats, inner
+from tollset.network.arrays import Floats, inner, totals
 from tollset.network.differences import differences, distinct, whole_spans
 from tollset.network.routes import Routes
 from tollset.solvers.coordinate_descent import descend
@@ -41,12 +41,8 @@ class NativeMaster:
 
         siblings = np.bincount(self._busiest)[self._busiest]
         self._own, self._share = routes.flow[self._route], routes.flow[self._busiest] / siblings
-        self._upper = np.bincount(self._shift, np.where(forward, self._share, self._own)).astype(
-            float
-        )
-        self._lower = -np.bincount(self._shift, np.where(forward, self._own, self._share)).astype(
-            float
-        )
+        self._upper = totals(self._shift, np.where(forward, self._share, self._own))
+        self._lower = -totals(self._shift, np.where(forward, self._own, self._share))
         self._moved = self._proposal = np.zeros(len(first))
 
     def _room(self) -> tuple[Floats, Floats]:

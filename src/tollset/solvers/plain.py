@@ -60,10 +60,8 @@ class Assigner:
         return dsd
 
     def settle(self, dsd: Decomposition, costs: TravelCosts, felt: Costs, stage: str) -> bool:
-        none, aim = (
-            SideConstraints.none(len(dsd.flow)),
-            replace(self.accuracy, gap=self.accuracy.gap / 1.05),
-        )
+        none = SideConstraints.none(len(dsd.flow))
+        aim = replace(self.accuracy, gap=self.accuracy.gap / 1.05)
         method = MultiplierMethod(
             dsd, felt, costs, none, np.zeros(0), aim, self.monitor, stage, for_tolls=False
         )

@@ -45,10 +45,8 @@ class Sensitivity:
             w, delays = np.split(vector, [len(first)])
             return np.append(z @ ((w @ z) @ jacobian) + held @ delays, w @ held) + ridge * vector
 
-        scale, operator = (
-            sparse.diags_array(RIDGE / ridge),
-            LinearOperator((len(ridge),) * 2, times),
-        )
+        scale = sparse.diags_array(RIDGE / ridge)
+        operator = LinearOperator((len(ridge),) * 2, times)
         self._solve = lambda right: gmres(
             operator, right, rtol=1e-7, restart=100, maxiter=10, M=scale
         )[0]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Flags, Floats, Ints, Keys, inner, offsets
+from tollset.network.arrays import Flags, Floats, Ints, Keys, inner, offsets, totals
 from tollset.network.differences import detours, differences, distinct
 from tollset.network.routes import Routes
 from tollset.network.shortest import Cheapest
@@ -139,7 +139,7 @@ class Separator:
         key = ~np.minimum(parts.key, -parts.key) if equal else parts.key
         first, group = distinct(key)
         rows = differences(routes, self.routes, parts.spans[first])
-        flow = np.bincount(group, routes.flow[chosen[parts.owner]]).astype(float)
+        flow = totals(group, routes.flow[chosen[parts.owner]])
         return self._widened(rows, key[first], equal), flow
 
     def _widened(self, rows: sparse.csr_array, key: Keys, equal: bool) -> Cuts:
