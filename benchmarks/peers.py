@@ -15,7 +15,8 @@ def pytraf_equilibrium(name, target, curve=False):
     net = network(name)
     delay, demand = net.delay, net.demand
     links = {"from_node": net.tail, "to_node": net.head, "free_flow_time": delay.free_time}
-    links |= {"capacity": delay.capacity, "b": delay.b, "power": delay.power}
+    # It takes no powers below one; these networks have them only where b is zero.
+    links |= {"capacity": delay.capacity, "b": delay.b, "power": np.maximum(delay.power, 1)}
     roads = pytraf.Network.from_tables(links, is_centroid=~net.through, allow_u_turns=True)
     trips = {"origin": demand.origin, "destination": demand.destination, "flow": demand.volume}
     cars = pytraf.TrafficClass(
