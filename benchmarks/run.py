@@ -35,9 +35,9 @@ ROWS = [
     ),
     ("Winnipeg equilibrium, 1e-10", "tollset", case(cases.equilibrium, "Winnipeg", 1e-10)),
     (
-        "Berlin Center equilibrium, 1e-10",
+        "Berlin Center equilibrium, 1e-4",
         "pytraf",
-        case(peers.pytraf_equilibrium, "Berlin-Center", 1e-10),
+        case(peers.pytraf_equilibrium, "Berlin-Center", 1e-4),
     ),
     (
         "Berlin Center equilibrium, 1e-10",
@@ -48,7 +48,7 @@ ROWS = [
     (
         "Anaheim, 658 limits",
         "node-conservation NLP",
-        case(one_shot.node_conservation, "Anaheim", 120),
+        case(one_shot.node_conservation, "Anaheim", 60),
     ),
     (
         "Anaheim, 658 limits",

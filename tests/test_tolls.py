@@ -235,6 +235,15 @@ def test_revenue_neutral_tolls():
     assert study.solve().links.toll.tolist() == approx([0.8, -1.2])
 
 
+def test_a_budget_that_only_the_goal_flow_keeps_is_named():
+    study = two_roads()
+    m = study.model
+    m.goals.cap, m.policy.budget = goals.capacity(m, {1: 6}), policies.revenue(m, 0, 6)
+    summary = study.solve().summary
+    assert (summary["status"], summary["revenue"]) == ("tolls_insufficient", approx(6.5, abs=1e-5))
+    assert any("keep policy.budget at the goal flow, but not" in note for note in summary["notes"])
+
+
 def test_no_pair_pays_more_than_the_cap_on_its_increase(nine):
     network, m = nine.network, nine.model
     before = least_costs(network, Study(network).solve(**EXACT).links.cost)

@@ -87,8 +87,12 @@ def conclude(at: GoalFlow, tolls: Tolls | None, assigner: Assigner, schedule: fl
     if tolls and not found:
         monitor.note(f"No permitted tolls were found: {monitor.stop_reason}.")
 
-    if broken := tolls and tolls.broken:
+    if broken := tolls and tolls.broken_at(at):
         monitor.note(f"The solver's tolls break {listing(broken)}.")
+    elif tolls and insufficient and (drifted := tolls.broken_at(replace(at, flow=flow))):
+        monitor.note(
+            f"The tolls keep {listing(drifted)} at the goal flow, but not at the real flow."
+        )
 
     verdict = check(costs, at.goals, routes, flow, toll, multipliers)
     valid = (

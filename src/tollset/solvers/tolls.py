@@ -42,7 +42,12 @@ class Tolls:
     proven: bool = False
     shortfall: float | None = None
     blame: dict[str, float] = field(default_factory=dict)
-    broken: list[str] = field(default_factory=list)
+    policy: Policy | None = None
+
+    def broken_at(self, at: GoalFlow) -> list[str]:
+        if self.found is None or self.policy is None:
+            return []
+        return broken_rules(self.policy, at, self.found.toll, self.found.extras)
 
 
 class TollOptimiser:
@@ -88,10 +93,7 @@ class TollOptimiser:
             tolls = self._phase_two(self.search, levels)
         else:
             tolls = self._nearest_permitted(levels)
-        if tolls.found is None:
-            return tolls
-        broken = broken_rules(self.policy, self.at, tolls.found.toll, tolls.found.extras)
-        return replace(tolls, broken=broken)
+        return replace(tolls, policy=self.policy)
 
     def phase_one(self) -> Outcome:
         """A point of P ∩ T: the first stage's tolls if they are permitted, or else the nearest."""
