@@ -54,6 +54,13 @@ def in_centre(m):
     return pyo.Constraint(expr=sum(m.flow[a] * m.cost[a] for a in near) <= 2_400_000)
 
 
+def test_ipopt_on_a_toll_set_without_an_interior(sioux_falls):
+    pytest.importorskip("cyipopt")
+    study = Study(sioux_falls)
+    study.model.goals.centre = in_centre(study.model)
+    assert study.solve(solver="ipopt").summary["revenue"] == approx(440022.187, rel=1e-6)
+
+
 def cordon(m):
     return goals.total(m, [(8, 16), (9, 10), (11, 10), (15, 10), (18, 16), (19, 17)], 95000)
 

@@ -28,6 +28,12 @@ DEFAULTS = {
     "bound_relax_factor": 0.0,
     "mu_strategy": "adaptive",
 }
+# The toll set often has no interior. If that defeats Ipopt, it tries again with a little room.
+ATTEMPTS: tuple[dict[str, Any], ...] = (
+    {},
+    {"bound_relax_factor": 1e-11, "mu_strategy": "monotone"},
+    {"bound_relax_factor": 1e-9},
+)
 # 1 is "acceptable", and 3 a step too small to take: both are the limit of the arithmetic.
 STATUS: dict[int, Status] = {
     0: "optimal",
@@ -51,7 +57,7 @@ class Ipopt:
             import cyipopt
         except ImportError as error:
             raise SolverError(f"ipopt is not installed: {INSTALL}") from error
-        self._problem, self._options = cyipopt.Problem, DEFAULTS | dict(options)
+        self._problem, self._options = cyipopt.Problem, dict(options)
 
     def solve(self, model: Model, monitor: Monitor | None = None) -> Outcome:
         program = _Program(model, monitor or Monitor())
@@ -64,10 +70,17 @@ class Ipopt:
             return Outcome("infeasible")
         if not program.variables:
             return Outcome("optimal", has_solution=True)
+        for attempt in ATTEMPTS:
+            outcome = self._run(program, DEFAULTS | attempt | self._options)
+            if outcome.status != "failed":
+                break
+        return outcome
+
+    def _run(self, program: "_Program", options: Mapping[str, Any]) -> Outcome:
         lower, upper = np.array([bounds(v) for v in program.variables], float).T
         rows = program.lower, program.upper
         problem = self._problem(len(lower), len(program.lower), program, lower, upper, *rows)
-        for option, setting in self._options.items():
+        for option, setting in options.items():
             try:
                 problem.add_option(option, setting)
             except TypeError as error:
