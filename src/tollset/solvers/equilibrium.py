@@ -11,8 +11,6 @@ from tollset.network.shortest import RouteFinder
 from tollset.network.travel import Travel
 from tollset.solvers.adjustment import Adjustment, least_adjustment
 from tollset.solvers.convexity import not_convex, spread
-from tollset.solvers.costs import Marginal
-from tollset.solvers.lagrangian import Costs
 from tollset.solvers.multipliers import WARM_LEVEL, Accuracy, Ending, MultiplierMethod
 from tollset.solvers.plain import Assigner, Start
 from tollset.solvers.reading import FlowProblem
@@ -76,7 +74,7 @@ class _FirstStage:
     def __init__(self, problem: FlowProblem, assigner: Assigner, start: Start | None) -> None:
         self.problem, self.assigner, self.monitor = problem, assigner, assigner.monitor
         costs, goals, accuracy = problem.costs, problem.goals, assigner.accuracy
-        steering: Costs = costs if problem.optimum is None else Marginal(problem.optimum, costs)
+        steering = problem.steering
         self.dsd = assigner.decomposition(costs.travel, steering, start)
         self.pricing = costs.travel.toll_points.pricing if len(goals) or problem.optimum else None
         self.adjustment = Adjustment(np.zeros(len(goals)), 0, least=True)

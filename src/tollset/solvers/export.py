@@ -9,9 +9,9 @@ from tollset.models.base import Model
 from tollset.models.flows import node_form
 from tollset.models.potentials import beckmann
 from tollset.solvers.choice import adapter
-from tollset.solvers.costs import Marginal, total_cost
+from tollset.solvers.costs import total_cost
 from tollset.solvers.equilibrium import GoalFlow
-from tollset.solvers.lagrangian import Costs, Lagrangian
+from tollset.solvers.lagrangian import Lagrangian
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.pyomo_master import PyomoMaster
 from tollset.solvers.reading import active
@@ -33,9 +33,7 @@ def equilibrium_model(model: Model) -> Model:
 def master_model(at: GoalFlow) -> Any:
     """The quadratic master at f*, over the routes that it knows."""
     problem, goals = at.problem, at.goals
-    costs: Costs = (
-        problem.costs if problem.optimum is None else Marginal(problem.optimum, problem.costs)
-    )
+    costs = problem.steering
     total = total_cost(costs, at.flow)
     penalty = total / np.dot(at.flow, at.flow) / steepness(goals.functions.jacobian(at.flow)) ** 2
     quadratic = Lagrangian(costs, goals, at.multipliers, penalty).quadratic(at.flow, at.multipliers)

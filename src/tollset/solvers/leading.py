@@ -12,7 +12,7 @@ from tollset.models.base import Model
 from tollset.network.arrays import Floats, Ints
 from tollset.solvers.costs import TravelCosts
 from tollset.solvers.functions import Functions
-from tollset.solvers.policy import Rule, cost_cap_blocks, read_rules
+from tollset.solvers.policy import Rule, as_levels, cost_cap_blocks, read_rules, stated_objectives
 from tollset.solvers.reading import (
     active,
     bounds,
@@ -47,10 +47,6 @@ class LeaderProblem:
         return np.flatnonzero(self.lower < self.upper)
 
 
-def _levels(objective: Any) -> list[Any]:
-    return list(objective) if isinstance(objective, list | tuple) else [objective]
-
-
 def _leads(level: Any) -> bool:
     return isinstance(level, leader.LeaderObjective) or (
         isinstance(level, str) and level in leader.NAMED
@@ -60,7 +56,7 @@ def _leads(level: Any) -> bool:
 def is_leader_problem(model: Model, objective: Any) -> bool:
     acts = any(not variable.fixed for variable in active(model.actions, pyo.Var))
     constrained = any(active(block, pyo.Constraint) for block in (model.actions, model.queues))
-    return acts or constrained or any(map(_leads, _levels(objective)))
+    return acts or constrained or any(map(_leads, as_levels(objective)))
 
 
 def read_leader_problem(model: Model, objective: Any) -> LeaderProblem:
@@ -123,10 +119,8 @@ def read_leader_problem(model: Model, objective: Any) -> LeaderProblem:
 
 def _objective(model: Model, objective: Any) -> tuple[str | None, Any]:
     over_flows = active(model.goals, pyo.Objective)
-    stated = [
-        o for o in active(model, pyo.Objective) if not any(o is other for other in over_flows)
-    ]
-    level, *others = (stated or ["min_total_cost"]) if objective is None else _levels(objective)
+    stated = stated_objectives(model)
+    level, *others = (stated or ["min_total_cost"]) if objective is None else as_levels(objective)
     if others or any(o is not level for o in stated):
         raise ModelError(
             "a leader's problem takes one objective: deactivate or leave out the others"

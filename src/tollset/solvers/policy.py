@@ -91,21 +91,31 @@ def cost_cap_blocks(model: Model) -> list[Any]:
     return blocks
 
 
+def stated_objectives(model: Model) -> list[Any]:
+    """The model's active objectives, other than those over flows in `goals`."""
+    over_flows = set(map(id, active(model.goals, pyo.Objective)))
+    return [o for o in active(model, pyo.Objective) if id(o) not in over_flows]
+
+
+def as_levels(objective: Any) -> list[Any]:
+    return list(objective) if isinstance(objective, list | tuple) else [objective]
+
+
 def read_objectives(model: Model, chosen: Any) -> list[Any]:
     """The objectives in order of priority: those chosen, else the model's own, else least revenue.
 
     Each is a name in REFERENCE_TOLLS, a function that builds a block, or a Pyomo objective.
     """
-    over_flows = set(map(id, active(model.goals, pyo.Objective)))
-    stated = [o for o in active(model, pyo.Objective) if id(o) not in over_flows]
+    stated = stated_objectives(model)
     if chosen is None:
         return stated or [objectives.min_revenue]
-    levels = list(chosen) if isinstance(chosen, list | tuple) else [chosen]
+    levels = as_levels(chosen)
     if not levels:
         raise InputError("the list of objectives is empty")
     if unused := [o for o in stated if not any(o is level for level in levels)]:
         raise ModelError(f"{unused[0]} is active but not among the objectives: deactivate it")
-    return [_objective(level, bool(over_flows)) for level in levels]
+    has_optimum = bool(active(model.goals, pyo.Objective))
+    return [_objective(level, has_optimum) for level in levels]
 
 
 def _objective(level: Any, has_optimum: bool) -> Any:

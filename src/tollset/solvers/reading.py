@@ -12,8 +12,9 @@ from tollset.models.base import Model, edited_costs
 from tollset.models.potentials import passenger_cost
 from tollset.network.arrays import Flags, Floats
 from tollset.network.travel import Travel
-from tollset.solvers.costs import TravelCosts
+from tollset.solvers.costs import Marginal, TravelCosts
 from tollset.solvers.functions import Column, Functions
+from tollset.solvers.lagrangian import Costs
 from tollset.solvers.side_constraints import SideConstraints, steepness
 from tollset.solvers.variables import FLOWS, Variables
 
@@ -37,6 +38,11 @@ class FlowProblem:
     goals: SideConstraints
     optimum: Functions | None
     pinned: Flags
+
+    @property
+    def steering(self) -> Costs:
+        """The costs whose equilibrium is wanted: marginal ones, if there is an optimum."""
+        return self.costs if self.optimum is None else Marginal(self.optimum, self.costs)
 
 
 def read_flow_problem(model: Model) -> FlowProblem:
