@@ -49,6 +49,17 @@ def test_booths_with_each_solver(nine, solver):
         assert (summary["booths"], summary["proven_optimal"]) == (5, True)
 
 
+def test_highs_reads_constants_and_repeated_variables_under_any_name():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 9)), pyo.Var(bounds=(0, 9))
+    m.cuts = pyo.ConstraintList()
+    m.cuts.add(2 * m.x + 1 >= 5)
+    m.cuts.add(0.5 * m.y + 1.5 * m.y >= 6)
+    m.cost = pyo.Objective(expr=m.x + m.y)
+    assert Solver("highs").solve(m) == "optimal"
+    assert (m.x.value, m.y.value) == approx((2, 3))
+
+
 def in_centre(m):
     near = [a for a in m.links if {m.tail[a], m.head[a]} & {10, 16, 17}]
     return pyo.Constraint(expr=sum(m.flow[a] * m.cost[a] for a in near) <= 2_400_000)

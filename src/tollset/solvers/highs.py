@@ -10,6 +10,7 @@ from typing import Any
 import highspy
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 from pyomo.repn.standard_repn import generate_standard_repn
 from scipy import sparse
@@ -132,7 +133,7 @@ class Highs:
         data: list[float] = []
         for row in added:
             low, body, high = limits(row)
-            constant, variables, weights = _linear(row, body)
+            constant, variables, weights = _linear(body)
             lower.append(low - constant)
             upper.append(high - constant)
             start.append(len(index))
@@ -184,10 +185,15 @@ class Highs:
             highs.setSolution(len(given), np.array(given, np.int32), values)
 
 
-def _linear(row: Any, body: Any) -> tuple[float, Any, Any]:
-    if type(body) is LinearExpression and row.parent_component().local_name == "cuts":
+def _linear(body: Any) -> tuple[float, Any, Any]:
+    if type(body) is LinearExpression and all(
+        type(t) is VarData or (type(t) is MonomialTermExpression and type(t.args[0]) is float)
+        for t in body.args
+    ):
+        # A plain weighted sum of distinct variables, as cuts are, needs no slow standard form.
         terms = [t.args if type(t) is MonomialTermExpression else (1.0, t) for t in body.args]
-        return 0, [term[1] for term in terms], [term[0] for term in terms]
+        if len({id(term[1]) for term in terms}) == len(terms):
+            return 0, [term[1] for term in terms], [term[0] for term in terms]
     form = generate_standard_repn(body, quadratic=False)
     if not form.is_linear():
         raise _wrong_class("a constraint is not linear")
