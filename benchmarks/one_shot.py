@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import tollset
-from tollset.solvers.choice import adapter
+from tollset.solvers.backends.factory import adapter
 from tollset.solvers.monitor import Monitor
 
 

@@ -266,6 +266,8 @@ def test_the_checksums_are_those_of_the_published_files(data):
     for files in import_module("tollset.io.fetch").catalogue().values():
         for name, checksum in files.items():
             assert (
-                hashlib.sha256(tollset.io.text.read_bytes(next(data.glob(f"{name}*")))).hexdigest()
+                hashlib.sha256(
+                    tollset.io.tables.text.read_bytes(next(data.glob(f"{name}*")))
+                ).hexdigest()
                 == checksum
             )

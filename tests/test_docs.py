@@ -11,7 +11,7 @@ import pytest
 from pydantic import BaseModel
 
 import tollset
-from tollset.io.schema import Scenario
+from tollset.scenarios.schema import Scenario
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

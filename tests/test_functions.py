@@ -4,7 +4,7 @@ import pytest
 from pyomo.core.expr.calculus.derivatives import differentiate
 
 from tollset import ModelError
-from tollset.solvers.functions import Functions
+from tollset.solvers.problem.functions import Functions
 
 EXPRESSIONS = [
     lambda x: 3 * x[0] - (x[1] - 2) / 4,

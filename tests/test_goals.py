@@ -10,7 +10,7 @@ from truth import attainable, incidence, linear, random_network, two_roads, ward
 
 import tollset
 from tollset import Study, goals, policies
-from tollset.network import enumeration
+from tollset.network.paths import enumeration
 
 seeds = st.integers(0, 10**6)
 

@@ -8,12 +8,12 @@ from truth import linear, two_roads, wardrop_gap
 
 import tollset
 from tollset import Elastic, ModelError, Study, goals, leader, policies
-from tollset.solvers.follower import Follower
-from tollset.solvers.leading import read_leader_problem
+from tollset.solvers.bilevel.follower import Follower
+from tollset.solvers.bilevel.problem import read_leader_problem
+from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.equilibrium.multipliers import Accuracy
+from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.monitor import Monitor
-from tollset.solvers.multipliers import Accuracy
-from tollset.solvers.native import NativeMaster
-from tollset.solvers.plain import Assigner
 
 
 def led(study, objective="min_total_cost", status="solved", **options):

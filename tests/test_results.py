@@ -54,7 +54,7 @@ def test_the_status_follows_from_the_check_not_from_the_solver(nine, monkeypatch
 
 def test_tolls_that_break_the_policy_are_no_answer(nine, monkeypatch):
     nine.model.policy.ceiling = tollset.policies.bounds(nine.model, upper=7)
-    monkeypatch.setattr("tollset.solvers.toll_model.TollModel._add_rule", lambda *_: None)
+    monkeypatch.setattr("tollset.solvers.tolls.model.TollModel._add_rule", lambda *_: None)
     result = nine.solve()
     assert result.status == "not_converged"
     assert "break policy.ceiling[6]" in result.summary["notes"][-1]

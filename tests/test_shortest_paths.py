@@ -4,11 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from truth import least_costs, random_network, simple_routes
 
-from tollset.network import kernels
-from tollset.network.cycles import reweight
-from tollset.network.differences import detours, differences
-from tollset.network.enumeration import all_routes
-from tollset.network.shortest import RouteFinder
+from tollset.network.paths import kernels
+from tollset.network.paths.cycles import reweight
+from tollset.network.paths.differences import detours, differences
+from tollset.network.paths.enumeration import all_routes
+from tollset.network.paths.shortest import RouteFinder
 
 seeds = st.integers(0, 10**6)
 

@@ -11,36 +11,36 @@ from tollset.errors import InputError, ModelError, SolverError, TollsetError
 if TYPE_CHECKING:
     from tollset.io.detect import example, read_network
     from tollset.io.fetch import fetch
-    from tollset.io.graphs import to_networkx
+    from tollset.io.formats.graphs import to_networkx
     from tollset.models import flows, goals, junctions, leader, objectives, policies, potentials
     from tollset.network.network import Network
-    from tollset.network.travellers import Elastic, Modes, RouteChoice, UserClass
-    from tollset.results.result import Result, TollRanges, WhoPays, load
+    from tollset.network.supernetwork.travellers import Elastic, Modes, RouteChoice, UserClass
+    from tollset.result import Result, TollRanges, WhoPays, load
     from tollset.scenarios.build import read_study
-    from tollset.solvers.choice import Solver
+    from tollset.solvers.backends.factory import Solver
     from tollset.study import Study
     from tollset.sweeps.sweep import Sweep, sweep
 
 _BLOCKS = "flows", "goals", "junctions", "leader", "objectives", "policies", "potentials"
 _HOMES = {
-    "Elastic": "network.travellers",
-    "Modes": "network.travellers",
-    "RouteChoice": "network.travellers",
-    "UserClass": "network.travellers",
+    "Elastic": "network.supernetwork.travellers",
+    "Modes": "network.supernetwork.travellers",
+    "RouteChoice": "network.supernetwork.travellers",
+    "UserClass": "network.supernetwork.travellers",
     "Network": "network.network",
-    "Result": "results.result",
-    "Solver": "solvers.choice",
+    "Result": "result",
+    "Solver": "solvers.backends.factory",
     "Study": "study",
-    "TollRanges": "results.result",
+    "TollRanges": "result",
     "example": "io.detect",
     "fetch": "io.fetch",
-    "load": "results.result",
+    "load": "result",
     "read_network": "io.detect",
     "read_study": "scenarios.build",
     "sweep": "sweeps.sweep",
     "Sweep": "sweeps.sweep",
-    "WhoPays": "results.result",
-    "to_networkx": "io.graphs",
+    "WhoPays": "result",
+    "to_networkx": "io.formats.graphs",
 }
 __all__ = [
     "Elastic",

@@ -88,7 +88,7 @@ def _scenario_file(scenario: Path) -> Path:
 
 
 def _study(scenario: Path, blocks: list[Path] | None) -> "Study":
-    from tollset.io.block_files import run_block
+    from tollset.scenarios.block_files import run_block
     from tollset.scenarios.build import read_study
 
     study = read_study(_scenario_file(scenario))
@@ -112,8 +112,8 @@ def solve(
 ) -> None:
     """Solve a scenario and write its results."""
     _import_pyomo_quickly()
-    from tollset.io.folder import require_writable
-    from tollset.results.result import load
+    from tollset.io.output.folder import require_writable
+    from tollset.result import load
 
     with _plain_errors():
         require_writable(out)
@@ -142,7 +142,7 @@ def solve(
 @app.command()
 def verify(folder: ResultFolder) -> None:
     """Solve again from scratch under a result's tolls, and compare."""
-    from tollset.results.result import verify_folder
+    from tollset.result import verify_folder
 
     with _plain_errors():
         print(verdict := verify_folder(folder))
@@ -155,7 +155,7 @@ def report(
     out: Annotated[Path | None, Option(help="The file to write; by default in the folder.")] = None,
 ) -> None:
     """Write a result as one HTML file that a planner can send on."""
-    from tollset.results.result import load
+    from tollset.result import load
 
     with _plain_errors():
         load(folder).report(out := out or folder / "report.html")
@@ -203,7 +203,7 @@ def geojson(
     folder: ResultFolder, file: Annotated[Path, Argument(help="The file to write.")]
 ) -> None:
     """Export a result's links for a GIS."""
-    from tollset.results.result import load
+    from tollset.result import load
 
     with _plain_errors():
         load(folder).to_geojson(file)
@@ -264,7 +264,7 @@ def fetch(
 @app.command()
 def solvers() -> None:
     """List the solvers that work on this machine, by trying each."""
-    from tollset.solvers.choice import survey
+    from tollset.solvers.backends.factory import survey
 
     for name, found in survey().items():
         print(f"{name:<13}", f"missing: {found}" if isinstance(found, str) else ", ".join(found))

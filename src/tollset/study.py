@@ -10,27 +10,33 @@ import pyomo.core as pyo
 
 from tollset.errors import InputError, ModelError, SolverError, listing, suggestion
 from tollset.io.detect import read_demand
-from tollset.io.model_files import model_format, write_model
+from tollset.io.output.model_files import model_format, write_model
 from tollset.markup import summary_table
 from tollset.models.base import Model, traffic_model
 from tollset.network.demand import Demand
 from tollset.network.network import Network
-from tollset.network.travel import Travel
-from tollset.network.travellers import Elastic, Modes, RouteChoice, Travellers, UserClass
+from tollset.network.supernetwork.supernetwork import Travel
+from tollset.network.supernetwork.travellers import (
+    Elastic,
+    Modes,
+    RouteChoice,
+    Travellers,
+    UserClass,
+)
 from tollset.progress import showing
+from tollset.result import Result, StrPath, TollRanges, frame
 from tollset.results import tables, wording
-from tollset.results.result import Result, StrPath, TollRanges, frame
 from tollset.settings import Options, Settings
-from tollset.solvers import choice
 from tollset.solvers.answer import Answer, conclude
-from tollset.solvers.equilibrium import GoalFlow, solve_goal_flow
-from tollset.solvers.leading import is_leader_problem
+from tollset.solvers.backends import factory
+from tollset.solvers.bilevel.problem import is_leader_problem
+from tollset.solvers.equilibrium.assignment import Assigner, Start, listed_routes
+from tollset.solvers.equilibrium.multipliers import Accuracy
+from tollset.solvers.equilibrium.side_constrained import GoalFlow, solve_goal_flow
 from tollset.solvers.monitor import Monitor
-from tollset.solvers.multipliers import Accuracy
-from tollset.solvers.plain import Assigner, Start, listed_routes
-from tollset.solvers.policy import cost_cap_blocks, read_objectives, read_policy, read_rules
-from tollset.solvers.reading import read_flow_problem
-from tollset.solvers.tolls import TollOptimiser
+from tollset.solvers.problem.reading import read_flow_problem
+from tollset.solvers.tolls.phases import TollOptimiser
+from tollset.solvers.tolls.policy import cost_cap_blocks, read_objectives, read_policy, read_rules
 
 STAGES = "equilibrium", "master", "tolls"
 
@@ -144,7 +150,7 @@ class Study:
         objective = self._objective(objective)
         with self._running(options) as (settings, assigner):
             if is_leader_problem(self.model, objective):
-                from tollset.solvers.leader import lead
+                from tollset.solvers.bilevel.leader import lead
 
                 if settings.toll_solver or settings.free_tolls or settings.cuts != "routes":
                     raise InputError("toll_solver, free_tolls and cuts do not apply to a leader")
@@ -154,7 +160,7 @@ class Study:
                 )
             # A faulty choice should fail before the long first stage, not after it.
             levels = read_objectives(self.model, objective)
-            choice.adapter(settings.toll_solver or settings.solver)
+            factory.adapter(settings.toll_solver or settings.solver)
             return self._with_tolls(self._goal_flow(settings, assigner), levels, settings, assigner)
 
     def equilibrium(self, **options: Unpack[Options]) -> Result:
@@ -179,8 +185,8 @@ class Study:
         self, equilibrium: Result | None = None, **options: Unpack[Options]
     ) -> TollRanges:
         """Each link's least and greatest toll among those that are permitted and achieve f*."""
-        from tollset.solvers.ranges import extremes
-        from tollset.solvers.regularity import is_regular
+        from tollset.solvers.tolls.ranges import extremes
+        from tollset.solvers.tolls.regularity import is_regular
 
         with self._running(options) as (settings, assigner):
             at = self._finished(equilibrium, settings, assigner)
@@ -223,7 +229,7 @@ class Study:
             showing(settings.progress) as listener,
             Monitor(settings.time_limit, listener).running() as monitor,
         ):
-            master = choice.master(settings.master, settings.solver, monitor, self.model.travel)
+            master = factory.master(settings.master, settings.solver, monitor, self.model.travel)
             yield settings, Assigner(master, Accuracy(settings.gap), monitor)
 
     def _objective(self, given: Any) -> Any:

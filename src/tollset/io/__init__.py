@@ -1,1 +1,4 @@
-"""Readers and writers, one format a file, and the scenario schema."""
+"""Networks from files and tables, and results to files.
+
+Read `detect.py` first: it picks a reader from `formats/`, and `links.py` makes the network.
+"""

@@ -3,8 +3,8 @@
 import numpy as np
 
 from tollset.errors import InputError, suggestion
-from tollset.io import units
-from tollset.io.table import Table
+from tollset.io.tables import units
+from tollset.io.tables.table import Table
 from tollset.network.arrays import Floats, Ints
 from tollset.network.delays import BPR, FAMILIES, Akcelik, Conical, Delay, Polynomial
 

@@ -9,8 +9,8 @@ from tollset.errors import InputError, listing
 from tollset.io.limits import require_within
 from tollset.io.link_costs import read_delay, read_fixed_cost
 from tollset.io.nodes import Nodes, require_unique
-from tollset.io.table import Table
-from tollset.io.trips import Trips
+from tollset.io.tables.table import Table
+from tollset.io.tables.trips import Trips
 from tollset.network.arrays import Flags, Floats, offsets
 from tollset.network.demand import Demand, Zones
 from tollset.network.network import Network

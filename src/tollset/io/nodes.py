@@ -9,8 +9,8 @@ import numpy as np
 
 from tollset.errors import InputError
 from tollset.io.options import Reading
-from tollset.io.table import Table, as_text, find_column, table_of
-from tollset.io.text import read_text
+from tollset.io.tables.table import Table, as_text, find_column, table_of
+from tollset.io.tables.text import read_text
 from tollset.network.arrays import Floats
 
 NO_ZONE = {0, "", "NaN", "nan", "NULL", "null", "(null)"}

@@ -23,7 +23,7 @@ import pyomo.core as pyo
 
 from tollset.errors import InputError
 from tollset.network.network import LinkRef
-from tollset.network.travel import Travel
+from tollset.network.supernetwork.supernetwork import Travel
 
 Model = Any
 Links = Iterable[LinkRef] | None

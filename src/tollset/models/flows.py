@@ -13,7 +13,7 @@ import pyomo.core as pyo
 from tollset.errors import ModelError
 from tollset.models.base import Model
 from tollset.network.network import LinkRef
-from tollset.network.routes import Routes
+from tollset.network.paths.routes import Routes
 
 __all__ = ["add_routes", "node_form", "route_form"]
 

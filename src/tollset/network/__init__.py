@@ -1,1 +1,4 @@
-"""Arrays, ids, demand, delay functions, shortest paths and route storage. Knows no Pyomo."""
+"""Road networks as arrays, with their demand and delay functions. Knows no Pyomo.
+
+Read `network.py` first. `paths/` searches graphs, and `supernetwork/` extends them.
+"""

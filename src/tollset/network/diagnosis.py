@@ -8,7 +8,7 @@ from tollset.errors import listing
 from tollset.network.arrays import members
 from tollset.network.demand import Demand
 from tollset.network.network import Network
-from tollset.network.shortest import RouteFinder
+from tollset.network.paths.shortest import RouteFinder
 
 
 def describe_demand(demand: Demand) -> str:

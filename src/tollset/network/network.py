@@ -12,9 +12,9 @@ from tollset.markup import summary_table
 from tollset.network.arrays import Flags, Floats, Ints, members, offsets, owners
 from tollset.network.delays import Delay
 from tollset.network.demand import Demand, Zones
-from tollset.network.graph import Graph
-from tollset.network.routes import Routes
-from tollset.network.shortest import RouteFinder
+from tollset.network.paths.graph import Graph
+from tollset.network.paths.routes import Routes
+from tollset.network.paths.shortest import RouteFinder
 
 # A link's id, or its (from, to) nodes.
 LinkRef = Any

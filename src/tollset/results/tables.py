@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from tollset.network.arrays import Floats, Ints
-from tollset.network.routes import Routes
-from tollset.network.travel import Travel
+from tollset.network.paths.routes import Routes
+from tollset.network.supernetwork.supernetwork import Travel
 from tollset.solvers.answer import Answer
 
 Columns = dict[str, Any]

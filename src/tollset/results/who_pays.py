@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from tollset.network.arrays import Floats, Ints
-from tollset.network.routes import Routes
+from tollset.network.paths.routes import Routes
 from tollset.results.tables import Columns, class_of_routes, pair_columns, point_columns
 from tollset.solvers.answer import BOOTH, Answer
-from tollset.solvers.decomposition import Decomposition
+from tollset.solvers.equilibrium.decomposition import Decomposition
 
 NOTES = {
     True: "Route flows are those of the logit equilibrium, which are unique.",

@@ -6,17 +6,17 @@ from typing import Any
 
 from tollset.io.detect import read_network
 from tollset.io.options import Reading
-from tollset.io.scenario import ScenarioFile, read_scenario
-from tollset.io.schema import Scenario
 from tollset.models import junctions, leader
 from tollset.models.base import Model
-from tollset.results.result import StrPath
+from tollset.result import StrPath
 from tollset.scenarios.context import Context
+from tollset.scenarios.file import ScenarioFile, read_scenario
 from tollset.scenarios.goals import add_goal
+from tollset.scenarios.schema import Scenario
 from tollset.scenarios.tolls import add_policy, toll_objectives
 from tollset.scenarios.travellers import study_options
 from tollset.settings import Settings
-from tollset.solvers.choice import Solver
+from tollset.solvers.backends.factory import Solver
 from tollset.study import Study
 
 TRAVELLERS = "classes", "modes", "elastic", "route_choice"

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from tollset.io.link_values import read_link_table
 from tollset.io.options import Reading
-from tollset.io.scenario import ScenarioFile
-from tollset.io.schema import Scenario
-from tollset.io.table import Table
+from tollset.io.tables.table import Table
 from tollset.network.network import Network
+from tollset.scenarios.file import ScenarioFile
+from tollset.scenarios.schema import Scenario
 
 
 @dataclass(frozen=True)

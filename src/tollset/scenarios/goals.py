@@ -3,11 +3,11 @@
 from typing import Any
 
 from tollset.errors import InputError, listing
-from tollset.io.schema import Goal
-from tollset.io.table import Table
+from tollset.io.tables.table import Table
 from tollset.models import goals
 from tollset.models.base import Model, link_ids
 from tollset.scenarios.context import Context
+from tollset.scenarios.schema import Goal
 
 PLACES = {"links", "cordon", "file"}
 # The keys that each type of goal takes, besides its name and a place.

@@ -4,9 +4,9 @@ from typing import Any
 
 from tollset.errors import InputError
 from tollset.io.detect import read_demand
-from tollset.io.schema import ClassSection
-from tollset.network.travellers import Elastic, Modes, RouteChoice, UserClass
+from tollset.network.supernetwork.travellers import Elastic, Modes, RouteChoice, UserClass
 from tollset.scenarios.context import Context
+from tollset.scenarios.schema import ClassSection
 
 SHARED_WITH_NETWORK = {"columns", "encoding", "decimal", "lookup", "drop_unknown_zones"}
 

@@ -7,16 +7,16 @@ import numpy as np
 
 from tollset.errors import listing
 from tollset.network.arrays import Flags, Floats, inner
-from tollset.network.routes import Routes
-from tollset.network.travel import Travel
+from tollset.network.paths.routes import Routes
+from tollset.network.supernetwork.supernetwork import Travel
 from tollset.solvers.check import Check, check, unenforced
-from tollset.solvers.costs import Tolled, TravelCosts
-from tollset.solvers.equilibrium import GoalFlow
+from tollset.solvers.equilibrium.assignment import Assigner, Start
+from tollset.solvers.equilibrium.multipliers import Accuracy
+from tollset.solvers.equilibrium.side_constrained import GoalFlow
 from tollset.solvers.monitor import Monitor, Record
-from tollset.solvers.multipliers import Accuracy
-from tollset.solvers.plain import Assigner, Start
-from tollset.solvers.side_constraints import SideConstraints
-from tollset.solvers.tolls import Tolls
+from tollset.solvers.problem.costs import Tolled, TravelCosts
+from tollset.solvers.problem.side_constraints import SideConstraints
+from tollset.solvers.tolls.phases import Tolls
 
 # A toll or subsidy below this needs no booth.
 BOOTH = 1e-6

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from tollset.network.arrays import Floats, inner, owners, totals
-from tollset.network.differences import differences, distinct, whole_spans
-from tollset.network.routes import Routes
-from tollset.network.travel import Travel
-from tollset.solvers.costs import TravelCosts
-from tollset.solvers.multipliers import Accuracy
-from tollset.solvers.side_constraints import SideConstraints
+from tollset.network.paths.differences import differences, distinct, whole_spans
+from tollset.network.paths.routes import Routes
+from tollset.network.supernetwork.supernetwork import Travel
+from tollset.solvers.equilibrium.multipliers import Accuracy
+from tollset.solvers.problem.costs import TravelCosts
+from tollset.solvers.problem.side_constraints import SideConstraints
 
 CONSERVED = 1e-9
 

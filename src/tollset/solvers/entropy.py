@@ -10,9 +10,9 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from tollset.errors import SolverError
 from tollset.network.arrays import Floats, inner, totals
-from tollset.network.enumeration import all_routes
-from tollset.network.routes import Routes
-from tollset.network.tight import tight_arcs
+from tollset.network.paths.enumeration import all_routes
+from tollset.network.paths.routes import Routes
+from tollset.network.paths.tight import tight_arcs
 from tollset.solvers.answer import Answer
 
 ACCURACY, MOST_STEPS = 1e-9, 200

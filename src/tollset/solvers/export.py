@@ -8,14 +8,14 @@ import pyomo.core as pyo
 from tollset.models.base import Model
 from tollset.models.flows import node_form
 from tollset.models.potentials import beckmann
-from tollset.solvers.choice import adapter
-from tollset.solvers.costs import total_cost
-from tollset.solvers.equilibrium import GoalFlow
-from tollset.solvers.lagrangian import Lagrangian
+from tollset.solvers.backends.factory import adapter
+from tollset.solvers.equilibrium.side_constrained import GoalFlow
+from tollset.solvers.master.quadratic import PyomoMaster
 from tollset.solvers.monitor import Monitor
-from tollset.solvers.pyomo_master import PyomoMaster
-from tollset.solvers.reading import active
-from tollset.solvers.side_constraints import steepness
+from tollset.solvers.problem.costs import total_cost
+from tollset.solvers.problem.lagrangian import Lagrangian
+from tollset.solvers.problem.reading import active
+from tollset.solvers.problem.side_constraints import steepness
 
 
 def equilibrium_model(model: Model) -> Model:

@@ -6,9 +6,9 @@ import numpy as np
 
 from tollset.solvers.answer import Answer
 from tollset.solvers.check import check
+from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.monitor import Monitor
-from tollset.solvers.native import NativeMaster
-from tollset.solvers.plain import Assigner
 
 
 @dataclass(frozen=True)

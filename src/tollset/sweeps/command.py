@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tollset.errors import InputError
-from tollset.io.folder import write_file
+from tollset.io.output.folder import write_file
 from tollset.study import Study
 from tollset.sweeps.journal import CURVE
 from tollset.sweeps.sweep import Sweep, sweep

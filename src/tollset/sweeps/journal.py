@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from tollset.errors import InputError
-from tollset.io.folder import require_writable, write_file
-from tollset.io.writers import json_writer
+from tollset.io.output.folder import require_writable, write_file
+from tollset.io.output.writers import json_writer
 from tollset.sweeps.points import Point
 
 FORMAT_VERSION = 1

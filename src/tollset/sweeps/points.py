@@ -10,11 +10,11 @@ import numpy as np
 import pyomo.core as pyo
 
 from tollset.errors import InputError, suggestion
-from tollset.io.archive import travel_parts
-from tollset.io.writers import plain
+from tollset.io.output.archive import travel_parts
+from tollset.io.output.writers import plain
 from tollset.models.base import checked, edited_costs
-from tollset.results.result import Result
-from tollset.solvers.reading import active, limits
+from tollset.result import Result
+from tollset.solvers.problem.reading import active, limits
 from tollset.study import Study
 
 Point = dict[str, Any]

@@ -19,11 +19,11 @@ import cloudpickle
 import numpy as np
 
 from tollset.errors import InputError, TollsetError
-from tollset.io.folder import write_file
-from tollset.io.writers import csv_writer
-from tollset.network.kernels import thread_count
+from tollset.io.output.folder import write_file
+from tollset.io.output.writers import csv_writer
+from tollset.network.paths.kernels import thread_count
 from tollset.progress import showing
-from tollset.results.result import StrPath, frame
+from tollset.result import StrPath, frame
 from tollset.study import Study
 from tollset.sweeps.journal import TABLE, Journal
 from tollset.sweeps.points import Point, component, fingerprint, grid, solve_point

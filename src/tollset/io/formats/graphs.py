@@ -1,0 +1,101 @@
+"""networkx graphs in and out, OSMnx's multigraphs included."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from tollset.io.options import Reading
+from tollset.io.tables.columns import normal
+from tollset.io.tables.table import Table, as_text, table_of
+from tollset.network.network import Network
+
+# Veh/h a lane, for OpenStreetMap roads, which have no capacity.
+LANE_CAPACITY = 900.0
+
+
+def graph_tables(graph: Any, reading: Reading) -> tuple[Table, Table]:
+    """Tables of links and nodes. An undirected edge is a link in each direction."""
+    edges = [(u, v, dict(data)) for u, v, data in graph.edges(data=True)]
+    if any("osmid" in data or "highway" in data for _, _, data in edges):
+        _complete_osm([data for _, _, data in edges], reading)
+    if any("link" in data for _, _, data in edges):
+        edges.sort(key=lambda edge: edge[2].get("position", 0))
+    links = [
+        ((u, v), data | {"from": u, "to": v, "directed": graph.is_directed()})
+        for u, v, data in edges
+    ]
+    nodes = [(node, data | {"node": node}) for node, data in graph.nodes(data=True)]
+    return _table(links, reading, "edge", "from"), _table(nodes, reading, "node", "node")
+
+
+def _table(
+    records: list[tuple[Any, dict[Any, Any]]], reading: Reading, place: str, key: str
+) -> Table:
+    names = list(dict.fromkeys([key, *(n for _, data in records for n in data if n != "geometry")]))
+    rows = [(label, [_cell(data.get(name)) for name in names]) for label, data in records]
+    return table_of("the graph", list(map(str, names)), rows, reading, place=place)
+
+
+def _cell(value: Any) -> str:
+    return "NaN" if isinstance(value, float) and np.isnan(value) else as_text(value)
+
+
+def _complete_osm(edges: list[dict[str, Any]], reading: Reading) -> None:
+    """OSMnx has metres, km/h and seconds, lists on merged edges, and lanes for both directions."""
+    if not reading.length_unit and not reading.speed_unit:
+        reading.length_unit, reading.speed_unit = "m", "km/h"
+    given = {normal(name) for name in reading.columns} | set(reading.defaults)
+    guessed = 0
+    for data in edges:
+        if "travel_time" in data and "freetime" not in given:
+            data.setdefault("free_time", float(data["travel_time"]) / 60)
+        if "speed_kph" not in data and (speeds := _tagged(data.get("maxspeed"))):
+            data.setdefault(
+                "speed", min(speeds) * (1.609344 if "mph" in str(data["maxspeed"]) else 1)
+            )
+        if "capacity" not in data and "capacity" not in given:
+            lanes = min(_tagged(data.get("lanes")), default=1) / (1 if data.get("oneway") else 2)
+            data["capacity"], guessed = LANE_CAPACITY * max(lanes, 1), guessed + 1
+    if guessed:
+        reading.notes.append(
+            f"{guessed:,} edges have no capacity and get {LANE_CAPACITY:g} a lane."
+        )
+
+
+def _tagged(value: Any) -> list[float]:
+    return [float(number) for number in re.findall(r"\d+(?:\.\d+)?", str(value))]
+
+
+def to_graph(network: Network, link_columns: Mapping[str, Any]) -> Any:
+    """A MultiDiGraph whose edge keys are the link ids."""
+    import networkx as nx
+
+    graph = nx.MultiDiGraph(name=network.name)
+    graph.add_nodes_from(network.node_ids)
+    if network.coordinates is not None:
+        for node, (x, y) in zip(network.node_ids, network.coordinates.tolist(), strict=True):
+            graph.nodes[node].update(x=x, y=y)
+    if network.zones.ids != network.node_ids:
+        for z, zone in enumerate(network.zones.ids):
+            for node in network.zones.node[slice(*network.zones.start[z : z + 2])]:
+                graph.nodes[network.node_ids[node]]["zone"] = zone
+    columns = {
+        name: np.asarray(v).tolist() if isinstance(v, np.ndarray) else v
+        for name, v in link_columns.items()
+    }
+    for a, ends in enumerate(zip(*network.ends(), network.link_ids, strict=True)):
+        graph.add_edge(
+            *ends, position=a, **{n: v[a] for n, v in columns.items() if n not in ("from", "to")}
+        )
+    return graph
+
+
+def to_networkx(network: Network) -> Any:
+    """A MultiDiGraph with each link's id, length, capacity and delay parameters."""
+    delay = network.delay
+    columns = {field.name: getattr(delay, field.name).T for field in fields(delay)}
+    columns |= {"link": network.link_ids, "length": network.length, "capacity": network.capacity}
+    return to_graph(network, {**columns, **network.attributes, "fixed_cost": network.fixed_cost})

@@ -1,0 +1,186 @@
+"""state.npz: named arrays and one JSON document, never a pickle."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tollset.errors import InputError
+from tollset.io.output.folder import Writer
+from tollset.io.output.writers import plain
+from tollset.io.tables.text import require_file
+from tollset.network.delays import FAMILIES
+from tollset.network.demand import Account, Demand, Zones
+from tollset.network.network import Network
+from tollset.network.paths.routes import Routes
+from tollset.network.supernetwork.supernetwork import Travel
+from tollset.network.supernetwork.travellers import (
+    Elastic,
+    Modes,
+    RouteChoice,
+    Travellers,
+    UserClass,
+)
+
+FORMAT_VERSION = 1
+DEMAND = "origin", "destination", "volume"
+# Reference costs are stored as an array, with the costs.
+OPTIONS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "modes": (Modes, {}),
+    "elastic": (Elastic, {"reference_cost": None}),
+    "route_choice": (RouteChoice, {}),
+}
+Arrays = Mapping[str, Any]
+
+
+def nested(prefix: str, arrays: Arrays) -> dict[str, Any]:
+    return {f"{prefix}.{name}": array for name, array in arrays.items()}
+
+
+def under(prefix: str, arrays: Arrays) -> dict[str, Any]:
+    return {
+        n.removeprefix(f"{prefix}."): a for n, a in arrays.items() if n.startswith(f"{prefix}.")
+    }
+
+
+def archive_writer(document: Mapping[str, Any], arrays: Arrays) -> Writer:
+    text = json.dumps(plain({"format_version": FORMAT_VERSION, **document}))
+    return lambda file: np.savez(file, document=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+@contextmanager
+def opened_archive(path: Path) -> Iterator[tuple[dict[str, Any], Arrays]]:
+    """The document and arrays. Whatever turns out to be amiss in them becomes an InputError."""
+    require_file(path)
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        document = json.loads(arrays["document"].tobytes())
+        if document["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{path}: written by a newer tollset; upgrade to open it")
+        yield document, arrays
+    except InputError:
+        raise
+    except (
+        OSError,
+        EOFError,
+        LookupError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise InputError(f"{path}: damaged or not a tollset result ({error})") from error
+
+
+def network_parts(network: Network) -> tuple[dict[str, Any], dict[str, Any]]:
+    delay, demand = network.delay, network.demand
+    document = {
+        "name": network.name,
+        "link_ids": network.link_ids,
+        "node_ids": network.node_ids,
+        "zone_ids": network.zones.ids,
+        "delay": next(name for name, family in FAMILIES.items() if family is type(delay)),
+        "account": asdict(demand.account),
+        "attributes": network.attributes,
+        "notes": network.notes,
+    }
+    names = "tail", "head", "fixed_cost", "capacity", "length", "through", "coordinates"
+    arrays = {name: array for name in names if (array := getattr(network, name)) is not None}
+    arrays |= {"zone_start": network.zones.start, "zone_node": network.zones.node}
+    arrays |= {"origin": demand.origin, "destination": demand.destination, "volume": demand.volume}
+    return document, arrays | {f"delay.{f.name}": getattr(delay, f.name) for f in fields(delay)}
+
+
+def network_from(document: Mapping[str, Any], arrays: Arrays) -> Network:
+    for name in "tail", "head", "zone_node":
+        _require_indices(arrays[name], len(document["node_ids"]))
+    account = Account(**document["account"])
+    return Network(
+        name=document["name"],
+        link_ids=document["link_ids"],
+        node_ids=document["node_ids"],
+        tail=arrays["tail"],
+        head=arrays["head"],
+        delay=FAMILIES[document["delay"]](**under("delay", arrays)),
+        fixed_cost=arrays["fixed_cost"],
+        capacity=arrays["capacity"],
+        length=arrays["length"],
+        zones=Zones(document["zone_ids"], arrays["zone_start"], arrays["zone_node"]),
+        demand=Demand(arrays["origin"], arrays["destination"], arrays["volume"], account),
+        through=arrays["through"],
+        coordinates=arrays.get("coordinates"),
+        attributes=document["attributes"],
+        notes=tuple(document["notes"]),
+    )
+
+
+def travel_parts(travel: Travel) -> tuple[dict[str, Any], dict[str, Any]]:
+    network, arrays = network_parts(travel.network)
+    travellers, arrays = travel.travellers, nested("network", arrays)
+    classes = []
+    for k, own in enumerate(travellers.classes):
+        classes.append(vars(own).copy())
+        if own.share is None:
+            classes[-1]["demand"] = asdict(own.demand.account)
+            arrays |= {f"class{k}.{name}": getattr(own.demand, name) for name in DEMAND}
+    if travel.listed is not None:
+        arrays |= nested("listed", route_arrays(travel.listed))
+    options = {
+        name: own and vars(own) | unset
+        for name, (_, unset) in OPTIONS.items()
+        for own in [getattr(travellers, name)]
+    }
+    return {
+        "network": network,
+        "classes": classes,
+        "tolls_by_class": travellers.tolls_by_class,
+        **options,
+    }, arrays
+
+
+def travel_from(document: Mapping[str, Any], arrays: Arrays) -> Travel:
+    network, classes = network_from(document["network"], under("network", arrays)), []
+    for k, own in enumerate(document["classes"]):
+        demand = own["demand"] and Demand(
+            **under(f"class{k}", arrays), account=Account(**own["demand"])
+        )
+        classes.append(UserClass(**own | {"demand": demand}))
+    options = {
+        name: document[name] and kind(**document[name]) for name, (kind, _) in OPTIONS.items()
+    }
+    listed = routes_from(network.graph, stored) if (stored := under("listed", arrays)) else None
+    return Travel(
+        network, Travellers(tuple(classes), document["tolls_by_class"], **options), listed
+    )
+
+
+def route_arrays(routes: Routes) -> dict[str, Any]:
+    return {"pair": routes.pair, "start": routes.start, "arcs": routes.arcs, "flow": routes.flow}
+
+
+def routes_from(graph: Any, arrays: Arrays) -> Routes:
+    # The kernels trust their indices.
+    pair, start, arcs = arrays["pair"], arrays["start"], arrays["arcs"]
+    _require_indices(pair, graph.pair_count)
+    _require_indices(arcs, graph.arc_count)
+    _require_indices(start, len(arcs) + 1)
+    if (
+        (np.diff(pair) < 0).any()
+        or (np.diff(start) < 0).any()
+        or not len(start) - 1 == len(pair) == len(arrays["flow"])
+    ):
+        raise ValueError("its routes are out of order")
+    return Routes.of(graph, pair, start, arcs).carrying(arrays["flow"])
+
+
+def _require_indices(indices: Any, size: int) -> None:
+    if len(indices) and not 0 <= indices.min() <= indices.max() < size:
+        raise ValueError("an index is out of range")

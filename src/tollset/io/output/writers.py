@@ -1,0 +1,65 @@
+"""CSV, JSON and GeoJSON, at full precision."""
+
+import csv
+import json
+import math
+from collections.abc import Mapping
+from io import StringIO
+from typing import Any
+
+import numpy as np
+
+from tollset.errors import InputError
+from tollset.io.output.folder import Writer
+from tollset.network.network import Network
+
+Columns = Mapping[str, Any]
+
+
+def plain(value: Any) -> Any:
+    """The value in JSON's own types, which have no infinity."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _cell(value: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    runs = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if runs else value
+
+
+def csv_writer(columns: Columns) -> Writer:
+    text = StringIO()
+    rows = zip(*(map(_cell, plain(column)) for column in columns.values()), strict=True)
+    csv.writer(text, lineterminator="\n").writerows([map(_cell, columns), *rows])
+    # Excel takes a file without the mark for a legacy code page.
+    encoding = "utf-8" if text.getvalue().isascii() else "utf-8-sig"
+    return lambda file: file.write(text.getvalue().encode(encoding))
+
+
+def json_writer(document: Any, indent: int | None = 2) -> Writer:
+    text = json.dumps(plain(document), indent=indent, ensure_ascii=False, allow_nan=False)
+    return lambda file: file.write(f"{text}\n".encode())
+
+
+def geojson_writer(network: Network, links: Columns) -> Writer:
+    """A line for each link, in the network's own coordinates."""
+    if network.coordinates is None:
+        raise InputError(f"network {network.name} has no coordinates: give it a file of nodes")
+    ends = network.coordinates[np.column_stack([network.tail, network.head])]
+    features = [
+        {
+            "type": "Feature",
+            "geometry": None
+            if np.isnan(line).any()
+            else {"type": "LineString", "coordinates": line},
+            "properties": {name: column[a] for name, column in links.items()},
+        }
+        for a, line in enumerate(ends)
+    ]
+    return json_writer({"type": "FeatureCollection", "features": features}, indent=None)

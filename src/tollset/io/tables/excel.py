@@ -1,0 +1,78 @@
+"""Excel workbooks."""
+
+import warnings
+import zipfile
+from pathlib import Path
+
+from tollset.errors import InputError, listing
+from tollset.io.limits import MOST_BYTES
+from tollset.io.options import Reading
+from tollset.io.tables.columns import normal
+from tollset.io.tables.delimited import TITLE_ROWS, IsHeader
+from tollset.io.tables.table import Table, as_text, table_of
+from tollset.io.tables.text import require_file
+
+SUFFIXES = ".xlsx", ".xlsm"
+SHEETS = {
+    "links": ("links", "link", "network"),
+    "demand": ("demand", "trips", "od", "matrix"),
+    "nodes": ("nodes", "node"),
+    "limits": ("limits", "limit", "targets", "goals"),
+}
+Rows = list[tuple[int, list[str]]]
+
+
+def _sheets(path: Path) -> dict[str, Rows]:
+    import openpyxl
+
+    require_file(path)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > MOST_BYTES:
+                raise InputError(f"unpacked, it is larger than the limit of {MOST_BYTES:,} bytes")
+        with path.open("rb") as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            books = [
+                openpyxl.load_workbook(file, read_only=True, data_only=v) for v in (True, False)
+            ]
+            sheets: dict[str, Rows] = {}
+            for values, formulas in zip(*(book.worksheets for book in books), strict=True):
+                values.reset_dimensions()
+                formulas.reset_dimensions()
+                # A formula that was never calculated must not pass for a blank cell.
+                pairs = zip(values.values, formulas.values, strict=True)
+                sheets[values.title] = [
+                    (n, [as_text(f if v is None else v) for v, f in zip(*pair, strict=True)])
+                    for n, pair in enumerate(pairs, 1)
+                ]
+            return sheets
+    except Exception as error:
+        # The library raises whatever its XML and zip layers raise.
+        raise InputError(f"{path}: not a readable Excel workbook: {error}") from error
+
+
+def has_sheet(path: Path, role: str) -> bool:
+    return any(normal(title) in SHEETS[role] for title in _sheets(path))
+
+
+def read_excel(path: Path, reading: Reading, role: str, tests: list[IsHeader]) -> Table:
+    """The sheet that is named for its role, or else the only one with a fitting header."""
+    sheets = _sheets(path)
+    named = [title for title in sheets if normal(title) in SHEETS[role]]
+    unclaimed = [t for t in sheets if not any(normal(t) in own for own in SHEETS.values())]
+    for is_header in tests:
+        found = {
+            title: header
+            for title in named or unclaimed
+            if (header := next((r for r in sheets[title][:TITLE_ROWS] if is_header(r[1])), None))
+        }
+        if len(found) > 1:
+            raise InputError(f"{path}: sheets {listing(found)} could all hold the {role}")
+        for title, (start, names) in found.items():
+            return table_of(
+                f"{path}, sheet {title}", names, sheets[title][start:], reading, place="row"
+            )
+    raise InputError(
+        f"{path}: found no table of {role} in the sheets {listing(sheets)}. "
+        f"Name the sheet '{role}', and map its column names in `columns`"
+    )

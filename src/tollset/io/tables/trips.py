@@ -1,0 +1,109 @@
+"""Demand as read from any format, before its zones are known."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tollset.errors import InputError, listing
+from tollset.io.limits import require_within
+from tollset.io.options import Reading
+from tollset.io.tables import cells
+from tollset.io.tables.sources import holding, is_path, read_table
+from tollset.io.tables.table import Table, as_text, table_of
+from tollset.network.arrays import Floats, Ints
+from tollset.network.demand import Demand
+
+
+@dataclass(frozen=True)
+class Trips:
+    """`origin` and `destination` are positions in `zones`; `where(i)` locates entry i."""
+
+    zones: list[Hashable]
+    origin: Ints
+    destination: Ints
+    volume: Floats
+    where: Callable[[int], str]
+
+    def demand(self, known: list[Hashable], reading: Reading) -> Demand:
+        position = {zone: z for z, zone in enumerate(known)}
+        index = np.array([position.get(zone, -1) for zone in self.zones], np.int64)
+        origin, destination = index[self.origin], index[self.destination]
+        valid = (origin >= 0) & (destination >= 0)
+        lost = ~valid & (self.volume > 0)
+        if lost.any() and not reading.drop_unknown_zones:
+            ends = np.unique([self.origin[lost], self.destination[lost]])
+            strangers = [self.zones[z] for z in ends if index[z] < 0]
+            raise InputError(
+                f"{self.where(int(lost.argmax()))}: {self.volume[lost].sum():,.10g} trips use "
+                f"zones that the network lacks: {listing(strangers)}. "
+                "Mend the file, or set drop_unknown_zones to leave them out"
+            )
+        unknown = float(self.volume[lost].sum())
+        return Demand.of(origin[valid], destination[valid], self.volume[valid], unknown)
+
+
+def _coded(*columns: Iterable[Hashable]) -> tuple[list[Hashable], list[Ints]]:
+    code: dict[Hashable, int] = {}
+    coded = [np.array([code.setdefault(z, len(code)) for z in c], np.int64) for c in columns]
+    return list(code), list(coded)
+
+
+def long_trips(table: Table) -> Trips:
+    zones, (origin, destination) = _coded(table.ids("origin"), table.ids("destination"))
+    return Trips(zones, origin, destination, table.numbers("volume"), table.where)
+
+
+def square_trips(
+    origins: list[Hashable],
+    destinations: list[Hashable],
+    matrix: Floats,
+    where: Callable[[int], str],
+) -> Trips:
+    """`where` locates a row of the matrix."""
+    zones, (origin, destination) = _coded(origins, destinations)
+    rows, columns = np.nonzero(matrix)
+    entries = origin[rows], destination[columns], matrix[rows, columns]
+    return Trips(zones, *entries, lambda i: where(int(rows[i])))
+
+
+def read_trips_table(source: Any, reading: Reading, zones: list[Hashable]) -> Trips:
+    """Long or square demand from a file, a DataFrame or a mapping by (origin, destination)."""
+    if isinstance(source, Mapping):
+        if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in source):
+            raise InputError("the keys of the demand must be (origin, destination) pairs")
+        rows = [(pair, [as_text(cell) for cell in (*pair, source[pair])]) for pair in source]
+        header = ["origin", "destination", "volume"]
+        return long_trips(table_of("the demand", header, rows, Reading(), place="pair"))
+    names = set(map(str, zones))
+
+    def heads_matrix(row: list[str]) -> bool:
+        filled = [cell.removesuffix(".0") for cell in row[1:] if cell]
+        return bool(filled) and 2 * sum(cell in names for cell in filled) >= len(filled)
+
+    is_long = holding(reading, "origin", "destination")
+    if hasattr(source, "rename_axis") and all(as_text(c) in names for c in source.columns[:1]):
+        source = source.rename_axis(index="origin zone")
+    table = read_table(source, reading, "demand", is_long, heads_matrix)
+    if is_path(source) and not len(table) and is_long(table.header):
+        raise InputError(f"{table.source}: there are no trips under the header")
+    if is_long(table.header) or not heads_matrix(table.header):
+        return long_trips(table)
+    return _square(table)
+
+
+def _square(table: Table) -> Trips:
+    columns = [j for j, name in enumerate(table.header) if j and name]
+    require_within(table.source, "OD entries", len(table) * len(columns))
+    origins = replace(table, header=["origin", *table.header[1:]], reading=Reading()).ids("origin")
+    try:
+        destinations = [cells.identifier(table.header[j]) for j in columns]
+    except ValueError as error:
+        raise InputError(f"{table.source}: a zone in the header {error}") from error
+    for side, ids in ("row", origins), ("column", destinations):
+        if len(set(ids)) < len(ids):
+            twice = next(zone for zone in ids if ids.count(zone) > 1)
+            raise InputError(f"{table.source}: zone {twice} has more than one {side}")
+    matrix = np.column_stack([table.numbers_at(j, default=0) for j in columns])
+    return square_trips(origins, destinations, matrix, table.where)

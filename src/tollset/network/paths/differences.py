@@ -1,0 +1,160 @@
+"""Differences between routes. Many OD pairs share the same one, so each is stored once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from tollset.network.arrays import Flags, Floats, Ints, Keys, offsets
+from tollset.network.paths.kernels import in_parallel, kernel
+from tollset.network.paths.routes import Routes
+
+
+def distinct(keys: Keys) -> tuple[Ints, Ints]:
+    """Where each distinct key first stands, and which of those each key equals."""
+    first, group = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64)
+    table = np.full(2 << len(keys).bit_length(), -1)
+    return first[: _group(keys, table, first, group)], group
+
+
+def among(keys: Keys, others: Keys) -> Flags:
+    """Which of the keys are also in `others`."""
+    first, group = distinct(np.append(others, keys))
+    return first[group[len(others) :]] < len(others)
+
+
+def differences(left: Routes, right: Routes, spans: Ints) -> sparse.csr_array:
+    """A row per span: the loads of its left part, less those of its right part.
+
+    A span is four positions: first and last in `left.arcs`, first and last in `right.arcs`.
+    """
+    count, width = len(spans), left.graph.arc_count
+    start: Ints = np.zeros(count + 1, np.int64)
+    index, sign = np.zeros(0, np.int32), np.zeros(0)
+    parts, work = (left.arcs, right.arcs, spans, width), 100 * count
+    in_parallel(_subtract, count, work, *parts, start, index, sign)
+    start = offsets(start[1:])
+    index, sign = np.empty(start[-1], np.int32), np.empty(start[-1])
+    if len(index):
+        in_parallel(_subtract, count, work, *parts, start, index, sign)
+    rows = sparse.csr_array((sign, index, start.astype(np.int32)), shape=(count, width))
+    return left.graph.on_loads(rows)
+
+
+def whole_spans(left: Routes, left_index: Ints, right: Routes, right_index: Ints) -> Ints:
+    ends = left.start[left_index], left.start[left_index + 1]
+    return np.column_stack((*ends, right.start[right_index], right.start[right_index + 1]))
+
+
+@dataclass(frozen=True)
+class Detours:
+    """The stretches on which routes part ways. `owner` is the comparison that gave each."""
+
+    spans: Ints
+    key: Keys
+    owner: Ints
+
+
+def detours(left: Routes, left_index: Ints, right: Routes, right_index: Ints) -> Detours:
+    """Split each left route's difference from its right route wherever the two meet again."""
+    whole, graph = whole_spans(left, left_index, right, right_index), left.graph
+    if graph.choice_count and graph.exit_arc is None:
+        # Routes with a cost of their own are not the sum of their stretches.
+        key = left.key[left_index] - right.key[right_index]
+        return Detours(whole[key != 0], key[key != 0], np.flatnonzero(key))
+    room = 2 * len(whole)
+    while True:
+        spans, key = np.empty((room, 4), np.int64), np.empty(room, np.uint64)
+        owner = np.empty(room, np.int64)
+        labels = graph.head, graph.arc_key, np.full(graph.node_count, -1)
+        found = _split(left.arcs, right.arcs, whole, *labels, spans, key, owner)
+        if found <= room:
+            return Detours(spans[:found], key[:found], owner[:found])
+        room = found
+
+
+@kernel
+def _group(keys: Keys, table: Ints, first: Ints, group: Ints) -> int:
+    mask, count = len(table) - 1, 0
+    for i in range(len(keys)):
+        slot = np.int64(keys[i] >> np.uint64(20)) & mask
+        while table[slot] >= 0 and keys[first[table[slot]]] != keys[i]:
+            slot = (slot + 1) & mask
+        if table[slot] < 0:
+            table[slot], first[count] = count, i
+            count += 1
+        group[i] = table[slot]
+    return count
+
+
+@kernel
+def _subtract(
+    first: int,
+    last: int,
+    left: Ints,
+    right: Ints,
+    spans: Ints,
+    width: int,
+    start: Ints,
+    index: Ints,
+    sign: Floats,
+) -> None:
+    """Write the rows; or, while `index` is empty, only count their entries into `start`."""
+    balance = np.zeros(width, np.int8)
+    for row in range(first, last):
+        ours, theirs = left[spans[row, 0] : spans[row, 1]], right[spans[row, 2] : spans[row, 3]]
+        for arc in ours:
+            balance[arc] += 1
+        for arc in theirs:
+            balance[arc] -= 1
+        count = 0
+        for part in (ours, theirs):
+            for arc in part:
+                if balance[arc]:
+                    if len(index):
+                        index[start[row] + count], sign[start[row] + count] = arc, balance[arc]
+                    balance[arc] = 0
+                    count += 1
+        if not len(index):
+            start[row + 1] = count
+
+
+@kernel
+def _split(
+    left: Ints,
+    right: Ints,
+    whole: Ints,
+    head: Ints,
+    arc_key: Keys,
+    position: Ints,
+    spans: Ints,
+    key: Keys,
+    owner: Ints,
+) -> int:
+    found = 0
+    for row in range(len(whole)):
+        ours = whole[row, 0]
+        our_end = whole[row, 1]
+        theirs = whole[row, 2]
+        their_end = whole[row, 3]
+        for j in range(theirs, their_end - 1):
+            position[head[right[j]]] = j + 1
+        total = np.uint64(0)
+        for i in range(min(ours, our_end - 1), our_end):
+            # A route that stays at home has no arc, and goes round once all the same.
+            if i >= ours:
+                total += arc_key[left[i]]
+            meeting = their_end if i + 1 == our_end else position[head[left[i]]]
+            if meeting > theirs or i + 1 == our_end:
+                for j in range(theirs, meeting):
+                    total -= arc_key[right[j]]
+                if total:
+                    if found < len(key):
+                        spans[found, 0], spans[found, 1] = ours, i + 1
+                        spans[found, 2], spans[found, 3] = theirs, meeting
+                        key[found], owner[found] = total, row
+                    found += 1
+                ours, theirs, total = i + 1, meeting, np.uint64(0)
+        for j in range(whole[row, 2], their_end - 1):
+            position[head[right[j]]] = -1
+    return found

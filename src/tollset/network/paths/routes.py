@@ -1,0 +1,192 @@
+"""Routes and their flows, in flat arrays."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from tollset.network.arrays import Flags, Floats, Ints, Keys, offsets, totals
+from tollset.network.paths.graph import Graph
+from tollset.network.paths.kernels import in_parallel, kernel
+
+# Fixed, so that sums are rounded alike on any number of cores.
+LOADING_SLICES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Routes:
+    """Routes in the order of their OD pairs. Route r runs over `arcs[start[r]:start[r + 1]]`.
+
+    The arrays are never changed in place, so results can share them with the solver.
+    """
+
+    graph: Graph
+    pair: Ints
+    start: Ints
+    arcs: Ints
+    key: Keys
+    flow: Floats
+
+    @classmethod
+    def of(cls, graph: Graph, pair: Ints, start: Ints, arcs: Ints) -> Self:
+        """Routes that carry no flow yet."""
+        arcs = arcs.astype(graph.arc_type, copy=False)
+        key = np.zeros(len(pair), np.uint64)
+        in_parallel(_add_up, len(pair), len(arcs), start, arcs, graph.arc_key, key)
+        return cls(graph, pair, start, arcs, key, np.zeros(len(pair)))
+
+    def __len__(self) -> int:
+        return len(self.pair)
+
+    def __getitem__(self, route: int) -> Ints:
+        return self.arcs[self.start[route] : self.start[route + 1]]
+
+    @cached_property
+    def pair_start(self) -> Ints:
+        return offsets(np.bincount(self.pair, minlength=self.graph.pair_count))
+
+    def carrying(self, flow: Floats) -> Self:
+        return replace(self, flow=flow)
+
+    def served(self) -> Floats:
+        """Each pair's total flow."""
+        return totals(self.pair, self.flow, self.graph.pair_count)
+
+    def costs(self, price: Floats) -> Floats:
+        cost, arc_cost = np.zeros(len(self)), self.graph.on_arcs(price)
+        in_parallel(_add_up, len(self), len(self.arcs), self.start, self.arcs, arc_cost, cost)
+        return cost
+
+    def loads(self) -> Floats:
+        parts = np.zeros((LOADING_SLICES, self.graph.arc_count))
+        in_parallel(_load, len(parts), len(self.arcs), self.start, self.arcs, self.flow, parts)
+        return np.asarray(self.graph.on_loads(parts.sum(axis=0)))
+
+    def lowest(self, values: Floats) -> Ints:
+        """For each pair, its first route with the lowest value, or -1 if it has no route."""
+        choice = np.full(self.graph.pair_count, -1)
+        _choose_lowest(self.pair, values, choice)
+        return choice
+
+    def busiest(self) -> Ints:
+        """For each pair, its route with the most flow. Staying at home counts only if all do."""
+        return self.lowest(-np.where(np.diff(self.start) > 0, self.flow, 1e-300 * (self.flow > 0)))
+
+    def incidence(self) -> sparse.csr_array:
+        """The transpose of the paper's Δ: a row per route, a column per load."""
+        entries = np.ones(len(self.arcs)), self.arcs.astype(np.int64), self.start.copy()
+        return self.graph.on_loads(sparse.csr_array(entries, (len(self), self.graph.arc_count)))
+
+    def select(self, keep: Flags) -> Self:
+        nothing = self.of(self.graph, self.pair[:0], self.start[:1], self.arcs[:0])
+        return self.merge(nothing, keep)
+
+    def merge(self, new: "Routes", keep: Flags) -> Self:
+        """The routes to keep, and those of `new` that are not among them."""
+        size = len(self) + len(new)
+        source, pair, start = (np.zeros(size + 1, np.int64) for _ in range(3))
+        key, flow = np.empty(size, np.uint64), np.empty(size)
+        size = _interleave(
+            (self.pair, self.start, self.key, self.flow),
+            (new.pair, new.start, new.key, new.flow),
+            (pair, start, key, flow),
+            keep,
+            source,
+        )
+        arcs = np.empty(start[size], self.arcs.dtype)
+        old, added = (self.start, self.arcs), (new.start, new.arcs)
+        in_parallel(_copy_arcs, size, len(arcs), source, old, added, start, arcs)
+        return type(self)(self.graph, pair[:size], start[: size + 1], arcs, key[:size], flow[:size])
+
+
+@kernel
+def _add_up(
+    first: int, last: int, start: Ints, arcs: Ints, values: Floats | Keys, total: Floats | Keys
+) -> None:
+    for route in range(first, last):
+        running = total[route]
+        for i in range(np.uint64(start[route]), np.uint64(start[route + 1])):
+            running += values[arcs[i]]
+        total[route] = running
+
+
+@kernel
+def _load(first: int, last: int, start: Ints, arcs: Ints, flow: Floats, parts: Floats) -> None:
+    for part in range(first, last):
+        total = parts[part]
+        for route in range(len(flow) * part // len(parts), len(flow) * (part + 1) // len(parts)):
+            volume = flow[route]
+            if volume != 0:
+                for i in range(np.uint64(start[route]), np.uint64(start[route + 1])):
+                    total[arcs[i]] += volume
+
+
+@kernel
+def _choose_lowest(pair: Ints, values: Floats, choice: Ints) -> None:
+    for route in range(len(pair)):
+        if choice[pair[route]] < 0 or values[route] < values[choice[pair[route]]]:
+            choice[pair[route]] = route
+
+
+Columns = tuple[Ints, Ints, Keys, Floats]
+
+
+@kernel
+def _interleave(old: Columns, new: Columns, merged: Columns, keep: Flags, source: Ints) -> int:
+    """Merge by pair. `source` is an old route's index, or the complement of a new one's."""
+    old_pair, old_start, old_key, old_flow = old
+    new_pair, new_start, new_key, new_flow = new
+    pair, start, key, flow = merged
+    size = r = 0
+    for n in range(len(new_pair) + 1):
+        while r < len(old_pair) and (n == len(new_pair) or old_pair[r] <= new_pair[n]):
+            if keep[r]:
+                source[size], pair[size] = r, old_pair[r]
+                key[size], flow[size] = old_key[r], old_flow[r]
+                start[size + 1] = start[size] + old_start[r + 1] - old_start[r]
+                size += 1
+            r += 1
+        if n < len(new_pair):
+            twin = size - 1
+            while twin >= 0 and pair[twin] == new_pair[n] and key[twin] != new_key[n]:
+                twin -= 1
+            if twin >= 0 and pair[twin] == new_pair[n]:
+                flow[twin] += new_flow[n]
+                continue
+            source[size], pair[size] = ~n, new_pair[n]
+            key[size], flow[size] = new_key[n], new_flow[n]
+            start[size + 1] = start[size] + new_start[n + 1] - new_start[n]
+            size += 1
+    return size
+
+
+@kernel
+def _copy_arcs(
+    first: int,
+    last: int,
+    source: Ints,
+    old: tuple[Ints, Ints],
+    new: tuple[Ints, Ints],
+    start: Ints,
+    arcs: Ints,
+) -> None:
+    old_start, old_arcs = old
+    new_start, new_arcs = new
+    route = first
+    while route < last:
+        # Old routes that stay neighbours are copied in one run.
+        end = route + 1
+        while source[route] >= 0 and end < last and source[end] == source[end - 1] + 1:
+            end += 1
+        to, size = np.uint64(start[route]), np.uint64(start[end] - start[route])
+        if source[route] >= 0:
+            at = np.uint64(old_start[source[route]])
+            for i in range(size):
+                arcs[to + i] = old_arcs[at + i]
+        else:
+            at = np.uint64(new_start[~source[route]])
+            for i in range(size):
+                arcs[to + i] = new_arcs[at + i]
+        route = end

@@ -1,0 +1,100 @@
+"""A result as figures and as a report."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tollset import markup
+from tollset.errors import InputError, SolverError, suggestion
+from tollset.network.arrays import inner
+from tollset.report import charts, maps
+from tollset.report.page import page
+from tollset.results import tables, wording
+
+if TYPE_CHECKING:
+    from tollset.result import Result, TollRanges
+
+KINDS = "tolls", "flows", "change", "goals", "convergence", "ranges"
+
+
+def plot(result: Result, kind: str, ranges: TollRanges | None, axes: Any) -> Any:
+    answer, network = result._answer, result.network
+    links = tables.links(answer)
+    match kind:
+        case "tolls":
+            title = "Tolls and subsidies" if links["toll"].min() < -1e-6 else "Tolls"
+            return maps.signed(network, links["toll"], title, "toll", axes)
+        case "flows":
+            return maps.flows(network, links["flow"], axes)
+        case "change":
+            return maps.signed(
+                network, _change(result), "Change against no tolls", "change in flow", axes
+            )
+        case "goals":
+            goals, count = tables.goals(answer), answer.travel.link_count
+            uses = answer.goals.functions.jacobian(None)[:, : answer.travel.choices.start]
+            kinds = {"slack": ~goals["tight"], "tight": goals["tight"], "missed": ~goals["met"]}
+            touched = {k: (rows @ uses).reshape(-1, count).any(axis=0) for k, rows in kinds.items()}
+            return maps.goals(network, touched, axes)
+        case "convergence":
+            return charts.convergence(tables.history(answer), axes)
+        case "ranges" if ranges is not None:
+            return charts.ranges(ranges._columns, answer.toll, axes)
+        case "ranges":
+            raise InputError("pass the ranges too: plot('ranges', study.toll_ranges(result))")
+    raise InputError(f"there is no plot '{kind}': {suggestion(kind, KINDS)}")
+
+
+def _change(result: Result) -> Any:
+    return (result._answer.flow - result._untolled.flow)[: result._answer.travel.link_count]
+
+
+def report(result: Result) -> str:
+    answer, before = result._answer, result._untolled.flow
+    links = result.links.assign(change=_change(result))
+    opening = wording.story(answer, inner(answer.costs.travel_cost(before), before))
+    by_toll = links.iloc[np.lexsort((-links["flow"], -abs(links["toll"])))]
+    listed = markup.sortable_table(
+        "Links, by toll", by_toll.drop(columns=["goal_flow", "queue_delay"])
+    )
+    if len(goals := result.goals):
+        listed = (
+            markup.sortable_table(
+                "Goals", goals.sort_values(["met", "tight"], ascending=[True, False])
+            )
+            + listed
+        )
+    sections = {
+        "tables": listed,
+        "payers": _payers(result),
+        "check": markup.summary_table(
+            str(result.verify()), wording.facts(answer), answer.summary["notes"]
+        ),
+    }
+    mapped = {name: links[name].to_numpy() for name in ("flow", "change", "cost", "toll")}
+    return page(result.network, opening, mapped, sections)
+
+
+def _payers(result: Result) -> str:
+    if result.status == "not_converged":
+        return markup.summary_table("An unfinished solve does not show who pays.", {})
+    try:
+        found = result.who_pays()
+    except SolverError as error:
+        return markup.summary_table(f"Who pays is not known: {error}.", {})
+    pairs, parts = found.pairs, [markup.summary_table(repr(found), {})]
+    for by in [name for name in ("class", "origin") if name in pairs]:
+        totals = pairs.groupby(by, sort=False, as_index=False)[
+            ["trips", "tolls_paid", "gain"]
+        ].sum()
+        parts.append(
+            markup.sortable_table(f"By {by}", totals.sort_values("tolls_paid", ascending=False))
+        )
+    return "".join(
+        [
+            *parts,
+            markup.sortable_table("By OD pair, from the greatest loss", pairs.sort_values("gain")),
+        ]
+    )

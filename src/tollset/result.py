@@ -1,0 +1,189 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from tollset import markup
+from tollset.io.formats.graphs import to_graph
+from tollset.io.output.folder import write_file
+from tollset.io.output.writers import geojson_writer
+from tollset.network.network import Network
+from tollset.results import storage, tables, who_pays, wording
+from tollset.solvers.answer import Answer
+from tollset.solvers.entropy import most_likely_routes
+from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.equilibrium.decomposition import Decomposition
+from tollset.solvers.equilibrium.side_constrained import GoalFlow
+from tollset.solvers.master.native import NativeMaster
+from tollset.solvers.monitor import Monitor
+from tollset.solvers.verification import Verification, verify
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+StrPath = str | PathLike[str]
+
+
+def frame(columns: Mapping[str, Any], index: str | None = None) -> DataFrame:
+    """Rows are labelled by the `index` column, which also stays a column."""
+    import pandas as pd
+
+    table = pd.DataFrame(dict(columns), copy=True)
+    return table if index is None else table.set_index(index, drop=False).rename_axis(None)
+
+
+@dataclass(frozen=True, eq=False)
+class TollRanges:
+    """Each link's least and greatest toll over P ∩ T.
+
+    `regular` is the condition of 5.2.2, tested at every link's extreme tolls in T.
+    """
+
+    _columns: Mapping[str, Any]
+    unique: bool
+    regular: bool
+
+    @cached_property
+    def links(self) -> DataFrame:
+        return frame(self._columns, "link")
+
+    def __repr__(self) -> str:
+        return (
+            f"The tolls are {'unique' if self.unique else 'not unique'}, and the regularity "
+            f"condition {'holds' if self.regular else 'does not hold'}."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class WhoPays:
+    """`payments` has a row for each toll point, class and OD pair; `pairs` one for each pair."""
+
+    payments: DataFrame
+    pairs: DataFrame
+    note: str
+
+    def __repr__(self) -> str:
+        gain = self.pairs["gain"].round(6)
+        return f"{(gain > 0).sum():,} OD pairs gain and {(gain < 0).sum():,} lose. {self.note}"
+
+
+class Result:
+    """A snapshot: later edits and solves do not change it."""
+
+    def __init__(self, answer: Answer, goal_flow: GoalFlow | None = None) -> None:
+        self._answer, self._goal_flow = answer, goal_flow
+
+    def __repr__(self) -> str:
+        return wording.summary_text(self._answer)
+
+    def _repr_html_(self) -> str:
+        answer = self._answer
+        return markup.summary_table(
+            wording.headline(answer), wording.facts(answer), answer.summary["notes"]
+        )
+
+    @property
+    def status(self) -> str:
+        """solved, goals_adjusted, tolls_insufficient or not_converged."""
+        return str(self._answer.summary["status"])
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The figures of summary.json."""
+        return deepcopy(storage.full_summary(self._answer))
+
+    @property
+    def network(self) -> Network:
+        return self._answer.costs.network
+
+    @cached_property
+    def links(self) -> DataFrame:
+        """Flow, cost and toll by link id."""
+        return frame(tables.links(self._answer), "link")
+
+    @cached_property
+    def goals(self) -> DataFrame:
+        """Value, limit, multiplier and adjustment by goal."""
+        return frame(tables.goals(self._answer), "goal")
+
+    @cached_property
+    def contributions(self) -> DataFrame:
+        """Each toll, split into its goals' parts by (4.1)."""
+        return frame(tables.contributions(self._answer))
+
+    @cached_property
+    def routes(self) -> DataFrame:
+        """The routes in use. Under Wardrop's principle their flows are one solution among many."""
+        return frame(tables.routes(self._answer))
+
+    @cached_property
+    def history(self) -> DataFrame:
+        """The gap, violation and bounds after each round of each stage."""
+        return frame(tables.history(self._answer))
+
+    def verify(self) -> Verification:
+        """Solve the plain equilibrium under these tolls from scratch, and compare."""
+        with Monitor().running() as monitor:
+            return verify(self._answer, monitor)
+
+    def who_pays(self) -> WhoPays:
+        """Flow and revenue at each toll point, and each OD pair's gain or loss (6.5.1)."""
+        answer, routes = self._answer, most_likely_routes(self._answer)
+        paid = who_pays.payments(answer, routes)
+        gains = who_pays.gains(answer, routes, self._untolled)
+        return WhoPays(frame(paid), frame(gains), who_pays.note(answer))
+
+    @cached_property
+    def _untolled(self) -> Decomposition:
+        answer = self._answer
+        with Monitor().running() as monitor:
+            closer = replace(answer.accuracy, gap=max(answer.accuracy.gap / 100, 1e-13))
+            return Assigner(NativeMaster, closer, monitor).untolled(answer.costs, answer.start)
+
+    def save(self, folder: StrPath, ranges: TollRanges | None = None) -> None:
+        """Write the tables and the summary, and what `tollset.load` needs."""
+        if ranges is None:
+            return storage.save(self._answer, Path(folder), {}, {})
+        found = {"unique_tolls": ranges.unique, "regular": ranges.regular}
+        storage.save(self._answer, Path(folder), {"ranges": ranges._columns}, found)
+
+    def plot(self, kind: str = "tolls", ranges: TollRanges | None = None, axes: Any = None) -> Any:
+        """A matplotlib figure: tolls, flows, change, goals, convergence, or the given ranges."""
+        from tollset.report.showing import plot
+
+        return plot(self, kind, ranges, axes)
+
+    def report(self, path: StrPath) -> None:
+        """Write one self-contained HTML file for a planner."""
+        from tollset.report.showing import report
+
+        text = report(self)
+        write_file(Path(path), lambda file: file.write(text.encode()))
+
+    def to_geojson(self, path: StrPath) -> None:
+        """Write the links as lines, for a GIS."""
+        write_file(Path(path), geojson_writer(self.network, tables.links(self._answer)))
+
+    def to_networkx(self) -> Any:
+        """A MultiDiGraph whose edges carry the columns of `links`."""
+        return to_graph(self.network, tables.links(self._answer))
+
+
+def load(folder: StrPath) -> Result:
+    """A saved result, with its routes."""
+    return Result(storage.load(Path(folder)))
+
+
+def verify_folder(folder: Path) -> Verification:
+    answer = storage.load(folder)
+    verdict = Result(answer).verify()
+    if storage.is_as_published(answer, folder):
+        return verdict
+    return replace(verdict, faults=(*verdict.faults, "links.csv no longer matches the solution"))

@@ -1,0 +1,122 @@
+"""Read a scenario file, and say on which line anything is wrong with it."""
+
+import re
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from tollset.errors import InputError, suggestion
+from tollset.io.options import Reading
+from tollset.io.tables.text import read_text
+from tollset.scenarios.schema import Scenario
+
+# Tables whose keys are not ours, and so keep their letter case.
+VERBATIM = "options", "toll_options"
+
+
+@dataclass(frozen=True)
+class ScenarioFile:
+    path: Path
+    text: str
+    notes: list[str]
+
+    def file(self, name: str) -> Path:
+        """A path in the scenario, which may have been written on Windows."""
+        return self.path.parent / Path(name.strip().replace("\\", "/")).expanduser()
+
+    def where(self, *keys: str | int) -> str:
+        """The line of the key, or else of the nearest table that should hold it."""
+        table: tuple[str | int, ...] = ()
+        counts: dict[str, int] = {}
+        best, depth = 1, 0
+        for number, line in enumerate(self.text.split("\n"), 1):
+            if heading := re.fullmatch(r"\s*(\[\[?)\s*([A-Za-z_][\w.]*)\s*\]\]?\s*(#.*)?", line):
+                table = here = tuple(heading[2].casefold().split("."))
+                if heading[1] == "[[":
+                    counts[heading[2]] = counts.get(heading[2], -1) + 1
+                    table = here = (*table, counts[heading[2]])
+            elif key := re.match(r"""\s*["']?([\w. -]+?)["']?\s*=""", line):
+                here = (*table, *key[1].casefold().split("."))
+            else:
+                continue
+            if min(len(here), len(keys)) > depth and here[: len(keys)] == keys[: len(here)]:
+                best, depth = number, len(here)
+        return f"{self.path}, line {best}"
+
+    @contextmanager
+    def blaming(self, *keys: str | int) -> Iterator[None]:
+        """Errors that name no file of their own get the line of these keys."""
+        try:
+            yield
+        except InputError as error:
+            if re.match(r"[^:]*(:[\\/][^:]*)?, (line|row|feature) \d", str(error)):
+                raise
+            raise InputError(f"{self.where(*keys)}: {error}") from error
+
+
+def read_scenario(path: Path) -> tuple[Scenario, ScenarioFile]:
+    reading = Reading()
+    file = ScenarioFile(path, read_text(path, reading), reading.notes)
+    try:
+        data = tomllib.loads(file.text)
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+        raise InputError(_syntax_message(file, str(error))) from error
+    return validated(_lowered(data, file, ()), file), file
+
+
+def validated(data: dict[str, Any], file: ScenarioFile) -> Scenario:
+    try:
+        return Scenario.model_validate(data)
+    except ValidationError as error:
+        # A misspelt key also makes the right one missing, and is the better thing to report.
+        fault = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
+        keys = fault["loc"]
+        key = next((k for k in reversed(keys) if isinstance(k, str)), "")
+        if fault["type"] == "extra_forbidden":
+            cause = f"unknown key '{key}': {suggestion(key, _section(keys[:-1]).model_fields)}"
+        elif fault["type"] == "missing":
+            cause = f"'{key}' is missing"
+        else:
+            expected = fault["msg"].replace("Input should", "it should")
+            cause = f"{key} = {fault['input']!r:.60}: {expected}"
+        raise InputError(f"{file.where(*keys)}: {cause}") from error
+
+
+def _syntax_message(file: ScenarioFile, error: str) -> str:
+    place = re.search(r" \(at line (\d+), column \d+\)", error)
+    lines = file.text.split("\n")
+    number = min(int(place[1]), len(lines)) if place else len(lines)
+    hints = {
+        "[“”‘’]": "use straight quotation marks",
+        r"\\": "write paths with /",
+        r"=\s*-?\d+[, ]\d": "write numbers with a decimal point and no separators",
+        r"=\s*(True|TRUE|False|FALSE)": "write true and false in lower case",
+    }
+    hint = next((f"; {h}" for sign, h in hints.items() if re.search(sign, lines[number - 1])), "")
+    return f"{file.path}, line {number}: not valid TOML: {error.split(' (at ')[0]}{hint}"
+
+
+def _lowered(data: Any, file: ScenarioFile, keys: tuple[str | int, ...]) -> Any:
+    if isinstance(data, list):
+        return [_lowered(item, file, (*keys, i)) for i, item in enumerate(data)]
+    if not isinstance(data, dict) or (keys and keys[-1] in VERBATIM):
+        return data
+    lowered = {k.casefold(): _lowered(v, file, (*keys, k.casefold())) for k, v in data.items()}
+    if len(lowered) < len(data):
+        raise InputError(f"{file.where(*keys)}: two keys differ only in letter case")
+    return lowered
+
+
+def _section(keys: tuple[str | int, ...]) -> type[BaseModel]:
+    section: Any = Scenario
+    for key in keys:
+        if isinstance(key, str):
+            section = section.model_fields[key].annotation
+            while get_args(section):
+                section = get_args(section)[0]
+    return section

@@ -1,0 +1,143 @@
+"""Any solver that Pyomo can drive, through its new interfaces or its legacy ones."""
+
+import logging
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
+from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
+
+from tollset.errors import SolverError
+from tollset.models.base import Model
+from tollset.solvers.backends.adapter import Outcome, Status
+from tollset.solvers.monitor import Monitor
+
+# Name: Pyomo's interface, the package to install, and tolerances tight enough for the final check.
+KNOWN: dict[str, tuple[str, str, dict[str, Any]]] = {
+    "gurobi": (
+        "gurobi_persistent",
+        "gurobipy",
+        {"FeasibilityTol": 1e-9, "IntFeasTol": 1e-9, "MIPGap": 1e-9, "BarConvTol": 1e-12},
+    ),
+    "xpress": (
+        "xpress_persistent",
+        "xpress",
+        {"feastol": 1e-9, "miptol": 1e-9, "miprelstop": 1e-9, "bargapstop": 1e-12},
+    ),
+    "scip": (
+        "scip_direct",
+        "pyscipopt",
+        {
+            "numerics/feastol": 1e-9,
+            "numerics/epsilon": 1e-11,
+            "numerics/sumepsilon": 1e-9,
+            "display/verblevel": 0,
+        },
+    ),
+}
+# SCIP approaches a quadratic objective by cuts, and never closes the last digits. A master's step
+# does not need them.
+FOR_MASTER = {"scip": {"numerics/feastol": 1e-6, "limits/gap": 1e-6, "limits/nodes": 1}}
+STATUS: dict[str, Status] = {
+    "convergenceCriteriaSatisfied": "optimal",
+    "optimal": "optimal",
+    "locallyOptimal": "optimal",
+    "globallyOptimal": "optimal",
+    "provenInfeasible": "infeasible",
+    "locallyInfeasible": "infeasible",
+    "infeasible": "infeasible",
+    "unbounded": "unbounded",
+    "infeasibleOrUnbounded": "no optimum",
+    "maxTimeLimit": "stopped",
+    "iterationLimit": "stopped",
+    "maxIterations": "stopped",
+    "interrupted": "stopped",
+    "userInterrupt": "stopped",
+}
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Pyomo logs what the messages here say more plainly."""
+    with LoggingIntercept(module="pyomo", level=logging.CRITICAL), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+class PyomoSolver:
+    def __init__(self, solver: Any, options: Mapping[str, Any], for_master: bool) -> None:
+        self._options, advice = dict(options), "install it and put it on the PATH"
+        self.name = solver if isinstance(solver, str) else type(solver).__name__
+        with _quiet():
+            if isinstance(solver, str) and solver in KNOWN:
+                interface, package, defaults = KNOWN[solver]
+                solver, advice = SolverFactory(interface), f"run `pip install {package}`"
+                looser = FOR_MASTER.get(self.name, {}) if for_master else {}
+                self._options = defaults | looser | self._options
+            elif isinstance(solver, str):
+                solver = pyo.SolverFactory(solver)
+            if not hasattr(solver, "solve") or not hasattr(solver, "available"):
+                raise SolverError(f"{solver!r} is neither a solver's name nor a Pyomo solver")
+            self._modern = isinstance(solver, SolverBase) and not isinstance(
+                solver, LegacySolverWrapper
+            )
+            try:
+                available = bool(solver.available() if self._modern else solver.available(False))
+            except Exception:
+                available = False
+        if not available:
+            raise SolverError(
+                f"solver {self.name} is not available: {advice}. `tollset solvers` lists what works"
+            )
+        self._solver = solver
+
+    def solve(self, model: Model, monitor: Monitor) -> Outcome:
+        limit = max(monitor.remaining, 1e-3) if math.isfinite(monitor.remaining) else None
+        try:
+            with _quiet():
+                return (self._solve_modern if self._modern else self._solve_legacy)(model, limit)
+        except Exception as error:
+            # Each vendor raises errors of its own.
+            text = " ".join(str(error).split())[:300] or type(error).__name__
+            if "licen" in text.lower():
+                raise SolverError(
+                    f"the licence of {self.name} does not cover this problem ({text}). "
+                    "Use highs, or the native master for the equilibrium"
+                ) from error
+            raise SolverError(f"{self.name} cannot solve this problem: {text}") from error
+
+    def _solve_modern(self, model: Model, limit: float | None) -> Outcome:
+        results = self._solver.solve(
+            model,
+            load_solutions=False,
+            raise_exception_on_nonoptimal_result=False,
+            time_limit=limit,
+            solver_options=self._options,
+        )
+        status = STATUS.get(results.termination_condition.name, "failed")
+        found = status in ("optimal", "stopped") and results.solution_status.name in (
+            "optimal",
+            "feasible",
+        )
+        if found:
+            results.solution_loader.load_vars()
+        return Outcome(status, found, results.objective_bound)
+
+    def _solve_legacy(self, model: Model, limit: float | None) -> Outcome:
+        if isinstance(self._solver, PersistentSolver):
+            self._solver.set_instance(model)
+        timing = {} if limit is None else {"timelimit": math.ceil(limit)}
+        results = self._solver.solve(model, load_solutions=False, options=self._options, **timing)
+        status = STATUS.get(results.solver.termination_condition.name, "failed")
+        if status == "optimal":
+            if len(results.solution):
+                model.solutions.load_from(results)
+            else:
+                self._solver.load_vars()
+        return Outcome(status, has_solution=status == "optimal")

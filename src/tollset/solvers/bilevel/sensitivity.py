@@ -1,0 +1,59 @@
+"""How an equilibrium responds to its costs, by sensitivity analysis over the routes in use.
+
+With Z the differences between used routes, J the Jacobian of the costs and A the queues that have
+formed, a change dc in costs moves the flows by Zᵀy and the queues' delays by dμ, where
+
+    Z J Zᵀ y + Z Aᵀ dμ = -Z dc,    A Zᵀ y = 0.
+
+One solve with the transposed matrix gives a function's derivative by every cost at once.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, gmres, splu
+
+from tollset.network.arrays import Floats
+from tollset.network.paths.differences import detours, differences, distinct
+from tollset.network.paths.routes import Routes
+
+MOST_FACTORISED = 4000
+# Many differences are sums of others. This share of the diagonal picks one solution.
+RIDGE = 1e-10
+
+
+class Sensitivity:
+    def __init__(
+        self, routes: Routes, jacobian: sparse.csr_array, queues: sparse.csr_array
+    ) -> None:
+        busiest = routes.busiest()[routes.pair]
+        used = routes.flow > 1e-8 * routes.graph.demand[routes.pair]
+        others = np.flatnonzero(used & (busiest != np.arange(len(routes))))
+        parts = detours(routes, others, routes, busiest[others])
+        first, _ = distinct(np.minimum(parts.key, -parts.key))
+        z = self._differences = differences(routes, routes, parts.spans[first])
+        if not len(first):
+            return
+        held, diagonal = z @ queues.T, z.power(2) @ abs(jacobian.diagonal())
+        typical = np.median(diagonal) or 1.0
+        ridge = RIDGE * np.append(diagonal + typical, np.full(queues.shape[0], -1 / typical))
+        if len(first) <= MOST_FACTORISED:
+            matrix = sparse.block_array([[z @ jacobian.T @ z.T, held], [held.T, None]])
+            self._solve = splu(sparse.csc_array(matrix + sparse.diags_array(ridge))).solve
+            return
+
+        def times(vector: Floats) -> Floats:
+            w, delays = np.split(vector, [len(first)])
+            return np.append(z @ ((w @ z) @ jacobian) + held @ delays, w @ held) + ridge * vector
+
+        scale = sparse.diags_array(RIDGE / ridge)
+        operator = LinearOperator((len(ridge),) * 2, times)
+        self._solve = lambda right: gmres(
+            operator, right, rtol=1e-7, restart=100, maxiter=10, M=scale
+        )[0]
+
+    def by_costs(self, by_flows: Floats, by_delays: Floats) -> Floats:
+        """A function's derivatives by the costs, from those by the flows and the queues' delays."""
+        z = self._differences
+        if not z.shape[0]:
+            return np.zeros(len(by_flows))
+        return np.asarray(-self._solve(np.append(z @ by_flows, by_delays))[: z.shape[0]] @ z)

@@ -1,0 +1,87 @@
+"""Unattainable goals (5.2.3): the least adjustment, with a proof that none smaller will do."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tollset.network.arrays import Floats, inner
+from tollset.solvers.equilibrium.decomposition import Decomposition
+from tollset.solvers.equilibrium.multipliers import PATIENCE, REDUCTION, Accuracy, Stall
+from tollset.solvers.monitor import Monitor
+from tollset.solvers.problem.costs import total_cost
+from tollset.solvers.problem.lagrangian import Costs, Lagrangian
+from tollset.solvers.problem.side_constraints import SideConstraints, steepness
+
+GROWTH, TOP_LEVEL = 10.0, 1e18
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """A feasible flow misses the goals by `amount`; every flow misses them by `bound` in norm."""
+
+    amount: Floats
+    bound: float
+    least: bool
+
+
+def least_adjustment(
+    dsd: Decomposition, costs: Costs, goals: SideConstraints, accuracy: Accuracy, monitor: Monitor
+) -> Adjustment:
+    """Minimise Σ (weight_k ε_k)² over F.
+
+    This is the augmented Lagrangian with no multipliers and penalties in the ratio of the squared
+    weights. As they grow, travel costs fade to breaking ties between routes.
+    """
+    squares, demand, centre = goals.weight**2, dsd.finder.graph.demand, np.zeros(len(goals))
+    level, bound, progress = 10.0, 0.0, Stall(0.9)
+    stiffest = (squares * steepness(goals.functions.jacobian(dsd.flow)) ** 2).max()
+    unit = total_cost(costs, dsd.flow) / inner(dsd.flow, dsd.flow) / stiffest
+    # The master's own estimate of weight² ε is far steadier than the flows' rounded one.
+    gradient = squares * goals.excess(goals.functions.values(dsd.flow))
+    while True:
+        flow = dsd.flow
+        values, jacobian = goals.functions.values(flow), goals.functions.jacobian(flow)
+        amount, violation = goals.excess(values), goals.violation(values)
+        if violation <= accuracy.gap and not dsd.circles.carry_flow:
+            return Adjustment(amount, 0, least=True)
+
+        # By convexity, no flow lowers the goals' sum under these weights by more than `saving`.
+        price, norm = gradient @ jacobian, np.sqrt(inner(squares * amount, amount))
+        saving = inner(price, flow) - dsd.finder.search(price).total(demand)
+        missed = inner(gradient, goals.past(values, gradient))
+        bound = max(bound, (missed - saving) / (np.sqrt(inner(gradient / squares, gradient)) or 1))
+        error = saving + inner(
+            abs(squares * amount - gradient), abs(amount) + abs(gradient / squares)
+        )
+        gap = error / (max(inner(abs(price), flow), norm**2) or 1)
+        monitor.record(
+            "adjustment", gap=gap, violation=violation, lower_bound=bound, upper_bound=norm
+        )
+        # The flows are rounded, so a small adjustment cannot be known to many digits.
+        settled = gap <= accuracy.gap or error <= 1e-13 * inner(
+            (squares * goals.scale) @ abs(jacobian), flow
+        )
+        if violation <= accuracy.gap or (
+            settled and (bound > 0 or violation <= accuracy.violation)
+        ):
+            if not dsd.stop_circling():
+                return Adjustment(amount, bound, least=True)
+            progress = Stall(0.99)
+            continue
+        # Where circling would help, the search over simple routes can only be a heuristic.
+        idle = progress.after(error) - PATIENCE if dsd.circles.allowed else progress.after(norm) - 3
+        if idle > 0 or not monitor.remaining:
+            dsd.stop_circling()
+            return Adjustment(goals.excess(goals.functions.values(dsd.flow)), bound, least=False)
+
+        strength = level * unit
+        price = costs.cost(flow) + strength * price
+        cheapest = dsd.finder.search(price)
+        excess = inner(price, flow) - inner(cheapest.least, demand)
+        dsd.generate(price, cheapest, keep_near=True)
+        tolerance = max(REDUCTION * excess, 1e-14 * inner(abs(price), flow))
+        lagrangian = Lagrangian(costs, goals, centre, strength * squares)
+        gradient = dsd.equilibrate(lagrangian, strength * gradient, tolerance) / strength
+        # Raise the penalties once travel costs are what keeps the adjustment from being least.
+        if excess <= 2 * strength * error:
+            level = min(level * GROWTH, TOP_LEVEL)

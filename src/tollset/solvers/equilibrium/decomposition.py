@@ -1,0 +1,92 @@
+"""Disaggregate simplicial decomposition (5.2.1): route generation and a restricted master."""
+
+import numpy as np
+
+from tollset.network.arrays import Floats, inner
+from tollset.network.paths.differences import among
+from tollset.network.paths.routes import Routes
+from tollset.network.paths.shortest import Cheapest, RouteFinder
+from tollset.solvers.equilibrium.negative_cycles import Circles
+from tollset.solvers.master.newton import Master, minimise
+from tollset.solvers.problem.lagrangian import Lagrangian
+
+# Both are multiples of the average traveller's excess cost.
+WORTH_ADDING = 0.1
+WORTH_KEEPING = 10
+# Early routes are poor guesses, and would otherwise set the peak of memory.
+MOST_ADDED = 300_000
+
+
+class Decomposition:
+    """The known routes and their flows, carried from one subproblem to the next."""
+
+    def __init__(
+        self, finder: RouteFinder, master: Master, price: Floats, known: Routes | None = None
+    ) -> None:
+        """Pairs that have no flow on `known` routes start on their cheapest route."""
+        self.finder, self.master, self.circles = finder, master, Circles()
+        self._dropped = self._returned = np.zeros(0, np.uint64)
+        graph, demand = finder.graph, finder.graph.demand
+        served = np.zeros(len(demand)) if known is None else known.served()
+        if (missing := np.flatnonzero(served <= 0)).size or known is None:
+            routes = finder.search(price).trace(missing).carrying(demand[missing])
+            known = routes if known is None else known.merge(routes, np.ones(len(known), bool))
+            served[missing] = demand[missing]
+        assert known.graph is graph
+        self.routes = known.carrying(known.flow * (demand / served)[known.pair])
+        self.flow = self.routes.loads()
+
+    def generate(self, price: Floats, cheapest: Cheapest, keep_near: bool) -> None:
+        """Add the routes that save enough to matter, and drop those that fell out of use.
+
+        While multipliers still move, a route that is nearly cheapest is often wanted again. One
+        that has come back once stays, so that routes cannot come and go for ever.
+        """
+        routes, demand = self.routes, self.finder.graph.demand
+        if cheapest.doubt:
+            self.circles.add(cheapest.cycles)
+        cost = routes.costs(price)
+        best = routes.lowest(cost)
+        known = cost[best]
+        typical = max(inner(cost, routes.flow) - inner(cheapest.least, demand), 0) / demand.sum()
+        wanted = known - cheapest.least > np.maximum(WORTH_ADDING * typical, 1e-14 * abs(known))
+        if wanted.sum() > MOST_ADDED:
+            gain = (known - cheapest.least) * demand
+            wanted &= gain >= np.partition(gain[wanted], -MOST_ADDED)[-MOST_ADDED]
+        keep = (routes.flow > 0) | (self.finder.listed is not None)
+        keep[best[~wanted]] = True
+        new = cheapest.trace(np.flatnonzero(wanted))
+        if keep_near:
+            keep |= cost - known[routes.pair] <= WORTH_KEEPING * typical
+            self._returned = np.append(self._returned, new.key[among(new.key, self._dropped)])
+            keep |= among(routes.key, self._returned)
+            self._dropped = np.append(self._dropped, routes.key[~keep])
+        self.routes = routes.merge(new, keep)
+
+    def equilibrate(self, lagrangian: Lagrangian, multipliers: Floats, tolerance: float) -> Floats:
+        """Solve the master, and return the new multipliers."""
+        restriction = self.master(self.circles.joined(self.routes))
+        multipliers = minimise(restriction, lagrangian, self.flow, multipliers, tolerance)
+        solved = restriction.routes()
+        self.routes, self.flow = self.circles.parted(solved, self.routes), solved.loads()
+        return multipliers
+
+    def drop_traces(self, share: float) -> bool:
+        """Move flows below this share of a pair's to its busiest route, and say if any moved."""
+        routes = self.routes
+        trace = np.where(routes.flow < share * routes.graph.demand[routes.pair], routes.flow, 0)
+        if routes.graph.choice_count or not trace.any():
+            return False
+        flow = routes.flow - trace
+        flow[routes.lowest(-flow)] += routes.carrying(trace).served()
+        self.routes = routes.carrying(flow)
+        self.flow = self.routes.loads()
+        return True
+
+    def stop_circling(self) -> bool:
+        """If any flow circles, take it off for good and say so."""
+        if not self.circles.carry_flow:
+            return False
+        self.circles.forbid()
+        self.flow = self.routes.loads()
+        return True

@@ -1,0 +1,98 @@
+"""The shift problem by coordinate descent: one shift at a time, each to its own minimum.
+
+A sweep is very cheap, and a few suffice unless high penalties tie the shifts together.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from tollset.network.arrays import Floats, Ints
+from tollset.network.paths.kernels import kernel
+from tollset.solvers.master.shifts import ShiftProblem
+
+OVER_RELAXATION = 1.3
+
+Rows = tuple[Ints, Ints, Floats]
+
+
+def descend(problem: ShiftProblem, tolerance: float, sweeps: int) -> tuple[Floats, Floats, bool]:
+    """The shifts, the goals' multipliers, and whether a sweep found them good enough."""
+    quadratic = problem.quadratic
+    shift, multipliers = np.zeros(len(problem.lower)), quadratic.multipliers(0.0)
+    goals = quadratic.below, quadratic.above, quadratic.penalty
+    converged = _sweep(
+        _rows(problem.matrix),
+        _rows(problem.effect),
+        (problem.lower, problem.upper, problem.diagonal + 1e-300, shift),
+        (quadratic.curvature, quadratic.cost.copy()),
+        (*goals, np.zeros(len(multipliers)), multipliers),
+        tolerance,
+        sweeps,
+    )
+    return shift, multipliers, converged
+
+
+def _rows(matrix: sparse.csr_array) -> Rows:
+    return _unsigned(matrix.indptr), _unsigned(matrix.indices), matrix.data
+
+
+def _unsigned(indices: Ints) -> Ints:
+    return indices.astype(np.int32, copy=False).view(np.uint32)
+
+
+@kernel
+def _sweep(
+    matrix: Rows,
+    effects: Rows,
+    shifts: tuple[Floats, Floats, Floats, Floats],
+    links: tuple[Floats, Floats],
+    goals: tuple[Floats, Floats, Floats, Floats, Floats],
+    tolerance: float,
+    most: int,
+) -> bool:
+    start, link, sign = matrix
+    goal_start, goal, effect = effects
+    lower, upper, diagonal, shift = shifts
+    curvature, cost = links
+    below, above, penalty, value, multiplier = goals
+    active, count, complete = np.empty(len(shift), np.uint32), 0, True
+    for sweep in range(most):
+        # Between complete sweeps, shifts that rest on a bound are passed over.
+        excess, kept = 0.0, 0
+        for slot in range(len(shift) if complete else count):
+            j = np.uint32(slot) if complete else active[slot]
+            own = 0.0
+            for i in range(start[j], start[j + 1]):
+                own += sign[i] * cost[link[i]]
+            rate, stiffness = own, diagonal[j]
+            for i in range(goal_start[j], goal_start[j + 1]):
+                rate += effect[i] * multiplier[goal[i]]
+                stiffness += effect[i] ** 2 * penalty[goal[i]] * (multiplier[goal[i]] != 0)
+            excess += max(rate * (shift[j] - lower[j]), rate * (shift[j] - upper[j]))
+            moved = min(max(shift[j] - OVER_RELAXATION * rate / stiffness, lower[j]), upper[j])
+            change = moved - shift[j]
+            if change == 0:
+                continue
+            # A step that runs into further limits is shortened to allow for their penalties.
+            further = 0.0
+            for i in range(goal_start[j], goal_start[j + 1]):
+                k = goal[i]
+                reached = value[k] + change * effect[i]
+                met = (reached > above[k] >= value[k]) | (reached < below[k] <= value[k])
+                further += effect[i] ** 2 * penalty[k] * met
+            if further:
+                reach = OVER_RELAXATION / (stiffness + further)
+                moved = min(max(shift[j] - rate * reach, lower[j]), upper[j])
+                change = moved - shift[j]
+            shift[j], active[kept] = moved, j
+            kept += 1
+            for i in range(start[j], start[j + 1]):
+                cost[link[i]] += change * sign[i] * curvature[link[i]]
+            for i in range(goal_start[j], goal_start[j + 1]):
+                k = goal[i]
+                value[k] += change * effect[i]
+                multiplier[k] = penalty[k] * (value[k] - min(max(value[k], below[k]), above[k]))
+        if complete and excess <= tolerance:
+            return True
+        count, complete = kept, excess <= tolerance or sweep % 8 == 7
+    return False

@@ -1,0 +1,176 @@
+"""The shift problem with goals: a primal-dual interior-point method.
+
+High penalties make single shifts zigzag, so all shifts move at once. The work does not grow with
+the penalties, and the multiplier loop can raise them until it converges in a few updates.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from tollset.network.arrays import Floats, inner
+from tollset.solvers.master.newton_system import NewtonSystem
+from tollset.solvers.master.shifts import ShiftProblem
+from tollset.solvers.problem.side_constraints import steepness
+
+MOST_ITERATIONS = 50
+# A slack is rounded to zero when its own Newton step would overshoot by this factor.
+CLEARLY = 100
+
+
+def solve_with_goals(
+    problem: ShiftProblem, multipliers: Floats, tolerance: float
+) -> tuple[Floats, Floats]:
+    """The shifts and the goals' multipliers, from a guess at the multipliers."""
+    path = _CentralPath(problem, multipliers, tolerance)
+    best, least_error, idle = path.point(rounded=False), np.inf, 0
+    for _ in range(MOST_ITERATIONS):
+        if (slackness := path.slackness()) <= 5 * tolerance:
+            point = path.point(rounded=True)
+            error = path.error(*point)
+            idle = 0 if error < 0.7 * least_error else idle + 1
+            if error < least_error:
+                best, least_error = point, error
+            if error <= tolerance or idle >= 4:
+                break
+        if not path.step(0.1 * max(slackness, tolerance), 1e-4 * tolerance):
+            break
+    if least_error > 10 * tolerance and path.error(*path.point(rounded=False)) < least_error:
+        best = path.point(rounded=False)
+    return best[0], path.by_goal(best[1])
+
+
+class _CentralPath:
+    """Pairs with `slack * dual = 0` stand in one array: lower bounds, upper bounds, goal limits.
+
+    Each finite limit of a goal is a row `rows @ y - limit - give * dual + slack = 0`, where give is
+    one over the penalty. An equality is one row with no slack and a `free` multiplier.
+    """
+
+    def __init__(self, problem: ShiftProblem, multipliers: Floats, tolerance: float) -> None:
+        self.problem, self.count = problem, len(problem.lower)
+        self.width = problem.upper - problem.lower
+        self.base = problem.matrix @ problem.quadratic.cost
+        self._choose_rows()
+        self.system = NewtonSystem(problem, self.rows)
+        # Flat directions need some curvature, but so little that it cannot show in the excess.
+        self.proximal = 1e-3 * tolerance / self.count / self.width**2
+        self._start(self.sign * multipliers[self.goal], tolerance)
+
+    def _choose_rows(self) -> None:
+        """Limits that no shift can reach are left out, and goals that none can move are settled."""
+        problem, goals, effect = self.problem, self.problem.quadratic, self.problem.effect.T.tocsr()
+        middle, span = effect @ (problem.lower + self.width / 2), abs(effect) @ (self.width / 2)
+        equal = (goals.below == goals.above) & (span > 0)
+        high = np.flatnonzero((middle + span > goals.above) & (span > 0) & ~equal)
+        low = np.flatnonzero((middle - span < goals.below) & (span > 0) & ~equal)
+        self.settled = np.where(span > 0, 0, goals.multipliers(0.0))
+        self.goal = np.concatenate([high, low, np.flatnonzero(equal)])
+        self.sided = len(high) + len(low)
+        self.sign = np.ones(len(self.goal))
+        self.sign[len(high) : self.sided] = -1
+        self.rows = sparse.csr_array(sparse.diags_array(self.sign) @ effect[self.goal])
+        self.limit = np.where(self.sign > 0, goals.above[self.goal], -goals.below[self.goal])
+        self.give = 1 / goals.penalty[self.goal]
+        # What a unit of violation may come to cost, for a goal whose multiplier is still small.
+        self.worth = abs(goals.cost).mean() / steepness(goals.rows)[self.goal]
+
+    def _start(self, guess: Floats, tolerance: float) -> None:
+        """Near the current flows, as far inside as their distance from the solution warrants."""
+        problem, sided = self.problem, self.sided
+        guess[:sided] = np.maximum(guess[:sided], 0)
+        rate, room = self.base + guess @ self.rows, self.limit + self.give * guess
+        missed = np.where((guess != 0) | (room < 0), abs(room), 0)
+        missed[sided:] = abs(room[sided:])
+        error = inner(missed, abs(guess) + np.minimum(missed / self.give, self.worth))
+        error += np.maximum(-rate * problem.lower, -rate * problem.upper).sum()
+        level = max(error, tolerance) / (self.count + sided)
+        stiffness = problem.diagonal + self.proximal
+        inset = np.minimum(self.width / 4, level / (abs(rate) + np.sqrt(level * stiffness)))
+        self.shift = np.clip(0, problem.lower + inset, problem.upper - inset)
+        compliance = (self.system.squares @ (1 / (stiffness + level / inset**2)) + self.give)[
+            :sided
+        ]
+        goal_inset = level / (guess[:sided] + np.sqrt(level / compliance))
+        slacks = (
+            self.shift - problem.lower,
+            problem.upper - self.shift,
+            room - self.rows @ self.shift,
+        )
+        self.slack = np.maximum(
+            np.concatenate(slacks)[: 2 * self.count + sided],
+            np.concatenate([inset, inset, goal_inset]),
+        )
+        self.dual, self.free = level / self.slack, guess[sided:]
+        self.dual[2 * self.count :] = np.maximum(self.dual[2 * self.count :], guess[:sided])
+
+    def slackness(self) -> float:
+        return inner(self.slack, self.dual)
+
+    def _residuals(self, shift: Floats, multipliers: Floats) -> tuple[Floats, Floats]:
+        """The cost of each shift, and how far each row lies past its limit."""
+        rate = self.base + self.system.curve(shift) + self.system.columns @ multipliers
+        return rate, self.rows @ shift - self.limit - self.give * multipliers
+
+    def error(self, shift: Floats, multipliers: Floats) -> float:
+        """The distance from the solution, in the same terms as the excess cost."""
+        rate, past = self._residuals(shift, multipliers)
+        excess = np.maximum(
+            rate * (shift - self.problem.lower), rate * (shift - self.problem.upper)
+        )
+        over = np.append(np.maximum(past[: self.sided], 0), abs(past[self.sided :]))
+        return float(excess.sum()) + inner(abs(past), abs(multipliers)) + inner(over, self.worth)
+
+    def step(self, accuracy: float, least_slackness: float) -> bool:
+        """One step of Mehrotra's predictor and corrector. False if the arithmetic gives out."""
+        n, sided, slack, dual = self.count, self.sided, self.slack, self.dual
+        rate, past = self._residuals(*self.point(rounded=False))
+        rate += self.proximal * self.shift
+        ratio = dual / slack
+        weight = 1 / (self.give + np.append(1 / ratio[2 * n :], 0 * self.free))
+        self.system.factorise(self.proximal + ratio[:n] + ratio[n : 2 * n], weight)
+        # A residual in the rate of a shift costs about this much flow times that residual.
+        exposure = np.minimum(slack[:n], slack[n : 2 * n])
+
+        def direction(aim: Floats, guess: Floats | None, accuracy: float) -> tuple[Floats, ...]:
+            """The step after which `slack * dual` would be `aim`."""
+            pull = aim / slack
+            pushed = past + np.append(aim[2 * n :] / dual[2 * n :], 0 * self.free)
+            right = pull[:n] - pull[n : 2 * n] - rate - self.system.columns @ (weight * pushed)
+            step = self.system.solve(right, guess, exposure, accuracy)
+            goal_step = weight * (self.rows @ step + pushed)
+            goal_slack = (pull[2 * n :] - dual[2 * n :] - goal_step[:sided]) / ratio[2 * n :]
+            slack_step = np.concatenate([step, -step, goal_slack])
+            return step, slack_step, pull - dual - ratio * slack_step, goal_step[sided:]
+
+        def longest(slack_step: Floats, dual_step: Floats) -> float:
+            return float(-1 / min((slack_step / slack).min(), (dual_step / dual).min(), -1e-9))
+
+        step, slack_step, dual_step, _ = direction(np.zeros(len(slack)), None, 10 * accuracy)
+        length, now = min(1, longest(slack_step, dual_step)), self.slackness()
+        reached = inner(slack + length * slack_step, dual + length * dual_step)
+        level = max(reached**2 / now, 0.03 * now, least_slackness) / len(slack)
+        aim = level - length * slack_step * dual_step
+        step, slack_step, dual_step, free_step = direction(aim, step, accuracy)
+        if not (np.isfinite(slack_step).all() and np.isfinite(dual_step).all()):
+            return False
+        length = min(1, 0.995 * longest(slack_step, dual_step))
+        self.shift, self.free = self.shift + length * step, self.free + length * free_step
+        self.slack, self.dual = slack + length * slack_step, dual + length * dual_step
+        return True
+
+    def point(self, rounded: bool) -> tuple[Floats, Floats]:
+        """Shifts and multipliers; if `rounded`, what is clearly headed for a bound is put on it."""
+        n, problem = self.count, self.problem
+        shift, found = np.clip(self.shift, problem.lower, problem.upper), self.dual[2 * n :]
+        if rounded:
+            slack, dual = self.slack[: 2 * n].reshape(2, n), self.dual[: 2 * n].reshape(2, n)
+            stiffness = self.system.typical_stiffness
+            resting = (CLEARLY * slack * stiffness < dual) & (slack < 0.01 * self.width)
+            shift = np.where(resting[0], problem.lower, np.where(resting[1], problem.upper, shift))
+            compliance = self.system.squares @ (1 / (stiffness + (dual / slack).sum(axis=0)))
+            idle = CLEARLY * found * (compliance + self.give)[: self.sided] < self.slack[2 * n :]
+            found = np.where(idle & (found < 1e-3 * self.worth[: self.sided]), 0, found)
+        return shift, np.append(found, self.free)
+
+    def by_goal(self, multipliers: Floats) -> Floats:
+        return self.settled + np.bincount(self.goal, self.sign * multipliers, len(self.settled))

@@ -1,0 +1,112 @@
+"""The native master: flow shifts along distinct route differences, in compiled code."""
+
+import numpy as np
+
+from tollset.network.arrays import Floats, inner, totals
+from tollset.network.paths.differences import differences, distinct, whole_spans
+from tollset.network.paths.routes import Routes
+from tollset.solvers.master.coordinate_descent import descend
+from tollset.solvers.master.interior_point import solve_with_goals
+from tollset.solvers.master.newton import Step
+from tollset.solvers.master.shifts import ShiftProblem, shifted
+from tollset.solvers.problem.lagrangian import Quadratic
+
+# The interior-point method takes over where these sweeps do not suffice: with goals always, and
+# otherwise if they leave this share of the excess cost.
+SWEEPS, STALLED = 150, 0.5
+# The interior-point method takes this many shifts for each link, at most.
+WORKING_SET = 2.5
+# A shift is rigid if its whole range would change its cost by this many link costs.
+RIGID = 1e5
+
+
+class NativeMaster:
+    """Each route trades flow with its pair's busiest route, which it shares with its siblings.
+
+    Routes that differ from their busiest route in the same links make one shift, whatever their
+    pair. The master is then a problem in a few thousand variables with nothing but bounds.
+    """
+
+    def __init__(self, routes: Routes) -> None:
+        self._routes = routes
+        busiest = routes.busiest()[routes.pair]
+        self._route = np.flatnonzero(busiest != np.arange(len(routes)))
+        self._busiest = busiest[self._route]
+        key = routes.key[self._route] - routes.key[self._busiest]
+        self._forward = forward = key < -key
+        first, self._shift = distinct(np.where(forward, key, -key))
+        gains = np.where(forward, self._route, self._busiest)[first]
+        loses = np.where(forward, self._busiest, self._route)[first]
+        self._matrix = differences(routes, routes, whole_spans(routes, gains, routes, loses))
+
+        siblings = np.bincount(self._busiest)[self._busiest]
+        self._own, self._share = routes.flow[self._route], routes.flow[self._busiest] / siblings
+        self._upper = totals(self._shift, np.where(forward, self._share, self._own))
+        self._lower = -totals(self._shift, np.where(forward, self._own, self._share))
+        self._moved = self._proposal = np.zeros(len(first))
+
+    def _room(self) -> tuple[Floats, Floats]:
+        return self._lower - self._moved, self._upper - self._moved
+
+    def excess(self, price: Floats) -> float:
+        rate, (lower, upper) = self._matrix @ price, self._room()
+        return float(np.maximum(-rate * lower, -rate * upper).sum())
+
+    def propose(self, quadratic: Quadratic, multipliers: Floats, tolerance: float) -> Step:
+        if not len(self._moved):
+            return Step(np.zeros(len(quadratic.cost)), quadratic.multipliers(0.0))
+        problem = ShiftProblem(self._matrix, *self._room(), quadratic)
+        # Far from the solution the model is too poor to be worth solving exactly.
+        start = self.excess(quadratic.cost + multipliers @ quadratic.rows)
+        tolerance = max(tolerance, 0.02 * start)
+        shift, found, converged = descend(problem, tolerance, SWEEPS)
+        stalled = problem.excess(shift, found) > max(STALLED * start, 2 * tolerance)
+        if stalled or (len(multipliers) and not converged):
+            shift, found = _finish(problem, shift, multipliers, tolerance)
+        self._proposal = shift
+        return Step(shift @ self._matrix, found)
+
+    def advance(self, length: float) -> None:
+        self._moved = shifted(self._moved, length * self._proposal, self._lower, self._upper)
+
+    def routes(self) -> Routes:
+        """Spread each shift over its routes, in proportion to what each has to give."""
+        room = np.where(self._moved > 0, self._upper, self._lower)
+        used = np.divide(self._moved, room, out=np.zeros(len(room)), where=room != 0)
+        part = np.minimum(used, 1)[self._shift]
+        gaining = (self._moved > 0)[self._shift] == self._forward
+        gained = np.where(gaining, part * self._share, -part * self._own)
+        flow = self._routes.flow.copy()
+        flow[self._route], flow[self._busiest] = self._own + gained, 0
+        np.add.at(flow, self._busiest, self._share - gained)
+        return self._routes.carrying(flow)
+
+
+def _finish(
+    problem: ShiftProblem, start: Floats, multipliers: Floats, tolerance: float
+) -> tuple[Floats, Floats]:
+    """The interior-point method, on the shifts that matter most if there are too many.
+
+    Most shifts are small sums of large ones. They stay where coordinate descent left them.
+    """
+    quadratic, width = problem.quadratic, problem.upper - problem.lower
+    # A route that logit choice hardly uses is held in place by its own cost, far more firmly than
+    # by any barrier. It follows afterwards.
+    rigid = problem.diagonal * width > RIGID * abs(quadratic.cost).mean()
+    most = min(int(WORKING_SET * problem.matrix.shape[1]) + 500, (~rigid).sum())
+    if most == len(start):
+        return solve_with_goals(problem, multipliers, tolerance)
+    rate = problem.matrix @ (quadratic.cost + multipliers @ quadratic.rows)
+    room = np.where(rate > 0, -problem.lower, problem.upper)
+    usual = inner(abs(rate), room) / (room.sum() or 1) + 1e-300
+    gain = room * (usual + abs(rate)) + (width - room) * usual / (1 + abs(rate) / usual)
+    free = np.sort(np.argsort(np.where(rigid, np.inf, -gain), kind="stable")[:most])
+    shift, found = np.where(rigid, 0, start), multipliers
+    if most:
+        shift[free] = 0
+        shift[free], found = solve_with_goals(problem.around(shift, free), multipliers, tolerance)
+    if rigid.any():
+        rest = problem.around(shift, np.flatnonzero(rigid))
+        rate = rest.matrix @ (rest.quadratic.cost + found @ quadratic.rows)
+        shift[rigid] = np.clip(-rate / rest.diagonal, rest.lower, rest.upper)
+    return shift, found

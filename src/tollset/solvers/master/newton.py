@@ -1,0 +1,92 @@
+"""The restricted master: Newton steps over the known routes.
+
+Masters differ only in who solves each step's quadratic program.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from tollset.network.arrays import Floats, inner
+from tollset.network.paths.routes import Routes
+from tollset.solvers.problem.lagrangian import Lagrangian, Quadratic
+
+MOST_STEPS = 6
+
+
+@dataclass(frozen=True)
+class Step:
+    flow_change: Floats
+    multipliers: Floats
+
+
+class Restriction(Protocol):
+    """The flows that a fixed set of routes can carry, and a current point among them."""
+
+    def excess(self, price: Floats) -> float:
+        """What travellers could save at these prices by changing among the known routes."""
+
+    def propose(self, quadratic: Quadratic, multipliers: Floats, tolerance: float) -> Step:
+        """Minimise the quadratic until the excess is within the tolerance."""
+
+    def advance(self, length: float) -> None:
+        """Move the current point by this share of the last proposal."""
+
+    def routes(self) -> Routes: ...
+
+
+Master = Callable[[Routes], Restriction]
+
+
+def minimise(
+    restriction: Restriction,
+    lagrangian: Lagrangian,
+    flow: Floats,
+    multipliers: Floats,
+    tolerance: float,
+) -> Floats:
+    """Move the restriction to the Lagrangian's minimum, and return the multipliers there."""
+    functions, excess = lagrangian.goals.functions, np.inf
+    for _ in range(MOST_STEPS):
+        model = lagrangian.quadratic(flow, multipliers)
+        step = restriction.propose(model, multipliers, tolerance)
+        length = _step_length(lagrangian, model, flow, step.flow_change, tolerance)
+        restriction.advance(length)
+        flow = np.maximum(flow + length * step.flow_change, 0)
+        # The program's own multipliers are exact where penalty times violation is mostly noise.
+        multipliers = (1 - length) * multipliers + length * step.multipliers
+        price = lagrangian.costs.cost(flow) + multipliers @ functions.jacobian(flow)
+        excess, before = restriction.excess(price), excess
+        if length == 1 and (excess <= 2 * tolerance or excess > 0.7 * before):
+            break
+    return multipliers
+
+
+def _step_length(
+    lagrangian: Lagrangian, model: Quadratic, flow: Floats, change: Floats, tolerance: float
+) -> float:
+    """Roughly where the slope along the step turns positive. Needs no objective value."""
+    linear, rise = inner(model.cost, change), inner(model.curvature * change, change)
+    rates = model.rows @ change
+
+    def slope(length: float) -> float:
+        # What the model itself foresees is the program's rounding, blown up by the penalties.
+        foreseen = linear + length * rise + inner(model.multipliers(length * rates), rates)
+        found = lagrangian.slope(np.maximum(flow + length * change, 0), change) - max(foreseen, 0)
+        return found if np.isfinite(found) else np.inf
+
+    enough = max(0.3 * min(-slope(0), rise), tolerance)
+    if slope(1) <= enough:
+        return 1.0
+    low, high = 0.0, 1.0
+    for _ in range(30):
+        middle = (low + high) / 2
+        found = slope(middle)
+        if abs(found) <= enough / 3:
+            return middle
+        low, high = (middle, high) if found < 0 else (low, middle)
+        if high - low < 0.02 * high:
+            break
+    return low

@@ -1,0 +1,133 @@
+"""The Pyomo master: each Newton step is a quadratic program over the route form of F."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.core as pyo
+from scipy import sparse
+
+from tollset.errors import SolverError
+from tollset.models.flows import add_columns, route_polytope
+from tollset.models.toll_set import weighted_sums
+from tollset.network.arrays import Floats, inner, offsets
+from tollset.network.paths.routes import Routes
+from tollset.solvers.backends.adapter import Adapter
+from tollset.solvers.master.newton import Step
+from tollset.solvers.monitor import Monitor
+from tollset.solvers.problem.lagrangian import Quadratic
+from tollset.solvers.problem.side_constraints import steepness
+
+# What a step may gain, in the program's units. Solvers' absolute tolerances are then harmless.
+GAIN = 1e4
+
+
+class Program(NamedTuple):
+    """Flows are in multiples of `unit`, and the objective in multiples of `worth`."""
+
+    model: Any
+    columns: list[Any]
+    unit: float
+    worth: float
+
+
+class PyomoMaster:
+    """Pairs that have one route, and links that all of a pair's routes share, stay out of it."""
+
+    def __init__(self, routes: Routes, solver: Adapter, monitor: Monitor) -> None:
+        self._all, self._solver, self._monitor = routes, solver, monitor
+        self._chosen = np.diff(routes.pair_start)[routes.pair] > 1
+        self._routes = _without_shared_arcs(routes.select(self._chosen))
+        self._proposal = np.zeros(len(self._routes))
+
+    def _reduced_costs(self, price: Floats) -> Floats:
+        cost = self._routes.costs(price)
+        return cost - cost[self._routes.lowest(cost)[self._routes.pair]]
+
+    def excess(self, price: Floats) -> float:
+        return inner(self._reduced_costs(price), self._routes.flow)
+
+    def propose(self, quadratic: Quadratic, multipliers: Floats, tolerance: float) -> Step:
+        routes, found = self._routes, quadratic.multipliers(0.0)
+        self._proposal = np.zeros(len(routes))
+        if len(routes):
+            model, columns, unit, worth = self.program(quadratic, multipliers, tolerance)
+            outcome = self._solver.solve(model, self._monitor)
+            if outcome.has_solution:
+                self._proposal = self._tidied(unit * np.array([h.value for h in columns]), unit)
+                for k, strain in model.strain.items():
+                    scale = np.sqrt(worth * quadratic.penalty[k])
+                    limited = np.isfinite(
+                        quadratic.above[k] if strain.value > 0 else quadratic.below[k]
+                    )
+                    found[k] = strain.value * scale * (limited and abs(strain.value) > 1e-7)
+            elif outcome.stopped:
+                found = multipliers
+            else:
+                raise SolverError(
+                    f"{self._solver.name} failed on the master problem ({outcome.status}): "
+                    "try another solver, or the native master"
+                )
+        return Step(routes.carrying(self._proposal).loads(), found)
+
+    def _tidied(self, change: Floats, unit: float) -> Floats:
+        """Solvers leave traces on unused routes and round the sums; the busiest route makes up."""
+        routes = self._routes
+        trace = np.minimum(1e-6 * unit, 1e-4 * routes.graph.demand[routes.pair])
+        change = np.where(routes.flow + change < trace, -routes.flow, change)
+        busiest = routes.lowest(-routes.flow - change)
+        change[busiest[busiest >= 0]] -= routes.carrying(change).served()[busiest >= 0]
+        return change
+
+    def program(self, quadratic: Quadratic, multipliers: Floats, tolerance: float) -> Program:
+        """The step's program, scaled so that its numbers do not shrink as the error does."""
+        price, flow = quadratic.cost + multipliers @ quadratic.rows, self._all.loads()
+        worth = max(self.excess(price), 20 * tolerance) / GAIN
+        typical = (inner(abs(price), flow) or 1.0) / inner(flow, flow)
+        unit = float(np.sqrt(worth / typical))
+        links = np.unique(self._routes.incidence().indices).tolist()
+
+        m = pyo.ConcreteModel("master")
+        m.change = pyo.Var(links)
+        m.polytope = route_polytope(m.change)
+        columns = add_columns(m.polytope, self._routes, unit)
+
+        # A goal's penalty is half its squared strain, which is its multiplier in other units.
+        steep = steepness(quadratic.rows)
+        rows = sparse.csr_array(sparse.diags_array(1 / steep) @ quadratic.rows[:, links])
+        effect = weighted_sums(rows, list(m.change.values()))
+        below, above = (
+            (side / unit / steep).tolist() for side in (quadratic.below, quadratic.above)
+        )
+        give = (np.sqrt(worth / quadratic.penalty) / unit / steep).tolist()
+        goals = np.flatnonzero(np.diff(rows.indptr)).tolist()
+        m.strain = pyo.Var(goals)
+        m.goal = pyo.Constraint(
+            goals, rule=lambda _, k: (below[k], effect[k] - give[k] * m.strain[k], above[k])
+        )
+        rate = (self._reduced_costs(quadratic.cost) * unit / worth).tolist()
+        bend = np.maximum(quadratic.curvature / typical, 1e-8).tolist()
+        m.objective = pyo.Objective(
+            expr=pyo.quicksum(cost * h for cost, h in zip(rate, columns, strict=True))
+            + pyo.quicksum(bend[a] / 2 * m.change[a] ** 2 for a in links)
+            + pyo.quicksum(0.5 * m.strain[k] ** 2 for k in goals)
+        )
+        return Program(m, columns, unit, worth)
+
+    def advance(self, length: float) -> None:
+        flow = np.maximum(self._routes.flow + length * self._proposal, 0)
+        self._routes = self._routes.carrying(flow)
+
+    def routes(self) -> Routes:
+        flow = self._all.flow.copy()
+        flow[self._chosen] = self._routes.flow
+        return self._all.carrying(flow)
+
+
+def _without_shared_arcs(routes: Routes) -> Routes:
+    route = np.repeat(np.arange(len(routes)), np.diff(routes.start))
+    use = routes.pair[route] * routes.graph.arc_count + routes.arcs
+    _, same, count = np.unique(use, return_inverse=True, return_counts=True)
+    own = count[same] < np.diff(routes.pair_start)[routes.pair[route]]
+    start = offsets(np.bincount(route[own], minlength=len(routes)))
+    return replace(routes, start=start, arcs=routes.arcs[own])

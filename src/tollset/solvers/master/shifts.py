@@ -1,0 +1,59 @@
+"""The native master's quadratic program."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from tollset.network.arrays import Floats, Ints
+from tollset.solvers.problem.lagrangian import Quadratic
+
+
+@dataclass(frozen=True)
+class ShiftProblem:
+    """Minimise `quadratic` at the flow change `y @ matrix`, over `lower <= y <= upper`."""
+
+    matrix: sparse.csr_array
+    lower: Floats
+    upper: Floats
+    quadratic: Quadratic
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        """The curvature of the costs along each shift."""
+        return np.asarray(squared(self.matrix) @ self.quadratic.curvature)
+
+    @cached_property
+    def effect(self) -> sparse.csr_array:
+        """What each shift does to each goal."""
+        if not self.quadratic.rows.nnz:
+            return sparse.csr_array((len(self.lower), len(self.quadratic.penalty)))
+        return self.matrix @ self.quadratic.rows.T.tocsr()
+
+    def excess(self, shift: Floats, multipliers: Floats) -> float:
+        """What further shifts could still save, at the costs that these lead to."""
+        model = self.quadratic
+        price = model.cost + model.curvature * (shift @ self.matrix) + multipliers @ model.rows
+        rate = self.matrix @ price
+        return float(np.maximum(rate * (shift - self.lower), rate * (shift - self.upper)).sum())
+
+    def around(self, shift: Floats, free: Ints) -> "ShiftProblem":
+        """The problem in further changes to the `free` shifts, from the point `shift`."""
+        old, change = self.quadratic, shift @ self.matrix
+        moved = old.rows @ change
+        cost = old.cost + old.curvature * change
+        quadratic = replace(old, cost=cost, below=old.below - moved, above=old.above - moved)
+        lower, upper = (self.lower - shift)[free], (self.upper - shift)[free]
+        return ShiftProblem(self.matrix[free], lower, upper, quadratic)
+
+
+def squared(matrix: sparse.csr_array) -> sparse.csr_array:
+    return sparse.csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def shifted(start: Floats, step: Floats, lower: Floats, upper: Floats) -> Floats:
+    """`start + step`, exactly on a bound where the step goes all the way."""
+    return np.where(
+        step <= lower - start, lower, np.where(step >= upper - start, upper, start + step)
+    )

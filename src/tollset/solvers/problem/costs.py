@@ -1,0 +1,137 @@
+"""Cost maps for the equilibrium driver, over the loads of a `Travel`."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from tollset.network.arrays import Floats, Ints, inner
+from tollset.network.network import Network
+from tollset.network.supernetwork.choices import ChoiceCosts, DemandCurves
+from tollset.network.supernetwork.supernetwork import Travel
+from tollset.solvers.problem.functions import Functions
+from tollset.solvers.problem.lagrangian import Costs
+
+
+@dataclass(frozen=True, eq=False)
+class TravelCosts:
+    """The network's costs, the modeller's own `expressions` on the `edited` loads, and choices.
+
+    The expressions' variables are the loads, followed by the leader's `actions`. Elastic demand
+    needs its `curves`; until it has them, every trip is made. `queueing` is a fixed delay.
+    """
+
+    travel: Travel
+    edited: Ints
+    expressions: Functions
+    curves: DemandCurves | None = None
+    actions: Floats = field(default_factory=lambda: np.zeros(0))
+    queueing: Floats | float = 0.0
+
+    @property
+    def network(self) -> Network:
+        return self.travel.network
+
+    @property
+    def choices(self) -> ChoiceCosts | None:
+        return self.curves or self.travel.entropy
+
+    def travel_cost(self, flow: Floats) -> Floats:
+        """What travellers spend on the way, which leaves out the costs of choices."""
+        cost, links = np.zeros(len(flow)), self.travel.link_count
+        cost[:links] = self.network.cost(flow[:links])
+        if len(self.edited):
+            cost[self.edited] = self.expressions.values(np.append(flow, self.actions))
+        return cost + self.queueing
+
+    def cost(self, flow: Floats) -> Floats:
+        cost = self.travel_cost(flow)
+        if self.choices:
+            cost[self.travel.choices] = self.choices.cost(flow[self.travel.choices])
+        return cost
+
+    def curvature(self, flow: Floats) -> Floats:
+        slope = self._own_slopes(flow)
+        if len(self.edited):
+            rows = self.expressions.jacobian(np.append(flow, self.actions))
+            slope[self.edited] = rows[:, self.edited].diagonal()
+        return slope
+
+    def jacobian(self, flow: Floats) -> sparse.csr_array:
+        """The derivatives of the costs by the loads and then by the actions."""
+        own = sparse.diags_array(self._own_slopes(flow), shape=(len(flow), self.expressions.size))
+        placed = sparse.eye_array(len(flow), format="csr")[self.edited].T
+        return sparse.csr_array(
+            own + placed @ self.expressions.jacobian(np.append(flow, self.actions))
+        )
+
+    def _own_slopes(self, flow: Floats) -> Floats:
+        slope, links = np.zeros(len(flow)), self.travel.link_count
+        slope[:links] = self.network.delay.slope(flow[:links])
+        slope[self.edited] = 0
+        if self.choices:
+            slope[self.travel.choices] = self.choices.slope(flow[self.travel.choices])
+        return slope
+
+    def total(self, flow: Floats) -> float:
+        """The yardstick of the relative gap: t(f)·f, or 1 where all travel is free."""
+        return inner(abs(self.travel_cost(flow)), flow) or 1.0
+
+    def beckmann(self, flow: Floats) -> float | None:
+        """Σ ∫ t_a. None where costs interact, since there is then no such objective in general."""
+        entries, links = self.expressions.jacobian(None).tocoo(), flow[: self.travel.link_count]
+        if ((self.edited[entries.row] != entries.col) & (entries.col < len(flow))).any() or (
+            self.edited >= len(links)
+        ).any():
+            return None
+        areas = self.network.delay.integral(links) + self.network.fixed_cost * links
+        if len(self.edited):
+            points, weights = np.polynomial.legendre.leggauss(200)
+            heights = np.array(
+                [
+                    self.expressions.values(np.append(flow * (x + 1) / 2, self.actions))
+                    for x in points
+                ]
+            )
+            areas[self.edited] = weights @ heights * flow[self.edited] / 2
+        return float(areas.sum())
+
+
+@dataclass(frozen=True)
+class Tolled:
+    """t(f) + price + slope f. Only the price schedule of footnote 11 has a slope."""
+
+    costs: Costs
+    price: Floats
+    slope: Floats | float = 0.0
+
+    def cost(self, flow: Floats) -> Floats:
+        return self.costs.cost(flow) + self.price + self.slope * flow
+
+    def curvature(self, flow: Floats) -> Floats:
+        return self.costs.curvature(flow) + self.slope
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """The gradient of an objective, in place of travel costs. Its equilibrium is the minimum."""
+
+    objective: Functions
+    costs: TravelCosts
+
+    def cost(self, flow: Floats) -> Floats:
+        gradient, choices = self.objective.gradient(flow, np.ones(1)), self.costs.travel.choices
+        if self.costs.choices:
+            gradient[choices] += self.costs.choices.cost(flow[choices])
+        return gradient
+
+    def curvature(self, flow: Floats) -> Floats:
+        bend, choices = self.objective.hessian_diagonal(flow, np.ones(1)), self.costs.travel.choices
+        if self.costs.choices:
+            bend[choices] += self.costs.choices.slope(flow[choices])
+        return bend
+
+
+def total_cost(costs: Costs, flow: Floats) -> float:
+    """The size of all costs, for scaling."""
+    return inner(abs(costs.cost(flow)), flow) or 1.0

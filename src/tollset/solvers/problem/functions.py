@@ -1,0 +1,302 @@
+"""Pyomo expressions as array code, with exact first and second derivatives.
+
+The expressions become one graph of elementary operations. All operations of one kind at one depth
+run as a single array operation, and the chain rule is a product of sparse matrices.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.core import value
+from pyomo.core.expr import numeric_expr as ops
+from scipy import sparse
+
+from tollset.errors import ModelError
+from tollset.network.arrays import Floats, Ints
+from tollset.solvers.problem.operations import OPERATIONS, UNARY, Operation
+
+Terms = dict[int, float]
+Column = Callable[[Any], int | Terms | None]
+
+
+@dataclass(frozen=True)
+class _Step:
+    """`nodes = operation(*arguments)`; or, without an operation, `nodes = matrix @ all nodes`."""
+
+    nodes: Ints
+    name: str
+    arguments: tuple[Ints, ...]
+    parameter: Floats
+    matrix: sparse.csr_array
+
+    @property
+    def operation(self) -> Operation | None:
+        return None if self.name == "sum" else OPERATIONS[self.name]
+
+
+class _Recorder:
+    """Walks expressions. Nodes are the variables, then the constant 1, then the operations."""
+
+    def __init__(self, size: int, column: Column) -> None:
+        self.one, self.column = size, column
+        self.depth = [0] * (size + 1)
+        self.groups: dict[tuple[int, str], list[tuple[int, Any, float]]] = defaultdict(list)
+        self.named: dict[int, Terms] = {}
+
+    def terms(self, expression: Any) -> Terms:
+        found: Terms = {}
+        self._add(expression, 1.0, found)
+        return found
+
+    def _add(self, expression: Any, factor: float, found: Terms) -> None:
+        if type(expression) in (float, int) or not hasattr(expression, "is_potentially_variable"):
+            node, factor = self.one, factor * float(expression)
+        elif expression.is_variable_type() and (column := self.column(expression)) is not None:
+            ((node, weight),) = column.items() if isinstance(column, dict) else [(column, 1)]
+            factor *= weight
+        elif expression.is_variable_type() or not expression.is_potentially_variable():
+            node, factor = self.one, factor * value(expression)
+        elif isinstance(expression, ops.SumExpression):
+            for argument in expression.args:
+                self._add(argument, factor, found)
+            return
+        elif isinstance(expression, ops.MonomialTermExpression):
+            self._add(expression.args[1], factor * value(expression.args[0]), found)
+            return
+        else:
+            for node, weight in self._compound(expression).items():
+                found[node] = found.get(node, 0.0) + factor * weight
+            return
+        found[node] = found.get(node, 0.0) + factor
+
+    def _compound(self, expression: Any) -> Terms:
+        if expression.is_named_expression_type():
+            if id(expression) not in self.named:
+                self.named[id(expression)] = self.terms(expression.expr)
+            return self.named[id(expression)]
+        name = expression.getname()
+        if name not in (*UNARY, "neg", "prod", "div", "pow"):
+            raise ModelError(f"'{name}' is not a smooth function that tollset can differentiate")
+        parts = [self.terms(argument) for argument in expression.args]
+        left, right = parts[0], parts[-1]
+        first, last = self._constant(left), self._constant(right)
+        if first is not None and last is not None:
+            return {self.one: float(expression._apply_operation([first, last][: len(parts)]))}
+        if name == "neg":
+            return _scaled(left, -1)
+        if name == "prod" and first is not None:
+            return _scaled(right, first)
+        if name in ("prod", "div") and last is not None:
+            return _scaled(left, last if name == "prod" else 1 / last)
+        if name == "pow" and last is not None:
+            return {0: {self.one: 1.0}, 1: left}.get(last) or self._apply("power", [left], last)  # type: ignore[call-overload]
+        if name == "pow":
+            log = self._apply("log", [left]) if first is None else {self.one: np.log(first)}
+            return self._apply("exp", [self._apply("prod", [log, right])])
+        if name == "div":
+            return self._apply("prod", [left, self._apply("power", [right], -1)])
+        return self._apply(name, parts)
+
+    def _constant(self, terms: Terms) -> float | None:
+        return terms.get(self.one, 0.0) if terms.keys() <= {self.one} else None
+
+    def _apply(self, name: str, parts: list[Terms], parameter: float = 0) -> Terms:
+        arguments = [
+            next(iter(part)) if list(part.values()) == [1] else self._node("sum", part)
+            for part in parts
+        ]
+        return {self._node(name, arguments, parameter): 1.0}
+
+    def _node(self, name: str, arguments: Any, parameter: float = 0) -> int:
+        node, depth = len(self.depth), 1 + max((self.depth[a] for a in arguments), default=0)
+        self.depth.append(depth)
+        self.groups[depth, name].append((node, arguments, parameter))
+        return node
+
+    def matrix(self, rows: Sequence[Terms]) -> sparse.csr_array:
+        start = np.cumsum([0, *map(len, rows)])
+        index = np.fromiter((node for row in rows for node in row), np.int64, start[-1])
+        data = np.fromiter((weight for row in rows for weight in row.values()), float, start[-1])
+        matrix = sparse.csr_array((data, index, start), shape=(len(rows), len(self.depth)))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def steps(self) -> list[_Step]:
+        steps = []
+        for (_, name), group in sorted(self.groups.items()):
+            nodes, arguments, parameter = zip(*group, strict=True)
+            operation = OPERATIONS.get(name)
+            inputs = tuple(np.array(arguments).T) if operation else ()
+            matrix = self.matrix([] if operation else arguments)
+            steps.append(_Step(np.array(nodes), name, inputs, np.array(parameter), matrix))
+        return steps
+
+
+def _scaled(terms: Terms, factor: float) -> Terms:
+    return {node: factor * weight for node, weight in terms.items() if factor}
+
+
+class Functions:
+    """A vector function of `size` variables, from pairs of a Pyomo component and its expression.
+
+    `column(variable)` gives a variable's position, a multiple of one, or None to take it at its
+    current value. Later edits to the model do not change this object.
+    """
+
+    def __init__(self, rows: Iterable[tuple[Any, Any]], size: int, column: Column) -> None:
+        recorder, outputs = _Recorder(size, column), []
+        for owner, expression in rows:
+            try:
+                outputs.append(recorder.terms(expression))
+            except (ValueError, ArithmeticError, TypeError) as error:
+                raise ModelError(f"{owner}: {error}") from error
+        self.size = size
+        self._steps = recorder.steps()
+        self._set_output(recorder.matrix(outputs))
+
+    def _set_output(self, output: sparse.csr_array) -> None:
+        self._output, self._linear = output, output[:, : self.size]
+        self.nonlinear = np.diff(output[:, self.size + 1 :].indptr) > 0
+
+    def __len__(self) -> int:
+        return len(self.nonlinear)
+
+    def values(self, x: Floats) -> Floats:
+        return np.asarray(self._output @ self._forward(x)[0])
+
+    def along(self, x: Floats, direction: Floats) -> tuple[Floats, Floats]:
+        """The values, and their derivatives in a direction."""
+        nodes, rates = self._forward(x, direction)
+        return self._output @ nodes, self._output @ rates
+
+    def jacobian(self, x: Floats | None) -> sparse.csr_array:
+        """The first derivatives at x; for None, a matrix that is positive wherever any can be."""
+        if not self._steps:
+            return self._linear if x is not None else abs(self._linear)
+        output = self._output if x is not None else abs(self._output)
+        return output @ self._gradients(self._partials(x)[0])
+
+    def gradient(self, x: Floats, weights: Floats) -> Floats:
+        """The first derivatives of `weights @ values`, by one sweep backwards."""
+        nodes, adjoint = self._forward(x)[0], weights @ self._output
+        for step in reversed(self._steps):
+            if step.operation is None:
+                adjoint += adjoint[step.nodes] @ step.matrix
+                continue
+            with np.errstate(all="ignore"):
+                slopes = step.operation.first(*(nodes[a] for a in step.arguments), step.parameter)
+            for slope, argument in zip(slopes, step.arguments, strict=True):
+                np.add.at(adjoint, argument, slope * adjoint[step.nodes])
+        return np.asarray(adjoint[: self.size])
+
+    def stacked(self, linear: sparse.csr_array) -> "Functions":
+        """These functions, followed by `linear @ x`."""
+        more = copy(self)
+        padded = linear.copy()
+        padded.resize(linear.shape[0], self._output.shape[1])
+        more._set_output(sparse.vstack([self._output, padded], format="csr"))
+        return more
+
+    def to_arrays(self) -> dict[str, Any]:
+        """The operations in order, for storage. A sum's terms are a sparse row of weights."""
+        arrays = {"size": np.array(self.size), **_parts("output", self._output)}
+        arrays["operations"] = np.array([step.name for step in self._steps], str)
+        for i, step in enumerate(self._steps):
+            arrays |= {f"{i}.nodes": step.nodes, f"{i}.arguments": np.array(step.arguments, int)}
+            arrays |= {f"{i}.parameter": step.parameter, **_parts(f"{i}.terms", step.matrix)}
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> "Functions":
+        restored = cls([], int(arrays["size"]), lambda _: None)
+        restored._set_output(_assembled("output", arrays))
+        for i, name in enumerate(arrays["operations"].tolist()):
+            inputs = arrays[f"{i}.nodes"], name, tuple(arrays[f"{i}.arguments"])
+            terms = _assembled(f"{i}.terms", arrays)
+            restored._steps.append(_Step(*inputs, arrays[f"{i}.parameter"], terms))
+        return restored
+
+    def hessian(self, x: Floats | None, weights: Floats) -> sparse.csr_array:
+        """The second derivatives of `weights @ values`, or their pattern as in `jacobian`."""
+        gradients, middle = self._second_order(x, weights)
+        return sparse.csr_array(gradients.T @ (middle @ gradients))
+
+    def hessian_diagonal(self, x: Floats, weights: Floats) -> Floats:
+        if not self._steps:
+            return np.zeros(self.size)
+        gradients, middle = self._second_order(x, weights)
+        return np.asarray((gradients * (middle @ gradients)).sum(axis=0))
+
+    def _forward(self, x: Floats, direction: Floats | None = None) -> tuple[Floats, Floats]:
+        nodes, rates = np.zeros((2, self._output.shape[1]))
+        nodes[: self.size], nodes[self.size] = x, 1
+        rates[: self.size] = 0 if direction is None else direction
+        for step in self._steps:
+            if step.operation is None:
+                nodes[step.nodes], rates[step.nodes] = step.matrix @ nodes, step.matrix @ rates
+                continue
+            inputs = [nodes[argument] for argument in step.arguments]
+            with np.errstate(all="ignore"):
+                nodes[step.nodes] = step.operation.value(*inputs, step.parameter)
+                if direction is not None:
+                    slopes = step.operation.first(*inputs, step.parameter)
+                    for slope, argument in zip(slopes, step.arguments, strict=True):
+                        rates[step.nodes] += slope * rates[argument]
+        return nodes, rates
+
+    def _partials(self, x: Floats | None) -> tuple[sparse.csr_array, list[tuple[Any, ...]]]:
+        """Each node's derivatives by its own arguments: the first as a matrix, then the second."""
+        nodes = self._forward(np.ones(self.size) if x is None else x)[0]
+        first: list[tuple[Any, ...]] = []
+        second: list[tuple[Any, ...]] = []
+        for step in self._steps:
+            if step.operation is None:
+                entries = step.matrix.tocoo()
+                first.append((entries.data, step.nodes[entries.row], entries.col))
+                continue
+            inputs = [*(nodes[argument] for argument in step.arguments), step.parameter]
+            with np.errstate(all="ignore"):
+                slopes, bend = step.operation.first(*inputs), step.operation.second(*inputs)
+            first += [(s, step.nodes, a) for s, a in zip(slopes, step.arguments, strict=True)]
+            ends = zip(step.arguments, step.arguments[::-1], strict=True)
+            second += [(bend if x is not None else 1.0, step.nodes, *pair) for pair in ends]
+        if x is None:
+            first = [(np.ones(len(rows)), rows, columns) for _, rows, columns in first]
+        return self._square(first), second
+
+    def _square(self, entries: list[tuple[Any, ...]]) -> sparse.csr_array:
+        shape = (self._output.shape[1],) * 2
+        if not entries:
+            return sparse.csr_array(shape)
+        data, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((data, (rows, columns)), shape=shape)
+
+    def _gradients(self, partials: sparse.csr_array) -> sparse.csr_array:
+        total = term = sparse.eye_array(partials.shape[0], self.size, format="csr")
+        while (term := partials @ term).nnz:
+            total = total + term
+        return total
+
+    def _second_order(self, x: Floats | None, weights: Floats) -> tuple[Any, Any]:
+        partials, second = self._partials(x)
+        adjoint = term = weights @ (self._output if x is not None else abs(self._output))
+        while (term := partials.T @ term).any():
+            adjoint = adjoint + term
+        middle = self._square([(bend * adjoint[nodes], i, j) for bend, nodes, i, j in second])
+        return self._gradients(partials), middle
+
+
+def _parts(name: str, matrix: sparse.csr_array) -> dict[str, Any]:
+    parts = "data", "indices", "indptr", "shape"
+    return {f"{name}.{part}": np.asarray(getattr(matrix, part)) for part in parts}
+
+
+def _assembled(name: str, arrays: Mapping[str, Any]) -> sparse.csr_array:
+    parts = tuple(arrays[f"{name}.{part}"] for part in ("data", "indices", "indptr"))
+    matrix = sparse.csr_array(parts, shape=tuple(arrays[f"{name}.shape"]))
+    matrix.check_format()
+    return matrix
