@@ -20,7 +20,7 @@ from tollset.solvers.answer import Answer
 from tollset.solvers.entropy import most_likely_routes
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.decomposition import Decomposition
-from tollset.solvers.equilibrium.side_constrained import GoalFlow
+from tollset.solvers.equilibrium.side_constrained import SideConstrainedEquilibrium
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.verification import Verification, verify
@@ -77,7 +77,7 @@ class WhoPays:
 class Result:
     """A snapshot: later edits and solves do not change it."""
 
-    def __init__(self, answer: Answer, goal_flow: GoalFlow | None = None) -> None:
+    def __init__(self, answer: Answer, goal_flow: SideConstrainedEquilibrium | None = None) -> None:
         self._answer, self._goal_flow = answer, goal_flow
 
     def __repr__(self) -> str:

@@ -15,7 +15,7 @@ from tollset.markup import summary_table
 from tollset.models.base import Model, traffic_model
 from tollset.network.demand import Demand
 from tollset.network.network import Network
-from tollset.network.supernetwork.supernetwork import Travel
+from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import (
     Elastic,
     Modes,
@@ -32,7 +32,10 @@ from tollset.solvers.backends import factory
 from tollset.solvers.bilevel.problem import is_leader_problem
 from tollset.solvers.equilibrium.assignment import Assigner, Start, listed_routes
 from tollset.solvers.equilibrium.multipliers import Accuracy
-from tollset.solvers.equilibrium.side_constrained import GoalFlow, solve_goal_flow
+from tollset.solvers.equilibrium.side_constrained import (
+    SideConstrainedEquilibrium,
+    solve_equilibrium,
+)
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.reading import read_flow_problem
 from tollset.solvers.tolls.phases import TollOptimiser
@@ -80,8 +83,8 @@ class Study:
             modes = replace(modes, links=[network.link(a) for a in modes.links])
         travellers = Travellers(own, tolls_by_class, modes, elastic, route_choice)
         listed = listed_routes(network, route_choice) if route_choice else None
-        travel = Travel(network, travellers, listed)
-        self.model: Model = traffic_model(travel.connected())
+        supernetwork = Supernetwork(network, travellers, listed)
+        self.model: Model = traffic_model(supernetwork.connected())
         self._defaults = Settings()
         self._last: Answer | None = None
 
@@ -94,7 +97,7 @@ class Study:
     def _contents(self) -> dict[str, str]:
         found = {"Network": repr(self.network).partition(": ")[2]}
         kinds = (pyo.Constraint, pyo.Objective, pyo.Var)
-        if classes := self.model.travel.classes:
+        if classes := self.model.supernetwork.classes:
             found["Classes"] = listing(c.name for c in classes)
         for name in "goals", "policy", "actions", "queues":
             block = self.model.component(name)
@@ -115,14 +118,14 @@ class Study:
     @property
     def routes(self) -> Any:
         """The listed routes, by the numbers that `model.route_flow` takes."""
-        if (travel := self.model.travel).routes is None:
+        if (supernetwork := self.model.supernetwork).routes is None:
             raise InputError("routes are listed only in a study with a route_choice")
-        return frame(tables.route_columns(travel, travel.routes), "route")
+        return frame(tables.route_columns(supernetwork, supernetwork.routes), "route")
 
     def change_demand(self, change: float | Mapping[tuple[Hashable, Hashable], float]) -> None:
         """Scale all demand by a factor, or set the volumes of some (origin, destination) pairs."""
-        travel, network = self.model.travel, self.network.with_demand(change)
-        classes, listed = travel.travellers.classes, travel.listed
+        supernetwork, network = self.model.supernetwork, self.network.with_demand(change)
+        classes, listed = supernetwork.travellers.classes, supernetwork.listed
         if not isinstance(change, Mapping):
             classes = tuple(
                 c if c.demand is None else replace(c, demand=c.demand.scaled(change))
@@ -133,11 +136,13 @@ class Study:
                 raise InputError("with listed routes, OD pairs can be neither added nor removed")
             listed = replace(listed, graph=network.graph)
         self._travel_on(
-            Travel(network, replace(travel.travellers, classes=classes), listed).connected()
+            Supernetwork(
+                network, replace(supernetwork.travellers, classes=classes), listed
+            ).connected()
         )
 
-    def _travel_on(self, travel: Travel) -> None:
-        self.model.travel, self.model.network = travel, travel.network
+    def _travel_on(self, supernetwork: Supernetwork) -> None:
+        self.model.supernetwork, self.model.network = supernetwork, supernetwork.network
 
     def solve(self, objective: Any = None, **options: Unpack[Options]) -> Result:
         """Find the side-constrained equilibrium and the best tolls that achieve it.
@@ -195,7 +200,7 @@ class Study:
             if optimiser.policy.families:
                 seen = extremes(optimiser.without_policy())[2]
             unique = (greatest - least <= 1e-5 * optimiser.separator.trip_cost).all()
-            columns = tables.ranges(at.travel, least, greatest)
+            columns = tables.ranges(at.supernetwork, least, greatest)
             return TollRanges(columns, bool(unique), is_regular(optimiser.separator, seen))
 
     def write(
@@ -229,7 +234,9 @@ class Study:
             showing(settings.progress) as listener,
             Monitor(settings.time_limit, listener).running() as monitor,
         ):
-            master = factory.master(settings.master, settings.solver, monitor, self.model.travel)
+            master = factory.master(
+                settings.master, settings.solver, monitor, self.model.supernetwork
+            )
             yield settings, Assigner(master, Accuracy(settings.gap), monitor)
 
     def _objective(self, given: Any) -> Any:
@@ -240,39 +247,47 @@ class Study:
             return settings.warm_start._answer
         return self._last if settings.warm_start else None
 
-    def _keep(self, answer: Answer, at: GoalFlow | None = None) -> Result:
+    def _keep(self, answer: Answer, at: SideConstrainedEquilibrium | None = None) -> Result:
         self._last = answer
         return Result(answer, at)
 
-    def _goal_flow(self, settings: Settings, assigner: Assigner) -> GoalFlow:
+    def _goal_flow(self, settings: Settings, assigner: Assigner) -> SideConstrainedEquilibrium:
         if is_leader_problem(self.model, None):
             raise ModelError("a model with actions or queues has no separate stages: use solve")
         earlier = self._earlier(settings)
         start: Start | None = earlier.start if earlier else None
-        return solve_goal_flow(read_flow_problem(self.model), assigner, start)
+        return solve_equilibrium(read_flow_problem(self.model), assigner, start)
 
     def _with_tolls(
-        self, at: GoalFlow, levels: list[Any], settings: Settings, assigner: Assigner
+        self,
+        at: SideConstrainedEquilibrium,
+        levels: list[Any],
+        settings: Settings,
+        assigner: Assigner,
     ) -> Result:
         tolls = self._optimiser(at, settings, assigner).solve(levels) if at.converged else None
         return self._keep(conclude(at, tolls, assigner, settings.price_schedule), at)
 
-    def _stored(self, result: Result) -> GoalFlow:
+    def _stored(self, result: Result) -> SideConstrainedEquilibrium:
         at = result._goal_flow if isinstance(result, Result) else None
-        if at is None or at.travel.network.link_ids is not self.network.link_ids:
+        if at is None or at.supernetwork.network.link_ids is not self.network.link_ids:
             raise InputError(
                 "the equilibrium must be a two-stage result of this study; "
                 "to go on from a saved result, pass it to solve as warm_start"
             )
         return at
 
-    def _finished(self, result: Result | None, settings: Settings, assigner: Assigner) -> GoalFlow:
+    def _finished(
+        self, result: Result | None, settings: Settings, assigner: Assigner
+    ) -> SideConstrainedEquilibrium:
         at = self._goal_flow(settings, assigner) if result is None else self._stored(result)
         if not at.converged:
             raise SolverError("the equilibrium is unfinished, so there is no toll problem yet")
         return at
 
-    def _optimiser(self, at: GoalFlow, settings: Settings, assigner: Assigner) -> TollOptimiser:
+    def _optimiser(
+        self, at: SideConstrainedEquilibrium, settings: Settings, assigner: Assigner
+    ) -> TollOptimiser:
         policy = read_policy(self.model, at, assigner)
         solver = settings.toll_solver or settings.solver
         aggregate = settings.cuts == "aggregate"

@@ -23,17 +23,17 @@ import pyomo.core as pyo
 
 from tollset.errors import InputError
 from tollset.network.network import LinkRef
-from tollset.network.supernetwork.supernetwork import Travel
+from tollset.network.supernetwork.supernetwork import Supernetwork
 
 Model = Any
 Links = Iterable[LinkRef] | None
 PerLink = float | Mapping[LinkRef, float]
 
 
-def traffic_model(travel: Travel) -> Model:
-    network = travel.network
+def traffic_model(supernetwork: Supernetwork) -> Model:
+    network = supernetwork.network
     m = pyo.ConcreteModel(network.name)
-    m.travel, m.network = travel, network
+    m.supernetwork, m.travel, m.network = supernetwork, supernetwork, network
     m.links = pyo.Set(initialize=network.link_ids)
     tails, heads = network.ends()
     m.tail = pyo.Param(m.links, initialize=by_link(m, tails), within=pyo.Any)
@@ -47,18 +47,18 @@ def traffic_model(travel: Travel) -> Model:
     # Costs that still match these are evaluated by the network's own array code.
     m.network_costs = [cost.expr for cost in m.cost.values()]
 
-    if travel.classes:
-        m.classes = pyo.Set(initialize=[c.name for c in travel.classes])
+    if supernetwork.classes:
+        m.classes = pyo.Set(initialize=[c.name for c in supernetwork.classes])
         m.class_flow = pyo.Var(m.classes, m.links, within=pyo.NonNegativeReals, dense=False)
-    if modes := travel.travellers.modes:
+    if modes := supernetwork.travellers.modes:
         m.public_cost = pyo.Expression(m.links, rule=lambda _, a: modes.time_factor * m.cost[a])
-    if travel.listed is not None:
-        m.routes = pyo.RangeSet(len(travel.listed))
+    if supernetwork.listed is not None:
+        m.routes = pyo.RangeSet(len(supernetwork.listed))
         m.route_flow = pyo.Var(m.routes, within=pyo.NonNegativeReals, dense=False)
         m.route_toll = pyo.Var(m.routes, dense=False)
-    by_class = travel.toll_points.layer[0] >= 0
+    by_class = supernetwork.toll_points.layer[0] >= 0
     m.toll = (
-        pyo.Var([c.name for c in travel.classes if not c.exempt], m.links)
+        pyo.Var([c.name for c in supernetwork.classes if not c.exempt], m.links)
         if by_class
         else pyo.Var(m.links)
     )
@@ -82,7 +82,7 @@ def payers(model: Model, index: Any) -> Any:
     """The vehicles that pay `toll[index]`."""
     if isinstance(index, tuple):
         return model.class_flow[index]
-    paying = [model.class_flow[c.name, index] for c in model.travel.classes if not c.exempt]
+    paying = [model.class_flow[c.name, index] for c in model.supernetwork.classes if not c.exempt]
     return sum(paying) if paying else model.flow[index]
 
 

@@ -102,5 +102,5 @@ def node_form(model: Model) -> Model:
 
 
 def _require_one_class(model: Model) -> None:
-    if model.travel.graph.load_count > len(model.links):
+    if model.supernetwork.graph.load_count > len(model.links):
         raise ModelError("this form of F is for one class with fixed demand and no listed routes")

@@ -86,7 +86,7 @@ def emissions(
 
 def travel_time(model: Model, links: Links, limit: float, of: str | None = None) -> Any:
     """Σ τ_a(f) <= u: the time to travel a corridor from end to end, by car or `of="public"`."""
-    public = _class(model, of) == "public" and model.travel.travellers.modes
+    public = _class(model, of) == "public" and model.supernetwork.travellers.modes
     times = (model.public_cost[a] if public else _time(model, a) for a in link_ids(model, links))
     return pyo.Constraint(expr=pyo.quicksum(times) <= checked(limit))
 
@@ -100,7 +100,7 @@ def public_ratio(model: Model, ratio: PerLink, links: Links = None) -> Any:
 
 def pair_capacity(model: Model, pair: tuple[Any, Any], limit: PerLink, links: Links = None) -> Any:
     """One OD pair's flow on each link is at most u_a (6.5.2). Needs listed routes."""
-    network, listed, u = model.network, model.travel.listed, per_link(model, limit, links)
+    network, listed, u = model.network, model.supernetwork.listed, per_link(model, limit, links)
     if listed is None:
         raise InputError("goals on OD pairs need listed routes: give the study a route_choice")
     ends = zip(network.demand.origin.tolist(), network.demand.destination.tolist(), strict=True)
@@ -115,7 +115,7 @@ def pair_capacity(model: Model, pair: tuple[Any, Any], limit: PerLink, links: Li
 
 
 def _class(model: Model, name: str | None) -> str | None:
-    names = [c.name for c in model.travel.classes]
+    names = [c.name for c in model.supernetwork.classes]
     if name is not None and name not in names:
         hint = suggestion(name, names) if names else "the study has none"
         raise InputError(f"there is no class '{name}': {hint}")

@@ -50,7 +50,7 @@ def revenue(model: Model, lower: float | None = None, upper: float | None = None
         raise InputError("a limit on revenue needs a lower or an upper value")
     low, high = (None if side is None else checked(side) for side in (lower, upper))
     raised = pyo.quicksum(model.toll[i] * payers(model, i) for i in model.toll)
-    if model.travel.listed is not None:
+    if model.supernetwork.listed is not None:
         raised += pyo.quicksum(model.route_toll[r] * model.route_flow[r] for r in model.routes)
     return pyo.Constraint(expr=(low, raised, high))
 

@@ -26,7 +26,7 @@ def system_cost(model: Model) -> Any:
 
 def travel_cost(model: Model) -> Any:
     spent = pyo.quicksum(model.flow[a] * model.cost[a] for a in model.links)
-    if model.travel.travellers.modes:
+    if model.supernetwork.travellers.modes:
         spent += pyo.quicksum(
             model.class_flow["public", a] * passenger_cost(model, a) for a in model.links
         )
@@ -35,4 +35,4 @@ def travel_cost(model: Model) -> Any:
 
 def passenger_cost(model: Model, link: Any) -> Any:
     """A passenger's cost, beyond what their car equivalents bear as part of the link's flow."""
-    return model.public_cost[link] - model.travel.travellers.modes.pce * model.cost[link]
+    return model.public_cost[link] - model.supernetwork.travellers.modes.pce * model.cost[link]

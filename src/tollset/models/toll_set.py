@@ -32,7 +32,7 @@ def add_cuts(
     return [block.cuts.add((low, body, high)) for body, low, high in limits]
 
 
-def toll_tie(
+def multiplier_decomposition(
     toll: Sequence[Any], gradient: sparse.csr_array, at_lower: Flags, at_upper: Flags, tied: Flags
 ) -> Model:
     """p = ∇g(f*) β (4.1, 5.1c) on the tied links, given the gradients of the tight goals (5.1d).

@@ -33,8 +33,8 @@ def plot(result: Result, kind: str, ranges: TollRanges | None, axes: Any) -> Any
                 network, _change(result), "Change against no tolls", "change in flow", axes
             )
         case "goals":
-            goals, count = tables.goals(answer), answer.travel.link_count
-            uses = answer.goals.functions.jacobian(None)[:, : answer.travel.choices.start]
+            goals, count = tables.goals(answer), answer.supernetwork.link_count
+            uses = answer.goals.functions.jacobian(None)[:, : answer.supernetwork.choices.start]
             kinds = {"slack": ~goals["tight"], "tight": goals["tight"], "missed": ~goals["met"]}
             touched = {k: (rows @ uses).reshape(-1, count).any(axis=0) for k, rows in kinds.items()}
             return maps.goals(network, touched, axes)
@@ -48,7 +48,7 @@ def plot(result: Result, kind: str, ranges: TollRanges | None, axes: Any) -> Any
 
 
 def _change(result: Result) -> Any:
-    return (result._answer.flow - result._untolled.flow)[: result._answer.travel.link_count]
+    return (result._answer.flow - result._untolled.flow)[: result._answer.supernetwork.link_count]
 
 
 def report(result: Result) -> str:

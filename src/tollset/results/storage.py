@@ -28,11 +28,14 @@ PACKAGES = "tollset", "pyomo", "highspy", "numba", "numpy", "scipy"
 
 
 def full_summary(answer: Answer) -> dict[str, Any]:
-    demands = answer.travel.demands
+    demands = answer.supernetwork.demands
     account = {
         key: sum(getattr(d.account, key) for d in demands) for key in asdict(demands[0].account)
     }
-    loaded = {"loaded": float(answer.travel.pairs.trips.sum()), "pairs": sum(map(len, demands))}
+    loaded = {
+        "loaded": float(answer.supernetwork.pairs.trips.sum()),
+        "pairs": sum(map(len, demands)),
+    }
     return {"format_version": archive.FORMAT_VERSION, **answer.summary, "demand": loaded | account}
 
 
@@ -41,7 +44,7 @@ def save(
 ) -> None:
     own = tables.links, tables.goals, tables.contributions, tables.history
     columns = {table.__name__: table(answer) for table in own} | dict(more_tables)
-    if answer.travel.routes is not None:
+    if answer.supernetwork.routes is not None:
         listed = tables.routes(answer)
         columns["routes"] = listed | {
             "links": [" ".join(map(str, links)) for links in listed["links"]]
@@ -54,7 +57,7 @@ def save(
 
 
 def _parts(answer: Answer) -> tuple[dict[str, Any], dict[str, Any]]:
-    network, arrays = archive.travel_parts(answer.travel)
+    network, arrays = archive.supernetwork_parts(answer.supernetwork)
     document = {
         "travel": network,
         "schedule": answer.schedule,
@@ -73,26 +76,31 @@ def _parts(answer: Answer) -> tuple[dict[str, Any], dict[str, Any]]:
         "edited_costs": answer.costs.edited,
         "actions": answer.costs.actions,
         "queueing": answer.costs.queueing,
-        "reference_cost": answer.costs.curves.price if answer.costs.curves else np.zeros(0),
+        "reference_cost": answer.costs.curves.reference_cost
+        if answer.costs.curves
+        else np.zeros(0),
     }
 
 
 def load(folder: Path) -> Answer:
     recover(folder)
     with archive.opened_archive(folder / "state.npz") as (document, arrays):
-        travel, curves = archive.travel_from(document["travel"], under("travel", arrays)), None
-        if elastic := travel.travellers.elastic:
+        supernetwork, curves = (
+            archive.supernetwork_from(document["travel"], under("travel", arrays)),
+            None,
+        )
+        if elastic := supernetwork.travellers.elastic:
             curves = DemandCurves(
                 elastic.function,
                 elastic.elasticity,
-                travel.fixed_graph.demand,
+                supernetwork.fixed_graph.demand,
                 arrays["reference_cost"],
             )
         own_costs = Functions.from_arrays(under("cost_functions", arrays))
         functions = Functions.from_arrays(under("goal_functions", arrays))
         return Answer(
             costs=TravelCosts(
-                travel,
+                supernetwork,
                 arrays["edited_costs"],
                 own_costs,
                 curves,
@@ -101,7 +109,7 @@ def load(folder: Path) -> Answer:
             ),
             goals=SideConstraints(document["goals"], functions, **under("goals", arrays)),
             accuracy=Accuracy(**document["accuracy"]),
-            routes=archive.routes_from(travel.graph, under("routes", arrays)),
+            routes=archive.routes_from(supernetwork.graph, under("routes", arrays)),
             summary=document["summary"],
             history=document["history"],
             schedule=document["schedule"],

@@ -6,7 +6,7 @@ import numpy as np
 
 from tollset.network.arrays import Floats, Ints
 from tollset.network.paths.routes import Routes
-from tollset.network.supernetwork.supernetwork import Travel
+from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.answer import Answer
 
 Columns = dict[str, Any]
@@ -24,8 +24,12 @@ HISTORY = (
 
 
 def links(answer: Answer) -> Columns:
-    travel, points, count = answer.travel, answer.travel.toll_points, answer.travel.link_count
-    network, cost = travel.network, answer.costs.travel_cost(answer.flow)
+    supernetwork, points, count = (
+        answer.supernetwork,
+        answer.supernetwork.toll_points,
+        answer.supernetwork.link_count,
+    )
+    network, cost = supernetwork.network, answer.costs.travel_cost(answer.flow)
     tails, heads = network.ends()
     queues = answer.queue_multipliers @ answer.goals.functions.jacobian(answer.goal_flow)
     payers, toll = points.payers @ answer.flow, answer.toll[:count]
@@ -45,12 +49,14 @@ def links(answer: Answer) -> Columns:
         "queue_delay": (queues + answer.costs.queueing)[:count],
         "capacity": network.capacity,
     }
-    for k, own in enumerate(travel.classes):
-        loads = travel.class_loads(k)
+    for k, own in enumerate(supernetwork.classes):
+        loads = supernetwork.class_loads(k)
         columns[f"flow_{own.name}"] = answer.flow[loads] / own.pce
-        columns[f"toll_{own.name}"] = answer.price[loads] * own.value_of_time
-    if travel.travellers.modes:
-        columns["cost_public"] = cost[travel.class_loads(1)] + travel.link_share[1] * cost[:count]
+        columns[f"toll_{own.name}"] = answer.toll_cost[loads] * own.value_of_time
+    if supernetwork.travellers.modes:
+        columns["cost_public"] = (
+            cost[supernetwork.class_loads(1)] + supernetwork.link_share[1] * cost[:count]
+        )
     return columns
 
 
@@ -63,7 +69,7 @@ def goals(answer: Answer) -> Columns:
         "goal": stated.names,
         "value": values,
         "limit": np.where(nearer_upper, stated.upper, stated.lower),
-        "multiplier": answer.multipliers * answer.travel.toll_points.money,
+        "multiplier": answer.multipliers * answer.supernetwork.toll_points.money,
         "adjustment": answer.adjustment,
         "sense": np.where(
             stated.lower == stated.upper, "equal", np.where(nearer_upper, "at most", "at least")
@@ -76,82 +82,87 @@ def goals(answer: Answer) -> Columns:
 
 def contributions(answer: Answer) -> Columns:
     """Each toll, split into β_k ∂g_k/∂f_a by (4.1). What no goal accounts for is "free"."""
-    stated, travel, points = answer.goals, answer.travel, answer.travel.toll_points
+    stated, supernetwork, points = (
+        answer.goals,
+        answer.supernetwork,
+        answer.supernetwork.toll_points,
+    )
     entries = points.gradients(stated.functions.jacobian(answer.goal_flow)).tocoo()
     shares = answer.multipliers[entries.row] * entries.data
     rest = answer.toll - np.bincount(entries.col, shares, len(points))
     free, made = np.flatnonzero(abs(rest) > 1e-8), shares != 0
     point, goal = np.append(entries.col[made], free), np.append(entries.row[made], 0 * free - 1)
     order = np.argsort(point, kind="stable")
-    columns = point_columns(travel, point[order])
+    columns = point_columns(supernetwork, point[order])
     columns["goal"] = np.array([*stated.names, "free"], object)[goal[order]].tolist()
     return columns | {"toll": np.append(shares[made], rest[free])[order]}
 
 
-def ranges(travel: Travel, least: Floats, greatest: Floats) -> Columns:
+def ranges(supernetwork: Supernetwork, least: Floats, greatest: Floats) -> Columns:
     tails, heads = (
-        np.array([*ids, None], object)[travel.toll_points.link] for ids in travel.network.ends()
+        np.array([*ids, None], object)[supernetwork.toll_points.link]
+        for ids in supernetwork.network.ends()
     )
     ends = {"from": tails.tolist(), "to": heads.tolist(), "least": least, "greatest": greatest}
-    return point_columns(travel, np.arange(len(least))) | ends
+    return point_columns(supernetwork, np.arange(len(least))) | ends
 
 
-def point_columns(travel: Travel, point: Ints) -> Columns:
-    points, ids = travel.toll_points, np.array([*travel.network.link_ids, None], object)
+def point_columns(supernetwork: Supernetwork, point: Ints) -> Columns:
+    points, ids = supernetwork.toll_points, np.array([*supernetwork.network.link_ids, None], object)
     columns = {"link": ids[points.link[point]].tolist()}
     if points.layer[0] >= 0:
-        columns["class"] = [travel.classes[k].name for k in points.layer[point]]
-    if travel.routes is not None:
+        columns["class"] = [supernetwork.classes[k].name for k in points.layer[point]]
+    if supernetwork.routes is not None:
         columns["route"] = [r + 1 if r >= 0 else None for r in points.route[point].tolist()]
     return columns
 
 
-def pair_columns(travel: Travel, pair: Ints, layer: Ints | None) -> Columns:
-    zones, pairs = np.array(travel.network.zones.ids, object), travel.pairs
+def pair_columns(supernetwork: Supernetwork, pair: Ints, layer: Ints | None) -> Columns:
+    zones, pairs = np.array(supernetwork.network.zones.ids, object), supernetwork.pairs
     columns = {
         "origin": zones[pairs.origin[pair]].tolist(),
         "destination": zones[pairs.destination[pair]].tolist(),
     }
-    if travel.classes and layer is not None:
+    if supernetwork.classes and layer is not None:
         return {
-            "class": np.array([c.name for c in travel.classes], object)[layer].tolist(),
+            "class": np.array([c.name for c in supernetwork.classes], object)[layer].tolist(),
             **columns,
         }
     return columns
 
 
-def class_of_routes(travel: Travel, routes: Routes) -> Ints:
-    if travel.travellers.modes:
-        return (routes.arcs[routes.start[1:] - 1].astype(int) - travel.graph.road_count) % 2
-    return travel.pairs.layer[routes.pair]
+def class_of_routes(supernetwork: Supernetwork, routes: Routes) -> Ints:
+    if supernetwork.travellers.modes:
+        return (routes.arcs[routes.start[1:] - 1].astype(int) - supernetwork.graph.road_count) % 2
+    return supernetwork.pairs.layer[routes.pair]
 
 
-def route_columns(travel: Travel, routes: Routes) -> Columns:
-    graph, ids = travel.graph, np.array(travel.network.link_ids, object)
+def route_columns(supernetwork: Supernetwork, routes: Routes) -> Columns:
+    graph, ids = supernetwork.graph, np.array(supernetwork.network.link_ids, object)
     link = np.arange(graph.road_count)
     if graph.loading is not None:
-        link = graph.loading[link][:, travel.link_count :].indices % travel.link_count
-    columns = {"route": list(range(1, len(routes) + 1))} if travel.routes is not None else {}
+        link = graph.loading[link][:, supernetwork.link_count :].indices % supernetwork.link_count
+    columns = {"route": list(range(1, len(routes) + 1))} if supernetwork.routes is not None else {}
     roads = (arcs[arcs < graph.road_count] for arcs in map(routes.__getitem__, range(len(routes))))
-    ends = pair_columns(travel, routes.pair, class_of_routes(travel, routes))
+    ends = pair_columns(supernetwork, routes.pair, class_of_routes(supernetwork, routes))
     return {**columns, **ends, "links": [tuple(ids[link[arcs]]) for arcs in roads]}
 
 
 def routes(answer: Answer) -> Columns:
-    travel, used = answer.travel, answer.routes
-    if travel.routes is None:
+    supernetwork, used = answer.supernetwork, answer.routes
+    if supernetwork.routes is None:
         used = used.select((used.flow > 0) & (np.diff(used.start) > 0))
     else:
-        used = travel.routes.merge(used, np.ones(len(travel.routes), bool))
-    unit = travel.pairs.unit[used.pair]
-    columns = route_columns(travel, used) | {
+        used = supernetwork.routes.merge(used, np.ones(len(supernetwork.routes), bool))
+    unit = supernetwork.pairs.unit[used.pair]
+    columns = route_columns(supernetwork, used) | {
         "flow": used.flow / unit,
         "cost": used.costs(answer.costs.travel_cost(answer.flow)),
-        "toll": used.costs(answer.price) * travel.money_per_cost[used.pair] * unit,
+        "toll": used.costs(answer.toll_cost) * supernetwork.money_per_cost[used.pair] * unit,
     }
-    if travel.routes is not None:
-        columns["route_toll"] = answer.price[travel.choices]
-        columns["toll_slope"] = answer.schedule * answer.scheduled[travel.choices]
+    if supernetwork.routes is not None:
+        columns["route_toll"] = answer.toll_cost[supernetwork.choices]
+        columns["toll_slope"] = answer.schedule * answer.scheduled[supernetwork.choices]
     return columns
 
 

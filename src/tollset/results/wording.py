@@ -38,9 +38,9 @@ def headline(answer: Answer) -> str:
 
 def facts(answer: Answer) -> dict[str, str]:
     summary, goals = answer.summary, tables.goals(answer)
-    travel = answer.travel
-    labels = [f"Demand, {c.name}" for c in travel.travellers.classes] or ["Demand"]
-    found = dict(zip(labels, map(describe_demand, travel.demands), strict=True))
+    supernetwork = answer.supernetwork
+    labels = [f"Demand, {c.name}" for c in supernetwork.travellers.classes] or ["Demand"]
+    found = dict(zip(labels, map(describe_demand, supernetwork.demands), strict=True))
     for key, label in MORE_FIGURES.items():
         if key in summary and (key != "trips" or answer.costs.curves):
             found[label] = amount(summary[key])
@@ -66,7 +66,7 @@ def facts(answer: Answer) -> dict[str, str]:
         spread = " to ".join(
             dict.fromkeys(f"{toll:.4g}" for toll in (charged.min(), charged.max()))
         )
-        places = "links" if len(answer.toll) == travel.link_count else "toll points"
+        places = "links" if len(answer.toll) == supernetwork.link_count else "toll points"
         found["Tolls"] = f"{spread} on {summary['booths']:,} of {len(answer.toll):,} {places}"
         found["Revenue"] = amount(summary["revenue"])
     if summary["variables"]:

@@ -53,7 +53,7 @@ def build_study(scenario: Scenario, file: ScenarioFile) -> Study:
         study._defaults = _settings(context)
     if notes := [*file.notes, *reading.notes]:
         noted = replace(study.network, notes=(*study.network.notes, *notes))
-        study._travel_on(replace(study.model.travel, network=noted))
+        study._travel_on(replace(study.model.supernetwork, network=noted))
     return study
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from tollset.errors import listing
 from tollset.network.arrays import Flags, Floats, inner
 from tollset.network.paths.routes import Routes
-from tollset.network.supernetwork.supernetwork import Travel
+from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.check import Check, check, unenforced
 from tollset.solvers.equilibrium.assignment import Assigner, Start
 from tollset.solvers.equilibrium.multipliers import Accuracy
-from tollset.solvers.equilibrium.side_constrained import GoalFlow
+from tollset.solvers.equilibrium.side_constrained import SideConstrainedEquilibrium
 from tollset.solvers.monitor import Monitor, Record
 from tollset.solvers.problem.costs import Tolled, TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
@@ -44,44 +44,46 @@ class Answer:
     schedule: float = 0.0
 
     @property
-    def travel(self) -> Travel:
-        return self.costs.travel
+    def supernetwork(self) -> Supernetwork:
+        return self.costs.supernetwork
 
     @property
-    def price(self) -> Floats:
+    def toll_cost(self) -> Floats:
         """The tolls as costs on the loads."""
-        return np.asarray(self.travel.toll_points.charge @ self.toll)
+        return np.asarray(self.supernetwork.toll_points.charge @ self.toll)
 
     @property
-    def felt(self) -> Tolled:
+    def generalised_costs(self) -> Tolled:
         """The costs that travellers face. A price `schedule` tilts the tolls of footnote 11."""
         slope = np.where(self.scheduled, self.schedule, 0.0)
-        return Tolled(self.costs, self.price - slope * self.goal_flow, slope)
+        return Tolled(self.costs, self.toll_cost - slope * self.goal_flow, slope)
 
     @property
     def scheduled(self) -> Flags:
         """The loads of single classes or routes that a goal depends on."""
-        beyond_links = np.arange(len(self.flow)) >= self.travel.link_count
+        beyond_links = np.arange(len(self.flow)) >= self.supernetwork.link_count
         return np.asarray(beyond_links & (self.goals.functions.jacobian(None).sum(axis=0) > 0))
 
     @property
     def start(self) -> Start:
         """Adjusted goals have unbounded multipliers, which would only mislead."""
         known = dict(zip(self.goals.names, self.queue_multipliers.tolist(), strict=True))
-        return Start(self.travel, self.routes, {} if self.adjustment.any() else known)
+        return Start(self.supernetwork, self.routes, {} if self.adjustment.any() else known)
 
 
-def conclude(at: GoalFlow, tolls: Tolls | None, assigner: Assigner, schedule: float = 0) -> Answer:
+def conclude(
+    at: SideConstrainedEquilibrium, tolls: Tolls | None, assigner: Assigner, schedule: float = 0
+) -> Answer:
     """Without `tolls`, the answer is the first stage's own."""
     costs, accuracy, routes, flow = at.problem.costs, at.accuracy, at.routes, at.flow
-    found, monitor, points = tolls and tolls.found, assigner.monitor, at.travel.toll_points
+    found, monitor, points = tolls and tolls.found, assigner.monitor, at.supernetwork.toll_points
     toll, multipliers = (found.toll, found.multipliers) if found else (at.toll, at.multipliers)
     insufficient = tolls is not None and tolls.shortfall is not None
     if insufficient:
-        felt, start = Tolled(costs, points.charge @ toll), Start(at.travel, routes)
+        generalised, start = Tolled(costs, points.charge @ toll), Start(at.supernetwork, routes)
         with monitor.unlimited():
             real = replace(assigner, accuracy=accuracy).assign(
-                costs, felt, "real equilibrium", start
+                costs, generalised, "real equilibrium", start
             )
         routes, flow = real.routes, real.flow
     if tolls and not found:
@@ -156,8 +158,8 @@ def summarise(
     status: str, costs: TravelCosts, flow: Floats, toll: Floats, verdict: Check, monitor: Monitor
 ) -> dict[str, Any]:
     """The figures of any answer, with those of the stages at their neutral values."""
-    travel = costs.travel
-    revenue = inner(toll, travel.toll_points.payers @ flow)
+    supernetwork = costs.supernetwork
+    revenue = inner(toll, supernetwork.toll_points.payers @ flow)
     found: dict[str, Any] = {
         "status": status,
         "beckmann": costs.beckmann(flow),
@@ -166,15 +168,17 @@ def summarise(
         "booths": int((abs(toll) > BOOTH).sum()),
         "max_toll": float(toll.max()),
         "min_toll": float(toll.min()),
-        "trips": float(travel.trips_made(flow).sum()),
+        "trips": float(supernetwork.trips_made(flow).sum()),
     }
-    if travel.travellers.modes:
-        found["public_trips"] = float(flow[travel.choices][1::2].sum())
+    if supernetwork.travellers.modes:
+        found["public_trips"] = float(flow[supernetwork.choices][1::2].sum())
     if (curves := costs.curves) is not None:
-        if (flow[travel.choices] > 0.999 * travel.graph.demand).any():
+        if (flow[supernetwork.choices] > 0.999 * supernetwork.graph.demand).any():
             monitor.note("Demand has reached the most that the model allows for some OD pairs.")
-        change = inner(curves.surplus_change(flow[travel.choices]), travel.money_per_cost)
-        surplus = change + inner(curves.reference_surplus(), travel.money_per_cost)
+        change = inner(
+            curves.surplus_change(flow[supernetwork.choices]), supernetwork.money_per_cost
+        )
+        surplus = change + inner(curves.reference_surplus(), supernetwork.money_per_cost)
         found |= {"consumer_surplus_change": change, "welfare_change": change + revenue}
         found |= (
             {"consumer_surplus": surplus, "welfare": surplus + revenue}

@@ -19,10 +19,10 @@ ACCURACY, MOST_STEPS = 1e-9, 200
 
 
 def most_likely_routes(answer: Answer) -> Routes:
-    travel, used = answer.travel, answer.routes.select(answer.routes.flow > 0)
-    if travel.routes is not None and travel.entropy is not None:
+    supernetwork, used = answer.supernetwork, answer.routes.select(answer.routes.flow > 0)
+    if supernetwork.routes is not None and supernetwork.entropy is not None:
         return used
-    price, graph = answer.costs.cost(answer.flow) + answer.price, travel.graph
+    generalised_cost, graph = answer.costs.cost(answer.flow) + answer.toll_cost, supernetwork.graph
     tolerance = (
         3
         * np.sqrt(answer.accuracy.gap)
@@ -30,25 +30,27 @@ def most_likely_routes(answer: Answer) -> Routes:
         * answer.costs.total(answer.flow)
         / (graph.demand.sum() or 1)
     )
-    candidates = travel.routes or all_routes(graph, tight_arcs(graph, price, tolerance)[0])
+    candidates = supernetwork.routes or all_routes(
+        graph, tight_arcs(graph, generalised_cost, tolerance)[0]
+    )
     if candidates is None:
         raise SolverError("the network has too many equally cheap routes to list them")
-    cost = candidates.costs(price)
-    cheapest = cost <= cost[candidates.lowest(cost)[candidates.pair]] + tolerance
+    cost = candidates.costs(generalised_cost)
+    shortest = cost <= cost[candidates.lowest(cost)[candidates.pair]] + tolerance
 
     # Link flows, other choices, goals and the payers of each toll must all stay as they are.
     keep = np.ones(graph.load_count, bool)
-    keep[travel.link_count : travel.choices.start] = False
-    keep[travel.choices] = travel.routes is None
+    keep[supernetwork.link_count : supernetwork.choices.start] = False
+    keep[supernetwork.choices] = supernetwork.routes is None
     matched = sparse.vstack(
         [
             sparse.eye_array(graph.load_count, format="csr")[keep | answer.scheduled],
-            travel.toll_points.payers[answer.toll != 0],
+            supernetwork.toll_points.payers[answer.toll != 0],
         ]
     )
     unused = ((matched @ answer.flow == 0) @ matched).astype(float)
     routes = used.merge(
-        candidates.select(cheapest & (candidates.costs(unused) == 0)), used.flow > 0
+        candidates.select(shortest & (candidates.costs(unused) == 0)), used.flow > 0
     )
     choosing = np.diff(routes.pair_start)[routes.pair] > 1
     flow, open_routes = routes.flow.copy(), routes.select(choosing)

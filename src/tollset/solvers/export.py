@@ -9,18 +9,18 @@ from tollset.models.base import Model
 from tollset.models.flows import node_form
 from tollset.models.potentials import beckmann
 from tollset.solvers.backends.factory import adapter
-from tollset.solvers.equilibrium.side_constrained import GoalFlow
+from tollset.solvers.equilibrium.side_constrained import SideConstrainedEquilibrium
 from tollset.solvers.master.quadratic import PyomoMaster
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.costs import total_cost
 from tollset.solvers.problem.lagrangian import Lagrangian
 from tollset.solvers.problem.reading import active
-from tollset.solvers.problem.side_constraints import steepness
+from tollset.solvers.problem.side_constraints import row_norms
 
 
 def equilibrium_model(model: Model) -> Model:
     """The first stage in one piece: node conservation, the goals and a nonlinear objective."""
-    whole = model.clone(memo={id(shared): shared for shared in (model.network, model.travel)})
+    whole = model.clone(memo={id(shared): shared for shared in (model.network, model.supernetwork)})
     whole.policy.deactivate()
     for objective in whole.component_data_objects(pyo.Objective, descend_into=False):
         objective.deactivate()
@@ -30,12 +30,12 @@ def equilibrium_model(model: Model) -> Model:
     return whole
 
 
-def master_model(at: GoalFlow) -> Any:
+def master_model(at: SideConstrainedEquilibrium) -> Any:
     """The quadratic master at f*, over the routes that it knows."""
     problem, goals = at.problem, at.goals
-    costs = problem.steering
+    costs = problem.cost_operator
     total = total_cost(costs, at.flow)
-    penalty = total / np.dot(at.flow, at.flow) / steepness(goals.functions.jacobian(at.flow)) ** 2
+    penalty = total / np.dot(at.flow, at.flow) / row_norms(goals.functions.jacobian(at.flow)) ** 2
     quadratic = Lagrangian(costs, goals, at.multipliers, penalty).quadratic(at.flow, at.multipliers)
     master = PyomoMaster(at.routes, adapter(None), Monitor())
     return master.program(quadratic, at.multipliers, at.accuracy.gap * total).model

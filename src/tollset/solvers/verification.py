@@ -41,9 +41,11 @@ def verify(answer: Answer, monitor: Monitor) -> Verification:
     costs, accuracy, goals = answer.costs, answer.accuracy, answer.goals.adjusted(answer.adjustment)
     reported = check(costs, goals, answer.routes, answer.flow, answer.toll, answer.multipliers)
     closer = replace(accuracy, gap=max(accuracy.gap / 100, 1e-13))
-    fresh = Assigner(NativeMaster, closer, monitor).assign(costs, answer.felt, "verification")
-    toll = answer.travel.toll_points.conversion @ (
-        answer.felt.cost(fresh.flow) - costs.cost(fresh.flow)
+    fresh = Assigner(NativeMaster, closer, monitor).assign(
+        costs, answer.generalised_costs, "verification"
+    )
+    toll = answer.supernetwork.toll_points.conversion @ (
+        answer.generalised_costs.cost(fresh.flow) - costs.cost(fresh.flow)
     )
     again = check(
         costs,
@@ -56,7 +58,7 @@ def verify(answer: Answer, monitor: Monitor) -> Verification:
 
     cost, typical = costs.travel_cost(answer.flow), answer.flow.mean() or 1
     change = abs(costs.travel_cost(fresh.flow) - cost) / np.maximum(
-        abs(cost), abs(cost[: answer.travel.link_count]).mean() or 1
+        abs(cost), abs(cost[: answer.supernetwork.link_count]).mean() or 1
     )
     unique = costs.curvature(answer.flow + typical) > 0
     # The gap is quadratic in the error of the flows, so it pins them only to its square root.

@@ -10,7 +10,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from tollset.errors import InputError, suggestion
-from tollset.io.output.archive import travel_parts
+from tollset.io.output.archive import supernetwork_parts
 from tollset.io.output.writers import plain
 from tollset.models.base import checked, edited_costs
 from tollset.result import Result
@@ -89,14 +89,14 @@ def solve_point(job: bytes, point: Point, earlier: bytes | None) -> tuple[dict[s
 def fingerprint(study: Study, options: Mapping[str, Any]) -> str:
     """Changes whenever the points would have other answers. Limits on time do not count."""
     m, digest = study.model, hashlib.sha256()
-    document, arrays = travel_parts(m.travel)
+    document, arrays = supernetwork_parts(m.supernetwork)
     del document["network"]["notes"]
     for array in arrays.values():
         digest.update(np.ascontiguousarray(array).tobytes())
     settings = vars(study._defaults) | dict(options) | {"time_limit": None}
     parts: list[Any] = [
         json.dumps(plain(document)),
-        m.travel.travellers.elastic,
+        m.supernetwork.travellers.elastic,
         _described(settings),
     ]
     parts += [

@@ -19,7 +19,7 @@ from tollset.network.delays import FAMILIES
 from tollset.network.demand import Account, Demand, Zones
 from tollset.network.network import Network
 from tollset.network.paths.routes import Routes
-from tollset.network.supernetwork.supernetwork import Travel
+from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import (
     Elastic,
     Modes,
@@ -122,17 +122,17 @@ def network_from(document: Mapping[str, Any], arrays: Arrays) -> Network:
     )
 
 
-def travel_parts(travel: Travel) -> tuple[dict[str, Any], dict[str, Any]]:
-    network, arrays = network_parts(travel.network)
-    travellers, arrays = travel.travellers, nested("network", arrays)
+def supernetwork_parts(supernetwork: Supernetwork) -> tuple[dict[str, Any], dict[str, Any]]:
+    network, arrays = network_parts(supernetwork.network)
+    travellers, arrays = supernetwork.travellers, nested("network", arrays)
     classes = []
     for k, own in enumerate(travellers.classes):
         classes.append(vars(own).copy())
         if own.share is None:
             classes[-1]["demand"] = asdict(own.demand.account)
             arrays |= {f"class{k}.{name}": getattr(own.demand, name) for name in DEMAND}
-    if travel.listed is not None:
-        arrays |= nested("listed", route_arrays(travel.listed))
+    if supernetwork.listed is not None:
+        arrays |= nested("listed", route_arrays(supernetwork.listed))
     options = {
         name: own and vars(own) | unset
         for name, (_, unset) in OPTIONS.items()
@@ -146,7 +146,7 @@ def travel_parts(travel: Travel) -> tuple[dict[str, Any], dict[str, Any]]:
     }, arrays
 
 
-def travel_from(document: Mapping[str, Any], arrays: Arrays) -> Travel:
+def supernetwork_from(document: Mapping[str, Any], arrays: Arrays) -> Supernetwork:
     network, classes = network_from(document["network"], under("network", arrays)), []
     for k, own in enumerate(document["classes"]):
         demand = own["demand"] and Demand(
@@ -157,7 +157,7 @@ def travel_from(document: Mapping[str, Any], arrays: Arrays) -> Travel:
         name: document[name] and kind(**document[name]) for name, (kind, _) in OPTIONS.items()
     }
     listed = routes_from(network.graph, stored) if (stored := under("listed", arrays)) else None
-    return Travel(
+    return Supernetwork(
         network, Travellers(tuple(classes), document["tolls_by_class"], **options), listed
     )
 

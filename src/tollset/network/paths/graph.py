@@ -78,8 +78,8 @@ class Graph:
     def incoming(self) -> tuple[Ints, Ints]:
         return self._star(self.head)
 
-    def on_arcs(self, price: Floats) -> Floats:
-        return price if self.loading is None else self.loading @ price
+    def on_arcs(self, generalised_cost: Floats) -> Floats:
+        return generalised_cost if self.loading is None else self.loading @ generalised_cost
 
     def on_loads(self, rows: Any) -> Any:
         """Flows by arc, or a matrix with a column for each arc, by load."""

@@ -54,8 +54,8 @@ class Routes:
         """Each pair's total flow."""
         return totals(self.pair, self.flow, self.graph.pair_count)
 
-    def costs(self, price: Floats) -> Floats:
-        cost, arc_cost = np.zeros(len(self)), self.graph.on_arcs(price)
+    def costs(self, generalised_cost: Floats) -> Floats:
+        cost, arc_cost = np.zeros(len(self)), self.graph.on_arcs(generalised_cost)
         in_parallel(_add_up, len(self), len(self.arcs), self.start, self.arcs, arc_cost, cost)
         return cost
 
@@ -70,7 +70,7 @@ class Routes:
         _choose_lowest(self.pair, values, choice)
         return choice
 
-    def busiest(self) -> Ints:
+    def basic(self) -> Ints:
         """For each pair, its route with the most flow. Staying at home counts only if all do."""
         return self.lowest(-np.where(np.diff(self.start) > 0, self.flow, 1e-300 * (self.flow > 0)))
 

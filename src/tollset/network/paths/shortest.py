@@ -16,21 +16,21 @@ from tollset.network.paths.routes import Routes
 
 
 @dataclass(frozen=True)
-class Cheapest:
+class ShortestPaths:
     """The outcome of a search. `trace(pairs)` gives their routes, until the next search.
 
     Negative `cycles` make the problem NP-hard. Unless every route can be listed, the search then
-    runs on costs that are lifted to cancel them, and `least` may be too high by up to `doubt`.
+    runs on costs that are lifted to cancel them, and `least` may be too high by up to `error_bound`.
     """
 
     least: Floats
     trace: Callable[[Ints], Routes]
     cycles: list[Ints] = field(default_factory=list)
-    doubt: float = 0.0
+    error_bound: float = 0.0
 
     def total(self, demand: Floats) -> float:
         """A lower bound on the cost of serving the demand."""
-        return inner(self.least, demand) - self.doubt * float(demand.sum())
+        return inner(self.least, demand) - self.error_bound * float(demand.sum())
 
 
 class RouteFinder:
@@ -52,24 +52,24 @@ class RouteFinder:
     def _all_routes(self) -> Routes | None:
         return all_routes(self.graph)
 
-    def cycles(self, price: Floats) -> list[Ints]:
-        return self._reweighted(price).cycles
+    def cycles(self, generalised_cost: Floats) -> list[Ints]:
+        return self._reweighted(generalised_cost).cycles
 
-    def _reweighted(self, price: Floats) -> Reweighting:
-        if not np.isfinite(price).all():
+    def _reweighted(self, generalised_cost: Floats) -> Reweighting:
+        if not np.isfinite(generalised_cost).all():
             raise FloatingPointError("a link cost is not finite")
-        return reweight(self.graph, self.graph.on_arcs(price)[: self.graph.road_count])
+        return reweight(self.graph, self.graph.on_arcs(generalised_cost)[: self.graph.road_count])
 
-    def search(self, price: Floats, enumerate_if_needed: bool = True) -> Cheapest:
-        weights = self._reweighted(price)
+    def search(self, generalised_cost: Floats, enumerate_if_needed: bool = True) -> ShortestPaths:
+        weights = self._reweighted(generalised_cost)
         listed = self.listed or (
             self._all_routes if weights.cycles and enumerate_if_needed else None
         )
         if listed is not None:
-            return cheapest_among(listed, price, weights.cycles)
-        return self._grow(self.graph.on_arcs(price), weights)
+            return cheapest_among(listed, generalised_cost, weights.cycles)
+        return self._grow(self.graph.on_arcs(generalised_cost), weights)
 
-    def _grow(self, cost: Floats, weights: Reweighting) -> Cheapest:
+    def _grow(self, cost: Floats, weights: Reweighting) -> ShortestPaths:
         graph, potential = self.graph, weights.potential
         reduced = (
             cost[: graph.road_count] + weights.lift + potential[graph.tail] - potential[graph.head]
@@ -91,9 +91,9 @@ class RouteFinder:
             least,
             best_exit,
         )
-        doubt = float(weights.lift.sum())
-        return Cheapest(
-            least, lambda pairs: self._trace(pairs, best_exit[pairs]), weights.cycles, doubt
+        error_bound = float(weights.lift.sum())
+        return ShortestPaths(
+            least, lambda pairs: self._trace(pairs, best_exit[pairs]), weights.cycles, error_bound
         )
 
     def _trace(self, pairs: Ints, exits: Ints) -> Routes:
@@ -109,7 +109,7 @@ class RouteFinder:
         return Routes.of(graph, pairs, start, arcs)
 
 
-def cheapest_among(routes: Routes, cost: Floats, cycles: list[Ints]) -> Cheapest:
+def cheapest_among(routes: Routes, cost: Floats, cycles: list[Ints]) -> ShortestPaths:
     route_cost = routes.costs(cost)
     best = routes.lowest(route_cost)
 
@@ -118,4 +118,4 @@ def cheapest_among(routes: Routes, cost: Floats, cycles: list[Ints]) -> Cheapest
         keep[best[pairs]] = True
         return routes.select(keep)
 
-    return Cheapest(np.where(best < 0, np.inf, route_cost[best]), trace, cycles)
+    return ShortestPaths(np.where(best < 0, np.inf, route_cost[best]), trace, cycles)

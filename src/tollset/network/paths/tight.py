@@ -19,9 +19,9 @@ def adjacency(tail: Ints, head: Ints, weight: Floats, size: int) -> sparse.csr_a
     return sparse.csr_array((weight[first] + 1e-300, ends), shape=(size, size))
 
 
-def tight_arcs(graph: Graph, price: Floats, tolerance: float) -> tuple[Flags, Floats]:
+def tight_arcs(graph: Graph, generalised_cost: Floats, tolerance: float) -> tuple[Flags, Floats]:
     """Flags by origin and road arc, and the cost of leaving by each exit."""
-    cost = graph.on_arcs(price)
+    cost = graph.on_arcs(generalised_cost)
     road = cost[: graph.road_count]
     potential = reweight(graph, road).potential
     reduced = np.maximum(road + potential[graph.tail] - potential[graph.head], 0)

@@ -43,31 +43,31 @@ class Entropy:
 
 @dataclass(frozen=True, eq=False)
 class DemandCurves:
-    """Each pair's demand, through the point (`trips`, `price`). Making a trip earns its worth.
+    """Each pair's demand, through the point (`trips`, `reference_cost`). A trip gains the inverse demand.
 
-    With r = π / price and e the elasticity, demand over `trips` is 1 - e(r - 1), exp(-e(r - 1)) or
+    With r = π / reference_cost and e the elasticity, demand over `trips` is 1 - e(r - 1), exp(-e(r - 1)) or
     r^-e.
     """
 
     function: str
     elasticity: float
     trips: Floats
-    price: Floats
+    reference_cost: Floats
 
-    def worth(self, flow: Floats) -> Floats:
+    def inverse_demand(self, flow: Floats) -> Floats:
         """The inverse demand: the cost at which this many trips are made."""
         x, e = flow / self.trips + OFF_ZERO, self.elasticity
         if self.function == "constant":
-            return self.price * x ** (-1 / e)
-        return self.price * (1 - (x - 1 if self.function == "linear" else np.log(x)) / e)
+            return self.reference_cost * x ** (-1 / e)
+        return self.reference_cost * (1 - (x - 1 if self.function == "linear" else np.log(x)) / e)
 
     def cost(self, flow: Floats) -> Floats:
-        return -self.worth(flow)
+        return -self.inverse_demand(flow)
 
     def slope(self, flow: Floats) -> Floats:
         power = {"linear": 0, "exponential": -1, "constant": -1 - 1 / self.elasticity}
         x = flow / self.trips + OFF_ZERO
-        return self.price / (self.elasticity * self.trips) * x ** power[self.function]
+        return self.reference_cost / (self.elasticity * self.trips) * x ** power[self.function]
 
     def integral(self, flow: Floats) -> Floats:
         return flow * self.cost(flow) - self.surplus_change(flow)
@@ -80,7 +80,7 @@ class DemandCurves:
             change = np.log(x) if e == 1 else (x ** (1 - 1 / e) - 1) / (e - 1)
         else:
             change = (x**2 - 1) / (2 * e) if self.function == "linear" else (x - 1) / e
-        return np.asarray(self.price * self.trips * change)
+        return np.asarray(self.reference_cost * self.trips * change)
 
     def reference_surplus(self) -> Floats:
         """Infinite for a constant elasticity of 1 or less."""
@@ -90,7 +90,7 @@ class DemandCurves:
             "exponential": 1 / e,
             "constant": 1 / (e - 1) if e > 1 else np.inf,
         }
-        return self.price * self.trips * factor[self.function]
+        return self.reference_cost * self.trips * factor[self.function]
 
 
 def most_demand(function: str, elasticity: float) -> float:

@@ -36,7 +36,7 @@ class Pairs:
 
 
 @dataclass(frozen=True, eq=False)
-class Travel:
+class Supernetwork:
     """Classes with their own demand hold it as a `Demand`. `listed` are routes of the network."""
 
     network: Network
@@ -133,7 +133,7 @@ class Travel:
         allowed[[self.network.position(a) for a in user_class.links or ()]] = True
         return allowed
 
-    def connected(self) -> "Travel":
+    def connected(self) -> "Supernetwork":
         """This travel, once every class is known to reach its destinations."""
         graph, pairs, ids = self.fixed_graph, self.pairs, self.network.zones.ids
         if self.travellers.classes:
@@ -191,7 +191,7 @@ class Travel:
         home = home.carrying(graph.demand - routes.served())
         return replace(routes, graph=graph).merge(home, np.ones(len(routes), bool))
 
-    def adopt(self, other: "Travel", routes: Routes) -> Routes | None:
+    def adopt(self, other: "Supernetwork", routes: Routes) -> Routes | None:
         """Another travel's routes, as far as they can be a start for this one."""
         if routes.graph is self.graph:
             return routes

@@ -60,7 +60,7 @@ def toll_points(
         return TollPoints(link, np.full(len(point), -1), route, same.T.tocsr(), same, same)
 
     layer, link = np.divmod(np.arange(len(classes) * links), links)
-    worth = np.array([c.value_of_time for c in classes], float)[layer]
+    value_of_time = np.array([c.value_of_time for c in classes], float)[layer]
     pce = np.array([c.pce for c in classes], float)[layer]
     pays = np.array([not c.exempt for c in classes])[layer]
     on_arc = class_rows.copy()
@@ -71,17 +71,19 @@ def toll_points(
         return sparse.csr_array(sparse.diags_array(factor) @ rows)
 
     # By class a vehicle pays for its car equivalents, and otherwise all vehicles pay alike.
-    felt = pays * (pce if by_class else 1) / worth
-    pricing = sparse.csr_array(own_load.T @ scaled(felt / felt.max(), on_arc))
+    cost_per_toll = pays * (pce if by_class else 1) / value_of_time
+    pricing = sparse.csr_array(own_load.T @ scaled(cost_per_toll / cost_per_toll.max(), on_arc))
     points = TollPoints(
         link=link[pays],
         layer=layer[pays],
         route=np.full(pays.sum(), -1),
-        charge=scaled(1 / worth, own_load)[pays].T.tocsr(),
+        charge=scaled(1 / value_of_time, own_load)[pays].T.tocsr(),
         payers=scaled(1 / pce, own_load)[pays],
-        conversion=scaled(worth, on_arc)[pays],
-        pricing=None if np.allclose(felt, felt.max(), rtol=1e-14, atol=0) else pricing,
-        money=float(1 / felt.max()),
+        conversion=scaled(value_of_time, on_arc)[pays],
+        pricing=None
+        if np.allclose(cost_per_toll, cost_per_toll.max(), rtol=1e-14, atol=0)
+        else pricing,
+        money=float(1 / cost_per_toll.max()),
     )
     if by_class:
         return points

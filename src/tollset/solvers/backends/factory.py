@@ -8,7 +8,7 @@ from typing import Any
 import pyomo.core as pyo
 
 from tollset.errors import InputError, SolverError, suggestion
-from tollset.network.supernetwork.supernetwork import Travel
+from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.backends.adapter import Adapter, Outcome, WrongClass
 from tollset.solvers.backends.highs import Highs
 from tollset.solvers.backends.ipopt import Ipopt
@@ -60,10 +60,10 @@ class Automatic:
             return self._solver.solve(model, monitor)
 
 
-def master(name: str, solver: Any, monitor: Monitor, travel: Travel) -> Master:
+def master(name: str, solver: Any, monitor: Monitor, supernetwork: Supernetwork) -> Master:
     if name not in MASTERS:
         raise InputError(f"there is no master '{name}': {suggestion(name, MASTERS)}")
-    logit = travel.entropy is not None
+    logit = supernetwork.entropy is not None
     if name == "pyomo" and logit:
         raise InputError("logit choice of routes or modes needs the native master")
     if name == "native" or (name == "auto" and (solver is None or logit)):

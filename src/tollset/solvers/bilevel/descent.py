@@ -27,8 +27,8 @@ class Descent:
         self.problem = base.problem
         self.monitor = follower.assigner.monitor
         self.best = self._last = self._base = base
-        problem, links = base.problem, base.costs.travel.link_count
-        self.free, points = problem.free, base.costs.travel.toll_points
+        problem, links = base.problem, base.costs.supernetwork.link_count
+        self.free, points = problem.free, base.costs.supernetwork.toll_points
         link_cost = base.costs.total(base.flow) / (base.flow[:links].sum() or 1)
         span = (problem.upper - problem.lower)[: len(problem.names)]
         actions = np.where(np.isfinite(span), span, np.maximum(abs(base.costs.actions), 1))

@@ -12,7 +12,7 @@ from tollset.network.paths.routes import Routes
 from tollset.solvers.bilevel.problem import LeaderProblem
 from tollset.solvers.bilevel.sensitivity import Sensitivity
 from tollset.solvers.equilibrium.assignment import Assigner, Start
-from tollset.solvers.equilibrium.multipliers import WARM_LEVEL, Ending, MultiplierMethod
+from tollset.solvers.equilibrium.multipliers import WARM_PENALTY, Ending, MultiplierMethod
 from tollset.solvers.problem.costs import Tolled, TravelCosts
 from tollset.solvers.problem.lagrangian import Costs
 
@@ -45,7 +45,9 @@ class Response:
         """Time spent travelling and queueing; for `welfare`, less the worth of the choices made."""
         spent = inner(self.costs.travel_cost(self.flow) + self.queueing, self.flow)
         if welfare and self.costs.choices:
-            spent += float(self.costs.choices.integral(self.flow[self.costs.travel.choices]).sum())
+            spent += float(
+                self.costs.choices.integral(self.flow[self.costs.supernetwork.choices]).sum()
+            )
         return spent
 
     @cached_property
@@ -68,7 +70,7 @@ class Response:
             partial[: len(flow)] += problem.goals.functions.gradient(flow, weights)
         elif named:
             travelling = flow.copy()
-            travelling[costs.travel.choices] = 0
+            travelling[costs.supernetwork.choices] = 0
             partial[: self._jacobian.shape[1]] += travelling @ self._jacobian
             own = costs.cost(flow) if named == "max_welfare" else costs.travel_cost(flow)
             partial[: len(flow)] += own + self.queueing
@@ -82,7 +84,7 @@ class Response:
         if not partial[:loads].any() and not through.any():
             return partial[loads:]
         by_costs = self._sensitivity.by_costs(partial[:loads], through)
-        by_tolls = by_costs @ self.costs.travel.toll_points.charge
+        by_tolls = by_costs @ self.costs.supernetwork.toll_points.charge
         return partial[loads:] + np.append((by_costs @ self._jacobian)[loads:], by_tolls)
 
     @property
@@ -105,23 +107,23 @@ class Follower:
     def __init__(self, problem: LeaderProblem, assigner: Assigner, start: Start | None) -> None:
         costs, anchor = assigner.anchored(problem.costs)
         self.problem, self.assigner = replace(problem, costs=costs), assigner
-        self._dsd = assigner.decomposition(costs.travel, costs, start or anchor)
+        self._dsd = assigner.decomposition(costs.supernetwork, costs, start or anchor)
         self._delays = np.zeros(len(problem.queues))
 
-    def respond(self, decision: Floats, steering: Costs | None = None) -> Response:
+    def respond(self, decision: Floats, cost_operator: Costs | None = None) -> Response:
         """The equilibrium under a decision; or, given other costs to steer by, theirs."""
         problem, dsd, monitor = self.problem, self._dsd, self.assigner.monitor
         actions, toll = np.split(decision, [len(problem.names)])
         costs = replace(problem.costs, actions=actions)
-        felt = steering or Tolled(costs, costs.travel.toll_points.charge @ toll)
+        generalised = cost_operator or Tolled(costs, costs.supernetwork.toll_points.charge @ toll)
         promised = self.assigner.accuracy
         # Line searches need the objective to many digits.
         aim = replace(promised, gap=max(promised.gap / 100, 1e-13))
         method = MultiplierMethod(
-            dsd, felt, costs, problem.queues, self._delays, aim, monitor, for_tolls=False
+            dsd, generalised, costs, problem.queues, self._delays, aim, monitor, for_tolls=False
         )
-        method.leeway = max(0.8 * promised.gap / aim.gap, 1)
-        method.level = WARM_LEVEL if self._delays.any() else 1
+        method.tolerance_factor = max(0.8 * promised.gap / aim.gap, 1)
+        method.penalty_parameter = WARM_PENALTY if self._delays.any() else 1
         with monitor.muted():
             ending = method.run()
         if ending is Ending.GOALS_IN_DOUBT:

@@ -33,7 +33,7 @@ def lead(
     ideal = marginal.cost(optimum.flow) - problem.costs.cost(optimum.flow) + optimum.queueing
 
     search = Descent(follower, base, abs(base.social_cost(True) - optimum.social_cost(True)))
-    first_best = base.costs.travel.toll_points.conversion @ ideal
+    first_best = base.costs.supernetwork.toll_points.conversion @ ideal
     with suppress(OutOfTime):
         for start, _ in zip(search.starts(first_best, earlier), range(starts), strict=False):
             search.descend(start)
@@ -51,7 +51,7 @@ def _system_cost(model: Model, problem: LeaderProblem) -> Functions:
     spent, actions = travel_cost(model), map(model.find_component, problem.names)
     if at_rest := dict(zip(map(id, actions), problem.costs.actions.tolist(), strict=True)):
         spent = replace_expressions(spent, at_rest)
-    loads = model.travel.graph.load_count
+    loads = model.supernetwork.graph.load_count
     return Functions([("the total cost", spent)], loads, Variables(model).load)
 
 

@@ -20,7 +20,7 @@ from tollset.solvers.problem.reading import (
     read_goals,
     require_known_components,
 )
-from tollset.solvers.problem.side_constraints import SideConstraints, steepness
+from tollset.solvers.problem.side_constraints import SideConstraints, row_norms
 from tollset.solvers.problem.variables import Variables
 from tollset.solvers.tolls.policy import (
     Rule,
@@ -69,7 +69,7 @@ def read_leader_problem(model: Model, objective: Any) -> LeaderProblem:
     require_known_components(model)
     if blocks := cost_cap_blocks(model):
         raise ModelError(f"{blocks[0]} cannot be part of a leader's problem")
-    variables, loads = Variables(model), model.travel.graph.load_count
+    variables, loads = Variables(model), model.supernetwork.graph.load_count
     actions = [
         v for block in (model.actions, model.policy) for v in active(block, pyo.Var) if not v.fixed
     ]
@@ -84,7 +84,7 @@ def read_leader_problem(model: Model, objective: Any) -> LeaderProblem:
         point = variables.point(variable)
         return in_costs(variable) if point is None else size + point
 
-    points = model.travel.toll_points
+    points = model.supernetwork.toll_points
     named, expression = _objective(model, objective)
     extra = Functions([("the objective", expression)], size + len(points), anywhere)
     stated = read_rules(model) + [
@@ -174,7 +174,7 @@ def _rules(rules: list[Rule], size: int, column: Any) -> SideConstraints:
     upper = np.array([rule.upper for rule in rules], float)
     limit, ones = np.minimum(abs(lower), abs(upper)), np.ones(len(rules))
     scale = np.maximum(
-        np.where(np.isfinite(limit), limit, 0), steepness(functions.jacobian(np.ones(size)))
+        np.where(np.isfinite(limit), limit, 0), row_norms(functions.jacobian(np.ones(size)))
     )
     return SideConstraints(
         [str(rule.owner) for rule in rules], functions, lower, upper, ones, scale, ones < 0

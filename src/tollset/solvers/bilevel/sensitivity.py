@@ -25,10 +25,10 @@ class Sensitivity:
     def __init__(
         self, routes: Routes, jacobian: sparse.csr_array, queues: sparse.csr_array
     ) -> None:
-        busiest = routes.busiest()[routes.pair]
+        basic = routes.basic()[routes.pair]
         used = routes.flow > 1e-8 * routes.graph.demand[routes.pair]
-        others = np.flatnonzero(used & (busiest != np.arange(len(routes))))
-        parts = detours(routes, others, routes, busiest[others])
+        others = np.flatnonzero(used & (basic != np.arange(len(routes))))
+        parts = detours(routes, others, routes, basic[others])
         first, _ = distinct(np.minimum(parts.key, -parts.key))
         z = self._differences = differences(routes, routes, parts.spans[first])
         if not len(first):

@@ -10,9 +10,9 @@ from tollset.solvers.equilibrium.multipliers import PATIENCE, REDUCTION, Accurac
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.costs import total_cost
 from tollset.solvers.problem.lagrangian import Costs, Lagrangian
-from tollset.solvers.problem.side_constraints import SideConstraints, steepness
+from tollset.solvers.problem.side_constraints import SideConstraints, row_norms
 
-GROWTH, TOP_LEVEL = 10.0, 1e18
+GROWTH, TOP_PENALTY = 10.0, 1e18
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,8 @@ def least_adjustment(
     weights. As they grow, travel costs fade to breaking ties between routes.
     """
     squares, demand, centre = goals.weight**2, dsd.finder.graph.demand, np.zeros(len(goals))
-    level, bound, progress = 10.0, 0.0, Stall(0.9)
-    stiffest = (squares * steepness(goals.functions.jacobian(dsd.flow)) ** 2).max()
+    penalty_parameter, bound, progress = 10.0, 0.0, Stall(0.9)
+    stiffest = (squares * row_norms(goals.functions.jacobian(dsd.flow)) ** 2).max()
     unit = total_cost(costs, dsd.flow) / inner(dsd.flow, dsd.flow) / stiffest
     # The master's own estimate of weight² ε is far steadier than the flows' rounded one.
     gradient = squares * goals.excess(goals.functions.values(dsd.flow))
@@ -42,18 +42,18 @@ def least_adjustment(
         flow = dsd.flow
         values, jacobian = goals.functions.values(flow), goals.functions.jacobian(flow)
         amount, violation = goals.excess(values), goals.violation(values)
-        if violation <= accuracy.gap and not dsd.circles.carry_flow:
+        if violation <= accuracy.gap and not dsd.cycles.carry_flow:
             return Adjustment(amount, 0, least=True)
 
         # By convexity, no flow lowers the goals' sum under these weights by more than `saving`.
-        price, norm = gradient @ jacobian, np.sqrt(inner(squares * amount, amount))
-        saving = inner(price, flow) - dsd.finder.search(price).total(demand)
+        generalised_cost, norm = gradient @ jacobian, np.sqrt(inner(squares * amount, amount))
+        saving = inner(generalised_cost, flow) - dsd.finder.search(generalised_cost).total(demand)
         missed = inner(gradient, goals.past(values, gradient))
         bound = max(bound, (missed - saving) / (np.sqrt(inner(gradient / squares, gradient)) or 1))
         error = saving + inner(
             abs(squares * amount - gradient), abs(amount) + abs(gradient / squares)
         )
-        gap = error / (max(inner(abs(price), flow), norm**2) or 1)
+        gap = error / (max(inner(abs(generalised_cost), flow), norm**2) or 1)
         monitor.record(
             "adjustment", gap=gap, violation=violation, lower_bound=bound, upper_bound=norm
         )
@@ -69,19 +69,19 @@ def least_adjustment(
             progress = Stall(0.99)
             continue
         # Where circling would help, the search over simple routes can only be a heuristic.
-        idle = progress.after(error) - PATIENCE if dsd.circles.allowed else progress.after(norm) - 3
+        idle = progress.after(error) - PATIENCE if dsd.cycles.allowed else progress.after(norm) - 3
         if idle > 0 or not monitor.remaining:
             dsd.stop_circling()
             return Adjustment(goals.excess(goals.functions.values(dsd.flow)), bound, least=False)
 
-        strength = level * unit
-        price = costs.cost(flow) + strength * price
-        cheapest = dsd.finder.search(price)
-        excess = inner(price, flow) - inner(cheapest.least, demand)
-        dsd.generate(price, cheapest, keep_near=True)
-        tolerance = max(REDUCTION * excess, 1e-14 * inner(abs(price), flow))
+        strength = penalty_parameter * unit
+        generalised_cost = costs.cost(flow) + strength * generalised_cost
+        shortest = dsd.finder.search(generalised_cost)
+        excess = inner(generalised_cost, flow) - inner(shortest.least, demand)
+        dsd.generate(generalised_cost, shortest, keep_near=True)
+        tolerance = max(REDUCTION * excess, 1e-14 * inner(abs(generalised_cost), flow))
         lagrangian = Lagrangian(costs, goals, centre, strength * squares)
         gradient = dsd.equilibrate(lagrangian, strength * gradient, tolerance) / strength
         # Raise the penalties once travel costs are what keeps the adjustment from being least.
         if excess <= 2 * strength * error:
-            level = min(level * GROWTH, TOP_LEVEL)
+            penalty_parameter = min(penalty_parameter * GROWTH, TOP_PENALTY)

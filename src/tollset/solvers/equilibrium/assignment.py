@@ -12,7 +12,7 @@ from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import RouteFinder
 from tollset.network.supernetwork import route_sets
 from tollset.network.supernetwork.choices import DemandCurves
-from tollset.network.supernetwork.supernetwork import Travel
+from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import RouteChoice
 from tollset.solvers.equilibrium.decomposition import Decomposition
 from tollset.solvers.equilibrium.multipliers import Accuracy, Ending, MultiplierMethod
@@ -29,7 +29,7 @@ from tollset.solvers.problem.side_constraints import SideConstraints
 class Start:
     """What an earlier solve leaves to the next."""
 
-    travel: Travel
+    supernetwork: Supernetwork
     routes: Routes
     multipliers: dict[str, float] = field(default_factory=dict)
 
@@ -42,41 +42,48 @@ class Assigner:
     accuracy: Accuracy
     monitor: Monitor
 
-    def decomposition(self, travel: Travel, costs: Costs, start: Start | None) -> Decomposition:
-        known = None if start is None else travel.adopt(start.travel, start.routes)
-        price = np.nan_to_num(costs.cost(np.zeros(travel.graph.load_count)))
+    def decomposition(
+        self, supernetwork: Supernetwork, costs: Costs, start: Start | None
+    ) -> Decomposition:
+        known = None if start is None else supernetwork.adopt(start.supernetwork, start.routes)
+        generalised_cost = np.nan_to_num(costs.cost(np.zeros(supernetwork.graph.load_count)))
         return Decomposition(
-            travel.finder(), self.master, price, known or travel.first_routes(price)
+            supernetwork.finder(),
+            self.master,
+            generalised_cost,
+            known or supernetwork.first_routes(generalised_cost),
         )
 
     def assign(
-        self, costs: TravelCosts, felt: Costs, stage: str, start: Start | None = None
+        self, costs: TravelCosts, generalised: Costs, stage: str, start: Start | None = None
     ) -> Decomposition:
         """The ordinary equilibrium under the `felt` costs. The caller checks what it gets."""
         if start is None and costs.curves:
             start = self._fixed_demand(replace(costs, curves=None), stage)[0]
-        dsd = self.decomposition(costs.travel, felt, start)
-        self.settle(dsd, costs, felt, stage)
+        dsd = self.decomposition(costs.supernetwork, generalised, start)
+        self.settle(dsd, costs, generalised, stage)
         return dsd
 
-    def settle(self, dsd: Decomposition, costs: TravelCosts, felt: Costs, stage: str) -> bool:
+    def settle(
+        self, dsd: Decomposition, costs: TravelCosts, generalised: Costs, stage: str
+    ) -> bool:
         none = SideConstraints.none(len(dsd.flow))
         aim = replace(self.accuracy, gap=self.accuracy.gap / 1.05)
         method = MultiplierMethod(
-            dsd, felt, costs, none, np.zeros(0), aim, self.monitor, stage, for_tolls=False
+            dsd, generalised, costs, none, np.zeros(0), aim, self.monitor, stage, for_tolls=False
         )
         if len(dsd.routes) and method.run() is not Ending.CONVERGED:
-            self.give_up(dsd, costs.travel)
+            self.give_up(dsd, costs.supernetwork)
             return False
         return True
 
-    def give_up(self, dsd: Decomposition, travel: Travel) -> None:
-        monitor, ids = self.monitor, np.array(travel.network.link_ids, object)
-        if monitor.remaining and (cycle := dsd.circles.worst) is not None:
+    def give_up(self, dsd: Decomposition, supernetwork: Supernetwork) -> None:
+        monitor, ids = self.monitor, np.array(supernetwork.network.link_ids, object)
+        if monitor.remaining and (cycle := dsd.cycles.worst) is not None:
             links = np.flatnonzero(
-                travel.graph.on_loads(np.bincount(cycle, minlength=travel.graph.arc_count))[
-                    : len(ids)
-                ]
+                supernetwork.graph.on_loads(
+                    np.bincount(cycle, minlength=supernetwork.graph.arc_count)
+                )[: len(ids)]
             )
             monitor.note(
                 "The goals call for subsidies that would pay for driving in circles, such as over "
@@ -91,42 +98,46 @@ class Assigner:
     def untolled(self, costs: TravelCosts, start: Start | None) -> Decomposition:
         """The equilibrium without goals or tolls, which others are compared with."""
         with self.monitor.unlimited():
-            dsd = self.decomposition(costs.travel, costs, start)
+            dsd = self.decomposition(costs.supernetwork, costs, start)
             if not self.settle(dsd, costs, costs, "untolled"):
                 raise SolverError("the untolled equilibrium did not converge")
         return dsd
 
     def _fixed_demand(self, costs: TravelCosts, stage: str) -> tuple[Start, Floats]:
-        travel, finder = costs.travel, RouteFinder(costs.travel.fixed_graph)
-        dsd = Decomposition(finder, self.master, costs.cost(np.zeros(travel.graph.load_count)))
+        supernetwork, finder = costs.supernetwork, RouteFinder(costs.supernetwork.fixed_graph)
+        dsd = Decomposition(
+            finder, self.master, costs.cost(np.zeros(supernetwork.graph.load_count))
+        )
         with self.monitor.unlimited():
             if not self.settle(dsd, costs, costs, stage):
                 raise SolverError("the equilibrium that anchors the demand did not converge")
-        return Start(travel, travel.with_stay_at_home(dsd.routes)), finder.search(
+        return Start(supernetwork, supernetwork.with_stay_at_home(dsd.routes)), finder.search(
             costs.cost(dsd.flow)
         ).least
 
     def anchored(self, costs: TravelCosts) -> tuple[TravelCosts, Start | None]:
         """The costs with their demand curves, if demand is elastic, and a start for them."""
-        travel, pairs = costs.travel, costs.travel.pairs
-        if (elastic := travel.travellers.elastic) is None:
+        supernetwork, pairs = costs.supernetwork, costs.supernetwork.pairs
+        if (elastic := supernetwork.travellers.elastic) is None:
             return costs, None
         closer = replace(
             self, accuracy=replace(self.accuracy, gap=max(self.accuracy.gap / 100, 1e-13))
         )
-        start, price = closer._fixed_demand(costs, "reference")
-        zones, given = travel.network.zones.ids, elastic.reference_cost
+        start, generalised_cost = closer._fixed_demand(costs, "reference")
+        zones, given = supernetwork.network.zones.ids, elastic.reference_cost
         ends = [(zones[o], zones[d]) for o, d in zip(pairs.origin, pairs.destination, strict=True)]
         if given is not None:
-            price = np.array(
+            generalised_cost = np.array(
                 [given.get(w, np.nan) if isinstance(given, Mapping) else given for w in ends], float
             )
-        if (faulty := np.flatnonzero(~(np.isfinite(price) & (price > 0)))).size:
+        if (
+            faulty := np.flatnonzero(~(np.isfinite(generalised_cost) & (generalised_cost > 0)))
+        ).size:
             raise InputError(
                 f"elastic demand needs a positive reference cost for {ends[faulty[0]]}"
             )
         curves = DemandCurves(
-            elastic.function, elastic.elasticity, travel.fixed_graph.demand, price
+            elastic.function, elastic.elasticity, supernetwork.fixed_graph.demand, generalised_cost
         )
         return replace(costs, curves=curves), start
 
@@ -135,7 +146,9 @@ def listed_routes(network: Network, choice: RouteChoice) -> Routes:
     if choice.routes == "all":
         return route_sets.every_route(network.graph)
     size = len(network.link_ids)
-    costs = TravelCosts(Travel(network), np.zeros(0, int), Functions([], size, lambda _: None))
+    costs = TravelCosts(
+        Supernetwork(network), np.zeros(0, int), Functions([], size, lambda _: None)
+    )
     with Monitor().running() as monitor:
         dsd = Assigner(NativeMaster, Accuracy(1e-6), monitor).untolled(costs, None)
     return route_sets.generated(dsd.routes, costs.cost(dsd.flow))

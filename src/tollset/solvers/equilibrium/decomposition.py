@@ -5,8 +5,8 @@ import numpy as np
 from tollset.network.arrays import Floats, inner
 from tollset.network.paths.differences import among
 from tollset.network.paths.routes import Routes
-from tollset.network.paths.shortest import Cheapest, RouteFinder
-from tollset.solvers.equilibrium.negative_cycles import Circles
+from tollset.network.paths.shortest import RouteFinder, ShortestPaths
+from tollset.solvers.equilibrium.negative_cycles import NegativeCycles
 from tollset.solvers.master.newton import Master, minimise
 from tollset.solvers.problem.lagrangian import Lagrangian
 
@@ -21,41 +21,45 @@ class Decomposition:
     """The known routes and their flows, carried from one subproblem to the next."""
 
     def __init__(
-        self, finder: RouteFinder, master: Master, price: Floats, known: Routes | None = None
+        self,
+        finder: RouteFinder,
+        master: Master,
+        generalised_cost: Floats,
+        known: Routes | None = None,
     ) -> None:
         """Pairs that have no flow on `known` routes start on their cheapest route."""
-        self.finder, self.master, self.circles = finder, master, Circles()
+        self.finder, self.master, self.cycles = finder, master, NegativeCycles()
         self._dropped = self._returned = np.zeros(0, np.uint64)
         graph, demand = finder.graph, finder.graph.demand
         served = np.zeros(len(demand)) if known is None else known.served()
         if (missing := np.flatnonzero(served <= 0)).size or known is None:
-            routes = finder.search(price).trace(missing).carrying(demand[missing])
+            routes = finder.search(generalised_cost).trace(missing).carrying(demand[missing])
             known = routes if known is None else known.merge(routes, np.ones(len(known), bool))
             served[missing] = demand[missing]
         assert known.graph is graph
         self.routes = known.carrying(known.flow * (demand / served)[known.pair])
         self.flow = self.routes.loads()
 
-    def generate(self, price: Floats, cheapest: Cheapest, keep_near: bool) -> None:
+    def generate(self, generalised_cost: Floats, shortest: ShortestPaths, keep_near: bool) -> None:
         """Add the routes that save enough to matter, and drop those that fell out of use.
 
         While multipliers still move, a route that is nearly cheapest is often wanted again. One
         that has come back once stays, so that routes cannot come and go for ever.
         """
         routes, demand = self.routes, self.finder.graph.demand
-        if cheapest.doubt:
-            self.circles.add(cheapest.cycles)
-        cost = routes.costs(price)
+        if shortest.error_bound:
+            self.cycles.add(shortest.cycles)
+        cost = routes.costs(generalised_cost)
         best = routes.lowest(cost)
         known = cost[best]
-        typical = max(inner(cost, routes.flow) - inner(cheapest.least, demand), 0) / demand.sum()
-        wanted = known - cheapest.least > np.maximum(WORTH_ADDING * typical, 1e-14 * abs(known))
+        typical = max(inner(cost, routes.flow) - inner(shortest.least, demand), 0) / demand.sum()
+        wanted = known - shortest.least > np.maximum(WORTH_ADDING * typical, 1e-14 * abs(known))
         if wanted.sum() > MOST_ADDED:
-            gain = (known - cheapest.least) * demand
+            gain = (known - shortest.least) * demand
             wanted &= gain >= np.partition(gain[wanted], -MOST_ADDED)[-MOST_ADDED]
         keep = (routes.flow > 0) | (self.finder.listed is not None)
         keep[best[~wanted]] = True
-        new = cheapest.trace(np.flatnonzero(wanted))
+        new = shortest.trace(np.flatnonzero(wanted))
         if keep_near:
             keep |= cost - known[routes.pair] <= WORTH_KEEPING * typical
             self._returned = np.append(self._returned, new.key[among(new.key, self._dropped)])
@@ -65,14 +69,14 @@ class Decomposition:
 
     def equilibrate(self, lagrangian: Lagrangian, multipliers: Floats, tolerance: float) -> Floats:
         """Solve the master, and return the new multipliers."""
-        restriction = self.master(self.circles.joined(self.routes))
+        restriction = self.master(self.cycles.joined(self.routes))
         multipliers = minimise(restriction, lagrangian, self.flow, multipliers, tolerance)
         solved = restriction.routes()
-        self.routes, self.flow = self.circles.parted(solved, self.routes), solved.loads()
+        self.routes, self.flow = self.cycles.parted(solved, self.routes), solved.loads()
         return multipliers
 
     def drop_traces(self, share: float) -> bool:
-        """Move flows below this share of a pair's to its busiest route, and say if any moved."""
+        """Move flows below this share of a pair's to its basic route, and say if any moved."""
         routes = self.routes
         trace = np.where(routes.flow < share * routes.graph.demand[routes.pair], routes.flow, 0)
         if routes.graph.choice_count or not trace.any():
@@ -85,8 +89,8 @@ class Decomposition:
 
     def stop_circling(self) -> bool:
         """If any flow circles, take it off for good and say so."""
-        if not self.circles.carry_flow:
+        if not self.cycles.carry_flow:
             return False
-        self.circles.forbid()
+        self.cycles.forbid()
         self.flow = self.routes.loads()
         return True

@@ -12,18 +12,18 @@ from scipy import sparse
 
 from tollset.errors import ModelError
 from tollset.network.arrays import Floats, inner
-from tollset.network.paths.shortest import Cheapest
+from tollset.network.paths.shortest import ShortestPaths
 from tollset.solvers.equilibrium.anderson import Anderson
 from tollset.solvers.equilibrium.decomposition import Decomposition
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.costs import Tolled, TravelCosts, total_cost
 from tollset.solvers.problem.lagrangian import Costs, Lagrangian
-from tollset.solvers.problem.side_constraints import SideConstraints, steepness
+from tollset.solvers.problem.side_constraints import SideConstraints, row_norms
 
 # Penalties are multiples of the network's typical curvature.
-GROWTH, WARM_LEVEL = 3.0, 1e4
+GROWTH, WARM_PENALTY = 3.0, 1e4
 # They pass the top level only while the violation refuses to fall.
-TOP_LEVEL, UTMOST_LEVEL = 1e6, 1e12
+TOP_PENALTY, UTMOST_PENALTY = 1e6, 1e12
 # They grow only while the excess cost is within this factor of what the goals' errors cost.
 BALANCE = 5
 # Each master solve cuts the error to this share.
@@ -99,9 +99,9 @@ class MultiplierMethod:
     accuracy: Accuracy
     monitor: Monitor
     stage: str = "equilibrium"
-    level: float = 1.0
+    penalty_parameter: float = 1.0
     for_tolls: bool = True
-    leeway: float = 1.0
+    tolerance_factor: float = 1.0
     pricing: sparse.csr_array | None = None
 
     def paid(self, gradient: Floats) -> Floats:
@@ -109,7 +109,7 @@ class MultiplierMethod:
 
     def run(self, known_attainable: bool = False) -> Ending:
         goals, dsd, accuracy = self.goals, self.decomposition, self.accuracy
-        progress, feasibility, ceiling = Stall(0.9), Stall(0.5), TOP_LEVEL
+        progress, feasibility, ceiling = Stall(0.9), Stall(0.5), TOP_PENALTY
         estimate, accelerator = self.multipliers, Anderson()
         self._polished, self._swept = 0, not self.for_tolls
         while True:
@@ -117,44 +117,46 @@ class MultiplierMethod:
             if self.pricing is not None and self._beyond_tolls(at):
                 return Ending.BEYOND_TOLLS if known_attainable else Ending.GOALS_IN_DOUBT
             stuck = feasibility.after(at.violation) if at.violation > self._closely else 0
-            suspect = stuck >= SUSPICION and self.level >= TOP_LEVEL
-            doubtful = stuck and not known_attainable and dsd.circles.allowed
+            suspect = stuck >= SUSPICION and self.penalty_parameter >= TOP_PENALTY
+            doubtful = stuck and not known_attainable and dsd.cycles.allowed
             if doubtful and (suspect or self._disproved(at)):
                 return Ending.GOALS_IN_DOUBT
 
-            price, cheapest, excess = self._priced(at, self.multipliers)
+            generalised_cost, shortest, excess = self._priced(at, self.multipliers)
             mismatch = inner(abs(self.multipliers), goals.slack(at.values, self.multipliers))
             gap = max(excess, mismatch) / at.total
             self.monitor.record(
                 self.stage, gap=excess / at.total, violation=at.violation, routes=len(dsd.routes)
             )
             # Where the last digit will not come, the accuracy that was promised will do.
-            enough = accuracy.gap * (self.leeway if progress.rounds > SUSPICION else 1)
+            enough = accuracy.gap * (self.tolerance_factor if progress.rounds > SUSPICION else 1)
             if gap <= enough and at.violation <= accuracy.violation:
                 if dsd.stop_circling():
                     progress = Stall(0.9)
                     continue
-                if self._is_polished(at, price, cheapest):
+                if self._is_polished(at, generalised_cost, shortest):
                     if self._sweep():
                         continue
                     if self._drop_idle_multipliers(at, enough):
                         return Ending.CONVERGED
-                    cheapest = dsd.finder.search(price)
+                    shortest = dsd.finder.search(generalised_cost)
             if not self.monitor.remaining:
                 return Ending.STOPPED
             idle = progress.after(max(gap, at.violation * accuracy.gap / self._closely))
-            if idle > (PATIENCE if dsd.circles.allowed else SUSPICION):
+            if idle > (PATIENCE if dsd.cycles.allowed else SUSPICION):
                 return Ending.STALLED
 
-            dsd.generate(price, cheapest, keep_near=len(goals) > 0)
-            error = max(excess - cheapest.doubt * float(dsd.finder.graph.demand.sum()), mismatch)
+            dsd.generate(generalised_cost, shortest, keep_near=len(goals) > 0)
+            error = max(
+                excess - shortest.error_bound * float(dsd.finder.graph.demand.sum()), mismatch
+            )
             least = at.total * (0.1 * accuracy.gap if gap > accuracy.gap else 1e-14)
             self._update(at, self._felt(estimate @ at.jacobian), error, mismatch, least)
             if self.pricing is not None:
                 estimate = accelerator.after(estimate, self.multipliers)
-            if stuck >= 2 and self.level > ceiling:
-                ceiling = min(ceiling * GROWTH, UTMOST_LEVEL)
-            self.level = min(self.level, ceiling)
+            if stuck >= 2 and self.penalty_parameter > ceiling:
+                ceiling = min(ceiling * GROWTH, UTMOST_PENALTY)
+            self.penalty_parameter = min(self.penalty_parameter, ceiling)
 
     @property
     def _closely(self) -> float:
@@ -166,11 +168,11 @@ class MultiplierMethod:
             return self.costs
         return Tolled(self.costs, self.paid(gradient) - gradient)
 
-    def _is_polished(self, at: _Point, price: Floats, cheapest: Cheapest) -> bool:
+    def _is_polished(self, at: _Point, generalised_cost: Floats, shortest: ShortestPaths) -> bool:
         self._polished += 1
         if self._polished > POLISH or not self.monitor.remaining:
             return True
-        return at.violation <= self._closely and not self._stale(at, price, cheapest)
+        return at.violation <= self._closely and not self._stale(at, generalised_cost, shortest)
 
     def _sweep(self) -> bool:
         """Once, clear the traces off routes that should be empty, and say if there were any."""
@@ -193,37 +195,44 @@ class MultiplierMethod:
         total = self.yardstick.total(flow)
         return _Point(flow, cost, total, values, jacobian, goals.violation(values))
 
-    def _priced(self, at: _Point, multipliers: Floats) -> tuple[Floats, Cheapest, float]:
+    def _priced(self, at: _Point, multipliers: Floats) -> tuple[Floats, ShortestPaths, float]:
         """The costs with the goals' tolls, the cheapest routes under them, and the excess cost."""
-        finder, price = self.decomposition.finder, at.cost + self.paid(multipliers @ at.jacobian)
-        cheapest = finder.search(price)
-        return price, cheapest, inner(price, at.flow) - cheapest.total(finder.graph.demand)
+        finder, generalised_cost = (
+            self.decomposition.finder,
+            at.cost + self.paid(multipliers @ at.jacobian),
+        )
+        shortest = finder.search(generalised_cost)
+        return (
+            generalised_cost,
+            shortest,
+            inner(generalised_cost, at.flow) - shortest.total(finder.graph.demand),
+        )
 
     def _update(
         self, at: _Point, costs: Costs, error: float, mismatch: float, least_tolerance: float
     ) -> None:
-        steep, missed = steepness(at.jacobian), abs(self.goals.excess(at.values))
+        steep, missed = row_norms(at.jacobian), abs(self.goals.excess(at.values))
         total = total_cost(self.costs, at.flow)
-        penalty = self.level * total / inner(at.flow, at.flow) / steep**2
-        strain = inner(missed, np.minimum(penalty * missed, total / at.flow.sum() / steep))
+        penalty = self.penalty_parameter * total / inner(at.flow, at.flow) / steep**2
+        elastic_slack = inner(missed, np.minimum(penalty * missed, total / at.flow.sum() / steep))
         # Those who stay at home add to the excess cost, but the master cannot move them all.
-        trips = self.yardstick.travel.fixed_graph.demand.sum()
+        trips = self.yardstick.supernetwork.fixed_graph.demand.sum()
         travelling = trips / self.decomposition.finder.graph.demand.sum()
         self.multipliers = self.decomposition.equilibrate(
             Lagrangian(costs, self.goals, self.multipliers, penalty),
             self.multipliers,
-            max(REDUCTION * max(error, strain), least_tolerance) * travelling,
+            max(REDUCTION * max(error, elastic_slack), least_tolerance) * travelling,
         )
         # Penalties that outrun route generation only make the multipliers swing.
-        if error <= BALANCE * max(mismatch, strain):
-            self.level *= GROWTH
+        if error <= BALANCE * max(mismatch, elastic_slack):
+            self.penalty_parameter *= GROWTH
 
-    def _stale(self, at: _Point, price: Floats, cheapest: Cheapest) -> bool:
+    def _stale(self, at: _Point, generalised_cost: Floats, shortest: ShortestPaths) -> bool:
         """Whether more than a trace of flow is on routes that are clearly too dear."""
         if not self.for_tolls:
             return False
         routes, trips = self.decomposition.routes, self.decomposition.finder.graph.demand.sum()
-        excess = routes.costs(price) - cheapest.least[routes.pair]
+        excess = routes.costs(generalised_cost) - shortest.least[routes.pair]
         dear = excess > 0.3 * np.sqrt(self.accuracy.gap) * at.total / trips
         return bool(routes.flow[dear].sum() > self.accuracy.gap * trips)
 
@@ -241,8 +250,10 @@ class MultiplierMethod:
     def _disproved(self, at: _Point) -> bool:
         """Whether the goals, added up by their multipliers, exclude every flow (Farkas)."""
         finder, goals, weights = self.decomposition.finder, self.goals, self.multipliers
-        price = weights @ at.jacobian
-        saving = inner(price, at.flow) - finder.search(price).total(finder.graph.demand)
+        generalised_cost = weights @ at.jacobian
+        saving = inner(generalised_cost, at.flow) - finder.search(generalised_cost).total(
+            finder.graph.demand
+        )
         return inner(weights, goals.past(at.values, weights)) - saving > 1e-9 * inner(
-            abs(price), at.flow
+            abs(generalised_cost), at.flow
         )

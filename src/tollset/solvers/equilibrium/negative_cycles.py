@@ -12,7 +12,7 @@ from tollset.network.arrays import Ints, offsets
 from tollset.network.paths.routes import Routes
 
 
-class Circles:
+class NegativeCycles:
     """In the master they are the routes of one more pair, whose first route is to stay at home."""
 
     def __init__(self) -> None:

@@ -8,20 +8,20 @@ from tollset.errors import listing
 from tollset.network.arrays import Flags, Floats, inner
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import RouteFinder
-from tollset.network.supernetwork.supernetwork import Travel
+from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.equilibrium.adjustment import Adjustment, least_adjustment
 from tollset.solvers.equilibrium.assignment import Assigner, Start
-from tollset.solvers.equilibrium.multipliers import WARM_LEVEL, Accuracy, Ending, MultiplierMethod
+from tollset.solvers.equilibrium.multipliers import WARM_PENALTY, Accuracy, Ending, MultiplierMethod
 from tollset.solvers.problem.convexity import not_convex, spread
 from tollset.solvers.problem.reading import FlowProblem
 from tollset.solvers.problem.side_constraints import SideConstraints
 
 
 @dataclass(frozen=True, eq=False)
-class GoalFlow:
-    """f*, with multipliers for the adjusted goals, and a `price` that makes it an equilibrium.
+class SideConstrainedEquilibrium:
+    """f*, with multipliers for the adjusted goals, and a `toll_cost` that makes it an equilibrium.
 
-    That price is `marginal` if it is the gradient of an objective over flows, less the costs.
+    That cost is `marginal` if it is the gradient of an objective over flows, less the costs.
     """
 
     problem: FlowProblem
@@ -30,7 +30,7 @@ class GoalFlow:
     routes: Routes
     flow: Floats
     multipliers: Floats
-    price: Floats
+    toll_cost: Floats
     adjustment: Floats
     adjustment_bound: float
     converged: bool
@@ -38,17 +38,19 @@ class GoalFlow:
     marginal: bool
 
     @property
-    def travel(self) -> Travel:
-        return self.problem.costs.travel
+    def supernetwork(self) -> Supernetwork:
+        return self.problem.costs.supernetwork
 
     @property
     def toll(self) -> Floats:
-        return np.asarray(self.travel.toll_points.conversion @ self.price)
+        return np.asarray(self.supernetwork.toll_points.conversion @ self.toll_cost)
 
     @property
     def chargeable(self) -> bool:
         """False where exempt or like-paying classes keep tolls from charging the price."""
-        return self.travel.toll_points.can_charge(self.price, self.travel.graph.loading)
+        return self.supernetwork.toll_points.can_charge(
+            self.toll_cost, self.supernetwork.graph.loading
+        )
 
     @property
     def goals(self) -> SideConstraints:
@@ -65,7 +67,9 @@ class GoalFlow:
         return float(np.sqrt(inner(weighted, weighted))) if self.adjusted.any() else 0.0
 
 
-def solve_goal_flow(problem: FlowProblem, assigner: Assigner, start: Start | None) -> GoalFlow:
+def solve_equilibrium(
+    problem: FlowProblem, assigner: Assigner, start: Start | None
+) -> SideConstrainedEquilibrium:
     costs, anchor = assigner.anchored(problem.costs)
     return _FirstStage(replace(problem, costs=costs), assigner, start or anchor).solve()
 
@@ -74,9 +78,11 @@ class _FirstStage:
     def __init__(self, problem: FlowProblem, assigner: Assigner, start: Start | None) -> None:
         self.problem, self.assigner, self.monitor = problem, assigner, assigner.monitor
         costs, goals, accuracy = problem.costs, problem.goals, assigner.accuracy
-        steering = problem.steering
-        self.dsd = assigner.decomposition(costs.travel, steering, start)
-        self.pricing = costs.travel.toll_points.pricing if len(goals) or problem.optimum else None
+        cost_operator = problem.cost_operator
+        self.dsd = assigner.decomposition(costs.supernetwork, cost_operator, start)
+        self.pricing = (
+            costs.supernetwork.toll_points.pricing if len(goals) or problem.optimum else None
+        )
         self.adjustment = Adjustment(np.zeros(len(goals)), 0, least=True)
 
         # Tolls are far more sensitive than flows, and may leave a slightly wider gap than these do.
@@ -86,19 +92,19 @@ class _FirstStage:
         known = np.where(np.isfinite(np.where(known > 0, goals.upper, goals.lower)), known, 0)
         self.method = MultiplierMethod(
             self.dsd,
-            steering,
+            cost_operator,
             costs,
             goals,
             known,
             aim,
             self.monitor,
-            level=WARM_LEVEL if known.any() else 1,
+            penalty_parameter=WARM_PENALTY if known.any() else 1,
             for_tolls=len(goals) > 0 or problem.optimum is not None,
-            leeway=max(0.8 * accuracy.gap / aim.gap, 1),
+            tolerance_factor=max(0.8 * accuracy.gap / aim.gap, 1),
             pricing=self.pricing if problem.optimum is None else None,
         )
 
-    def solve(self) -> GoalFlow:
+    def solve(self) -> SideConstrainedEquilibrium:
         problem, goals, dsd = self.problem, self.problem.goals, self.dsd
         if not len(dsd.routes):
             missed = goals.excess(goals.functions.values(dsd.flow))
@@ -112,16 +118,16 @@ class _FirstStage:
             self.monitor.note("The goals need exempt traffic to change, which tolls cannot do.")
             ending = self._restart(pricing=None)
         if ending is not Ending.CONVERGED:
-            self.assigner.give_up(dsd, problem.costs.travel)
+            self.assigner.give_up(dsd, problem.costs.supernetwork)
         convex = self._is_convex()
-        return GoalFlow(
+        return SideConstrainedEquilibrium(
             problem=problem,
             accuracy=self.assigner.accuracy,
             finder=dsd.finder,
             routes=dsd.routes,
             flow=dsd.flow,
             multipliers=self.method.multipliers[: len(goals)],
-            price=self._price(),
+            toll_cost=self._toll_cost(),
             adjustment=self.adjustment.amount,
             adjustment_bound=self.adjustment.bound if convex else 0,
             converged=ending is Ending.CONVERGED,
@@ -129,14 +135,14 @@ class _FirstStage:
             marginal=problem.optimum is not None and self.method.costs is not problem.costs,
         )
 
-    def _price(self) -> Floats:
+    def _toll_cost(self) -> Floats:
         method, flow = self.method, self.dsd.flow
         pull = method.paid(method.multipliers @ method.goals.functions.jacobian(flow))
         return method.costs.cost(flow) - self.problem.costs.cost(flow) + pull
 
     def _restart(self, **changes: object) -> Ending:
         """Solve again from no multipliers, for goals that some flow is known to meet."""
-        method = replace(self.method, level=1.0, **changes)  # type: ignore[arg-type]
+        method = replace(self.method, penalty_parameter=1.0, **changes)  # type: ignore[arg-type]
         self.method, method.multipliers = method, np.zeros(len(method.goals))
         return method.run(known_attainable=True)
 
@@ -154,15 +160,15 @@ class _FirstStage:
             self.adjustment = replace(found, amount=found.amount * (found.bound > 0))
             return Ending.STALLED
         # A curved goal that only touches F has no multiplier, so it gets a hair of room.
-        hair = goals.functions.nonlinear * goals.scale * method.accuracy.violation
-        if (goals.functions.nonlinear & (abs(found.amount) > hair)).any():
+        relaxation = goals.functions.nonlinear * goals.scale * method.accuracy.violation
+        if (goals.functions.nonlinear & (abs(found.amount) > relaxation)).any():
             monitor.note(
                 "A curved goal was adjusted to the very edge of what is possible, where tolls can "
                 "be huge. Easing it a little further may lower them a great deal."
             )
-        relaxed = goals.adjusted(found.amount + np.sign(found.amount) * hair / 4)
+        relaxed = goals.adjusted(found.amount + np.sign(found.amount) * relaxation / 4)
         jacobian = goals.functions.jacobian(dsd.flow)
-        if dsd.circles.allowed or not (covers := goals.targets @ jacobian).all():
+        if dsd.cycles.allowed or not (covers := goals.targets @ jacobian).all():
             return self._restart(goals=relaxed)
         # Targets leave no choice of flow, and tolls that cancel all costs support any.
         method.multipliers = -(goals.targets * (jacobian @ (method.costs.cost(dsd.flow) / covers)))
@@ -173,9 +179,9 @@ class _FirstStage:
 
         Tolls that are the same for all classes need this too, to sort the classes over the routes.
         """
-        problem, flow, travel = self.problem, self.dsd.flow, self.problem.costs.travel
-        if problem.pinned.all() and travel.toll_points.can_charge(
-            self._price(), travel.graph.loading
+        problem, flow, supernetwork = self.problem, self.dsd.flow, self.problem.costs.supernetwork
+        if problem.pinned.all() and supernetwork.toll_points.can_charge(
+            self._toll_cost(), supernetwork.graph.loading
         ):
             return Ending.CONVERGED
         links = np.flatnonzero(problem.pinned)

@@ -64,12 +64,16 @@ def _sweep(
             own = 0.0
             for i in range(start[j], start[j + 1]):
                 own += sign[i] * cost[link[i]]
-            rate, stiffness = own, diagonal[j]
+            reduced_cost, stiffness = own, diagonal[j]
             for i in range(goal_start[j], goal_start[j + 1]):
-                rate += effect[i] * multiplier[goal[i]]
+                reduced_cost += effect[i] * multiplier[goal[i]]
                 stiffness += effect[i] ** 2 * penalty[goal[i]] * (multiplier[goal[i]] != 0)
-            excess += max(rate * (shift[j] - lower[j]), rate * (shift[j] - upper[j]))
-            moved = min(max(shift[j] - OVER_RELAXATION * rate / stiffness, lower[j]), upper[j])
+            excess += max(
+                reduced_cost * (shift[j] - lower[j]), reduced_cost * (shift[j] - upper[j])
+            )
+            moved = min(
+                max(shift[j] - OVER_RELAXATION * reduced_cost / stiffness, lower[j]), upper[j]
+            )
             change = moved - shift[j]
             if change == 0:
                 continue
@@ -82,7 +86,7 @@ def _sweep(
                 further += effect[i] ** 2 * penalty[k] * met
             if further:
                 reach = OVER_RELAXATION / (stiffness + further)
-                moved = min(max(shift[j] - rate * reach, lower[j]), upper[j])
+                moved = min(max(shift[j] - reduced_cost * reach, lower[j]), upper[j])
                 change = moved - shift[j]
             shift[j], active[kept] = moved, j
             kept += 1

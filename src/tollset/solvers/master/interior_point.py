@@ -10,7 +10,7 @@ from scipy import sparse
 from tollset.network.arrays import Floats, inner
 from tollset.solvers.master.newton_system import NewtonSystem
 from tollset.solvers.master.shifts import ShiftProblem
-from tollset.solvers.problem.side_constraints import steepness
+from tollset.solvers.problem.side_constraints import row_norms
 
 MOST_ITERATIONS = 50
 # A slack is rounded to zero when its own Newton step would overshoot by this factor.
@@ -70,27 +70,34 @@ class _CentralPath:
         self.sign[len(high) : self.sided] = -1
         self.rows = sparse.csr_array(sparse.diags_array(self.sign) @ effect[self.goal])
         self.limit = np.where(self.sign > 0, goals.above[self.goal], -goals.below[self.goal])
-        self.give = 1 / goals.penalty[self.goal]
+        self.inverse_penalty = 1 / goals.penalty[self.goal]
         # What a unit of violation may come to cost, for a goal whose multiplier is still small.
-        self.worth = abs(goals.cost).mean() / steepness(goals.rows)[self.goal]
+        self.typical_multiplier = abs(goals.cost).mean() / row_norms(goals.rows)[self.goal]
 
     def _start(self, guess: Floats, tolerance: float) -> None:
         """Near the current flows, as far inside as their distance from the solution warrants."""
         problem, sided = self.problem, self.sided
         guess[:sided] = np.maximum(guess[:sided], 0)
-        rate, room = self.base + guess @ self.rows, self.limit + self.give * guess
+        reduced_cost, room = (
+            self.base + guess @ self.rows,
+            self.limit + self.inverse_penalty * guess,
+        )
         missed = np.where((guess != 0) | (room < 0), abs(room), 0)
         missed[sided:] = abs(room[sided:])
-        error = inner(missed, abs(guess) + np.minimum(missed / self.give, self.worth))
-        error += np.maximum(-rate * problem.lower, -rate * problem.upper).sum()
-        level = max(error, tolerance) / (self.count + sided)
+        error = inner(
+            missed, abs(guess) + np.minimum(missed / self.inverse_penalty, self.typical_multiplier)
+        )
+        error += np.maximum(-reduced_cost * problem.lower, -reduced_cost * problem.upper).sum()
+        barrier = max(error, tolerance) / (self.count + sided)
         stiffness = problem.diagonal + self.proximal
-        inset = np.minimum(self.width / 4, level / (abs(rate) + np.sqrt(level * stiffness)))
+        inset = np.minimum(
+            self.width / 4, barrier / (abs(reduced_cost) + np.sqrt(barrier * stiffness))
+        )
         self.shift = np.clip(0, problem.lower + inset, problem.upper - inset)
-        compliance = (self.system.squares @ (1 / (stiffness + level / inset**2)) + self.give)[
-            :sided
-        ]
-        goal_inset = level / (guess[:sided] + np.sqrt(level / compliance))
+        compliance = (
+            self.system.squares @ (1 / (stiffness + barrier / inset**2)) + self.inverse_penalty
+        )[:sided]
+        goal_inset = barrier / (guess[:sided] + np.sqrt(barrier / compliance))
         slacks = (
             self.shift - problem.lower,
             problem.upper - self.shift,
@@ -100,7 +107,7 @@ class _CentralPath:
             np.concatenate(slacks)[: 2 * self.count + sided],
             np.concatenate([inset, inset, goal_inset]),
         )
-        self.dual, self.free = level / self.slack, guess[sided:]
+        self.dual, self.free = barrier / self.slack, guess[sided:]
         self.dual[2 * self.count :] = np.maximum(self.dual[2 * self.count :], guess[:sided])
 
     def slackness(self) -> float:
@@ -108,25 +115,29 @@ class _CentralPath:
 
     def _residuals(self, shift: Floats, multipliers: Floats) -> tuple[Floats, Floats]:
         """The cost of each shift, and how far each row lies past its limit."""
-        rate = self.base + self.system.curve(shift) + self.system.columns @ multipliers
-        return rate, self.rows @ shift - self.limit - self.give * multipliers
+        reduced_cost = self.base + self.system.curve(shift) + self.system.columns @ multipliers
+        return reduced_cost, self.rows @ shift - self.limit - self.inverse_penalty * multipliers
 
     def error(self, shift: Floats, multipliers: Floats) -> float:
         """The distance from the solution, in the same terms as the excess cost."""
-        rate, past = self._residuals(shift, multipliers)
+        reduced_cost, past = self._residuals(shift, multipliers)
         excess = np.maximum(
-            rate * (shift - self.problem.lower), rate * (shift - self.problem.upper)
+            reduced_cost * (shift - self.problem.lower), reduced_cost * (shift - self.problem.upper)
         )
         over = np.append(np.maximum(past[: self.sided], 0), abs(past[self.sided :]))
-        return float(excess.sum()) + inner(abs(past), abs(multipliers)) + inner(over, self.worth)
+        return (
+            float(excess.sum())
+            + inner(abs(past), abs(multipliers))
+            + inner(over, self.typical_multiplier)
+        )
 
     def step(self, accuracy: float, least_slackness: float) -> bool:
         """One step of Mehrotra's predictor and corrector. False if the arithmetic gives out."""
         n, sided, slack, dual = self.count, self.sided, self.slack, self.dual
-        rate, past = self._residuals(*self.point(rounded=False))
-        rate += self.proximal * self.shift
+        reduced_cost, past = self._residuals(*self.point(rounded=False))
+        reduced_cost += self.proximal * self.shift
         ratio = dual / slack
-        weight = 1 / (self.give + np.append(1 / ratio[2 * n :], 0 * self.free))
+        weight = 1 / (self.inverse_penalty + np.append(1 / ratio[2 * n :], 0 * self.free))
         self.system.factorise(self.proximal + ratio[:n] + ratio[n : 2 * n], weight)
         # A residual in the rate of a shift costs about this much flow times that residual.
         exposure = np.minimum(slack[:n], slack[n : 2 * n])
@@ -135,7 +146,9 @@ class _CentralPath:
             """The step after which `slack * dual` would be `aim`."""
             pull = aim / slack
             pushed = past + np.append(aim[2 * n :] / dual[2 * n :], 0 * self.free)
-            right = pull[:n] - pull[n : 2 * n] - rate - self.system.columns @ (weight * pushed)
+            right = (
+                pull[:n] - pull[n : 2 * n] - reduced_cost - self.system.columns @ (weight * pushed)
+            )
             step = self.system.solve(right, guess, exposure, accuracy)
             goal_step = weight * (self.rows @ step + pushed)
             goal_slack = (pull[2 * n :] - dual[2 * n :] - goal_step[:sided]) / ratio[2 * n :]
@@ -148,8 +161,8 @@ class _CentralPath:
         step, slack_step, dual_step, _ = direction(np.zeros(len(slack)), None, 10 * accuracy)
         length, now = min(1, longest(slack_step, dual_step)), self.slackness()
         reached = inner(slack + length * slack_step, dual + length * dual_step)
-        level = max(reached**2 / now, 0.03 * now, least_slackness) / len(slack)
-        aim = level - length * slack_step * dual_step
+        barrier = max(reached**2 / now, 0.03 * now, least_slackness) / len(slack)
+        aim = barrier - length * slack_step * dual_step
         step, slack_step, dual_step, free_step = direction(aim, step, accuracy)
         if not (np.isfinite(slack_step).all() and np.isfinite(dual_step).all()):
             return False
@@ -168,8 +181,13 @@ class _CentralPath:
             resting = (CLEARLY * slack * stiffness < dual) & (slack < 0.01 * self.width)
             shift = np.where(resting[0], problem.lower, np.where(resting[1], problem.upper, shift))
             compliance = self.system.squares @ (1 / (stiffness + (dual / slack).sum(axis=0)))
-            idle = CLEARLY * found * (compliance + self.give)[: self.sided] < self.slack[2 * n :]
-            found = np.where(idle & (found < 1e-3 * self.worth[: self.sided]), 0, found)
+            idle = (
+                CLEARLY * found * (compliance + self.inverse_penalty)[: self.sided]
+                < self.slack[2 * n :]
+            )
+            found = np.where(
+                idle & (found < 1e-3 * self.typical_multiplier[: self.sided]), 0, found
+            )
         return shift, np.append(found, self.free)
 
     def by_goal(self, multipliers: Floats) -> Floats:

@@ -21,26 +21,26 @@ RIGID = 1e5
 
 
 class NativeMaster:
-    """Each route trades flow with its pair's busiest route, which it shares with its siblings.
+    """Each route trades flow with its pair's basic route, which it shares with its siblings.
 
-    Routes that differ from their busiest route in the same links make one shift, whatever their
+    Routes that differ from their basic route in the same links make one shift, whatever their
     pair. The master is then a problem in a few thousand variables with nothing but bounds.
     """
 
     def __init__(self, routes: Routes) -> None:
         self._routes = routes
-        busiest = routes.busiest()[routes.pair]
-        self._route = np.flatnonzero(busiest != np.arange(len(routes)))
-        self._busiest = busiest[self._route]
-        key = routes.key[self._route] - routes.key[self._busiest]
+        basic = routes.basic()[routes.pair]
+        self._route = np.flatnonzero(basic != np.arange(len(routes)))
+        self._basic = basic[self._route]
+        key = routes.key[self._route] - routes.key[self._basic]
         self._forward = forward = key < -key
         first, self._shift = distinct(np.where(forward, key, -key))
-        gains = np.where(forward, self._route, self._busiest)[first]
-        loses = np.where(forward, self._busiest, self._route)[first]
+        gains = np.where(forward, self._route, self._basic)[first]
+        loses = np.where(forward, self._basic, self._route)[first]
         self._matrix = differences(routes, routes, whole_spans(routes, gains, routes, loses))
 
-        siblings = np.bincount(self._busiest)[self._busiest]
-        self._own, self._share = routes.flow[self._route], routes.flow[self._busiest] / siblings
+        siblings = np.bincount(self._basic)[self._basic]
+        self._own, self._share = routes.flow[self._route], routes.flow[self._basic] / siblings
         self._upper = totals(self._shift, np.where(forward, self._share, self._own))
         self._lower = -totals(self._shift, np.where(forward, self._own, self._share))
         self._moved = self._proposal = np.zeros(len(first))
@@ -48,9 +48,9 @@ class NativeMaster:
     def _room(self) -> tuple[Floats, Floats]:
         return self._lower - self._moved, self._upper - self._moved
 
-    def excess(self, price: Floats) -> float:
-        rate, (lower, upper) = self._matrix @ price, self._room()
-        return float(np.maximum(-rate * lower, -rate * upper).sum())
+    def excess(self, generalised_cost: Floats) -> float:
+        reduced_cost, (lower, upper) = self._matrix @ generalised_cost, self._room()
+        return float(np.maximum(-reduced_cost * lower, -reduced_cost * upper).sum())
 
     def propose(self, quadratic: Quadratic, multipliers: Floats, tolerance: float) -> Step:
         if not len(self._moved):
@@ -77,8 +77,8 @@ class NativeMaster:
         gaining = (self._moved > 0)[self._shift] == self._forward
         gained = np.where(gaining, part * self._share, -part * self._own)
         flow = self._routes.flow.copy()
-        flow[self._route], flow[self._busiest] = self._own + gained, 0
-        np.add.at(flow, self._busiest, self._share - gained)
+        flow[self._route], flow[self._basic] = self._own + gained, 0
+        np.add.at(flow, self._basic, self._share - gained)
         return self._routes.carrying(flow)
 
 
@@ -96,10 +96,12 @@ def _finish(
     most = min(int(WORKING_SET * problem.matrix.shape[1]) + 500, (~rigid).sum())
     if most == len(start):
         return solve_with_goals(problem, multipliers, tolerance)
-    rate = problem.matrix @ (quadratic.cost + multipliers @ quadratic.rows)
-    room = np.where(rate > 0, -problem.lower, problem.upper)
-    usual = inner(abs(rate), room) / (room.sum() or 1) + 1e-300
-    gain = room * (usual + abs(rate)) + (width - room) * usual / (1 + abs(rate) / usual)
+    reduced_cost = problem.matrix @ (quadratic.cost + multipliers @ quadratic.rows)
+    room = np.where(reduced_cost > 0, -problem.lower, problem.upper)
+    usual = inner(abs(reduced_cost), room) / (room.sum() or 1) + 1e-300
+    gain = room * (usual + abs(reduced_cost)) + (width - room) * usual / (
+        1 + abs(reduced_cost) / usual
+    )
     free = np.sort(np.argsort(np.where(rigid, np.inf, -gain), kind="stable")[:most])
     shift, found = np.where(rigid, 0, start), multipliers
     if most:
@@ -107,6 +109,6 @@ def _finish(
         shift[free], found = solve_with_goals(problem.around(shift, free), multipliers, tolerance)
     if rigid.any():
         rest = problem.around(shift, np.flatnonzero(rigid))
-        rate = rest.matrix @ (rest.quadratic.cost + found @ quadratic.rows)
-        shift[rigid] = np.clip(-rate / rest.diagonal, rest.lower, rest.upper)
+        reduced_cost = rest.matrix @ (rest.quadratic.cost + found @ quadratic.rows)
+        shift[rigid] = np.clip(-reduced_cost / rest.diagonal, rest.lower, rest.upper)
     return shift, found

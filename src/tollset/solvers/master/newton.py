@@ -25,7 +25,7 @@ class Step:
 class Restriction(Protocol):
     """The flows that a fixed set of routes can carry, and a current point among them."""
 
-    def excess(self, price: Floats) -> float:
+    def excess(self, generalised_cost: Floats) -> float:
         """What travellers could save at these prices by changing among the known routes."""
 
     def propose(self, quadratic: Quadratic, multipliers: Floats, tolerance: float) -> Step:
@@ -57,8 +57,8 @@ def minimise(
         flow = np.maximum(flow + length * step.flow_change, 0)
         # The program's own multipliers are exact where penalty times violation is mostly noise.
         multipliers = (1 - length) * multipliers + length * step.multipliers
-        price = lagrangian.costs.cost(flow) + multipliers @ functions.jacobian(flow)
-        excess, before = restriction.excess(price), excess
+        generalised_cost = lagrangian.costs.cost(flow) + multipliers @ functions.jacobian(flow)
+        excess, before = restriction.excess(generalised_cost), excess
         if length == 1 and (excess <= 2 * tolerance or excess > 0.7 * before):
             break
     return multipliers

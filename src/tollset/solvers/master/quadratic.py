@@ -16,7 +16,7 @@ from tollset.solvers.backends.adapter import Adapter
 from tollset.solvers.master.newton import Step
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.lagrangian import Quadratic
-from tollset.solvers.problem.side_constraints import steepness
+from tollset.solvers.problem.side_constraints import row_norms
 
 # What a step may gain, in the program's units. Solvers' absolute tolerances are then harmless.
 GAIN = 1e4
@@ -28,7 +28,7 @@ class Program(NamedTuple):
     model: Any
     columns: list[Any]
     unit: float
-    worth: float
+    objective_scale: float
 
 
 class PyomoMaster:
@@ -40,27 +40,29 @@ class PyomoMaster:
         self._routes = _without_shared_arcs(routes.select(self._chosen))
         self._proposal = np.zeros(len(self._routes))
 
-    def _reduced_costs(self, price: Floats) -> Floats:
-        cost = self._routes.costs(price)
+    def _reduced_costs(self, generalised_cost: Floats) -> Floats:
+        cost = self._routes.costs(generalised_cost)
         return cost - cost[self._routes.lowest(cost)[self._routes.pair]]
 
-    def excess(self, price: Floats) -> float:
-        return inner(self._reduced_costs(price), self._routes.flow)
+    def excess(self, generalised_cost: Floats) -> float:
+        return inner(self._reduced_costs(generalised_cost), self._routes.flow)
 
     def propose(self, quadratic: Quadratic, multipliers: Floats, tolerance: float) -> Step:
         routes, found = self._routes, quadratic.multipliers(0.0)
         self._proposal = np.zeros(len(routes))
         if len(routes):
-            model, columns, unit, worth = self.program(quadratic, multipliers, tolerance)
+            model, columns, unit, objective_scale = self.program(quadratic, multipliers, tolerance)
             outcome = self._solver.solve(model, self._monitor)
             if outcome.has_solution:
                 self._proposal = self._tidied(unit * np.array([h.value for h in columns]), unit)
-                for k, strain in model.strain.items():
-                    scale = np.sqrt(worth * quadratic.penalty[k])
+                for k, elastic_slack in model.elastic_slack.items():
+                    scale = np.sqrt(objective_scale * quadratic.penalty[k])
                     limited = np.isfinite(
-                        quadratic.above[k] if strain.value > 0 else quadratic.below[k]
+                        quadratic.above[k] if elastic_slack.value > 0 else quadratic.below[k]
                     )
-                    found[k] = strain.value * scale * (limited and abs(strain.value) > 1e-7)
+                    found[k] = (
+                        elastic_slack.value * scale * (limited and abs(elastic_slack.value) > 1e-7)
+                    )
             elif outcome.stopped:
                 found = multipliers
             else:
@@ -71,20 +73,20 @@ class PyomoMaster:
         return Step(routes.carrying(self._proposal).loads(), found)
 
     def _tidied(self, change: Floats, unit: float) -> Floats:
-        """Solvers leave traces on unused routes and round the sums; the busiest route makes up."""
+        """Solvers leave traces on unused routes and round the sums; the basic route makes up."""
         routes = self._routes
         trace = np.minimum(1e-6 * unit, 1e-4 * routes.graph.demand[routes.pair])
         change = np.where(routes.flow + change < trace, -routes.flow, change)
-        busiest = routes.lowest(-routes.flow - change)
-        change[busiest[busiest >= 0]] -= routes.carrying(change).served()[busiest >= 0]
+        basic = routes.lowest(-routes.flow - change)
+        change[basic[basic >= 0]] -= routes.carrying(change).served()[basic >= 0]
         return change
 
     def program(self, quadratic: Quadratic, multipliers: Floats, tolerance: float) -> Program:
         """The step's program, scaled so that its numbers do not shrink as the error does."""
-        price, flow = quadratic.cost + multipliers @ quadratic.rows, self._all.loads()
-        worth = max(self.excess(price), 20 * tolerance) / GAIN
-        typical = (inner(abs(price), flow) or 1.0) / inner(flow, flow)
-        unit = float(np.sqrt(worth / typical))
+        generalised_cost, flow = quadratic.cost + multipliers @ quadratic.rows, self._all.loads()
+        objective_scale = max(self.excess(generalised_cost), 20 * tolerance) / GAIN
+        typical = (inner(abs(generalised_cost), flow) or 1.0) / inner(flow, flow)
+        unit = float(np.sqrt(objective_scale / typical))
         links = np.unique(self._routes.incidence().indices).tolist()
 
         m = pyo.ConcreteModel("master")
@@ -92,27 +94,32 @@ class PyomoMaster:
         m.polytope = route_polytope(m.change)
         columns = add_columns(m.polytope, self._routes, unit)
 
-        # A goal's penalty is half its squared strain, which is its multiplier in other units.
-        steep = steepness(quadratic.rows)
+        # A goal's penalty is half its squared elastic_slack, which is its multiplier in other units.
+        steep = row_norms(quadratic.rows)
         rows = sparse.csr_array(sparse.diags_array(1 / steep) @ quadratic.rows[:, links])
         effect = weighted_sums(rows, list(m.change.values()))
         below, above = (
             (side / unit / steep).tolist() for side in (quadratic.below, quadratic.above)
         )
-        give = (np.sqrt(worth / quadratic.penalty) / unit / steep).tolist()
+        inverse_penalty = (np.sqrt(objective_scale / quadratic.penalty) / unit / steep).tolist()
         goals = np.flatnonzero(np.diff(rows.indptr)).tolist()
-        m.strain = pyo.Var(goals)
+        m.elastic_slack = pyo.Var(goals)
         m.goal = pyo.Constraint(
-            goals, rule=lambda _, k: (below[k], effect[k] - give[k] * m.strain[k], above[k])
+            goals,
+            rule=lambda _, k: (
+                below[k],
+                effect[k] - inverse_penalty[k] * m.elastic_slack[k],
+                above[k],
+            ),
         )
-        rate = (self._reduced_costs(quadratic.cost) * unit / worth).tolist()
-        bend = np.maximum(quadratic.curvature / typical, 1e-8).tolist()
+        reduced_cost = (self._reduced_costs(quadratic.cost) * unit / objective_scale).tolist()
+        curvature = np.maximum(quadratic.curvature / typical, 1e-8).tolist()
         m.objective = pyo.Objective(
-            expr=pyo.quicksum(cost * h for cost, h in zip(rate, columns, strict=True))
-            + pyo.quicksum(bend[a] / 2 * m.change[a] ** 2 for a in links)
-            + pyo.quicksum(0.5 * m.strain[k] ** 2 for k in goals)
+            expr=pyo.quicksum(cost * h for cost, h in zip(reduced_cost, columns, strict=True))
+            + pyo.quicksum(curvature[a] / 2 * m.change[a] ** 2 for a in links)
+            + pyo.quicksum(0.5 * m.elastic_slack[k] ** 2 for k in goals)
         )
-        return Program(m, columns, unit, worth)
+        return Program(m, columns, unit, objective_scale)
 
     def advance(self, length: float) -> None:
         flow = np.maximum(self._routes.flow + length * self._proposal, 0)

@@ -34,9 +34,15 @@ class ShiftProblem:
     def excess(self, shift: Floats, multipliers: Floats) -> float:
         """What further shifts could still save, at the costs that these lead to."""
         model = self.quadratic
-        price = model.cost + model.curvature * (shift @ self.matrix) + multipliers @ model.rows
-        rate = self.matrix @ price
-        return float(np.maximum(rate * (shift - self.lower), rate * (shift - self.upper)).sum())
+        generalised_cost = (
+            model.cost + model.curvature * (shift @ self.matrix) + multipliers @ model.rows
+        )
+        reduced_cost = self.matrix @ generalised_cost
+        return float(
+            np.maximum(
+                reduced_cost * (shift - self.lower), reduced_cost * (shift - self.upper)
+            ).sum()
+        )
 
     def around(self, shift: Floats, free: Ints) -> "ShiftProblem":
         """The problem in further changes to the `free` shifts, from the point `shift`."""

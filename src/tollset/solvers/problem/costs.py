@@ -8,7 +8,7 @@ from scipy import sparse
 from tollset.network.arrays import Floats, Ints, inner
 from tollset.network.network import Network
 from tollset.network.supernetwork.choices import ChoiceCosts, DemandCurves
-from tollset.network.supernetwork.supernetwork import Travel
+from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.lagrangian import Costs
 
@@ -21,7 +21,7 @@ class TravelCosts:
     needs its `curves`; until it has them, every trip is made. `queueing` is a fixed delay.
     """
 
-    travel: Travel
+    supernetwork: Supernetwork
     edited: Ints
     expressions: Functions
     curves: DemandCurves | None = None
@@ -30,15 +30,15 @@ class TravelCosts:
 
     @property
     def network(self) -> Network:
-        return self.travel.network
+        return self.supernetwork.network
 
     @property
     def choices(self) -> ChoiceCosts | None:
-        return self.curves or self.travel.entropy
+        return self.curves or self.supernetwork.entropy
 
     def travel_cost(self, flow: Floats) -> Floats:
         """What travellers spend on the way, which leaves out the costs of choices."""
-        cost, links = np.zeros(len(flow)), self.travel.link_count
+        cost, links = np.zeros(len(flow)), self.supernetwork.link_count
         cost[:links] = self.network.cost(flow[:links])
         if len(self.edited):
             cost[self.edited] = self.expressions.values(np.append(flow, self.actions))
@@ -47,7 +47,7 @@ class TravelCosts:
     def cost(self, flow: Floats) -> Floats:
         cost = self.travel_cost(flow)
         if self.choices:
-            cost[self.travel.choices] = self.choices.cost(flow[self.travel.choices])
+            cost[self.supernetwork.choices] = self.choices.cost(flow[self.supernetwork.choices])
         return cost
 
     def curvature(self, flow: Floats) -> Floats:
@@ -66,11 +66,11 @@ class TravelCosts:
         )
 
     def _own_slopes(self, flow: Floats) -> Floats:
-        slope, links = np.zeros(len(flow)), self.travel.link_count
+        slope, links = np.zeros(len(flow)), self.supernetwork.link_count
         slope[:links] = self.network.delay.slope(flow[:links])
         slope[self.edited] = 0
         if self.choices:
-            slope[self.travel.choices] = self.choices.slope(flow[self.travel.choices])
+            slope[self.supernetwork.choices] = self.choices.slope(flow[self.supernetwork.choices])
         return slope
 
     def total(self, flow: Floats) -> float:
@@ -79,7 +79,10 @@ class TravelCosts:
 
     def beckmann(self, flow: Floats) -> float | None:
         """Σ ∫ t_a. None where costs interact, since there is then no such objective in general."""
-        entries, links = self.expressions.jacobian(None).tocoo(), flow[: self.travel.link_count]
+        entries, links = (
+            self.expressions.jacobian(None).tocoo(),
+            flow[: self.supernetwork.link_count],
+        )
         if ((self.edited[entries.row] != entries.col) & (entries.col < len(flow))).any() or (
             self.edited >= len(links)
         ).any():
@@ -99,14 +102,14 @@ class TravelCosts:
 
 @dataclass(frozen=True)
 class Tolled:
-    """t(f) + price + slope f. Only the price schedule of footnote 11 has a slope."""
+    """t(f) + toll_cost + slope f. Only the price schedule of footnote 11 has a slope."""
 
     costs: Costs
-    price: Floats
+    toll_cost: Floats
     slope: Floats | float = 0.0
 
     def cost(self, flow: Floats) -> Floats:
-        return self.costs.cost(flow) + self.price + self.slope * flow
+        return self.costs.cost(flow) + self.toll_cost + self.slope * flow
 
     def curvature(self, flow: Floats) -> Floats:
         return self.costs.curvature(flow) + self.slope
@@ -120,16 +123,22 @@ class Marginal:
     costs: TravelCosts
 
     def cost(self, flow: Floats) -> Floats:
-        gradient, choices = self.objective.gradient(flow, np.ones(1)), self.costs.travel.choices
+        gradient, choices = (
+            self.objective.gradient(flow, np.ones(1)),
+            self.costs.supernetwork.choices,
+        )
         if self.costs.choices:
             gradient[choices] += self.costs.choices.cost(flow[choices])
         return gradient
 
     def curvature(self, flow: Floats) -> Floats:
-        bend, choices = self.objective.hessian_diagonal(flow, np.ones(1)), self.costs.travel.choices
+        curvature, choices = (
+            self.objective.hessian_diagonal(flow, np.ones(1)),
+            self.costs.supernetwork.choices,
+        )
         if self.costs.choices:
-            bend[choices] += self.costs.choices.slope(flow[choices])
-        return bend
+            curvature[choices] += self.costs.choices.slope(flow[choices])
+        return curvature
 
 
 def total_cost(costs: Costs, flow: Floats) -> float:

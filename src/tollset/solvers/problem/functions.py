@@ -260,10 +260,10 @@ class Functions:
                 continue
             inputs = [*(nodes[argument] for argument in step.arguments), step.parameter]
             with np.errstate(all="ignore"):
-                slopes, bend = step.operation.first(*inputs), step.operation.second(*inputs)
+                slopes, curvature = step.operation.first(*inputs), step.operation.second(*inputs)
             first += [(s, step.nodes, a) for s, a in zip(slopes, step.arguments, strict=True)]
             ends = zip(step.arguments, step.arguments[::-1], strict=True)
-            second += [(bend if x is not None else 1.0, step.nodes, *pair) for pair in ends]
+            second += [(curvature if x is not None else 1.0, step.nodes, *pair) for pair in ends]
         if x is None:
             first = [(np.ones(len(rows)), rows, columns) for _, rows, columns in first]
         return self._square(first), second
@@ -286,7 +286,9 @@ class Functions:
         adjoint = term = weights @ (self._output if x is not None else abs(self._output))
         while (term := partials.T @ term).any():
             adjoint = adjoint + term
-        middle = self._square([(bend * adjoint[nodes], i, j) for bend, nodes, i, j in second])
+        middle = self._square(
+            [(curvature * adjoint[nodes], i, j) for curvature, nodes, i, j in second]
+        )
         return self._gradients(partials), middle
 
 

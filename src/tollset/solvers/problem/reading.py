@@ -11,11 +11,11 @@ from tollset.errors import ModelError
 from tollset.models.base import Model, edited_costs
 from tollset.models.potentials import passenger_cost
 from tollset.network.arrays import Flags, Floats
-from tollset.network.supernetwork.supernetwork import Travel
+from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.problem.costs import Marginal, TravelCosts
 from tollset.solvers.problem.functions import Column, Functions
 from tollset.solvers.problem.lagrangian import Costs
-from tollset.solvers.problem.side_constraints import SideConstraints, steepness
+from tollset.solvers.problem.side_constraints import SideConstraints, row_norms
 from tollset.solvers.problem.variables import FLOWS, Variables
 
 PASSIVE = (
@@ -40,7 +40,7 @@ class FlowProblem:
     pinned: Flags
 
     @property
-    def steering(self) -> Costs:
+    def cost_operator(self) -> Costs:
         """The costs whose equilibrium is wanted: marginal ones, if there is an optimum."""
         return self.costs if self.optimum is None else Marginal(self.optimum, self.costs)
 
@@ -48,7 +48,7 @@ class FlowProblem:
 def read_flow_problem(model: Model) -> FlowProblem:
     require_known_components(model)
     variables, network = Variables(model), model.network
-    size, column = model.travel.graph.load_count, variables.load_or_constant
+    size, column = model.supernetwork.graph.load_count, variables.load_or_constant
     optimum, pinned = None, np.zeros(len(network.link_ids), bool)
     if objectives := active(model.goals, pyo.Objective):
         first, *others = objectives
@@ -57,7 +57,7 @@ def read_flow_problem(model: Model) -> FlowProblem:
         optimum = Functions([(first, int(first.sense) * first.expr)], size, column)
         links = getattr(first.parent_block(), "links", model.links)
         pinned[[network.position(a) for a in links]] = True
-    goals, travellers = read_goals(model, model.goals), model.travel.travellers
+    goals, travellers = read_goals(model, model.goals), model.supernetwork.travellers
     on_classes = goals.functions.jacobian(None)[:, len(pinned) :].sum(axis=1) > 0
     if travellers.classes and not travellers.tolls_by_class and on_classes.any():
         raise ModelError(
@@ -67,12 +67,12 @@ def read_flow_problem(model: Model) -> FlowProblem:
 
 
 def read_costs(model: Model, size: int, column: Column) -> TravelCosts:
-    travel, ids, edited = model.travel, model.network.link_ids, edited_costs(model)
+    supernetwork, ids, edited = model.supernetwork, model.network.link_ids, edited_costs(model)
     rows = [(model.cost[ids[a]], model.cost[ids[a]].expr) for a in edited]
-    if travel.travellers.modes:
-        edited += np.r_[travel.class_loads(1)].tolist()
+    if supernetwork.travellers.modes:
+        edited += np.r_[supernetwork.class_loads(1)].tolist()
         rows += [(model.public_cost[a], passenger_cost(model, a)) for a in ids]
-    return TravelCosts(travel, np.array(edited, int), Functions(rows, size, column))
+    return TravelCosts(supernetwork, np.array(edited, int), Functions(rows, size, column))
 
 
 def active(block: Model, kind: Any) -> list[Any]:
@@ -123,7 +123,7 @@ def require_known_components(model: Model) -> None:
 
 def read_goals(model: Model, block: Model) -> SideConstraints:
     """A block's constraints. Bounds on flow variables count among those of `model.goals`."""
-    variables, size = Variables(model), model.travel.graph.load_count
+    variables, size = Variables(model), model.supernetwork.graph.load_count
     rows = [(goal, *limits(goal)) for goal in active(block, pyo.Constraint)]
     for flow in variables.declared(FLOWS) if block is model.goals else ():
         if not flow.is_continuous():
@@ -151,7 +151,7 @@ def read_goals(model: Model, block: Model) -> SideConstraints:
         lower=lower,
         upper=upper,
         weight=weight,
-        scale=goal_scale(model.travel, functions, lower, upper),
+        scale=goal_scale(model.supernetwork, functions, lower, upper),
         targets=np.array(inherited(model.is_target, False), bool),
     )
 
@@ -169,10 +169,12 @@ def _goal_name(owner: Any) -> str:
     return name if outermost else f"{_goal_name(block)}.{name}"
 
 
-def goal_scale(travel: Travel, functions: Functions, lower: Floats, upper: Floats) -> Floats:
+def goal_scale(
+    supernetwork: Supernetwork, functions: Functions, lower: Floats, upper: Floats
+) -> Floats:
     """The size of each limit. For a limit of about zero, the effect of a typical OD pair."""
-    trips = travel.pairs.trips.mean() if len(travel.pairs.trips) else 1.0
+    trips = supernetwork.pairs.trips.mean() if len(supernetwork.pairs.trips) else 1.0
     idle = np.where(functions.nonlinear, 0, functions.values(np.zeros(functions.size)))
     size = np.minimum(abs(lower - idle), abs(upper - idle))
-    typical = np.nan_to_num(trips * steepness(functions.jacobian(np.full(functions.size, trips))))
+    typical = np.nan_to_num(trips * row_norms(functions.jacobian(np.full(functions.size, trips))))
     return np.where(np.isfinite(size) & (size > 1e-4 * typical), size, typical)

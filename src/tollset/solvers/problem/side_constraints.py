@@ -77,7 +77,7 @@ class SideConstraints:
         )
 
 
-def steepness(jacobian: sparse.csr_array) -> Floats:
+def row_norms(jacobian: sparse.csr_array) -> Floats:
     """The largest derivative in each row, or 1 for a row that has none."""
     largest, filled = np.zeros(jacobian.shape[0]), np.diff(jacobian.indptr) > 0
     if filled.any():

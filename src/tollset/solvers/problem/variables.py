@@ -10,12 +10,12 @@ FLOWS, TOLLS = ("flow", "class_flow", "route_flow"), ("toll", "route_toll")
 
 class Variables:
     def __init__(self, model: Model) -> None:
-        self.model, self.travel = model, model.travel
+        self.model, self.supernetwork = model, model.supernetwork
         self._kind = {
             id(c): name for name in (*FLOWS, *TOLLS) if (c := model.component(name)) is not None
         }
-        self._layer = {c.name: k for k, c in enumerate(self.travel.classes)}
-        self._paying = [c.name for c in self.travel.classes if not c.exempt]
+        self._layer = {c.name: k for k, c in enumerate(self.supernetwork.classes)}
+        self._paying = [c.name for c in self.supernetwork.classes if not c.exempt]
 
     def declared(self, names: tuple[str, ...]) -> list[Any]:
         """The variables of these kinds that exist. Most are only made once they are used."""
@@ -24,16 +24,21 @@ class Variables:
 
     def load(self, variable: Any) -> dict[int, float] | None:
         """A flow variable as a multiple of one load."""
-        kind, travel = self._kind.get(id(variable.parent_component())), self.travel
+        kind, supernetwork = self._kind.get(id(variable.parent_component())), self.supernetwork
         if kind == "flow":
-            return {travel.network.position(variable.index()): 1.0}
+            return {supernetwork.network.position(variable.index()): 1.0}
         if kind == "class_flow":
             name, link = variable.index()
-            first = travel.class_loads(self._layer[name]).start
+            first = supernetwork.class_loads(self._layer[name]).start
             return {
-                first + travel.network.position(link): 1 / travel.classes[self._layer[name]].pce
+                first + supernetwork.network.position(link): 1
+                / supernetwork.classes[self._layer[name]].pce
             }
-        return {travel.choices.start + variable.index() - 1: 1.0} if kind == "route_flow" else None
+        return (
+            {supernetwork.choices.start + variable.index() - 1: 1.0}
+            if kind == "route_flow"
+            else None
+        )
 
     def load_or_constant(self, variable: Any) -> dict[int, float] | None:
         if (
@@ -56,19 +61,21 @@ class Variables:
 
     def point(self, variable: Any) -> int | None:
         """A toll variable's place among the toll points."""
-        kind, links = self._kind.get(id(variable.parent_component())), self.travel.link_count
+        kind, links = self._kind.get(id(variable.parent_component())), self.supernetwork.link_count
         if kind not in TOLLS:
             return None
         if kind == "route_toll":
             return int(links + variable.index() - 1)
         if not isinstance(index := variable.index(), tuple):
-            return int(self.travel.network.position(index))
-        return int(self._paying.index(index[0]) * links + self.travel.network.position(index[1]))
+            return int(self.supernetwork.network.position(index))
+        return int(
+            self._paying.index(index[0]) * links + self.supernetwork.network.position(index[1])
+        )
 
     def toll_name(self, point: int) -> Any:
         """The index of a point in a toll model: a link's id wherever that is enough."""
-        points = self.travel.toll_points
+        points = self.supernetwork.toll_points
         if points.route[point] >= 0:
             return f"route {points.route[point] + 1}"
-        link, layer = self.travel.network.link_ids[points.link[point]], points.layer[point]
-        return link if layer < 0 else f"{self.travel.classes[layer].name} on {link}"
+        link, layer = self.supernetwork.network.link_ids[points.link[point]], points.layer[point]
+        return link if layer < 0 else f"{self.supernetwork.classes[layer].name} on {link}"

@@ -157,9 +157,9 @@ class CuttingPlanes:
     def separate(self, toll: Floats) -> int:
         """Add rows that the tolls violate, and say how many."""
         separator = self.separator
-        cheapest, self.gap = separator.search(toll)
+        shortest, self.gap = separator.search(toll)
         find = separator.aggregate_cut if self._aggregate else separator.route_cuts
-        added = self.add(separator.cycles(cheapest)) + self.add(find(toll, cheapest), toll)
+        added = self.add(separator.cycles(shortest)) + self.add(find(toll, shortest), toll)
         if not added and self.gap > 0.5 * separator.at.accuracy.gap:
             added = self.add(separator.equalities(toll))
         return added + self.add_cost_caps(toll)

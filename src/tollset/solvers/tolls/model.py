@@ -10,10 +10,10 @@ from scipy import sparse
 
 from tollset.errors import ModelError
 from tollset.models.base import Model
-from tollset.models.toll_set import toll_set, toll_tie
+from tollset.models.toll_set import multiplier_decomposition, toll_set
 from tollset.network.arrays import Flags, Floats
-from tollset.solvers.equilibrium.side_constrained import GoalFlow
-from tollset.solvers.problem.side_constraints import steepness
+from tollset.solvers.equilibrium.side_constrained import SideConstrainedEquilibrium
+from tollset.solvers.problem.side_constraints import row_norms
 from tollset.solvers.problem.variables import Variables
 from tollset.solvers.tolls.policy import Policy, Rule
 
@@ -26,28 +26,34 @@ class TollModel:
     In an `elastic` model each rule of the policy may be broken, by the variables in `breaches`.
     """
 
-    def __init__(self, at: GoalFlow, policy: Policy, free: bool, elastic: bool = False) -> None:
+    def __init__(
+        self, at: SideConstrainedEquilibrium, policy: Policy, free: bool, elastic: bool = False
+    ) -> None:
         self.at, self.policy, self._elastic = at, policy, elastic
-        goals, points, self._variables = at.goals, at.travel.toll_points, Variables(policy.model)
+        goals, points, self._variables = (
+            at.goals,
+            at.supernetwork.toll_points,
+            Variables(policy.model),
+        )
         jacobian = points.gradients(goals.functions.jacobian(at.flow))
         at_lower, at_upper = goals.tight(goals.functions.values(at.flow), at.accuracy.violation)
         untied = (at.problem.pinned | free)[points.link] & (points.link >= 0)
         untied |= goals.targets @ abs(jacobian) > 0
         self.tight = np.flatnonzero((at_lower | at_upper) & ~goals.targets)
         at_lower, at_upper = at_lower[self.tight], at_upper[self.tight]
-        self._unit = 1 / steepness(jacobian[self.tight])
+        self._unit = 1 / row_norms(jacobian[self.tight])
         gradient = sparse.csr_array(sparse.diags_array(self._unit) @ jacobian[self.tight])
         self.links = np.flatnonzero(untied | (abs(gradient).sum(axis=0) > 0))
         self.payers = (points.payers @ at.flow)[self.links]
 
         m = self.model = pyo.ConcreteModel("tolls")
-        m.network, ids = at.travel.network, [*at.travel.network.link_ids, None]
+        m.network, ids = at.supernetwork.network, [*at.supernetwork.network.link_ids, None]
         m.links = pyo.Set(initialize=[self._variables.toll_name(j) for j in self.links.tolist()])
         m.link_of = dict(zip(m.links, (ids[a] for a in points.link[self.links]), strict=True))
         m.flow = dict(zip(m.links, self.payers.tolist(), strict=True))
         m.toll = pyo.Var(m.links)
         self.toll = list(m.toll.values())
-        m.tie = toll_tie(
+        m.tie = multiplier_decomposition(
             self.toll, gradient[:, self.links], at_lower, at_upper, ~untied[self.links]
         )
         m.toll_set = toll_set()
@@ -131,7 +137,7 @@ class TollModel:
 
     def tolls(self) -> Floats:
         """The solver's tolls at all toll points, without its rounding error."""
-        toll = np.zeros(len(self.at.travel.toll_points))
+        toll = np.zeros(len(self.at.supernetwork.toll_points))
         toll[self.links] = [_within_bounds(variable) for variable in self.toll]
         return np.where(abs(toll) > 1e-11, toll, 0)
 

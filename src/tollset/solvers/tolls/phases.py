@@ -12,7 +12,7 @@ from tollset.models import objectives
 from tollset.models.base import Model
 from tollset.solvers.backends import factory
 from tollset.solvers.backends.adapter import Outcome
-from tollset.solvers.equilibrium.side_constrained import GoalFlow
+from tollset.solvers.equilibrium.side_constrained import SideConstrainedEquilibrium
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.convexity import not_convex
 from tollset.solvers.problem.functions import Functions
@@ -49,7 +49,7 @@ class Tolls:
     blame: dict[str, float] = field(default_factory=dict)
     policy: Policy | None = None
 
-    def broken_at(self, at: GoalFlow) -> list[str]:
+    def broken_at(self, at: SideConstrainedEquilibrium) -> list[str]:
         if self.found is None or self.policy is None:
             return []
         return broken_rules(self.policy, at, self.found.toll, self.found.extras)
@@ -58,7 +58,7 @@ class Tolls:
 class TollOptimiser:
     def __init__(
         self,
-        at: GoalFlow,
+        at: SideConstrainedEquilibrium,
         policy: Policy,
         solver: Any,
         monitor: Monitor,
@@ -103,7 +103,7 @@ class TollOptimiser:
     def phase_one(self) -> Outcome:
         """A point of P ∩ T: the first stage's tolls if they are permitted, or else the nearest."""
         search, stage = self.search, self.search.stage
-        cycles = self.at.finder.cycles(self.separator.cost + self.at.price)
+        cycles = self.at.finder.cycles(self.separator.cost + self.at.toll_cost)
         if stage.load_reference() and self.at.chargeable and not cycles:
             return Outcome("optimal", has_solution=True)
         stage.aim(block := self._block(search, "multipliers"))

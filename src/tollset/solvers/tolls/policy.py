@@ -13,7 +13,7 @@ from tollset.models import objectives
 from tollset.models.base import Model
 from tollset.network.arrays import Floats
 from tollset.solvers.equilibrium.assignment import Assigner, Start
-from tollset.solvers.equilibrium.side_constrained import GoalFlow
+from tollset.solvers.equilibrium.side_constrained import SideConstrainedEquilibrium
 from tollset.solvers.problem.reading import active, bounds, limits
 from tollset.solvers.problem.variables import TOLLS, Variables
 
@@ -61,12 +61,12 @@ class Policy:
         return Policy(self.model, rules, [c for c in self.caps if c.owner.name in families])
 
 
-def read_policy(model: Model, at: GoalFlow, assigner: Assigner) -> Policy:
+def read_policy(model: Model, at: SideConstrainedEquilibrium, assigner: Assigner) -> Policy:
     caps, costs = [], at.problem.costs
     if blocks := cost_cap_blocks(model):
         if costs.choices:
             raise ModelError(f"{blocks[0]} needs fixed demand and Wardrop's route choice")
-        untolled = assigner.untolled(costs, Start(at.travel, at.routes))
+        untolled = assigner.untolled(costs, Start(at.supernetwork, at.routes))
         before = untolled.finder.search(costs.cost(untolled.flow)).least
         caps = [CostCap(b, (1 + b.ratio.value) * before + b.amount.value) for b in blocks]
     return Policy(model, read_rules(model), caps)
@@ -134,7 +134,7 @@ def _objective(level: Any, has_optimum: bool) -> Any:
 
 
 def broken_rules(
-    policy: Policy, at: GoalFlow, toll: Floats, extras: Mapping[str, float | None]
+    policy: Policy, at: SideConstrainedEquilibrium, toll: Floats, extras: Mapping[str, float | None]
 ) -> list[str]:
     """The rules that these tolls break, judged on the modeller's own expressions."""
     variables, broken = Variables(policy.model), []
@@ -158,8 +158,8 @@ def broken_rules(
         if not rule.lower - HELD * size <= value <= rule.upper + HELD * size:
             broken.append(str(rule.owner))
     if policy.caps:
-        price = at.problem.costs.cost(at.flow) + at.travel.toll_points.charge @ toll
-        least = at.travel.finder().search(price).least
+        price = at.problem.costs.cost(at.flow) + at.supernetwork.toll_points.charge @ toll
+        least = at.supernetwork.finder().search(price).least
         broken += [
             str(c.owner) for c in policy.caps if (least > c.limit + HELD * (1 + abs(c.limit))).any()
         ]

@@ -20,7 +20,7 @@ from tollset.solvers.tolls.separation import Separator
 def is_regular(separator: Separator, tolls: Iterable[Floats]) -> bool:
     """Whether each of these tolls leaves only usable routes cheapest."""
     routes, graph = separator.routes, separator.graph
-    if separator.at.travel.routes is not None and separator.at.travel.entropy:
+    if separator.at.supernetwork.routes is not None and separator.at.supernetwork.entropy:
         # Logit choice uses every route.
         return True
     in_use = routes.select(
@@ -31,7 +31,7 @@ def is_regular(separator: Separator, tolls: Iterable[Floats]) -> bool:
     used = used[:, : graph.road_count]
     tolerance = 100 * separator.at.accuracy.gap * separator.trip_cost
     for toll in {toll.round(9).tobytes(): toll for toll in tolls}.values():
-        unused = _on_cheapest_routes(graph, separator.price(toll), tolerance) & ~used
+        unused = _on_cheapest_routes(graph, separator.generalised_cost(toll), tolerance) & ~used
         if unused.any():
             if not _can_carry_flow(graph, used, unused):
                 return False

@@ -12,8 +12,8 @@ from scipy import sparse
 from tollset.network.arrays import Flags, Floats, Ints, Keys, inner, offsets, totals
 from tollset.network.paths.differences import detours, differences, distinct
 from tollset.network.paths.routes import Routes
-from tollset.network.paths.shortest import Cheapest
-from tollset.solvers.equilibrium.side_constrained import GoalFlow
+from tollset.network.paths.shortest import ShortestPaths
+from tollset.solvers.equilibrium.side_constrained import SideConstrainedEquilibrium
 
 
 @dataclass(frozen=True)
@@ -37,17 +37,17 @@ class Cuts:
 
 
 class Separator:
-    def __init__(self, at: GoalFlow) -> None:
+    def __init__(self, at: SideConstrainedEquilibrium) -> None:
         self.at, self.routes, self.graph = at, at.routes, at.routes.graph
         self.finder = at.finder
         self.cost = at.problem.costs.cost(at.flow)
         self.total = at.problem.costs.total(at.flow)
-        self.charge = at.travel.toll_points.charge
-        self.trips = float(at.travel.fixed_graph.demand.sum())
+        self.charge = at.supernetwork.toll_points.charge
+        self.trips = float(at.supernetwork.fixed_graph.demand.sum())
         self.trip_cost = self.total / (self.trips or 1)
         self.tolerance = max(2e-9, 1e-11 * self.trip_cost)
         self.margin = 0.0
-        self.busiest = self.routes.busiest()
+        self.basic = self.routes.basic()
         # True residuals are tiny. Large ones come from negative cycles, and must not be excused.
         self._excused = np.sqrt(at.accuracy.gap) * self.trip_cost * 10
 
@@ -61,56 +61,56 @@ class Separator:
         return self.at.accuracy.gap * self.trips
 
     def equalities(self, toll: Floats | None = None) -> Cuts:
-        """(5.1b): a used route costs the same as its pair's busiest.
+        """(5.1b): a used route costs the same as its pair's basic route.
 
         Traces may be left by the iterations, and would narrow T for nothing. They get rows only
         where a given toll makes them so dear that they spoil the gap.
         """
         routes = self.routes
         others = np.flatnonzero(
-            (routes.flow > 0) & (self.busiest[routes.pair] != np.arange(len(routes)))
+            (routes.flow > 0) & (self.basic[routes.pair] != np.arange(len(routes)))
         )
-        cuts, flow = self._against_busiest(routes, others, equal=True)
+        cuts, flow = self._against_basic(routes, others, equal=True)
         if toll is None:
             return cuts[flow > self.trace]
         excess = flow * np.maximum(cuts.violation(toll), 0)
         order = np.argsort(excess, kind="stable")
         return cuts[order[np.cumsum(excess[order]) > 0.2 * self.at.accuracy.gap * self.total]]
 
-    def price(self, toll: Floats) -> Floats:
+    def generalised_cost(self, toll: Floats) -> Floats:
         return self.cost + self.charge @ toll
 
-    def search(self, toll: Floats) -> tuple[Cheapest, float]:
+    def search(self, toll: Floats) -> tuple[ShortestPaths, float]:
         """The cheapest routes under the tolls, and the relative gap of f* against them."""
-        price = self.price(toll)
-        cheapest = self.finder.search(price, enumerate_if_needed=False)
-        excess = inner(price, self.at.flow) - inner(cheapest.least, self.graph.demand)
-        return cheapest, excess / self.total
+        price = self.generalised_cost(toll)
+        shortest = self.finder.search(price, enumerate_if_needed=False)
+        excess = inner(price, self.at.flow) - inner(shortest.least, self.graph.demand)
+        return shortest, excess / self.total
 
-    def cycles(self, cheapest: Cheapest) -> Cuts:
+    def cycles(self, shortest: ShortestPaths) -> Cuts:
         """No cycle may pay (5.1)."""
-        arcs = np.concatenate([np.zeros(0, int), *cheapest.cycles])
-        entries = np.ones(len(arcs)), arcs, offsets([len(cycle) for cycle in cheapest.cycles])
+        arcs = np.concatenate([np.zeros(0, int), *shortest.cycles])
+        entries = np.ones(len(arcs)), arcs, offsets([len(cycle) for cycle in shortest.cycles])
         rows = self.graph.on_loads(
-            sparse.csr_array(entries, (len(cheapest.cycles), self.graph.arc_count))
+            sparse.csr_array(entries, (len(shortest.cycles), self.graph.arc_count))
         )
-        key = np.array([self.graph.arc_key[cycle].sum() for cycle in cheapest.cycles], np.uint64)
+        key = np.array([self.graph.arc_key[cycle].sum() for cycle in shortest.cycles], np.uint64)
         return Cuts(rows @ self.charge, -(rows @ self.cost), np.full(len(key), np.inf), key)
 
-    def undercut(self, toll: Floats, cheapest: Cheapest) -> Ints:
-        """The pairs with a route that is cheaper than their busiest."""
-        saving = self.routes.costs(self.price(toll))[self.busiest] - cheapest.least
+    def undercut(self, toll: Floats, shortest: ShortestPaths) -> Ints:
+        """The pairs with a route that is cheaper than their basic route."""
+        saving = self.routes.costs(self.generalised_cost(toll))[self.basic] - shortest.least
         return np.flatnonzero(saving > self.tolerance)
 
-    def route_cuts(self, toll: Floats, cheapest: Cheapest) -> Cuts:
+    def route_cuts(self, toll: Floats, shortest: ShortestPaths) -> Cuts:
         """(5.1a), split into detours: every stretch of a cheapest route is itself cheapest."""
-        found = cheapest.trace(self.undercut(toll, cheapest))
-        cuts, _ = self._against_busiest(found, np.arange(len(found)), equal=False)
+        found = shortest.trace(self.undercut(toll, shortest))
+        cuts, _ = self._against_basic(found, np.arange(len(found)), equal=False)
         return cuts[cuts.violation(toll) > self.tolerance]
 
-    def aggregate_cut(self, toll: Floats, cheapest: Cheapest) -> Cuts:
+    def aggregate_cut(self, toll: Floats, shortest: ShortestPaths) -> Cuts:
         """The sum of all route cuts: no all-or-nothing flow is cheaper than f* (end of 5.2.4)."""
-        everyone = cheapest.trace(np.arange(self.graph.pair_count))
+        everyone = shortest.trace(np.arange(self.graph.pair_count))
         change = everyone.carrying(self.graph.demand).loads() - self.at.flow
         row = sparse.csr_array(change[None] / self.graph.demand.mean())
         cut = self._widened(row, everyone.key.sum(keepdims=True), equal=False)
@@ -118,23 +118,26 @@ class Separator:
         return cut[cut.violation(toll) > max(allowance, self.tolerance)]
 
     def cost_caps(self, toll: Floats, limit: Floats, excess: float) -> Cuts:
-        """In T a pair's busiest route is cheapest, so capping its cost caps the pair's."""
-        over = self.routes.costs(self.price(toll))[self.busiest] - limit - excess > self.tolerance
+        """In T a pair's basic route is cheapest, so capping its cost caps the pair's."""
+        over = (
+            self.routes.costs(self.generalised_cost(toll))[self.basic] - limit - excess
+            > self.tolerance
+        )
         keep = np.zeros(len(self.routes), bool)
-        keep[self.busiest[over]] = True
+        keep[self.basic[over]] = True
         dear = self.routes.select(keep)
         room = limit[over] - dear.costs(self.cost)
         return Cuts(dear.incidence() @ self.charge, np.full(len(dear), -np.inf), room, dear.key)
 
     def endless(self, direction: Floats) -> bool:
         """Whether tolls can go on in this direction for ever without leaving T."""
-        cheapest = self.finder.search(self.charge @ (direction + 1e-9), enumerate_if_needed=False)
-        saving = self.routes.costs(self.charge @ direction)[self.busiest] - cheapest.least
-        return not cheapest.cycles and saving.max(initial=0) <= 1e-6
+        shortest = self.finder.search(self.charge @ (direction + 1e-9), enumerate_if_needed=False)
+        saving = self.routes.costs(self.charge @ direction)[self.basic] - shortest.least
+        return not shortest.cycles and saving.max(initial=0) <= 1e-6
 
-    def _against_busiest(self, routes: Routes, chosen: Ints, equal: bool) -> tuple[Cuts, Floats]:
+    def _against_basic(self, routes: Routes, chosen: Ints, equal: bool) -> tuple[Cuts, Floats]:
         """The distinct detours of these routes, and the flow on each."""
-        parts = detours(routes, chosen, self.routes, self.busiest[routes.pair[chosen]])
+        parts = detours(routes, chosen, self.routes, self.basic[routes.pair[chosen]])
         # Equalities are the same in either direction, and must not be mistaken for inequalities.
         key = ~np.minimum(parts.key, -parts.key) if equal else parts.key
         first, group = distinct(key)
@@ -144,7 +147,7 @@ class Separator:
 
     def _widened(self, rows: sparse.csr_array, key: Keys, equal: bool) -> Cuts:
         base = rows @ self.cost
-        residual = base + rows @ self.at.price
+        residual = base + rows @ self.at.toll_cost
         residual[abs(residual) > self._excused * abs(rows.data).max(initial=1)] = 0
         upper = np.maximum(residual, 0) + self.margin - base if equal else np.full(len(key), np.inf)
         return Cuts(rows @ self.charge, np.minimum(residual, 0) - self.margin - base, upper, key)

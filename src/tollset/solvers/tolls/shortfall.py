@@ -26,8 +26,8 @@ class WithinPolicy(CuttingPlanes):
         pass
 
     def separate(self, toll: Floats) -> int:
-        cheapest, self.gap = self.separator.search(toll)
-        return self.add(self.separator.cycles(cheapest)) + self.add_cost_caps(toll)
+        shortest, self.gap = self.separator.search(toll)
+        return self.add(self.separator.cycles(shortest)) + self.add_cost_caps(toll)
 
     def any_point(self) -> bool:
         self.stage.aim(minimise(0))
@@ -37,7 +37,7 @@ class WithinPolicy(CuttingPlanes):
 class LeastExcess(WithinPolicy):
     """Minimises the excess cost (t + p)·f* - d·π of f* over P.
 
-    π_w is the cost of the pair's busiest route less a saving, which each known route bounds from
+    π_w is the cost of the pair's basic route less a saving, which each known route bounds from
     below. Pairs that have met the same route differences in the same order share that variable.
     `nearest` is the least true excess so far, with its tolls.
     """
@@ -53,11 +53,11 @@ class LeastExcess(WithinPolicy):
         self._most: float | None = None
         self._pull: Any = None
         self.nearest: tuple[float, Candidate] | None = None
-        on_busiest = np.zeros(len(separator.routes))
-        on_busiest[separator.busiest] = separator.graph.demand
-        self._detoured = stage.at.flow - separator.routes.carrying(on_busiest).loads()
+        on_basic = np.zeros(len(separator.routes))
+        on_basic[separator.basic] = separator.graph.demand
+        self._detoured = stage.at.flow - separator.routes.carrying(on_basic).loads()
         routes = separator.routes
-        others = (routes.flow > 0) & (on_busiest == 0)
+        others = (routes.flow > 0) & (on_basic == 0)
         while others.any():
             layer = np.zeros(len(routes), bool)
             layer[np.flatnonzero(others)[np.unique(routes.pair[others], return_index=True)[1]]] = (
@@ -116,10 +116,10 @@ class LeastExcess(WithinPolicy):
     def _bound_savings(self, found: Routes) -> None:
         """A pair saves at least what the detours of one of these routes save together."""
         known, group = self.separator.routes, self._group[found.pair]
-        busiest = self.separator.busiest[found.pair]
-        key = found.key - known.key[busiest]
+        basic = self.separator.basic[found.pair]
+        key = found.key - known.key[basic]
         first, same = distinct(key + group.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15))
-        parts = detours(found, first, known, busiest[first])
+        parts = detours(found, first, known, basic[first])
         self._add_detours(found, parts)
         stretches: list[list[int]] = [[] for _ in first]
         for owner, detour in zip(parts.owner.tolist(), parts.key.tolist(), strict=True):
@@ -153,18 +153,21 @@ class LeastExcess(WithinPolicy):
 
     def separate(self, toll: Floats) -> int:
         separator = self.separator
-        cheapest, self.gap = separator.search(toll)
-        if added := self.add(separator.cycles(cheapest)) + self.add_cost_caps(toll):
+        shortest, self.gap = separator.search(toll)
+        if added := self.add(separator.cycles(shortest)) + self.add_cost_caps(toll):
             return added
         if self.nearest is None or self.gap * separator.total < self.nearest[0]:
             self.nearest = self.gap * separator.total, self.candidate()
         if self._pull is not None:
             self.monitor.record("phase I", gap=self.gap)
         allowed = np.array([saving.value or 0 for saving in self._savings])[self._group]
-        saving = separator.routes.costs(separator.price(toll))[separator.busiest] - cheapest.least
+        saving = (
+            separator.routes.costs(separator.generalised_cost(toll))[separator.basic]
+            - shortest.least
+        )
         missed = np.flatnonzero(saving > allowed + 1e-7 * separator.trip_cost)
         if len(missed):
-            self._bound_savings(cheapest.trace(missed))
+            self._bound_savings(shortest.trace(missed))
             self._restate()
         return len(missed)
 
