@@ -370,6 +370,8 @@ def test_an_osmnx_multigraph():
 
 def test_every_public_folder_loads(data):
     for folder in data.iterdir():
+        if folder.name.startswith("aequilibrae"):
+            continue  # AequilibraE's project database is not among the formats that are read.
         demand = {"demand": next(folder.glob("*.omx"))} if folder.name.startswith("omx") else {}
         network = read_network(data / "SiouxFalls" if demand else folder, **demand)
         assert network.demand.volume.sum() > 0

@@ -188,7 +188,8 @@ def sweep(
 def check(path: Annotated[Path, Argument(help="A network, or a scenario file.")]) -> None:
     """Describe a network, and warn of what looks wrong with it."""
     from tollset.io.detect import read_network
-    from tollset.network.diagnosis import describe, warnings
+    from tollset.network.diagnosis import warnings
+    from tollset.network.network import describe
     from tollset.results.wording import aligned
 
     with _plain_errors():

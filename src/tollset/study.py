@@ -15,6 +15,7 @@ from tollset.markup import summary_table
 from tollset.models.base import Model, traffic_model
 from tollset.network.demand import Demand
 from tollset.network.network import Network
+from tollset.network.supernetwork.steps import build
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import (
     Elastic,
@@ -83,8 +84,8 @@ class Study:
             modes = replace(modes, links=[network.link(a) for a in modes.links])
         travellers = Travellers(own, tolls_by_class, modes, elastic, route_choice)
         listed = listed_routes(network, route_choice) if route_choice else None
-        supernetwork = Supernetwork(network, travellers, listed)
-        self.model: Model = traffic_model(supernetwork.connected())
+        supernetwork = build(network, travellers, listed)
+        self.model: Model = traffic_model(supernetwork)
         self._defaults = Settings()
         self._last: Answer | None = None
 
@@ -135,11 +136,7 @@ class Study:
             if not network.demand.has_pairs_of(self.network.demand):
                 raise InputError("with listed routes, OD pairs can be neither added nor removed")
             listed = replace(listed, graph=network.graph)
-        self._travel_on(
-            Supernetwork(
-                network, replace(supernetwork.travellers, classes=classes), listed
-            ).connected()
-        )
+        self._travel_on(build(network, replace(supernetwork.travellers, classes=classes), listed))
 
     def _travel_on(self, supernetwork: Supernetwork) -> None:
         self.model.supernetwork, self.model.network = supernetwork, supernetwork.network

@@ -56,7 +56,7 @@ def traffic_model(supernetwork: Supernetwork) -> Model:
         m.routes = pyo.RangeSet(len(supernetwork.listed))
         m.route_flow = pyo.Var(m.routes, within=pyo.NonNegativeReals, dense=False)
         m.route_toll = pyo.Var(m.routes, dense=False)
-    by_class = supernetwork.toll_points.layer[0] >= 0
+    by_class = supernetwork.by_class
     m.toll = (
         pyo.Var([c.name for c in supernetwork.classes if not c.exempt], m.links)
         if by_class

@@ -60,3 +60,15 @@ class Demand:
 
     def __len__(self) -> int:
         return len(self.volume)
+
+
+def describe_demand(demand: Demand) -> str:
+    account = demand.account
+    rest = {
+        "intrazonal and not loaded": account.intrazonal,
+        "merged into repeated pairs": account.merged,
+        "dropped for unknown zones": account.unknown_zone,
+        "dropped as unreachable": account.unreachable,
+    }
+    parts = [f"{demand.volume.sum():,.10g} trips loaded in {len(demand):,} OD pairs"]
+    return "; ".join(parts + [f"{trips:,.10g} {fate}" for fate, trips in rest.items() if trips])

@@ -1,4 +1,4 @@
-"""Describe a network, and point at what looks wrong with it."""
+"""Point at what looks wrong with a network."""
 
 import numpy as np
 from scipy import sparse
@@ -6,34 +6,8 @@ from scipy.sparse.csgraph import connected_components
 
 from tollset.errors import listing
 from tollset.network.arrays import members
-from tollset.network.demand import Demand
 from tollset.network.network import Network
 from tollset.network.paths.shortest import RouteFinder
-
-
-def describe_demand(demand: Demand) -> str:
-    account = demand.account
-    rest = {
-        "intrazonal and not loaded": account.intrazonal,
-        "merged into repeated pairs": account.merged,
-        "dropped for unknown zones": account.unknown_zone,
-        "dropped as unreachable": account.unreachable,
-    }
-    parts = [f"{demand.volume.sum():,.10g} trips loaded in {len(demand):,} OD pairs"]
-    return "; ".join(parts + [f"{trips:,.10g} {fate}" for fate, trips in rest.items() if trips])
-
-
-def describe(network: Network) -> dict[str, str]:
-    demand, time, closed = network.demand, network.delay.free_time, ~network.through
-    return {
-        "Nodes": f"{len(closed):,}, of which {closed.sum():,} may not be crossed",
-        "Links": f"{len(time):,}, with {type(network.delay).__name__} delays",
-        "Zones": f"{len(np.union1d(demand.origin, demand.destination)):,} with demand",
-        "Demand": describe_demand(demand),
-        "Free-flow time": f"{time.min():.4g} to {time.max():.4g}, median {np.median(time):.4g}",
-        "Capacity": f"{network.capacity.min():,.6g} to {network.capacity.max():,.6g}",
-        "Coordinates": "none" if network.coordinates is None else "given",
-    }
 
 
 def warnings(network: Network) -> list[str]:

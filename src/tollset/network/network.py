@@ -11,7 +11,7 @@ from tollset.errors import InputError, listing
 from tollset.markup import summary_table
 from tollset.network.arrays import Flags, Floats, Ints, members, offsets, owners
 from tollset.network.delays import Delay
-from tollset.network.demand import Demand, Zones
+from tollset.network.demand import Demand, Zones, describe_demand
 from tollset.network.paths.graph import Graph
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import RouteFinder
@@ -50,8 +50,6 @@ class Network:
         )
 
     def _repr_html_(self) -> str:
-        from tollset.network.diagnosis import describe
-
         return summary_table(f"Network {self.name}", describe(self), self.notes)
 
     def cost(self, flow: Floats) -> Floats:
@@ -187,3 +185,16 @@ class Network:
         for a, ends in enumerate(zip(*self.ends(), strict=True)):
             found.setdefault(ends, []).append(a)
         return found
+
+
+def describe(network: Network) -> dict[str, str]:
+    demand, time, closed = network.demand, network.delay.free_time, ~network.through
+    return {
+        "Nodes": f"{len(closed):,}, of which {closed.sum():,} may not be crossed",
+        "Links": f"{len(time):,}, with {type(network.delay).__name__} delays",
+        "Zones": f"{len(np.union1d(demand.origin, demand.destination)):,} with demand",
+        "Demand": describe_demand(demand),
+        "Free-flow time": f"{time.min():.4g} to {time.max():.4g}, median {np.median(time):.4g}",
+        "Capacity": f"{network.capacity.min():,.6g} to {network.capacity.max():,.6g}",
+        "Coordinates": "none" if network.coordinates is None else "given",
+    }

@@ -14,7 +14,6 @@ from tollset.io.output import archive
 from tollset.io.output.archive import nested, under
 from tollset.io.output.folder import SUMMARY, recover, write_folder
 from tollset.io.output.writers import Columns, csv_writer, json_writer
-from tollset.network.supernetwork.choices import DemandCurves
 from tollset.results import tables
 from tollset.solvers.answer import Answer
 from tollset.solvers.equilibrium.multipliers import Accuracy
@@ -89,13 +88,8 @@ def load(folder: Path) -> Answer:
             archive.supernetwork_from(document["travel"], under("travel", arrays)),
             None,
         )
-        if elastic := supernetwork.travellers.elastic:
-            curves = DemandCurves(
-                elastic.function,
-                elastic.elasticity,
-                supernetwork.fixed_graph.demand,
-                arrays["reference_cost"],
-            )
+        if supernetwork.fixed_demand:
+            curves = supernetwork.demand_curves(arrays["reference_cost"])
         own_costs = Functions.from_arrays(under("cost_functions", arrays))
         functions = Functions.from_arrays(under("goal_functions", arrays))
         return Answer(

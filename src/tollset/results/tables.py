@@ -53,10 +53,9 @@ def links(answer: Answer) -> Columns:
         loads = supernetwork.class_loads(k)
         columns[f"flow_{own.name}"] = answer.flow[loads] / own.pce
         columns[f"toll_{own.name}"] = answer.toll_cost[loads] * own.value_of_time
-    if supernetwork.travellers.modes:
-        columns["cost_public"] = (
-            cost[supernetwork.class_loads(1)] + supernetwork.link_share[1] * cost[:count]
-        )
+    for k in supernetwork.own_costs:
+        own_cost = cost[supernetwork.class_loads(k)] + supernetwork.link_share[k] * cost[:count]
+        columns[f"cost_{supernetwork.classes[k].name}"] = own_cost
     return columns
 
 
@@ -131,20 +130,12 @@ def pair_columns(supernetwork: Supernetwork, pair: Ints, layer: Ints | None) -> 
     return columns
 
 
-def class_of_routes(supernetwork: Supernetwork, routes: Routes) -> Ints:
-    if supernetwork.travellers.modes:
-        return (routes.arcs[routes.start[1:] - 1].astype(int) - supernetwork.graph.road_count) % 2
-    return supernetwork.pairs.layer[routes.pair]
-
-
 def route_columns(supernetwork: Supernetwork, routes: Routes) -> Columns:
     graph, ids = supernetwork.graph, np.array(supernetwork.network.link_ids, object)
-    link = np.arange(graph.road_count)
-    if graph.loading is not None:
-        link = graph.loading[link][:, supernetwork.link_count :].indices % supernetwork.link_count
+    link = supernetwork.arc_link
     columns = {"route": list(range(1, len(routes) + 1))} if supernetwork.routes is not None else {}
     roads = (arcs[arcs < graph.road_count] for arcs in map(routes.__getitem__, range(len(routes))))
-    ends = pair_columns(supernetwork, routes.pair, class_of_routes(supernetwork, routes))
+    ends = pair_columns(supernetwork, routes.pair, supernetwork.class_of(routes))
     return {**columns, **ends, "links": [tuple(ids[link[arcs]]) for arcs in roads]}
 
 

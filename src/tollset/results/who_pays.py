@@ -7,7 +7,7 @@ from scipy import sparse
 
 from tollset.network.arrays import Floats, Ints
 from tollset.network.paths.routes import Routes
-from tollset.results.tables import Columns, class_of_routes, pair_columns, point_columns
+from tollset.results.tables import Columns, pair_columns, point_columns
 from tollset.solvers.answer import BOOTH, Answer
 from tollset.solvers.equilibrium.decomposition import Decomposition
 
@@ -18,7 +18,7 @@ NOTES = {
 
 
 def note(answer: Answer) -> str:
-    return NOTES[answer.supernetwork.routes is not None and answer.supernetwork.entropy is not None]
+    return NOTES[answer.supernetwork.has_unique_routes]
 
 
 def payments(answer: Answer, routes: Routes) -> Columns:
@@ -36,7 +36,7 @@ def payments(answer: Answer, routes: Routes) -> Columns:
             passes += sparse.eye_array(
                 count, passes.shape[1], k=supernetwork.class_loads(k).start, format="csr"
             )[tolled]
-    group = routes.pair * classes + class_of_routes(supernetwork, routes)
+    group = routes.pair * classes + supernetwork.class_of(routes)
     vehicles = routes.flow / supernetwork.pairs.unit[routes.pair], (group, np.arange(len(routes)))
     by_group = sparse.csr_array(vehicles, (routes.graph.pair_count * classes, len(routes)))
     found = sparse.csr_array(passes @ (by_group @ routes.incidence()).T)

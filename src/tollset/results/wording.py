@@ -3,7 +3,7 @@
 import numpy as np
 
 from tollset.errors import listing
-from tollset.network.diagnosis import describe_demand
+from tollset.network.demand import describe_demand
 from tollset.results import tables
 from tollset.solvers.answer import Answer
 

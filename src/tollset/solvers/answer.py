@@ -170,8 +170,7 @@ def summarise(
         "min_toll": float(toll.min()),
         "trips": float(supernetwork.trips_made(flow).sum()),
     }
-    if supernetwork.travellers.modes:
-        found["public_trips"] = float(flow[supernetwork.choices][1::2].sum())
+    found |= {name: float(flow[loads].sum()) for name, loads in supernetwork.totals.items()}
     if (curves := costs.curves) is not None:
         if (flow[supernetwork.choices] > 0.999 * supernetwork.graph.demand).any():
             monitor.note("Demand has reached the most that the model allows for some OD pairs.")

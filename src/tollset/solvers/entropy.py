@@ -20,7 +20,7 @@ ACCURACY, MOST_STEPS = 1e-9, 200
 
 def most_likely_routes(answer: Answer) -> Routes:
     supernetwork, used = answer.supernetwork, answer.routes.select(answer.routes.flow > 0)
-    if supernetwork.routes is not None and supernetwork.entropy is not None:
+    if supernetwork.has_unique_routes:
         return used
     generalised_cost, graph = answer.costs.cost(answer.flow) + answer.toll_cost, supernetwork.graph
     tolerance = (

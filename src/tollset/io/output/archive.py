@@ -19,6 +19,7 @@ from tollset.network.delays import FAMILIES
 from tollset.network.demand import Account, Demand, Zones
 from tollset.network.network import Network
 from tollset.network.paths.routes import Routes
+from tollset.network.supernetwork.steps import build
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import (
     Elastic,
@@ -157,9 +158,7 @@ def supernetwork_from(document: Mapping[str, Any], arrays: Arrays) -> Supernetwo
         name: document[name] and kind(**document[name]) for name, (kind, _) in OPTIONS.items()
     }
     listed = routes_from(network.graph, stored) if (stored := under("listed", arrays)) else None
-    return Supernetwork(
-        network, Travellers(tuple(classes), document["tolls_by_class"], **options), listed
-    )
+    return build(network, Travellers(tuple(classes), document["tolls_by_class"], **options), listed)
 
 
 def route_arrays(routes: Routes) -> dict[str, Any]:

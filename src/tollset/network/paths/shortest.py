@@ -20,7 +20,7 @@ class ShortestPaths:
     """The outcome of a search. `trace(pairs)` gives their routes, until the next search.
 
     Negative `cycles` make the problem NP-hard. Unless every route can be listed, the search then
-    runs on costs that are lifted to cancel them, and `least` may be too high by up to `error_bound`.
+    runs on costs that are lifted to cancel them, and `least` may be up to `error_bound` too high.
     """
 
     least: Floats

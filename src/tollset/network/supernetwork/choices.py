@@ -4,11 +4,12 @@ With these costs a Wardrop equilibrium of the larger graph is the stochastic or 
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from tollset.network.arrays import Floats
+from tollset.network.delays import Log
 
 # Logarithms are taken this share of the demand off zero, so that every cost is finite.
 OFF_ZERO = 1e-10
@@ -21,6 +22,9 @@ class ChoiceCosts(Protocol):
 
     def integral(self, flow: Floats) -> Floats:
         """Of the cost, up to a constant."""
+
+    def area(self, choice: int, flow: Any, log: Log) -> Any:
+        """The same for one choice, in plain arithmetic that a modelling language can take."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +44,19 @@ class Entropy:
     def integral(self, flow: Floats) -> Floats:
         return flow * (self.cost(flow) - 1 / self.theta)
 
+    def area(self, choice: int, flow: Any, log: Log) -> Any:
+        demand = float(self.demand[choice])
+        share = flow / demand + OFF_ZERO
+        constant = float(np.broadcast_to(self.constant, self.demand.shape)[choice])
+        return demand / self.theta * share * (log(share) - 1) + constant * flow
+
 
 @dataclass(frozen=True, eq=False)
 class DemandCurves:
-    """Each pair's demand, through the point (`trips`, `reference_cost`). A trip gains the inverse demand.
+    """Each pair's demand, through the point (`trips`, `reference_cost`).
 
-    With r = π / reference_cost and e the elasticity, demand over `trips` is 1 - e(r - 1), exp(-e(r - 1)) or
-    r^-e.
+    With r = π / reference_cost and e the elasticity, demand over `trips` is 1 - e(r - 1),
+    exp(-e(r - 1)) or r^-e. The arc that ends a trip costs minus the inverse demand.
     """
 
     function: str
@@ -55,7 +65,7 @@ class DemandCurves:
     reference_cost: Floats
 
     def inverse_demand(self, flow: Floats) -> Floats:
-        """The inverse demand: the cost at which this many trips are made."""
+        """The cost at which this many trips are made."""
         x, e = flow / self.trips + OFF_ZERO, self.elasticity
         if self.function == "constant":
             return self.reference_cost * x ** (-1 / e)
@@ -71,6 +81,15 @@ class DemandCurves:
 
     def integral(self, flow: Floats) -> Floats:
         return flow * self.cost(flow) - self.surplus_change(flow)
+
+    def area(self, choice: int, flow: Any, log: Log) -> Any:
+        trips, e = float(self.trips[choice]), self.elasticity
+        x = flow / trips + OFF_ZERO
+        if self.function == "constant":
+            gained = log(x) if e == 1 else x ** (1 - 1 / e) / (1 - 1 / e)
+        else:
+            gained = x - (x**2 / 2 - x if self.function == "linear" else x * (log(x) - 1)) / e
+        return -float(self.reference_cost[choice]) * trips * gained
 
     def surplus_change(self, flow: Floats) -> Floats:
         """Consumer surplus, less that at the reference point."""

@@ -38,12 +38,6 @@ class TollPoints:
         priced = jacobian if self.pricing is None else jacobian @ self.pricing.T
         return sparse.csr_array(priced @ self.conversion.T)
 
-    def can_charge(self, price: Floats, on_arcs: sparse.csr_array | None) -> bool:
-        lost = self.charge @ (self.conversion @ price) - price
-        return bool(
-            abs(lost if on_arcs is None else on_arcs @ lost).max() <= 1e-12 * abs(price).max()
-        )
-
 
 def toll_points(
     links: int,

@@ -9,9 +9,8 @@ from tollset.errors import InputError, SolverError, listing
 from tollset.network.arrays import Floats
 from tollset.network.network import Network
 from tollset.network.paths.routes import Routes
-from tollset.network.paths.shortest import RouteFinder
 from tollset.network.supernetwork import route_sets
-from tollset.network.supernetwork.choices import DemandCurves
+from tollset.network.supernetwork.steps import roads
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import RouteChoice
 from tollset.solvers.equilibrium.decomposition import Decomposition
@@ -104,7 +103,9 @@ class Assigner:
         return dsd
 
     def _fixed_demand(self, costs: TravelCosts, stage: str) -> tuple[Start, Floats]:
-        supernetwork, finder = costs.supernetwork, RouteFinder(costs.supernetwork.fixed_graph)
+        supernetwork = costs.supernetwork
+        assert supernetwork.fixed_demand is not None
+        finder = supernetwork.fixed_demand.finder()
         dsd = Decomposition(
             finder, self.master, costs.cost(np.zeros(supernetwork.graph.load_count))
         )
@@ -136,9 +137,7 @@ class Assigner:
             raise InputError(
                 f"elastic demand needs a positive reference cost for {ends[faulty[0]]}"
             )
-        curves = DemandCurves(
-            elastic.function, elastic.elasticity, supernetwork.fixed_graph.demand, generalised_cost
-        )
+        curves = supernetwork.demand_curves(generalised_cost)
         return replace(costs, curves=curves), start
 
 
@@ -146,9 +145,7 @@ def listed_routes(network: Network, choice: RouteChoice) -> Routes:
     if choice.routes == "all":
         return route_sets.every_route(network.graph)
     size = len(network.link_ids)
-    costs = TravelCosts(
-        Supernetwork(network), np.zeros(0, int), Functions([], size, lambda _: None)
-    )
+    costs = TravelCosts(roads(network), np.zeros(0, int), Functions([], size, lambda _: None))
     with Monitor().running() as monitor:
         dsd = Assigner(NativeMaster, Accuracy(1e-6), monitor).untolled(costs, None)
     return route_sets.generated(dsd.routes, costs.cost(dsd.flow))

@@ -216,7 +216,7 @@ class MultiplierMethod:
         penalty = self.penalty_parameter * total / inner(at.flow, at.flow) / steep**2
         elastic_slack = inner(missed, np.minimum(penalty * missed, total / at.flow.sum() / steep))
         # Those who stay at home add to the excess cost, but the master cannot move them all.
-        trips = self.yardstick.supernetwork.fixed_graph.demand.sum()
+        trips = self.yardstick.supernetwork.pairs.loads.sum()
         travelling = trips / self.decomposition.finder.graph.demand.sum()
         self.multipliers = self.decomposition.equilibrate(
             Lagrangian(costs, self.goals, self.multipliers, penalty),

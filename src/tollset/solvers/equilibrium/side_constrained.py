@@ -48,9 +48,7 @@ class SideConstrainedEquilibrium:
     @property
     def chargeable(self) -> bool:
         """False where exempt or like-paying classes keep tolls from charging the price."""
-        return self.supernetwork.toll_points.can_charge(
-            self.toll_cost, self.supernetwork.graph.loading
-        )
+        return self.supernetwork.can_charge(self.toll_cost)
 
     @property
     def goals(self) -> SideConstraints:
@@ -180,9 +178,7 @@ class _FirstStage:
         Tolls that are the same for all classes need this too, to sort the classes over the routes.
         """
         problem, flow, supernetwork = self.problem, self.dsd.flow, self.problem.costs.supernetwork
-        if problem.pinned.all() and supernetwork.toll_points.can_charge(
-            self._toll_cost(), supernetwork.graph.loading
-        ):
+        if problem.pinned.all() and supernetwork.can_charge(self._toll_cost()):
             return Ending.CONVERGED
         links = np.flatnonzero(problem.pinned)
         goals = self.method.goals.with_targets(links, flow[links], flow.mean())

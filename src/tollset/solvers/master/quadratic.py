@@ -73,7 +73,7 @@ class PyomoMaster:
         return Step(routes.carrying(self._proposal).loads(), found)
 
     def _tidied(self, change: Floats, unit: float) -> Floats:
-        """Solvers leave traces on unused routes and round the sums; the basic route makes up."""
+        """Solvers leave traces on unused routes and round the sums; the basic route pays."""
         routes = self._routes
         trace = np.minimum(1e-6 * unit, 1e-4 * routes.graph.demand[routes.pair])
         change = np.where(routes.flow + change < trace, -routes.flow, change)

@@ -20,7 +20,7 @@ from tollset.solvers.tolls.separation import Separator
 def is_regular(separator: Separator, tolls: Iterable[Floats]) -> bool:
     """Whether each of these tolls leaves only usable routes cheapest."""
     routes, graph = separator.routes, separator.graph
-    if separator.at.supernetwork.routes is not None and separator.at.supernetwork.entropy:
+    if separator.at.supernetwork.has_unique_routes:
         # Logit choice uses every route.
         return True
     in_use = routes.select(

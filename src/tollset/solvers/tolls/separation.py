@@ -43,7 +43,7 @@ class Separator:
         self.cost = at.problem.costs.cost(at.flow)
         self.total = at.problem.costs.total(at.flow)
         self.charge = at.supernetwork.toll_points.charge
-        self.trips = float(at.supernetwork.fixed_graph.demand.sum())
+        self.trips = float(at.supernetwork.pairs.loads.sum())
         self.trip_cost = self.total / (self.trips or 1)
         self.tolerance = max(2e-9, 1e-11 * self.trip_cost)
         self.margin = 0.0
