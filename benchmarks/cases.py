@@ -13,6 +13,7 @@ from towns import town
 
 import tollset
 from tollset import goals
+from tollset.result import answer_of
 
 
 def equilibrium(name, gap):
@@ -146,7 +147,7 @@ def second_best(name, count):
 def grid(side, zones):
     links, nodes, demand = town(side, zones)
     _, result, found = timed(tollset.read_network(links, nodes=nodes, demand=demand), gap=1e-6)
-    stored = len(result._answer.routes.arcs)
+    stored = len(answer_of(result).routes.arcs)
     size = zones * len(links) + stored
     return found | {
         "remark": f"size {size / 1e6:.1f} million; {found['seconds'] / size * 1e9:.0f} ns each"

@@ -11,9 +11,9 @@ from tollset import Elastic, ModelError, Study, goals, leader, policies
 from tollset.solvers.bilevel.follower import Follower
 from tollset.solvers.bilevel.problem import read_leader_problem
 from tollset.solvers.equilibrium.assignment import Assigner
-from tollset.solvers.equilibrium.multipliers import Accuracy
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.monitor import Monitor
+from tollset.solvers.tolerances import Accuracy
 
 
 def led(study, objective="min_total_cost", status="solved", **options):

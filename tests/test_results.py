@@ -14,7 +14,7 @@ from truth import linear, two_roads
 
 import tollset
 from tollset import InputError, Study, goals
-from tollset.solvers import answer
+from tollset.solvers import conclusion
 
 
 def contents(folder):
@@ -44,7 +44,7 @@ def test_a_saved_result_loads_whole_and_warm_starts(tmp_path):
 def test_the_status_follows_from_the_check_not_from_the_solver(nine, monkeypatch):
     def with_wrong_tolls(at, tolls, *rest):
         found = replace(tolls.found, toll=0.999 * tolls.found.toll)
-        return answer.conclude(at, replace(tolls, found=found), *rest)
+        return conclusion.conclude(at, replace(tolls, found=found), *rest)
 
     monkeypatch.setattr("tollset.study.conclude", with_wrong_tolls)
     result = nine.solve()
@@ -54,7 +54,7 @@ def test_the_status_follows_from_the_check_not_from_the_solver(nine, monkeypatch
 
 def test_tolls_that_break_the_policy_are_no_answer(nine, monkeypatch):
     nine.model.policy.ceiling = tollset.policies.bounds(nine.model, upper=7)
-    monkeypatch.setattr("tollset.solvers.tolls.model.TollModel._add_rule", lambda *_: None)
+    monkeypatch.setattr("tollset.solvers.tolls.model.TollModel.add_rule", lambda *_: None)
     result = nine.solve()
     assert result.status == "not_converged"
     assert "break policy.ceiling[6]" in result.summary["notes"][-1]

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from tollset.models import flows, goals, junctions, leader, objectives, policies, potentials
     from tollset.network.network import Network
     from tollset.network.supernetwork.travellers import Elastic, Modes, RouteChoice, UserClass
+    from tollset.problems import EquilibriumProblem, TollProblem
     from tollset.result import Result, TollRanges, WhoPays, load
     from tollset.scenarios.build import read_study
     from tollset.solvers.backends.factory import Solver
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 
 _BLOCKS = "flows", "goals", "junctions", "leader", "objectives", "policies", "potentials"
 _HOMES = {
+    "EquilibriumProblem": "problems",
+    "TollProblem": "problems",
     "Elastic": "network.supernetwork.travellers",
     "Modes": "network.supernetwork.travellers",
     "RouteChoice": "network.supernetwork.travellers",
@@ -44,6 +47,7 @@ _HOMES = {
 }
 __all__ = [
     "Elastic",
+    "EquilibriumProblem",
     "InputError",
     "ModelError",
     "Modes",
@@ -54,6 +58,7 @@ __all__ = [
     "SolverError",
     "Study",
     "Sweep",
+    "TollProblem",
     "TollRanges",
     "TollsetError",
     "UserClass",

@@ -16,27 +16,19 @@ from tollset.io.output.folder import write_file
 from tollset.io.output.writers import geojson_writer
 from tollset.network.network import Network
 from tollset.results import storage, tables, who_pays, wording
+from tollset.results.tables import frame
+from tollset.results.who_pays import WhoPays as WhoPays
 from tollset.solvers.answer import Answer
-from tollset.solvers.entropy import most_likely_routes
-from tollset.solvers.equilibrium.assignment import Assigner
-from tollset.solvers.equilibrium.decomposition import Decomposition
-from tollset.solvers.equilibrium.side_constrained import SideConstrainedEquilibrium
+from tollset.solvers.equilibrium.assignment import Assigner, Untolled
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.monitor import Monitor
+from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.verification import Verification, verify
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 StrPath = str | PathLike[str]
-
-
-def frame(columns: Mapping[str, Any], index: str | None = None) -> DataFrame:
-    """Rows are labelled by the `index` column, which also stays a column."""
-    import pandas as pd
-
-    table = pd.DataFrame(dict(columns), copy=True)
-    return table if index is None else table.set_index(index, drop=False).rename_axis(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,24 +53,15 @@ class TollRanges:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class WhoPays:
-    """`payments` has a row for each toll point, class and OD pair; `pairs` one for each pair."""
-
-    payments: DataFrame
-    pairs: DataFrame
-    note: str
-
-    def __repr__(self) -> str:
-        gain = self.pairs["gain"].round(6)
-        return f"{(gain > 0).sum():,} OD pairs gain and {(gain < 0).sum():,} lose. {self.note}"
+# The mark of the study that found an f*, and that f*.
+FirstStage = tuple[object, SideConstrainedEquilibrium]
 
 
 class Result:
     """A snapshot: later edits and solves do not change it."""
 
-    def __init__(self, answer: Answer, goal_flow: SideConstrainedEquilibrium | None = None) -> None:
-        self._answer, self._goal_flow = answer, goal_flow
+    def __init__(self, answer: Answer, first_stage: FirstStage | None = None) -> None:
+        self._answer, self._first_stage = answer, first_stage
 
     def __repr__(self) -> str:
         return wording.summary_text(self._answer)
@@ -86,13 +69,13 @@ class Result:
     def _repr_html_(self) -> str:
         answer = self._answer
         return markup.summary_table(
-            wording.headline(answer), wording.facts(answer), answer.summary["notes"]
+            wording.headline(answer), wording.facts(answer), answer.summary.notes
         )
 
     @property
     def status(self) -> str:
         """solved, goals_adjusted, tolls_insufficient or not_converged."""
-        return str(self._answer.summary["status"])
+        return str(self._answer.summary.status)
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -135,17 +118,14 @@ class Result:
 
     def who_pays(self) -> WhoPays:
         """Flow and revenue at each toll point, and each OD pair's gain or loss (6.5.1)."""
-        answer, routes = self._answer, most_likely_routes(self._answer)
-        paid = who_pays.payments(answer, routes)
-        gains = who_pays.gains(answer, routes, self._untolled)
-        return WhoPays(frame(paid), frame(gains), who_pays.note(answer))
+        return who_pays.who_pays(self._answer, self._untolled)
 
     @cached_property
-    def _untolled(self) -> Decomposition:
+    def _untolled(self) -> Untolled:
         answer = self._answer
         with Monitor().running() as monitor:
-            closer = replace(answer.accuracy, gap=max(answer.accuracy.gap / 100, 1e-13))
-            return Assigner(NativeMaster, closer, monitor).untolled(answer.costs, answer.start)
+            assigner = Assigner(NativeMaster, answer.accuracy, monitor)
+            return assigner.untolled(answer.costs, answer.start, answer.queues)
 
     def save(self, folder: StrPath, ranges: TollRanges | None = None) -> None:
         """Write the tables and the summary, and what `tollset.load` needs."""
@@ -158,13 +138,15 @@ class Result:
         """A matplotlib figure: tolls, flows, change, goals, convergence, or the given ranges."""
         from tollset.report.showing import plot
 
-        return plot(self, kind, ranges, axes)
+        return plot(
+            self._answer, lambda: self._untolled, kind, ranges._columns if ranges else None, axes
+        )
 
     def report(self, path: StrPath) -> None:
         """Write one self-contained HTML file for a planner."""
         from tollset.report.showing import report
 
-        text = report(self)
+        text = report(self._answer, self._untolled, self.verify())
         write_file(Path(path), lambda file: file.write(text.encode()))
 
     def to_geojson(self, path: StrPath) -> None:
@@ -174,6 +156,15 @@ class Result:
     def to_networkx(self) -> Any:
         """A MultiDiGraph whose edges carry the columns of `links`."""
         return to_graph(self.network, tables.links(self._answer))
+
+
+def answer_of(result: Result) -> Answer:
+    return result._answer
+
+
+def first_stage_of(result: Result) -> FirstStage | None:
+    """None for a leader's result, and for one that was loaded."""
+    return result._first_stage
 
 
 def load(folder: StrPath) -> Result:

@@ -1,10 +1,12 @@
 """A network, a Pyomo model of goals and policy, and the means to solve them."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Hashable, Iterable, Mapping
+from contextlib import AbstractContextManager
+from copy import copy
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, TypeVar, Unpack
 
 import pyomo.core as pyo
 
@@ -12,11 +14,10 @@ from tollset.errors import InputError, ModelError, SolverError, listing, suggest
 from tollset.io.detect import read_demand
 from tollset.io.output.model_files import model_format, write_model
 from tollset.markup import summary_table
-from tollset.models.base import Model, traffic_model
+from tollset.models.base import Model, attach, traffic_model
 from tollset.network.demand import Demand
 from tollset.network.network import Network
 from tollset.network.supernetwork.steps import build
-from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import (
     Elastic,
     Modes,
@@ -24,23 +25,29 @@ from tollset.network.supernetwork.travellers import (
     Travellers,
     UserClass,
 )
-from tollset.progress import showing
-from tollset.result import Result, StrPath, TollRanges, frame
+from tollset.problems import EquilibriumProblem, TollProblem
+from tollset.result import Result, StrPath, TollRanges, answer_of, first_stage_of
 from tollset.results import tables, wording
+from tollset.results.tables import frame
+from tollset.running import Run, running
 from tollset.settings import Options, Settings
-from tollset.solvers.answer import Answer, conclude
-from tollset.solvers.backends import factory
+from tollset.solvers.answer import Answer
+from tollset.solvers.backends.factory import adapter
 from tollset.solvers.bilevel.problem import is_leader_problem
-from tollset.solvers.equilibrium.assignment import Assigner, Start, listed_routes
-from tollset.solvers.equilibrium.multipliers import Accuracy
-from tollset.solvers.equilibrium.side_constrained import (
-    SideConstrainedEquilibrium,
-    solve_equilibrium,
-)
-from tollset.solvers.monitor import Monitor
-from tollset.solvers.problem.reading import read_flow_problem
-from tollset.solvers.tolls.phases import TollOptimiser
-from tollset.solvers.tolls.policy import cost_cap_blocks, read_objectives, read_policy, read_rules
+from tollset.solvers.conclusion import conclude
+from tollset.solvers.equilibrium.assignment import listed_routes
+from tollset.solvers.equilibrium.model import EquilibriumModel
+from tollset.solvers.equilibrium.problem import OpenFirstStage, nonlinear_master
+from tollset.solvers.equilibrium.side_constrained import solve_equilibrium
+from tollset.solvers.monitor import using_pyomo
+from tollset.solvers.problem.components import require_study_model
+from tollset.solvers.problem.reading import FlowProblem, read_flow_problem
+from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
+from tollset.solvers.tolls.aims import read_objectives
+from tollset.solvers.tolls.policy import read_policy
+from tollset.solvers.tolls.problem import OpenSecondStage, SecondStage
+
+Stage = TypeVar("Stage", bound=SecondStage)
 
 STAGES = "equilibrium", "master", "tolls"
 
@@ -88,6 +95,8 @@ class Study:
         self.model: Model = traffic_model(supernetwork)
         self._defaults = Settings()
         self._last: Answer | None = None
+        # Marks this study's results.
+        self._mark = object()
 
     def __repr__(self) -> str:
         return "\n".join([f"Study of {self.network.name}", *wording.aligned(self._contents())])
@@ -136,10 +145,9 @@ class Study:
             if not network.demand.has_pairs_of(self.network.demand):
                 raise InputError("with listed routes, OD pairs can be neither added nor removed")
             listed = replace(listed, graph=network.graph)
-        self._travel_on(build(network, replace(supernetwork.travellers, classes=classes), listed))
-
-    def _travel_on(self, supernetwork: Supernetwork) -> None:
-        self.model.supernetwork, self.model.network = supernetwork, supernetwork.network
+        attach(
+            self.model, build(network, replace(supernetwork.travellers, classes=classes), listed)
+        )
 
     def solve(self, objective: Any = None, **options: Unpack[Options]) -> Result:
         """Find the side-constrained equilibrium and the best tolls that achieve it.
@@ -150,55 +158,78 @@ class Study:
         actions or queues, make it the general leader's problem (3.3).
         """
         objective = self._objective(objective)
-        with self._running(options) as (settings, assigner):
+        with self._running(options) as run:
             if is_leader_problem(self.model, objective):
                 from tollset.solvers.bilevel.leader import lead
 
+                settings = run.settings
                 if settings.toll_solver or settings.free_tolls or settings.cuts != "routes":
                     raise InputError("toll_solver, free_tolls and cuts do not apply to a leader")
-
+                earlier = self._earlier(settings)
                 return self._keep(
-                    lead(self.model, objective, assigner, self._earlier(settings), settings.starts)
+                    lead(self.model, objective, run.assigner, earlier, settings.starts)
                 )
             # A faulty choice should fail before the long first stage, not after it.
             levels = read_objectives(self.model, objective)
-            factory.adapter(settings.toll_solver or settings.solver)
-            return self._with_tolls(self._goal_flow(settings, assigner), levels, settings, assigner)
+            adapter(run.toll_solver)
+            return self._with_tolls(self._first_stage(run), levels, run)
 
     def equilibrium(self, **options: Unpack[Options]) -> Result:
         """The first stage alone: f*, with its plain multipliers as tolls. No policy applies."""
-        with self._running(options) as (settings, assigner):
-            at = self._goal_flow(settings, assigner)
-            if read_rules(self.model) or cost_cap_blocks(self.model):
-                assigner.monitor.note(
-                    "This is the first stage: the policy does not bind these tolls."
-                )
-            return self._keep(conclude(at, None, assigner, settings.price_schedule), at)
+        with self._running(options) as run:
+            at = self._first_stage(run)
+            if read_policy(self.model, lambda: at.flow).families:
+                run.monitor.note("This is the first stage: the policy does not bind these tolls.")
+            return self._keep(conclude(at, None, run.assigner, run.settings.price_schedule), at)
 
     def tolls(
         self, equilibrium: Result, objective: Any = None, **options: Unpack[Options]
     ) -> Result:
         """The second stage alone: the best tolls under today's policy, for a result's f*."""
-        with self._running(options) as (settings, assigner):
+        with self._running(options) as run:
             levels = read_objectives(self.model, self._objective(objective))
-            return self._with_tolls(self._stored(equilibrium), levels, settings, assigner)
+            return self._with_tolls(self._stored(equilibrium), levels, run)
+
+    def equilibrium_problem(self, **options: Unpack[Options]) -> EquilibriumProblem:
+        """The first stage, open: its Pyomo model, and the steps of 5.2.1 one by one."""
+        with self._running(options) as run:
+            stage = OpenFirstStage(self.model, self._flow_problem(), run.assigner, self._start(run))
+            return EquilibriumProblem(stage, run.settings, self._keep)
+
+    def toll_problem(
+        self,
+        equilibrium: Result | None = None,
+        objective: Any = None,
+        form: str = "differences",
+        **options: Unpack[Options],
+    ) -> TollProblem:
+        """The second stage, open: the Pyomo model of [TOP] for a result's f*, and its cuts.
+
+        `form` is "differences", whose rows compare two routes, or "literal": (5.1) with π.
+        """
+        with self._running(options) as run:
+            levels = read_objectives(self.model, self._objective(objective))
+            at = self._finished(equilibrium, run)
+            stage = self._second_stage(OpenSecondStage, at, levels, run, form)
+            return TollProblem(stage, run.settings, self._keep)
 
     def toll_ranges(
         self, equilibrium: Result | None = None, **options: Unpack[Options]
     ) -> TollRanges:
         """Each link's least and greatest toll among those that are permitted and achieve f*."""
-        from tollset.solvers.tolls.ranges import extremes
+        from tollset.solvers.tolls.ranges import extremes, is_unique
         from tollset.solvers.tolls.regularity import is_regular
 
-        with self._running(options) as (settings, assigner):
-            at = self._finished(equilibrium, settings, assigner)
-            optimiser = self._optimiser(at, settings, assigner)
-            least, greatest, seen = extremes(optimiser)
-            if optimiser.policy.families:
-                seen = extremes(optimiser.without_policy())[2]
-            unique = (greatest - least <= 1e-5 * optimiser.separator.trip_cost).all()
+        with self._running(options) as run:
+            at = self._finished(equilibrium, run)
+            stage = self._second_stage(SecondStage, at, [], run)
+            least, greatest, seen = extremes(stage, run.toll_solver, run.monitor)
+            if stage.policy.families:
+                whole = SecondStage(at, stage.policy.only([]), [], run.settings.free_tolls)
+                seen = extremes(whole, run.toll_solver, run.monitor)[2]
             columns = tables.ranges(at.supernetwork, least, greatest)
-            return TollRanges(columns, bool(unique), is_regular(optimiser.separator, seen))
+            regular = is_regular(stage.rows.separator, seen)
+            return TollRanges(columns, is_unique(at, least, greatest), regular)
 
     def write(
         self, path: StrPath, stage: str = "tolls", objective: Any = None, **options: Unpack[Options]
@@ -213,82 +244,102 @@ class Study:
         model_format(Path(path))
         if stage not in STAGES:
             raise InputError(f"there is no stage '{stage}': {suggestion(stage, STAGES)}")
-        if stage == "equilibrium":
-            read_flow_problem(self.model)
-            return write_model(equilibrium_model(self.model), Path(path))
-        with self._running(options) as (settings, assigner):
-            at = self._finished(None, settings, assigner)
+        with self._running(options) as run:
+            if stage == "equilibrium":
+                self._flow_problem()
+                return write_model(equilibrium_model(self.model), Path(path))
+            at = self._finished(None, run)
             if stage == "master":
-                return write_model(master_model(at), Path(path))
-            optimiser = self._optimiser(at, settings, assigner)
-            optimiser.solve(read_objectives(self.model, self._objective(objective)))
-            write_model(optimiser.search.stage.model, Path(path))
+                return write_model(master_model(at, run.assigner), Path(path))
+            levels = read_objectives(self.model, self._objective(objective))
+            second = self._second_stage(SecondStage, at, levels, run)
+            second.solve(run.toll_solver, run.monitor)
+            write_model(second.stage.model, Path(path))
 
-    @contextmanager
-    def _running(self, options: Options) -> Iterator[tuple[Settings, Assigner]]:
+    def _running(self, options: Options) -> AbstractContextManager[Run]:
         settings = self._defaults.updated(**options)
-        with (
-            showing(settings.progress) as listener,
-            Monitor(settings.time_limit, listener).running() as monitor,
-        ):
-            master = factory.master(
-                settings.master, settings.solver, monitor, self.model.supernetwork
-            )
-            yield settings, Assigner(master, Accuracy(settings.gap), monitor)
+        with using_pyomo():
+            require_study_model(self.model)
+        return running(settings, self.model.supernetwork)
 
     def _objective(self, given: Any) -> Any:
         return self._defaults.objective if given is None else given
 
     def _earlier(self, settings: Settings) -> Answer | None:
         if isinstance(settings.warm_start, Result):
-            return settings.warm_start._answer
+            return answer_of(settings.warm_start)
         return self._last if settings.warm_start else None
+
+    def _start(self, run: Run) -> Start | None:
+        return earlier.start if (earlier := self._earlier(run.settings)) else None
 
     def _keep(self, answer: Answer, at: SideConstrainedEquilibrium | None = None) -> Result:
         self._last = answer
-        return Result(answer, at)
+        return Result(answer, (self._mark, at) if at else None)
 
-    def _goal_flow(self, settings: Settings, assigner: Assigner) -> SideConstrainedEquilibrium:
+    def _flow_problem(self) -> FlowProblem:
         if is_leader_problem(self.model, None):
             raise ModelError("a model with actions or queues has no separate stages: use solve")
-        earlier = self._earlier(settings)
-        start: Start | None = earlier.start if earlier else None
-        return solve_equilibrium(read_flow_problem(self.model), assigner, start)
+        return read_flow_problem(self.model, self.model.goals)
 
-    def _with_tolls(
+    def _first_stage(self, run: Run) -> SideConstrainedEquilibrium:
+        problem, master = self._flow_problem(), None
+        costs, anchor = run.assigner.anchored(problem.costs)
+        if solver := run.nonlinear_solver:
+            master = nonlinear_master(EquilibriumModel(self.model, problem), solver, run.monitor)
+        start = self._start(run) or anchor
+        return solve_equilibrium(replace(problem, costs=costs), run.assigner, start, master)
+
+    def _second_stage(
         self,
+        kind: type[Stage],
         at: SideConstrainedEquilibrium,
         levels: list[Any],
-        settings: Settings,
-        assigner: Assigner,
-    ) -> Result:
-        tolls = self._optimiser(at, settings, assigner).solve(levels) if at.converged else None
-        return self._keep(conclude(at, tolls, assigner, settings.price_schedule), at)
+        run: Run,
+        form: str = "differences",
+    ) -> Stage:
+        start = Start(at.supernetwork, at.routes)
+        untolled = cache(lambda: run.assigner.untolled(at.problem.costs, start).least_costs())
+        policy, settings = read_policy(self.model, untolled), run.settings
+        return kind(at, policy, levels, settings.free_tolls, form, settings.cuts == "aggregate")
+
+    def _with_tolls(self, at: SideConstrainedEquilibrium, levels: list[Any], run: Run) -> Result:
+        tolls = None
+        if at.converged:
+            tolls = self._second_stage(SecondStage, at, levels, run).solve(
+                run.toll_solver, run.monitor
+            )
+        return self._keep(conclude(at, tolls, run.assigner, run.settings.price_schedule), at)
 
     def _stored(self, result: Result) -> SideConstrainedEquilibrium:
-        at = result._goal_flow if isinstance(result, Result) else None
-        if at is None or at.supernetwork.network.link_ids is not self.network.link_ids:
+        mark, at = (isinstance(result, Result) and first_stage_of(result)) or (None, None)
+        if at is None or mark is not self._mark:
             raise InputError(
                 "the equilibrium must be a two-stage result of this study; "
-                "to go on from a saved result, pass it to solve as warm_start"
+                "to go on from another result, pass it to solve as warm_start"
             )
+        if not at.solves(self._flow_problem()):
+            note = "This equilibrium is for other goals, costs or demand than the study now has."
+            at = replace(at, notes=(*at.notes, note))
         return at
 
-    def _finished(
-        self, result: Result | None, settings: Settings, assigner: Assigner
-    ) -> SideConstrainedEquilibrium:
-        at = self._goal_flow(settings, assigner) if result is None else self._stored(result)
+    def _finished(self, result: Result | None, run: Run) -> SideConstrainedEquilibrium:
+        at = self._first_stage(run) if result is None else self._stored(result)
         if not at.converged:
             raise SolverError("the equilibrium is unfinished, so there is no toll problem yet")
         return at
 
-    def _optimiser(
-        self, at: SideConstrainedEquilibrium, settings: Settings, assigner: Assigner
-    ) -> TollOptimiser:
-        policy = read_policy(self.model, at, assigner)
-        solver = settings.toll_solver or settings.solver
-        aggregate = settings.cuts == "aggregate"
-        return TollOptimiser(at, policy, solver, assigner.monitor, settings.free_tolls, aggregate)
+
+def defaults_of(study: Study) -> Settings:
+    """The settings that a solve starts from."""
+    return study._defaults
+
+
+def with_defaults(study: Study, defaults: Settings) -> Study:
+    """The same model with these settings, and no earlier solve to start from."""
+    other = copy(study)
+    other._defaults, other._last = defaults, None
+    return other
 
 
 def _resolved(user_class: UserClass, network: Network, notes: list[str]) -> UserClass:

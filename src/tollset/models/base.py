@@ -15,58 +15,121 @@ Classes and modes add `classes` and `class_flow[k, a]`, and tolls by class are `
 add `public_cost[a]`. Listed routes add `routes`, `route_flow[r]` and `route_toll[r]`.
 """
 
-from collections.abc import Hashable, Iterable, Mapping
-from math import isfinite
-from typing import Any, cast
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeAlias
 
 import pyomo.core as pyo
 
-from tollset.errors import InputError
-from tollset.network.network import LinkRef
+from tollset.network.arrays import Floats
 from tollset.network.supernetwork.supernetwork import Supernetwork
 
-Model = Any
-Links = Iterable[LinkRef] | None
-PerLink = float | Mapping[LinkRef, float]
+# A study's model, an open problem's model, or a block of either.
+Model: TypeAlias = pyo.Block
 
 
 def traffic_model(supernetwork: Supernetwork) -> Model:
-    network = supernetwork.network
-    m = pyo.ConcreteModel(network.name)
-    m.supernetwork, m.travel, m.network = supernetwork, supernetwork, network
-    m.links = pyo.Set(initialize=network.link_ids)
-    tails, heads = network.ends()
+    m = flow_model(supernetwork)
+    variable_toll(m)
+    m.policy, m.actions, m.queues = pyo.Block(), pyo.Block(), pyo.Block()
+    return m
+
+
+def flow_model(supernetwork: Supernetwork) -> Model:
+    """The part that the first stage needs: flows, costs and goals."""
+    m = network_model(supernetwork)
+    variable_flow(m)
+    expression_cost(m)
+    m.goals, m.weight = pyo.Block(), pyo.Suffix()
+    return m
+
+
+def network_model(supernetwork: Supernetwork) -> Model:
+    """The sets, and each link's nodes."""
+    m = pyo.ConcreteModel(supernetwork.network.name)
+    attach(m, supernetwork)
+    m.links = pyo.Set(initialize=m.network.link_ids)
+    tails, heads = m.network.ends()
     m.tail = pyo.Param(m.links, initialize=by_link(m, tails), within=pyo.Any)
     m.head = pyo.Param(m.links, initialize=by_link(m, heads), within=pyo.Any)
-    m.flow = pyo.Var(m.links, within=pyo.NonNegativeReals)
+    if supernetwork.classes:
+        m.classes = pyo.Set(initialize=[c.name for c in supernetwork.classes])
+    if supernetwork.routes is not None:
+        m.routes = pyo.RangeSet(len(supernetwork.routes))
+    return m
 
-    delay = network.delay
-    terms = zip(m.flow.values(), delay.by_link(), network.fixed_cost.tolist(), strict=True)
+
+def attach(m: Model, supernetwork: Supernetwork) -> None:
+    """Give the model its network and travellers. `travel` is the supernetwork's other name."""
+    m.network, m.supernetwork, m.travel = supernetwork.network, supernetwork, supernetwork
+
+
+def variable_flow(m: Model) -> None:
+    m.flow = pyo.Var(m.links, within=pyo.NonNegativeReals)
+    if m.supernetwork.classes:
+        m.class_flow = pyo.Var(m.classes, m.links, within=pyo.NonNegativeReals, dense=False)
+    if m.supernetwork.routes is not None:
+        m.route_flow = pyo.Var(m.routes, within=pyo.NonNegativeReals, dense=False)
+
+
+def expression_cost(m: Model) -> None:
+    delay = m.network.delay
+    terms = zip(m.flow.values(), delay.by_link(), m.network.fixed_cost.tolist(), strict=True)
     costs = [delay.formula(flow, *parameters) + fixed for flow, parameters, fixed in terms]
     m.cost = pyo.Expression(m.links, initialize=by_link(m, costs))
     # Costs that still match these are evaluated by the network's own array code.
     m.network_costs = [cost.expr for cost in m.cost.values()]
-
-    if supernetwork.classes:
-        m.classes = pyo.Set(initialize=[c.name for c in supernetwork.classes])
-        m.class_flow = pyo.Var(m.classes, m.links, within=pyo.NonNegativeReals, dense=False)
-    if modes := supernetwork.travellers.modes:
+    if modes := m.supernetwork.travellers.modes:
         m.public_cost = pyo.Expression(m.links, rule=lambda _, a: modes.time_factor * m.cost[a])
-    if supernetwork.listed is not None:
-        m.routes = pyo.RangeSet(len(supernetwork.listed))
-        m.route_flow = pyo.Var(m.routes, within=pyo.NonNegativeReals, dense=False)
-        m.route_toll = pyo.Var(m.routes, dense=False)
-    by_class = supernetwork.by_class
-    m.toll = (
-        pyo.Var([c.name for c in supernetwork.classes if not c.exempt], m.links)
-        if by_class
-        else pyo.Var(m.links)
-    )
 
-    m.goals, m.policy, m.actions, m.queues = (pyo.Block() for _ in range(4))
-    m.weight = pyo.Suffix()
-    m.is_target = pyo.Suffix(datatype=None)
-    return m
+
+def parameter_flow_and_cost(m: Model, load: Floats, cost: Floats) -> None:
+    """The same names as numbers, for a model in which the flows are given."""
+    s, links = m.supernetwork, m.network.link_ids
+
+    def parameter(values: Floats, doc: str) -> Any:
+        return pyo.Param(m.links, initialize=by_link(m, values.tolist()), within=pyo.Any, doc=doc)
+
+    m.flow, m.cost = parameter(load[: len(links)], "f*"), parameter(cost[: len(links)], "t(f*)")
+    if s.classes:
+        flows = {
+            (c.name, a): vehicles
+            for k, c in enumerate(s.classes)
+            for a, vehicles in by_link(m, (load[s.class_loads(k)] / c.pce).tolist()).items()
+        }
+        m.class_flow = pyo.Param(m.classes, m.links, initialize=flows, within=pyo.Any)
+    for k in s.own_costs:
+        own = cost[s.class_loads(k)] + s.link_share[k] * cost[: len(links)]
+        m.add_component(f"{s.classes[k].name}_cost", parameter(own, "t(f*)"))
+    if s.routes is not None:
+        on_routes = load[s.choices]
+        m.route_flow = pyo.Param(m.routes, default=lambda _, r: float(on_routes[r - 1]))
+
+
+def variable_toll(m: Model, route_bounds: tuple[float, float] | None = None) -> None:
+    s = m.supernetwork
+    paying = [c.name for c in s.classes if not c.exempt]
+    m.toll = pyo.Var(paying, m.links) if s.by_class else pyo.Var(m.links)
+    if s.routes is not None:
+        m.route_toll = pyo.Var(m.routes, dense=False, bounds=route_bounds)
+
+
+def active(block: Model | None, kind: Any) -> list[Any]:
+    """The active members of a block and of the blocks within it."""
+    if block is None or not block.active:
+        return []
+    return list(block.component_data_objects(kind, active=True))
+
+
+def lineage(component: Any) -> Iterator[Any]:
+    """A component, its container, its block, and so on outwards."""
+    while component is not None:
+        yield component
+        yield component.parent_component()
+        component = component.parent_block()
+
+
+def is_within(component: Any, *blocks: Model | None) -> bool:
+    return any(above is block for above in lineage(component) for block in blocks)
 
 
 def by_link(model: Model, values: Iterable[Any]) -> dict[Hashable, Any]:
@@ -86,49 +149,62 @@ def payers(model: Model, index: Any) -> Any:
     return sum(paying) if paying else model.flow[index]
 
 
+class TollPoint(NamedTuple):
+    """A link, a class on a link or a listed route, as a place where a toll can be charged."""
+
+    name: Hashable
+    toll: Any
+    link: Hashable | None
+    index: Any
+
+    def payers(self, model: Model) -> Any:
+        return model.route_flow[self.index] if self.link is None else payers(model, self.index)
+
+
+def all_toll_points(model: Model) -> list[TollPoint]:
+    """Every toll, in the supernetwork's order. A route has one once the model mentions it."""
+    points = [
+        TollPoint(f"{i[0]} on {i[1]}" if isinstance(i, tuple) else i, toll, link_of(i), i)
+        for i, toll in model.toll.items()
+    ]
+    routes = () if model.supernetwork.routes is None else sorted(model.route_toll.keys())
+    return points + [TollPoint(f"route {r}", model.route_toll[r], None, r) for r in routes]
+
+
+def toll_points(model: Model) -> list[TollPoint]:
+    """The tolls that can be other than zero: in a toll problem's model, its `tollable` ones."""
+    points, tollable = all_toll_points(model), model.component("tollable")
+    if model.component("toll_set") is None or tollable is None:
+        return points
+    names = set(tollable)
+    return [point for point in points if point.name in names]
+
+
 def edited_costs(model: Model) -> list[int]:
     """The positions of the links whose `cost` the modeller has replaced."""
     pairs = zip(model.links, model.network_costs, strict=True)
     return [i for i, (a, original) in enumerate(pairs) if model.cost[a].expr is not original]
 
 
-def link_ids(model: Model, links: Links) -> list[Hashable]:
-    """Ids for links given by id or by (from, to); every link for None."""
-    if links is None:
-        return list(model.network.link_ids)
-    found: dict[Hashable, None] = {}
-    for reference in links:
-        if (link := model.network.link(reference)) in found:
-            raise InputError(f"link {link} is listed twice")
-        found[link] = None
-    if not found:
-        raise InputError("the list of links is empty")
-    return list(found)
+def stated_costs(model: Model) -> dict[int, tuple[Any, Any]]:
+    """By load, the costs that the network's arrays do not give: their owner, and an expression.
+
+    A class with costs of its own bears what its car equivalents do not, as part of the link's flow.
+    """
+    s, ids = model.supernetwork, model.network.link_ids
+    found = {i: (model.cost[ids[i]], model.cost[ids[i]].expr) for i in edited_costs(model)}
+    for k in s.own_costs:
+        own, share = model.component(f"{s.classes[k].name}_cost"), float(s.link_share[k])
+        for load, a in enumerate(ids, s.class_loads(k).start):
+            found[load] = own[a], own[a] - share * model.cost[a]
+    return found
 
 
-def per_link(model: Model, values: PerLink, links: Links = None) -> dict[Hashable, Any]:
-    """A value by link id, from one value for all `links` or from a mapping or Series."""
-    if not is_by_link(values):
-        return dict.fromkeys(link_ids(model, links), checked(values))
-    if links is not None:
-        raise InputError("give the links either as a list or as the keys of the values, not both")
-    given = dict(cast(Mapping[LinkRef, float], values).items())
-    return (
-        dict(zip(link_ids(model, given), map(checked, given.values()), strict=True))
-        if given
-        else {}
-    )
-
-
-def is_by_link(values: Any) -> bool:
-    """Pyomo's scalar parameters have items too."""
-    return hasattr(values, "items") and not hasattr(values, "is_potentially_variable")
-
-
-def checked(number: Any) -> Any:
-    """A finite number, or a Pyomo parameter that can be changed later."""
-    if hasattr(number, "is_potentially_variable"):
-        return number
-    if isinstance(number, str) or number is None or not isfinite(number):
-        raise InputError(f"{number!r} is not a finite number")
-    return float(number)
+def load_term(model: Model, load: int) -> Any:
+    """The flow on a link, or that of a class on a link, in car equivalents."""
+    layer, position = divmod(load, len(model.links))
+    link = model.network.link_ids[position]
+    if not layer:
+        return model.flow[link]
+    own = model.supernetwork.classes[layer - 1]
+    return own.pce * model.class_flow[own.name, link]

@@ -4,7 +4,7 @@ Either form, with an objective from `potentials`, is a whole assignment model fo
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,39 +32,47 @@ def route_form(model: Model) -> Model:
 
 def add_routes(block: Model, routes: Iterable[Iterable[LinkRef]]) -> None:
     """Add a column for each route, given as its links in order, such as `result.routes.links`."""
-    add_columns(block, block.network.routes(routes))
+    found = block.network.routes(routes)
+    add_columns(block, found, found.graph.demand.tolist())
 
 
-def route_polytope(flow: Mapping[int, Any]) -> Model:
-    """The route form without a column, for the variable of each link's position."""
+def route_polytope(
+    loads: Mapping[int, Any],
+    load_names: Sequence[Hashable] | None = None,
+    pair_names: Sequence[Hashable] | None = None,
+) -> Model:
+    """f = Δh, Γᵀh = d, h >= 0 without a column, given the term for f at each load's position.
+
+    Rows are indexed by position, unless there are names for the positions.
+    """
     block = pyo.Block(concrete=True)
-    block.flow_variables = dict(flow.items())
-    block.route_flow = pyo.VarList()
-    block.meets_demand = pyo.Constraint(pyo.Any)
-    block.loads_link = pyo.Constraint(list(flow), rule=lambda _, a: flow[a] == 0)
+    block.loads = dict(loads.items())
+    block.load_name = {a: a if load_names is None else load_names[a] for a in block.loads}
+    block.pair_names = pair_names
+    block.route_flow = pyo.VarList(doc="h")
+    block.meets_demand = pyo.Constraint(pyo.Any, doc="Γᵀh = d")
+    block.loads_link = pyo.Constraint(pyo.Any, doc="f = Δh")
+    for a, name in block.load_name.items():
+        block.loads_link[name] = block.loads[a] == 0
     block.on_link, block.of_pair = defaultdict(list), defaultdict(list)
     return block
 
 
-def add_columns(block: Model, routes: Routes, unit: float | None = None) -> list[Any]:
-    """Add a variable for each route, and return them.
-
-    With a `unit`, all variables are changes from the routes' present flows, in that unit. A solver
-    then spends its digits on the change.
-    """
+def add_columns(block: Model, routes: Routes, demand: Sequence[Any]) -> list[Any]:
+    """Add a variable for each route, and return them. `demand` is d, for all pairs."""
     columns, loads = [], routes.incidence()
     for r, pair in enumerate(routes.pair.tolist()):
         columns.append(h := block.route_flow.add())
-        h.setlb(0 if unit is None else -float(routes.flow[r]) / unit)
+        h.setlb(0)
         block.of_pair[pair].append(h)
         span = slice(*loads.indptr[r : r + 2])
         for a, weight in zip(loads.indices[span].tolist(), loads.data[span].tolist(), strict=True):
-            block.on_link[a].append(weight * h)
+            block.on_link[a].append(h if weight == 1 else weight * h)
     for pair in np.unique(routes.pair).tolist():
-        demand = float(routes.graph.demand[pair]) if unit is None else 0
-        block.meets_demand[pair] = pyo.quicksum(block.of_pair[pair]) == demand
+        name = pair if block.pair_names is None else block.pair_names[pair]
+        block.meets_demand[name] = pyo.quicksum(block.of_pair[pair]) == demand[pair]
     for a in np.unique(loads.indices).tolist():
-        block.loads_link[a] = block.flow_variables[a] == pyo.quicksum(block.on_link[a])
+        block.loads_link[block.load_name[a]] = block.loads[a] == pyo.quicksum(block.on_link[a])
     return columns
 
 

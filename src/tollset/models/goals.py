@@ -16,7 +16,17 @@ from typing import Any
 import pyomo.core as pyo
 
 from tollset.errors import InputError, suggestion
-from tollset.models.base import Links, Model, PerLink, checked, is_by_link, link_ids, per_link
+from tollset.models.arguments import (
+    Links,
+    PerLink,
+    checked,
+    link_ids,
+    per_link,
+    weights_by_link,
+)
+from tollset.models.base import Model
+from tollset.models.declarations import Optimum as Optimum
+from tollset.models.declarations import SystemOptimum, Target
 from tollset.models.potentials import system_cost
 
 
@@ -30,7 +40,8 @@ def volume_capacity(model: Model, ratio: float, links: Links = None) -> Any:
     """f_a <= ratio c_a, on the given links or on all that have a nominal capacity c_a."""
     network = model.network
     nominal = {a: network.capacity[network.position(a)] for a in link_ids(model, links)}
-    return capacity(model, {a: checked(ratio) * float(c) for a, c in nominal.items() if c or links})
+    limited = {a: float(c) for a, c in nominal.items() if c or links is not None}
+    return capacity(model, {a: checked(ratio) * c for a, c in limited.items()})
 
 
 def floor(model: Model, limit: PerLink, links: Links = None, of: str | None = None) -> Any:
@@ -41,7 +52,7 @@ def floor(model: Model, limit: PerLink, links: Links = None, of: str | None = No
 
 def total(model: Model, links: Any, limit: float, of: str | None = None) -> Any:
     """Σ w_a f_a <= u, such as a cordon. `links` is a list (w_a = 1) or a mapping to w_a."""
-    w = per_link(model, links) if is_by_link(links) else per_link(model, 1, links)
+    w = weights_by_link(model, links)
     return pyo.Constraint(expr=sum(w[a] * _flow(model, a, of) for a in w) <= checked(limit))
 
 
@@ -51,18 +62,15 @@ def target(model: Model, flow: PerLink, links: Links = None) -> Any:
     Tolls on these links are at least 0, unless the policy gives them a lower bound of its own.
     """
     wanted = per_link(model, flow, links)
-    goal = pyo.Constraint(list(wanted), rule=lambda _, a: model.flow[a] == wanted[a])
-    model.is_target.set_value(goal, True, expand=False)
-    return goal
+    return Target(list(wanted), rule=lambda _, a: model.flow[a] == wanted[a])
 
 
 def system_optimum(model: Model, links: Links = None) -> Model:
     """A target (6.3): the flows of least total cost among those that meet the other goals.
 
-    Any other objective over flows works alike, in `goals` or in a block that lists `links`.
+    Any other objective over flows works alike, in `goals` or in an `Optimum` block.
     """
-    block = pyo.Block(concrete=True)
-    block.links = pyo.Set(initialize=link_ids(model, links))
+    block = SystemOptimum(link_ids(model, links))
     block.objective = system_cost(model)
     return block
 

@@ -5,7 +5,8 @@ from collections import defaultdict
 import pyomo.core as pyo
 
 from tollset.errors import InputError
-from tollset.models.base import Links, Model, link_ids
+from tollset.models.arguments import Links, link_ids
+from tollset.models.base import Model
 
 __all__ = ["give_way"]
 

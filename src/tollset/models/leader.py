@@ -1,9 +1,9 @@
 """The leader's problem [MPEC] (3.3): minimise φ(p, f) over actions in P, with f an equilibrium.
 
-Declare actions as variables in `model.actions`, use them in `cost[a]`, and state P there or in
-`model.policy`. The blocks here do all three; assign each to an attribute of `model.actions`. A
-block's `expense` is added to the named objectives. A deactivated block's variables keep their
-initial values.
+Declare actions as variables in `model.actions`, and state P there or in `model.policy`. Say what
+they do to costs with a `CapacityFactor` or an `ExtraCost`, or use them in `cost[a]` itself. An
+`Expense` is added to the named objectives. The blocks here do all that; assign each to an attribute
+of `model.actions`. Building one changes nothing else, and a deactivated one has no effect.
 
 >>> import tollset
 >>> study = tollset.Study(tollset.example("ninenode"))
@@ -17,13 +17,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import pyomo.core as pyo
-from pyomo.core.expr.visitor import replace_expressions
 
 from tollset.errors import InputError
-from tollset.models.base import Links, Model, PerLink, checked, link_ids, per_link
+from tollset.models.arguments import Links, PerLink, checked, link_ids, per_link
+from tollset.models.base import Model
+from tollset.models.declarations import CapacityFactor, Expense, ExtraCost, acted_costs
 from tollset.models.flows import node_form
 
-__all__ = ["complementarity_form", "investment", "minimise", "signal"]
+__all__ = [
+    "CapacityFactor",
+    "Expense",
+    "ExtraCost",
+    "complementarity_form",
+    "investment",
+    "minimise",
+    "signal",
+]
 
 NAMED = "min_total_cost", "max_welfare", "min_goal_violation"
 
@@ -35,6 +44,8 @@ class LeaderObjective:
 
 def minimise(expression: Any) -> LeaderObjective:
     """φ(p, f) as any smooth expression in actions, tolls and flows, for `Study.solve`."""
+    if getattr(expression, "sense", pyo.minimize) != pyo.minimize:
+        raise InputError(f"{expression} is maximised: give minimise its negated expression")
     return LeaderObjective(expression)
 
 
@@ -52,11 +63,11 @@ def investment(
     room, price, network = per_link(model, most, links), per_link(model, unit_cost), model.network
     block = pyo.Block(concrete=True)
     block.added = y = pyo.Var(list(room), bounds=lambda _, a: (0, room[a]), initialize=0)
-    block.expense = pyo.Expression(expr=sum(price.get(a, 0) * y[a] for a in room))
+    block.expense = Expense(expr=sum(price.get(a, 0) * y[a] for a in room))
     if budget is not None:
         block.budget = pyo.Constraint(expr=sum(y.values()) <= checked(budget))
-    for a in room:
-        _scale_capacity(model, a, 1 + y[a] / float(network.delay.capacity[network.position(a)]))
+    capacity = {a: float(network.delay.capacity[network.position(a)]) for a in room}
+    block.widening = CapacityFactor(list(room), rule=lambda _, a: 1 + y[a] / capacity[a])
     return block
 
 
@@ -74,16 +85,13 @@ def signal(
     block, numbers = pyo.Block(concrete=True), range(1, len(served) + 1)
     block.green = g = pyo.Var(numbers, bounds=(min_green, 1), initialize=(1 - lost) / len(served))
     block.fills_cycle = pyo.Constraint(expr=sum(g.values()) == 1 - lost)
-    for a in dict.fromkeys(a for phase in served for a in phase):
-        green = sum(g[i] for i, phase in zip(numbers, served, strict=True) if a in phase)
-        _scale_capacity(model, a, green)
-        model.cost[a] = model.cost[a].expr + checked(cycle) / 2 * (1 - green) ** 2
+    links = list(dict.fromkeys(a for phase in served for a in phase))
+    green = {
+        a: sum(g[i] for i, phase in zip(numbers, served, strict=True) if a in phase) for a in links
+    }
+    block.green_share = CapacityFactor(links, rule=lambda _, a: green[a])
+    block.wait = ExtraCost(links, rule=lambda _, a: checked(cycle) / 2 * (1 - green[a]) ** 2)
     return block
-
-
-def _scale_capacity(model: Model, link: Any, factor: Any) -> None:
-    flow = model.flow[link]
-    model.cost[link] = replace_expressions(model.cost[link].expr, {id(flow): flow / factor})
 
 
 def complementarity_form(model: Model) -> Model:
@@ -99,7 +107,8 @@ def complementarity_form(model: Model) -> Model:
     block.potential = potential = pyo.Var(origins, range(graph.node_count), initialize=0)
     block.least = pyo.Var(pairs, initialize=0)
     block.no_shortcut = pyo.ConstraintList()
-    price = [model.cost[a] + model.toll[a] for a in links]
+    acted = acted_costs(model)
+    price = [acted.get(a, model.cost[a]) + model.toll[a] for a in links]
     for o in origins:
         for source in graph.sources_of(o).tolist():
             potential[o, source].fix(0)

@@ -1,34 +1,36 @@
 """Secondary goals φ(p) (Example 5.1).
 
-An objective is a function that takes a model with `links`, `flow` and `toll`, and returns a block
-with an `objective`. Pass the function, or its name in NAMED, to `Study.solve`. A block with
-variables of its own offers `complete()`, which fits them to the current tolls.
+An objective is a function that takes the toll problem's model and returns a block with an
+`objective`. In that model `flow`, `cost` and the rest are numbers, at the goal flow f*. Pass the
+function, or its name in NAMED, to `Study.solve`.
+
+A block with variables of its own may offer `complete()`, which fits them to the current tolls. The
+search then has a value to return even if time runs out at once.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import pyomo.core as pyo
+from pyomo.core.base.block import ScalarBlock
 
 from tollset.errors import InputError
-from tollset.models.base import Model, PerLink, per_link
+from tollset.models.arguments import PerLink, per_link
+from tollset.models.base import Model, toll_points
 
 Objective = Callable[[Model], Model]
 
 
 def minimise(expression: Any) -> Model:
+    """A block whose objective is the least value of this expression."""
     block = pyo.Block(concrete=True)
     block.objective = pyo.Objective(expr=expression)
     return block
 
 
-def _revenue(model: Model) -> Any:
-    return pyo.quicksum(model.flow[a] * model.toll[a] for a in model.links)
-
-
 def min_revenue(model: Model) -> Model:
     """Least p·f*."""
-    return minimise(_revenue(model))
+    return minimise(pyo.quicksum(p.payers(model) * p.toll for p in toll_points(model)))
 
 
 def max_revenue(model: Model) -> Model:
@@ -40,11 +42,12 @@ def max_revenue(model: Model) -> Model:
 
 def min_max_toll(model: Model) -> Model:
     """The smallest largest toll; subsidies count as no toll."""
+    toll = _tolls(model)
     block = pyo.Block(concrete=True)
     block.largest = largest = pyo.Var(within=pyo.NonNegativeReals)
-    block.covers = pyo.Constraint(list(model.links), rule=lambda _, a: model.toll[a] <= largest)
+    block.covers = pyo.Constraint(list(toll), rule=lambda _, a: toll[a] <= largest)
     block.objective = pyo.Objective(expr=largest)
-    block.complete = lambda: largest.set_value(max([0, *(p.value for p in model.toll.values())]))
+    block.complete = lambda: largest.set_value(max([0, *(p.value for p in toll.values())]))
     return block
 
 
@@ -52,9 +55,9 @@ def nearest(existing: PerLink) -> Objective:
     """Least Σ |p_a - existing_a|. Links that are not named have no toll today."""
 
     def nearest_tolls(model: Model) -> Model:
-        given = per_link(model, existing)
-        block = nearest_to({i: given.get(model.link_of[i], 0) for i in model.links}, model)
-        tollable = set(model.link_of.values())
+        points, given = toll_points(model), per_link(model, existing)
+        block = nearest_to({point.name: given.get(point.link, 0) for point in points}, model)
+        tollable = {point.link for point in points}
         block.objective.expr += sum(abs(toll) for a, toll in given.items() if a not in tollable)
         return block
 
@@ -62,42 +65,69 @@ def nearest(existing: PerLink) -> Objective:
 
 
 def nearest_to(today: Mapping[Any, float], model: Model) -> Model:
-    links = list(model.links)
+    """Least Σ |p - today|, with `today` by the name of each toll point."""
+    toll = _tolls(model)
+    names = list(toll)
     block = pyo.Block(concrete=True)
-    block.rise = rise = pyo.Var(links, within=pyo.NonNegativeReals)
-    block.fall = fall = pyo.Var(links, within=pyo.NonNegativeReals)
-    block.change = pyo.Constraint(
-        links, rule=lambda _, a: model.toll[a] - rise[a] + fall[a] == today[a]
-    )
-    block.objective = pyo.Objective(expr=pyo.quicksum(rise[a] + fall[a] for a in links))
+    block.rise = rise = pyo.Var(names, within=pyo.NonNegativeReals)
+    block.fall = fall = pyo.Var(names, within=pyo.NonNegativeReals)
+    block.change = pyo.Constraint(names, rule=lambda _, a: toll[a] - rise[a] + fall[a] == today[a])
+    block.objective = pyo.Objective(expr=pyo.quicksum(rise[a] + fall[a] for a in names))
 
     def complete() -> None:
-        for a in links:
-            change = model.toll[a].value - today[a]
+        for a in names:
+            change = toll[a].value - pyo.value(today[a])
             rise[a].value, fall[a].value = max(change, 0), max(-change, 0)
 
     block.complete = complete
     return block
 
 
+class BoothCount(ScalarBlock):
+    """Least Σ price_a y_a, with y_a binary and lower_a y_a - z_a <= p_a <= upper_a y_a + z_a.
+
+    An objective that returns this block gets the search that is made for it. `price` is by link id,
+    and other tolls have the `default`. The toll problem sets `lower` and `upper` from the bounds on
+    the tolls, and z = `noise` × `zero_toll`: a toll too small to tell from none needs no booth.
+    """
+
+    def __init__(self, model: Model, price: Mapping[Any, float], default: float = 1) -> None:
+        super().__init__(concrete=True)
+        prices = {p.name: pyo.value(price.get(p.link, default)) for p in toll_points(model)}
+        if min(default, *map(pyo.value, price.values()), 0) < 0:
+            raise InputError("the cost of a booth cannot be negative")
+        self.tolls = toll = _tolls(model)
+        names = list(toll)
+        self.booth_price = pyo.Param(names, initialize=prices)
+        self.lower = pyo.Param(names, initialize=lambda _, a: toll[a].lb or 0, mutable=True)
+        self.upper = pyo.Param(names, initialize=lambda _, a: toll[a].ub or 0, mutable=True)
+        self.zero_toll = pyo.Param(names, initialize=0, mutable=True)
+        self.booth = y = pyo.Var(names, within=pyo.Binary)
+        self.noise = pyo.Var(bounds=(0, 1))
+        z = {a: self.zero_toll[a] * self.noise for a in names}
+        self.charges = pyo.Constraint(
+            names, rule=lambda _, a: toll[a] <= self.upper[a] * y[a] + z[a]
+        )
+        self.pays = pyo.Constraint(names, rule=lambda _, a: toll[a] >= self.lower[a] * y[a] - z[a])
+        self.objective = pyo.Objective(expr=pyo.quicksum(prices[a] * y[a] for a in names))
+
+    def complete(self) -> None:
+        self.noise.value = 1
+        for a, toll in self.tolls.items():
+            self.booth[a].value = int(abs(toll.value) > self.zero_toll[a].value)
+
+
 def booth_cost(cost: PerLink, default: float = 1) -> Objective:
-    """Least Σ cost_a over the links with a toll or subsidy. Needs finite bounds on `toll`."""
+    """Least Σ cost_a over the links with a toll or subsidy. A proof needs bounds on `toll`."""
 
     def booths(model: Model) -> Model:
-        price, toll, links = per_link(model, cost), model.toll, list(model.links)
-        if min(default, *price.values(), 0) < 0:
-            raise InputError("the cost of a booth cannot be negative")
-        block = pyo.Block(concrete=True)
-        block.booth = booth = pyo.Var(links, within=pyo.Binary)
-        block.charges = pyo.Constraint(links, rule=lambda _, a: toll[a] <= toll[a].ub * booth[a])
-        block.pays = pyo.Constraint(links, rule=lambda _, a: toll[a] >= toll[a].lb * booth[a])
-        block.booth_price = {a: price.get(model.link_of[a], default) for a in links}
-        block.objective = pyo.Objective(expr=sum(block.booth_price[a] * booth[a] for a in links))
-        block.complete = lambda: booth.set_values({a: int(toll[a].value != 0) for a in links})
-        return block
+        return BoothCount(model, per_link(model, cost), default)
 
-    booths.needs_bounds = True  # type: ignore[attr-defined]
     return booths
+
+
+def _tolls(model: Model) -> dict[Hashable, Any]:
+    return {point.name: point.toll for point in toll_points(model)}
 
 
 min_booths = booth_cost(1)

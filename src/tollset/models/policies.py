@@ -14,7 +14,9 @@ from typing import Any
 import pyomo.core as pyo
 
 from tollset.errors import InputError
-from tollset.models.base import Links, Model, PerLink, checked, link_ids, link_of, payers, per_link
+from tollset.models.arguments import Links, PerLink, checked, link_ids, per_link
+from tollset.models.base import Model, link_of, payers
+from tollset.models.declarations import CostIncrease
 
 
 def bounds(
@@ -66,8 +68,4 @@ def cost_increase(model: Model, ratio: float = 0, amount: float = 0) -> Model:
     π⁰ is the cost in the untolled equilibrium. There is a row for each OD pair, so the rows are
     generated as they are needed, like those of (5.1a).
     """
-    block = pyo.Block(concrete=True)
-    block.ratio = pyo.Param(initialize=checked(ratio), mutable=True)
-    block.amount = pyo.Param(initialize=checked(amount), mutable=True)
-    block.caps_cost_increase = True
-    return block
+    return CostIncrease(checked(ratio), checked(amount))

@@ -1,22 +1,53 @@
 """The objectives over F whose minima are the user equilibrium and the system optimum."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import pyomo.core as pyo
 
 from tollset.errors import ModelError
-from tollset.models.base import Model, edited_costs
+from tollset.models.base import Model, edited_costs, load_term, stated_costs
+from tollset.models.declarations import acted_costs
+from tollset.models.expressions import rebuilt, variables_in
+
+# Gauss's rule with three points integrates polynomials up to degree five exactly, as BPR's is.
+GAUSS_POINTS = 3
 
 
 def beckmann(model: Model) -> Any:
     """Σ_a ∫ t_a from 0 to f_a. Its optimality conditions over F ∩ G are [TAP-VIP-SC-F]."""
-    if edited_costs(model):
+    if edited_costs(model) or acted_costs(model):
         raise ModelError("the Beckmann objective is known only for the network's own costs")
+    return pyo.Objective(expr=pyo.quicksum(link_areas(model)))
+
+
+def link_areas(model: Model) -> Iterator[Any]:
+    """∫ t_a from 0 to f_a, for the network's own cost of each link."""
     delay, fixed_cost = model.network.delay, model.network.fixed_cost.tolist()
     terms = zip(model.flow.values(), delay.by_link(), fixed_cost, strict=True)
-    return pyo.Objective(
-        expr=pyo.quicksum(delay.area(f, pyo.log, *link) + fixed * f for f, link, fixed in terms)
-    )
+    return (delay.area(f, pyo.log, *link) + fixed * f for f, link, fixed in terms)
+
+
+def diagonalised_area(cost: Any, load: Any, held: Callable[[Any], Any]) -> Any:
+    """∫ cost from a held value of its `load` to the load itself, with all other flows held.
+
+    Its derivative at the held flows is the cost, whatever that is. Minimising it again and again is
+    the diagonalisation method for costs that have no potential (Sheffi 1985, chapter 8).
+    """
+    (own,) = variables_in(load)
+
+    def at(share: float) -> Any:
+        def moved(flow: Any) -> Any:
+            if not flow.is_variable_type() or (start := held(flow)) is None:
+                return None
+            return start + share * (flow - start) if flow is own else start
+
+        return rebuilt(cost, moved)
+
+    points, weights = (part.tolist() for part in np.polynomial.legendre.leggauss(GAUSS_POINTS))
+    mean = sum(w / 2 * at((x + 1) / 2) for x, w in zip(points, weights, strict=True))
+    return mean * (load - rebuilt(load, held))
 
 
 def system_cost(model: Model) -> Any:
@@ -25,14 +56,7 @@ def system_cost(model: Model) -> Any:
 
 
 def travel_cost(model: Model) -> Any:
+    links = len(model.links)
     spent = pyo.quicksum(model.flow[a] * model.cost[a] for a in model.links)
-    if model.supernetwork.travellers.modes:
-        spent += pyo.quicksum(
-            model.class_flow["public", a] * passenger_cost(model, a) for a in model.links
-        )
-    return spent
-
-
-def passenger_cost(model: Model, link: Any) -> Any:
-    """A passenger's cost, beyond what their car equivalents bear as part of the link's flow."""
-    return model.public_cost[link] - model.supernetwork.travellers.modes.pce * model.cost[link]
+    others = ((load, cost) for load, (_, cost) in stated_costs(model).items() if load >= links)
+    return spent + pyo.quicksum(load_term(model, load) * cost for load, cost in others)

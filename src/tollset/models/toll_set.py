@@ -1,61 +1,88 @@
 """The set T of tolls that make f* an equilibrium: the system (5.1).
 
-Let π_w be the cost of one used route of pair w. Then (5.1b) says that the pair's other used routes
-cost the same, and (5.1a) that no route costs less. Each row is the difference of two routes, so it
-holds only the links on which they differ, and most rows serve many pairs.
+    Δᵀ(t + p) - Γπ >= 0       (5.1a)  no route costs less than its pair's π
+    (t + p)·f* - d·π = 0      (5.1b)  no traveller pays more than that
+    p - ∇g(f*) β = 0          (5.1c)  tolls are multipliers times the gradients of the goals
+    β·g(f*) = 0               (5.1d)  a slack goal has no multiplier
+    β >= 0                    (5.1e)  or β <= 0, at a lower limit
+
+(5.1a) has a row for each route, so its rows are added as they are found to be violated.
+
+The literal form has π as a variable. The form by differences eliminates it: π_w is the cost of the
+pair's basic route, so (5.1b) says that the pair's other used routes cost the same, and (5.1a) that
+no route costs less. Each row is then the difference of two routes. It holds only the links on which
+they differ, and most rows serve many pairs.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pyomo.core as pyo
-from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 from scipy import sparse
 
 from tollset.models.base import Model
+from tollset.models.expressions import weighted_sums
 from tollset.network.arrays import Flags, Floats
 
 
-def toll_set() -> Model:
-    """An outer approximation of T, at first without a row."""
+def toll_set(goals: Sequence[str]) -> Model:
+    """The block of (5.1), with a multiplier β for each of the goals and as yet no row."""
     block = pyo.Block(concrete=True)
-    block.cuts = pyo.ConstraintList()
+    block.multiplier = pyo.Var(goals, doc="β")
+    block.no_shortcut_5_1a = pyo.ConstraintList(doc="(5.1a) No route is cheaper than a used one")
+    block.no_excess_5_1b = pyo.ConstraintList(doc="(5.1b) Used routes cost the same")
+    block.no_negative_cycle = pyo.ConstraintList(doc="No cycle pays, as 5.1 assumes of P")
     return block
 
 
-def add_cuts(
-    block: Model, toll: Sequence[Any], rows: sparse.csr_array, lower: Floats, upper: Floats
-) -> list[Any]:
-    """Add lower <= rows @ toll <= upper: for a route difference z, the bound -z·t(f*) on z·p."""
-    limits = zip(weighted_sums(rows, toll), lower.tolist(), upper.tolist(), strict=True)
-    return [block.cuts.add((low, body, high)) for body, low, high in limits]
+def variable_least_cost(block: Model, pairs: Sequence[Hashable]) -> None:
+    """π_w, for the literal form."""
+    block.least_cost = pyo.Var(pairs, doc="π")
 
 
-def multiplier_decomposition(
-    toll: Sequence[Any], gradient: sparse.csr_array, at_lower: Flags, at_upper: Flags, tied: Flags
-) -> Model:
-    """p = ∇g(f*) β (4.1, 5.1c) on the tied links, given the gradients of the tight goals (5.1d).
+def constraint_decomposition(
+    block: Model, tolls: Mapping[Hashable, Any], gradient: sparse.csr_array
+) -> None:
+    """p = ∇g(f*) β for these tolls, given a row of `gradient` for each and a column for each β."""
+    shares = weighted_sums(gradient, list(block.multiplier.values()))
+    block.decomposition_5_1c = pyo.Constraint(pyo.Any, doc="(5.1c) p = ∇g(f*) β")
+    for (name, toll), share in zip(tolls.items(), shares, strict=True):
+        block.decomposition_5_1c[name] = toll, share if share.nargs() else 0
 
-    β is at least 0 at an upper limit (5.1e), at most 0 at a lower one, and free at both.
+
+def constraint_complementarity(block: Model, slack: Flags) -> None:
+    """β_k = 0 where goal k is slack at f*."""
+    block.complementarity_5_1d = pyo.Constraint(pyo.Any, doc="(5.1d) β g(f*) = 0")
+    for (goal, beta), is_slack in zip(block.multiplier.items(), slack, strict=True):
+        if is_slack:
+            block.complementarity_5_1d[goal] = beta, 0
+
+
+def constraint_sign(block: Model, upper: Flags, lower: Flags) -> None:
+    """β_k >= 0 where only an `upper` limit counts, and β_k <= 0 where only a `lower` one does."""
+    block.sign_5_1e = pyo.Constraint(pyo.Any, doc="(5.1e) β >= 0 at an upper limit")
+    for (goal, beta), above, below in zip(block.multiplier.items(), upper, lower, strict=True):
+        if above != below:
+            block.sign_5_1e[goal] = (0, beta, None) if above else (None, beta, 0)
+
+
+def constraint_stationarity(
+    block: Model, names: Sequence[str], gradient: sparse.csr_array, lower: Floats, upper: Floats
+) -> None:
+    """(5.1c) for the goals' own variables y, which carry no toll: ∇_y g β lies within limits.
+
+    The limits are zero, except on the side on which a bound of y takes up the difference.
     """
-    block = pyo.Block(concrete=True)
-    block.multiplier = beta = pyo.Var(
-        range(gradient.shape[0]),
-        bounds=lambda _, k: (None if at_lower[k] else 0, None if at_upper[k] else 0),
-    )
-    shares = weighted_sums(gradient.T.tocsr(), list(beta.values()))
-    block.decomposes = pyo.Constraint(
-        np.flatnonzero(tied).tolist(), rule=lambda _, a: toll[a] == shares[a]
-    )
-    return block
+    block.stationarity_5_1c = pyo.Constraint(pyo.Any, doc="(5.1c) ∇g β = 0 in a goal's variable")
+    sums = weighted_sums(gradient, list(block.multiplier.values()))
+    for name, body, low, high in zip(names, sums, lower.tolist(), upper.tolist(), strict=True):
+        if body.nargs() and (low, high) != (-float("inf"), float("inf")):
+            block.stationarity_5_1c[name] = low, body, high
 
 
-def weighted_sums(matrix: sparse.csr_array, variables: Sequence[Any]) -> list[Any]:
-    """`matrix @ variables`, built without Pyomo's slow operator overloading."""
-    terms = [
-        variables[j] if weight == 1 else MonomialTermExpression((weight, variables[j]))
-        for j, weight in zip(matrix.indices.tolist(), matrix.data.tolist(), strict=True)
-    ]
-    start = matrix.indptr.tolist()
-    return [LinearExpression(terms[start[i] : start[i + 1]]) for i in range(len(start) - 1)]
+def add_rows(
+    family: Any, variables: Sequence[Any], rows: sparse.csr_array, lower: Floats, upper: Floats
+) -> list[Any]:
+    """Add lower <= rows @ variables <= upper: for a route difference z, a bound -z·t(f*) on z·p."""
+    limits = zip(weighted_sums(rows, variables), lower.tolist(), upper.tolist(), strict=True)
+    return [family.add((low, body, high)) for body, low, high in limits]

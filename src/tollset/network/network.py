@@ -163,11 +163,11 @@ class Network:
         return Routes.of(self.graph, pair, offsets([len(a) for _, a in found]), np.array(packed))
 
     def require_same_roads(self, other: "Network") -> None:
-        pairs = zip(self._layout(), other._layout(), strict=True)
+        pairs = zip(self.layout(), other.layout(), strict=True)
         if self.zones.ids != other.zones.ids or not all(np.array_equal(*pair) for pair in pairs):
             raise InputError("the earlier result is for a network with other links or zones")
 
-    def _layout(self) -> tuple[Any, ...]:
+    def layout(self) -> tuple[Any, ...]:
         return self.tail, self.head, self.through, self.zones.start, self.zones.node
 
     def ends(self) -> tuple[list[Hashable], list[Hashable]]:

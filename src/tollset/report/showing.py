@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -12,25 +13,37 @@ from tollset.network.arrays import inner
 from tollset.report import charts, maps
 from tollset.report.page import page
 from tollset.results import tables, wording
-
-if TYPE_CHECKING:
-    from tollset.result import Result, TollRanges
+from tollset.results.tables import frame
+from tollset.results.who_pays import who_pays
+from tollset.solvers.answer import Answer
+from tollset.solvers.equilibrium.assignment import Untolled
+from tollset.solvers.verification import Verification
 
 KINDS = "tolls", "flows", "change", "goals", "convergence", "ranges"
 
 
-def plot(result: Result, kind: str, ranges: TollRanges | None, axes: Any) -> Any:
-    answer, network = result._answer, result.network
+def plot(
+    answer: Answer,
+    untolled: Callable[[], Untolled],
+    kind: str,
+    ranges: Mapping[str, Any] | None,
+    axes: Any,
+) -> Any:
+    network = answer.costs.network
     links = tables.links(answer)
     match kind:
         case "tolls":
-            title = "Tolls and subsidies" if links["toll"].min() < -1e-6 else "Tolls"
+            title = "Tolls and subsidies" if (answer.booths & (answer.toll < 0)).any() else "Tolls"
             return maps.signed(network, links["toll"], title, "toll", axes)
         case "flows":
             return maps.flows(network, links["flow"], axes)
         case "change":
             return maps.signed(
-                network, _change(result), "Change against no tolls", "change in flow", axes
+                network,
+                _change(answer, untolled()),
+                "Change against no tolls",
+                "change in flow",
+                axes,
             )
         case "goals":
             goals, count = tables.goals(answer), answer.supernetwork.link_count
@@ -41,25 +54,24 @@ def plot(result: Result, kind: str, ranges: TollRanges | None, axes: Any) -> Any
         case "convergence":
             return charts.convergence(tables.history(answer), axes)
         case "ranges" if ranges is not None:
-            return charts.ranges(ranges._columns, answer.toll, axes)
+            return charts.ranges(ranges, answer.toll, axes)
         case "ranges":
             raise InputError("pass the ranges too: plot('ranges', study.toll_ranges(result))")
     raise InputError(f"there is no plot '{kind}': {suggestion(kind, KINDS)}")
 
 
-def _change(result: Result) -> Any:
-    return (result._answer.flow - result._untolled.flow)[: result._answer.supernetwork.link_count]
+def _change(answer: Answer, before: Untolled) -> Any:
+    return (answer.flow - before.flow)[: answer.supernetwork.link_count]
 
 
-def report(result: Result) -> str:
-    answer, before = result._answer, result._untolled.flow
-    links = result.links.assign(change=_change(result))
-    opening = wording.story(answer, inner(answer.costs.travel_cost(before), before))
+def report(answer: Answer, before: Untolled, verification: Verification) -> str:
+    links = frame(tables.links(answer), "link").assign(change=_change(answer, before))
+    opening = wording.story(answer, inner(before.costs.travel_cost(before.flow), before.flow))
     by_toll = links.iloc[np.lexsort((-links["flow"], -abs(links["toll"])))]
     listed = markup.sortable_table(
         "Links, by toll", by_toll.drop(columns=["goal_flow", "queue_delay"])
     )
-    if len(goals := result.goals):
+    if len(goals := frame(tables.goals(answer), "goal")):
         listed = (
             markup.sortable_table(
                 "Goals", goals.sort_values(["met", "tight"], ascending=[True, False])
@@ -68,20 +80,20 @@ def report(result: Result) -> str:
         )
     sections = {
         "tables": listed,
-        "payers": _payers(result),
+        "payers": _payers(answer, before),
         "check": markup.summary_table(
-            str(result.verify()), wording.facts(answer), answer.summary["notes"]
+            str(verification), wording.facts(answer), answer.summary.notes
         ),
     }
     mapped = {name: links[name].to_numpy() for name in ("flow", "change", "cost", "toll")}
-    return page(result.network, opening, mapped, sections)
+    return page(answer.costs.network, opening, mapped, sections)
 
 
-def _payers(result: Result) -> str:
-    if result.status == "not_converged":
+def _payers(answer: Answer, before: Untolled) -> str:
+    if answer.summary.status == "not_converged":
         return markup.summary_table("An unfinished solve does not show who pays.", {})
     try:
-        found = result.who_pays()
+        found = who_pays(answer, before)
     except SolverError as error:
         return markup.summary_table(f"Who pays is not known: {error}.", {})
     pairs, parts = found.pairs, [markup.summary_table(repr(found), {})]

@@ -16,10 +16,11 @@ from tollset.io.output.folder import SUMMARY, recover, write_folder
 from tollset.io.output.writers import Columns, csv_writer, json_writer
 from tollset.results import tables
 from tollset.solvers.answer import Answer
-from tollset.solvers.equilibrium.multipliers import Accuracy
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.side_constraints import SideConstraints
+from tollset.solvers.summary import Summary
+from tollset.solvers.tolerances import Accuracy
 
 VECTORS = "flow", "toll", "goal_flow", "multipliers", "queue_multipliers", "adjustment"
 GOAL_VECTORS = "lower", "upper", "weight", "scale", "targets"
@@ -35,7 +36,11 @@ def full_summary(answer: Answer) -> dict[str, Any]:
         "loaded": float(answer.supernetwork.pairs.trips.sum()),
         "pairs": sum(map(len, demands)),
     }
-    return {"format_version": archive.FORMAT_VERSION, **answer.summary, "demand": loaded | account}
+    return {
+        "format_version": archive.FORMAT_VERSION,
+        **answer.summary.to_dict(),
+        "demand": loaded | account,
+    }
 
 
 def save(
@@ -62,15 +67,16 @@ def _parts(answer: Answer) -> tuple[dict[str, Any], dict[str, Any]]:
         "schedule": answer.schedule,
         "goals": answer.goals.names,
         "accuracy": asdict(answer.accuracy),
-        "summary": answer.summary,
+        "summary": answer.summary.to_dict(),
+        "queues": None if answer.queues is None else answer.queues.names,
         "history": answer.history,
     }
     return document, {
         **{name: getattr(answer, name) for name in VECTORS},
         **nested("travel", arrays),
         **nested("routes", archive.route_arrays(answer.routes)),
-        **nested("goals", {name: getattr(answer.goals, name) for name in GOAL_VECTORS}),
-        **nested("goal_functions", answer.goals.functions.to_arrays()),
+        **_constraint_arrays("goal", answer.goals),
+        **({} if answer.queues is None else _constraint_arrays("queue", answer.queues)),
         **nested("cost_functions", answer.costs.expressions.to_arrays()),
         "edited_costs": answer.costs.edited,
         "actions": answer.costs.actions,
@@ -79,6 +85,16 @@ def _parts(answer: Answer) -> tuple[dict[str, Any], dict[str, Any]]:
         if answer.costs.curves
         else np.zeros(0),
     }
+
+
+def _constraint_arrays(kind: str, rows: SideConstraints) -> dict[str, Any]:
+    vectors = {name: getattr(rows, name) for name in GOAL_VECTORS}
+    return nested(f"{kind}s", vectors) | nested(f"{kind}_functions", rows.functions.to_arrays())
+
+
+def _constraints(kind: str, names: list[str], arrays: Mapping[str, Any]) -> SideConstraints:
+    functions = Functions.from_arrays(under(f"{kind}_functions", arrays))
+    return SideConstraints(names, functions, **under(f"{kind}s", arrays))
 
 
 def load(folder: Path) -> Answer:
@@ -91,7 +107,7 @@ def load(folder: Path) -> Answer:
         if supernetwork.fixed_demand:
             curves = supernetwork.demand_curves(arrays["reference_cost"])
         own_costs = Functions.from_arrays(under("cost_functions", arrays))
-        functions = Functions.from_arrays(under("goal_functions", arrays))
+        queues = document.get("queues")
         return Answer(
             costs=TravelCosts(
                 supernetwork,
@@ -101,10 +117,11 @@ def load(folder: Path) -> Answer:
                 arrays["actions"],
                 arrays["queueing"],
             ),
-            goals=SideConstraints(document["goals"], functions, **under("goals", arrays)),
+            goals=_constraints("goal", document["goals"], arrays),
+            queues=None if queues is None else _constraints("queue", queues, arrays),
             accuracy=Accuracy(**document["accuracy"]),
             routes=archive.routes_from(supernetwork.graph, under("routes", arrays)),
-            summary=document["summary"],
+            summary=Summary.from_dict(document["summary"]),
             history=document["history"],
             schedule=document["schedule"],
             **{name: arrays[name] for name in VECTORS},

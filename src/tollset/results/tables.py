@@ -1,6 +1,7 @@
 """An answer's tables, as plain columns. The command line writes them without loading pandas."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -8,6 +9,9 @@ from tollset.network.arrays import Floats, Ints
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.answer import Answer
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 Columns = dict[str, Any]
 HISTORY = (
@@ -34,7 +38,7 @@ def links(answer: Answer) -> Columns:
     queues = answer.queue_multipliers @ answer.goals.functions.jacobian(answer.goal_flow)
     payers, toll = points.payers @ answer.flow, answer.toll[:count]
     revenue = np.bincount(points.link + 1, answer.toll * payers, count + 1)[1:]
-    if points.layer[0] >= 0:
+    if supernetwork.by_class:
         # With tolls by class, a link's toll is what the average payer pays.
         toll = np.average(answer.toll.reshape(-1, count), 0, payers.reshape(-1, count) + 1e-300)
     columns = {
@@ -89,7 +93,7 @@ def contributions(answer: Answer) -> Columns:
     entries = points.gradients(stated.functions.jacobian(answer.goal_flow)).tocoo()
     shares = answer.multipliers[entries.row] * entries.data
     rest = answer.toll - np.bincount(entries.col, shares, len(points))
-    free, made = np.flatnonzero(abs(rest) > 1e-8), shares != 0
+    free, made = np.flatnonzero(abs(rest) > answer.zero_toll), shares != 0
     point, goal = np.append(entries.col[made], free), np.append(entries.row[made], 0 * free - 1)
     order = np.argsort(point, kind="stable")
     columns = point_columns(supernetwork, point[order])
@@ -159,3 +163,11 @@ def routes(answer: Answer) -> Columns:
 
 def history(answer: Answer) -> Columns:
     return {name: [record.get(name) for record in answer.history] for name in HISTORY}
+
+
+def frame(columns: Mapping[str, Any], index: str | None = None) -> "DataFrame":
+    """Rows are labelled by the `index` column, which also stays a column."""
+    import pandas as pd
+
+    table = pd.DataFrame(dict(columns), copy=True)
+    return table if index is None else table.set_index(index, drop=False).rename_axis(None)

@@ -1,15 +1,22 @@
 """Who passes each toll point, and who gains or loses against the untolled equilibrium (6.5.1)."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
 from tollset.network.arrays import Floats, Ints
 from tollset.network.paths.routes import Routes
-from tollset.results.tables import Columns, pair_columns, point_columns
-from tollset.solvers.answer import BOOTH, Answer
-from tollset.solvers.equilibrium.decomposition import Decomposition
+from tollset.results.tables import Columns, frame, pair_columns, point_columns
+from tollset.solvers.answer import Answer
+from tollset.solvers.entropy import most_likely_routes
+from tollset.solvers.equilibrium.assignment import Untolled
+from tollset.solvers.problem.costs import TravelCosts
+from tollset.solvers.tolerances import Accuracy
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 NOTES = {
     True: "Route flows are those of the logit equilibrium, which are unique.",
@@ -17,8 +24,29 @@ NOTES = {
 }
 
 
-def note(answer: Answer) -> str:
-    return NOTES[answer.supernetwork.has_unique_routes]
+@dataclass(frozen=True, eq=False)
+class WhoPays:
+    """`payments` has a row for each toll point, class and OD pair; `pairs` one for each pair."""
+
+    payments: "DataFrame"
+    pairs: "DataFrame"
+    note: str
+
+    def __repr__(self) -> str:
+        pairs = self.pairs
+        # Gains are differences of costs, and as uncertain as those.
+        noise = Accuracy.violation * (pairs["trips_before"] * pairs["cost_before"]).fillna(0)
+        gain, lose = ((sign * pairs["gain"] > noise).sum() for sign in (1, -1))
+        return f"{gain:,} OD pairs gain and {lose:,} lose. {self.note}"
+
+
+def who_pays(answer: Answer, before: Untolled) -> WhoPays:
+    routes, note = most_likely_routes(answer), NOTES[answer.supernetwork.has_unique_routes]
+    if answer.queues is None and np.any(answer.costs.queueing):
+        note += (
+            " This result was stored without its queues, so the untolled case keeps their delays."
+        )
+    return WhoPays(frame(payments(answer, routes)), frame(gains(answer, routes, before)), note)
 
 
 def payments(answer: Answer, routes: Routes) -> Columns:
@@ -28,7 +56,7 @@ def payments(answer: Answer, routes: Routes) -> Columns:
         answer.supernetwork.toll_points,
         answer.supernetwork.link_count,
     )
-    classes, tolled = max(len(supernetwork.classes), 1), np.flatnonzero(abs(answer.toll) > BOOTH)
+    classes, tolled = max(len(supernetwork.classes), 1), np.flatnonzero(answer.booths)
     # Those who pass a point are its payers, and anyone exempt who shares its link.
     passes = sparse.csr_array(points.payers[tolled] > 0, dtype=float)
     for k, own in enumerate(supernetwork.classes):
@@ -48,7 +76,7 @@ def payments(answer: Answer, routes: Routes) -> Columns:
     return columns | {"flow": entries.data, "revenue": entries.data * answer.toll[point] * pays}
 
 
-def gains(answer: Answer, routes: Routes, before: Decomposition) -> Columns:
+def gains(answer: Answer, routes: Routes, before: Untolled) -> Columns:
     """Each pair's trips, mean cost, tolls paid and gain. The last two are in the unit of tolls."""
     supernetwork, costs = answer.supernetwork, answer.costs
     pair: Ints = np.arange(supernetwork.graph.pair_count)
@@ -56,7 +84,7 @@ def gains(answer: Answer, routes: Routes, before: Decomposition) -> Columns:
     def spent(on: Routes, price: Floats) -> Any:
         return np.bincount(on.pair, on.flow * on.costs(price), len(pair))
 
-    def mean_cost(on: Routes, flow: Floats) -> Floats:
+    def mean_cost(on: Routes, flow: Floats, costs: TravelCosts) -> Floats:
         made = supernetwork.trips_made(flow) * supernetwork.pairs.unit
         return np.divide(
             spent(on, costs.travel_cost(flow)), made, out=np.full(len(made), np.nan), where=made > 0
@@ -68,17 +96,15 @@ def gains(answer: Answer, routes: Routes, before: Decomposition) -> Columns:
         )
     else:
         # With the costs of choices, the least cost is the logsum.
-        prices = costs.cost(answer.flow) + answer.toll_cost, costs.cost(before.flow)
-        now, then = (
-            -supernetwork.graph.demand * before.finder.search(price).least for price in prices
-        )
+        least = supernetwork.finder().search(costs.cost(answer.flow) + answer.toll_cost).least
+        now, then = (-supernetwork.graph.demand * cost for cost in (least, before.least_costs()))
     return pair_columns(
         supernetwork, pair, None if supernetwork.travellers.modes else supernetwork.pairs.layer
     ) | {
         "trips_before": supernetwork.trips_made(before.flow),
         "trips": supernetwork.trips_made(answer.flow),
-        "cost_before": mean_cost(before.routes, before.flow),
-        "cost": mean_cost(routes, answer.flow),
+        "cost_before": mean_cost(before.routes, before.flow, before.costs),
+        "cost": mean_cost(routes, answer.flow, costs),
         "tolls_paid": spent(routes, answer.toll_cost) * supernetwork.money_per_cost,
         "gain": (now - then) * supernetwork.money_per_cost,
     }

@@ -7,7 +7,7 @@ from typing import Any
 from tollset.io.detect import read_network
 from tollset.io.options import Reading
 from tollset.models import junctions, leader
-from tollset.models.base import Model
+from tollset.models.base import Model, attach
 from tollset.result import StrPath
 from tollset.scenarios.context import Context
 from tollset.scenarios.file import ScenarioFile, read_scenario
@@ -17,7 +17,7 @@ from tollset.scenarios.tolls import add_policy, toll_objectives
 from tollset.scenarios.travellers import study_options
 from tollset.settings import Settings
 from tollset.solvers.backends.factory import Solver
-from tollset.study import Study
+from tollset.study import Study, with_defaults
 
 TRAVELLERS = "classes", "modes", "elastic", "route_choice"
 
@@ -50,10 +50,10 @@ def build_study(scenario: Scenario, file: ScenarioFile) -> Study:
             add_goal(study.model, context, number)
     add_policy(study.model, context)
     with file.blaming("solver"):
-        study._defaults = _settings(context)
+        study = with_defaults(study, _settings(context))
     if notes := [*file.notes, *reading.notes]:
         noted = replace(study.network, notes=(*study.network.notes, *notes))
-        study._travel_on(replace(study.model.supernetwork, network=noted))
+        attach(study.model, replace(study.model.supernetwork, network=noted))
     return study
 
 

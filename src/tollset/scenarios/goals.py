@@ -5,7 +5,8 @@ from typing import Any
 from tollset.errors import InputError, listing
 from tollset.io.tables.table import Table
 from tollset.models import goals
-from tollset.models.base import Model, link_ids
+from tollset.models.arguments import link_ids
+from tollset.models.base import Model
 from tollset.scenarios.context import Context
 from tollset.scenarios.schema import Goal
 

@@ -4,7 +4,8 @@ from typing import Any
 
 from tollset.errors import InputError
 from tollset.models import objectives, policies
-from tollset.models.base import Model, link_ids
+from tollset.models.arguments import link_ids
+from tollset.models.base import Model
 from tollset.scenarios.context import Context
 
 

@@ -5,30 +5,46 @@ from dataclasses import dataclass
 import numpy as np
 
 from tollset.network.arrays import Floats, inner, owners, totals
-from tollset.network.paths.differences import differences, distinct, whole_spans
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.solvers.equilibrium.multipliers import Accuracy
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
-
-CONSERVED = 1e-9
+from tollset.solvers.tolerances import CONSERVATION, PART_GAP, Accuracy, Scales
 
 
 @dataclass(frozen=True)
 class Check:
-    """Conservation is relative to total demand, a violation to its limit, the rest to cost."""
+    """Conservation is relative to total demand, a violation to its goal's scale, the rest to cost.
+
+    `part_gap` is the largest relative gap of any independent part of the network.
+    """
 
     conservation: float
     relative_gap: float
+    part_gap: float
     max_violation: float
     complementarity: float
 
     def is_equilibrium(self, accuracy: Accuracy) -> bool:
-        return self.conservation <= CONSERVED and abs(self.relative_gap) <= accuracy.gap
+        return (
+            self.conservation <= CONSERVATION
+            and abs(self.relative_gap) <= accuracy.gap
+            and self.part_gap <= PART_GAP * accuracy.gap
+        )
+
+    def is_near_equilibrium(self, accuracy: Accuracy) -> bool:
+        """Whether the flows are an equilibrium as closely as a goal has to be met."""
+        return max(abs(self.relative_gap), self.part_gap) <= max(accuracy.violation, accuracy.gap)
 
     def meets_goals(self, accuracy: Accuracy) -> bool:
         return max(self.max_violation, self.complementarity) <= accuracy.violation
+
+    def __str__(self) -> str:
+        return (
+            f"a gap of {max(abs(self.relative_gap), self.part_gap):.1e}, a goal violation of "
+            f"{self.max_violation:.1e}, complementarity of {self.complementarity:.1e} and lost "
+            f"flow of {self.conservation:.1e}"
+        )
 
 
 def check(
@@ -40,21 +56,24 @@ def check(
     multipliers: Floats,
 ) -> Check:
     supernetwork, total = costs.supernetwork, costs.total(flow)
-    generalised_cost, demand = (
+    cost, demand = (
         costs.cost(flow) + supernetwork.toll_points.charge @ toll,
         supernetwork.graph.demand,
     )
     values = goals.functions.values(flow)
     errors = _imbalance(supernetwork, flow), routes.served() - demand, routes.loads() - flow
     lost = max(*(abs(error).max(initial=0) for error in errors), -routes.flow.min(initial=0))
-    excess = inner(generalised_cost, flow) - supernetwork.finder().search(generalised_cost).total(
-        demand
-    )
+    shortest = supernetwork.finder().search(cost)
+    gap = part_gap = (inner(cost, flow) - shortest.total(demand)) / total
+    scales = Scales.of(supernetwork, routes, costs.travel_cost(flow))
+    if len(scales.total) > 1:
+        part_gap = float((scales.excess_by_part(routes, cost, shortest.least) / scales.total).max())
     # Tolls may be as large as they like, so each multiplier is judged by the revenue at stake.
     stake = total + inner(abs(multipliers), goals.scale)
     return Check(
         conservation=float(lost / (demand.sum() or 1)),
-        relative_gap=excess / total,
+        relative_gap=gap,
+        part_gap=part_gap,
         max_violation=goals.violation(values),
         complementarity=inner(abs(multipliers), goals.slack(values, multipliers)) / stake,
     )
@@ -62,11 +81,8 @@ def check(
 
 def _imbalance(supernetwork: Supernetwork, flow: Floats) -> Floats:
     """Outflow less inflow less net demand, with each zone's nodes taken as one."""
-    network, pairs, count = (
-        supernetwork.network,
-        supernetwork.pairs,
-        len(supernetwork.network.node_ids),
-    )
+    network, pairs = supernetwork.network, supernetwork.pairs
+    count = len(network.node_ids)
     place = np.arange(count)
     place[network.zones.node] = count + owners(network.zones.start)
     starts = np.append(place[network.tail], count + pairs.destination)
@@ -75,35 +91,3 @@ def _imbalance(supernetwork: Supernetwork, flow: Floats) -> Floats:
     volume = np.append(flow[: supernetwork.link_count], supernetwork.car_equivalents(flow))
     size = count + len(network.zones.ids)
     return totals(starts, volume, size) - totals(ends, volume, size)
-
-
-def unenforced(
-    costs: TravelCosts,
-    goals: SideConstraints,
-    routes: Routes,
-    flow: Floats,
-    toll: Floats,
-    scheduled: bool,
-) -> list[str]:
-    """Tight goals that hang on a tie between routes that differ only in constant costs (6.5.2)."""
-    flat = costs.curvature(flow + flow.mean()) == 0
-    at_lower, at_upper = goals.tight(goals.functions.values(flow), 1e-5)
-    jacobian, supernetwork = goals.functions.jacobian(flow), costs.supernetwork
-    if not (abs(jacobian) @ flat)[at_lower | at_upper].any():
-        return []
-    generalised_cost = costs.cost(flow) + supernetwork.toll_points.charge @ toll
-    # Tied routes that carry nothing show up once their links are made a little cheaper.
-    push = (at_upper * 1.0 - at_lower) @ jacobian
-    tie = 1e-7 * costs.total(flow) / (routes.graph.demand.sum() or 1)
-    nudge = tie * flat * push / (abs(push).max() or 1)
-    shortest = supernetwork.finder().search(generalised_cost - nudge, enumerate_if_needed=False)
-    routes = routes.merge(shortest.trace(np.arange(routes.graph.pair_count)), routes.flow > 0)
-    basic = routes.basic()[routes.pair]
-    first, _ = distinct(routes.key - routes.key[basic])
-    shifts = differences(routes, routes, whole_spans(routes, first, routes, basic[first]))
-    free = shifts[(abs(shifts) @ ~flat == 0) & (abs(shifts @ generalised_cost) <= 100 * tie)]
-    moved = abs(free @ jacobian.T).sum(axis=0) > 0
-    if supernetwork.entropy is None and not scheduled:
-        # Classes and pairs can trade routes with each other and leave every link's flow alone.
-        moved |= abs(jacobian[:, supernetwork.link_count :]).sum(axis=1) > 0
-    return [goals.names[k] for k in np.flatnonzero(moved & (at_lower | at_upper))]

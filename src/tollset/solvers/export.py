@@ -1,21 +1,16 @@
 """Each stage as one Pyomo model, to hand to another program."""
 
-from typing import Any
-
-import numpy as np
 import pyomo.core as pyo
 
-from tollset.models.base import Model
+from tollset.models.base import Model, active
 from tollset.models.flows import node_form
 from tollset.models.potentials import beckmann
 from tollset.solvers.backends.factory import adapter
-from tollset.solvers.equilibrium.side_constrained import SideConstrainedEquilibrium
+from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.equilibrium.side_constrained import FirstStage
 from tollset.solvers.master.quadratic import PyomoMaster
-from tollset.solvers.monitor import Monitor
-from tollset.solvers.problem.costs import total_cost
 from tollset.solvers.problem.lagrangian import Lagrangian
-from tollset.solvers.problem.reading import active
-from tollset.solvers.problem.side_constraints import row_norms
+from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 
 
 def equilibrium_model(model: Model) -> Model:
@@ -30,12 +25,12 @@ def equilibrium_model(model: Model) -> Model:
     return whole
 
 
-def master_model(at: SideConstrainedEquilibrium) -> Any:
+def master_model(at: SideConstrainedEquilibrium, assigner: Assigner) -> Model:
     """The quadratic master at f*, over the routes that it knows."""
-    problem, goals = at.problem, at.goals
-    costs = problem.cost_operator
-    total = total_cost(costs, at.flow)
-    penalty = total / np.dot(at.flow, at.flow) / row_norms(goals.functions.jacobian(at.flow)) ** 2
-    quadratic = Lagrangian(costs, goals, at.multipliers, penalty).quadratic(at.flow, at.multipliers)
-    master = PyomoMaster(at.routes, adapter(None), Monitor())
-    return master.program(quadratic, at.multipliers, at.accuracy.gap * total).model
+    stage = FirstStage(at.problem, assigner, Start(at.supernetwork, at.routes))
+    method, goals = stage.method, stage.problem.goals.adjusted(at.adjustment)
+    iterate = method.iterate()
+    lagrangian = Lagrangian(method.problem.costs, goals, at.multipliers, method.penalty(iterate))
+    quadratic = lagrangian.quadratic(iterate.flow, at.multipliers)
+    master = PyomoMaster(iterate.routes, adapter(None), assigner.monitor)
+    return master.program(quadratic, at.multipliers, at.accuracy.gap * iterate.cost_size).model

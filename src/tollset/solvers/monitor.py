@@ -1,6 +1,8 @@
 """The clock, the history and the stop signal that all drivers share."""
 
+import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -13,6 +15,32 @@ from threadpoolctl import threadpool_limits
 Record = dict[str, Any]
 Listener = Callable[[Record], None]
 
+# Expressions are walked by recursion, here and in Pyomo. Calls within Python take no stack.
+DEEPEST_CALL = 200_000
+
+_turn = threading.RLock()
+
+
+def _forget_other_threads() -> None:
+    global _turn
+    _turn = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_other_threads)
+
+
+@contextmanager
+def using_pyomo() -> Iterator[None]:
+    """One thread at a time, at any depth of nesting. Pyomo and the solvers keep global state."""
+    with _turn:
+        limit = sys.getrecursionlimit()
+        sys.setrecursionlimit(max(limit, DEEPEST_CALL))
+        try:
+            yield
+        finally:
+            sys.setrecursionlimit(limit)
+
 
 class Monitor(event.Listener):
     """Time spent on compiling kernels, or on loading them, does not count."""
@@ -24,7 +52,7 @@ class Monitor(event.Listener):
         self._limit = float("inf") if time_limit is None else time_limit
         self._listener = listener or (lambda _: None)
         self._start = self._paused_at = time.perf_counter()
-        self._compiling, self._lock = 0, threading.Lock()
+        self._compiling, self._thread = 0, threading.get_ident()
 
     @property
     def seconds(self) -> float:
@@ -36,7 +64,14 @@ class Monitor(event.Listener):
 
     @property
     def stop_reason(self) -> str:
-        return "the solve was interrupted" if self.interrupted else "the time limit was reached"
+        """Why a solver or a driver stopped early."""
+        if self.interrupted:
+            return "the solve was interrupted"
+        return (
+            "the solver reached a limit of its own"
+            if self.remaining
+            else "the time limit was reached"
+        )
 
     def record(self, stage: str, **figures: Any) -> None:
         if self._muted:
@@ -46,18 +81,17 @@ class Monitor(event.Listener):
         self.history.append({"stage": stage, "round": count, "seconds": self.seconds, **figures})
         self._listener(self.history[-1])
 
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
+    def note(self, *texts: str) -> None:
+        self.notes += [text for text in dict.fromkeys(texts) if text not in self.notes]
 
     @contextmanager
     def muted(self) -> Iterator[None]:
         """For inner solves, whose rounds would drown the history."""
-        self._muted = True
+        before, self._muted = self._muted, True
         try:
             yield
         finally:
-            self._muted = False
+            self._muted = before
 
     @contextmanager
     def unlimited(self) -> Iterator[None]:
@@ -73,6 +107,8 @@ class Monitor(event.Listener):
     def running(self) -> Iterator["Monitor"]:
         """Meanwhile, a first Ctrl-C stops the drivers after their round; a second one aborts."""
         with ExitStack() as stack:
+            stack.enter_context(using_pyomo())
+            self._start = time.perf_counter()
             stack.enter_context(event.install_listener("numba:compiler_lock", self))
             # The matrices are small, and one thread rounds alike on every machine.
             stack.enter_context(threadpool_limits(1, "blas"))
@@ -87,13 +123,14 @@ class Monitor(event.Listener):
         self.interrupted = True
 
     def on_start(self, _: Any) -> None:
-        with self._lock:
+        # Another thread's compilation is not this solve's, and may have begun before it.
+        if threading.get_ident() == self._thread:
             if not self._compiling:
                 self._paused_at = time.perf_counter()
             self._compiling += 1
 
     def on_end(self, _: Any) -> None:
-        with self._lock:
+        if threading.get_ident() == self._thread and self._compiling:
             self._compiling -= 1
             if not self._compiling:
                 self._start += time.perf_counter() - self._paused_at

@@ -1,6 +1,6 @@
 """Solve the plain equilibrium under an answer's tolls from scratch, and compare."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -40,9 +40,10 @@ class Verification:
 def verify(answer: Answer, monitor: Monitor) -> Verification:
     costs, accuracy, goals = answer.costs, answer.accuracy, answer.goals.adjusted(answer.adjustment)
     reported = check(costs, goals, answer.routes, answer.flow, answer.toll, answer.multipliers)
-    closer = replace(accuracy, gap=max(accuracy.gap / 100, 1e-13))
-    fresh = Assigner(NativeMaster, closer, monitor).assign(
-        costs, answer.generalised_costs, "verification"
+    fresh = (
+        Assigner(NativeMaster, accuracy, monitor)
+        .tightened()
+        .assign(costs, answer.generalised_costs, "verification")
     )
     toll = answer.supernetwork.toll_points.conversion @ (
         answer.generalised_costs.cost(fresh.flow) - costs.cost(fresh.flow)
@@ -61,13 +62,12 @@ def verify(answer: Answer, monitor: Monitor) -> Verification:
         abs(cost), abs(cost[: answer.supernetwork.link_count]).mean() or 1
     )
     unique = costs.curvature(answer.flow + typical) > 0
-    # The gap is quadratic in the error of the flows, so it pins them only to its square root.
-    tolerance = 10 * np.sqrt(accuracy.gap)
-    promised = answer.summary["status"] in ("solved", "goals_adjusted")
+    tolerance = 10 * accuracy.flow_error
+    promised = answer.summary.status in ("solved", "goals_adjusted")
     room = np.maximum(goals.scale, abs(goals.functions.jacobian(answer.flow)).sum(axis=1) * typical)
     missed = abs(goals.excess(goals.functions.values(fresh.flow))) > 10 * tolerance * room
     tests = {
-        "the solve had not converged": answer.summary["status"] == "not_converged",
+        "the solve had not converged": answer.summary.status == "not_converged",
         "the reported flows are no equilibrium under the tolls": not reported.is_equilibrium(
             accuracy
         ),

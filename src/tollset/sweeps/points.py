@@ -12,10 +12,11 @@ import pyomo.core as pyo
 from tollset.errors import InputError, suggestion
 from tollset.io.output.archive import supernetwork_parts
 from tollset.io.output.writers import plain
-from tollset.models.base import checked, edited_costs
-from tollset.result import Result
-from tollset.solvers.problem.reading import active, limits
-from tollset.study import Study
+from tollset.models.arguments import checked
+from tollset.models.base import active, edited_costs
+from tollset.result import Result, answer_of
+from tollset.solvers.problem.components import limits
+from tollset.study import Study, defaults_of
 
 Point = dict[str, Any]
 SCALE = ":scale"
@@ -81,8 +82,8 @@ def solve_point(job: bytes, point: Point, earlier: bytes | None) -> tuple[dict[s
             apply(study, name, value)
     warm_start = False if earlier is None else Result(cloudpickle.loads(earlier))
     result = study.solve(**options, warm_start=warm_start, progress=False)
-    return plain(result.summary | {"rounds": len(result._answer.history)}), cloudpickle.dumps(
-        result._answer
+    return plain(result.summary | {"rounds": len(answer_of(result).history)}), cloudpickle.dumps(
+        answer_of(result)
     )
 
 
@@ -93,7 +94,7 @@ def fingerprint(study: Study, options: Mapping[str, Any]) -> str:
     del document["network"]["notes"]
     for array in arrays.values():
         digest.update(np.ascontiguousarray(array).tobytes())
-    settings = vars(study._defaults) | dict(options) | {"time_limit": None}
+    settings = vars(defaults_of(study)) | dict(options) | {"time_limit": None}
     parts: list[Any] = [
         json.dumps(plain(document)),
         m.supernetwork.travellers.elastic,

@@ -9,7 +9,6 @@ from concurrent.futures import (
     ProcessPoolExecutor,
     wait,
 )
-from copy import copy
 from dataclasses import dataclass
 from multiprocessing import get_context
 from pathlib import Path
@@ -23,8 +22,9 @@ from tollset.io.output.folder import write_file
 from tollset.io.output.writers import csv_writer
 from tollset.network.paths.kernels import thread_count
 from tollset.progress import showing
-from tollset.result import StrPath, frame
-from tollset.study import Study
+from tollset.result import StrPath
+from tollset.results.tables import frame
+from tollset.study import Study, defaults_of, with_defaults
 from tollset.sweeps.journal import TABLE, Journal
 from tollset.sweeps.points import Point, component, fingerprint, grid, solve_point
 
@@ -92,9 +92,8 @@ def sweep(
         )
     for name in vary.keys() - {"demand", "objective"}:
         component(study, name)
-    study._defaults.updated(**options)
-    points, fresh = grid(vary), copy(study)
-    fresh._last = None
+    defaults_of(study).updated(**options)
+    points, fresh = grid(vary), with_defaults(study, defaults_of(study))
     journal = None if out is None else Journal(Path(out), fingerprint(study, options))
     found = {
         i: summary for i, p in enumerate(points) if journal and (summary := journal.finished(p))

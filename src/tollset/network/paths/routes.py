@@ -54,6 +54,12 @@ class Routes:
         """Each pair's total flow."""
         return totals(self.pair, self.flow, self.graph.pair_count)
 
+    def meeting_demand(self) -> Self:
+        """With each pair's flows scaled to add up to its demand."""
+        served = self.served()
+        share = np.divide(self.graph.demand, served, out=0 * served, where=served > 0)
+        return self.carrying(self.flow * share[self.pair])
+
     def costs(self, generalised_cost: Floats) -> Floats:
         cost, arc_cost = np.zeros(len(self)), self.graph.on_arcs(generalised_cost)
         in_parallel(_add_up, len(self), len(self.arcs), self.start, self.arcs, arc_cost, cost)

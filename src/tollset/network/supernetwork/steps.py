@@ -39,6 +39,16 @@ def build(
     return s
 
 
+def with_trips(s: Supernetwork, trips: Floats) -> Supernetwork:
+    """The same pairs and arcs, built again with other volumes."""
+    demands = [replace(d, volume=trips[s.pairs.layer == k]) for k, d in enumerate(s.demands)]
+    own = zip(s.travellers.classes, demands, strict=False)
+    if classes := tuple(replace(c, share=None, demand=demand) for c, demand in own):
+        return build(s.network, replace(s.travellers, classes=classes), s.listed)
+    network = replace(s.network, demand=demands[0])
+    return build(network, s.travellers, s.listed and replace(s.listed, graph=network.graph))
+
+
 def roads(network: Network) -> Supernetwork:
     """One class with fixed demand: an arc for each link."""
     links, demands = np.arange(len(network.link_ids)), [network.demand]

@@ -12,6 +12,7 @@ loads, in this order:
 With one class and no further choices, the loads are just the link flows.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -144,6 +145,15 @@ class Supernetwork:
         lost[self.traffic] = points.charge @ (points.conversion @ cost) - cost
         return bool(abs(self.graph.on_arcs(lost)).max() <= 1e-12 * abs(cost).max())
 
+    def pair_names(self) -> list[tuple[Hashable, ...]]:
+        """Each pair as (origin, destination), after its class if classes have pairs of their own."""
+        pairs, zones = self.pairs, self.network.zones.ids
+        ends = zip(
+            pairs.layer.tolist(), pairs.origin.tolist(), pairs.destination.tolist(), strict=True
+        )
+        named: list[tuple[str, ...]] = [(c.name,) for c in self.travellers.classes] or [()]
+        return [(*named[k], zones[o], zones[d]) for k, o, d in ends]
+
     def trips_made(self, load: Floats) -> Floats:
         """Each pair's trips."""
         return self.pairs.trips if self.trip_rows is None else self.trip_rows @ load
@@ -183,7 +193,7 @@ class Supernetwork:
         return replace(routes, graph=graph).merge(home, np.ones(len(routes), bool))
 
     @property
-    def _route_keys(self) -> Keys:
+    def route_keys(self) -> Keys:
         return np.zeros(0, np.uint64) if self.routes is None else self.routes.key
 
     def adopt(self, other: "Supernetwork", routes: Routes) -> Routes | None:
@@ -202,7 +212,7 @@ class Supernetwork:
         if graph.choice_count and not (
             np.array_equal(ours, theirs)
             and np.array_equal(graph.exit_node, other.graph.exit_node)
-            and np.array_equal(self._route_keys, other._route_keys)
+            and np.array_equal(self.route_keys, other.route_keys)
         ):
             return None
         kept = routes.select(np.isin(theirs, ours)[routes.pair])

@@ -1,23 +1,23 @@
-"""From a user's choice of solver and master to the objects that do the work."""
+"""From a user's choice of solver to the adapter that does the work."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import pyomo.core as pyo
 
-from tollset.errors import InputError, SolverError, suggestion
-from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.errors import SolverError
+from tollset.models.base import active
+from tollset.models.declarations import actions_applied
 from tollset.solvers.backends.adapter import Adapter, Outcome, WrongClass
 from tollset.solvers.backends.highs import Highs
 from tollset.solvers.backends.ipopt import Ipopt
-from tollset.solvers.master.native import NativeMaster
-from tollset.solvers.master.newton import Master
-from tollset.solvers.master.quadratic import PyomoMaster
-from tollset.solvers.monitor import Monitor
+from tollset.solvers.backends.piqp import HighsAndPiqp
+from tollset.solvers.backends.presolve import presolved
+from tollset.solvers.monitor import Monitor, using_pyomo
+from tollset.solvers.problem.components import require_interval, require_known_kinds
 
-MASTERS = ("auto", "native", "pyomo")
 SURVEYED = ("highs", "ipopt", "gurobi", "xpress", "scip", "cplex_direct", "mosek", "glpk", "cbc")
 
 
@@ -30,11 +30,22 @@ class Solver:
 
     def solve(self, model: Any) -> str:
         """Solve any Pyomo model, load its solution, and return "optimal" or what went wrong."""
-        return adapter(self).solve(model, Monitor()).status
+        with using_pyomo(), ExitStack() as stack:
+            chosen = adapter(self)
+            if isinstance(chosen, Highs | Ipopt):
+                require_known_kinds(model)
+            for variable in active(model, pyo.Var):
+                require_interval(variable)
+            stack.enter_context(actions_applied(model))
+            if isinstance(chosen, Ipopt):
+                stack.enter_context(presolved(model))
+            return chosen.solve(model, Monitor()).status
 
 
 def adapter(choice: Any, for_master: bool = False) -> Adapter:
-    chosen = choice if isinstance(choice, Solver) else Solver(choice or "highs")
+    if choice is None:
+        return Automatic(for_master)
+    chosen = choice if isinstance(choice, Solver) else Solver(choice)
     solver = chosen.solver.lower() if isinstance(chosen.solver, str) else chosen.solver
     if solver == "highs":
         return Highs(chosen.options)
@@ -47,28 +58,31 @@ def adapter(choice: Any, for_master: bool = False) -> Adapter:
 
 
 class Automatic:
-    """HiGHS, until a problem turns out to need Ipopt."""
+    """HiGHS and PIQP, until a problem turns out to need Ipopt. A failure is tried another way."""
 
-    def __init__(self) -> None:
-        self._solver, self.name = adapter("highs"), "highs"
+    def __init__(self, for_master: bool = False) -> None:
+        self._solver: Adapter = HighsAndPiqp(exact_zeros=for_master)
+        self.name = self._solver.name
 
     def solve(self, model: Any, monitor: Monitor) -> Outcome:
         try:
-            return self._solver.solve(model, monitor)
+            outcome = self._solver.solve(model, monitor)
         except WrongClass:
             self._solver, self.name = adapter("ipopt"), "ipopt"
             return self._solver.solve(model, monitor)
+        if outcome.status == "failed" and not outcome.has_solution:
+            for other in self._others():
+                with suppress(SolverError):
+                    if (found := other.solve(model, monitor)).status != "failed":
+                        return found
+        return outcome
 
-
-def master(name: str, solver: Any, monitor: Monitor, supernetwork: Supernetwork) -> Master:
-    if name not in MASTERS:
-        raise InputError(f"there is no master '{name}': {suggestion(name, MASTERS)}")
-    logit = supernetwork.entropy is not None
-    if name == "pyomo" and logit:
-        raise InputError("logit choice of routes or modes needs the native master")
-    if name == "native" or (name == "auto" and (solver is None or logit)):
-        return NativeMaster
-    return partial(PyomoMaster, solver=adapter(solver, for_master=True), monitor=monitor)
+    def _others(self) -> Iterator[Adapter]:
+        if self.name == "highs":
+            yield Highs({"presolve": "off", "simplex_strategy": 4})
+            yield Highs({"solver": "ipm"})
+            with suppress(SolverError):
+                yield Ipopt({})
 
 
 def survey() -> dict[str, list[str] | str]:

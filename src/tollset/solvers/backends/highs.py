@@ -3,6 +3,7 @@
 Pyomo's own interface takes longer to pass ten thousand cuts than HiGHS takes to use them.
 """
 
+import os
 from collections.abc import Mapping
 from operator import is_
 from typing import Any
@@ -10,32 +11,45 @@ from typing import Any
 import highspy
 import numpy as np
 import pyomo.core as pyo
-from pyomo.core.base.var import VarData
-from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 from pyomo.repn.standard_repn import generate_standard_repn
 from scipy import sparse
 
-from tollset.errors import SolverError
-from tollset.models.base import Model
+from tollset.errors import ModelError, SolverError
+from tollset.models.base import Model, active
+from tollset.network.arrays import Floats
+from tollset.solvers.backends import scaling
 from tollset.solvers.backends.adapter import Outcome, Status, WrongClass
+from tollset.solvers.backends.presolve import linear_terms
 from tollset.solvers.monitor import Monitor
-from tollset.solvers.problem.reading import active, bounds, limits
+from tollset.solvers.problem.components import blaming, bounds, limits
+from tollset.solvers.problem.convexity import is_semidefinite
+from tollset.solvers.tolerances import SOLVER
 
 DEFAULTS = {
     "output_flag": False,
-    "primal_feasibility_tolerance": 1e-9,
-    "mip_feasibility_tolerance": 1e-9,
-    "mip_rel_gap": 1e-9,
+    "primal_feasibility_tolerance": SOLVER,
+    "mip_feasibility_tolerance": SOLVER,
+    "mip_rel_gap": SOLVER,
     "qp_regularization_value": 1e-12,
+    "small_matrix_value": 1e-12,
 }
+LIMITS = "Time", "Iteration", "Solution", "Memory"
 STATUS: dict[str, Status] = {
     "kOptimal": "optimal",
     "kInfeasible": "infeasible",
     "kUnbounded": "unbounded",
     "kUnboundedOrInfeasible": "no optimum",
-    "kTimeLimit": "stopped",
-    "kInterrupt": "stopped",
+    **dict.fromkeys(["kInterrupt", "kObjectiveBound", "kObjectiveTarget"], "stopped"),
+    **dict.fromkeys([f"k{limit}Limit" for limit in LIMITS], "stopped"),
 }
+# A scaled objective's largest weight. Small flows beside large ones then stay above the tolerance.
+LARGEST_COST = 2.0**14
+# An unfinished quadratic program's point is of use if it is this near to feasible.
+NEARLY_FEASIBLE = 1e-6
+
+if hasattr(os, "register_at_fork"):
+    # A forked process would wait for ever for HiGHS's threads, which it does not inherit.
+    os.register_at_fork(before=lambda: highspy.Highs.resetGlobalScheduler(True))
 
 
 class Highs:
@@ -45,30 +59,57 @@ class Highs:
         self._options = dict(options)
         self._reset(None)
 
-    def _reset(self, model: Model) -> None:
+    def _reset(self, model: Model | None) -> None:
         self._model, self._highs = model, highspy.Highs()
+        self._scaled = model is not None and scaling.is_scaled(model)
         self._variables: list[Any] = []
         self._column: dict[int, int] = {}
+        self._unit, self._objective_unit = np.zeros(0), 1.0
         self._rows: list[Any] = []
         self._objective: Any = None
-        self._quadratic = self._integer = False
+        self._hessian: sparse.csc_array | None = None
+        self._integer = False
         for option, setting in (DEFAULTS | self._options).items():
-            if self._highs.setOptionValue(option, setting) != highspy.HighsStatus.kOk:
+            status, present = self._highs.getOptionValue(option)
+            if type(present) in (int, float) and type(setting) in (int, float) and setting % 1 == 0:
+                setting = type(present)(setting)
+            if (
+                highspy.HighsStatus.kOk != status
+                or self._highs.setOptionValue(option, setting) != status
+            ):
                 raise SolverError(f"highs has no option {option} that takes {setting!r}")
 
     def solve(self, model: Model, monitor: Monitor) -> Outcome:
         if model is not self._model:
             self._reset(model)
-        highs = self._highs
         self._pass_rows()
         self._pass_objective()
         self._pass_columns()
+        status, point = self._run(monitor)
+        if point is not None:
+            for variable, found in zip(self._variables, (point * self._unit).tolist(), strict=True):
+                variable.set_value(found, skip_validation=True)
+        bound = self._highs.getInfo().mip_dual_bound * self._objective_unit
+        return Outcome(status, point is not None, bound if self._integer else None)
+
+    def _run(self, monitor: Monitor) -> tuple[Status, Floats | None]:
+        highs, quadratic = self._highs, self._hessian is not None
+        if not self._variables:
+            lp = highs.getLp()
+            holds = all(
+                low <= 0 <= high for low, high in zip(lp.row_lower_, lp.row_upper_, strict=True)
+            )
+            return ("optimal", np.zeros(0)) if holds else ("infeasible", None)
         limit = min(monitor.remaining, self._options.get("time_limit", np.inf))
         # A linear program's clock runs on from one solve to the next.
-        highs.setOptionValue("time_limit", limit + (0 if self._integer else highs.getRunTime()))
-
-        if "qp_iteration_limit" not in self._options:
+        highs.setOptionValue(
+            "time_limit", float(limit) + (0 if self._integer else highs.getRunTime())
+        )
+        if own_limit := "qp_iteration_limit" not in self._options:
             highs.setOptionValue("qp_iteration_limit", 1000 + 3 * len(self._variables))
+        if "threads" in self._options:
+            # HiGHS keeps the threads of a process's first run, and refuses any other number.
+            highspy.Highs.resetGlobalScheduler(True)
 
         def poll(event: Any) -> None:
             if monitor.interrupted:
@@ -76,7 +117,7 @@ class Highs:
 
         highs.cbMipInterrupt.subscribe(poll)
         highs.run()
-        if highs.getModelStatus().name not in STATUS and not self._quadratic:
+        if highs.getModelStatus().name not in STATUS and not quadratic:
             # An old basis can be too ill-conditioned to go on from.
             highs.clearSolver()
             highs.run()
@@ -86,29 +127,33 @@ class Highs:
             highs.run()
             highs.setOptionValue("presolve", self._options.get("presolve", "choose"))
         highs.cbMipInterrupt.clear()
-        status, info = STATUS.get(highs.getModelStatus().name, "failed"), highs.getInfo()
-        feasible = status == "optimal" or (self._integer and info.primal_solution_status == 2)
-        if self._quadratic and status == "failed":
+        ending, point = highs.getModelStatus().name, np.array(highs.getSolution().col_value)
+        circled = quadratic and own_limit and ending == "kIterationLimit"
+        status = "failed" if circled else STATUS.get(ending, "failed")
+        feasible = status == "optimal" or (
+            status == "stopped" and highs.getInfo().primal_solution_status == 2
+        )
+        if quadratic and status == "failed":
             # The active-set method sometimes circles, or ends a little short of the optimum.
-            feasible = self._is_feasible(np.array(highs.getSolution().col_value))
-        if feasible:
-            for variable, found in zip(self._variables, highs.getSolution().col_value, strict=True):
-                variable.set_value(found, skip_validation=True)
-        return Outcome(status, feasible, info.mip_dual_bound if self._integer else None)
+            feasible = (
+                len(point) == len(self._variables) and self._violation(point) <= NEARLY_FEASIBLE
+            )
+        return status, point if feasible else None
 
-    def _is_feasible(self, point: Any) -> bool:
+    def _matrix(self) -> tuple[Any, sparse.csc_array]:
+        """The scaled linear program as HiGHS holds it, and its rows."""
         lp = self._highs.getLp()
-        if len(point) != lp.num_col_:
-            return False
         parts = lp.a_matrix_.value_, lp.a_matrix_.index_, lp.a_matrix_.start_
         by_row = lp.a_matrix_.format_ == highspy.MatrixFormat.kRowwise
-        matrix = (sparse.csr_array if by_row else sparse.csc_array)(
-            parts, (lp.num_row_, len(point))
-        )
+        kind = sparse.csr_array if by_row else sparse.csc_array
+        return lp, sparse.csc_array(kind(parts, (lp.num_row_, lp.num_col_), float))
+
+    def _violation(self, point: Floats) -> float:
+        lp, matrix = self._matrix()
         values = np.append(point, matrix @ point)
         lower = np.append(lp.col_lower_, lp.row_lower_)
         upper = np.append(lp.col_upper_, lp.row_upper_)
-        return bool(abs(values - np.clip(values, lower, upper)).max() <= 1e-6)
+        return float(abs(values - np.clip(values, lower, upper)).max())
 
     def _columns(self, variables: Any) -> list[int]:
         for variable in variables:
@@ -117,9 +162,16 @@ class Highs:
                 self._variables.append(variable)
         return [self._column[id(variable)] for variable in variables]
 
-    def _create_columns(self) -> None:
-        if count := len(self._variables) - self._highs.getNumCol():
-            self._highs.addVars(count, np.zeros(count), np.zeros(count))
+    def _create_columns(self, rows: sparse.csr_array) -> None:
+        """Make the new columns, with units from these rows."""
+        if not (new := self._variables[len(self._unit) :]):
+            return
+        self._highs.addVars(len(new), np.zeros(len(new)), np.zeros(len(new)))
+        declared = [
+            scaling.declared_unit(self._model, v) if self._scaled and v.is_continuous() else 1.0
+            for v in new
+        ]
+        self._unit = scaling.with_derived_units(rows, np.append(self._unit, declared))
 
     def _pass_rows(self) -> None:
         wanted = active(self._model, pyo.Constraint)
@@ -128,76 +180,94 @@ class Highs:
             self._highs.deleteRows(len(gone), np.array(gone, np.int32))
         added = [row for row in wanted if id(row) not in present]
         self._rows = [row for row in self._rows if id(row) in stays] + added
-        lower, upper, start = [], [], []
+        if not added:
+            return
+        sides, start = [], [0]
         index: list[int] = []
         data: list[float] = []
         for row in added:
             low, body, high = limits(row)
-            constant, variables, weights = _linear(body)
-            lower.append(low - constant)
-            upper.append(high - constant)
+            if (terms := linear_terms(body)) is None:
+                raise _wrong_class(f"{row} is not linear")
+            sides.append((low - terms[0], high - terms[0]))
+            index += self._columns(terms[1])
+            data += terms[2]
             start.append(len(index))
-            index += self._columns(variables)
-            data += weights
-        self._create_columns()
-        done = self._highs.addRows(len(added), lower, upper, len(index), start, index, data)
+        rows = sparse.csr_array((data, index, start), (len(added), len(self._variables)), float)
+        self._create_columns(rows)
+        size = np.ones(len(added))
+        if self._scaled:
+            integer = np.array([not variable.is_continuous() for variable in self._variables], bool)
+            size = scaling.row_units(rows, self._unit, integer)
+        weights = rows.data * self._unit[rows.indices] / np.repeat(size, np.diff(start))
+        lower, upper = (side / size for side in np.array(sides, float).T)
+        done = self._highs.addRows(
+            len(added), lower, upper, rows.nnz, rows.indptr[:-1], rows.indices, weights
+        )
         if done == highspy.HighsStatus.kError:
             raise SolverError("highs refused a constraint: its numbers are too large")
 
     def _pass_objective(self) -> None:
-        (objective,) = active(self._model, pyo.Objective)
+        objective = only_objective(self._model)
         stated = objective.expr, objective.sense
         if self._objective and all(map(is_, self._objective, stated)):
             return
-        self._objective = stated
-        form = generate_standard_repn(objective.expr, quadratic=True)
+        with blaming(objective):
+            form = generate_standard_repn(objective.expr, quadratic=True)
         if form.nonlinear_expr is not None:
             raise _wrong_class("the objective is neither linear nor quadratic")
         linear = self._columns(form.linear_vars)
         left, right = (
-            [self._columns([p[side]])[0] for p in form.quadratic_vars] for side in (0, 1)
+            self._columns([pair[side] for pair in form.quadratic_vars]) for side in (0, 1)
         )
-        self._create_columns()
         size, highs = len(self._variables), self._highs
-        highs.changeColsCost(size, np.arange(size), np.bincount(linear, form.linear_coefs, size))
-        highs.changeObjectiveOffset(float(form.constant))
+        self._create_columns(sparse.csr_array((0, size)))
+        cost = np.bincount(np.array(linear, int), form.linear_coefs, size) * self._unit
+        weights = np.array(form.quadratic_coefs, float) * self._unit[left] * self._unit[right]
+        largest = max(abs(cost).max(initial=0), abs(weights).max(initial=0))
+        unit = 1.0
+        if self._scaled and largest:
+            unit = float(scaling.power_of_two(np.array(largest))) / (1 if left else LARGEST_COST)
+        half = sparse.csc_array((weights / unit, (left, right)), (size, size), float)
+        hessian = sparse.csc_array(half + half.T)
+        if left and not is_semidefinite(sparse.csr_array(int(objective.sense) * hessian)):
+            raise _wrong_class("the objective is quadratic, but not convex")
+        highs.changeColsCost(size, np.arange(size), cost / unit)
+        highs.changeObjectiveOffset(float(form.constant) / unit)
         highs.changeObjectiveSense(highspy.ObjSense(int(objective.sense)))
-        if left or self._quadratic:
-            half = sparse.csc_array((form.quadratic_coefs, (left, right)), (size, size), float)
-            lower = sparse.tril(half + half.T, format="csc")
-            triangular = highspy.HessianFormat.kTriangular
+        if left or self._hessian is not None:
+            lower, triangular = (
+                sparse.tril(hessian, format="csc"),
+                highspy.HessianFormat.kTriangular,
+            )
             highs.passHessian(size, lower.nnz, triangular, lower.indptr, lower.indices, lower.data)
-        self._quadratic = bool(left)
+        self._objective, self._objective_unit = stated, unit
+        self._hessian = hessian if left else None
 
     def _pass_columns(self) -> None:
         size, highs = len(self._variables), self._highs
-        lower, upper = np.array([bounds(variable) for variable in self._variables], float).T
-        highs.changeColsBounds(size, np.arange(size), lower.copy(), upper.copy())
+        sides = np.array([bounds(variable) for variable in self._variables], float).reshape(-1, 2)
+        highs.changeColsBounds(size, np.arange(size), *(side / self._unit for side in sides.T))
         integer = np.array([not v.is_continuous() for v in self._variables], np.uint8)
         if integer.any() or self._integer:
             highs.changeColsIntegrality(size, np.arange(size), integer)
         self._integer = bool(integer.any())
-        if self._integer and self._quadratic:
+        if self._integer and self._hessian is not None:
             raise _wrong_class("the problem has both integer variables and a quadratic objective")
         if self._integer:
-            given = [j for j, v in enumerate(self._variables) if v.value is not None]
+            given = np.array(
+                [j for j, v in enumerate(self._variables) if v.value is not None], np.int32
+            )
             values = np.array([self._variables[j].value for j in given], float)
-            highs.setSolution(len(given), np.array(given, np.int32), values)
+            highs.setSolution(len(given), given, values / self._unit[given])
 
 
-def _linear(body: Any) -> tuple[float, Any, Any]:
-    if type(body) is LinearExpression and all(
-        type(t) is VarData or (type(t) is MonomialTermExpression and type(t.args[0]) is float)
-        for t in body.args
-    ):
-        # A plain weighted sum of distinct variables, as cuts are, needs no slow standard form.
-        terms = [t.args if type(t) is MonomialTermExpression else (1.0, t) for t in body.args]
-        if len({id(term[1]) for term in terms}) == len(terms):
-            return 0, [term[1] for term in terms], [term[0] for term in terms]
-    form = generate_standard_repn(body, quadratic=False)
-    if not form.is_linear():
-        raise _wrong_class("a constraint is not linear")
-    return form.constant, form.linear_vars, form.linear_coefs
+def only_objective(model: Model) -> Any:
+    if len(objectives := active(model, pyo.Objective)) != 1:
+        raise ModelError(
+            f"a solver needs one active objective, and the model has {len(objectives)}"
+        )
+    return objectives[0]
 
 
 def _wrong_class(reason: str) -> WrongClass:

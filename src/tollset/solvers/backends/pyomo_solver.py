@@ -14,8 +14,9 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from tollset.errors import SolverError
-from tollset.models.base import Model
+from tollset.models.base import Model, active
 from tollset.solvers.backends.adapter import Outcome, Status
+from tollset.solvers.backends.highs import only_objective
 from tollset.solvers.monitor import Monitor
 
 # Name: Pyomo's interface, the package to install, and tolerances tight enough for the final check.
@@ -41,6 +42,11 @@ KNOWN: dict[str, tuple[str, str, dict[str, Any]]] = {
         },
     ),
 }
+# Programs that Pyomo runs on files. GLPK's presolver cannot tell infeasible from unbounded.
+PROGRAMS: dict[str, dict[str, Any]] = {
+    "glpk": {"nopresol": ""},
+    "cbc": {"primalTolerance": 1e-9, "integerTolerance": 1e-9, "ratioGap": 1e-9},
+}
 # SCIP approaches a quadratic objective by cuts, and never closes the last digits. A master's step
 # does not need them.
 FOR_MASTER = {"scip": {"numerics/feastol": 1e-6, "limits/gap": 1e-6, "limits/nodes": 1}}
@@ -59,6 +65,12 @@ STATUS: dict[str, Status] = {
     "maxIterations": "stopped",
     "interrupted": "stopped",
     "userInterrupt": "stopped",
+    "objectiveLimit": "stopped",
+    "maxEvaluations": "stopped",
+    "minFunctionValue": "stopped",
+    "resourceInterrupt": "stopped",
+    "feasible": "stopped",
+    "intermediateNonInteger": "stopped",
 }
 
 
@@ -81,6 +93,7 @@ class PyomoSolver:
                 looser = FOR_MASTER.get(self.name, {}) if for_master else {}
                 self._options = defaults | looser | self._options
             elif isinstance(solver, str):
+                self._options = PROGRAMS.get(solver, {}) | self._options
                 solver = pyo.SolverFactory(solver)
             if not hasattr(solver, "solve") or not hasattr(solver, "available"):
                 raise SolverError(f"{solver!r} is neither a solver's name nor a Pyomo solver")
@@ -127,17 +140,29 @@ class PyomoSolver:
         )
         if found:
             results.solution_loader.load_vars()
-        return Outcome(status, found, results.objective_bound)
+        return Outcome(status, found, _bound(model, results.objective_bound))
 
     def _solve_legacy(self, model: Model, limit: float | None) -> Outcome:
         if isinstance(self._solver, PersistentSolver):
             self._solver.set_instance(model)
         timing = {} if limit is None else {"timelimit": math.ceil(limit)}
         results = self._solver.solve(model, load_solutions=False, options=self._options, **timing)
-        status = STATUS.get(results.solver.termination_condition.name, "failed")
-        if status == "optimal":
-            if len(results.solution):
-                model.solutions.load_from(results)
-            else:
-                self._solver.load_vars()
-        return Outcome(status, has_solution=status == "optimal")
+        ending = results.solver.termination_condition.name
+        status = STATUS.get(ending, "failed")
+        found = status == "optimal" or (
+            status == "stopped" and len(results.solution) > 0 and ending != "intermediateNonInteger"
+        )
+        if found and len(results.solution):
+            model.solutions.load_from(results)
+        elif found:
+            self._solver.load_vars()
+        side = "lower_bound" if only_objective(model).sense == pyo.minimize else "upper_bound"
+        return Outcome(status, found, _bound(model, getattr(results.problem, side, None)))
+
+
+def _bound(model: Model, reported: Any) -> float | None:
+    """The solver's bound. With integer variables, none means that nothing is proven."""
+    if isinstance(reported, int | float) and math.isfinite(reported):
+        return float(reported)
+    whole = any(not v.is_continuous() and not v.fixed for v in active(model, pyo.Var))
+    return -int(only_objective(model).sense) * math.inf if whole else None

@@ -31,7 +31,7 @@ class Descent:
         self.free, points = problem.free, base.costs.supernetwork.toll_points
         link_cost = base.costs.total(base.flow) / (base.flow[:links].sum() or 1)
         span = (problem.upper - problem.lower)[: len(problem.names)]
-        actions = np.where(np.isfinite(span), span, np.maximum(abs(base.costs.actions), 1))
+        actions = np.where(np.isfinite(span), span, problem.unit)
         self.unit = np.append(actions, np.full(len(points), link_cost * points.money))[self.free]
         by_cost = problem.named in ("min_total_cost", "max_welfare")
         self.stake = (
@@ -44,7 +44,7 @@ class Descent:
         problem, initial, actions = self.problem, self.problem.initial, self._base.costs.actions
         if earlier is not None and len(earlier.toll) == len(first_best):
             taken = [
-                earlier.summary["variables"].get(n) or a
+                earlier.summary.variables.get(n, a) or 0
                 for n, a in zip(problem.names, actions, strict=True)
             ]
             if (known := np.append(taken, earlier.toll)).any():
@@ -110,7 +110,7 @@ class Descent:
         goals = self.problem.goals
         tolerance = self.follower.assigner.accuracy.violation
         broken = rules.violation(rules.functions.values(response.point))
-        missed = goals.violation(goals.functions.values(response.flow)) * self._holds_goals
+        missed = goals.violation(goals.functions.values(response.before_tolls)) * self._holds_goals
         return (
             not response.converged,
             broken * (broken > tolerance / 10),

@@ -11,10 +11,13 @@ from tollset.network.arrays import Flags, Floats, inner
 from tollset.network.paths.routes import Routes
 from tollset.solvers.bilevel.problem import LeaderProblem
 from tollset.solvers.bilevel.sensitivity import Sensitivity
-from tollset.solvers.equilibrium.assignment import Assigner, Start
-from tollset.solvers.equilibrium.multipliers import WARM_PENALTY, Ending, MultiplierMethod
+from tollset.solvers.equilibrium.assignment import REFERENCE, Assigner
+from tollset.solvers.equilibrium.iterate import Subproblem
+from tollset.solvers.equilibrium.multipliers import MultiplierMethod
+from tollset.solvers.equilibrium.stopping import Ending
 from tollset.solvers.problem.costs import Tolled, TravelCosts
 from tollset.solvers.problem.lagrangian import Costs
+from tollset.solvers.problem.solution import Start
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,11 @@ class Response:
     def point(self) -> Floats:
         return np.append(self.flow, self.decision)
 
+    @property
+    def before_tolls(self) -> Floats:
+        """The loads and the actions, which is what goals depend on."""
+        return self.point[: self.problem.goals.functions.size]
+
     @cached_property
     def queueing(self) -> Floats:
         return np.asarray(self.delays @ self.problem.queues.functions.jacobian(self.flow))
@@ -53,7 +61,7 @@ class Response:
     @cached_property
     def _missed(self) -> Floats:
         goals = self.problem.goals
-        return goals.weight * goals.excess(goals.functions.values(self.flow))
+        return goals.weight * goals.excess(goals.functions.values(self.before_tolls))
 
     @cached_property
     def objective(self) -> float:
@@ -67,7 +75,9 @@ class Response:
         partial, by_delays = problem.extra.gradient(self.point, np.ones(1)), 0 * self.delays
         if named == "min_goal_violation":
             weights = 2 * problem.goals.weight * self._missed
-            partial[: len(flow)] += problem.goals.functions.gradient(flow, weights)
+            partial[: len(self.before_tolls)] += problem.goals.functions.gradient(
+                self.before_tolls, weights
+            )
         elif named:
             travelling = flow.copy()
             travelling[costs.supernetwork.choices] = 0
@@ -118,12 +128,10 @@ class Follower:
         generalised = cost_operator or Tolled(costs, costs.supernetwork.toll_points.charge @ toll)
         promised = self.assigner.accuracy
         # Line searches need the objective to many digits.
-        aim = replace(promised, gap=max(promised.gap / 100, 1e-13))
+        subproblem = Subproblem(generalised, costs, problem.queues)
         method = MultiplierMethod(
-            dsd, generalised, costs, problem.queues, self._delays, aim, monitor, for_tolls=False
+            dsd, subproblem, self._delays, promised.tightened(REFERENCE), promised, monitor
         )
-        method.tolerance_factor = max(0.8 * promised.gap / aim.gap, 1)
-        method.penalty_parameter = WARM_PENALTY if self._delays.any() else 1
         with monitor.muted():
             ending = method.run()
         if ending is Ending.GOALS_IN_DOUBT:

@@ -5,20 +5,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr.visitor import replace_expressions
 
 from tollset.errors import ModelError, listing
 from tollset.models.base import Model
-from tollset.models.potentials import travel_cost
-from tollset.solvers.answer import Answer, summarise
+from tollset.solvers.answer import Answer, zero_toll
 from tollset.solvers.bilevel.descent import Descent, OutOfTime
 from tollset.solvers.bilevel.follower import Follower, Response
-from tollset.solvers.bilevel.problem import LeaderProblem, read_leader_problem
+from tollset.solvers.bilevel.problem import read_leader_problem
 from tollset.solvers.check import check
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.problem.costs import Marginal
-from tollset.solvers.problem.functions import Functions
-from tollset.solvers.problem.variables import Variables
+from tollset.solvers.summary import summarise
+from tollset.solvers.uniqueness import enforcement_notes, instability_notes
+from tollset.solvers.verdict import Facts
 
 
 def lead(
@@ -28,7 +27,7 @@ def lead(
     follower = Follower(problem, assigner, earlier.start if earlier else None)
     problem = follower.problem
     base = follower.respond(problem.initial)
-    marginal = Marginal(_system_cost(model, problem), problem.costs)
+    marginal = Marginal(problem.system_cost, problem.costs)
     optimum = follower.respond(problem.initial, marginal)
     ideal = marginal.cost(optimum.flow) - problem.costs.cost(optimum.flow) + optimum.queueing
 
@@ -46,15 +45,6 @@ def lead(
     return _conclude(search.best, untolled, replace(optimum, delays=0 * optimum.delays), assigner)
 
 
-def _system_cost(model: Model, problem: LeaderProblem) -> Functions:
-    """The total cost of travel, with the actions at their initial values."""
-    spent, actions = travel_cost(model), map(model.find_component, problem.names)
-    if at_rest := dict(zip(map(id, actions), problem.costs.actions.tolist(), strict=True)):
-        spent = replace_expressions(spent, at_rest)
-    loads = model.supernetwork.graph.load_count
-    return Functions([("the total cost", spent)], loads, Variables(model).load)
-
-
 def _conclude(best: Response, untolled: Response, optimum: Response, assigner: Assigner) -> Answer:
     problem, accuracy, monitor, flow = best.problem, assigner.accuracy, assigner.monitor, best.flow
     costs = replace(best.costs, queueing=best.queueing)
@@ -65,26 +55,48 @@ def _conclude(best: Response, untolled: Response, optimum: Response, assigner: A
     if broken.any() and monitor.remaining:
         names = listing(rules.names[k] for k in np.flatnonzero(broken))
         raise ModelError(f"found no actions that the policy permits: {names} cannot be met")
-    verdict = check(costs, problem.goals, best.routes, flow, best.toll, none)
-    queueing = check(costs, problem.queues, best.routes, flow, best.toll, best.delays)
-    queues_hold = queueing.meets_goals(accuracy)
-    status = "solved" if verdict.meets_goals(accuracy) else "tolls_insufficient"
-    if not (best.converged and verdict.is_equilibrium(accuracy) and queues_hold) or broken.any():
-        status = "not_converged"
+    goals = replace(
+        problem.goals, functions=problem.goals.functions.with_last_fixed(best.costs.actions)
+    )
+    checked = check(costs, goals, best.routes, flow, best.toll, none)
+    queues_hold = not len(problem.queues) or check(
+        costs, problem.queues, best.routes, flow, best.toll, best.delays
+    ).meets_goals(accuracy)
+    facts = Facts(
+        finished=best.converged,
+        equilibrium=checked.is_equilibrium(accuracy) and queues_hold,
+        permitted=not broken.any(),
+        goals_met=checked.meets_goals(accuracy),
+        # A search that was cut short has not shown that the goals are out of its reach.
+        searched=bool(monitor.remaining),
+    )
+    monitor.note(*problem.notes, *instability_notes(costs, flow))
+    if facts.status == "solved" and not len(problem.queues):
+        monitor.note(
+            *enforcement_notes(costs, goals, best.routes, flow, best.toll, accuracy, False)
+        )
     monitor.note("The leader's problem is not convex, so this is the best of a few local optima.")
     before, now, ideal = (r.social_cost(welfare=True) for r in (untolled, best, optimum))
-    gains = optimum.converged and before - ideal > 1e-9 * costs.total(flow)
-    summary = summarise(status, costs, flow, best.toll, verdict, monitor) | {
-        "toll_shortfall": None if status == "tolls_insufficient" else 0.0,
-        "objective_values": [best.objective],
-        "upper_bound": best.objective,
-        "local": True,
-        "variables": dict(zip(problem.names, best.decision.tolist(), strict=False)),
-        "first_best_share": (before - now) / (before - ideal) if gains else None,
-    }
+    gains = optimum.converged and before - ideal > accuracy.gap * costs.total(flow)
+    booths = abs(best.toll) > zero_toll(costs, best.routes, flow, accuracy)
+    summary, value = (
+        summarise(facts, checked, costs, flow, best.toll, booths, monitor),
+        problem.sense * best.objective,
+    )
+    summary = replace(
+        summary,
+        toll_shortfall=None if facts.status == "tolls_insufficient" else 0.0,
+        objective_values=[value],
+        lower_bound=value if problem.sense < 0 else None,
+        upper_bound=value if problem.sense > 0 else None,
+        local=True,
+        variables=dict(zip(problem.names, best.decision.tolist(), strict=False)),
+        further=summary.further
+        | {"first_best_share": (before - now) / (before - ideal) if gains else None},
+    )
     return Answer(
         costs=costs,
-        goals=problem.goals,
+        goals=goals,
         accuracy=accuracy,
         routes=best.routes,
         flow=flow,
@@ -95,4 +107,5 @@ def _conclude(best: Response, untolled: Response, optimum: Response, assigner: A
         adjustment=none,
         summary=summary,
         history=monitor.history,
+        queues=problem.queues if len(problem.queues) else None,
     )

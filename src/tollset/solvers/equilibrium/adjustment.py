@@ -6,12 +6,16 @@ import numpy as np
 
 from tollset.network.arrays import Floats, inner
 from tollset.solvers.equilibrium.decomposition import Decomposition
-from tollset.solvers.equilibrium.multipliers import PATIENCE, REDUCTION, Accuracy, Stall
+from tollset.solvers.equilibrium.iterate import Subproblem
+from tollset.solvers.equilibrium.multipliers import REDUCTION
+from tollset.solvers.equilibrium.stopping import PATIENCE, Stall
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.costs import total_cost
-from tollset.solvers.problem.lagrangian import Costs, Lagrangian
-from tollset.solvers.problem.side_constraints import SideConstraints, row_norms
+from tollset.solvers.problem.lagrangian import Lagrangian
+from tollset.solvers.problem.side_constraints import row_norms
+from tollset.solvers.tolerances import BEST_GAP, ROUNDING, Accuracy
 
+# The penalty parameter grows by this factor, until travel costs are lost in its rounding.
 GROWTH, TOP_PENALTY = 10.0, 1e18
 
 
@@ -25,17 +29,18 @@ class Adjustment:
 
 
 def least_adjustment(
-    dsd: Decomposition, costs: Costs, goals: SideConstraints, accuracy: Accuracy, monitor: Monitor
+    dsd: Decomposition, problem: Subproblem, accuracy: Accuracy, monitor: Monitor
 ) -> Adjustment:
     """Minimise Σ (weight_k ε_k)² over F.
 
     This is the augmented Lagrangian with no multipliers and penalties in the ratio of the squared
     weights. As they grow, travel costs fade to breaking ties between routes.
     """
+    costs, goals, traffic = problem.costs, problem.goals, problem.yardstick.supernetwork.traffic
     squares, demand, centre = goals.weight**2, dsd.finder.graph.demand, np.zeros(len(goals))
     penalty_parameter, bound, progress = 10.0, 0.0, Stall(0.9)
     stiffest = (squares * row_norms(goals.functions.jacobian(dsd.flow)) ** 2).max()
-    unit = total_cost(costs, dsd.flow) / inner(dsd.flow, dsd.flow) / stiffest
+    unit = total_cost(costs, dsd.flow) / inner(dsd.flow[traffic], dsd.flow[traffic]) / stiffest
     # The master's own estimate of weight² ε is far steadier than the flows' rounded one.
     gradient = squares * goals.excess(goals.functions.values(dsd.flow))
     while True:
@@ -58,7 +63,7 @@ def least_adjustment(
             "adjustment", gap=gap, violation=violation, lower_bound=bound, upper_bound=norm
         )
         # The flows are rounded, so a small adjustment cannot be known to many digits.
-        settled = gap <= accuracy.gap or error <= 1e-13 * inner(
+        settled = gap <= accuracy.gap or error <= BEST_GAP * inner(
             (squares * goals.scale) @ abs(jacobian), flow
         )
         if violation <= accuracy.gap or (
@@ -79,7 +84,7 @@ def least_adjustment(
         shortest = dsd.finder.search(generalised_cost)
         excess = inner(generalised_cost, flow) - inner(shortest.least, demand)
         dsd.generate(generalised_cost, shortest, keep_near=True)
-        tolerance = max(REDUCTION * excess, 1e-14 * inner(abs(generalised_cost), flow))
+        tolerance = max(REDUCTION * excess, ROUNDING * inner(abs(generalised_cost), flow))
         lagrangian = Lagrangian(costs, goals, centre, strength * squares)
         gradient = dsd.equilibrate(lagrangian, strength * gradient, tolerance) / strength
         # Raise the penalties once travel costs are what keeps the adjustment from being least.

@@ -1,7 +1,7 @@
 """Equilibria without goals, and the starting points of all solves."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from tollset.network.supernetwork.steps import roads
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import RouteChoice
 from tollset.solvers.equilibrium.decomposition import Decomposition
-from tollset.solvers.equilibrium.multipliers import Accuracy, Ending, MultiplierMethod
+from tollset.solvers.equilibrium.iterate import Subproblem
+from tollset.solvers.equilibrium.multipliers import MultiplierMethod
+from tollset.solvers.equilibrium.stopping import Ending
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.master.newton import Master
 from tollset.solvers.monitor import Monitor
@@ -22,15 +24,25 @@ from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.lagrangian import Costs
 from tollset.solvers.problem.side_constraints import SideConstraints
+from tollset.solvers.problem.solution import Start
+from tollset.solvers.tolerances import Accuracy
+
+# How many times below the gap to aim: so that the final check agrees, and for a reference.
+JUST_INSIDE, REFERENCE = 1.05, 100
+# The equilibrium whose routes seed a generated set need not be exact.
+ROUTE_SET_GAP = 1e-6
 
 
-@dataclass(frozen=True)
-class Start:
-    """What an earlier solve leaves to the next."""
+@dataclass(frozen=True, eq=False)
+class Untolled:
+    """The equilibrium without goals or tolls. `costs` hold the delays of its own queues."""
 
-    supernetwork: Supernetwork
+    costs: TravelCosts
     routes: Routes
-    multipliers: dict[str, float] = field(default_factory=dict)
+    flow: Floats
+
+    def least_costs(self) -> Floats:
+        return self.costs.supernetwork.finder().search(self.costs.cost(self.flow)).least
 
 
 @dataclass(frozen=True)
@@ -40,6 +52,10 @@ class Assigner:
     master: Master
     accuracy: Accuracy
     monitor: Monitor
+
+    def tightened(self) -> "Assigner":
+        """For an equilibrium that others are compared with, whose own error should not show."""
+        return replace(self, accuracy=self.accuracy.tightened(REFERENCE))
 
     def decomposition(
         self, supernetwork: Supernetwork, costs: Costs, start: Start | None
@@ -58,18 +74,24 @@ class Assigner:
     ) -> Decomposition:
         """The ordinary equilibrium under the `felt` costs. The caller checks what it gets."""
         if start is None and costs.curves:
-            start = self._fixed_demand(replace(costs, curves=None), stage)[0]
+            start = self.with_fixed_demand(replace(costs, curves=None), stage)[0]
         dsd = self.decomposition(costs.supernetwork, generalised, start)
         self.settle(dsd, costs, generalised, stage)
         return dsd
 
     def settle(
-        self, dsd: Decomposition, costs: TravelCosts, generalised: Costs, stage: str
+        self,
+        dsd: Decomposition,
+        costs: TravelCosts,
+        generalised: Costs,
+        stage: str,
+        closer: bool = False,
     ) -> bool:
-        none = SideConstraints.none(len(dsd.flow))
-        aim = replace(self.accuracy, gap=self.accuracy.gap / 1.05)
+        """Move to the equilibrium. If `closer`, go on beyond the gap for as long as that gains."""
+        problem = Subproblem(generalised, costs, SideConstraints.none(len(dsd.flow)))
+        aim = self.accuracy.tightened(REFERENCE if closer else JUST_INSIDE)
         method = MultiplierMethod(
-            dsd, generalised, costs, none, np.zeros(0), aim, self.monitor, stage, for_tolls=False
+            dsd, problem, np.zeros(0), aim, self.accuracy, self.monitor, stage
         )
         if len(dsd.routes) and method.run() is not Ending.CONVERGED:
             self.give_up(dsd, costs.supernetwork)
@@ -94,15 +116,26 @@ class Assigner:
         )
         monitor.note(f"The equilibrium is unfinished: {cause}.")
 
-    def untolled(self, costs: TravelCosts, start: Start | None) -> Decomposition:
-        """The equilibrium without goals or tolls, which others are compared with."""
+    def untolled(
+        self, costs: TravelCosts, start: Start | None, queues: SideConstraints | None = None
+    ) -> Untolled:
+        """The equilibrium that others are compared with. Any `queues` form anew in it."""
+        if queues is None:
+            queues = SideConstraints.none(costs.supernetwork.graph.load_count)
+        else:
+            costs = replace(costs, queueing=0.0)
+        aim, problem = self.accuracy.tightened(REFERENCE), Subproblem(costs, costs, queues)
         with self.monitor.unlimited():
             dsd = self.decomposition(costs.supernetwork, costs, start)
-            if not self.settle(dsd, costs, costs, "untolled"):
+            method = MultiplierMethod(
+                dsd, problem, np.zeros(len(queues)), aim, self.accuracy, self.monitor, "untolled"
+            )
+            if len(dsd.routes) and method.run() is not Ending.CONVERGED:
                 raise SolverError("the untolled equilibrium did not converge")
-        return dsd
+        delays = method.multipliers @ queues.functions.jacobian(dsd.flow)
+        return Untolled(replace(costs, queueing=costs.queueing + delays), dsd.routes, dsd.flow)
 
-    def _fixed_demand(self, costs: TravelCosts, stage: str) -> tuple[Start, Floats]:
+    def with_fixed_demand(self, costs: TravelCosts, stage: str) -> tuple[Start, Floats]:
         supernetwork = costs.supernetwork
         assert supernetwork.fixed_demand is not None
         finder = supernetwork.fixed_demand.finder()
@@ -121,10 +154,8 @@ class Assigner:
         supernetwork, pairs = costs.supernetwork, costs.supernetwork.pairs
         if (elastic := supernetwork.travellers.elastic) is None:
             return costs, None
-        closer = replace(
-            self, accuracy=replace(self.accuracy, gap=max(self.accuracy.gap / 100, 1e-13))
-        )
-        start, generalised_cost = closer._fixed_demand(costs, "reference")
+        closer = self.tightened()
+        start, generalised_cost = closer.with_fixed_demand(costs, "reference")
         zones, given = supernetwork.network.zones.ids, elastic.reference_cost
         ends = [(zones[o], zones[d]) for o, d in zip(pairs.origin, pairs.destination, strict=True)]
         if given is not None:
@@ -147,5 +178,7 @@ def listed_routes(network: Network, choice: RouteChoice) -> Routes:
     size = len(network.link_ids)
     costs = TravelCosts(roads(network), np.zeros(0, int), Functions([], size, lambda _: None))
     with Monitor().running() as monitor:
-        dsd = Assigner(NativeMaster, Accuracy(1e-6), monitor).untolled(costs, None)
+        dsd = Assigner(NativeMaster, Accuracy(ROUTE_SET_GAP), monitor).assign(
+            costs, costs, "routes"
+        )
     return route_sets.generated(dsd.routes, costs.cost(dsd.flow))

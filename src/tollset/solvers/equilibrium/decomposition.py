@@ -9,6 +9,7 @@ from tollset.network.paths.shortest import RouteFinder, ShortestPaths
 from tollset.solvers.equilibrium.negative_cycles import NegativeCycles
 from tollset.solvers.master.newton import Master, minimise
 from tollset.solvers.problem.lagrangian import Lagrangian
+from tollset.solvers.tolerances import ROUNDING
 
 # Both are multiples of the average traveller's excess cost.
 WORTH_ADDING = 0.1
@@ -30,15 +31,26 @@ class Decomposition:
         """Pairs that have no flow on `known` routes start on their cheapest route."""
         self.finder, self.master, self.cycles = finder, master, NegativeCycles()
         self._dropped = self._returned = np.zeros(0, np.uint64)
-        graph, demand = finder.graph, finder.graph.demand
+        demand = finder.graph.demand
         served = np.zeros(len(demand)) if known is None else known.served()
         if (missing := np.flatnonzero(served <= 0)).size or known is None:
             routes = finder.search(generalised_cost).trace(missing).carrying(demand[missing])
             known = routes if known is None else known.merge(routes, np.ones(len(known), bool))
-            served[missing] = demand[missing]
-        assert known.graph is graph
-        self.routes = known.carrying(known.flow * (demand / served)[known.pair])
-        self.flow = self.routes.loads()
+        assert known.graph is finder.graph
+        self.move_to(known.meeting_demand())
+
+    @property
+    def demand(self) -> Floats:
+        return self.finder.graph.demand
+
+    def move_to(self, routes: Routes) -> None:
+        self.routes, self.flow = routes, routes.loads()
+
+    def excess(self, lagrangian: Lagrangian, multipliers: Floats) -> float:
+        """What travellers could save by changing among the known routes."""
+        gradient = multipliers @ lagrangian.goals.functions.jacobian(self.flow)
+        cost = self.routes.costs(lagrangian.costs.cost(self.flow) + gradient)
+        return inner(cost - cost[self.routes.lowest(cost)[self.routes.pair]], self.routes.flow)
 
     def generate(self, generalised_cost: Floats, shortest: ShortestPaths, keep_near: bool) -> None:
         """Add the routes that save enough to matter, and drop those that fell out of use.
@@ -53,7 +65,7 @@ class Decomposition:
         best = routes.lowest(cost)
         known = cost[best]
         typical = max(inner(cost, routes.flow) - inner(shortest.least, demand), 0) / demand.sum()
-        wanted = known - shortest.least > np.maximum(WORTH_ADDING * typical, 1e-14 * abs(known))
+        wanted = known - shortest.least > np.maximum(WORTH_ADDING * typical, ROUNDING * abs(known))
         if wanted.sum() > MOST_ADDED:
             gain = (known - shortest.least) * demand
             wanted &= gain >= np.partition(gain[wanted], -MOST_ADDED)[-MOST_ADDED]
@@ -79,12 +91,11 @@ class Decomposition:
         """Move flows below this share of a pair's to its basic route, and say if any moved."""
         routes = self.routes
         trace = np.where(routes.flow < share * routes.graph.demand[routes.pair], routes.flow, 0)
-        if routes.graph.choice_count or not trace.any():
+        if not trace.any():
             return False
         flow = routes.flow - trace
         flow[routes.lowest(-flow)] += routes.carrying(trace).served()
-        self.routes = routes.carrying(flow)
-        self.flow = self.routes.loads()
+        self.move_to(routes.carrying(flow))
         return True
 
     def stop_circling(self) -> bool:

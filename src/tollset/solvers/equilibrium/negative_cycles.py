@@ -24,6 +24,10 @@ class NegativeCycles:
     def carry_flow(self) -> bool:
         return any(self._flow.values())
 
+    @property
+    def known(self) -> bool:
+        return bool(self._flow)
+
     def forbid(self) -> None:
         self.allowed, self._flow = False, {}
 

@@ -1,154 +1,144 @@
 """The first stage: from costs and goals to the side-constrained equilibrium f*."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from tollset.errors import listing
-from tollset.network.arrays import Flags, Floats, inner
-from tollset.network.paths.routes import Routes
-from tollset.network.paths.shortest import RouteFinder
-from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.network.arrays import Floats
 from tollset.solvers.equilibrium.adjustment import Adjustment, least_adjustment
-from tollset.solvers.equilibrium.assignment import Assigner, Start
-from tollset.solvers.equilibrium.multipliers import WARM_PENALTY, Accuracy, Ending, MultiplierMethod
-from tollset.solvers.problem.convexity import not_convex, spread
+from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.equilibrium.auxiliary import AuxiliaryLoads
+from tollset.solvers.equilibrium.iterate import Subproblem
+from tollset.solvers.equilibrium.multipliers import MultiplierMethod, WholeMaster
+from tollset.solvers.equilibrium.stopping import Ending
+from tollset.solvers.problem.convexity import unproven
 from tollset.solvers.problem.reading import FlowProblem
-from tollset.solvers.problem.side_constraints import SideConstraints
+from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start, target_scales
 
+# Tolls are far more sensitive than flows, so the first stage aims this many times below the gap:
+# with no tolls to find, with goals, and with an optimum, whose tolls rest on every route in use.
+CLOSER_PLAIN, CLOSER_GOALS, CLOSER_OPTIMUM = 1.05, 10, 100
+# The boxes that stand in for bounds on the goals' variables, as multiples of the first.
+REACHES = 1.0, 1e2, 1e4
 
-@dataclass(frozen=True, eq=False)
-class SideConstrainedEquilibrium:
-    """f*, with multipliers for the adjusted goals, and a `toll_cost` that makes it an equilibrium.
-
-    That cost is `marginal` if it is the gradient of an objective over flows, less the costs.
-    """
-
-    problem: FlowProblem
-    accuracy: Accuracy
-    finder: RouteFinder
-    routes: Routes
-    flow: Floats
-    multipliers: Floats
-    toll_cost: Floats
-    adjustment: Floats
-    adjustment_bound: float
-    converged: bool
-    local: bool
-    marginal: bool
-
-    @property
-    def supernetwork(self) -> Supernetwork:
-        return self.problem.costs.supernetwork
-
-    @property
-    def toll(self) -> Floats:
-        return np.asarray(self.supernetwork.toll_points.conversion @ self.toll_cost)
-
-    @property
-    def chargeable(self) -> bool:
-        """False where exempt or like-paying classes keep tolls from charging the price."""
-        return self.supernetwork.can_charge(self.toll_cost)
-
-    @property
-    def goals(self) -> SideConstraints:
-        return self.problem.goals.adjusted(self.adjustment)
-
-    @property
-    def adjusted(self) -> Flags:
-        """Adjustments within the promised accuracy are rounding, not failures."""
-        return abs(self.adjustment) > self.accuracy.violation * self.problem.goals.scale
-
-    @property
-    def adjustment_norm(self) -> float:
-        weighted = self.problem.goals.weight * self.adjustment
-        return float(np.sqrt(inner(weighted, weighted))) if self.adjusted.any() else 0.0
+MasterFor = Callable[[AuxiliaryLoads], WholeMaster]
 
 
 def solve_equilibrium(
-    problem: FlowProblem, assigner: Assigner, start: Start | None
+    problem: FlowProblem, assigner: Assigner, start: Start | None, master: MasterFor | None = None
 ) -> SideConstrainedEquilibrium:
-    costs, anchor = assigner.anchored(problem.costs)
-    return _FirstStage(replace(problem, costs=costs), assigner, start or anchor).solve()
+    """`problem` has its demand curves, if demand is elastic."""
+    for reach in REACHES:
+        stage = FirstStage(problem, assigner, start, reach)
+        stage.method.whole_master = master and master(stage.auxiliary)
+        found = stage.solve()
+        if not stage.auxiliary.leans_on_box(stage.dsd.flow) or not assigner.monitor.remaining:
+            return found
+        problem, start = found.problem, Start(found.supernetwork, found.routes)
+    assigner.monitor.note("A variable of the goals grows without end. Give it bounds.")
+    return replace(found, converged=False, notes=tuple(assigner.monitor.notes))
 
 
-class _FirstStage:
-    def __init__(self, problem: FlowProblem, assigner: Assigner, start: Start | None) -> None:
-        self.problem, self.assigner, self.monitor = problem, assigner, assigner.monitor
-        costs, goals, accuracy = problem.costs, problem.goals, assigner.accuracy
-        cost_operator = problem.cost_operator
-        self.dsd = assigner.decomposition(costs.supernetwork, cost_operator, start)
-        self.pricing = (
-            costs.supernetwork.toll_points.pricing if len(goals) or problem.optimum else None
-        )
+class FirstStage:
+    """The method of multipliers, and what follows it: an adjustment, or an optimum's targets."""
+
+    def __init__(
+        self, problem: FlowProblem, assigner: Assigner, start: Start | None, reach: float = 1.0
+    ) -> None:
+        self.assigner, self.monitor = assigner, assigner.monitor
+        self.dsd = assigner.decomposition(problem.costs.supernetwork, problem.cost_operator, start)
+        values = problem.goals.best_values(self.dsd.flow)
+        self.auxiliary = AuxiliaryLoads.of(replace(problem, goals=problem.goals.at(values)), reach)
+        self.problem = problem = self.auxiliary.extended
+        supernetwork, goals = problem.costs.supernetwork, problem.goals
+        if len(values):
+            start_here = Start(supernetwork, self.auxiliary.joined(self.dsd.routes, values))
+            self.dsd = assigner.decomposition(supernetwork, problem.cost_operator, start_here)
+        self.pricing = supernetwork.toll_points.pricing if len(goals) or problem.optimum else None
+        if self.pricing is not None and len(values):
+            self.pricing = sparse.block_diag([self.pricing, sparse.eye_array(len(values))], "csr")
         self.adjustment = Adjustment(np.zeros(len(goals)), 0, least=True)
 
-        # Tolls are far more sensitive than flows, and may leave a slightly wider gap than these do.
-        closer = 10 if len(goals) else 1.05 if problem.optimum is None else 100
-        aim = replace(accuracy, gap=max(accuracy.gap / closer, min(accuracy.gap, 1e-14)))
+        closer = CLOSER_GOALS if len(goals) else CLOSER_OPTIMUM if problem.optimum else CLOSER_PLAIN
         known = np.array([start.multipliers.get(n, 0) if start else 0 for n in goals.names], float)
-        known = np.where(np.isfinite(np.where(known > 0, goals.upper, goals.lower)), known, 0)
         self.method = MultiplierMethod(
             self.dsd,
-            cost_operator,
-            costs,
-            goals,
-            known,
-            aim,
+            Subproblem(
+                problem.cost_operator,
+                problem.costs,
+                goals,
+                None if problem.optimum else self.pricing,
+            ),
+            goals.signed(known),
+            assigner.accuracy.tightened(closer),
+            assigner.accuracy,
             self.monitor,
-            penalty_parameter=WARM_PENALTY if known.any() else 1,
             for_tolls=len(goals) > 0 or problem.optimum is not None,
-            tolerance_factor=max(0.8 * accuracy.gap / aim.gap, 1),
-            pricing=self.pricing if problem.optimum is None else None,
         )
 
     def solve(self) -> SideConstrainedEquilibrium:
-        problem, goals, dsd = self.problem, self.problem.goals, self.dsd
-        if not len(dsd.routes):
+        goals, dsd = self.problem.goals, self.dsd
+        if not self.problem.costs.supernetwork.pairs.loads.any():
             missed = goals.excess(goals.functions.values(dsd.flow))
             self.adjustment = Adjustment(missed, np.inf, least=True)
-            ending = Ending.CONVERGED
-        elif (ending := self.method.run()) is Ending.GOALS_IN_DOUBT:
-            ending = self._adjust()
-        if ending is Ending.CONVERGED and problem.optimum is not None and len(dsd.routes):
+            return self.equilibrium(Ending.CONVERGED)
+        ending = self.method.run()
+        return self.finish(self._adjust() if ending is Ending.GOALS_IN_DOUBT else ending)
+
+    def finish(self, ending: Ending) -> SideConstrainedEquilibrium:
+        """What is left to do once the method has ended."""
+        if ending is Ending.CONVERGED and self.problem.optimum is not None:
             ending = self._pin()
         if ending is Ending.BEYOND_TOLLS:
             self.monitor.note("The goals need exempt traffic to change, which tolls cannot do.")
-            ending = self._restart(pricing=None)
+            ending = self._restart(replace(self.method.problem, pricing=None))
         if ending is not Ending.CONVERGED:
-            self.assigner.give_up(dsd, problem.costs.supernetwork)
-        convex = self._is_convex()
+            self.assigner.give_up(self.dsd, self.problem.costs.supernetwork)
+        return self.equilibrium(ending)
+
+    def equilibrium(self, ending: Ending) -> SideConstrainedEquilibrium:
+        stated, dsd, convex = self.auxiliary.stated, self.dsd, self._is_convex()
+        supernetwork = stated.costs.supernetwork
         return SideConstrainedEquilibrium(
-            problem=problem,
+            problem=replace(stated, goals=stated.goals.at(self.auxiliary.values(dsd.flow))),
             accuracy=self.assigner.accuracy,
-            finder=dsd.finder,
-            routes=dsd.routes,
-            flow=dsd.flow,
-            multipliers=self.method.multipliers[: len(goals)],
-            toll_cost=self._toll_cost(),
+            finder=dsd.finder if stated is self.problem else supernetwork.finder(),
+            routes=self.auxiliary.parted(dsd.routes),
+            flow=dsd.flow[supernetwork.traffic],
+            multipliers=self.method.multipliers[: len(stated.goals)],
+            toll_cost=self._toll_cost()[supernetwork.traffic],
             adjustment=self.adjustment.amount,
             adjustment_bound=self.adjustment.bound if convex else 0,
             converged=ending is Ending.CONVERGED,
             local=not convex or not self.adjustment.least,
-            marginal=problem.optimum is not None and self.method.costs is not problem.costs,
+            marginal=stated.optimum is not None
+            and self.method.problem.costs is not self.problem.costs,
+            notes=(*stated.notes, *self.monitor.notes),
         )
 
     def _toll_cost(self) -> Floats:
-        method, flow = self.method, self.dsd.flow
-        pull = method.paid(method.multipliers @ method.goals.functions.jacobian(flow))
-        return method.costs.cost(flow) - self.problem.costs.cost(flow) + pull
+        at = self.method.iterate()
+        marginal = at.cost - self.problem.costs.cost(at.flow)
+        return marginal + at.problem.paid(at.multipliers @ at.jacobian)
 
-    def _restart(self, **changes: object) -> Ending:
+    def _restart(self, problem: Subproblem, stage: str | None = None) -> Ending:
         """Solve again from no multipliers, for goals that some flow is known to meet."""
-        method = replace(self.method, penalty_parameter=1.0, **changes)  # type: ignore[arg-type]
-        self.method, method.multipliers = method, np.zeros(len(method.goals))
-        return method.run(known_attainable=True)
+        self.method = replace(
+            self.method,
+            problem=problem,
+            multipliers=np.zeros(len(problem.goals)),
+            stage=stage or self.method.stage,
+            whole_master=None,
+        )
+        return self.method.run(known_attainable=True)
 
     def _adjust(self) -> Ending:
+        """Move the goals by the least amount that lets a flow meet them (5.2.3)."""
         method, goals, dsd, monitor = self.method, self.problem.goals, self.dsd, self.monitor
-        found = self.adjustment = least_adjustment(
-            dsd, method.costs, goals, method.accuracy, monitor
-        )
+        found = self.adjustment = least_adjustment(dsd, method.problem, method.accuracy, monitor)
         if not found.least and found.bound > 0:
             monitor.note(
                 "The goals are unattainable, but the adjustment is not proven least: its norm "
@@ -157,19 +147,21 @@ class _FirstStage:
         if not found.least and not (found.bound > 0 and monitor.remaining):
             self.adjustment = replace(found, amount=found.amount * (found.bound > 0))
             return Ending.STALLED
-        # A curved goal that only touches F has no multiplier, so it gets a hair of room.
-        relaxation = goals.functions.nonlinear * goals.scale * method.accuracy.violation
-        if (goals.functions.nonlinear & (abs(found.amount) > relaxation)).any():
+        # A curved goal that only touches F has no multiplier, so its limit is relaxed by a quarter
+        # of the violation that is allowed.
+        allowed = goals.functions.nonlinear * goals.scale * method.accuracy.violation
+        if (goals.functions.nonlinear & (abs(found.amount) > allowed)).any():
             monitor.note(
                 "A curved goal was adjusted to the very edge of what is possible, where tolls can "
                 "be huge. Easing it a little further may lower them a great deal."
             )
-        relaxed = goals.adjusted(found.amount + np.sign(found.amount) * relaxation / 4)
+        relaxed = goals.adjusted(found.amount + np.sign(found.amount) * allowed / 4)
         jacobian = goals.functions.jacobian(dsd.flow)
         if dsd.cycles.allowed or not (covers := goals.targets @ jacobian).all():
-            return self._restart(goals=relaxed)
+            return self._restart(replace(method.problem, goals=relaxed))
         # Targets leave no choice of flow, and tolls that cancel all costs support any.
-        method.multipliers = -(goals.targets * (jacobian @ (method.costs.cost(dsd.flow) / covers)))
+        cost = method.problem.costs.cost(dsd.flow)
+        method.multipliers = -(goals.targets * (jacobian @ (cost / covers)))
         return Ending.CONVERGED
 
     def _pin(self) -> Ending:
@@ -181,25 +173,28 @@ class _FirstStage:
         if problem.pinned.all() and supernetwork.can_charge(self._toll_cost()):
             return Ending.CONVERGED
         links = np.flatnonzero(problem.pinned)
-        goals = self.method.goals.with_targets(links, flow[links], flow.mean())
+        scales = target_scales(supernetwork, flow)[links]
+        goals = self.method.problem.goals.with_targets(links, flow[links], scales)
         return self._restart(
-            costs=problem.costs, goals=goals, stage="targets", pricing=self.pricing
+            Subproblem(problem.costs, problem.costs, goals, self.pricing), "targets"
         )
 
     def _is_convex(self) -> bool:
-        goals, optimum = self.problem.goals, self.problem.optimum
-        if not goals.functions.nonlinear.any() and optimum is None:
-            return True
-        points = spread(self.dsd.flow, float(self.dsd.finder.graph.demand.sum()))
-        faulty = not_convex(goals.functions, goals.lower, goals.upper, points)
-        names = [goals.names[k] for k in np.flatnonzero(faulty)]
-        if (
-            optimum is not None
-            and not_convex(optimum, np.full(1, -np.inf), np.zeros(1), points).any()
-        ):
+        goals, optimum, graph = self.problem.goals, self.problem.optimum, self.dsd.finder.graph
+        supernetwork = self.problem.costs.supernetwork
+        most = np.full(
+            graph.load_count, graph.demand.sum() * supernetwork.link_share.max(initial=1)
+        )
+        if count := graph.load_count - supernetwork.traffic.stop:
+            most[-count:] = graph.demand[-count:]
+        box = 0 * most, most
+        doubtful = unproven(goals.functions, goals.lower, goals.upper, box)
+        names = [goals.names[k] for k in np.flatnonzero(doubtful)]
+        if optimum and unproven(optimum, np.full(1, -np.inf), np.zeros(1), box).any():
             names.append("the objective over flows")
         if names:
             self.monitor.note(
-                f"Not convex: {listing(names)}. The result, and any adjustment, is only local."
+                f"Not shown to be convex: {listing(names)}. The result, and any adjustment, may be "
+                "only local."
             )
         return not names

@@ -1,4 +1,8 @@
-"""The Pyomo master: each Newton step is a quadratic program over the route form of F."""
+"""The Pyomo master by quadratic programs: Newton's model of the augmented Lagrangian.
+
+Each step is the second-order expansion of `models/lagrangian.py` at the present flows, over the
+same route polytope. Any solver of convex quadratic programs can take it.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,8 +12,8 @@ import pyomo.core as pyo
 from scipy import sparse
 
 from tollset.errors import SolverError
+from tollset.models.expressions import weighted_sums
 from tollset.models.flows import add_columns, route_polytope
-from tollset.models.toll_set import weighted_sums
 from tollset.network.arrays import Floats, inner, offsets
 from tollset.network.paths.routes import Routes
 from tollset.solvers.backends.adapter import Adapter
@@ -20,6 +24,13 @@ from tollset.solvers.problem.side_constraints import row_norms
 
 # What a step may gain, in the program's units. Solvers' absolute tolerances are then harmless.
 GAIN = 1e4
+# In those units solvers leave a slack this small at a goal that does not bind, and a flow this
+# small on a route that is not used. Beyond a share of its pair's demand, a flow is no trace all the
+# same.
+NO_SLACK, TRACE, TRACE_SHARE = 1e-7, 1e-6, 1e-4
+# Links of constant cost get this share of the typical curvature, to make the program strictly
+# convex.
+LEAST_CURVATURE = 1e-8
 
 
 class Program(NamedTuple):
@@ -57,12 +68,9 @@ class PyomoMaster:
                 self._proposal = self._tidied(unit * np.array([h.value for h in columns]), unit)
                 for k, elastic_slack in model.elastic_slack.items():
                     scale = np.sqrt(objective_scale * quadratic.penalty[k])
-                    limited = np.isfinite(
-                        quadratic.above[k] if elastic_slack.value > 0 else quadratic.below[k]
-                    )
-                    found[k] = (
-                        elastic_slack.value * scale * (limited and abs(elastic_slack.value) > 1e-7)
-                    )
+                    slack = elastic_slack.value
+                    limited = np.isfinite(quadratic.above[k] if slack > 0 else quadratic.below[k])
+                    found[k] = slack * scale * (limited and abs(slack) > NO_SLACK)
             elif outcome.stopped:
                 found = multipliers
             else:
@@ -75,14 +83,16 @@ class PyomoMaster:
     def _tidied(self, change: Floats, unit: float) -> Floats:
         """Solvers leave traces on unused routes and round the sums; the basic route pays."""
         routes = self._routes
-        trace = np.minimum(1e-6 * unit, 1e-4 * routes.graph.demand[routes.pair])
+        trace = np.minimum(TRACE * unit, TRACE_SHARE * routes.graph.demand[routes.pair])
         change = np.where(routes.flow + change < trace, -routes.flow, change)
         basic = routes.lowest(-routes.flow - change)
         change[basic[basic >= 0]] -= routes.carrying(change).served()[basic >= 0]
         return change
 
     def program(self, quadratic: Quadratic, multipliers: Floats, tolerance: float) -> Program:
-        """The step's program, scaled so that its numbers do not shrink as the error does."""
+        """The step's program. Its variables are changes in flow, so that a solver spends its digits
+        on those, and they are scaled so that they do not shrink as the error does.
+        """
         generalised_cost, flow = quadratic.cost + multipliers @ quadratic.rows, self._all.loads()
         objective_scale = max(self.excess(generalised_cost), 20 * tolerance) / GAIN
         typical = (inner(abs(generalised_cost), flow) or 1.0) / inner(flow, flow)
@@ -92,9 +102,11 @@ class PyomoMaster:
         m = pyo.ConcreteModel("master")
         m.change = pyo.Var(links)
         m.polytope = route_polytope(m.change)
-        columns = add_columns(m.polytope, self._routes, unit)
+        columns = add_columns(m.polytope, self._routes, [0] * self._routes.graph.pair_count)
+        for change, present in zip(columns, self._routes.flow.tolist(), strict=True):
+            change.setlb(-present / unit)
 
-        # A goal's penalty is half its squared elastic_slack, which is its multiplier in other units.
+        # A goal's penalty is half its squared elastic slack: its multiplier in other units.
         steep = row_norms(quadratic.rows)
         rows = sparse.csr_array(sparse.diags_array(1 / steep) @ quadratic.rows[:, links])
         effect = weighted_sums(rows, list(m.change.values()))
@@ -113,7 +125,7 @@ class PyomoMaster:
             ),
         )
         reduced_cost = (self._reduced_costs(quadratic.cost) * unit / objective_scale).tolist()
-        curvature = np.maximum(quadratic.curvature / typical, 1e-8).tolist()
+        curvature = np.maximum(quadratic.curvature / typical, LEAST_CURVATURE).tolist()
         m.objective = pyo.Objective(
             expr=pyo.quicksum(cost * h for cost, h in zip(reduced_cost, columns, strict=True))
             + pyo.quicksum(curvature[a] / 2 * m.change[a] ** 2 for a in links)

@@ -7,7 +7,7 @@ run as a single array operation, and the chain rule is a product of sparse matri
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pyomo.core.expr import numeric_expr as ops
 from scipy import sparse
 
 from tollset.errors import ModelError
+from tollset.models.expressions import OPERATORS, variables_in
 from tollset.network.arrays import Floats, Ints
 from tollset.solvers.problem.operations import OPERATIONS, UNARY, Operation
 
@@ -24,7 +25,7 @@ Column = Callable[[Any], int | Terms | None]
 
 
 @dataclass(frozen=True)
-class _Step:
+class Step:
     """`nodes = operation(*arguments)`; or, without an operation, `nodes = matrix @ all nodes`."""
 
     nodes: Ints
@@ -80,12 +81,17 @@ class _Recorder:
             return self.named[id(expression)]
         name = expression.getname()
         if name not in (*UNARY, "neg", "prod", "div", "pow"):
+            if all(self.column(variable) is None for variable in variables_in(expression)):
+                return {self.one: float(value(expression))}
             raise ModelError(f"'{name}' is not a smooth function that tollset can differentiate")
         parts = [self.terms(argument) for argument in expression.args]
         left, right = parts[0], parts[-1]
         first, last = self._constant(left), self._constant(right)
         if first is not None and last is not None:
-            return {self.one: float(expression._apply_operation([first, last][: len(parts)]))}
+            numbers = (first, last)[: len(parts)]
+            if name in OPERATORS:
+                return {self.one: float(OPERATORS[name](*numbers))}
+            return {self.one: float(value(expression.create_node_with_local_data(numbers)))}
         if name == "neg":
             return _scaled(left, -1)
         if name == "prod" and first is not None:
@@ -125,14 +131,14 @@ class _Recorder:
         matrix.eliminate_zeros()
         return matrix
 
-    def steps(self) -> list[_Step]:
+    def steps(self) -> list[Step]:
         steps = []
         for (_, name), group in sorted(self.groups.items()):
             nodes, arguments, parameter = zip(*group, strict=True)
             operation = OPERATIONS.get(name)
             inputs = tuple(np.array(arguments).T) if operation else ()
             matrix = self.matrix([] if operation else arguments)
-            steps.append(_Step(np.array(nodes), name, inputs, np.array(parameter), matrix))
+            steps.append(Step(np.array(nodes), name, inputs, np.array(parameter), matrix))
         return steps
 
 
@@ -152,38 +158,40 @@ class Functions:
         for owner, expression in rows:
             try:
                 outputs.append(recorder.terms(expression))
-            except (ValueError, ArithmeticError, TypeError) as error:
+                if not np.isfinite(sum(outputs[-1].values())):
+                    raise ValueError("it holds a number that is not finite")
+            except (ValueError, ArithmeticError, TypeError, RuntimeError) as error:
                 raise ModelError(f"{owner}: {error}") from error
         self.size = size
-        self._steps = recorder.steps()
-        self._set_output(recorder.matrix(outputs))
+        self.steps = recorder.steps()
+        self.set_output(recorder.matrix(outputs))
 
-    def _set_output(self, output: sparse.csr_array) -> None:
-        self._output, self._linear = output, output[:, : self.size]
+    def set_output(self, output: sparse.csr_array) -> None:
+        self.output, self._linear = output, output[:, : self.size]
         self.nonlinear = np.diff(output[:, self.size + 1 :].indptr) > 0
 
     def __len__(self) -> int:
         return len(self.nonlinear)
 
     def values(self, x: Floats) -> Floats:
-        return np.asarray(self._output @ self._forward(x)[0])
+        return np.asarray(self.output @ self._forward(x)[0])
 
     def along(self, x: Floats, direction: Floats) -> tuple[Floats, Floats]:
         """The values, and their derivatives in a direction."""
         nodes, rates = self._forward(x, direction)
-        return self._output @ nodes, self._output @ rates
+        return self.output @ nodes, self.output @ rates
 
     def jacobian(self, x: Floats | None) -> sparse.csr_array:
         """The first derivatives at x; for None, a matrix that is positive wherever any can be."""
-        if not self._steps:
+        if not self.steps:
             return self._linear if x is not None else abs(self._linear)
-        output = self._output if x is not None else abs(self._output)
+        output = self.output if x is not None else abs(self.output)
         return output @ self._gradients(self._partials(x)[0])
 
     def gradient(self, x: Floats, weights: Floats) -> Floats:
         """The first derivatives of `weights @ values`, by one sweep backwards."""
-        nodes, adjoint = self._forward(x)[0], weights @ self._output
-        for step in reversed(self._steps):
+        nodes, adjoint = self._forward(x)[0], weights @ self.output
+        for step in reversed(self.steps):
             if step.operation is None:
                 adjoint += adjoint[step.nodes] @ step.matrix
                 continue
@@ -193,19 +201,60 @@ class Functions:
                 np.add.at(adjoint, argument, slope * adjoint[step.nodes])
         return np.asarray(adjoint[: self.size])
 
+    @property
+    def constants(self) -> Floats:
+        """Each function's constant term."""
+        return np.asarray(self.output[:, [self.size]].toarray().ravel())
+
+    def with_output(self, output: sparse.csr_array) -> "Functions":
+        """Other sums of the same nodes."""
+        other = copy(self)
+        other.set_output(output)
+        return other
+
     def stacked(self, linear: sparse.csr_array) -> "Functions":
         """These functions, followed by `linear @ x`."""
-        more = copy(self)
         padded = linear.copy()
-        padded.resize(linear.shape[0], self._output.shape[1])
-        more._set_output(sparse.vstack([self._output, padded], format="csr"))
-        return more
+        padded.resize(linear.shape[0], self.output.shape[1])
+        return self.with_output(sparse.vstack([self.output, padded], format="csr"))
+
+    def with_last_fixed(self, values: Floats) -> "Functions":
+        """Functions of the first variables alone, with the last ones at these values."""
+        return self.substituted(self.size - len(values), values, 0 * values)
+
+    def substituted(self, size: int, offset: Floats, scale: Floats) -> "Functions":
+        """Functions of `size` variables z, in which each last x_j is offset_j + scale_j z_j."""
+        last, operations = len(offset), self.output.shape[1] - self.size - 1
+        kept, count = self.size - last, size + 1 + last + operations
+        # Operations take nodes as arguments, so each replaced variable becomes a node for a sum.
+        sums, later = size + 1 + np.arange(last), size + 1 + last + np.arange(operations)
+        node = np.concatenate([np.arange(kept), sums, [size], later])
+        own, weight, column = np.arange(kept, self.size), np.ones(len(node)), node.copy()
+        weight[own], column[own] = scale, np.minimum(own, size)
+        rows = np.append(np.arange(len(node)), own)
+        entries = np.append(weight, offset), (rows, np.append(column, np.full(last, size)))
+        in_new = sparse.csr_array(entries, shape=(len(node), count))
+        in_new.eliminate_zeros()
+        other = copy(self)
+        other.size = size
+        other.steps = [
+            replace(
+                s,
+                nodes=node[s.nodes],
+                arguments=tuple(node[a] for a in s.arguments),
+                matrix=s.matrix @ in_new,
+            )
+            for s in self.steps
+        ]
+        if last and self.steps:
+            other.steps.insert(0, Step(sums, "sum", (), np.zeros(last), in_new[own]))
+        return other.with_output(self.output @ in_new)
 
     def to_arrays(self) -> dict[str, Any]:
         """The operations in order, for storage. A sum's terms are a sparse row of weights."""
-        arrays = {"size": np.array(self.size), **_parts("output", self._output)}
-        arrays["operations"] = np.array([step.name for step in self._steps], str)
-        for i, step in enumerate(self._steps):
+        arrays = {"size": np.array(self.size), **_parts("output", self.output)}
+        arrays["operations"] = np.array([step.name for step in self.steps], str)
+        for i, step in enumerate(self.steps):
             arrays |= {f"{i}.nodes": step.nodes, f"{i}.arguments": np.array(step.arguments, int)}
             arrays |= {f"{i}.parameter": step.parameter, **_parts(f"{i}.terms", step.matrix)}
         return arrays
@@ -213,11 +262,11 @@ class Functions:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> "Functions":
         restored = cls([], int(arrays["size"]), lambda _: None)
-        restored._set_output(_assembled("output", arrays))
+        restored.set_output(_assembled("output", arrays))
         for i, name in enumerate(arrays["operations"].tolist()):
             inputs = arrays[f"{i}.nodes"], name, tuple(arrays[f"{i}.arguments"])
             terms = _assembled(f"{i}.terms", arrays)
-            restored._steps.append(_Step(*inputs, arrays[f"{i}.parameter"], terms))
+            restored.steps.append(Step(*inputs, arrays[f"{i}.parameter"], terms))
         return restored
 
     def hessian(self, x: Floats | None, weights: Floats) -> sparse.csr_array:
@@ -226,16 +275,16 @@ class Functions:
         return sparse.csr_array(gradients.T @ (middle @ gradients))
 
     def hessian_diagonal(self, x: Floats, weights: Floats) -> Floats:
-        if not self._steps:
+        if not self.steps:
             return np.zeros(self.size)
         gradients, middle = self._second_order(x, weights)
         return np.asarray((gradients * (middle @ gradients)).sum(axis=0))
 
     def _forward(self, x: Floats, direction: Floats | None = None) -> tuple[Floats, Floats]:
-        nodes, rates = np.zeros((2, self._output.shape[1]))
+        nodes, rates = np.zeros((2, self.output.shape[1]))
         nodes[: self.size], nodes[self.size] = x, 1
         rates[: self.size] = 0 if direction is None else direction
-        for step in self._steps:
+        for step in self.steps:
             if step.operation is None:
                 nodes[step.nodes], rates[step.nodes] = step.matrix @ nodes, step.matrix @ rates
                 continue
@@ -253,7 +302,7 @@ class Functions:
         nodes = self._forward(np.ones(self.size) if x is None else x)[0]
         first: list[tuple[Any, ...]] = []
         second: list[tuple[Any, ...]] = []
-        for step in self._steps:
+        for step in self.steps:
             if step.operation is None:
                 entries = step.matrix.tocoo()
                 first.append((entries.data, step.nodes[entries.row], entries.col))
@@ -269,7 +318,7 @@ class Functions:
         return self._square(first), second
 
     def _square(self, entries: list[tuple[Any, ...]]) -> sparse.csr_array:
-        shape = (self._output.shape[1],) * 2
+        shape = (self.output.shape[1],) * 2
         if not entries:
             return sparse.csr_array(shape)
         data, rows, columns = map(np.concatenate, zip(*entries, strict=True))
@@ -283,7 +332,7 @@ class Functions:
 
     def _second_order(self, x: Floats | None, weights: Floats) -> tuple[Any, Any]:
         partials, second = self._partials(x)
-        adjoint = term = weights @ (self._output if x is not None else abs(self._output))
+        adjoint = term = weights @ (self.output if x is not None else abs(self.output))
         while (term := partials.T @ term).any():
             adjoint = adjoint + term
         middle = self._square(

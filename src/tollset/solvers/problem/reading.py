@@ -1,180 +1,199 @@
-"""Read a modeller's Pyomo model. What cannot be honoured is an error, never ignored."""
+"""Read the first stage from a Pyomo model: its costs, its goals and any objective over flows."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
 
 from tollset.errors import ModelError
-from tollset.models.base import Model, edited_costs
-from tollset.models.potentials import passenger_cost
-from tollset.network.arrays import Flags, Floats
-from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.models.base import Model, active, is_within, lineage, stated_costs
+from tollset.models.declarations import Optimum, Target
+from tollset.models.expressions import variables_in
+from tollset.network.arrays import Flags
+from tollset.solvers.problem import released_names
+from tollset.solvers.problem.components import blaming, bounds, limits
 from tollset.solvers.problem.costs import Marginal, TravelCosts
-from tollset.solvers.problem.functions import Column, Functions
+from tollset.solvers.problem.functions import Functions
+from tollset.solvers.problem.goal_scales import goal_scales
 from tollset.solvers.problem.lagrangian import Costs
-from tollset.solvers.problem.side_constraints import SideConstraints, row_norms
+from tollset.solvers.problem.side_constraints import GoalVariables, SideConstraints
 from tollset.solvers.problem.variables import FLOWS, Variables
 
-PASSIVE = (
-    pyo.Block,
-    pyo.Set,
-    pyo.RangeSet,
-    pyo.SetOf,
-    pyo.Param,
-    pyo.Var,
-    pyo.Expression,
-    pyo.Suffix,
-)
+
+class Row(NamedTuple):
+    """lower <= body <= upper. The owner is a constraint, or a variable with bounds."""
+
+    owner: Any
+    lower: float
+    body: Any
+    upper: float
 
 
 @dataclass(frozen=True, eq=False)
 class FlowProblem:
-    """The costs and goals of a model at one moment. An `optimum` sets targets on `pinned` links."""
+    """The costs and goals of a model at one moment. An `optimum` sets targets on `pinned` links.
+
+    Like the goals' own functions, it takes the loads and then the goals' variables.
+    """
 
     costs: TravelCosts
     goals: SideConstraints
     optimum: Functions | None
     pinned: Flags
+    notes: tuple[str, ...] = ()
 
     @property
     def cost_operator(self) -> Costs:
         """The costs whose equilibrium is wanted: marginal ones, if there is an optimum."""
-        return self.costs if self.optimum is None else Marginal(self.optimum, self.costs)
-
-
-def read_flow_problem(model: Model) -> FlowProblem:
-    require_known_components(model)
-    variables, network = Variables(model), model.network
-    size, column = model.supernetwork.graph.load_count, variables.load_or_constant
-    optimum, pinned = None, np.zeros(len(network.link_ids), bool)
-    if objectives := active(model.goals, pyo.Objective):
-        first, *others = objectives
-        if others:
-            raise ModelError(f"{first} and {others[0]} both choose the flows: deactivate one")
-        optimum = Functions([(first, int(first.sense) * first.expr)], size, column)
-        links = getattr(first.parent_block(), "links", model.links)
-        pinned[[network.position(a) for a in links]] = True
-    goals, travellers = read_goals(model, model.goals), model.supernetwork.travellers
-    on_classes = goals.functions.jacobian(None)[:, len(pinned) :].sum(axis=1) > 0
-    if travellers.classes and not travellers.tolls_by_class and on_classes.any():
-        raise ModelError(
-            f"goal {goals.names[on_classes.argmax()]} is on a class's flow: it needs tolls by class"
+        if self.optimum is None:
+            return self.costs
+        own = self.goals.variables
+        return Marginal(
+            self.optimum.with_last_fixed(own.value) if own else self.optimum, self.costs
         )
-    return FlowProblem(read_costs(model, size, column), goals, optimum, pinned)
 
 
-def read_costs(model: Model, size: int, column: Column) -> TravelCosts:
-    supernetwork, ids, edited = model.supernetwork, model.network.link_ids, edited_costs(model)
-    rows = [(model.cost[ids[a]], model.cost[ids[a]].expr) for a in edited]
-    if supernetwork.travellers.modes:
-        edited += np.r_[supernetwork.class_loads(1)].tolist()
-        rows += [(model.public_cost[a], passenger_cost(model, a)) for a in ids]
-    return TravelCosts(supernetwork, np.array(edited, int), Functions(rows, size, column))
+def read_flow_problem(model: Model, home: Model) -> FlowProblem:
+    """The goals are the constraints in the block `home`, and the bounds on flows."""
+    variables, network, notes = Variables(model), model.network, list[str]()
+    rows, objectives = goal_rows(model, home), active(home, pyo.Objective)
+    if len(objectives) > 1:
+        raise ModelError(
+            f"{objectives[0]} and {objectives[1]} both choose the flows: deactivate one"
+        )
+    own = goal_variables(model, rows, objectives)
+    goals = read_goals(model, rows, own)
+    optimum, pinned = None, np.zeros(len(network.link_ids), bool)
+    for objective in objectives:
+        size = goals.functions.size + len(own)
+        optimum = Functions(
+            [(objective, int(objective.sense) * objective.expr)], size, variables.columns(own)
+        )
+        with blaming(objective):
+            pinned[[network.position(a) for a in pinned_links(objective, notes)]] = True
+    if (beyond := goals.functions.jacobian(None) @ ~model.supernetwork.steerable).any():
+        raise ModelError(
+            f"goal {goals.names[beyond.argmax()]} is on a class's flow: it needs tolls by class"
+        )
+    return FlowProblem(read_costs(model), goals, optimum, pinned, tuple(notes))
 
 
-def active(block: Model, kind: Any) -> list[Any]:
-    return list(block.component_data_objects(kind, active=True)) if block.active else []
+def pinned_links(objective: Any, notes: list[str]) -> Any:
+    """The links on which an objective over flows sets targets."""
+    block, model = objective.parent_block(), objective.model()
+    for above in lineage(block):
+        if isinstance(above, Optimum):
+            return above.links
+    links = None if block is model else released_names.listed_links(block, notes)
+    return model.links if links is None else links
 
 
-def limits(constraint: Any) -> tuple[float, Any, float]:
-    """A constraint as lower limit, body and upper limit."""
-    try:
-        lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-    except ValueError as error:
-        raise ModelError(f"{constraint}: {error}") from error
-    return -np.inf if lower is None else lower, body, np.inf if upper is None else upper
+def read_costs(model: Model, actions: Sequence[Any] = ()) -> TravelCosts:
+    stated, size = stated_costs(model), model.supernetwork.graph.load_count + len(actions)
+    functions = Functions(stated.values(), size, Variables(model).columns(actions))
+    return TravelCosts(model.supernetwork, np.array(list(stated), int), functions)
 
 
-def bounds(variable: Any) -> tuple[float, float]:
-    lower, upper = (variable.value,) * 2 if variable.fixed else variable.bounds
-    if lower is None and variable.fixed:
-        raise ModelError(f"{variable} is fixed but has no value")
-    return -np.inf if lower is None else lower, np.inf if upper is None else upper
+def constraint_rows(block: Model | None) -> list[Row]:
+    return [Row(row, *limits(row)) for row in active(block, pyo.Constraint)]
 
 
-def _lineage(component: Any) -> Iterator[Any]:
-    while component is not None:
-        yield component
-        yield component.parent_component()
-        component = component.parent_block()
-
-
-def require_known_components(model: Model) -> None:
-    for component in model.component_objects(active=True):
-        if component.ctype in PASSIVE:
-            continue
-        if component.ctype not in (pyo.Constraint, pyo.Objective):
-            kind = component.ctype.__name__
-            raise ModelError(f"{component} is a {kind}: restate it with ordinary constraints")
-        homes = [
-            b
-            for b in _lineage(component)
-            if any(b is home for home in (model.goals, model.policy, model.queues, model.actions))
-        ]
-        if component.ctype is pyo.Constraint and not homes:
-            raise ModelError(
-                f"{component} stands outside both blocks: move it to model.goals if it limits "
-                "flows, or to model.policy if it limits tolls"
-            )
-
-
-def read_goals(model: Model, block: Model) -> SideConstraints:
-    """A block's constraints. Bounds on flow variables count among those of `model.goals`."""
-    variables, size = Variables(model), model.supernetwork.graph.load_count
-    rows = [(goal, *limits(goal)) for goal in active(block, pyo.Constraint)]
-    for flow in variables.declared(FLOWS) if block is model.goals else ():
+def goal_rows(model: Model, home: Model | None) -> list[Row]:
+    rows = constraint_rows(home)
+    for flow in Variables(model).declared(FLOWS):
         if not flow.is_continuous():
             raise ModelError(f"{flow} is not continuous, but equilibrium flows are")
         low, high = bounds(flow)
         if low > 0 or high < np.inf:
-            rows.append((flow, low if low > 0 or low == high else -np.inf, flow, high))
-    owners = [row[0] for row in rows]
-    functions = Functions(((row[0], row[2]) for row in rows), size, variables.load_or_constant)
-    lower, upper = (np.array([row[side] for row in rows], float) for side in (1, 3))
+            rows.append(Row(flow, low if low > 0 or low == high else -np.inf, flow, high))
+    return rows
+
+
+def goal_variables(model: Model, rows: Sequence[Row], objectives: Sequence[Any] = ()) -> list[Any]:
+    """The modeller's variables that the goals use."""
+    variables = Variables(model)
+    declared = (
+        c for c in model.component_objects(pyo.Var) if c.is_reference() or variables.is_own(c)
+    )
+    if not any(len(component) for component in declared):
+        return []
+    bodies = [row.body for row in rows] + [objective.expr for objective in objectives]
+    own = {id(v): v for body in bodies for v in variables_in(body) if variables.is_of_goals(v)}
+    for variable in own.values():
+        if not variable.is_continuous():
+            raise ModelError(f"{variable} is not continuous, but a goal's variables must be")
+        if not np.less_equal(*bounds(variable)):
+            raise ModelError(f"{variable} has a lower bound above its upper one")
+    return list(own.values())
+
+
+def read_goals(model: Model, rows: Sequence[Row], own: Sequence[Any] = ()) -> SideConstraints:
+    """The rows as functions of the loads, with the variables `own` at their initial values."""
+    supernetwork, owners = model.supernetwork, [row.owner for row in rows]
+    size = supernetwork.graph.load_count + len(own)
+    functions = Functions(
+        ((row.owner, row.body) for row in rows), size, Variables(model).columns(own)
+    )
+    lower = np.array([row.lower for row in rows], float)
+    upper = np.array([row.upper for row in rows], float)
     if (crossed := np.flatnonzero(~(lower <= upper))).size:
         raise ModelError(f"{owners[crossed[0]]} has a lower limit that is not below its upper one")
-
-    def inherited(suffix: Any, default: Any) -> list[Any]:
-        if not suffix:
-            return [default] * len(owners)
-        return [next((suffix[c] for c in _lineage(o) if c in suffix), default) for o in owners]
-
-    weight = np.array([pyo.value(w) for w in inherited(model.weight, 1)], float)
-    if (faulty := np.flatnonzero(~(np.isfinite(weight) & (weight > 0)))).size:
-        raise ModelError(f"the weight of {owners[faulty[0]]} must be a positive number")
+    least, most = np.array([bounds(variable) for variable in own], float).reshape(-1, 2).T
+    value = np.clip([variable.value or 0 for variable in own], least, most)
+    scale, unit = goal_scales(supernetwork, functions, lower, upper, value)
+    names = [variable.name for variable in own]
+    # A target that a variable can move fixes no flow.
+    targets = np.array([isinstance(owner.parent_component(), Target) for owner in owners], bool)
+    if own:
+        targets &= functions.jacobian(None)[:, -len(own) :].sum(axis=1) == 0
     return SideConstraints(
-        names=[_goal_name(owner) for owner in owners],
+        names=[goal_name(owner) for owner in owners],
         functions=functions,
         lower=lower,
         upper=upper,
-        weight=weight,
-        scale=goal_scale(model.supernetwork, functions, lower, upper),
-        targets=np.array(inherited(model.is_target, False), bool),
+        weight=_weights(model, owners),
+        scale=scale,
+        targets=targets,
+        variables=GoalVariables(names, functions, least, most, value, unit) if own else None,
+    ).at(value)
+
+
+def _weights(model: Model, owners: Sequence[Any]) -> Any:
+    """Each goal's own weight, or else that of the nearest component or block around it."""
+    given: dict[int, Any] = {}
+    variables, homes = Variables(model), (model.goals, model.component("queues"))
+    for key, weight in model.weight.items():
+        is_reference = key.is_component_type() and key.is_reference()
+        for member in key.values() if is_reference else [key]:
+            is_flow = member.ctype is pyo.Var and not variables.is_own(member)
+            is_goal = member.ctype in (pyo.Constraint, pyo.Block) and (
+                is_within(member, *homes) or model.component("policy") is None
+            )
+            if member.model() is model and not is_flow and not is_goal:
+                raise ModelError(
+                    f"{key} has a weight, but only goals and their blocks can have one"
+                )
+            with blaming(f"the weight of {key}"):
+                number = float(pyo.value(weight))
+            if not 0 < number < np.inf:
+                raise ModelError(f"the weight of {key} must be a positive number")
+            if not is_reference or id(member) not in given:
+                given[id(member)] = number
+    if not given:
+        return np.ones(len(owners))
+    return np.array(
+        [next((given[id(c)] for c in lineage(o) if id(c) in given), 1.0) for o in owners]
     )
 
 
-def _goal_name(owner: Any) -> str:
+def goal_name(owner: Any) -> str:
     """Pyomo's name without `goals.`, and without the quotes that it puts around odd characters."""
     component, block = owner.parent_component(), owner.parent_block()
-    index = owner.index() if component.is_indexed() else None
-    name = component._name + (
-        ""
-        if index is None
-        else f"[{', '.join(map(str, index)) if isinstance(index, tuple) else index}]"
-    )
+    name = component.getname(fully_qualified=False)
+    if component.is_indexed():
+        index = owner.index()
+        name += f"[{', '.join(map(str, index)) if isinstance(index, tuple) else index}]"
     outermost = block.parent_block() is None or block is owner.model().goals
-    return name if outermost else f"{_goal_name(block)}.{name}"
-
-
-def goal_scale(
-    supernetwork: Supernetwork, functions: Functions, lower: Floats, upper: Floats
-) -> Floats:
-    """The size of each limit. For a limit of about zero, the effect of a typical OD pair."""
-    trips = supernetwork.pairs.trips.mean() if len(supernetwork.pairs.trips) else 1.0
-    idle = np.where(functions.nonlinear, 0, functions.values(np.zeros(functions.size)))
-    size = np.minimum(abs(lower - idle), abs(upper - idle))
-    typical = np.nan_to_num(trips * row_norms(functions.jacobian(np.full(functions.size, trips))))
-    return np.where(np.isfinite(size) & (size > 1e-4 * typical), size, typical)
+    return name if outermost else f"{goal_name(block)}.{name}"

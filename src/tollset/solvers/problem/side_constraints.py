@@ -8,13 +8,35 @@ from scipy import sparse
 
 from tollset.network.arrays import Flags, Floats, Ints
 from tollset.solvers.problem.functions import Functions
+from tollset.solvers.tolerances import ROUNDING
+
+
+@dataclass(frozen=True, eq=False)
+class GoalVariables:
+    """The goals' own variables y, as in g(f, y) <= 0. A flow meets such goals if some y does.
+
+    `functions` are g, of the loads and then y. One `unit` of a variable does as much to the goals
+    as one vehicle.
+    """
+
+    names: list[str]
+    functions: Functions
+    lower: Floats
+    upper: Floats
+    value: Floats
+    unit: Floats
+
+    def jacobian(self, flow: Floats) -> sparse.csr_array:
+        """The derivatives of the goals by y."""
+        return self.functions.jacobian(np.append(flow, self.value))[:, len(flow) :]
 
 
 @dataclass(frozen=True, eq=False)
 class SideConstraints:
     """A multiplier is positive at an upper limit and negative at a lower one: p = ∇g β.
 
-    Violations are measured against `scale`. Rows that are `targets` pin one link's flow.
+    Violations are measured against `scale`. Rows that are `targets` fix flows (6.1). `functions`
+    take the loads, with any `variables` at their values.
     """
 
     names: list[str]
@@ -24,13 +46,14 @@ class SideConstraints:
     weight: Floats
     scale: Floats
     targets: Flags
+    variables: GoalVariables | None = None
 
     @classmethod
     def none(cls, size: int) -> Self:
         empty = np.zeros(0)
         return cls([], Functions([], size, lambda _: None), empty, empty, empty, empty, empty > 0)
 
-    def with_targets(self, links: Ints, flow: Floats, typical: float) -> "SideConstraints":
+    def with_targets(self, links: Ints, flow: Floats, scale: Floats) -> "SideConstraints":
         """These goals, followed by a target on each of the links."""
         rows = sparse.eye_array(self.functions.size, format="csr")[links]
         return SideConstraints(
@@ -39,9 +62,45 @@ class SideConstraints:
             lower=np.append(self.lower, flow),
             upper=np.append(self.upper, flow),
             weight=np.append(self.weight, np.ones(len(links))),
-            scale=np.append(self.scale, np.maximum(flow, 1e-3 * typical)),
+            scale=np.append(self.scale, scale),
             targets=np.append(self.targets, np.ones(len(links), bool)),
         )
+
+    def at(self, value: Floats) -> Self:
+        """These goals with their variables at other values."""
+        if self.variables is None:
+            return self
+        fixed = self.variables.functions.with_last_fixed(value)
+        return replace(self, functions=fixed, variables=replace(self.variables, value=value))
+
+    def best_values(self, flow: Floats) -> Floats:
+        """The values of the variables that leave a given flow the least weighted violation."""
+        from scipy.optimize import least_squares
+
+        if (own := self.variables) is None:
+            return np.zeros(0)
+        size, norm = own.unit * (abs(flow).max() or 1), np.linalg.norm(self.weight * self.scale)
+
+        def excess(scaled: Floats) -> Floats:
+            return self.excess(own.functions.values(np.append(flow, scaled * size)))
+
+        def jacobian(scaled: Floats) -> Floats:
+            rows = replace(own, value=scaled * size).jacobian(flow).toarray()
+            return np.asarray(((excess(scaled) != 0) * self.weight / norm)[:, None] * rows * size)
+
+        if not excess(own.value / size).any():
+            return own.value
+        found = least_squares(
+            lambda scaled: self.weight * excess(scaled) / norm,
+            own.value / size,
+            jacobian,
+            (own.lower / size, np.maximum(own.upper / size, own.lower / size + ROUNDING)),
+            method="dogbox",
+            xtol=ROUNDING,
+            ftol=ROUNDING,
+            gtol=ROUNDING,
+        )
+        return np.asarray(np.clip(found.x * size, own.lower, own.upper))
 
     def __len__(self) -> int:
         return len(self.names)
@@ -62,6 +121,11 @@ class SideConstraints:
         """The distance to that limit: zero by (5.1d)."""
         return abs(self.past(values, multipliers))
 
+    def signed(self, multipliers: Floats) -> Floats:
+        """The multipliers, without those whose sign belongs to no limit (5.1e)."""
+        limit = np.where(multipliers > 0, self.upper, self.lower)
+        return np.where(np.isfinite(limit), multipliers, 0)
+
     def tight(self, values: Floats, tolerance: float) -> tuple[Flags, Flags]:
         """Which rows stand at their lower limit, and which at their upper limit."""
         margin = tolerance * self.scale
@@ -77,9 +141,9 @@ class SideConstraints:
         )
 
 
-def row_norms(jacobian: sparse.csr_array) -> Floats:
-    """The largest derivative in each row, or 1 for a row that has none."""
+def row_norms(jacobian: sparse.csr_array, empty: float = 1.0) -> Floats:
+    """The largest derivative in each row, or `empty` for a row that has none."""
     largest, filled = np.zeros(jacobian.shape[0]), np.diff(jacobian.indptr) > 0
     if filled.any():
         largest[filled] = np.maximum.reduceat(abs(jacobian.data), jacobian.indptr[:-1][filled])
-    return np.where(largest > 0, largest, 1.0)
+    return np.where(largest > 0, largest, empty)

@@ -1,4 +1,8 @@
-"""Fewest booths: a heuristic finds valid tolls, and the integer program improves or proves them."""
+"""Fewest booths: a heuristic finds valid tolls, and the integer program improves or proves them.
+
+The heuristic is reweighted least absolute tolls (Candès, Wakin and Boyd 2008, Enhancing sparsity by
+reweighted l1 minimization), restarted at random with a few of the open booths priced out.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,57 +12,103 @@ import pyomo.core as pyo
 from scipy import sparse
 
 from tollset.errors import SolverError
-from tollset.models.base import Model
-from tollset.models.toll_set import weighted_sums
+from tollset.models.expressions import weighted_sums
+from tollset.models.objectives import BoothCount
 from tollset.network.arrays import Flags, Floats
 from tollset.solvers.backends.adapter import Outcome
+from tollset.solvers.problem.components import bounds
 from tollset.solvers.tolls.cutting import Candidate, CuttingPlanes
+from tollset.solvers.tolls.model import TollModel
 
-# A smaller toll needs no booth.
-NO_TOLL = 1e-7
+# A missing bound on a toll is taken as this many times the dearest trip or known toll.
+GENEROUS = 10
+# Restarts without a gain before the heuristic ends, at most, and the share of the time it leaves.
+MOST_IDLE, TIME_LEFT = 1500, 1 / 3
+# In a restart: the weight of an open booth, the spread of the random factors, the number of open
+# booths that are priced out and their factor, and the chance of going on from a worse point.
+OPEN, SPREAD, PRICED_OUT, PROHIBITIVE, WANDER = 0.05, 0.7, 4, 200, 0.1
+# Reweighting divides by a toll's size plus this share of a trip's cost.
+FLOOR = 0.02
+
+
+def limit_booths(stage: TollModel, block: BoothCount, known: Floats) -> float | None:
+    """Give the block its big M from the tolls' bounds. Returns what stood in for missing ones."""
+    scales = stage.at.scales
+    reach = GENEROUS * max(float(scales.trip_toll.max()), abs(known).max(initial=0))
+    zero, signed, missing = scales.zero_toll(stage.at.accuracy), stage.tie.never_negative, False
+    for j in stage.points.tolist():
+        name, toll, *_ = stage.by_point[j]
+        low, high = bounds(toll)
+        # A tied toll without a lower bound has the sign of its multipliers.
+        low = max(low, 0) if signed[j] else low
+        missing |= not np.isfinite([low, high]).all()
+        block.lower[name] = min(low if low > -np.inf else -reach, 0)
+        block.upper[name] = max(high if high < np.inf else reach, 0)
+        # Half, so that a solver's own error cannot lift such a toll over the threshold.
+        block.zero_toll[name] = float(zero[j]) / 2
+    # Booths are whole numbers even while the heuristic relaxes them, so they must not be scaled.
+    stage.model.scaling_factor[block.booth] = stage.model.scaling_factor[block.noise] = 1
+    return reach if missing else None
 
 
 class BoothSearch:
     """The block's `booth` variables are relaxed for the heuristic: each is then |toll| / bound."""
 
-    def __init__(self, search: CuttingPlanes, block: Model) -> None:
-        self.search, self.block, self.stage = search, block, search.stage
+    def __init__(self, search: CuttingPlanes, heuristic: CuttingPlanes, block: BoothCount) -> None:
+        self.search, self.heuristic, self.block, self.stage = search, heuristic, block, search.stage
         self.booths = list(block.booth.values())
         self.price = np.array(list(block.booth_price.values()), float)
-        self.reach = np.array([max(abs(t.lb), abs(t.ub), 1e-9) for t in self.stage.toll])
+        self.zero = self.stage.at.scales.zero_toll(self.stage.at.accuracy)[self.stage.points]
+        reach = [max(block.upper[a].value, -block.lower[a].value) for a in block.booth]
+        self.reach = np.maximum(reach, self.zero)
         self.random = np.random.default_rng(0)
         self.best: Candidate | None = None
         self.cost = np.inf
+        # Costs of booths that differ by less than this are the same.
+        self.margin = self.stage.at.accuracy.violation * (self.price.max(initial=0) or 1)
 
     def run(self) -> Outcome:
         search = self.search
         if search.solver.name == "ipopt":
             raise SolverError("ipopt cannot solve for booths, which are integer: use highs or scip")
+        search.bound = None
         self._improve_by_heuristic()
-        proven = False
-        while self.best and not proven and search.monitor.remaining:
-            self.best.restore()
-            outcome = search.relax()
-            if outcome.status == "optimal":
-                search.bound = search.value()
-            elif outcome.bound is not None and np.isfinite(outcome.bound):
-                search.bound = max(outcome.bound, search.bound or 0)
-            if not outcome.has_solution:
-                break
-            if search.value() < self.cost - 1e-6:
-                opened = np.array([booth.value > 0.5 for booth in self.booths])
-                if not self._settle(opened):
-                    # Cuts, or the solver's rounding, rule out these booths: open another.
-                    closed = [
-                        b for b, is_open in zip(self.booths, opened, strict=True) if not is_open
-                    ]
-                    self.stage.model.rules.add(sum(closed) + self.stage.model.zero >= 1)
-            proven = outcome.status == "optimal" and self.cost <= (search.bound or 0) + 1e-6
-            search.record("phase II", self.cost)
+        ruled_out = self.stage.add("ruled_out", pyo.ConstraintList(), self.block)
+        try:
+            while self.best and not self._is_proven() and search.monitor.remaining:
+                if not self._improve_by_integer_program(ruled_out):
+                    break
+        finally:
+            self.block.del_component(ruled_out)
         if self.best is None:
-            return Outcome("stopped" if not search.monitor.remaining else "infeasible")
+            return Outcome("stopped")
         self.best.restore()
-        return Outcome("optimal" if proven else "stopped", has_solution=True)
+        # Later objectives may not gain from tolls that only pass for none.
+        self.block.noise.setub(min(1.0, 2 * (self.block.noise.value or 0)))
+        return Outcome("optimal" if self._is_proven() else "stopped", has_solution=True)
+
+    def _is_proven(self) -> bool:
+        return self.cost <= (self.search.bound or 0) + self.margin
+
+    def _improve_by_integer_program(self, ruled_out: pyo.ConstraintList) -> bool:
+        """One solve over the known rows. Says whether another could do more."""
+        assert self.best is not None
+        search, earlier = self.search, self.search.bound or 0
+        self.best.restore()
+        self.block.noise.bounds, self.block.noise.value = (1, 1), 1
+        outcome = search.relax()
+        self.block.noise.bounds = 0, 1
+        search.note_bound(outcome)
+        search.bound = max(search.bound or 0, earlier)
+        promising = outcome.has_solution and search.value() < self.cost - self.margin
+        if promising:
+            opened = np.array([booth.value > 0.5 for booth in self.booths])
+            if not self._settle(opened):
+                # Cuts, or the solver's rounding, rule out these booths: open another.
+                closed = [b for b, is_open in zip(self.booths, opened, strict=True) if not is_open]
+                ruled_out.add(sum(closed) + self.stage.zero >= 1)
+        search.record("phase II", self.cost)
+        return promising and not outcome.stopped
 
     @contextmanager
     def _relaxed(self) -> Iterator[None]:
@@ -70,57 +120,72 @@ class BoothSearch:
         finally:
             for booth in self.booths:
                 booth.domain, booth.bounds = pyo.Binary, (0, 1)
-            self.block.objective.expr = expression
+            self.block.objective.expr, self.block.noise.bounds = expression, (0, 1)
 
     def _least_weighted(self, weight: Floats, valid: bool) -> Floats | None:
         """|toll| at the least Σ weight |toll|, over T if `valid` and else over its known rows."""
         row = sparse.csr_array((weight * self.reach / (weight * self.reach).max())[None] * 100)
         self.block.objective.expr = weighted_sums(row, self.booths)[0]
-        bound, outcome = self.search.bound, (self.search.optimise if valid else self.search.relax)()
-        self.search.bound = bound
-        return abs(self.stage.tolls()[self.stage.links]) if outcome.has_solution else None
+        return self._solved(valid)
+
+    def _solved(self, valid: bool) -> Floats | None:
+        outcome = (self.heuristic.optimise if valid else self.heuristic.relax)()
+        return abs(self.stage.tolls()[self.stage.points]) if outcome.has_solution else None
 
     def _settle(self, opened: Flags) -> bool:
-        """Keep the lightest valid tolls that need only these booths, if there are any."""
-        flow = self.stage.payers
+        """Keep the lightest valid tolls that need only these booths, if there are any.
+
+        The other tolls are exactly zero, or else as near to it as the noise in f* allows.
+        """
+        points, noise = self.stage.at.supernetwork.toll_points, self.block.noise
+        payers = (points.payers @ self.stage.at.flow)[self.stage.points]
         with self.search.monitor.unlimited(), self._relaxed():
             for booth, is_open in zip(self.booths, opened.tolist(), strict=True):
                 booth.bounds = 0, int(is_open)
-            size = self._least_weighted(flow + 1e-3 * flow.max(initial=0) + 1e-9, valid=True)
-        if size is None:
-            return False
-        for booth, is_open in zip(self.booths, (opened & (size > 0)).tolist(), strict=True):
+            weight = payers + (payers.max() or 1) / 1000
+            noise.setub(0)
+            if (size := self._least_weighted(weight, valid=True)) is None:
+                noise.setub(1)
+                self.block.objective.expr = noise
+                if self._solved(valid=True) is None:
+                    return False
+                size = abs(self.stage.tolls()[self.stage.points])
+        for booth, is_open in zip(self.booths, (size > self.zero).tolist(), strict=True):
             booth.value = int(is_open)
-        self.best, self.cost = self.search.candidate(), float(self.price @ (opened & (size > 0)))
+        if (small := size[size <= self.zero]).any():
+            noise.value = min(1.0, float((2 * small / self.zero[size <= self.zero]).max()))
+        if self._need(size) < self.cost:
+            self.best, self.cost = self.search.candidate(), self._need(size)
         return True
 
     def _improve_by_heuristic(self) -> None:
-        """Reweighted least absolute tolls, restarted with a few of the open booths priced out."""
         count, monitor = len(self.booths), self.search.monitor
-        patience, deadline = min(count * count // 4, 1500), monitor.remaining / 3
-        price, opened, idle = self.price + 1e-6, np.ones(count, bool), 0
+        patience, deadline = min(count * count // 4, MOST_IDLE), monitor.remaining * TIME_LEFT
+        price, opened, idle = self.price + self.margin, np.ones(count, bool), 0
         with self._relaxed():
-            if self._least_weighted(price / self.reach, valid=True) is None:
+            if (size := self._least_weighted(price / self.reach, valid=True)) is None:
                 return
-            self.search.bound = float(self.price @ [booth.value for booth in self.booths])
-        while idle <= patience and (self.best is None or monitor.remaining >= deadline):
+            self.search.bound = max(
+                float(self.price @ [b.value for b in self.booths]) - count * self.margin, 0
+            )
+        if self._settle(size > self.zero) or self._settle(opened):
+            self.search.record("heuristic", self.cost)
+        while idle <= patience and monitor.remaining >= deadline and not self._is_proven():
             idle += 1
-            weight = price * np.where(opened, 0.05, 1) * self.random.lognormal(0, 0.7, count)
-            weight[opened & (self.random.random(count) < 4 / max(opened.sum(), 8))] *= 200
-            size = self._sparse_tolls(weight, price)
-            if size is None:
-                if not monitor.remaining:
-                    return
+            weight = price * np.where(opened, OPEN, 1) * self.random.lognormal(0, SPREAD, count)
+            share = PRICED_OUT / max(opened.sum(), 2 * PRICED_OUT)
+            weight[opened & (self.random.random(count) < share)] *= PROHIBITIVE
+            if (size := self._sparse_tolls(weight, price)) is None:
                 continue
-            if self._need(size) <= self.price @ opened or self.random.random() < 0.1:
-                opened = size > NO_TOLL
-            if self._need(size) < self.cost - 1e-9 and self._settle(size > NO_TOLL):
+            if self._need(size) <= self.price @ opened or self.random.random() < WANDER:
+                opened = size > self.zero
+            if self._need(size) < self.cost - self.margin and self._settle(size > self.zero):
                 self.search.record("heuristic", self.cost)
                 idle = 0
 
     def _sparse_tolls(self, weight: Floats, price: Floats) -> Floats | None:
         """Two more steps price out small tolls. Only promising ones are checked against T."""
-        floor = 0.02 * self.search.separator.trip_cost
+        floor = FLOOR * self.stage.at.scales.trip_toll[self.stage.points]
         with self._relaxed():
             size = self._least_weighted(weight, valid=False)
             if size is not None:
@@ -130,25 +195,4 @@ class BoothSearch:
             return self._least_weighted(price / (size + floor), valid=True)
 
     def _need(self, size: Floats) -> float:
-        return float(self.price @ (size > NO_TOLL))
-
-
-def bound_tolls(search: CuttingPlanes, known: Floats) -> bool:
-    """Booths need finite bounds on tolls. Supply generous ones, and say whether any was missing."""
-    reach = 10 * max(search.separator.trip_cost, abs(known).max(initial=0))
-    missing = False
-    for toll in search.stage.toll:
-        low, high = toll.bounds
-        # A tied toll without a lower bound has the sign of its multipliers.
-        signed = low is None and id(toll) in search.stage.never_negative
-        missing |= high is None or (low is None and not signed)
-        toll.bounds = (
-            (0 if signed else -reach) if low is None else low,
-            reach if high is None else high,
-        )
-    if missing:
-        search.monitor.note(
-            f"Counting booths needs bounds on tolls, so {reach:.4g} stood in for the missing ones. "
-            "Give bounds of your own for a proof."
-        )
-    return missing
+        return float(self.price @ (size > self.zero))

@@ -1,189 +1,330 @@
-"""The Pyomo model of [TOP] for one f*. The modeller's own model is read and never changed."""
+"""The Pyomo model of [TOP] for one f*. The study's own model is read and never changed.
 
+flow, cost, ...   as in the study, but numbers: their values at f*
+toll[a]           p_a; fixed at 0 on a link that no goal gives a toll
+tollable          the tolls that (5.1c) lets differ from zero
+toll_set          the system (5.1); see `models/toll_set.py`
+policy            the study's rules under their own names, and the default `no_subsidy`
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
-from pyomo.core.expr.visitor import identify_variables, replace_expressions
-from pyomo.repn.standard_repn import generate_standard_repn
 from scipy import sparse
 
 from tollset.errors import ModelError
-from tollset.models.base import Model
-from tollset.models.toll_set import multiplier_decomposition, toll_set
+from tollset.models import toll_set
+from tollset.models.base import (
+    all_toll_points,
+    network_model,
+    parameter_flow_and_cost,
+    variable_toll,
+)
+from tollset.models.copying import Copier
+from tollset.models.expressions import is_number
 from tollset.network.arrays import Flags, Floats
-from tollset.solvers.equilibrium.side_constrained import SideConstrainedEquilibrium
+from tollset.solvers.backends.presolve import as_bounds, linear_terms
+from tollset.solvers.problem.components import blaming, bounds, require_interval
+from tollset.solvers.problem.reading import Row
 from tollset.solvers.problem.side_constraints import row_norms
-from tollset.solvers.problem.variables import Variables
-from tollset.solvers.tolls.policy import Policy, Rule
+from tollset.solvers.problem.solution import SideConstrainedEquilibrium
+from tollset.solvers.tolerances import SOLVER_NOISE, TOLL_UNIT
+from tollset.solvers.tolls.policy import Policy, Values
 
-NO_SUBSIDY = "no subsidies unless a lower bound allows them"
+
+@dataclass(frozen=True, eq=False)
+class Tie:
+    """Which rows of (5.1c) to (5.1e) hold.
+
+    Attributes:
+        gradient: goals × toll points, the toll that one unit of each multiplier brings about.
+        untied: the toll points that (5.1c) leaves free.
+        slack: the goals that (5.1d) leaves no multiplier.
+        at_lower, at_upper: the limits that count for the sign of a multiplier (5.1e).
+        may_subsidise: the untied points whose toll may be negative without a rule that says so.
+    """
+
+    gradient: sparse.csr_array
+    untied: Flags
+    slack: Flags
+    at_lower: Flags
+    at_upper: Flags
+    may_subsidise: Flags
+
+    @classmethod
+    def of(cls, at: SideConstrainedEquilibrium) -> "Tie":
+        goals, points = at.goals, at.supernetwork.toll_points
+        gradient = points.gradients(goals.functions.jacobian(at.flow)) / points.money
+        gradient.eliminate_zeros()
+        untied = at.problem.pinned[points.link] & (points.link >= 0)
+        untied |= goals.targets @ abs(gradient) > 0
+        lower, upper = goals.tight(goals.functions.values(at.flow), at.accuracy.violation)
+        slack = ~(lower | upper) & ~goals.targets
+        subsidised = (lower & ~goals.targets) @ (gradient > 0) | (upper & ~goals.targets) @ (
+            gradient < 0
+        )
+        lower, upper = (
+            np.where(slack, np.isfinite(s), t)
+            for s, t in ((goals.lower, lower), (goals.upper, upper))
+        )
+        return cls(gradient, untied, slack, lower, upper, subsidised)
+
+    def freed(self, at: SideConstrainedEquilibrium) -> "Tie":
+        """With any toll allowed on every link (Example 6.1)."""
+        return replace(self, untied=self.untied | (at.supernetwork.toll_points.link >= 0))
+
+    @property
+    def tollable(self) -> Flags:
+        return np.asarray(self.untied | (~self.slack @ abs(self.gradient) > 0))
+
+    @property
+    def never_negative(self) -> Flags:
+        """The tied tolls that the signs of the multipliers keep from being subsidies."""
+        lower, upper = self.at_lower & ~self.slack, self.at_upper & ~self.slack
+        return np.asarray(
+            ~(self.untied | lower @ (self.gradient > 0) | upper @ (self.gradient < 0))
+        )
 
 
 class TollModel:
-    """Only the points in `links` can carry a toll. Unless `free`, (4.1) ties tolls to the goals.
+    """`points` are the toll points that can carry a toll, and `toll` their variables.
 
-    In an `elastic` model each rule of the policy may be broken, by the variables in `breaches`.
+    In an `elastic` model each rule may be broken, by the variables in `elastic_slacks`.
     """
 
     def __init__(
-        self, at: SideConstrainedEquilibrium, policy: Policy, free: bool, elastic: bool = False
+        self, at: SideConstrainedEquilibrium, policy: Policy, tie: Tie, elastic: bool = False
     ) -> None:
-        self.at, self.policy, self._elastic = at, policy, elastic
-        goals, points, self._variables = (
-            at.goals,
-            at.supernetwork.toll_points,
-            Variables(policy.model),
-        )
-        jacobian = points.gradients(goals.functions.jacobian(at.flow))
-        at_lower, at_upper = goals.tight(goals.functions.values(at.flow), at.accuracy.violation)
-        untied = (at.problem.pinned | free)[points.link] & (points.link >= 0)
-        untied |= goals.targets @ abs(jacobian) > 0
-        self.tight = np.flatnonzero((at_lower | at_upper) & ~goals.targets)
-        at_lower, at_upper = at_lower[self.tight], at_upper[self.tight]
-        self._unit = 1 / row_norms(jacobian[self.tight])
-        gradient = sparse.csr_array(sparse.diags_array(self._unit) @ jacobian[self.tight])
-        self.links = np.flatnonzero(untied | (abs(gradient).sum(axis=0) > 0))
-        self.payers = (points.payers @ at.flow)[self.links]
+        self.at, self.policy, self.tie, self.is_elastic = at, policy, tie, elastic
+        # Whether a modeller has the model in hand, and may have added anything to it.
+        self.is_edited = False
+        self.unit = TOLL_UNIT * at.scales.trip_toll
+        self.model = m = network_model(at.supernetwork)
+        m.name = "tolls"
+        self.copier = Copier(m, self._stand_in)
+        parameter_flow_and_cost(m, at.flow, at.problem.costs.travel_cost(at.flow))
+        self._variable_toll()
+        self._constraint_toll_set()
+        self._constraint_policy()
+        self._constraint_no_subsidy()
+        self._declare_units()
 
-        m = self.model = pyo.ConcreteModel("tolls")
-        m.network, ids = at.supernetwork.network, [*at.supernetwork.network.link_ids, None]
-        m.links = pyo.Set(initialize=[self._variables.toll_name(j) for j in self.links.tolist()])
-        m.link_of = dict(zip(m.links, (ids[a] for a in points.link[self.links]), strict=True))
-        m.flow = dict(zip(m.links, self.payers.tolist(), strict=True))
-        m.toll = pyo.Var(m.links)
-        self.toll = list(m.toll.values())
-        m.tie = multiplier_decomposition(
-            self.toll, gradient[:, self.links], at_lower, at_upper, ~untied[self.links]
-        )
-        m.toll_set = toll_set()
-        m.extra, m.breach, m.zero = pyo.VarList(), pyo.VarList(), pyo.Var(bounds=(0, 0))
-        m.rules = pyo.ConstraintList()
+    def _variable_toll(self) -> None:
+        m, tie = self.model, self.tie
+        variable_toll(m, route_bounds=(0, 0))
+        self.touched = tie.untied | (abs(tie.gradient).sum(axis=0) > 0)
+        route = self.at.supernetwork.toll_points.route
+        for r in route[self.touched & (route >= 0)].tolist():
+            m.route_toll[r + 1].bounds = None, None
+        place = [*range(len(m.toll)), *np.flatnonzero(self.touched & (route >= 0)).tolist()]
+        self.by_point = dict(zip(place, all_toll_points(m), strict=True))
+        for j in np.flatnonzero(~self.touched & (route < 0)).tolist():
+            self.by_point[j].toll.fix(0)
+        m.link_of = {point.name: point.link for point in self.by_point.values()}
+        m.tollable = pyo.Set(dimen=1)
+        self.retie(tie)
 
-        self.extras: dict[str, Any] = {}
-        self.breaches: list[tuple[str, Any, float]] = []
-        self.nonlinear: list[tuple[float, Any, float]] = []
-        self._floored: set[int] = set()
-        self._at_point = dict(zip(self.links.tolist(), self.toll, strict=True))
-        for rule in policy.rules:
-            self._add_rule(rule)
-        # Caps on cost are generated lazily; each of their rows allows this much too much.
-        self.cap_excess = [m.extra.add() for _ in policy.caps]
-        for cap, excess in zip(policy.caps, self.cap_excess, strict=True):
-            excess.setlb(0)
-            self._require(cap.owner, -np.inf, excess, 0)
-        subsidised = at_lower @ (gradient > 0) + at_upper @ (gradient < 0) > 0
-        self.never_negative = {
-            id(self.toll[j]) for j in np.flatnonzero(~(untied | subsidised)[self.links])
+    def retie(self, tie: Tie) -> None:
+        self.tie, self.points = tie, np.flatnonzero(tie.tollable)
+        self.toll = [self.by_point[j].toll for j in self.points.tolist()]
+        self.model.tollable.set_value([self.by_point[j].name for j in self.points.tolist()])
+
+    def _constraint_toll_set(self) -> None:
+        tie, goals = self.tie, self.at.goals
+        self.model.toll_set = block = toll_set.toll_set(goals.names)
+        tied = np.flatnonzero(self.touched & ~tie.untied).tolist()
+        tolls = {self.by_point[j].name: self.by_point[j].toll for j in tied}
+        toll_set.constraint_complementarity(block, tie.slack)
+        toll_set.constraint_sign(block, tie.at_upper, tie.at_lower)
+        toll_set.constraint_decomposition(block, tolls, tie.gradient.T.tocsr()[tied])
+        if (own := goals.variables) is not None:
+            rows = sparse.csr_array(own.jacobian(self.at.flow).T)
+            # As with routes, a row is widened so that the first stage's multipliers satisfy it.
+            residual = rows @ (self.at.multipliers * self.at.supernetwork.toll_points.money)
+            # A variable is at a bound if the way there would not show in any goal.
+            near = self.at.accuracy.violation / row_norms(sparse.csr_array(rows / goals.scale))
+            lower = np.where(own.value >= own.upper - near, -np.inf, np.minimum(residual, 0))
+            upper = np.where(own.value <= own.lower + near, np.inf, np.maximum(residual, 0))
+            toll_set.constraint_stationarity(block, own.names, rows, lower, upper)
+        self._families = list(block.component_objects(pyo.Constraint))
+        self._lazy = {
+            id(block.no_shortcut_5_1a),
+            id(block.no_excess_5_1b),
+            id(block.no_negative_cycle),
         }
-        self._forbid_subsidies((untied & ~subsidised)[self.links])
+        self.tie_families = block.decomposition_5_1c, block.complementarity_5_1d, block.sign_5_1e
 
-    def translate(self, expression: Any) -> Any:
-        """A modeller's expression in this model's variables, with flows at f*."""
-        if getattr(expression, "is_variable_type", bool)():
-            return self._stand_in(expression)
-        substitute = {id(v): self._stand_in(v) for v in identify_variables(expression)}
-        return replace_expressions(expression, substitute, remove_named_expressions=True)
+    def is_route_row(self, constraint: Any) -> bool:
+        """Whether it is one of the rows of T that come and go."""
+        return id(constraint.parent_component()) in self._lazy
 
-    def _stand_in(self, variable: Any) -> Any:
-        if (point := self._variables.point(variable)) is not None:
-            return self._at_point.get(point, 0.0)
-        if (load := self._variables.load(variable)) is not None:
-            return sum(weight * float(self.at.flow[j]) for j, weight in load.items())
-        if variable.fixed:
-            return float(pyo.value(variable))
-        if variable.model() is not self.policy.model:
-            raise ModelError(f"{variable} belongs to another model")
-        if variable.name not in self.extras:
-            own = self.extras[variable.name] = self.model.extra.add()
-            own.domain, own.bounds = variable.domain, variable.bounds
-        return self.extras[variable.name]
+    def is_of_toll_set(self, constraint: Any) -> bool:
+        """Whether it belongs to one of the families of (5.1), rather than to a modeller."""
+        return any(constraint.parent_component() is family for family in self._families)
 
-    def _add_rule(self, rule: Rule) -> None:
-        self._require(rule.owner, rule.lower, self.translate(rule.body), rule.upper)
+    def _constraint_policy(self) -> None:
+        self.model.policy = pyo.Block()
+        self.own_variables: dict[str, Any] = {}
+        self.elastic_slacks: list[tuple[Any, Any, float]] = []
+        self.floored: set[int] = set()
+        self.twins = [self.add_rule(rule) for rule in self.policy.rules]
+        self.caps = [self.copier.block(cap) for cap in self.policy.caps]
+        # The rows of a cap are generated later, and each may exceed its limit by the same amount.
+        self.cap_excess = {
+            id(twin): self._slack(cap, 1)
+            for cap, twin in zip(self.policy.caps, self.caps, strict=True)
+            if self.is_elastic
+        }
 
-    def _require(self, owner: Any, lower: float, body: Any, upper: float) -> None:
-        m, variable, size = self.model, None, 1.0
-        if isinstance(body, float) or not hasattr(body, "is_potentially_variable"):
-            if lower - 1e-9 * max(1, abs(body)) <= body <= upper + 1e-9 * max(1, abs(body)):
-                return
-            body = body + m.zero
-        elif body.is_variable_type():
-            variable, low, high = body, lower, upper
-        elif not (form := generate_standard_repn(body, quadratic=False)).is_linear():
-            self.nonlinear.append((lower, body, upper))
-        elif not form.linear_vars:
-            return self._require(owner, lower, float(form.constant), upper)
+    def add_rule(self, rule: Row) -> Any:
+        with blaming(rule.owner):
+            body = self.copier.expression(rule.body)
+            if is_number(body) or not body.is_potentially_variable():
+                body = body + self.zero
+            terms = linear_terms(body)
+            if (
+                terms
+                and (single := as_bounds(rule.lower, terms, rule.upper))
+                and single[1] > -np.inf
+            ):
+                self.floored.add(id(single[0]))
+            if self.is_elastic:
+                size = max(map(abs, terms[2]), default=1) if terms else 1
+                body = self.eased(rule._replace(body=body), size)
+            if rule.owner.ctype is pyo.Constraint:
+                return self.copier.constraint(rule.owner, body)
+            return self._toll_bounds.add((rule.lower, body, rule.upper))
+
+    @cached_property
+    def _toll_bounds(self) -> Any:
+        return self.add(
+            "toll_bounds", pyo.ConstraintList(doc="Bounds on the study's tolls"), self.model.policy
+        )
+
+    def _constraint_no_subsidy(self) -> None:
+        doc = "A toll that no goal gives a sign is at least 0, unless a rule bounds it from below"
+        self.no_subsidy = self.add(
+            "no_subsidy", pyo.Constraint(pyo.Any, doc=doc), self.model.policy
+        )
+        for j in np.flatnonzero(self.tie.untied & ~self.tie.may_subsidise).tolist():
+            name, toll, *_ = self.by_point[j]
+            if id(toll) not in self.floored:
+                rule = (
+                    Row(f"{self.no_subsidy}[{name}]", 0, toll, np.inf) if self.is_elastic else None
+                )
+                self.no_subsidy[name] = 0, toll if rule is None else self.eased(rule, 1), None
+
+    def _declare_units(self) -> None:
+        m = self.model
+        m.scaling_factor = pyo.Suffix(doc="One over the units in which tollset's solvers work")
+        if np.ptp(self.unit) == 0:
+            for name in "toll", "route_toll":
+                if m.component(name) is not None:
+                    m.scaling_factor[m.component(name)] = 1 / float(self.unit[0])
         else:
-            size = max(map(abs, form.linear_coefs))
-            if len(form.linear_vars) == 1:
-                variable, (weight,) = form.linear_vars[0], form.linear_coefs
-                low, high = sorted((side - form.constant) / weight for side in (lower, upper))
-        if variable is not None and low > -np.inf:
-            self._floored.add(id(variable))
-        if self._elastic:
-            for sign in (sign for sign, side in ((-1, lower), (1, upper)) if np.isfinite(side)):
-                (breach := m.breach.add()).setlb(0)
-                self.breaches.append((str(owner), breach, sign * size))
-                body = body - sign * size * breach
-        elif variable is not None and _narrow(variable, low, high):
-            return
-        m.rules.add((lower / size, body / size, upper / size))
+            m.scaling_factor.update(
+                (p.toll, 1 / float(self.unit[j])) for j, p in self.by_point.items()
+            )
 
-    def _forbid_subsidies(self, plain: Flags) -> None:
-        for j in np.flatnonzero(plain):
-            if id(toll := self.toll[j]) not in self._floored:
-                self._require(f"{toll} >= 0 ({NO_SUBSIDY})", 0, toll, np.inf)
+    def eased(self, rule: Row, size: float) -> Any:
+        """A rule's body, less an elastic slack for each of its limits."""
+        body = rule.body
+        for sign, side in (-1, rule.lower), (1, rule.upper):
+            if np.isfinite(side):
+                body = body - sign * size * self._slack(rule.owner, sign * size)
+        return body
+
+    def _slack(self, owner: Any, size: float) -> Any:
+        (slack := self._slacks.add()).setlb(0)
+        self.elastic_slacks.append((owner, slack, size))
+        return slack
+
+    @cached_property
+    def _slacks(self) -> Any:
+        return self.add("elastic_slack", pyo.VarList())
+
+    @cached_property
+    def zero(self) -> Any:
+        """For rows and objectives that would otherwise hold no variable."""
+        return self.add("zero", pyo.Var(bounds=(0, 0), initialize=0))
+
+    def add(self, name: str, component: Any, block: Any = None) -> Any:
+        """Add a component under this name, or a longer one if a modeller has taken it."""
+        block = self.model if block is None else block
+        while hasattr(block, name):
+            name += "_"
+        block.add_component(name, component)
+        return component
+
+    def _stand_in(self, node: Any) -> Any:
+        """A toll is this model's, a flow is its value at f*, and other variables get twins."""
+        variables = self.policy.variables
+        if not node.is_variable_type():
+            return None
+        if (point := variables.point(node)) is not None:
+            own = self.by_point.get(point)
+            return self.model.route_toll[node.index()] if own is None else own.toll
+        if (load := variables.load(node)) is not None:
+            return sum(weight * float(self.at.flow[j]) for j, weight in load.items())
+        if not variables.knows(node):
+            raise ModelError(f"{node} belongs to another model")
+        if variables.is_dormant(node):
+            return float(pyo.value(node))
+        of_goals = self.at.goals.variables
+        if of_goals is not None and node.name in of_goals.names:
+            raise ModelError(f"{node} is used by both the goals and the policy: give each its own")
+        bounds(node)
+        require_interval(node)
+        twin = self.copier.twin(node)
+        if not twin.fixed:
+            self.own_variables[node.name] = twin
+        return twin
 
     def tolls(self) -> Floats:
         """The solver's tolls at all toll points, without its rounding error."""
-        toll = np.zeros(len(self.at.supernetwork.toll_points))
-        toll[self.links] = [_within_bounds(variable) for variable in self.toll]
-        return np.where(abs(toll) > 1e-11, toll, 0)
+        toll = np.zeros(len(self.unit))
+        toll[self.points] = [within_bounds(variable) for variable in self.toll]
+        return np.where(abs(toll) > SOLVER_NOISE * self.unit, toll, 0)
 
     def multipliers(self) -> Floats:
         """The β of (4.1) for these tolls. Goals that tie no toll keep their first multiplier."""
-        found = self.at.multipliers.copy()
-        for k, unit, beta in zip(
-            self.tight, self._unit, self.model.tie.multiplier.values(), strict=True
+        at, ties = self.at, abs(self.tie.gradient) @ ~self.tie.untied > 0
+        beta = np.array([within_bounds(b) for b in self.model.toll_set.multiplier.values()], float)
+        return np.where(
+            ties & ~at.goals.targets, beta / at.supernetwork.toll_points.money, at.multipliers
+        )
+
+    def reference_tolls(self) -> dict[Hashable, float]:
+        """The first stage's tolls, by name."""
+        toll = self.at.toll.tolist()
+        return {self.by_point[j].name: toll[j] for j in self.points.tolist()}
+
+    def load_reference(self) -> None:
+        """Give the variables the first stage's tolls and multipliers."""
+        self.load(
+            np.where(self.tie.tollable, self.at.toll, 0), self.at.multipliers * ~self.tie.slack, {}
+        )
+
+    def load(self, toll: Floats, multipliers: Floats, own: Values) -> None:
+        points = np.flatnonzero(self.touched | self.tie.untied).tolist()
+        money = multipliers * self.at.supernetwork.toll_points.money
+        for variable, value in (
+            *zip((self.by_point[j].toll for j in points), toll[points].tolist(), strict=True),
+            *zip(self.model.toll_set.multiplier.values(), money.tolist(), strict=True),
+            *(
+                (variable, own[name])
+                for name, variable in self.own_variables.items()
+                if name in own
+            ),
         ):
-            if beta.value is not None:
-                found[k] = _within_bounds(beta) * unit
-        return found
-
-    def load_reference(self) -> bool:
-        """Give the variables the first stage's tolls, and say whether the policy permits them."""
-        for variable, toll in zip(self.toll, self.at.toll[self.links].tolist(), strict=True):
-            variable.set_value(toll, skip_validation=True)
-        scaled = (self.at.multipliers[self.tight] / self._unit).tolist()
-        for beta, multiplier in zip(self.model.tie.multiplier.values(), scaled, strict=True):
-            beta.set_value(multiplier, skip_validation=True)
-        self.model.zero.value = 0
-        if self.extras or self.policy.caps:
-            return False
-        bounded = all(_within_bounds(toll) == toll.value for toll in self.toll)
-        return bounded and all(row.slack() >= -1e-9 for row in self.model.rules.values())
-
-    def aim(self, block: Model) -> Any:
-        """Add a block, and make its objective the only active one."""
-        for objective in self.model.component_data_objects(pyo.Objective, active=True):
-            objective.deactivate()
-        self.model.add_component(f"aim{len(list(self.model.component_objects(pyo.Block)))}", block)
-        # Not every solver takes an objective without a variable.
-        block.objective.expr = block.objective.expr + self.model.zero
-        return block.objective
+            if not variable.fixed:
+                variable.set_value(value, skip_validation=True)
 
 
-def _narrow(variable: Any, low: float, high: float) -> bool:
-    """Tighten a variable's bounds, unless they would cross, which not every solver takes."""
-    low = max(low, -np.inf if variable.lb is None else variable.lb)
-    high = min(high, np.inf if variable.ub is None else variable.ub)
-    if low <= high:
-        variable.bounds = float(low), float(high)
-    return low <= high
-
-
-def _within_bounds(variable: Any) -> float:
-    low, high = variable.bounds
-    found = variable.value or 0.0
-    return min(found if low is None else max(found, low), np.inf if high is None else high)
+def within_bounds(variable: Any) -> float:
+    low, high = bounds(variable)
+    return min(max(variable.value or 0.0, low), high)

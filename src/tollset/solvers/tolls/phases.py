@@ -1,44 +1,44 @@
-"""The second stage: the best tolls in P ∩ T by Phase I and Phase II (5.2.4)."""
+"""Phase I and Phase II of 5.2.4, on one toll model: a point of P ∩ T, and then the best one."""
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
-from tollset.errors import ModelError, listing
-from tollset.models import objectives
-from tollset.models.base import Model
-from tollset.solvers.backends import factory
+from tollset.errors import ModelError
+from tollset.models.base import active
+from tollset.models.expressions import magnitude, variables_in
+from tollset.models.objectives import BoothCount
 from tollset.solvers.backends.adapter import Outcome
-from tollset.solvers.equilibrium.side_constrained import SideConstrainedEquilibrium
-from tollset.solvers.monitor import Monitor
-from tollset.solvers.problem.convexity import not_convex
+from tollset.solvers.backends.factory import Automatic
+from tollset.solvers.backends.presolve import linear_terms
+from tollset.solvers.problem.components import bounds, limits
+from tollset.solvers.problem.convexity import unproven
 from tollset.solvers.problem.functions import Functions
-from tollset.solvers.tolls.booths import BoothSearch, bound_tolls
+from tollset.solvers.tolerances import SOLVER
+from tollset.solvers.tolls import aims
+from tollset.solvers.tolls.aims import Aim
+from tollset.solvers.tolls.booths import BoothSearch, limit_booths
 from tollset.solvers.tolls.cutting import Candidate, CuttingPlanes
-from tollset.solvers.tolls.model import TollModel
-from tollset.solvers.tolls.policy import Policy, broken_rules
-from tollset.solvers.tolls.separation import Separator
-from tollset.solvers.tolls.shortfall import (
-    LeastExcess,
-    WithinPolicy,
-    blame,
-    require_permitted_tolls,
-)
-
-Search = TypeVar("Search", bound=CuttingPlanes)
-
-# How much of an earlier objective a later one may give up, relative to its optimum.
-GIVE = 1e-9
-# Beyond this many tolls, optimising over the nearest ones takes minutes.
-MOST_TO_CHOOSE_AMONG = 1000
+from tollset.solvers.tolls.model import TollModel, within_bounds
+from tollset.solvers.tolls.policy import Policy
 
 
 @dataclass(frozen=True)
 class Tolls:
-    """`found` is None if time ran out first. With a `shortfall`, it lies in P but not in T."""
+    """What the second stage found; nothing if it was stopped first.
+
+    Attributes:
+        values: each objective's value. The bounds are on the first.
+        shortfall: the excess cost that the tolls leave f*, if P ∩ T was shown to be empty.
+        policy: the rules that the tolls must keep. If `kept_at_goal_flow` is false, no tolls keep
+            those that depend on flows at f*, and these keep only the others.
+        blame, least, conflict: give, on demand, the least easing of the rules, the least permitted
+            tolls, and the rules that cannot hold together at f*.
+    """
 
     found: Candidate | None
     values: list[float] = field(default_factory=list)
@@ -46,195 +46,224 @@ class Tolls:
     upper_bound: float | None = None
     proven: bool = False
     shortfall: float | None = None
-    blame: dict[str, float] = field(default_factory=dict)
     policy: Policy | None = None
+    kept_at_goal_flow: bool = True
+    blame: Callable[[], dict[str, float]] = dict
+    least: Callable[[], Candidate | None] = lambda: None
+    conflict: Callable[[], str] = str
 
-    def broken_at(self, at: SideConstrainedEquilibrium) -> list[str]:
-        if self.found is None or self.policy is None:
-            return []
-        return broken_rules(self.policy, at, self.found.toll, self.found.extras)
+
+@contextmanager
+def aiming(stage: TollModel, level: Any) -> Iterator[Aim]:
+    """Meanwhile the model has one more objective, and it is active."""
+    aim = aims.state(stage, level)
+    aim.activate()
+    try:
+        yield aim
+    finally:
+        stage.model.del_component(aim.block)
 
 
-class TollOptimiser:
-    def __init__(
-        self,
-        at: SideConstrainedEquilibrium,
-        policy: Policy,
-        solver: Any,
-        monitor: Monitor,
-        free: bool,
-        aggregate: bool,
-    ) -> None:
-        self.at, self.policy, self.monitor, self.free = at, policy, monitor, free
-        self._solver, self._aggregate = solver, aggregate
-        self.separator = Separator(at)
+def phase_one(search: CuttingPlanes) -> Outcome:
+    """A point of P ∩ T: the first stage's tolls if they are permitted, or else the nearest."""
+    stage, at = search.stage, search.stage.at
+    stage.load_reference()
+    cycles = at.finder.cycles(search.rows.separator.cost + at.toll_cost)
+    if at.chargeable and not cycles and _is_feasible(stage):
+        return Outcome("optimal", has_solution=True)
+    with aiming(stage, "multipliers"):
+        return search.optimise("phase I")
 
-    @cached_property
-    def search(self) -> CuttingPlanes:
-        return self.searching(CuttingPlanes, TollModel(self.at, self.policy, self.free))
 
-    def searching(self, kind: type[Search], stage: TollModel) -> Search:
-        solver = factory.Automatic() if self._solver is None else factory.adapter(self._solver)
-        return kind(stage, self.separator, solver, self.monitor, self._aggregate)
-
-    def without_policy(self) -> "TollOptimiser":
-        choices = self._solver, self.monitor, self.free, self._aggregate
-        return TollOptimiser(self.at, self.policy.only([]), *choices)
-
-    def solve(self, levels: list[Any]) -> Tolls:
-        if not self.at.marginal and any(
-            isinstance(v, str) and v == "marginal_cost" for v in levels
+def _is_feasible(stage: TollModel) -> bool:
+    """Whether the variables keep the rules as they stand. Only a solver can tell for some."""
+    if stage.own_variables or stage.caps or stage.is_edited:
+        return False
+    if any(within_bounds(toll) != toll.value for toll in stage.toll):
+        return False
+    for row in active(stage.model.policy, pyo.Constraint):
+        lower, body, upper = limits(row)
+        value = pyo.value(body, exception=False)
+        if not isinstance(value, int | float):
+            return False
+        if not abs(value - min(max(value, lower), upper)) <= SOLVER * magnitude(
+            body, pyo.value, lambda _: 0
         ):
-            raise ModelError(
-                "marginal-cost tolls need the system optimum on all links, and with classes, "
-                "tolls by class without exemptions"
-            )
-        if any(getattr(level, "needs_bounds", False) for level in levels):
-            self.separator.leave_room()
-        outcome = self.phase_one()
-        if outcome.stopped:
-            return Tolls(None)
-        if outcome.has_solution:
-            tolls = self._phase_two(self.search, levels)
-        else:
-            tolls = self._nearest_permitted(levels)
-        return replace(tolls, policy=self.policy)
+            return False
+    return True
 
-    def phase_one(self) -> Outcome:
-        """A point of P ∩ T: the first stage's tolls if they are permitted, or else the nearest."""
-        search, stage = self.search, self.search.stage
-        cycles = self.at.finder.cycles(self.separator.cost + self.at.toll_cost)
-        if stage.load_reference() and self.at.chargeable and not cycles:
-            return Outcome("optimal", has_solution=True)
-        stage.aim(block := self._block(search, "multipliers"))
-        outcome = search.optimise("phase I")
-        block.deactivate()
-        return outcome
 
-    def _block(self, search: CuttingPlanes, level: Any) -> Model:
-        stage = search.stage
-        if isinstance(level, str):
-            reference = dict(
-                zip(stage.model.links, self.at.toll[stage.links].tolist(), strict=True)
-            )
-            return objectives.nearest_to(reference, stage.model)
-        if not hasattr(level, "is_expression_type"):
-            return level(stage.model)
-        sense = getattr(level, "sense", pyo.minimize)
-        block = objectives.minimise(
-            stage.translate(level.expr if hasattr(level, "sense") else level)
+def phase_two(search: CuttingPlanes, levels: list[Aim]) -> Tolls:
+    """From a point of P ∩ T, the best for each objective in turn, keeping the earlier ones."""
+    best, stage = search.candidate(), search.stage
+    values: list[float] = []
+    sides: list[float | None] = [None, None]
+    proven = True
+    with ExitStack() as undo:
+        held = stage.add("earlier_objectives", pyo.ConstraintList())
+        undo.callback(stage.model.del_component, held)
+        for aim in levels:
+            undo.callback(_rest, aim)
+            aim.activate()
+            best, value, is_proven = _optimise(search, aim, best)
+            if not values:
+                sides = [search.bound, value][:: int(aim.objective.sense)]
+            values.append(value)
+            proven &= is_proven
+            best.restore()
+            aim.objective.deactivate()
+            if aim is not levels[-1]:
+                _hold(held, aim.objective, value)
+    return Tolls(best, values, sides[0], sides[1], proven)
+
+
+def _rest(aim: Aim) -> None:
+    aim.objective.activate()
+    aim.deactivate()
+    if isinstance(aim.block, BoothCount):
+        aim.block.noise.setub(1)
+
+
+def _optimise(search: CuttingPlanes, aim: Aim, known: Candidate) -> tuple[Candidate, float, bool]:
+    """The best tolls for one objective, its value, and whether they are proven best."""
+    stage, monitor, block = search.stage, search.monitor, aim.block
+    stand_in = limit_booths(stage, block, known.toll) if isinstance(block, BoothCount) else None
+    if stand_in:
+        monitor.note(
+            f"Counting booths needs bounds on tolls, so {stand_in:.4g} stood in for the missing "
+            "ones. Give bounds of your own for a proof."
         )
-        block.objective.sense = sense
-        return block
+    incumbent = _value_at(search, aim, known)
+    choice = stage.toll or stage.own_variables or stage.is_edited or incumbent is None
+    if not choice or (aim.is_reference and incumbent == 0):
+        outcome, search.bound = Outcome("optimal", has_solution=True), incumbent
+    elif isinstance(block, BoothCount) and stage.toll:
+        # Thousands of small linear programs are too many for a solver that starts afresh each time.
+        quick = search.solver if _nonlinear_rows(stage) else Automatic()
+        outcome = BoothSearch(search, CuttingPlanes(search.rows, quick, monitor), block).run()
+    else:
+        outcome = search.optimise("phase II", incumbent)
+    if outcome.status == "unbounded":
+        return _unbounded(search, aim, known, incumbent)
 
-    def _phase_two(self, search: CuttingPlanes, levels: list[Any]) -> Tolls:
-        best, stage = search.candidate(), search.stage
-        values: list[float] = []
-        bounds: list[float | None] = [None, None]
-        proven = True
-        for number, level in enumerate(levels):
-            if getattr(level, "needs_bounds", False):
-                proven &= not bound_tolls(search, best.toll)
-            objective = stage.aim(block := self._block(search, level))
-            incumbent = _value_at(search, block, best)
-            nothing_to_choose = not stage.toll and not stage.extras
-            if nothing_to_choose or (isinstance(level, str) and incumbent == 0):
-                outcome, search.bound = Outcome("optimal", has_solution=True), incumbent
-            elif hasattr(block, "booth"):
-                outcome = BoothSearch(search, block).run()
-            else:
-                outcome = search.optimise("phase II", incumbent)
-            if outcome.status == "unbounded":
-                raise ModelError(
-                    "the toll objective is unbounded: tolls can grow without end and still achieve "
-                    "the goals. Give bounds on tolls (max, and min for subsidies)"
-                )
-            if outcome.has_solution:
-                incumbent, best = search.value(), search.candidate()
-            if isinstance(level, str) and incumbent > 1e-6:
-                self.monitor.note(f"The policy rules out the {level} tolls; these are the nearest.")
-            values.append(incumbent)
-            if number == 0:
-                bounds = [search.bound, incumbent][:: int(objective.sense)]
-            proven &= outcome.status == "optimal" and self._convex(stage, objective)
-            if outcome.status != "optimal":
-                reason = self.monitor.stop_reason if outcome.stopped else "the solver lost accuracy"
-                self.monitor.note(f"The tolls are valid but not proven best: {reason}.")
-            if number + 1 < len(levels):
-                best.restore()
-                _hold(stage, objective, incumbent)
-        return Tolls(best, values, bounds[0], bounds[1], proven)
-
-    def _convex(self, stage: TollModel, objective: Any) -> bool:
-        rows = list(stage.nonlinear)
-        if objective.polynomial_degree() not in (0, 1):
-            rows.append((-np.inf, int(objective.sense) * objective.expr, 0))
-        if not rows:
-            return True
-        variables = list(stage.model.component_data_objects(pyo.Var))
-        column = {id(variable): j for j, variable in enumerate(variables)}
-        here = np.array([variable.value or 0 for variable in variables], float)
-        lower, bodies, upper = zip(*rows, strict=True)
-        try:
-            functions = Functions(((b, b) for b in bodies), len(here), lambda v: column[id(v)])
-        except ModelError:
-            convex = False
-        else:
-            points = [here, here / 2, 2 * here, abs(here) + self.separator.trip_cost]
-            convex = not not_convex(functions, np.array(lower), np.array(upper), points).any()
-        if not convex:
-            self.monitor.note(
-                "The toll problem is not convex, so the tolls may be best only locally."
-            )
-        return convex
-
-    def _nearest_permitted(self, levels: list[Any]) -> Tolls:
-        at, policy, monitor = self.at, self.policy, self.monitor
-        require_permitted_tolls(
-            policy, lambda p: self.searching(WithinPolicy, TollModel(at, p, True))
+    sense, value = int(aim.objective.sense), incumbent
+    if outcome.has_solution:
+        found = search.value()
+        if outcome.status == "optimal" or value is None or not sense * found > sense * value:
+            known, value = search.candidate(), found
+    if value is None:
+        value = np.nan
+    convex = _is_convex(stage, aim.objective)
+    size = (
+        magnitude(aim.objective.expr, lambda v: v.value or 0, lambda _: 0)
+        if np.isfinite(value)
+        else 0
+    )
+    closed = (
+        search.bound is not None
+        and sense * (value - search.bound) <= stage.at.accuracy.violation * size
+    )
+    if not convex:
+        monitor.note(
+            "The toll problem is not shown to be convex, so the tolls may be best only locally."
         )
-        free = (
-            self.free or not self.searching(WithinPolicy, TollModel(at, policy, False)).any_point()
+    elif not closed:
+        ending = {
+            "optimal": "the solver stopped at a gap of its own",
+            "stopped": monitor.stop_reason,
+        }
+        reason = ending.get(outcome.status, "the solver lost accuracy")
+        monitor.note(f"The tolls are valid but not proven best: {reason}.")
+    if not convex or stand_in or search.bound is None:
+        search.bound = None
+    else:
+        search.bound = sense * min(sense * search.bound, sense * value)
+    if aim.is_reference and value > stage.at.scales.zero_toll(stage.at.accuracy).max():
+        monitor.note(f"The policy rules out the {aim.level} tolls; these are the nearest.")
+    return known, value, closed and search.bound is not None
+
+
+def _unbounded(
+    search: CuttingPlanes, aim: Aim, known: Candidate, incumbent: float | None
+) -> tuple[Candidate, float, bool]:
+    if aim.level is not aims.default_objective or incumbent is None:
+        raise ModelError(
+            "the toll objective is unbounded: tolls can grow without end and still achieve "
+            "the goals. Give bounds on tolls (max, and min for subsidies)"
         )
-        if free and not self.free:
-            monitor.note(
-                "The policy admits no tolls that are tied to the goals by (4.1), so these are not. "
-                "Set free tolls to drop that tie."
-            )
-        search = self.searching(LeastExcess, TollModel(at, policy, free))
-        if (shortfall := search.least()) is None:
-            if search.nearest is None:
-                return Tolls(None)
-            monitor.note(f"Nearer tolls may exist: {monitor.stop_reason}.")
-            excess, found = search.nearest
-            return Tolls(found, lower_bound=search.bound, upper_bound=excess, shortfall=excess)
-        # Many tolls come equally near, and the objectives choose among them.
-        if len(search.stage.toll) <= MOST_TO_CHOOSE_AMONG:
-            search.hold(shortfall * (1 + GIVE) + GIVE)
-            nearest = replace(self._phase_two(search, levels), shortfall=shortfall)
-        else:
-            monitor.note(
-                "With so many tolls, the objective does not choose among the nearest ones."
-            )
-            nearest = Tolls(search.candidate(), shortfall=shortfall)
-        eased = blame(self.searching(CuttingPlanes, TollModel(at, policy, self.free, elastic=True)))
-        if eased is None and at.chargeable:
-            monitor.note("Only subsidies that pay for driving in circles could achieve the goals.")
-        elif eased:
-            monitor.note(f"The goals could be achieved by easing {listing(eased, 5)}.")
-        return replace(nearest, blame=eased or {})
+    search.bound = None
+    search.monitor.note(
+        "Revenue has no least value, because subsidies can grow without end. These are the "
+        "multiplier tolls, or the nearest permitted. To choose, give bounds or an objective."
+    )
+    return known, incumbent, False
 
 
-def _value_at(search: CuttingPlanes, block: Model, known: Candidate) -> float:
-    """An upper bound from tolls that are known to be valid (footnote 7)."""
+def _value_at(search: CuttingPlanes, aim: Aim, known: Candidate) -> float | None:
+    """A bound from tolls that are known to be valid (footnote 7), if they settle the objective."""
     known.restore()
-    if hasattr(block, "complete"):
-        block.complete()
-    return search.value()
+    if hasattr(aim.block, "complete"):
+        aim.block.complete()
+    elif active(aim.block, pyo.Var) or active(aim.block, pyo.Constraint):
+        return None
+    return value if np.isfinite(value := search.value()) else None
 
 
-def _hold(stage: TollModel, objective: Any, optimum: float) -> None:
-    body = int(objective.sense) * (objective.expr - optimum) / max(abs(optimum), 1) ** 0.5
-    stage.model.rules.add(body + stage.model.zero <= GIVE * max(abs(optimum), 1) ** 0.5)
-    if objective.polynomial_degree() not in (0, 1):
-        stage.nonlinear.append((-np.inf, body, 0))
+def _hold(held: Any, objective: Any, optimum: float) -> None:
+    """Later objectives may give up no more of this one than a solver's own error."""
+    if np.isfinite(optimum):
+        size = max(abs(optimum), 1) ** 0.5
+        held.add(
+            int(objective.sense) * (objective.expr - optimum) / size <= SOLVER * abs(optimum) / size
+        )
+
+
+def _nonlinear_rows(stage: TollModel) -> list[tuple[float, Any, float]]:
+    """The rows of T are linear, and too many to look at for nothing."""
+    m = stage.model
+    blocks = [
+        m,
+        *(b for b in m.component_data_objects(pyo.Block, active=True) if b is not m.toll_set),
+    ]
+    rows = (
+        r
+        for b in blocks
+        for r in b.component_data_objects(pyo.Constraint, True, descend_into=False)
+    )
+    own = (
+        r
+        for c in m.toll_set.component_objects(pyo.Constraint, True)
+        if not stage.is_of_toll_set(c)
+        for r in c.values()
+        if r.active
+    )
+    return [row for row in map(limits, (*rows, *own)) if linear_terms(row[1]) is None]
+
+
+def _is_convex(stage: TollModel, objective: Any) -> bool:
+    rows = _nonlinear_rows(stage)
+    if linear_terms(objective.expr) is None:
+        rows.append((-np.inf, int(objective.sense) * objective.expr, 0))
+    if not rows:
+        return True
+    lower, bodies, upper = zip(*rows, strict=True)
+    variables = list(
+        {id(v): v for body in bodies for v in variables_in(body) if not v.fixed}.values()
+    )
+    column = {id(variable): j for j, variable in enumerate(variables)}
+    least, most = np.array([bounds(variable) for variable in variables], float).reshape(-1, 2).T
+    signed = {
+        id(toll)
+        for toll, sign in zip(stage.toll, stage.tie.never_negative[stage.points], strict=True)
+        if sign
+    }
+    least = np.where(
+        np.array([id(v) in signed for v in variables], bool), np.maximum(least, 0), least
+    )
+    try:
+        functions = Functions(
+            (("", body) for body in bodies), len(variables), lambda v: column.get(id(v))
+        )
+    except ModelError:
+        return False
+    return not unproven(functions, np.array(lower), np.array(upper), (least, most)).any()

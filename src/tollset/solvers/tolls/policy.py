@@ -1,166 +1,146 @@
-"""Read the set P and the toll objectives from a modeller's Pyomo model."""
+"""The set P: its rules as a model states them, and whether given tolls keep them."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
-from pyomo.core.expr.visitor import identify_variables, replace_expressions
+from pyomo.core.base.var import VarData
 
-from tollset.errors import InputError, ModelError, suggestion
-from tollset.models import objectives
+from tollset.errors import ModelError
 from tollset.models.base import Model
+from tollset.models.declarations import CostIncrease, declared
+from tollset.models.expressions import evaluated, magnitude, variables_in
 from tollset.network.arrays import Floats
-from tollset.solvers.equilibrium.assignment import Assigner, Start
-from tollset.solvers.equilibrium.side_constrained import SideConstrainedEquilibrium
-from tollset.solvers.problem.reading import active, bounds, limits
+from tollset.solvers.problem.components import blaming, bounds
+from tollset.solvers.problem.reading import Row, constraint_rows
+from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.problem.variables import TOLLS, Variables
+from tollset.solvers.tolerances import TOLL_UNIT
 
-# These two are the tolls that the first stage found, or the nearest that the policy permits.
-REFERENCE_TOLLS = ("multipliers", "marginal_cost")
-# How closely a rule must hold, relative to the numbers in it.
-HELD = 1e-6
-
-
-@dataclass(frozen=True)
-class Rule:
-    """lower <= body <= upper, in the variables of the modeller's model."""
-
-    owner: Any
-    lower: float
-    body: Any
-    upper: float
-
-    @property
-    def family(self) -> str:
-        return self.owner.parent_component().name
-
-
-@dataclass(frozen=True)
-class CostCap:
-    """No OD pair may cost more than its entry in `limit`."""
-
-    owner: Any
-    limit: Any
+Values = Mapping[str, float | None]
 
 
 @dataclass(frozen=True)
 class Policy:
-    model: Model
-    rules: list[Rule]
-    caps: list[CostCap]
+    """Rules from the study's model or a toll problem's, whose `variables` tell tolls from flows.
+
+    `caps` limit each OD pair's cost against `untolled()`, its cost without tolls.
+    """
+
+    variables: Variables
+    rules: list[Row]
+    caps: list[Any]
+    untolled: Callable[[], Floats]
 
     @property
     def families(self) -> list[str]:
-        names = [rule.family for rule in self.rules] + [cap.owner.name for cap in self.caps]
-        return list(dict.fromkeys(names))
+        """The rules' containers, such as `policy.ceiling` for all of `policy.ceiling[a]`."""
+        owners = [rule.owner for rule in self.rules] + self.caps
+        containers = [owner.parent_component() for owner in owners]
+        return [container.name for container in {id(c): c for c in containers}.values()]
 
     def only(self, families: Sequence[str]) -> "Policy":
-        rules = [rule for rule in self.rules if rule.family in families]
-        return Policy(self.model, rules, [c for c in self.caps if c.owner.name in families])
+        names: dict[int, bool] = {}
+
+        def is_kept(owner: Any) -> bool:
+            if id(container := owner.parent_component()) not in names:
+                names[id(container)] = container.name in families
+            return names[id(container)]
+
+        rules = [rule for rule in self.rules if is_kept(rule.owner)]
+        return replace(self, rules=rules, caps=list(filter(is_kept, self.caps)))
+
+    def uses_flows(self, rule: Row) -> bool:
+        return any(self.variables.load(variable) for variable in variables_in(rule.body))
+
+    def on_tolls_alone(self) -> "Policy":
+        """The rules that do not depend on what the flows turn out to be."""
+        return replace(self, rules=[r for r in self.rules if not self.uses_flows(r)], caps=[])
+
+    def cost_limit(self, cap: Any) -> Floats:
+        return (1 + pyo.value(cap.ratio)) * self.untolled() + pyo.value(cap.amount)
+
+    def broken(
+        self, at: SideConstrainedEquilibrium, flow: Floats, toll: Floats, own: Values
+    ) -> list[Any]:
+        """The rules that do not hold at these flows and tolls, by the modeller's own expressions.
+
+        A rule holds to the accuracy of a goal, relative to the size of its terms.
+        """
+        variables, tolerance, unit = (
+            self.variables,
+            at.accuracy.violation,
+            TOLL_UNIT * at.scales.trip_toll,
+        )
+        used: dict[int, Any] = {}
+
+        def number(variable: Any) -> float:
+            if (point := variables.point(variable)) is not None:
+                return float(toll[point])
+            if (load := variables.load(variable)) is not None:
+                return float(sum(weight * flow[j] for j, weight in load.items()))
+            if variable.fixed:
+                return float(variable.value)
+            used[id(variable)] = variable
+            return float(own.get(variable.name) or 0)
+
+        def least(variable: Any) -> float:
+            point = variables.point(variable)
+            return float(not variable.is_continuous()) if point is None else float(unit[point])
+
+        broken = []
+        for owner, lower, body, upper in self.rules:
+            with blaming(owner):
+                value = number(body) if type(body) is VarData else evaluated(body, number)
+                missed = abs(value - min(max(value, lower), upper))
+                if missed and not missed <= tolerance * magnitude(body, number, least):
+                    broken.append(owner)
+        fractions = (v for v in list(used.values()) if v.is_integer())
+        broken += [v for v in fractions if abs(number(v) - round(number(v))) > tolerance]
+        if self.caps:
+            cost = at.problem.costs.cost(flow) + at.supernetwork.toll_points.charge @ toll
+            paid, room = (
+                at.supernetwork.finder().search(cost).least,
+                tolerance * at.scales.pair_cost,
+            )
+            broken += [cap for cap in self.caps if (paid > self.cost_limit(cap) + room).any()]
+        return broken
 
 
-def read_policy(model: Model, at: SideConstrainedEquilibrium, assigner: Assigner) -> Policy:
-    caps, costs = [], at.problem.costs
-    if blocks := cost_cap_blocks(model):
-        if costs.choices:
-            raise ModelError(f"{blocks[0]} needs fixed demand and Wardrop's route choice")
-        untolled = assigner.untolled(costs, Start(at.supernetwork, at.routes))
-        before = untolled.finder.search(costs.cost(untolled.flow)).least
-        caps = [CostCap(b, (1 + b.ratio.value) * before + b.amount.value) for b in blocks]
-    return Policy(model, read_rules(model), caps)
+def read_policy(model: Model, untolled: Callable[[], Floats]) -> Policy:
+    """The study's `policy` block, and the bounds on its tolls."""
+    variables = Variables(model)
+    rules = constraint_rows(model.policy) + toll_bounds(variables.declared(TOLLS))
+    caps = declared(model.policy, CostIncrease)
+    if caps and not _is_wardrop(model):
+        raise ModelError(f"{caps[0]} needs fixed demand and Wardrop's route choice")
+    return Policy(variables, rules, caps, untolled)
 
 
-def read_rules(model: Model) -> list[Rule]:
-    rules = [Rule(row, *limits(row)) for row in active(model.policy, pyo.Constraint)]
-    for toll in Variables(model).declared(TOLLS):
+def _is_wardrop(model: Model) -> bool:
+    return model.supernetwork.entropy is None and model.supernetwork.fixed_demand is None
+
+
+def toll_bounds(tolls: Sequence[Any]) -> list[Row]:
+    rules = []
+    for toll in tolls:
         if not toll.is_continuous():
             raise ModelError(f"{toll} is not continuous: tie it to an integer variable in policy")
         low, high = bounds(toll)
         if low > -np.inf or high < np.inf:
-            rules.append(Rule(toll, low, toll, high))
+            rules.append(Row(toll, low, toll, high))
     return rules
 
 
-def cost_cap_blocks(model: Model) -> list[Any]:
-    blocks = [b for b in active(model, pyo.Block) if hasattr(b, "caps_cost_increase")]
-    inside = set(map(id, active(model.policy, pyo.Block)))
-    if strays := [block for block in blocks if id(block) not in inside]:
-        raise ModelError(f"{strays[0]} limits tolls: move it to model.policy")
-    return blocks
-
-
-def stated_objectives(model: Model) -> list[Any]:
-    """The model's active objectives, other than those over flows in `goals`."""
-    over_flows = set(map(id, active(model.goals, pyo.Objective)))
-    return [o for o in active(model, pyo.Objective) if id(o) not in over_flows]
-
-
-def as_levels(objective: Any) -> list[Any]:
-    return list(objective) if isinstance(objective, list | tuple) else [objective]
-
-
-def read_objectives(model: Model, chosen: Any) -> list[Any]:
-    """The objectives in order of priority: those chosen, else the model's own, else least revenue.
-
-    Each is a name in REFERENCE_TOLLS, a function that builds a block, or a Pyomo objective.
-    """
-    stated = stated_objectives(model)
-    if chosen is None:
-        return stated or [objectives.min_revenue]
-    levels = as_levels(chosen)
-    if not levels:
-        raise InputError("the list of objectives is empty")
-    if unused := [o for o in stated if not any(o is level for level in levels)]:
-        raise ModelError(f"{unused[0]} is active but not among the objectives: deactivate it")
-    has_optimum = bool(active(model.goals, pyo.Objective))
-    return [_objective(level, has_optimum) for level in levels]
-
-
-def _objective(level: Any, has_optimum: bool) -> Any:
-    if not isinstance(level, str):
-        if not callable(level):
-            raise InputError(f"{level!r} is no objective: give a name or a Pyomo expression")
-        return level
-    if level == "marginal_cost" and not has_optimum:
-        raise ModelError("marginal-cost tolls achieve the system optimum: add it as a goal")
-    if level in REFERENCE_TOLLS:
-        return level
-    if level not in objectives.NAMED:
-        names = [*objectives.NAMED, *REFERENCE_TOLLS]
-        raise InputError(f"there is no objective '{level}': {suggestion(level, names)}")
-    return objectives.NAMED[level]
-
-
-def broken_rules(
-    policy: Policy, at: SideConstrainedEquilibrium, toll: Floats, extras: Mapping[str, float | None]
-) -> list[str]:
-    """The rules that these tolls break, judged on the modeller's own expressions."""
-    variables, broken = Variables(policy.model), []
-
-    def number(variable: Any) -> float:
-        if (point := variables.point(variable)) is not None:
-            return float(toll[point])
-        if (load := variables.load(variable)) is not None:
-            return float(sum(weight * at.flow[j] for j, weight in load.items()))
-        return float((variable.value if variable.fixed else extras.get(variable.name)) or 0)
-
+def route_toll_note(policy: Policy, toll: Floats) -> list[str]:
+    """Rules on links do not bind the tolls on routes, which a modeller could easily miss."""
+    on_routes = policy.variables.supernetwork.toll_points.route >= 0
+    if not toll[on_routes].any() or not policy.rules:
+        return []
     for rule in policy.rules:
-        numbers = {id(variable): number(variable) for variable in identify_variables(rule.body)}
-        value = numbers.get(id(rule.body))
-        if value is None:
-            value = pyo.value(
-                replace_expressions(rule.body, numbers, remove_named_expressions=True)
-            )
-        # A sum of tolls times flows is as large as its terms, even where they cancel.
-        size = max(1, abs(value), sum(map(abs, numbers.values())))
-        if not rule.lower - HELD * size <= value <= rule.upper + HELD * size:
-            broken.append(str(rule.owner))
-    if policy.caps:
-        price = at.problem.costs.cost(at.flow) + at.supernetwork.toll_points.charge @ toll
-        least = at.supernetwork.finder().search(price).least
-        broken += [
-            str(c.owner) for c in policy.caps if (least > c.limit + HELD * (1 + abs(c.limit))).any()
-        ]
-    return broken
+        points = [p for p in map(policy.variables.point, variables_in(rule.body)) if p is not None]
+        if points and on_routes[points].all():
+            return []
+    return ["The policy's limits on links leave the route tolls free. Limit route_toll[r] too."]

@@ -24,7 +24,7 @@ def is_regular(separator: Separator, tolls: Iterable[Floats]) -> bool:
         # Logit choice uses every route.
         return True
     in_use = routes.select(
-        routes.flow > np.minimum(separator.trace, 1e-3 * graph.demand[routes.pair])
+        routes.flow > np.minimum(separator.trace[routes.pair], 1e-3 * graph.demand[routes.pair])
     )
     used = np.zeros((graph.origin_count, graph.arc_count), bool)
     used[np.repeat(graph.origin[in_use.pair], np.diff(in_use.start)), in_use.arcs] = True

@@ -13,52 +13,61 @@ from tollset.network.arrays import Flags, Floats, Ints, Keys, inner, offsets, to
 from tollset.network.paths.differences import detours, differences, distinct
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import ShortestPaths
-from tollset.solvers.equilibrium.side_constrained import SideConstrainedEquilibrium
+from tollset.solvers.problem.solution import SideConstrainedEquilibrium
+from tollset.solvers.tolerances import SOLVER, TOLL_UNIT
+
+# A true residual is within this multiple of the flows' error. Larger ones come from negative
+# cycles, and must not be excused.
+EXCUSED = 10
+# The shares of the promised gap that may be left to traces of flow, and to an aggregate cut.
+TRACE_ALLOWANCE, AGGREGATE_ALLOWANCE = 0.2, 0.3
 
 
 @dataclass(frozen=True)
 class Cuts:
-    """lower <= rows @ toll <= upper, with a column for each toll point."""
+    """lower <= rows @ toll <= upper, with a column for each toll point.
+
+    A violation up to `tolerance` is a solver's own error.
+    """
 
     rows: sparse.csr_array
     lower: Floats
     upper: Floats
     key: Keys
+    tolerance: Floats
 
     def __len__(self) -> int:
         return len(self.key)
 
     def __getitem__(self, chosen: Ints | Flags) -> "Cuts":
-        return Cuts(self.rows[chosen], self.lower[chosen], self.upper[chosen], self.key[chosen])
+        parts = self.lower, self.upper, self.key, self.tolerance
+        return Cuts(self.rows[chosen], *(part[chosen] for part in parts))  # type: ignore[arg-type]
 
     def violation(self, toll: Floats) -> Floats:
         values = self.rows @ toll
         return np.maximum(self.lower - values, values - self.upper)
 
+    def violated(self, toll: Floats) -> "Cuts":
+        return self[self.violation(toll) > self.tolerance]
+
 
 class Separator:
+    """`tolerance` is, for each pair, the saving that a solver's error in the tolls can explain."""
+
     def __init__(self, at: SideConstrainedEquilibrium) -> None:
-        self.at, self.routes, self.graph = at, at.routes, at.routes.graph
+        self.at, self.routes, self.graph, self.scales = at, at.routes, at.routes.graph, at.scales
         self.finder = at.finder
         self.cost = at.problem.costs.cost(at.flow)
         self.total = at.problem.costs.total(at.flow)
         self.charge = at.supernetwork.toll_points.charge
-        self.trips = float(at.supernetwork.pairs.loads.sum())
-        self.trip_cost = self.total / (self.trips or 1)
-        self.tolerance = max(2e-9, 1e-11 * self.trip_cost)
-        self.margin = 0.0
+        self.trip_cost = self.total / (at.supernetwork.pairs.loads.sum() or 1)
+        self.tolerance = 2 * SOLVER * TOLL_UNIT * self.scales.pair_cost
         self.basic = self.routes.basic()
-        # True residuals are tiny. Large ones come from negative cycles, and must not be excused.
-        self._excused = np.sqrt(at.accuracy.gap) * self.trip_cost * 10
-
-    def leave_room(self) -> None:
-        """Widen later rows a little, so that rounding in f* cannot rule out a set of booths."""
-        self.margin = 0.1 * self.at.accuracy.gap * self.trip_cost
 
     @property
-    def trace(self) -> float:
-        """Flow that is too small to show in the gap, even at twice the cost of an average trip."""
-        return self.at.accuracy.gap * self.trips
+    def trace(self) -> Floats:
+        """For each pair, flow that is too small to show in the gap even at twice a trip's cost."""
+        return self.at.accuracy.gap * self.scales.trips[self.scales.of_pair]
 
     def equalities(self, toll: Floats | None = None) -> Cuts:
         """(5.1b): a used route costs the same as its pair's basic route.
@@ -67,87 +76,105 @@ class Separator:
         where a given toll makes them so dear that they spoil the gap.
         """
         routes = self.routes
-        others = np.flatnonzero(
-            (routes.flow > 0) & (self.basic[routes.pair] != np.arange(len(routes)))
-        )
-        cuts, flow = self._against_basic(routes, others, equal=True)
+        others = (routes.flow > 0) & (self.basic[routes.pair] != np.arange(len(routes)))
+        cuts, flow, pair = self._against_basic(routes, np.flatnonzero(others), equal=True)
         if toll is None:
-            return cuts[flow > self.trace]
-        excess = flow * np.maximum(cuts.violation(toll), 0)
-        order = np.argsort(excess, kind="stable")
-        return cuts[order[np.cumsum(excess[order]) > 0.2 * self.at.accuracy.gap * self.total]]
+            return cuts[flow > self.trace[pair]]
+        gap = (
+            flow
+            * np.maximum(cuts.violation(toll), 0)
+            / self.scales.total[self.scales.of_pair[pair]]
+        )
+        order = np.argsort(gap, kind="stable")
+        return cuts[order[np.cumsum(gap[order]) > TRACE_ALLOWANCE * self.at.accuracy.gap]]
 
     def generalised_cost(self, toll: Floats) -> Floats:
         return self.cost + self.charge @ toll
 
     def search(self, toll: Floats) -> tuple[ShortestPaths, float]:
-        """The cheapest routes under the tolls, and the relative gap of f* against them."""
-        price = self.generalised_cost(toll)
-        shortest = self.finder.search(price, enumerate_if_needed=False)
-        excess = inner(price, self.at.flow) - inner(shortest.least, self.graph.demand)
+        """The shortest routes under the tolls, and the relative gap of f* against them."""
+        cost = self.generalised_cost(toll)
+        shortest = self.finder.search(cost, enumerate_if_needed=False)
+        excess = inner(cost, self.at.flow) - inner(shortest.least, self.graph.demand)
         return shortest, excess / self.total
+
+    def leaves_excess(self, toll: Floats, shortest: ShortestPaths, share: float) -> bool:
+        """Whether any part of the network is left more than this share of the promised gap."""
+        excess = self.scales.excess_by_part(
+            self.routes, self.generalised_cost(toll), shortest.least
+        )
+        return bool((excess > share * self.at.accuracy.gap * self.scales.total).any())
 
     def cycles(self, shortest: ShortestPaths) -> Cuts:
         """No cycle may pay (5.1)."""
-        arcs = np.concatenate([np.zeros(0, int), *shortest.cycles])
-        entries = np.ones(len(arcs)), arcs, offsets([len(cycle) for cycle in shortest.cycles])
-        rows = self.graph.on_loads(
-            sparse.csr_array(entries, (len(shortest.cycles), self.graph.arc_count))
+        cycles = shortest.cycles
+        arcs = np.concatenate([np.zeros(0, int), *cycles])
+        entries = np.ones(len(arcs)), arcs, offsets([len(cycle) for cycle in cycles])
+        rows = self.graph.on_loads(sparse.csr_array(entries, (len(cycles), self.graph.arc_count)))
+        key = np.array([self.graph.arc_key[cycle].sum() for cycle in cycles], np.uint64)
+        tolerance = np.full(len(key), self.tolerance.min(initial=np.inf))
+        return Cuts(
+            rows @ self.charge, -(rows @ self.cost), np.full(len(key), np.inf), key, tolerance
         )
-        key = np.array([self.graph.arc_key[cycle].sum() for cycle in shortest.cycles], np.uint64)
-        return Cuts(rows @ self.charge, -(rows @ self.cost), np.full(len(key), np.inf), key)
 
-    def undercut(self, toll: Floats, shortest: ShortestPaths) -> Ints:
-        """The pairs with a route that is cheaper than their basic route."""
-        saving = self.routes.costs(self.generalised_cost(toll))[self.basic] - shortest.least
-        return np.flatnonzero(saving > self.tolerance)
+    def saving(self, toll: Floats, shortest: ShortestPaths) -> Floats:
+        """For each pair, by how much its shortest route undercuts its basic one."""
+        return self.routes.costs(self.generalised_cost(toll))[self.basic] - shortest.least
 
     def route_cuts(self, toll: Floats, shortest: ShortestPaths) -> Cuts:
-        """(5.1a), split into detours: every stretch of a cheapest route is itself cheapest."""
-        found = shortest.trace(self.undercut(toll, shortest))
-        cuts, _ = self._against_basic(found, np.arange(len(found)), equal=False)
-        return cuts[cuts.violation(toll) > self.tolerance]
+        """(5.1a), split into detours: every stretch of a shortest route is itself shortest."""
+        found = shortest.trace(np.flatnonzero(self.saving(toll, shortest) > self.tolerance))
+        return self._against_basic(found, np.arange(len(found)), equal=False)[0].violated(toll)
 
     def aggregate_cut(self, toll: Floats, shortest: ShortestPaths) -> Cuts:
         """The sum of all route cuts: no all-or-nothing flow is cheaper than f* (end of 5.2.4)."""
-        everyone = shortest.trace(np.arange(self.graph.pair_count))
-        change = everyone.carrying(self.graph.demand).loads() - self.at.flow
-        row = sparse.csr_array(change[None] / self.graph.demand.mean())
-        cut = self._widened(row, everyone.key.sum(keepdims=True), equal=False)
-        allowance = 0.3 * self.at.accuracy.gap * self.total / self.graph.demand.mean()
-        return cut[cut.violation(toll) > max(allowance, self.tolerance)]
+        everyone, demand = shortest.trace(np.arange(self.graph.pair_count)), self.graph.demand
+        change = everyone.carrying(demand).loads() - self.at.flow
+        row = sparse.csr_array(change[None] / demand.mean())
+        allowance = AGGREGATE_ALLOWANCE * self.at.accuracy.gap * self.total / demand.mean()
+        tolerance = np.array([max(allowance, self.tolerance.max())])
+        key = everyone.key.sum(keepdims=True)
+        return self._widened(row, key, np.full(1, self.trip_cost), tolerance, False).violated(toll)
 
     def cost_caps(self, toll: Floats, limit: Floats, excess: float) -> Cuts:
-        """In T a pair's basic route is cheapest, so capping its cost caps the pair's."""
-        over = (
-            self.routes.costs(self.generalised_cost(toll))[self.basic] - limit - excess
-            > self.tolerance
-        )
+        """In T a pair's basic route is shortest, so capping its cost caps the pair's."""
+        paid = self.routes.costs(self.generalised_cost(toll))[self.basic]
+        over = paid - limit - excess > self.tolerance
         keep = np.zeros(len(self.routes), bool)
         keep[self.basic[over]] = True
         dear = self.routes.select(keep)
-        room = limit[over] - dear.costs(self.cost)
-        return Cuts(dear.incidence() @ self.charge, np.full(len(dear), -np.inf), room, dear.key)
+        room, rows = limit[over] - dear.costs(self.cost), dear.incidence() @ self.charge
+        return Cuts(rows, np.full(len(dear), -np.inf), room, dear.key, self.tolerance[over])
 
     def endless(self, direction: Floats) -> bool:
         """Whether tolls can go on in this direction for ever without leaving T."""
-        shortest = self.finder.search(self.charge @ (direction + 1e-9), enumerate_if_needed=False)
-        saving = self.routes.costs(self.charge @ direction)[self.basic] - shortest.least
-        return not shortest.cycles and saving.max(initial=0) <= 1e-6
+        cost, size = self.charge @ direction, abs(self.charge).max()
+        shortest = self.finder.search(cost + SOLVER * size, enumerate_if_needed=False)
+        saving = self.routes.costs(cost)[self.basic] - shortest.least
+        return not shortest.cycles and saving.max(initial=0) <= self.at.accuracy.violation * size
 
-    def _against_basic(self, routes: Routes, chosen: Ints, equal: bool) -> tuple[Cuts, Floats]:
-        """The distinct detours of these routes, and the flow on each."""
+    def _against_basic(
+        self, routes: Routes, chosen: Ints, equal: bool
+    ) -> tuple[Cuts, Floats, Ints]:
+        """The distinct detours of these routes, with the flow on each and one of its pairs."""
         parts = detours(routes, chosen, self.routes, self.basic[routes.pair[chosen]])
-        # Equalities are the same in either direction, and must not be mistaken for inequalities.
-        key = ~np.minimum(parts.key, -parts.key) if equal else parts.key
+        # Equalities are the same in either direction.
+        key = np.minimum(parts.key, -parts.key) if equal else parts.key
         first, group = distinct(key)
         rows = differences(routes, self.routes, parts.spans[first])
         flow = totals(group, routes.flow[chosen[parts.owner]])
-        return self._widened(rows, key[first], equal), flow
+        pair = routes.pair[chosen[parts.owner[first]]]
+        cuts = self._widened(
+            rows, key[first], self.scales.pair_cost[pair], self.tolerance[pair], equal
+        )
+        return cuts, flow, pair
 
-    def _widened(self, rows: sparse.csr_array, key: Keys, equal: bool) -> Cuts:
+    def _widened(
+        self, rows: sparse.csr_array, key: Keys, trip_cost: Floats, tolerance: Floats, equal: bool
+    ) -> Cuts:
         base = rows @ self.cost
         residual = base + rows @ self.at.toll_cost
-        residual[abs(residual) > self._excused * abs(rows.data).max(initial=1)] = 0
-        upper = np.maximum(residual, 0) + self.margin - base if equal else np.full(len(key), np.inf)
-        return Cuts(rows @ self.charge, np.minimum(residual, 0) - self.margin - base, upper, key)
+        excused = EXCUSED * self.at.accuracy.flow_error * trip_cost * abs(rows.data).max(initial=1)
+        residual[abs(residual) > excused] = 0
+        upper = np.maximum(residual, 0) - base if equal else np.full(len(key), np.inf)
+        return Cuts(rows @ self.charge, np.minimum(residual, 0) - base, upper, key, tolerance)

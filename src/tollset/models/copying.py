@@ -1,0 +1,103 @@
+"""Copy a modeller's components into the model that is solved, under the names they were given."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pyomo.core as pyo
+
+from tollset.models.declarations import CostIncrease, Optimum, Target
+from tollset.models.expressions import rebuilt
+
+
+class Copier:
+    """Makes each component's twin in `target` when it is first needed, with the blocks above it.
+
+    `stand_in(component)` gives what takes a variable's or named expression's place, or None for a
+    twin. Twins are known by name, so originals may come from several models.
+    """
+
+    def __init__(self, target: Any, stand_in: Callable[[Any], Any]) -> None:
+        self._target, self._stand_in = target, stand_in
+        self.twins: dict[str, Any] = {}
+        self._containers: dict[str, Any] = {}
+        self._known: dict[int, tuple[Any, Any]] = {}
+
+    def expression(self, expression: Any) -> Any:
+        return rebuilt(expression, self._replacement)
+
+    def constraint(self, original: Any, body: Any = None) -> Any:
+        """The twin of a constraint; with `body`, that stands between its limits instead."""
+        lower, own, upper = original.to_bounded_expression()
+        body = self.expression(own) if body is None else body
+        container = self._container(original)
+        if original.equality:
+            container[original.index()] = body, self.expression(upper)
+        else:
+            container[original.index()] = self.expression(lower), body, self.expression(upper)
+        return container[original.index()]
+
+    def objective(self, original: Any) -> Any:
+        container = self._container(original)
+        container[original.index()] = self.expression(original.expr)
+        (twin := container[original.index()]).sense = original.sense
+        return twin
+
+    def block(self, original: Any) -> Any:
+        if original.parent_block() is None:
+            return self._target
+        return self._container(original)[original.index()]
+
+    def twin(self, original: Any) -> Any:
+        """The twin of a variable or a mutable parameter, with its value, domain and bounds."""
+        if (name := original.name) in self.twins:
+            return self.twins[name]
+        container, index = self._container(original), original.index()
+        if original.is_parameter_type():
+            container[index] = pyo.value(original)
+        twin = self.twins[name] = container[index]
+        if original.is_parameter_type():
+            return twin
+        twin.domain = original.domain
+        twin.lower, twin.upper = (self.expression(s) for s in (original.lower, original.upper))
+        twin.set_value(original.value, skip_validation=True)
+        twin.fixed = original.fixed
+        return twin
+
+    def _replacement(self, node: Any) -> Any:
+        if id(node) not in self._known:
+            found = self._stand_in(node)
+            if found is None and not node.is_expression_type():
+                lasting = node.is_variable_type() or not node.is_constant()
+                found = self.twin(node) if lasting else pyo.value(node)
+            # The node is kept, so that its id stays its own.
+            self._known[id(node)] = node, found
+        return self._known[id(node)][1]
+
+    def _container(self, original: Any) -> Any:
+        component = original.parent_component()
+        if id(component) in self._known and component is not original:
+            return self._known[id(component)][1]
+        if (name := component.name) not in self._containers:
+            parent, label = self.block(component.parent_block()), component.local_name
+            found = parent.component(label)
+            shared = parent is self._target and label in ("goals", "policy")
+            if not shared or found is None:
+                while hasattr(parent, label):
+                    label += "_"
+                parent.add_component(label, found := self._empty(component))
+            self._containers[name] = found
+        if component is not original:
+            self._known[id(component)] = component, self._containers[name]
+        return self._containers[name]
+
+    def _empty(self, component: Any) -> Any:
+        index = (pyo.Any,) * component.is_indexed()
+        if isinstance(component, CostIncrease):
+            return CostIncrease(pyo.value(component.ratio), pyo.value(component.amount))
+        if isinstance(component, Optimum):
+            return type(component)(component.links)
+        if component.ctype is pyo.Var:
+            return pyo.Var(*index, dense=False)
+        if component.ctype is pyo.Param:
+            return pyo.Param(*index, mutable=True, within=pyo.Reals)
+        return (Target if isinstance(component, Target) else component.ctype)(*index)

@@ -1,0 +1,116 @@
+"""Pyomo components whose type says what they mean. A hand-written block may use any of them.
+
+Each is an ordinary component otherwise: it can have any name, and deactivating it or its block
+takes its meaning away.
+"""
+
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pyomo.core as pyo
+from pyomo.core.base.block import ScalarBlock
+from pyomo.core.base.constraint import IndexedConstraint
+from pyomo.core.base.expression import IndexedExpression, ScalarExpression
+
+from tollset.errors import ModelError
+from tollset.models.base import Model, active
+from tollset.models.expressions import substituted
+
+
+class Target(IndexedConstraint):
+    """Goals that fix flows (6.1), stated like any indexed constraint.
+
+    The links in them may carry any toll that achieves the flows, where other goals tie tolls to
+    their gradients by (4.1).
+
+        m.goals.counts = Target([6, 9], rule=lambda _, a: m.flow[a] == 20)
+    """
+
+
+class Optimum(ScalarBlock):
+    """A block whose objective over flows sets targets on the link ids `links` (6.3).
+
+    Elsewhere travellers choose freely. An objective in any other block of goals holds on all links.
+
+        m.goals.calm = Optimum([6, 9])
+        m.goals.calm.objective = pyo.Objective(expr=m.flow[6] ** 2 + m.flow[9] ** 2)
+    """
+
+    def __init__(self, links: Iterable[Hashable] = ()) -> None:
+        super().__init__(concrete=True)
+        self.links = pyo.Set(initialize=list(links))
+
+
+class SystemOptimum(Optimum):
+    """An optimum whose objective is the total cost of travel, which a leader minimises anyway."""
+
+
+class CostIncrease(ScalarBlock):
+    """π_w <= (1 + ratio) π⁰_w + amount for every OD pair w. See `policies.cost_increase`."""
+
+    def __init__(self, ratio: Any = 0.0, amount: Any = 0.0) -> None:
+        super().__init__(concrete=True)
+        for name, given in ("ratio", ratio), ("amount", amount):
+            # A modeller's own parameter must stay live.
+            live = hasattr(given, "is_potentially_variable")
+            own = pyo.Expression(expr=given) if live else pyo.Param(initialize=given, mutable=True)
+            self.add_component(name, own)
+
+
+class Expense(ScalarExpression):
+    """What an action costs. In `model.actions`, it is added to a leader's named objective.
+
+    m.actions.paving = Expense(expr=3 * m.actions.width)
+    """
+
+
+class CapacityFactor(IndexedExpression):
+    """By link id, a factor k_a on the capacity: the cost becomes t_a(f_a / k_a).
+
+    m.actions.wider = CapacityFactor([6], rule=lambda _, a: 1 + m.actions.width)
+    """
+
+
+class ExtraCost(IndexedExpression):
+    """By link id, a cost that is added to t_a.
+
+    m.actions.wait = ExtraCost([6], rule=lambda _, a: 30 * (1 - m.actions.green) ** 2)
+    """
+
+
+def declared(block: Model, kind: type) -> list[Any]:
+    """The active components of one of these types, in a block and the blocks within it."""
+    if issubclass(kind, ScalarBlock):
+        return [found for found in active(block, pyo.Block) if isinstance(found, kind)]
+    found = block.component_objects(pyo.Expression, active=True) if block.active else ()
+    return [component for component in found if isinstance(component, kind)]
+
+
+def acted_costs(model: Model) -> dict[Hashable, Any]:
+    """The costs t(f, p) of the links that active actions change."""
+    costs: dict[Hashable, Any] = {}
+    for change in declared(model, CapacityFactor) + declared(model, ExtraCost):
+        for a, term in change.items():
+            if a not in model.links:
+                raise ModelError(f"{term}: the network has no link with id {a!r}")
+            cost, flow = costs.get(a, model.cost[a].expr), model.flow[a]
+            if isinstance(change, ExtraCost):
+                costs[a] = cost + term
+            else:
+                costs[a] = substituted(cost, {id(flow): flow / term}.get)
+    return costs
+
+
+@contextmanager
+def actions_applied(model: Model) -> Iterator[None]:
+    """Meanwhile `cost[a]` is t(f, p), wherever it is used. Afterwards the model is as it was."""
+    costs = acted_costs(model)
+    own = {a: model.cost[a].expr for a in costs}
+    try:
+        for a, cost in costs.items():
+            model.cost[a].expr = cost
+        yield
+    finally:
+        for a, cost in own.items():
+            model.cost[a].expr = cost

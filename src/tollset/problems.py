@@ -1,0 +1,141 @@
+"""The two stages as open problems: models to print, edit and solve, round by round or at once."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Unpack
+
+from tollset.errors import InputError, listing
+from tollset.models.base import Model
+from tollset.result import Result
+from tollset.running import Run, running
+from tollset.settings import Options, Settings
+from tollset.solvers.answer import Answer
+from tollset.solvers.conclusion import conclude
+from tollset.solvers.equilibrium.problem import OpenFirstStage
+from tollset.solvers.monitor import Record
+from tollset.solvers.problem.solution import SideConstrainedEquilibrium
+from tollset.solvers.tolls.problem import OpenSecondStage
+
+Publish = Callable[[Answer, SideConstrainedEquilibrium], Result]
+
+
+class _OpenProblem:
+    def __init__(self, model: Model, settings: Settings, publish: Publish) -> None:
+        self._model, self._settings, self._publish = model, settings, publish
+        self._history: list[Record] = []
+
+    @property
+    def model(self) -> Model:
+        """The Pyomo model that is solved. Edits to it and to the study's model stay apart."""
+        return self._model
+
+    @contextmanager
+    def _running(self, fixed: tuple[str, ...] = (), **options: Any) -> Iterator[Run]:
+        if given := [name for name in fixed if name in options]:
+            raise InputError(f"{listing(given)} must be given when the problem is opened")
+        with running(self._settings.updated(**options), self._model.supernetwork) as run:
+            run.monitor.history += self._history
+            yield run
+            self._history = list(run.monitor.history)
+
+    def _step(self) -> Any:
+        return self._running(time_limit=None, progress=False)
+
+
+class EquilibriumProblem(_OpenProblem):
+    """The first stage, [TAP-VIP-SC-F] by the method of multipliers (5.2.1).
+
+    `model` is the master problem: the augmented Lagrangian over the routes known so far. Any
+    constraint on flows that is added to it becomes a goal at the next call of a method here.
+
+    >>> import tollset
+    >>> study = tollset.Study(tollset.example("braess"))
+    >>> study.model.goals.shortcut = tollset.goals.capacity(study.model, {4: 1})
+    >>> problem = study.equilibrium_problem()
+    >>> while problem.add_routes() or not problem.converged:
+    ...     _ = tollset.Solver("ipopt").solve(problem.model)
+    ...     problem.update_multipliers()
+    >>> round(float(problem.result().links.toll[4]), 4)
+    6.5
+    """
+
+    def __init__(self, stage: OpenFirstStage, settings: Settings, publish: Publish) -> None:
+        super().__init__(stage.stated.model, settings, publish)
+        self._stage = stage
+
+    def add_routes(self) -> int:
+        """Add shortest routes under the costs t(f) + ∇g(f) β, and say how many are new."""
+        with self._step() as run:
+            return self._stage.add_routes(run.assigner)
+
+    def update_multipliers(self) -> None:
+        """After a solve of the model: set β to β + ρ s, and raise ρ if the goals lag behind."""
+        with self._step() as run:
+            self._stage.update_multipliers(run.assigner)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the model's flows and multipliers solve the first stage, over all routes."""
+        with self._step() as run:
+            return self._stage.converged(run.assigner)
+
+    def result(self) -> Result:
+        """The model's flows as they stand, checked, with the plain multipliers as tolls."""
+        with self._step() as run:
+            return self._concluded(self._stage.present(run.assigner), run)
+
+    def solve(self, **options: Unpack[Options]) -> Result:
+        """Run the rounds to their end. Goals that no flow meets get their least adjustment."""
+        with self._running(("warm_start",), **options) as run:
+            return self._concluded(self._stage.solve(run.assigner, run.nonlinear_solver), run)
+
+    def _concluded(self, at: SideConstrainedEquilibrium, run: Run) -> Result:
+        return self._publish(conclude(at, None, run.assigner, run.settings.price_schedule), at)
+
+
+class TollProblem(_OpenProblem):
+    """The second stage, [TOP] (5.2.4): the best tolls in P ∩ T for one f*.
+
+    `model` holds P, the objective, and the rows of T that are known so far.
+
+    >>> import tollset
+    >>> study = tollset.Study(tollset.example("ninenode"))
+    >>> study.model.goals.optimum = tollset.goals.system_optimum(study.model)
+    >>> problem = study.toll_problem(study.equilibrium(), "min_revenue")
+    >>> while tollset.Solver("highs").solve(problem.model) == "optimal" and problem.add_cuts():
+    ...     pass
+    >>> round(problem.result().summary["revenue"], 2)
+    887.57
+    """
+
+    def __init__(self, stage: OpenSecondStage, settings: Settings, publish: Publish) -> None:
+        super().__init__(stage.stage.model, settings, publish)
+        self._stage = stage
+
+    def add_cuts(self) -> int:
+        """Add the rows of T that the model's tolls violate, and say how many.
+
+        Call it also after freeing a toll or changing a cap on costs. It then writes the rows anew,
+        and counts them all.
+        """
+        with self._step() as run:
+            stale, rows = self._stage.reread(), self._stage.rows
+            added = rows.add_cuts()
+            run.monitor.record("phase II", gap=rows.gap, cuts=len(rows))
+            return max(len(rows), 1) if stale else added
+
+    def result(self) -> Result:
+        """The model's tolls as they stand, checked. They are not proven best, as `solve` does."""
+        with self._step() as run:
+            self._stage.reread()
+            return self._concluded(self._stage.present_tolls(run.monitor), run)
+
+    def solve(self, **options: Unpack[Options]) -> Result:
+        """Run Phase I and Phase II on the model as it stands, and leave the tolls in it."""
+        with self._running(("free_tolls", "cuts", "gap", "warm_start"), **options) as run:
+            self._stage.reread()
+            return self._concluded(self._stage.solve(run.toll_solver, run.monitor), run)
+
+    def _concluded(self, tolls: Any, run: Run) -> Result:
+        at = self._stage.at
+        return self._publish(conclude(at, tolls, run.assigner, run.settings.price_schedule), at)

@@ -1,0 +1,178 @@
+"""The first stage on its Pyomo model: as a master for Ipopt, and step by step for a modeller."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tollset.models.base import Model
+from tollset.network.arrays import Floats
+from tollset.solvers.backends.adapter import Adapter
+from tollset.solvers.backends.presolve import presolved
+from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.equilibrium.auxiliary import AuxiliaryLoads
+from tollset.solvers.equilibrium.decomposition import Decomposition
+from tollset.solvers.equilibrium.iterate import Iterate
+from tollset.solvers.equilibrium.model import EquilibriumModel
+from tollset.solvers.equilibrium.multipliers import WholeMaster
+from tollset.solvers.equilibrium.side_constrained import FirstStage, MasterFor, solve_equilibrium
+from tollset.solvers.equilibrium.stopping import Ending, StoppingRule
+from tollset.solvers.monitor import Monitor
+from tollset.solvers.problem.costs import Tolled, TravelCosts
+from tollset.solvers.problem.lagrangian import Costs, Lagrangian
+from tollset.solvers.problem.reading import FlowProblem
+from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
+
+
+def nonlinear_master(stated: EquilibriumModel, solver: Adapter, monitor: Monitor) -> MasterFor:
+    """Each master problem is the model itself, with the round's routes, β and ρ."""
+
+    def master_for(auxiliary: AuxiliaryLoads) -> WholeMaster:
+        costs = auxiliary.stated.costs
+        own = stated.variables_of(auxiliary.stated)
+        stated.state_potential(costs)
+
+        def minimise(lagrangian: Lagrangian, dsd: Decomposition) -> Floats | None:
+            if dsd.cycles.known:
+                return None
+            stated.set_flows(auxiliary.parted(dsd.routes), costs)
+            stated.set_multipliers(
+                lagrangian.centre, lagrangian.penalty, _extra_cost(lagrangian.costs)
+            )
+            for variable, value in zip(own, auxiliary.values(dsd.flow).tolist(), strict=True):
+                variable.set_value(value, skip_validation=True)
+            with presolved(stated.model):
+                outcome = solver.solve(stated.model, monitor)
+            if not outcome.has_solution:
+                return None
+            values = np.array([variable.value for variable in own], float)
+            dsd.move_to(auxiliary.joined(stated.routes().meeting_demand(), values))
+            return lagrangian.goals.signed(stated.next_multipliers())
+
+        return minimise
+
+    return master_for
+
+
+def _extra_cost(costs: Costs) -> Floats | None:
+    return costs.toll_cost if isinstance(costs, Tolled) else None
+
+
+class OpenFirstStage:
+    """The model holds the whole state: routes, flows, multipliers and penalties.
+
+    Each step reads it afresh, takes that step of `MultiplierMethod`, and writes the outcome back.
+    """
+
+    def __init__(
+        self, source: Model, problem: FlowProblem, assigner: Assigner, start: Start | None
+    ) -> None:
+        self.stated = EquilibriumModel(source, problem)
+        self._anchored: tuple[bytes, TravelCosts] | None = None
+        problem, anchor = self._read(assigner)
+        stage = FirstStage(problem, assigner, start or anchor)
+        self._penalty_parameter = stage.method.penalty_parameter = 1.0
+        self._write(stage, stage.method.iterate())
+
+    def _read(self, assigner: Assigner) -> tuple[FlowProblem, Start | None]:
+        problem, anchor = self.stated.read(), None
+        costs, trips = problem.costs, problem.costs.supernetwork.pairs.trips
+        # Demand curves take an equilibrium to find, so they are kept until costs or demand change.
+        probe = (
+            np.linspace(0.5, 1.5, costs.supernetwork.graph.load_count) * trips.mean()
+            if len(trips)
+            else np.zeros(costs.supernetwork.graph.load_count)
+        )
+        mark = costs.travel_cost(probe).tobytes() + trips.tobytes()
+        if self._anchored is None or self._anchored[0] != mark:
+            anchored, anchor = assigner.anchored(costs)
+            self._anchored = mark, anchored
+        costs = replace(costs, curves=self._anchored[1].curves)
+        self.stated.state_potential(costs)
+        return replace(problem, costs=costs), anchor
+
+    def _start(self, multipliers: Floats) -> Start:
+        known = dict(zip(self.stated.names, multipliers.tolist(), strict=True))
+        return Start(self.stated.model.supernetwork, self.stated.routes(), known)
+
+    def _stage(self, assigner: Assigner, updated: bool = False) -> FirstStage:
+        problem, stated = self._read(assigner)[0], self.stated
+        multipliers = stated.next_multipliers() if updated else stated.multipliers()
+        stage = FirstStage(problem, assigner, self._start(multipliers))
+        stage.method.penalty_parameter = self._penalty_parameter
+        return stage
+
+    def _write(self, stage: FirstStage, at: Iterate, growth: float = 1.0) -> None:
+        """A modeller's own penalties stay, but grow like the others."""
+        stated, method, auxiliary = self.stated, stage.method, stage.auxiliary
+        stated.set_flows(auxiliary.parted(at.routes), auxiliary.stated.costs)
+        own = [
+            np.nan if k in stated.unpenalised else stated.model.penalty[k].value
+            for k in stated.names
+        ]
+        penalties = growth * np.array(own, float)
+        if np.isnan(penalties).any() and at.traffic.any():
+            penalties = np.where(np.isnan(penalties), method.penalty(at), penalties)
+        stated.set_multipliers(
+            at.multipliers, np.nan_to_num(penalties, nan=1), _extra_cost(method.master_costs(at))
+        )
+        for variable, value in zip(
+            stated.variables_of(auxiliary.stated), auxiliary.values(at.flow).tolist(), strict=True
+        ):
+            variable.set_value(value, skip_validation=True)
+
+    def add_routes(self, assigner: Assigner) -> int:
+        stage = self._stage(assigner)
+        at = stage.method.iterate()
+        gap = at.excess / at.travel_total
+        assigner.monitor.record(
+            "equilibrium", gap=gap, violation=at.violation, routes=len(at.routes)
+        )
+        if self.stated.unpenalised:
+            self._write(stage, at)
+        stage.method.add_routes(at)
+        return self.stated.add_routes(stage.auxiliary.parted(stage.dsd.routes))
+
+    def update_multipliers(self, assigner: Assigner) -> None:
+        stage = self._stage(assigner, updated=True)
+        method, before = stage.method, self._penalty_parameter
+        at = method.iterate()
+        if at.traffic.any() and not self._rule(stage).is_converged(at):
+            method.grow_penalties(at)
+        self._penalty_parameter = method.penalty_parameter
+        self._write(stage, at, method.penalty_parameter / before)
+
+    def _rule(self, stage: FirstStage) -> StoppingRule:
+        method = stage.method
+        return StoppingRule(
+            method.accuracy, method.promised, method.monitor, method.stage, method.for_tolls, True
+        )
+
+    def converged(self, assigner: Assigner) -> bool:
+        stage = self._stage(assigner)
+        return self._rule(stage).accepted(stage.method.iterate()) is not None
+
+    def present(self, assigner: Assigner) -> SideConstrainedEquilibrium:
+        """The model's flows and multipliers as they stand."""
+        stage = self._stage(assigner)
+        if (at := self._rule(stage).accepted(stage.method.iterate())) is None:
+            assigner.monitor.note(
+                "The equilibrium is unfinished: it needs more rounds, or solve()."
+            )
+            return stage.equilibrium(Ending.STOPPED)
+        stage.method.multipliers = at.multipliers
+        return stage.finish(Ending.CONVERGED)
+
+    def solve(self, assigner: Assigner, solver: Adapter | None) -> SideConstrainedEquilibrium:
+        """From where the model stands. With a nonlinear `solver`, each master is the model."""
+        problem, stated = self._read(assigner)[0], self.stated
+        master = nonlinear_master(stated, solver, assigner.monitor) if solver else None
+        penalties = {name: stated.model.penalty[name].value for name in stated.names}
+        unpenalised = set(stated.unpenalised)
+        found = solve_equilibrium(problem, assigner, self._start(stated.multipliers()), master)
+        stated.model.penalty.store_values(penalties)
+        stated.unpenalised = unpenalised
+        known = dict(zip(stated.names, found.multipliers.tolist(), strict=True))
+        stage = FirstStage(found.problem, assigner, Start(found.supernetwork, found.routes, known))
+        stage.method.penalty_parameter = self._penalty_parameter
+        self._write(stage, stage.method.iterate())
+        return found

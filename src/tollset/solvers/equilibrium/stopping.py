@@ -1,0 +1,173 @@
+"""When the method of multipliers ends, and why.
+
+An iterate solves [TAP-VIP-SC-F] when three errors vanish: the excess cost of (2.1) under
+t + ∇g β, the violation of g(f) <= 0, and the mismatch in β·g(f) = 0.
+"""
+
+from enum import Enum, auto
+
+import numpy as np
+
+from tollset.network.arrays import inner
+from tollset.solvers.equilibrium.iterate import Iterate
+from tollset.solvers.monitor import Monitor
+from tollset.solvers.tolerances import CONSERVATION, Accuracy
+
+# Rounds in which the error fails to shrink by a tenth, before the driver gives up.
+PATIENCE = 40
+# Rounds in which the violation fails to halve, before the goals are suspected.
+SUSPICION = 6
+# Rounds that may be spent on exceeding the promised accuracy.
+POLISH = 3
+# Tolls of this many times the dearest link's cost have moved everyone whom tolls can move.
+BOUNDLESS = 1e5
+# The share of the promised gap that the flows may use. The rest is for the tolls' own error.
+HEADROOM = 0.8
+# A route is clearly too dear at this share of the flows' relative error, times a trip's cost.
+CLEARLY = 0.3
+
+
+class Ending(Enum):
+    CONVERGED = auto()
+    GOALS_IN_DOUBT = auto()
+    BEYOND_TOLLS = auto()
+    STALLED = auto()
+    STOPPED = auto()
+
+
+class Stall:
+    """Counts the rounds since an error last fell by a given factor."""
+
+    def __init__(self, factor: float) -> None:
+        self.factor, self.best, self.rounds = factor, np.inf, 0
+
+    def after(self, error: float) -> int:
+        if error < self.factor * self.best:
+            self.best, self.rounds = error, 0
+        else:
+            self.rounds += 1
+        return self.rounds
+
+
+class StoppingRule:
+    """Watches the iterates of one run. `ending` is None for as long as it should go on."""
+
+    def __init__(
+        self,
+        aim: Accuracy,
+        promised: Accuracy,
+        monitor: Monitor,
+        stage: str,
+        for_tolls: bool,
+        known_attainable: bool,
+    ) -> None:
+        self.aim, self.promised, self.monitor, self.stage = aim, promised, monitor, stage
+        self.for_tolls, self.known_attainable = for_tolls, known_attainable
+        self.ending: Ending | None = None
+        self._progress, self._feasibility = Stall(0.9), Stall(0.5)
+        self._stuck_rounds, self._polished, self._swept = 0, 0, not for_tolls
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the violation has failed to halve for two rounds."""
+        return self._stuck_rounds >= 2
+
+    def tidied(self, at: Iterate, penalties_are_high: bool) -> Iterate:
+        """Judge an iterate. One that is nearly done is cleared of traces, and judged again."""
+        while not (doubt := self._doubt(at, penalties_are_high)):
+            gap = at.excess / at.travel_total
+            self.monitor.record(self.stage, gap=gap, violation=at.violation, routes=len(at.routes))
+            if not self.is_converged(at):
+                break
+            if at.dsd.stop_circling():
+                self._progress = Stall(0.9)
+            elif not self._is_polished(at):
+                break
+            elif not self._sweep(at):
+                exact = self.without_idle_multipliers(at)
+                if exact is not None:
+                    self.ending = Ending.CONVERGED
+                    return exact
+                # Its search has replaced this iterate's shortest paths.
+                at = at.with_multipliers(at.multipliers)
+                break
+            at = at.with_multipliers(at.multipliers)
+        self.ending = doubt or self._exhaustion(at)
+        return at
+
+    def accepted(self, at: Iterate) -> Iterate | None:
+        """The iterate with exact multipliers, if it is a solution as it stands."""
+        close = at.violation <= self.aim.aimed_violation and self.is_converged(at)
+        return self.without_idle_multipliers(at) if close else None
+
+    def is_converged(self, at: Iterate) -> bool:
+        return at.violation <= self.aim.violation and at.gap <= self._enough
+
+    @property
+    def _enough(self) -> float:
+        """Where the last digit will not come, the accuracy that was promised will do."""
+        slow = self._progress.rounds > SUSPICION
+        return max(self.aim.gap, HEADROOM * self.promised.gap * slow)
+
+    def without_idle_multipliers(self, at: Iterate) -> Iterate | None:
+        """Make (5.1d) exact, if the flows stay an equilibrium without the small multipliers."""
+        goals = at.problem.goals
+        idle = goals.slack(at.values, at.multipliers) > self.aim.violation * goals.scale
+        if not idle.any():
+            return at
+        exact = at.with_multipliers(np.where(idle, 0, at.multipliers))
+        return exact if exact.gap <= self._enough else None
+
+    def _doubt(self, at: Iterate, penalties_are_high: bool) -> Ending | None:
+        """Goals that no flow meets show in a violation that stays, and tolls that grow (5.2.3)."""
+        if at.problem.pricing is not None and _is_boundless(at):
+            return Ending.BEYOND_TOLLS if self.known_attainable else Ending.GOALS_IN_DOUBT
+        missed = at.violation > self.aim.aimed_violation
+        self._stuck_rounds = self._feasibility.after(at.violation) if missed else 0
+        if not self._stuck_rounds or self.known_attainable or not at.dsd.cycles.allowed:
+            return None
+        hopeless = self._stuck_rounds >= SUSPICION and penalties_are_high
+        return Ending.GOALS_IN_DOUBT if hopeless or _is_disproved(at) else None
+
+    def _exhaustion(self, at: Iterate) -> Ending | None:
+        if not self.monitor.remaining:
+            return Ending.STOPPED
+        error = max(at.gap, at.violation * self.aim.gap / self.aim.aimed_violation)
+        patience = PATIENCE if at.dsd.cycles.allowed else SUSPICION
+        return Ending.STALLED if self._progress.after(error) > patience else None
+
+    def _is_polished(self, at: Iterate) -> bool:
+        self._polished += 1
+        if self._polished > POLISH or not self.monitor.remaining:
+            return True
+        return at.violation <= self.aim.aimed_violation and not self._is_stale(at)
+
+    def _is_stale(self, at: Iterate) -> bool:
+        """Whether more than a trace of flow is on routes that are clearly too dear."""
+        if not self.for_tolls:
+            return False
+        routes, trips = at.routes, at.dsd.demand.sum()
+        excess = routes.costs(at.generalised_cost) - at.shortest.least[routes.pair]
+        dear = excess > CLEARLY * self.aim.flow_error * at.travel_total / trips
+        return bool(routes.flow[dear].sum() > self.aim.gap * trips)
+
+    def _sweep(self, at: Iterate) -> bool:
+        """Once, clear the traces off routes that should be empty, and say if there were any."""
+        swept, self._swept = self._swept or not self.monitor.remaining, True
+        # Where other choices are made, even the smallest flow may be meant.
+        meant = at.problem.yardstick.supernetwork.choice_count > 0
+        return not swept and not meant and at.dsd.drop_traces(self.aim.aimed_violation)
+
+
+def _is_boundless(at: Iterate) -> bool:
+    """Whether the tolls have grown far past any cost without meeting the goals."""
+    return bool(abs(at.multipliers @ at.jacobian).max() > BOUNDLESS * abs(at.cost).max())
+
+
+def _is_disproved(at: Iterate) -> bool:
+    """Whether the goals, added up by their multipliers, exclude every flow (Farkas)."""
+    weights = at.multipliers
+    gradient = weights @ at.jacobian
+    saving = inner(gradient, at.flow) - at.dsd.finder.search(gradient).total(at.dsd.demand)
+    missed = inner(weights, at.problem.goals.past(at.values, weights))
+    return missed - saving > CONSERVATION * inner(abs(gradient), at.flow)

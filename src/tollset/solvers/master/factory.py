@@ -1,0 +1,26 @@
+"""From a user's choice of master and solver to the master that takes Newton's steps."""
+
+from functools import partial
+from typing import Any
+
+from tollset.errors import InputError, suggestion
+from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.solvers.backends.factory import adapter
+from tollset.solvers.master.native import NativeMaster
+from tollset.solvers.master.newton import Master
+from tollset.solvers.master.quadratic import PyomoMaster
+from tollset.solvers.monitor import Monitor
+
+MASTERS = ("auto", "native", "pyomo")
+
+
+def master(name: str, solver: Any, monitor: Monitor, supernetwork: Supernetwork) -> Master:
+    if name not in MASTERS:
+        raise InputError(f"there is no master '{name}': {suggestion(name, MASTERS)}")
+    # The curvature of entropy spans more orders of magnitude than a general solver resolves.
+    logit = supernetwork.entropy is not None
+    if name == "pyomo" and logit:
+        raise InputError("logit choice of routes or modes needs the native master")
+    if name == "native" or (name == "auto" and (solver is None or logit)):
+        return NativeMaster
+    return partial(PyomoMaster, solver=adapter(solver, for_master=True), monitor=monitor)

@@ -1,0 +1,193 @@
+"""Whether tolls enforce their flows, or only permit them among other equilibria (6.5.2)."""
+
+import numpy as np
+from scipy import sparse
+
+from tollset.errors import listing
+from tollset.network.arrays import Flags, Floats, Ints, owners
+from tollset.network.paths.routes import Routes
+from tollset.network.paths.tight import tight_arcs
+from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.solvers.problem.convexity import is_semidefinite
+from tollset.solvers.problem.costs import TravelCosts
+from tollset.solvers.problem.side_constraints import SideConstraints
+from tollset.solvers.tolerances import SOLVER, Accuracy, Scales
+
+# Each doubtful goal takes a linear program. Any beyond this many stay in doubt.
+MOST_PROGRAMS = 20
+# The multiples of the flows at which a modeller's own costs are tested for monotonicity.
+SAMPLES = 1.0, 0.25, 0.5, 0.75, 1.5
+
+
+def instability_notes(costs: TravelCosts, flow: Floats) -> list[str]:
+    """Monotone costs have one equilibrium, and travellers who adjust to it find it."""
+    supernetwork, links = costs.supernetwork, costs.supernetwork.link_count
+    if not len(costs.edited):
+        return []
+    doubt = "so the equilibrium under these tolls may be neither unique nor stable."
+    slopes = costs.jacobian(flow)
+    for k in supernetwork.own_costs:
+        by_car = slopes[:links].diagonal()
+        own = slopes[supernetwork.class_loads(k)].diagonal() + supernetwork.link_share[k] * by_car
+        if (own > by_car * (1 + SOLVER)).any():
+            name = supernetwork.classes[k].name
+            return [f"Congestion slows {name} transport more than cars, {doubt}"]
+    for share in SAMPLES if (costs.edited < links).any() else ():
+        on_links = costs.jacobian(share * flow)[:links, :links]
+        if np.isfinite(on_links.data).all() and not is_semidefinite(on_links + on_links.T):
+            return [f"The link costs are not monotone, {doubt}"]
+    return []
+
+
+def enforcement_notes(
+    costs: TravelCosts,
+    goals: SideConstraints,
+    routes: Routes,
+    flow: Floats,
+    toll: Floats,
+    accuracy: Accuracy,
+    scheduled: bool,
+) -> list[str]:
+    """Names the goals that some other equilibrium under the same tolls would miss."""
+    supernetwork, jacobian = costs.supernetwork, goals.functions.jacobian(flow)
+    if not len(goals) or supernetwork.has_unique_routes or not len(routes):
+        return []
+    # All equilibria have the same flow wherever the cost rises with it.
+    flat, links = costs.curvature(flow + flow.mean()) == 0, supernetwork.link_count
+    flat[:links] = _may_vary(supernetwork, flat[:links])
+    if scheduled:
+        flat[links:] &= abs(jacobian[:, links:]).sum(axis=0) == 0
+    doubtful = np.flatnonzero(abs(jacobian) @ flat)
+    if not len(doubtful):
+        return []
+    cost = costs.cost(flow) + supernetwork.toll_points.charge @ toll
+    tie = (
+        accuracy.violation
+        * Scales.of(supernetwork, routes, costs.travel_cost(flow)).trip_cost.min()
+    )
+    ties = _Ties(supernetwork, routes, cost, tie, flat)
+    values, room = goals.functions.values(flow), accuracy.flow_error * goals.scale
+    missed = [
+        goals.names[k]
+        for k in doubtful
+        if ties.can_raise(jacobian[[k]], goals.upper[k] + room[k] - values[k])
+        or ties.can_raise(-jacobian[[k]], values[k] + room[k] - goals.lower[k])
+    ]
+    if not missed:
+        return []
+    return [
+        f"The tolls permit {listing(missed)} but may not enforce it: other flows are an "
+        "equilibrium too (6.5.2). For goals on classes or pairs, a price_schedule does."
+    ]
+
+
+def _may_vary(supernetwork: Supernetwork, flat: Flags) -> Flags:
+    """Of the links of constant cost, those whose flow conservation does not fix."""
+    network, size = supernetwork.network, len(supernetwork.network.node_ids)
+    if not flat.any():
+        return flat
+    # A trip may use any node of its zone, so those count as one.
+    place = np.arange(size)
+    place[network.zones.node] = size + owners(network.zones.start)
+    tail, head, size = place[network.tail], place[network.head], size + len(network.zones.ids)
+    # No simple route turns back at a node with one link in and one out, to the same neighbour.
+    back = np.full((2, size), -1)
+    back[0, tail], back[1, head] = head, tail
+    single = (np.bincount(tail, minlength=size) == 1) & (np.bincount(head, minlength=size) == 1)
+    stub = single & (back[0] == back[1]) & (np.bincount(place, minlength=size) == 1)
+    return _on_cycles(tail, head, flat & ~stub[tail] & ~stub[head])
+
+
+def _on_cycles(tail: Ints, head: Ints, among: Flags) -> Flags:
+    """The arcs that remain when those with a loose end are taken away, again and again."""
+    kept = np.flatnonzero(among)
+    while len(kept):
+        degree = np.bincount(np.append(tail[kept], head[kept]))
+        if (inner := (degree[tail[kept]] > 1) & (degree[head[kept]] > 1)).all():
+            break
+        kept = kept[inner]
+    found = np.zeros(len(among), bool)
+    found[kept] = True
+    return found
+
+
+class _Ties:
+    """The changes to the flows that keep them an equilibrium: `balance @ x = 0`, `x >= -present`.
+
+    x is each origin's flow on the arcs of its shortest routes or, where routes are listed, the
+    flow on each shortest route. `effect` gives the change in the loads.
+    """
+
+    def __init__(
+        self, supernetwork: Supernetwork, routes: Routes, cost: Floats, tie: float, flat: Flags
+    ) -> None:
+        by_origin = supernetwork.routes is None
+        balance, self.effect, self.present = (_by_origin if by_origin else _by_route)(
+            supernetwork, routes, cost, tie
+        )
+        rows = sparse.vstack([balance, self.effect.T.tocsr()[~flat]], format="csr")
+        self.balance, self._programs = rows[np.diff(rows.indptr) > 0], 0
+
+    def can_raise(self, gradient: sparse.csr_array, room: float) -> bool:
+        from scipy.optimize import linprog
+
+        gain = (self.effect @ gradient.T).toarray().ravel()
+        if not np.isfinite(room) or not gain.any():
+            return False
+        self._programs += 1
+        if self._programs > MOST_PROGRAMS:
+            return True
+        unit, size = self.present.max() or 1, abs(gain).max()
+        limits = np.column_stack([-self.present / unit, np.full(len(gain), np.inf)])
+        found = linprog(
+            -gain / size, A_eq=self.balance, b_eq=np.zeros(self.balance.shape[0]), bounds=limits
+        )
+        return not found.success or -found.fun * size * unit > room
+
+
+def _by_route(
+    supernetwork: Supernetwork, routes: Routes, cost: Floats, tie: float
+) -> tuple[sparse.csr_array, sparse.csr_array, Floats]:
+    assert supernetwork.routes is not None
+    listed = supernetwork.routes.merge(routes, np.ones(len(supernetwork.routes), bool))
+    paid = listed.costs(cost)
+    tied = listed.select((paid <= paid[listed.lowest(paid)[listed.pair]] + tie) | (listed.flow > 0))
+    pairs = sparse.eye_array(routes.graph.pair_count, format="csr")[tied.pair]
+    return sparse.csr_array(pairs.T), tied.incidence(), tied.flow
+
+
+def _by_origin(
+    supernetwork: Supernetwork, routes: Routes, cost: Floats, tie: float
+) -> tuple[sparse.csr_array, sparse.csr_array, Floats]:
+    graph = supernetwork.graph
+    used = routes.select(routes.flow > 0)
+    owner, on_road = owners(used.start), used.arcs < graph.road_count
+    entries = (
+        used.flow[owner][on_road],
+        (graph.origin[used.pair][owner][on_road], used.arcs[on_road]),
+    )
+    present = sparse.csr_array(entries, (graph.origin_count, graph.road_count))
+    tight = tight_arcs(graph, cost, tie)[0]
+    tight[present.nonzero()] = True
+    origin, arc = np.nonzero(tight)
+    # Trips start and end at any node of their zone, so each zone's nodes in a layer count as one.
+    place = np.arange(graph.node_count)
+    size = graph.node_count // max(len(supernetwork.classes), 1)
+    for starts, nodes in (
+        (graph.source_start, graph.source_node),
+        (graph.exit_start, graph.exit_node),
+    ):
+        if len(supernetwork.network.zones.node) > len(supernetwork.network.zones.ids):
+            same = np.flatnonzero((np.diff(owners(starts)) == 0) & (np.diff(nodes // size) == 0))
+            if graph.exit_arc is not None and nodes is graph.exit_node:
+                same = same[graph.exit_arc[same] == graph.exit_arc[same + 1]]
+            for _ in range(int(np.diff(starts).max())):
+                np.minimum.at(place, nodes[same + 1], place[nodes[same]])
+    tail, head = (origin * graph.node_count + place[ends[arc]] for ends in (graph.tail, graph.head))
+    kept = _on_cycles(tail, head, np.ones(len(arc), bool))
+    origin, arc, count = origin[kept], arc[kept], int(kept.sum())
+    node = np.unique(np.append(tail[kept], head[kept]), return_inverse=True)[1]
+    signs = np.repeat([1.0, -1.0], count), (node, np.tile(np.arange(count), 2))
+    effect = graph.on_loads(sparse.eye_array(graph.arc_count, format="csr")[arc])
+    flow = np.asarray(present[origin, arc]).ravel() if count else np.zeros(0)
+    return sparse.csr_array(signs, (node.max(initial=0) + 1, count)), effect, flow
