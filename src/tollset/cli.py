@@ -59,6 +59,10 @@ def _main(
         bool, Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
+    for stream in sys.stdout, sys.stderr:
+        # A name that the console's code page lacks must not end the command.
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
     # Imports and models allocate millions of objects that live to the end.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)

@@ -15,12 +15,17 @@ MARKER, TABLE, CURVE = "sweep.json", "sweep.csv", "sweep.png"
 
 
 class Journal:
-    def __init__(self, folder: Path, fingerprint: str) -> None:
-        self.folder, own = folder, {"format_version": FORMAT_VERSION, "study": fingerprint}
+    def __init__(self, folder: Path, fingerprint: str, details: str) -> None:
+        self.folder = folder
+        own = {"format_version": FORMAT_VERSION, "study": fingerprint, "details": details}
         if not (folder / MARKER).exists():
             require_writable(folder, (TABLE, CURVE))
             write_file(folder / MARKER, json_writer(own))
-        elif _read(folder / MARKER) != own:
+        # A marker may have no details, and then the fingerprint alone decides.
+        elif (
+            not isinstance(found := _read(folder / MARKER), dict)
+            or {"details": details} | found != own
+        ):
             raise InputError(f"{folder}: holds the sweep of another study. Choose another folder")
 
     def _file(self, point: Point) -> Path:

@@ -1,8 +1,9 @@
 """The points of a sweep: their order, and what each does to a study."""
 
-import hashlib
-import json
+import threading
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from pickle import PicklingError
 from typing import Any
 
 import cloudpickle
@@ -10,16 +11,17 @@ import numpy as np
 import pyomo.core as pyo
 
 from tollset.errors import InputError, suggestion
-from tollset.io.output.archive import supernetwork_parts
 from tollset.io.output.writers import plain
 from tollset.models.arguments import checked
-from tollset.models.base import active, edited_costs
 from tollset.result import Result, answer_of
+from tollset.solvers.monitor import using_pyomo
 from tollset.solvers.problem.components import limits
-from tollset.study import Study, defaults_of
+from tollset.study import Study
 
 Point = dict[str, Any]
 SCALE = ":scale"
+# The largest stack that Windows gives a thread.
+PICKLING_STACK = 255 * 2**20
 
 
 def grid(vary: Mapping[str, Iterable[Any]]) -> list[Point]:
@@ -44,11 +46,22 @@ def component(study: Study, name: str) -> Any:
         if getattr(c, "mutable", True)
     }
     found = known.get(path) if path in known else m.find_component(path) if "[" in path else None
-    if found is None:
+    if not hasattr(found, "ctype"):
         hint = suggestion(path, [*known, "demand", "objective"])
         raise InputError(
             f"the model has no active constraint or mutable parameter '{path}': {hint}"
         )
+    rows = (
+        (found.values() if found.is_indexed() else [found]) if found.ctype is pyo.Constraint else ()
+    )
+    for part in rows:
+        if sum(getattr(side, "is_potentially_variable", bool)() for side in part.expr.args) > 1:
+            raise InputError(
+                f"{part} has variables on both sides, so it has no one limit to vary: state the "
+                "number as a mutable Param, and vary that"
+            )
+    if found.ctype not in kinds or not getattr(found.parent_component(), "mutable", True):
+        raise InputError(f"{path} is neither a constraint nor a mutable parameter")
     return found
 
 
@@ -74,56 +87,30 @@ def apply(study: Study, name: str, value: Any) -> None:
 
 def solve_point(job: bytes, point: Point, earlier: bytes | None) -> tuple[dict[str, Any], bytes]:
     """Runs in a worker: the point's summary, and a warm start for its neighbour."""
-    study, options = cloudpickle.loads(job)
-    for name, value in point.items():
-        if name == "objective":
-            options["objective"] = value
-        else:
-            apply(study, name, value)
-    warm_start = False if earlier is None else Result(cloudpickle.loads(earlier))
-    result = study.solve(**options, warm_start=warm_start, progress=False)
-    return plain(result.summary | {"rounds": len(answer_of(result).history)}), cloudpickle.dumps(
-        answer_of(result)
-    )
+    with using_pyomo():
+        study, options = cloudpickle.loads(job)
+        for name, value in point.items():
+            if name == "objective":
+                options["objective"] = value
+            else:
+                apply(study, name, value)
+        warm_start = False if earlier is None else Result(cloudpickle.loads(earlier))
+        result = study.solve(**options, warm_start=warm_start, progress=False)
+    answer = answer_of(result)
+    return plain(result.summary | {"rounds": len(answer.history)}), cloudpickle.dumps(answer)
 
 
-def fingerprint(study: Study, options: Mapping[str, Any]) -> str:
-    """Changes whenever the points would have other answers. Limits on time do not count."""
-    m, digest = study.model, hashlib.sha256()
-    document, arrays = supernetwork_parts(m.supernetwork)
-    del document["network"]["notes"]
-    for array in arrays.values():
-        digest.update(np.ascontiguousarray(array).tobytes())
-    settings = vars(defaults_of(study)) | dict(options) | {"time_limit": None}
-    parts: list[Any] = [
-        json.dumps(plain(document)),
-        m.supernetwork.travellers.elastic,
-        _described(settings),
-    ]
-    parts += [
-        (c.name, c.expr, getattr(c, "sense", 0))
-        for kind in (pyo.Constraint, pyo.Objective)
-        for c in active(m, kind)
-    ]
-    parts += [m.cost[m.network.link_ids[a]].expr for a in edited_costs(m)]
-    parts += [e.expr for e in active(m, pyo.Expression) if e.parent_component() is not m.cost]
-    parts += [(v.bounds, v.fixed and v.value, v.is_continuous()) for v in active(m, pyo.Var)]
-    parts += [pyo.value(p) for p in active(m, pyo.Param) if hasattr(p, "set_value")]
-    parts += [(goal.name, pyo.value(weight)) for goal, weight in m.weight.items()]
-    digest.update(_described(parts).encode())
-    return digest.hexdigest()
-
-
-def _described(thing: Any) -> str:
-    """Text without memory addresses."""
-    if isinstance(thing, Mapping):
-        return _described(list(thing.items()))
-    if isinstance(thing, list | tuple):
-        return f"[{','.join(map(_described, thing))}]"
-    if hasattr(thing, "__closure__"):
-        return _described(
-            [thing.__qualname__, [cell.cell_contents for cell in thing.__closure__ or ()]]
-        )
-    if hasattr(thing, "__dataclass_fields__"):
-        return _described(vars(thing))
-    return type(thing).__name__ if " at 0x" in str(thing) else str(thing)
+def pickled(job: Any) -> bytes:
+    """Pickling recurses in C, so deep expressions need a thread with a larger stack."""
+    with using_pyomo(), ThreadPoolExecutor(1) as pool:
+        usual = threading.stack_size(PICKLING_STACK)
+        try:
+            done = pool.submit(cloudpickle.dumps, job)
+        finally:
+            threading.stack_size(usual)
+        try:
+            return bytes(done.result())
+        except (TypeError, PicklingError) as error:
+            raise InputError(
+                f"the study or an option cannot be sent to a worker: {error}"
+            ) from error

@@ -14,7 +14,6 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from tollset.errors import InputError, TollsetError
@@ -24,9 +23,12 @@ from tollset.network.paths.kernels import thread_count
 from tollset.progress import showing
 from tollset.result import StrPath
 from tollset.results.tables import frame
+from tollset.solvers.monitor import using_pyomo
+from tollset.solvers.problem.components import require_study_model
 from tollset.study import Study, defaults_of, with_defaults
+from tollset.sweeps.fingerprint import details, fingerprint
 from tollset.sweeps.journal import TABLE, Journal
-from tollset.sweeps.points import Point, component, fingerprint, grid, solve_point
+from tollset.sweeps.points import Point, component, grid, pickled, solve_point
 
 Summary = dict[str, Any]
 FIGURES = (
@@ -94,14 +96,17 @@ def sweep(
         component(study, name)
     defaults_of(study).updated(**options)
     points, fresh = grid(vary), with_defaults(study, defaults_of(study))
-    journal = None if out is None else Journal(Path(out), fingerprint(study, options))
+    with using_pyomo():
+        require_study_model(study.model)
+        digests = () if out is None else (fingerprint(study, options), details(study, options))
+    journal = None if out is None else Journal(Path(out), *digests)
     found = {
         i: summary for i, p in enumerate(points) if journal and (summary := journal.finished(p))
     }
     waiting = [i for i in range(len(points)) if i not in found]
     chains = [c.tolist() for c in np.array_split(waiting, workers or thread_count()) if len(c)]
     with showing(progress) as listener:
-        for i, summary in _run(cloudpickle.dumps((fresh, options)), points, chains, executor):
+        for i, summary in _run(pickled((fresh, options)), points, chains, executor):
             found[i] = summary
             if journal and summary["status"] not in ("failed", "not_converged"):
                 journal.record(points[i], summary)
@@ -137,7 +142,7 @@ class _Chain:
     def submit(self, job: bytes, points: list[Point]) -> Future[Any]:
         executor = self.executor or self._pool
         if executor is None:
-            # HiGHS can hang in a forked process.
+            # A fork would copy the state of whatever solvers and threads the user has running.
             executor = self._pool = ProcessPoolExecutor(1, get_context("spawn"))
         try:
             return executor.submit(solve_point, job, points[self.waiting[0]], self.earlier)

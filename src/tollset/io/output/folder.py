@@ -1,13 +1,15 @@
 """Write a set of files so that a kill or a full disk leaves the previous set whole.
 
 New files are written and synced out of sight. One rename commits them; they are then moved into
-place, and whoever opens the folder next finishes a move that was cut short.
+place, and whoever opens the folder next finishes a move that was cut short. If a file cannot be
+replaced, as when Excel holds it open on Windows, the previous set is put back.
 """
 
 import json
 import os
 import shutil
 import tempfile
+import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import BinaryIO
@@ -16,6 +18,8 @@ from tollset.errors import InputError, listing
 
 Writer = Callable[[BinaryIO], object]
 SUMMARY, COMMITTED, STAGING = "summary.json", ".tollset-committed", ".tollset-staging-"
+# Within a committed set: links to the files that it replaces, and its own names.
+UNDONE, PREVIOUS, NAMES = ".tollset-undone", ".previous", ".names"
 RESULT_FILES = "links.csv", "goals.csv", "history.csv", "contributions.csv", "state.npz", SUMMARY
 
 
@@ -56,20 +60,83 @@ def write_folder(folder: Path, files: Mapping[str, Writer]) -> None:
             (staged := Path(scratch) / "files").mkdir()
             for name, write in files.items():
                 _write_synced(staged / name, write)
-            stale = _own_files(folder) - files.keys()
+            (staged / PREVIOUS).mkdir()
+            for name in _own_files(folder):
+                if (folder / name).is_file():
+                    _keep(folder / name, staged / PREVIOUS / name)
+            _write_synced(staged / NAMES, lambda file: file.write(json.dumps(list(files)).encode()))
             staged.rename(folder / COMMITTED)
-        for name in stale:
-            (folder / name).unlink(missing_ok=True)
-        recover(folder)
+        _finish(folder)
     except OSError as error:
-        raise InputError(f"{folder}: the results could not be written: {error}") from error
+        advice = ". Close the file if another program has it open" * isinstance(
+            error, PermissionError
+        )
+        raise InputError(f"{folder}: the results could not be written: {error}{advice}") from error
 
 
 def recover(folder: Path) -> None:
-    if (committed := folder / COMMITTED).is_dir():
-        for file in sorted(committed.iterdir(), key=lambda file: file.name == SUMMARY):
-            file.replace(folder / file.name)
-        committed.rmdir()
+    """Leave one whole set: the committed one if it can be moved into place, or else the last."""
+    try:
+        _undo(folder)
+        _finish(folder)
+    except OSError as error:
+        if (folder / COMMITTED).is_dir() or (folder / UNDONE).is_dir():
+            raise InputError(f"{folder}: an earlier write cannot be finished: {error}") from error
+
+
+def _keep(file: Path, copy: Path) -> None:
+    try:
+        os.link(file, copy)
+    except OSError:
+        shutil.copyfile(file, copy)
+
+
+def _finish(folder: Path) -> None:
+    if not (committed := folder / COMMITTED).is_dir():
+        return
+    # The summary lists the files, so it goes last. Once it has gone there is no way back.
+    if (committed / SUMMARY).exists() or not (committed / NAMES).exists():
+        try:
+            for file in sorted(committed.iterdir()):
+                if file.name not in (PREVIOUS, NAMES, SUMMARY):
+                    file.replace(folder / file.name)
+            for name in _previous(committed) - _names(committed):
+                (folder / name).unlink(missing_ok=True)
+            if (committed / SUMMARY).exists():
+                (committed / SUMMARY).replace(folder / SUMMARY)
+        except OSError:
+            if (committed / NAMES).exists():
+                committed.rename(folder / UNDONE)
+                _undo(folder)
+            raise
+    _discard(committed)
+
+
+def _undo(folder: Path) -> None:
+    if not (undone := folder / UNDONE).is_dir():
+        return
+    previous = _previous(undone)
+    moved = {name for name in _names(undone) if not (undone / name).exists()}
+    for name in moved | {name for name in previous if not (folder / name).exists()}:
+        if name in previous:
+            _keep(undone / PREVIOUS / name, spare := undone / f".{name}.{time.time_ns()}")
+            spare.replace(folder / name)
+        else:
+            (folder / name).unlink(missing_ok=True)
+    _discard(undone)
+
+
+def _discard(journal: Path) -> None:
+    """In one step, so that a kill cannot leave half of it."""
+    shutil.rmtree(journal.rename(journal.parent / f"{STAGING}{time.time_ns()}"), ignore_errors=True)
+
+
+def _previous(journal: Path) -> set[str]:
+    return {file.name for file in (journal / PREVIOUS).glob("*")}
+
+
+def _names(journal: Path) -> set[str]:
+    return set(json.loads((journal / NAMES).read_bytes())) if (journal / NAMES).exists() else set()
 
 
 def write_file(path: Path, write: Writer) -> None:

@@ -23,9 +23,7 @@ def write_model(model: Any, path: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         draft = Path(scratch) / f"model.{kind}"
         try:
-            model.write(
-                str(draft), format=kind, io_options={"symbolic_solver_labels": kind != "nl"}
-            )
+            model.write(str(draft), io_options={"symbolic_solver_labels": kind != "nl"})
         except (ValueError, RuntimeError) as error:
             cause = " ".join(str(error).split())[:200]
             raise ModelError(

@@ -127,6 +127,16 @@ class Supernetwork:
         found[self.link_count : self.choices.start] = self.by_class
         return found
 
+    def exempt_loads(self) -> sparse.csr_array | None:
+        """Loads × loads: the part of each load that exempt classes make, if there are any."""
+        exempt = np.repeat([c.exempt for c in self.classes], self.link_count).astype(bool)
+        if not exempt.any():
+            return None
+        size, rows = self.graph.load_count, self.class_rows[exempt]
+        rows.resize(rows.shape[0], size)
+        own = sparse.eye_array(len(exempt), size, k=self.link_count, format="csr")[exempt]
+        return sparse.csr_array(rows.T @ own)
+
     @property
     def has_unique_routes(self) -> bool:
         """Logit choice fixes the route flows, and Wardrop's principle does not (6.5.3)."""
@@ -146,7 +156,7 @@ class Supernetwork:
         return bool(abs(self.graph.on_arcs(lost)).max() <= 1e-12 * abs(cost).max())
 
     def pair_names(self) -> list[tuple[Hashable, ...]]:
-        """Each pair as (origin, destination), after its class if classes have pairs of their own."""
+        """Each pair as (origin, destination), after its class if classes have their own."""
         pairs, zones = self.pairs, self.network.zones.ids
         ends = zip(
             pairs.layer.tolist(), pairs.origin.tolist(), pairs.destination.tolist(), strict=True

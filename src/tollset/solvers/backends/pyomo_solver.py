@@ -42,6 +42,9 @@ KNOWN: dict[str, tuple[str, str, dict[str, Any]]] = {
         },
     ),
 }
+# Pyomo's persistent Gurobi releases a licence that it never took unless it gets a model, so another
+# interface finds out whether there is one.
+PROBES = {"gurobi_persistent": "gurobi_direct"}
 # Programs that Pyomo runs on files. GLPK's presolver cannot tell infeasible from unbounded.
 PROGRAMS: dict[str, dict[str, Any]] = {
     "glpk": {"nopresol": ""},
@@ -86,10 +89,15 @@ class PyomoSolver:
     def __init__(self, solver: Any, options: Mapping[str, Any], for_master: bool) -> None:
         self._options, advice = dict(options), "install it and put it on the PATH"
         self.name = solver if isinstance(solver, str) else type(solver).__name__
+        self._deferred: str | None = None
         with _quiet():
             if isinstance(solver, str) and solver in KNOWN:
                 interface, package, defaults = KNOWN[solver]
-                solver, advice = SolverFactory(interface), f"run `pip install {package}`"
+                solver, advice = (
+                    SolverFactory(PROBES.get(interface, interface)),
+                    f"run `pip install {package}`",
+                )
+                self._deferred = interface if interface in PROBES else None
                 looser = FOR_MASTER.get(self.name, {}) if for_master else {}
                 self._options = defaults | looser | self._options
             elif isinstance(solver, str):
@@ -126,6 +134,8 @@ class PyomoSolver:
             raise SolverError(f"{self.name} cannot solve this problem: {text}") from error
 
     def _solve_modern(self, model: Model, limit: float | None) -> Outcome:
+        if self._deferred:
+            self._solver, self._deferred = SolverFactory(self._deferred), None
         results = self._solver.solve(
             model,
             load_solutions=False,

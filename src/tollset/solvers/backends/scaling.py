@@ -25,7 +25,7 @@ def declared_unit(model: Model, variable: object) -> float:
 
 
 def with_derived_units(rows: sparse.csr_array, unit: Floats) -> Floats:
-    """Give each variable of unit 0 that in which it weighs as much as the others in its rows."""
+    """Give each variable of unit 0 the largest in which it outweighs the others in no row."""
     unit, entries = unit.copy(), abs(rows).tocoo()
     row, column, weight = (part[entries.data > 0] for part in (*entries.coords, entries.data))
     while (unit[column] == 0).any():
@@ -33,7 +33,8 @@ def with_derived_units(rows: sparse.csr_array, unit: Floats) -> Floats:
         np.maximum.at(size, row, weight * unit[column])
         if not (new := (unit[column] == 0) & (size[row] > 0)).any():
             break
-        np.maximum.at(unit, column[new], size[row[new]] / weight[new])
+        unit[column[new]] = np.inf
+        np.minimum.at(unit, column[new], size[row[new]] / weight[new])
     return power_of_two(np.where(unit > 0, unit, 1))
 
 

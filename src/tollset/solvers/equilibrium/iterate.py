@@ -20,13 +20,18 @@ from tollset.solvers.tolerances import Accuracy, Scales
 class Subproblem:
     """-costs(f) in the normal cone of F ∩ G. Gaps are relative to the total of `yardstick`.
 
-    With `pricing`, classes feel a multiplier differently: it maps a gradient to what they pay.
+    With `pricing`, classes feel a multiplier differently: it maps a gradient to what they pay, and
+    `exempt` maps the loads to the part of them that pays nothing.
     """
 
     costs: Costs
     yardstick: TravelCosts
     goals: SideConstraints
     pricing: sparse.csr_array | None = None
+
+    @cached_property
+    def exempt(self) -> sparse.csr_array | None:
+        return None if self.pricing is None else self.yardstick.supernetwork.exempt_loads()
 
     def paid(self, gradient: Floats) -> Floats:
         return gradient if self.pricing is None else self.pricing @ gradient
@@ -85,13 +90,19 @@ class Iterate:
         """|β·g(f)|, term by term: zero by (5.1d)."""
         return inner(abs(self.multipliers), self.problem.goals.slack(self.values, self.multipliers))
 
+    @property
+    def stake(self) -> float:
+        """The total cost, and the revenue that the multipliers could raise."""
+        return self.travel_total + inner(abs(self.multipliers), self.problem.goals.scale)
+
     @cached_property
     def _worst_part(self) -> tuple[float, float]:
-        """An error and the total cost that it is judged by.
+        """An excess cost and the total cost that it is judged by.
 
-        They are the whole network's until that is within the gap, and then its worst part's.
+        They are the whole network's until that is within the promised gap, and then its worst
+        part's.
         """
-        whole = max(self.excess, self.mismatch), self.travel_total
+        whole = self.excess, self.travel_total
         if whole[0] > self.accuracy.gap * whole[1] or self.shortest.error_bound:
             return whole
         costs = self.problem.yardstick
@@ -103,16 +114,22 @@ class Iterate:
         return max(whole, (excess[part], scales.total[part]), key=lambda pair: pair[0] / pair[1])
 
     @property
-    def gap(self) -> float:
+    def excess_gap(self) -> float:
         return self._worst_part[0] / self._worst_part[1]
 
     @property
+    def gap(self) -> float:
+        """The larger of the two relative errors."""
+        return max(self.excess_gap, self.mismatch / self.travel_total)
+
+    @property
     def total(self) -> float:
-        return self._worst_part[1]
+        """The total cost that the larger error is relative to."""
+        return self._worst_part[1] if self.gap == self.excess_gap else self.travel_total
 
     @property
     def error(self) -> float:
-        """The error in units of cost, as far as routes that can be found would mend it."""
+        """That error in units of cost, as far as routes that can be found would mend it."""
         if error_bound := self.shortest.error_bound * float(self.dsd.demand.sum()):
             return max(self.excess - error_bound, self.mismatch)
-        return self._worst_part[0]
+        return self.gap * self.total

@@ -11,18 +11,20 @@ simply grow, and the multipliers settle as fast as the routes do.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import sparse
 
 from tollset.network.arrays import Floats, inner
 from tollset.solvers.equilibrium.anderson import Anderson
 from tollset.solvers.equilibrium.decomposition import Decomposition
 from tollset.solvers.equilibrium.iterate import Iterate, Subproblem
-from tollset.solvers.equilibrium.stopping import Ending, StoppingRule
+from tollset.solvers.equilibrium.stopping import SUSPICION, Ending, StoppingRule
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.costs import Tolled
-from tollset.solvers.problem.lagrangian import Costs, Lagrangian
+from tollset.solvers.problem.functions import AfterAffineMap
+from tollset.solvers.problem.lagrangian import Lagrangian
 from tollset.solvers.problem.side_constraints import row_norms
 from tollset.solvers.tolerances import ROUNDING, Accuracy
 
@@ -66,6 +68,9 @@ class MultiplierMethod:
         self.penalty_parameter = WARM_PENALTY if self.multipliers.any() else 1.0
         self._ceiling, self._estimate, self._accelerator = TOP_PENALTY, self.multipliers, Anderson()
 
+        self._held: Floats | None = None
+        self._exempt_accelerator = Anderson()
+
     def run(self, known_attainable: bool = False) -> Ending:
         rule = StoppingRule(
             self.accuracy, self.promised, self.monitor, self.stage, self.for_tolls, known_attainable
@@ -76,10 +81,10 @@ class MultiplierMethod:
             if rule.ending is not None:
                 return rule.ending
             self.add_routes(at)
-            self.update_multipliers(at, self.solve_master(at), rule.is_stuck)
+            self.update_multipliers(at, self.solve_master(at), rule.stuck_rounds)
 
     def iterate(self) -> Iterate:
-        return Iterate(self.problem, self.decomposition, self.multipliers, self.accuracy)
+        return Iterate(self.problem, self.decomposition, self.multipliers, self.promised)
 
     def add_routes(self, at: Iterate) -> None:
         """Step 1."""
@@ -89,32 +94,42 @@ class MultiplierMethod:
     def solve_master(self, at: Iterate) -> Floats:
         """Step 2, no more exactly than the routes are known. Returns the projection of β + ρ g."""
         dsd, multipliers = self.decomposition, self.multipliers
-        lagrangian = Lagrangian(
-            self.master_costs(at), self.problem.goals, multipliers, self.penalty(at)
-        )
+        lagrangian = self._lagrangian(at)
         enough = OVERSHOOT * self.accuracy.gap if at.gap > self.accuracy.gap else ROUNDING
-        tolerance = max(REDUCTION * max(at.error, self._violation_cost(at)), enough * at.total)
+        tolerance = max(
+            REDUCTION * max(at.error, self._violation_cost(at, lagrangian.penalty)),
+            enough * at.total,
+        )
         # Those who stay at home add to the excess cost, but the master cannot move them all.
         tolerance *= self.problem.yardstick.supernetwork.pairs.loads.sum() / dsd.demand.sum()
-        if self.whole_master and (found := self.whole_master(lagrangian, dsd)) is not None:
+        if (
+            self.whole_master
+            and self.problem.exempt is None
+            and (found := self.whole_master(lagrangian, dsd)) is not None
+        ):
             if dsd.excess(lagrangian, found) <= tolerance:
                 return found
             multipliers = found
         return dsd.equilibrate(lagrangian, multipliers, tolerance)
 
-    def update_multipliers(self, at: Iterate, multipliers: Floats, stuck: bool = False) -> None:
+    def update_multipliers(self, at: Iterate, multipliers: Floats, stuck: int = 0) -> None:
         """Step 3."""
         self.multipliers = multipliers
         if self.problem.pricing is not None:
             self._estimate = self._accelerator.after(self._estimate, multipliers)
         self.grow_penalties(at, stuck)
 
-    def grow_penalties(self, at: Iterate, stuck: bool = False) -> None:
+    def grow_penalties(self, at: Iterate, stuck: int = 0) -> None:
+        """`stuck` counts the rounds in which the violation has failed to halve."""
+        growth, at_stake = GROWTH, self._violation_cost(at, self.penalty(at))
+        if stuck >= SUSPICION:
+            # A tiny violation may need a large multiplier, and moves it by only ρ times itself.
+            growth, at_stake = GROWTH**2, self._violation_cost(at, None)
         # Penalties that outrun route generation only make the multipliers swing.
-        if at.error <= BALANCE * max(at.mismatch, self._violation_cost(at)):
-            self.penalty_parameter *= GROWTH
-        if stuck and self.penalty_parameter > self._ceiling:
-            self._ceiling = min(self._ceiling * GROWTH, UTMOST_PENALTY)
+        if at.error <= BALANCE * max(at.mismatch, at_stake):
+            self.penalty_parameter *= growth
+        if stuck >= 2 and self.penalty_parameter > self._ceiling:
+            self._ceiling = min(self._ceiling * growth, UTMOST_PENALTY)
         self.penalty_parameter = min(self.penalty_parameter, self._ceiling)
 
     def penalty(self, at: Iterate) -> Floats:
@@ -122,23 +137,30 @@ class MultiplierMethod:
         curvature = at.cost_size / inner(at.traffic, at.traffic)
         return self.penalty_parameter * curvature / row_norms(at.jacobian) ** 2
 
-    def master_costs(self, at: Iterate) -> Costs:
-        """Where classes feel a multiplier differently, the master still treats them alike.
+    def _lagrangian(self, at: Iterate) -> Lagrangian:
+        """The master's objective. It treats all classes alike, though they may feel β differently.
 
-        Its costs then hold the difference, at an estimate of the multipliers that each round
-        improves.
+        Its costs then hold the difference, at an estimate of β that each round improves. Exempt
+        traffic does not feel β at all, so the master's goals count it at its flow before the round.
         """
-        if self.problem.pricing is None:
-            return self.problem.costs
-        gradient = self._estimate @ at.jacobian
-        return Tolled(self.problem.costs, self.problem.paid(gradient) - gradient)
+        problem, goals, gradient = self.problem, self.problem.goals, self._estimate @ at.jacobian
+        if problem.pricing is None:
+            return Lagrangian(problem.costs, goals, self.multipliers, self.penalty(at))
+        in_master = gradient
+        if (exempt := problem.exempt) is not None:
+            paying = sparse.eye_array(len(at.flow), format="csr") - exempt
+            held = exempt @ at.flow
+            if self._held is not None:
+                held = np.maximum(self._exempt_accelerator.after(self._held, held), 0)
+            self._held, in_master = held, gradient @ paying
+            goals = replace(goals, functions=AfterAffineMap(goals.functions, paying, held))
+        costs = Tolled(problem.costs, problem.paid(gradient) - in_master)
+        return Lagrangian(costs, goals, self.multipliers, self.penalty(at))
 
-    def _violation_cost(self, at: Iterate) -> float:
-        """What meeting the goals may come to cost, at the penalties but no more than link costs."""
-        missed, link_cost = (
-            abs(self.problem.goals.excess(at.values)),
-            at.cost_size / at.traffic.sum(),
-        )
+    def _violation_cost(self, at: Iterate, penalty: Floats | None) -> float:
+        """What meeting the goals may come to cost: link costs, or less if the penalties are low."""
+        missed = abs(self.problem.goals.excess(at.values))
+        multiplier = at.cost_size / at.traffic.sum() / row_norms(at.jacobian)
         return inner(
-            missed, np.minimum(self.penalty(at) * missed, link_cost / row_norms(at.jacobian))
+            missed, multiplier if penalty is None else np.minimum(penalty * missed, multiplier)
         )

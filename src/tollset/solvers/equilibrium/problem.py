@@ -109,12 +109,12 @@ class OpenFirstStage:
             np.nan if k in stated.unpenalised else stated.model.penalty[k].value
             for k in stated.names
         ]
+        gradient = at.multipliers @ at.jacobian
+        extra_cost = None if at.problem.pricing is None else at.problem.paid(gradient) - gradient
         penalties = growth * np.array(own, float)
         if np.isnan(penalties).any() and at.traffic.any():
             penalties = np.where(np.isnan(penalties), method.penalty(at), penalties)
-        stated.set_multipliers(
-            at.multipliers, np.nan_to_num(penalties, nan=1), _extra_cost(method.master_costs(at))
-        )
+        stated.set_multipliers(at.multipliers, np.nan_to_num(penalties, nan=1), extra_cost)
         for variable, value in zip(
             stated.variables_of(auxiliary.stated), auxiliary.values(at.flow).tolist(), strict=True
         ):

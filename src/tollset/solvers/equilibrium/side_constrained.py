@@ -147,9 +147,10 @@ class FirstStage:
         if not found.least and not (found.bound > 0 and monitor.remaining):
             self.adjustment = replace(found, amount=found.amount * (found.bound > 0))
             return Ending.STALLED
-        # A curved goal that only touches F has no multiplier, so its limit is relaxed by a quarter
-        # of the violation that is allowed.
-        allowed = goals.functions.nonlinear * goals.scale * method.accuracy.violation
+        # A curved goal that only touches F has no multiplier, nor has any goal that empties a logit
+        # alternative. Their limits are relaxed by a quarter of the violation that is allowed.
+        curved = goals.functions.nonlinear | (self.problem.costs.choices is not None)
+        allowed = curved * goals.scale * method.accuracy.violation
         if (goals.functions.nonlinear & (abs(found.amount) > allowed)).any():
             monitor.note(
                 "A curved goal was adjusted to the very edge of what is possible, where tolls can "

@@ -65,12 +65,7 @@ class StoppingRule:
         self.for_tolls, self.known_attainable = for_tolls, known_attainable
         self.ending: Ending | None = None
         self._progress, self._feasibility = Stall(0.9), Stall(0.5)
-        self._stuck_rounds, self._polished, self._swept = 0, 0, not for_tolls
-
-    @property
-    def is_stuck(self) -> bool:
-        """Whether the violation has failed to halve for two rounds."""
-        return self._stuck_rounds >= 2
+        self.stuck_rounds, self._polished, self._swept = 0, 0, not for_tolls
 
     def tidied(self, at: Iterate, penalties_are_high: bool) -> Iterate:
         """Judge an iterate. One that is nearly done is cleared of traces, and judged again."""
@@ -101,13 +96,14 @@ class StoppingRule:
         return self.without_idle_multipliers(at) if close else None
 
     def is_converged(self, at: Iterate) -> bool:
-        return at.violation <= self.aim.violation and at.gap <= self._enough
-
-    @property
-    def _enough(self) -> float:
-        """Where the last digit will not come, the accuracy that was promised will do."""
-        slow = self._progress.rounds > SUSPICION
-        return max(self.aim.gap, HEADROOM * self.promised.gap * slow)
+        """Where the last digits will not come, the accuracy that was promised will do."""
+        if at.violation > self.aim.violation:
+            return False
+        if self._progress.rounds <= SUSPICION:
+            return at.gap <= self.aim.gap
+        # Limits that barely disagree have huge multipliers, so the mismatch is judged by the stake.
+        matched = at.mismatch <= HEADROOM * self.promised.violation * at.stake
+        return matched and at.excess_gap <= max(self.aim.gap, HEADROOM * self.promised.gap)
 
     def without_idle_multipliers(self, at: Iterate) -> Iterate | None:
         """Make (5.1d) exact, if the flows stay an equilibrium without the small multipliers."""
@@ -116,17 +112,17 @@ class StoppingRule:
         if not idle.any():
             return at
         exact = at.with_multipliers(np.where(idle, 0, at.multipliers))
-        return exact if exact.gap <= self._enough else None
+        return exact if self.is_converged(exact) else None
 
     def _doubt(self, at: Iterate, penalties_are_high: bool) -> Ending | None:
         """Goals that no flow meets show in a violation that stays, and tolls that grow (5.2.3)."""
         if at.problem.pricing is not None and _is_boundless(at):
             return Ending.BEYOND_TOLLS if self.known_attainable else Ending.GOALS_IN_DOUBT
         missed = at.violation > self.aim.aimed_violation
-        self._stuck_rounds = self._feasibility.after(at.violation) if missed else 0
-        if not self._stuck_rounds or self.known_attainable or not at.dsd.cycles.allowed:
+        self.stuck_rounds = self._feasibility.after(at.violation) if missed else 0
+        if not self.stuck_rounds or self.known_attainable or not at.dsd.cycles.allowed:
             return None
-        hopeless = self._stuck_rounds >= SUSPICION and penalties_are_high
+        hopeless = self.stuck_rounds >= SUSPICION and penalties_are_high
         return Ending.GOALS_IN_DOUBT if hopeless or _is_disproved(at) else None
 
     def _exhaustion(self, at: Iterate) -> Ending | None:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from tollset.network.arrays import Floats, inner
-from tollset.solvers.master.newton_system import NewtonSystem
+from tollset.solvers.master.newton_system import newton_system
 from tollset.solvers.master.shifts import ShiftProblem
 from tollset.solvers.problem.side_constraints import row_norms
 
@@ -51,7 +51,7 @@ class _CentralPath:
         self.width = problem.upper - problem.lower
         self.base = problem.matrix @ problem.quadratic.cost
         self._choose_rows()
-        self.system = NewtonSystem(problem, self.rows)
+        self.system = newton_system(problem, self.rows)
         # Flat directions need some curvature, but so little that it cannot show in the excess.
         self.proximal = 1e-3 * tolerance / self.count / self.width**2
         self._start(self.sign * multipliers[self.goal], tolerance)

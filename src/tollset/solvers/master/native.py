@@ -8,6 +8,7 @@ from tollset.network.paths.routes import Routes
 from tollset.solvers.master.coordinate_descent import descend
 from tollset.solvers.master.interior_point import solve_with_goals
 from tollset.solvers.master.newton import Step
+from tollset.solvers.master.newton_system import MOST_FACTORISED
 from tollset.solvers.master.shifts import ShiftProblem, shifted
 from tollset.solvers.problem.lagrangian import Quadratic
 
@@ -62,7 +63,7 @@ class NativeMaster:
         shift, found, converged = descend(problem, tolerance, SWEEPS)
         stalled = problem.excess(shift, found) > max(STALLED * start, 2 * tolerance)
         if stalled or (len(multipliers) and not converged):
-            shift, found = _finish(problem, shift, multipliers, tolerance)
+            shift, found = _finish(problem, shift, multipliers, tolerance) or (shift, found)
         self._proposal = shift
         return Step(shift @ self._matrix, found)
 
@@ -84,7 +85,7 @@ class NativeMaster:
 
 def _finish(
     problem: ShiftProblem, start: Floats, multipliers: Floats, tolerance: float
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats] | None:
     """The interior-point method, on the shifts that matter most if there are too many.
 
     Most shifts are small sums of large ones. They stay where coordinate descent left them.
@@ -92,8 +93,11 @@ def _finish(
     quadratic, width = problem.quadratic, problem.upper - problem.lower
     # A route that logit choice hardly uses is held in place by its own cost, far more firmly than
     # by any barrier. It follows afterwards.
-    rigid = problem.diagonal * width > RIGID * abs(quadratic.cost).mean()
+    link_cost = (abs(quadratic.cost) + abs(multipliers @ quadratic.rows)).mean()
+    rigid = (problem.diagonal * width > RIGID * link_cost) & (len(start) > MOST_FACTORISED)
     most = min(int(WORKING_SET * problem.matrix.shape[1]) + 500, (~rigid).sum())
+    if not most:
+        return None
     if most == len(start):
         return solve_with_goals(problem, multipliers, tolerance)
     reduced_cost = problem.matrix @ (quadratic.cost + multipliers @ quadratic.rows)
@@ -103,10 +107,9 @@ def _finish(
         1 + abs(reduced_cost) / usual
     )
     free = np.sort(np.argsort(np.where(rigid, np.inf, -gain), kind="stable")[:most])
-    shift, found = np.where(rigid, 0, start), multipliers
-    if most:
-        shift[free] = 0
-        shift[free], found = solve_with_goals(problem.around(shift, free), multipliers, tolerance)
+    shift = np.where(rigid, 0, start)
+    shift[free] = 0
+    shift[free], found = solve_with_goals(problem.around(shift, free), multipliers, tolerance)
     if rigid.any():
         rest = problem.around(shift, np.flatnonzero(rigid))
         reduced_cost = rest.matrix @ (rest.quadratic.cost + found @ quadratic.rows)

@@ -18,6 +18,12 @@ STIFF, MOST_EXACT_ROWS = 10, 3000
 # Many shifts can stand in for each other, which makes the matrix nearly singular. It is damped
 # more when solves take over SLOW steps between factorisations, and less when under QUICK.
 QUICK, SLOW = 30, 100
+# Up to this many shifts, factorising the whole matrix is as quick, and needs no damping.
+MOST_FACTORISED = 150
+
+
+def newton_system(problem: ShiftProblem, rows: sparse.csr_array) -> "NewtonSystem":
+    return (DenseSystem if len(problem.lower) <= MOST_FACTORISED else NewtonSystem)(problem, rows)
 
 
 class NewtonSystem:
@@ -83,3 +89,25 @@ class NewtonSystem:
         if self._exact.shape[0]:
             plain -= self._scaled @ lapack.dpotrs(self._factor, self._exact @ plain, lower=True)[0]
         return plain
+
+
+class DenseSystem(NewtonSystem):
+    """The same matrix as RᵀR, by a QR factorisation of its square root.
+
+    Forming the matrix itself would lose the curvature in the rounding of the penalties.
+    """
+
+    def __init__(self, problem: ShiftProblem, rows: sparse.csr_array) -> None:
+        super().__init__(problem, rows)
+        root = self._transposed[np.diff(self._transposed.indptr) > 0].toarray()
+        root *= np.sqrt(problem.quadratic.curvature[np.diff(self._transposed.indptr) > 0])[:, None]
+        self._costs, self._goals = np.linalg.qr(root, mode="r"), rows.toarray()
+
+    def factorise(self, barrier: Floats, weight: Floats) -> None:
+        root = [self._goals * np.sqrt(weight)[:, None], self._costs, np.diag(np.sqrt(barrier))]
+        self._factor = np.linalg.qr(np.vstack(root), mode="r")
+
+    def solve(
+        self, right: Floats, guess: Floats | None, exposure: Floats, accuracy: float
+    ) -> Floats:
+        return np.asarray(lapack.dpotrs(self._factor, right)[0])

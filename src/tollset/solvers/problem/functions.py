@@ -351,3 +351,27 @@ def _assembled(name: str, arrays: Mapping[str, Any]) -> sparse.csr_array:
     matrix = sparse.csr_array(parts, shape=tuple(arrays[f"{name}.shape"]))
     matrix.check_format()
     return matrix
+
+
+class AfterAffineMap(Functions):
+    """g(M x + offset), as far as a master needs it. Its curvature is that of g."""
+
+    def __init__(self, inner: Functions, matrix: sparse.csr_array, offset: Floats) -> None:
+        vars(self).update(vars(inner))
+        self._inner, self._matrix, self._offset = inner, matrix, offset
+
+    def _mapped(self, x: Floats) -> Floats:
+        return np.maximum(self._matrix @ x + self._offset, 0)
+
+    def values(self, x: Floats) -> Floats:
+        return self._inner.values(self._mapped(x))
+
+    def along(self, x: Floats, direction: Floats) -> tuple[Floats, Floats]:
+        return self._inner.along(self._mapped(x), self._matrix @ direction)
+
+    def jacobian(self, x: Floats | None) -> sparse.csr_array:
+        assert x is not None
+        return self._inner.jacobian(self._mapped(x)) @ self._matrix
+
+    def hessian_diagonal(self, x: Floats, weights: Floats) -> Floats:
+        return self._inner.hessian_diagonal(self._mapped(x), weights)

@@ -14,13 +14,16 @@ from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.side_constraints import row_norms
 from tollset.solvers.tolerances import ROUNDING, ZERO_LIMIT
 
+# A limit counts as no more than this multiple of what flows have to make up.
+MOST_CONSTANT = 100
+
 
 def goal_scales(
     supernetwork: Supernetwork, functions: Functions, lower: Floats, upper: Floats, values: Floats
 ) -> tuple[Floats, Floats]:
     """Each goal's scale, and the unit of each variable after the loads, which are at `values`.
 
-    The scale is the size of the limit, with a linear goal's constants moved over to it. For a limit
+    The scale is the size of the limit, on whichever side it is written. For a limit
     of zero it is what a typical flow adds to the goal: an average OD pair's trips or, for a curved
     goal, all of them, but no more than the link's capacity.
     """
@@ -37,11 +40,17 @@ def goal_scales(
     )
     moved = np.minimum(abs(lower - constant), abs(upper - constant))
     stated = np.minimum(abs(lower), abs(upper))
-    size = np.where(functions.nonlinear & (stated > 0), stated, moved)
-    typical = np.where(functions.nonlinear, curved, linear)
+    stated = np.where(np.isfinite(stated), stated, 0)
     # A curved goal can be far steeper at capacity than at its limit, so only rounding is zero.
-    zero = np.where(functions.nonlinear, ROUNDING, ZERO_LIMIT) * typical
-    scale = np.where(np.isfinite(size) & (size > zero), size, typical)
+    size = np.where(stated > 0, stated, moved)
+    of_curved = np.where(np.isfinite(size) & (size > ROUNDING * curved), size, curved)
+    is_zero = ~np.isfinite(moved) | (moved <= ZERO_LIMIT * np.maximum(linear, stated))
+    of_linear = np.where(is_zero, linear, moved)
+    # The limit as stated counts too, unless a constant on both sides makes up nearly all of it.
+    of_linear = np.maximum(
+        of_linear, np.where(of_linear > 0, np.minimum(stated, MOST_CONSTANT * of_linear), stated)
+    )
+    scale = np.where(functions.nonlinear, of_curved, of_linear)
     return np.where(scale > 0, scale, 1), unit
 
 

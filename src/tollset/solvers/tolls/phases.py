@@ -257,13 +257,12 @@ def _is_convex(stage: TollModel, objective: Any) -> bool:
         for toll, sign in zip(stage.toll, stage.tie.never_negative[stage.points], strict=True)
         if sign
     }
-    least = np.where(
-        np.array([id(v) in signed for v in variables], bool), np.maximum(least, 0), least
-    )
+    is_signed = np.array([id(v) in signed for v in variables], bool)
+    box = np.asarray(np.where(is_signed, np.maximum(least, 0), least), float), most
     try:
         functions = Functions(
             (("", body) for body in bodies), len(variables), lambda v: column.get(id(v))
         )
     except ModelError:
         return False
-    return not unproven(functions, np.array(lower), np.array(upper), (least, most)).any()
+    return not unproven(functions, np.array(lower), np.array(upper), box).any()

@@ -1,0 +1,121 @@
+"""Digests of a study, which tell whether the points in a journal are its own."""
+
+import functools
+import hashlib
+import json
+import sys
+from collections.abc import Mapping
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from tollset.io.output.archive import supernetwork_parts
+from tollset.io.output.writers import plain
+from tollset.models.base import active, edited_costs
+from tollset.models.declarations import Optimum
+from tollset.study import Study, defaults_of
+
+# How far the functions that an objective calls, and the data that they use, are followed.
+DEPTH = 8
+
+
+def fingerprint(study: Study, options: Mapping[str, Any]) -> str:
+    """Of the network, the model and the options. Limits on time do not count."""
+    m, digest = study.model, hashlib.sha256()
+    document, arrays = supernetwork_parts(m.supernetwork)
+    del document["network"]["notes"]
+    for array in arrays.values():
+        digest.update(np.ascontiguousarray(array).tobytes())
+    settings = vars(defaults_of(study)) | dict(options) | {"time_limit": None}
+    parts: list[Any] = [
+        json.dumps(plain(document)),
+        m.supernetwork.travellers.elastic,
+        _described(settings),
+    ]
+    parts += [
+        (c.name, c.expr, getattr(c, "sense", 0))
+        for kind in (pyo.Constraint, pyo.Objective)
+        for c in active(m, kind)
+    ]
+    parts += [m.cost[m.network.link_ids[a]].expr for a in edited_costs(m)]
+    parts += [e.expr for e in active(m, pyo.Expression) if e.parent_component() is not m.cost]
+    parts += [(v.bounds, v.fixed and v.value, v.is_continuous()) for v in active(m, pyo.Var)]
+    parts += [pyo.value(p) for p in active(m, pyo.Param) if hasattr(p, "set_value")]
+    parts += [(goal.name, pyo.value(weight)) for goal, weight in m.weight.items()]
+    digest.update(_described(parts).encode())
+    return digest.hexdigest()
+
+
+def _described(thing: Any) -> str:
+    """Text without memory addresses."""
+    if isinstance(thing, Mapping):
+        return _described(list(thing.items()))
+    if isinstance(thing, list | tuple):
+        return f"[{','.join(map(_described, thing))}]"
+    if hasattr(thing, "__closure__"):
+        return _described(
+            [thing.__qualname__, [cell.cell_contents for cell in thing.__closure__ or ()]]
+        )
+    if hasattr(thing, "__dataclass_fields__"):
+        return _described(vars(thing))
+    return type(thing).__name__ if " at 0x" in str(thing) else str(thing)
+
+
+def details(study: Study, options: Mapping[str, Any]) -> str:
+    """Of what else can change an answer: the code of objectives, and what components declare."""
+    m, settings = study.model, vars(defaults_of(study)) | dict(options) | {"time_limit": None}
+    parts: list[Any] = [
+        _in_full(settings, DEPTH),
+        _in_full(m.supernetwork.travellers.elastic, DEPTH),
+    ]
+    parts += [(c.name, type(c).__name__) for c in m.component_objects(active=True)]
+    parts += [list(block.links) for block in active(m, pyo.Block) if isinstance(block, Optimum)]
+    parts += [(v.value, str(v.domain)) for v in active(m, pyo.Var)]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _in_full(thing: Any, depth: int) -> Any:
+    """A function by its code and the values that it reads, and data without abridgement."""
+    if depth < 0 or isinstance(thing, ModuleType | type):
+        return getattr(thing, "__name__", None)
+    if hasattr(thing, "is_expression_type"):
+        return str(getattr(thing, "expr", thing))
+    if isinstance(thing, CodeType):
+        return thing.co_code, thing.co_names, [_in_full(c, depth) for c in thing.co_consts]
+    if isinstance(thing, FunctionType):
+        cells = [cell.cell_contents for cell in thing.__closure__ or ()]
+        own = [thing.__qualname__, cells, thing.__defaults__, thing.__kwdefaults__]
+        if not _is_installed(thing):
+            names = sorted(_names(thing.__code__) & thing.__globals__.keys())
+            own += [thing.__code__, {name: thing.__globals__[name] for name in names}]
+        return [_in_full(part, depth - 1) for part in own]
+    if isinstance(thing, functools.partial):
+        return _in_full([thing.func, thing.args, thing.keywords], depth)
+    if isinstance(thing, MethodType):
+        return _in_full([thing.__func__, thing.__self__], depth)
+    if hasattr(thing, "to_dict") or hasattr(thing, "tolist"):
+        return repr(thing.to_dict() if hasattr(thing, "to_dict") else thing.tolist())
+    if isinstance(thing, Mapping):
+        return [(repr(key), _in_full(value, depth - 1)) for key, value in thing.items()]
+    if isinstance(thing, list | tuple | set | frozenset):
+        members = [_in_full(member, depth - 1) for member in thing]
+        return sorted(members, key=repr) if isinstance(thing, set | frozenset) else members
+    if hasattr(thing, "__dataclass_fields__") or (callable(thing) and hasattr(thing, "__dict__")):
+        return _in_full([vars(thing), vars(type(thing)).get("__call__")], depth - 1)
+    return (
+        _described(thing) if isinstance(thing, str | bytes | int | float) else type(thing).__name__
+    )
+
+
+def _names(code: CodeType) -> set[str]:
+    inner = (_names(c) for c in code.co_consts if isinstance(c, CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def _is_installed(function: FunctionType) -> bool:
+    """A library's own code is not followed."""
+    package = (function.__module__ or "").partition(".")[0]
+    known = package == "tollset" or package in sys.stdlib_module_names
+    return known or "site-packages" in function.__code__.co_filename
