@@ -55,6 +55,7 @@ def enforcement_notes(
     # All equilibria have the same flow wherever the cost rises with it.
     flat, links = costs.curvature(flow + flow.mean()) == 0, supernetwork.link_count
     flat[:links] = _may_vary(supernetwork, flat[:links])
+    flat[links : supernetwork.choices.start] = True
     if scheduled:
         flat[links:] &= abs(jacobian[:, links:]).sum(axis=0) == 0
     doubtful = np.flatnonzero(abs(jacobian) @ flat)

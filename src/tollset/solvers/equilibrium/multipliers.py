@@ -29,7 +29,7 @@ from tollset.solvers.problem.side_constraints import row_norms
 from tollset.solvers.tolerances import ROUNDING, Accuracy
 
 # The penalty parameter is a multiple of the network's typical curvature. It starts at 1, or high if
-# the multipliers are known from an earlier solve, and grows by a constant factor.
+# the multipliers are nearly known, and grows by a constant factor.
 GROWTH, WARM_PENALTY = 3.0, 1e4
 # It passes the top only while the violation refuses to fall.
 TOP_PENALTY, UTMOST_PENALTY = 1e6, 1e12
@@ -80,6 +80,8 @@ class MultiplierMethod:
             self.multipliers = at.multipliers
             if rule.ending is not None:
                 return rule.ending
+            if rule.is_polishing:
+                self.penalty_parameter = max(self.penalty_parameter, WARM_PENALTY)
             self.add_routes(at)
             self.update_multipliers(at, self.solve_master(at), rule.stuck_rounds)
 
@@ -122,13 +124,16 @@ class MultiplierMethod:
     def grow_penalties(self, at: Iterate, stuck: int = 0) -> None:
         """`stuck` counts the rounds in which the violation has failed to halve."""
         growth, at_stake = GROWTH, self._violation_cost(at, self.penalty(at))
-        if stuck >= SUSPICION:
+        missed = at.violation > self.promised.violation
+        if stuck >= SUSPICION and missed:
             # A tiny violation may need a large multiplier, and moves it by only ρ times itself.
             growth, at_stake = GROWTH**2, self._violation_cost(at, None)
-        # Penalties that outrun route generation only make the multipliers swing.
-        if at.error <= BALANCE * max(at.mismatch, at_stake):
+        # Penalties that outrun route generation only make the multipliers swing. But where classes
+        # feel β differently, the excess cost is mostly that of an estimate that waits for them.
+        waiting = self.problem.pricing is not None and stuck >= 2
+        if waiting or at.error <= BALANCE * max(at.mismatch, at_stake):
             self.penalty_parameter *= growth
-        if stuck >= 2 and self.penalty_parameter > self._ceiling:
+        if stuck >= 2 and missed and self.penalty_parameter > self._ceiling:
             self._ceiling = min(self._ceiling * growth, UTMOST_PENALTY)
         self.penalty_parameter = min(self.penalty_parameter, self._ceiling)
 

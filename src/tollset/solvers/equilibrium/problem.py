@@ -136,7 +136,7 @@ class OpenFirstStage:
         stage = self._stage(assigner, updated=True)
         method, before = stage.method, self._penalty_parameter
         at = method.iterate()
-        if at.traffic.any() and not self._rule(stage).is_converged(at):
+        if at.traffic.any() and self._rule(stage).accepted(at) is None:
             method.grow_penalties(at)
         self._penalty_parameter = method.penalty_parameter
         self._write(stage, at, method.penalty_parameter / before)

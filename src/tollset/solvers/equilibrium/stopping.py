@@ -64,6 +64,7 @@ class StoppingRule:
         self.aim, self.promised, self.monitor, self.stage = aim, promised, monitor, stage
         self.for_tolls, self.known_attainable = for_tolls, known_attainable
         self.ending: Ending | None = None
+        self.is_polishing = False
         self._progress, self._feasibility = Stall(0.9), Stall(0.5)
         self.stuck_rounds, self._polished, self._swept = 0, 0, not for_tolls
 
@@ -92,7 +93,7 @@ class StoppingRule:
 
     def accepted(self, at: Iterate) -> Iterate | None:
         """The iterate with exact multipliers, if it is a solution as it stands."""
-        close = at.violation <= self.aim.aimed_violation and self.is_converged(at)
+        close = self._is_on_limits(at) and self.is_converged(at)
         return self.without_idle_multipliers(at) if close else None
 
     def is_converged(self, at: Iterate) -> bool:
@@ -136,7 +137,16 @@ class StoppingRule:
         self._polished += 1
         if self._polished > POLISH or not self.monitor.remaining:
             return True
-        return at.violation <= self.aim.aimed_violation and not self._is_stale(at)
+        self.is_polishing = not self._is_on_limits(at)
+        return not self.is_polishing and not self._is_stale(at)
+
+    def _is_on_limits(self, at: Iterate) -> bool:
+        """A multiplier is as wrong as its goal is off its limit, on either side."""
+        goals = at.problem.goals
+        off = goals.slack(at.values, at.multipliers) / goals.scale
+        # A multiplier of a goal that is further off is idle, and will be dropped.
+        near = off[off <= self.aim.violation].max(initial=0)
+        return bool(max(at.violation, near) <= self.aim.aimed_violation)
 
     def _is_stale(self, at: Iterate) -> bool:
         """Whether more than a trace of flow is on routes that are clearly too dear."""

@@ -55,6 +55,11 @@ class TravelCosts:
         if len(self.edited):
             rows = self.expressions.jacobian(np.append(flow, self.actions))
             slope[self.edited] = rows[:, self.edited].diagonal()
+            # A class with costs of its own also slows itself, by its share of the link's flow.
+            layer, link = np.divmod(self.edited, self.supernetwork.link_count)
+            if layer.any():
+                share = np.append(0, self.supernetwork.link_share)[layer]
+                slope[self.edited] += share * rows[:, link].diagonal()
         return slope
 
     def jacobian(self, flow: Floats) -> sparse.csr_array:

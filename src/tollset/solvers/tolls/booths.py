@@ -160,7 +160,7 @@ class BoothSearch:
 
     def _improve_by_heuristic(self) -> None:
         count, monitor = len(self.booths), self.search.monitor
-        patience, deadline = min(count * count // 4, MOST_IDLE), monitor.remaining * TIME_LEFT
+        deadline = monitor.remaining * TIME_LEFT
         price, opened, idle = self.price + self.margin, np.ones(count, bool), 0
         with self._relaxed():
             if (size := self._least_weighted(price / self.reach, valid=True)) is None:
@@ -170,7 +170,7 @@ class BoothSearch:
             )
         if self._settle(size > self.zero) or self._settle(opened):
             self.search.record("heuristic", self.cost)
-        while idle <= patience and monitor.remaining >= deadline and not self._is_proven():
+        while idle <= self._patience and monitor.remaining >= deadline and not self._is_proven():
             idle += 1
             weight = price * np.where(opened, OPEN, 1) * self.random.lognormal(0, SPREAD, count)
             share = PRICED_OUT / max(opened.sum(), 2 * PRICED_OUT)
@@ -182,6 +182,12 @@ class BoothSearch:
             if self._need(size) < self.cost - self.margin and self._settle(size > self.zero):
                 self.search.record("heuristic", self.cost)
                 idle = 0
+
+    @property
+    def _patience(self) -> int:
+        """The ways to swap booths grow as the square of their number."""
+        toll = np.zeros(0) if self.best is None else self.best.toll[self.stage.points]
+        return min(np.count_nonzero(toll) ** 2, len(self.booths) ** 2 // 4, MOST_IDLE)
 
     def _sparse_tolls(self, weight: Floats, price: Floats) -> Floats | None:
         """Two more steps price out small tolls. Only promising ones are checked against T."""
