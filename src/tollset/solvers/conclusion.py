@@ -29,7 +29,8 @@ def conclude(
         trial, permitted = within_policy(first, tolls, monitor)
         if trial is not first:
             # What was shown of the objectives was shown for other tolls.
-            tolls = Tolls(found, shortfall=trial.excess, blame=tolls.blame)
+            least = tolls.shortfall if tolls.kept_at_goal_flow else trial.excess
+            tolls = Tolls(found, shortfall=least, blame=tolls.blame)
     else:
         trial, permitted = (
             without_noise(Trial(at, at.toll, at.multipliers, {}, None, None)),

@@ -176,7 +176,7 @@ def _retreat(trial: Trial, least: Candidate, tolls: Tolls, monitor: Monitor) -> 
                 kept, low = middle, (low + high) / 2
     monitor.note(
         f"The nearest tolls would break {_families(trial.broken)} at the flows that they produce, "
-        f"so these go only {low:.0%} of the way to them."
+        f"so these go only {100 * low:.3g}% of the way to them."
     )
     return kept
 

@@ -7,7 +7,7 @@ from tollset.network.paths.differences import among
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import RouteFinder, ShortestPaths
 from tollset.solvers.equilibrium.negative_cycles import NegativeCycles
-from tollset.solvers.master.newton import Master, minimise
+from tollset.solvers.master.newton import QUICK, Effort, Master, minimise
 from tollset.solvers.problem.lagrangian import Lagrangian
 from tollset.solvers.tolerances import ROUNDING
 
@@ -79,10 +79,12 @@ class Decomposition:
             self._dropped = np.append(self._dropped, routes.key[~keep])
         self.routes = routes.merge(new, keep)
 
-    def equilibrate(self, lagrangian: Lagrangian, multipliers: Floats, tolerance: float) -> Floats:
+    def equilibrate(
+        self, lagrangian: Lagrangian, multipliers: Floats, tolerance: float, effort: Effort = QUICK
+    ) -> Floats:
         """Solve the master, and return the new multipliers."""
         restriction = self.master(self.cycles.joined(self.routes))
-        multipliers = minimise(restriction, lagrangian, self.flow, multipliers, tolerance)
+        multipliers = minimise(restriction, lagrangian, self.flow, multipliers, tolerance, effort)
         solved = restriction.routes()
         self.routes, self.flow = self.cycles.parted(solved, self.routes), solved.loads()
         return multipliers

@@ -21,6 +21,7 @@ from tollset.solvers.equilibrium.anderson import Anderson
 from tollset.solvers.equilibrium.decomposition import Decomposition
 from tollset.solvers.equilibrium.iterate import Iterate, Subproblem
 from tollset.solvers.equilibrium.stopping import SUSPICION, Ending, StoppingRule
+from tollset.solvers.master.newton import QUICK, THOROUGH
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.costs import Tolled
 from tollset.solvers.problem.functions import AfterAffineMap
@@ -75,6 +76,7 @@ class MultiplierMethod:
         rule = StoppingRule(
             self.accuracy, self.promised, self.monitor, self.stage, self.for_tolls, known_attainable
         )
+        stalled = False
         while True:
             at = rule.tidied(self.iterate(), self.penalty_parameter >= TOP_PENALTY)
             self.multipliers = at.multipliers
@@ -82,8 +84,9 @@ class MultiplierMethod:
                 return rule.ending
             if rule.is_polishing:
                 self.penalty_parameter = max(self.penalty_parameter, WARM_PENALTY)
+            stalled |= rule.is_stalling
             self.add_routes(at)
-            self.update_multipliers(at, self.solve_master(at), rule.stuck_rounds)
+            self.update_multipliers(at, self.solve_master(at, stalled), rule.stuck_rounds)
 
     def iterate(self) -> Iterate:
         return Iterate(self.problem, self.decomposition, self.multipliers, self.promised)
@@ -93,15 +96,18 @@ class MultiplierMethod:
         keep_near = len(self.problem.goals) > 0
         self.decomposition.generate(at.generalised_cost, at.shortest, keep_near)
 
-    def solve_master(self, at: Iterate) -> Floats:
-        """Step 2, no more exactly than the routes are known. Returns the projection of β + ρ g."""
+    def solve_master(self, at: Iterate, stalling: bool = False) -> Floats:
+        """Step 2, no more exactly than the routes are known. Returns the projection of β + ρ g.
+
+        Where the rounds are `stalling`, the goals' errors may never go, and excuse no other error.
+        """
         dsd, multipliers = self.decomposition, self.multipliers
         lagrangian = self._lagrangian(at)
         enough = OVERSHOOT * self.accuracy.gap if at.gap > self.accuracy.gap else ROUNDING
-        tolerance = max(
-            REDUCTION * max(at.error, self._violation_cost(at, lagrangian.penalty)),
-            enough * at.total,
-        )
+        error = max(at.error, self._violation_cost(at, lagrangian.penalty))
+        if stalling:
+            error = min(error, at.excess)
+        tolerance = max(REDUCTION * error, enough * at.total)
         # Those who stay at home add to the excess cost, but the master cannot move them all.
         tolerance *= self.problem.yardstick.supernetwork.pairs.loads.sum() / dsd.demand.sum()
         if (
@@ -112,7 +118,7 @@ class MultiplierMethod:
             if dsd.excess(lagrangian, found) <= tolerance:
                 return found
             multipliers = found
-        return dsd.equilibrate(lagrangian, multipliers, tolerance)
+        return dsd.equilibrate(lagrangian, multipliers, tolerance, THOROUGH if stalling else QUICK)
 
     def update_multipliers(self, at: Iterate, multipliers: Floats, stuck: int = 0) -> None:
         """Step 3."""

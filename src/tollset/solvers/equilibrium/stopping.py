@@ -68,6 +68,10 @@ class StoppingRule:
         self._progress, self._feasibility = Stall(0.9), Stall(0.5)
         self.stuck_rounds, self._polished, self._swept = 0, 0, not for_tolls
 
+    @property
+    def is_stalling(self) -> bool:
+        return self._progress.rounds > SUSPICION
+
     def tidied(self, at: Iterate, penalties_are_high: bool) -> Iterate:
         """Judge an iterate. One that is nearly done is cleared of traces, and judged again."""
         while not (doubt := self._doubt(at, penalties_are_high)):
@@ -100,7 +104,7 @@ class StoppingRule:
         """Where the last digits will not come, the accuracy that was promised will do."""
         if at.violation > self.aim.violation:
             return False
-        if self._progress.rounds <= SUSPICION:
+        if not self.is_stalling:
             return at.gap <= self.aim.gap
         # Limits that barely disagree have huge multipliers, so the mismatch is judged by the stake.
         matched = at.mismatch <= HEADROOM * self.promised.violation * at.stake
@@ -131,7 +135,11 @@ class StoppingRule:
             return Ending.STOPPED
         error = max(at.gap, at.violation * self.aim.gap / self.aim.aimed_violation)
         patience = PATIENCE if at.dsd.cycles.allowed else SUSPICION
-        return Ending.STALLED if self._progress.after(error) > patience else None
+        idle = self._progress.after(error)
+        # On the edge of what is possible the multipliers, and so the mismatch, grow as it is
+        # neared.
+        nearing = at.violation > self.aim.aimed_violation and self.stuck_rounds < SUSPICION
+        return Ending.STALLED if idle > patience and not nearing else None
 
     def _is_polished(self, at: Iterate) -> bool:
         self._polished += 1

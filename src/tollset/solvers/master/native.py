@@ -57,9 +57,7 @@ class NativeMaster:
         if not len(self._moved):
             return Step(np.zeros(len(quadratic.cost)), quadratic.multipliers(0.0))
         problem = ShiftProblem(self._matrix, *self._room(), quadratic)
-        # Far from the solution the model is too poor to be worth solving exactly.
         start = self.excess(quadratic.cost + multipliers @ quadratic.rows)
-        tolerance = max(tolerance, 0.02 * start)
         shift, found, converged = descend(problem, tolerance, SWEEPS)
         stalled = problem.excess(shift, found) > max(STALLED * start, 2 * tolerance)
         if stalled or (len(multipliers) and not converged):

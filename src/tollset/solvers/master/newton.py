@@ -13,7 +13,24 @@ from tollset.network.arrays import Floats, inner
 from tollset.network.paths.routes import Routes
 from tollset.solvers.problem.lagrangian import Lagrangian, Quadratic
 
-MOST_STEPS = 6
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard a master tries.
+
+    Attributes:
+        steps: Newton's steps, of which `idle_steps` may fail to cut the excess cost.
+        roughness: the share of the excess cost that a step may leave. Far from the solution, the
+            model is too poor to be worth solving exactly.
+    """
+
+    steps: int
+    idle_steps: int
+    roughness: float
+
+
+# A logarithm near zero is far from its quadratic model, and rough steps go round in circles there.
+QUICK, THOROUGH = Effort(6, 0, 0.02), Effort(60, 8, 0)
 
 
 @dataclass(frozen=True)
@@ -46,12 +63,15 @@ def minimise(
     flow: Floats,
     multipliers: Floats,
     tolerance: float,
+    effort: Effort = QUICK,
 ) -> Floats:
     """Move the restriction to the Lagrangian's minimum, and return the multipliers there."""
     functions, excess = lagrangian.goals.functions, np.inf
-    for _ in range(MOST_STEPS):
+    idle_steps = effort.idle_steps
+    for _ in range(effort.steps):
         model = lagrangian.quadratic(flow, multipliers)
-        step = restriction.propose(model, multipliers, tolerance)
+        start = restriction.excess(model.cost + multipliers @ model.rows)
+        step = restriction.propose(model, multipliers, max(tolerance, effort.roughness * start))
         length = _step_length(lagrangian, model, flow, step.flow_change, tolerance)
         restriction.advance(length)
         flow = np.maximum(flow + length * step.flow_change, 0)
@@ -59,7 +79,8 @@ def minimise(
         multipliers = (1 - length) * multipliers + length * step.multipliers
         generalised_cost = lagrangian.costs.cost(flow) + multipliers @ functions.jacobian(flow)
         excess, before = restriction.excess(generalised_cost), excess
-        if length == 1 and (excess <= 2 * tolerance or excess > 0.7 * before):
+        idle_steps -= length == 1 and excess > 0.7 * before
+        if idle_steps < 0 or (length == 1 and excess <= 2 * tolerance):
             break
     return multipliers
 
