@@ -150,7 +150,7 @@ class FirstStage:
         # A curved goal that only touches F has no multiplier, nor has any goal that empties a logit
         # alternative. Their limits are relaxed by a quarter of the violation that is allowed.
         curved = goals.functions.nonlinear | (self.problem.costs.choices is not None)
-        allowed = curved * goals.scale * method.accuracy.violation
+        allowed = curved * goals.adjusted(found.amount).scale * method.accuracy.violation
         if (goals.functions.nonlinear & (abs(found.amount) > allowed)).any():
             monitor.note(
                 "A curved goal was adjusted to the very edge of what is possible, where tolls can "

@@ -132,12 +132,16 @@ class SideConstraints:
         return values <= self.lower + margin, values >= self.upper - margin
 
     def adjusted(self, adjustment: Floats) -> Self:
-        """These goals with each missed limit moved; an equality moves as a whole."""
+        """These goals with each missed limit moved; an equality moves as a whole.
+
+        A limit that moves by more than its scale is judged by the size that it then has.
+        """
         equal = self.lower == self.upper
         return replace(
             self,
             lower=self.lower + np.where(equal, adjustment, np.minimum(adjustment, 0)),
             upper=self.upper + np.where(equal, adjustment, np.maximum(adjustment, 0)),
+            scale=np.maximum(self.scale, abs(adjustment)),
         )
 
 
