@@ -65,7 +65,7 @@ class StoppingRule:
         self.for_tolls, self.known_attainable = for_tolls, known_attainable
         self.ending: Ending | None = None
         self.is_polishing = False
-        self._progress, self._feasibility = Stall(0.9), Stall(0.5)
+        self._progress, self._feasibility, self._digits = Stall(0.9), Stall(0.5), Stall(0.1)
         self.stuck_rounds, self._polished, self._swept = 0, 0, not for_tolls
 
     @property
@@ -101,10 +101,10 @@ class StoppingRule:
         return self.without_idle_multipliers(at) if close else None
 
     def is_converged(self, at: Iterate) -> bool:
-        """Where the last digits will not come, the accuracy that was promised will do."""
+        """Where the last digits come slowly or never, the promised accuracy will do."""
         if at.violation > self.aim.violation:
             return False
-        if not self.is_stalling:
+        if not self.is_stalling and self._digits.rounds <= PATIENCE / 2:
             return at.gap <= self.aim.gap
         # Limits that barely disagree have huge multipliers, so the mismatch is judged by the stake.
         matched = at.mismatch <= HEADROOM * self.promised.violation * at.stake
@@ -136,6 +136,7 @@ class StoppingRule:
         error = max(at.gap, at.violation * self.aim.gap / self.aim.aimed_violation)
         patience = PATIENCE if at.dsd.cycles.allowed else SUSPICION
         idle = self._progress.after(error)
+        self._digits.after(error)
         # On the edge of what is possible the multipliers, and so the mismatch, grow as it is
         # neared.
         nearing = at.violation > self.aim.aimed_violation and self.stuck_rounds < SUSPICION

@@ -126,7 +126,9 @@ class CuttingPlanes:
             if boxed.stopped:
                 return Outcome("stopped")
             outcome = self._cut_until_valid(phase, incumbent)
-            if outcome.status not in ("unbounded", "no optimum"):
+            # Solvers may call an unbounded problem infeasible, which a point in the box refutes.
+            refuted = outcome.status == "infeasible" and boxed.has_solution
+            if outcome.status not in ("unbounded", "no optimum") and not refuted:
                 return outcome
             if boxed.has_solution:
                 if last is not None and self.rows.separator.endless((found - last) / reach):

@@ -188,8 +188,8 @@ def _unbounded(
 ) -> tuple[Candidate, float, bool]:
     if aim.level is not aims.default_objective or incumbent is None:
         raise ModelError(
-            "the toll objective is unbounded: tolls can grow without end and still achieve "
-            "the goals. Give bounds on tolls (max, and min for subsidies)"
+            "the toll objective is unbounded: tolls can grow without end and still do as much "
+            "for the goals. Give bounds on tolls (max, and min for subsidies)"
         )
     search.bound = None
     search.monitor.note(

@@ -15,7 +15,7 @@ from tollset.models.objectives import minimise, nearest, nearest_to
 from tollset.solvers.backends.adapter import Adapter
 from tollset.solvers.backends.presolve import Presolve
 from tollset.solvers.monitor import Monitor
-from tollset.solvers.tolerances import SOLVER
+from tollset.solvers.tolerances import SOLVER, SOLVER_NOISE
 from tollset.solvers.tolls import aims
 from tollset.solvers.tolls.cutting import Candidate, CuttingPlanes
 from tollset.solvers.tolls.excess import ExcessRows
@@ -119,9 +119,8 @@ class Diagnosis:
             )
             return Tolls(search.candidate(), shortfall=shortfall)
         # Many tolls come equally near, and the objectives choose among them.
-        rows.hold(
-            shortfall * (1 + SOLVER) + SOLVER * stage.at.accuracy.violation * rows.separator.total
-        )
+        reached = max(shortfall, seen[0][0]) if seen else shortfall
+        rows.hold(reached * (1 + SOLVER) + SOLVER_NOISE * rows.separator.total)
         rows.block.objective.deactivate()
         stated = [aims.state(stage, level) for level in levels]
         return replace(phase_two(search, stated), shortfall=shortfall)
