@@ -46,3 +46,11 @@ def cli(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     return lambda *words: CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
+
+
+@pytest.fixture(autouse=True)
+def no_stray_log(caplog):
+    """Pyomo warns through logging, which a user would see on the console."""
+    yield
+    records = caplog.get_records("call")
+    assert [r.getMessage() for r in records if r.name.startswith("pyomo")] == []

@@ -97,7 +97,7 @@ class Copier:
         if isinstance(component, Optimum):
             return type(component)(component.links)
         if component.ctype is pyo.Var:
-            return pyo.Var(*index, dense=False)
+            return pyo.Var(*index, dense=not index)
         if component.ctype is pyo.Param:
             return pyo.Param(*index, mutable=True, within=pyo.Reals)
         return (Target if isinstance(component, Target) else component.ctype)(*index)

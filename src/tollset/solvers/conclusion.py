@@ -119,6 +119,12 @@ def _notes(facts: Facts, trial: Trial, schedule: float) -> list[str]:
             "These tolls meet the goals, but the goal flow f* is not reproduced. Other permitted "
             "tolls may meet them at less cost."
         )
+    if len(trial.goals) and at.scales.jam.max() > 1:
+        notes.append(
+            "A few jammed links make up nearly all of the cost, so the gap says little about the "
+            "others, and the tolls may not enforce goals there. Check the units of demand and "
+            "capacity."
+        )
     costs, (routes, flow) = at.problem.costs, trial.real
     return notes + enforcement_notes(
         costs, trial.goals, routes, flow, trial.toll, at.accuracy, schedule > 0

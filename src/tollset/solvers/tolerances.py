@@ -6,6 +6,7 @@ change of units changes no verdict. The step sizes and iteration limits of a met
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -34,6 +35,9 @@ PART_GAP = 100
 CHEAPEST_TRIP = 1e-6
 # A limit below this share of what typical flows add to its goal is a limit of zero.
 ZERO_LIMIT = 1e-4
+# Trips that cost this many times both their free-flow time and the median link are in a jam, whose
+# cost hides what happens elsewhere.
+JAM = 1e3
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,8 @@ class Scales:
     of_link: Ints
     total: Floats
     trips: Floats
+    routes: Routes
+    travel_cost: Floats
 
     @classmethod
     def of(cls, supernetwork: Supernetwork, routes: Routes, travel_cost: Floats) -> Self:
@@ -85,12 +91,26 @@ class Scales:
         # Free travel has no size of its own.
         trips = np.where(trips > 0, trips, trips.sum() or 1)
         total = np.where(total > 0, np.maximum(total / trips, CHEAPEST_TRIP * average), average)
-        return cls(supernetwork, of_pair, of_link, total * trips, trips)
+        return cls(supernetwork, of_pair, of_link, total * trips, trips, routes, travel_cost)
 
     @property
     def trip_cost(self) -> Floats:
         """The average cost of a trip in each part."""
         return self.total / self.trips
+
+    @cached_property
+    def jam(self) -> Floats:
+        """For each part, the factor by which a jam inflates the cost of a trip; 1 without one."""
+        of_link, routes = self.of_link, self.routes
+        free = np.zeros(len(self.travel_cost))
+        free[: len(of_link)] = self.supernetwork.network.delay.free_time
+        spent = totals(self.of_pair[routes.pair], routes.flow * routes.costs(free), len(self.total))
+        usual, cost = spent / self.trips, abs(self.travel_cost[: len(of_link)])
+        for part in np.flatnonzero(self.trip_cost > JAM * usual):
+            # Costs that rise from nothing have no free-flow time to go by.
+            used = cost[(of_link == part) & (cost > 0)]
+            usual[part] = max(usual[part], np.median(used) if len(used) else np.inf)
+        return np.maximum(self.trip_cost / (JAM * usual), 1)
 
     @property
     def pair_cost(self) -> Floats:
@@ -111,7 +131,10 @@ class Scales:
 
         A goal is met to `violation`, which leaves the toll that meets it about as uncertain.
         """
-        return accuracy.violation * self.trip_toll
+        jam = np.append(self.jam, 1)[self.of_link[self.supernetwork.toll_points.link]]
+        return (
+            np.maximum(accuracy.violation / jam, min(SOLVER, accuracy.violation)) * self.trip_toll
+        )
 
     def excess_by_part(self, routes: Routes, cost: Floats, least: Floats) -> Floats:
         """What each part's travellers pay beyond the `least` cost of their pair."""

@@ -1,10 +1,10 @@
 """Unattainable goals (5.2.3): the least adjustment, with a proof that none smaller will do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tollset.network.arrays import Floats, inner
+from tollset.network.arrays import Flags, Floats, inner
 from tollset.solvers.equilibrium.decomposition import Decomposition
 from tollset.solvers.equilibrium.iterate import Subproblem
 from tollset.solvers.equilibrium.multipliers import REDUCTION
@@ -17,6 +17,8 @@ from tollset.solvers.tolerances import BEST_GAP, ROUNDING, Accuracy
 
 # The penalty parameter grows by this factor, until travel costs are lost in its rounding.
 GROWTH, TOP_PENALTY = 10.0, 1e18
+# A goal counts once it outweighs travel costs, the norm's error or other goals by this factor.
+OUTWEIGHS = 1e3
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,34 @@ class Adjustment:
 def least_adjustment(
     dsd: Decomposition, problem: Subproblem, accuracy: Accuracy, monitor: Monitor
 ) -> Adjustment:
-    """Minimise Σ (weight_k ε_k)² over F.
+    """The least weighted norm, with each goal's part in it right in that goal's own units.
+
+    Minutes count for nothing beside millions of vehicles, so a faint goal could be moved for no
+    reason. Such goals get a search of their own, in which the others are held where they are.
+    """
+    goals = problem.goals
+    found, faint = _least_norm(dsd, problem, accuracy, monitor)
+    while found.least and faint.any() and found.amount[~faint].any():
+        routes, held = dsd.routes, goals.adjusted(found.amount * ~faint)
+        firm = OUTWEIGHS * (goals.weight * goals.scale)[faint].max()
+        held = replace(held, weight=np.where(faint, goals.weight, firm / held.scale))
+        with monitor.muted():
+            finer, fainter = _least_norm(dsd, replace(problem, goals=held), accuracy, monitor)
+        amount = goals.excess(goals.functions.values(dsd.flow))
+        norms = [np.linalg.norm(goals.weight * each) for each in (amount, found.amount)]
+        if not finer.least or norms[0] > norms[1] * (1 + accuracy.violation):
+            dsd.move_to(routes)
+            break
+        if (fainter & faint).sum() == faint.sum():
+            return replace(found, amount=amount)
+        found, faint = replace(found, amount=amount), fainter & faint
+    return found
+
+
+def _least_norm(
+    dsd: Decomposition, problem: Subproblem, accuracy: Accuracy, monitor: Monitor
+) -> tuple[Adjustment, Flags]:
+    """Minimise Σ (weight_k ε_k)² over F, and say which missed goals were too faint to count.
 
     This is the augmented Lagrangian with no multipliers and penalties in the ratio of the squared
     weights. As they grow, travel costs fade to breaking ties between routes.
@@ -43,12 +72,13 @@ def least_adjustment(
     unit = total_cost(costs, dsd.flow) / inner(dsd.flow[traffic], dsd.flow[traffic]) / stiffest
     # The master's own estimate of weight² ε is far steadier than the flows' rounded one.
     gradient = squares * goals.excess(goals.functions.values(dsd.flow))
+    none = np.zeros(len(goals), bool)
     while True:
         flow = dsd.flow
         values, jacobian = goals.functions.values(flow), goals.functions.jacobian(flow)
         amount, violation = goals.excess(values), goals.violation(values)
         if violation <= accuracy.gap and not dsd.cycles.carry_flow:
-            return Adjustment(amount, 0, least=True)
+            return Adjustment(amount, 0, least=True), none
 
         # By convexity, no flow lowers the goals' sum under these weights by more than `saving`.
         generalised_cost, norm = gradient @ jacobian, np.sqrt(inner(squares * amount, amount))
@@ -63,30 +93,36 @@ def least_adjustment(
             "adjustment", gap=gap, violation=violation, lower_bound=bound, upper_bound=norm
         )
         # The flows are rounded, so a small adjustment cannot be known to many digits.
-        settled = gap <= accuracy.gap or error <= BEST_GAP * inner(
-            (squares * goals.scale) @ abs(jacobian), flow
-        )
+        rounded = ((gradient != 0) | (amount != 0)) * squares * goals.scale
+        settled = gap <= accuracy.gap or error <= BEST_GAP * inner(rounded @ abs(jacobian), flow)
         if violation <= accuracy.gap or (
             settled and (bound > 0 or violation <= accuracy.violation)
         ):
             if not dsd.stop_circling():
-                return Adjustment(amount, bound, least=True)
+                pull = penalty_parameter * unit * squares * abs(amount) * row_norms(jacobian)
+                faint = pull < OUTWEIGHS * abs(costs.cost(flow)[traffic]).mean()
+                faint |= squares * amount**2 < OUTWEIGHS * error
+                faint &= OUTWEIGHS * squares * amount**2 < norm**2
+                faint &= abs(amount) > accuracy.violation * goals.scale
+                return Adjustment(amount, bound, least=True), faint
             progress = Stall(0.99)
             continue
         # Where circling would help, the search over simple routes can only be a heuristic.
         idle = progress.after(error) - PATIENCE if dsd.cycles.allowed else progress.after(norm) - 3
         if idle > 0 or not monitor.remaining:
             dsd.stop_circling()
-            return Adjustment(goals.excess(goals.functions.values(dsd.flow)), bound, least=False)
+            amount = goals.excess(goals.functions.values(dsd.flow))
+            return Adjustment(amount, bound, least=False), none
 
         strength = penalty_parameter * unit
         generalised_cost = costs.cost(flow) + strength * generalised_cost
         shortest = dsd.finder.search(generalised_cost)
         excess = inner(generalised_cost, flow) - inner(shortest.least, demand)
         dsd.generate(generalised_cost, shortest, keep_near=True)
-        tolerance = max(REDUCTION * excess, ROUNDING * inner(abs(generalised_cost), flow))
+        rounding = ROUNDING * inner(abs(generalised_cost), flow)
+        tolerance = max(REDUCTION * excess, rounding)
         lagrangian = Lagrangian(costs, goals, centre, strength * squares)
         gradient = dsd.equilibrate(lagrangian, strength * gradient, tolerance) / strength
         # Raise the penalties once travel costs are what keeps the adjustment from being least.
-        if excess <= 2 * strength * error:
+        if excess <= max(2 * strength * error, 10 * rounding):
             penalty_parameter = min(penalty_parameter * GROWTH, TOP_PENALTY)

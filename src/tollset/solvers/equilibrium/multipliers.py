@@ -106,7 +106,7 @@ class MultiplierMethod:
         enough = OVERSHOOT * self.accuracy.gap if at.gap > self.accuracy.gap else ROUNDING
         error = max(at.error, self._violation_cost(at, lagrangian.penalty))
         if stalling:
-            error = min(error, at.excess)
+            error, enough = min(error, at.excess), OVERSHOOT**2 * ROUNDING
         tolerance = max(REDUCTION * error, enough * at.total)
         # Those who stay at home add to the excess cost, but the master cannot move them all.
         tolerance *= self.problem.yardstick.supernetwork.pairs.loads.sum() / dsd.demand.sum()

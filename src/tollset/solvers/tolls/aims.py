@@ -124,9 +124,14 @@ def _block(stage: TollModel, level: Any) -> tuple[str, Model]:
     except Exception as error:
         # The modeller's own code may raise anything.
         raise ModelError(f"the objective {name}: {type(error).__name__}: {error}") from error
+    if isinstance(block, ObjectiveData) and block.parent_block() is None:
+        objective, block = block, pyo.Block(concrete=True)
+        block.objective = objective
+    elif is_expression(block):
+        block = objectives.minimise(block)
     if not isinstance(block, BlockData) or block.parent_block() is not None:
         raise ModelError(
-            f"the objective {name} must return a new block, as objectives.minimise does"
+            f"the objective {name} must return an expression, or a new objective or block"
         )
     return name, block
 

@@ -114,7 +114,8 @@ class CuttingPlanes:
         """Tell an unbounded problem from one that only lacks a cut, inside ever larger boxes."""
         stage, last = self.stage, None
         own = [(toll.lower, toll.upper, *bounds(toll)) for toll in stage.toll]
-        for reach in stage.at.scales.trip_toll.max() * np.array(BOXES):
+        trip_toll = stage.at.scales.trip_toll.max()
+        for reach in trip_toll * np.array(BOXES):
             try:
                 for toll, (*_, low, high) in zip(stage.toll, own, strict=True):
                     toll.bounds = tuple(np.clip([-reach, reach], low, high).tolist())
@@ -127,11 +128,15 @@ class CuttingPlanes:
                 return Outcome("stopped")
             outcome = self._cut_until_valid(phase, incumbent)
             # Solvers may call an unbounded problem infeasible, which a point in the box refutes.
-            refuted = outcome.status == "infeasible" and boxed.has_solution
+            refuted = outcome.status == "infeasible" and (boxed.has_solution or last is not None)
             if outcome.status not in ("unbounded", "no optimum") and not refuted:
                 return outcome
             if boxed.has_solution:
-                if last is not None and self.rows.separator.endless((found - last) / reach):
+                # The last box is too wide for a solver's digits, and only serves to find a point.
+                wide = reach >= trip_toll * BOXES[-2]
+                if last is not None and (
+                    wide or self.rows.separator.endless((found - last) / reach)
+                ):
                     break
                 last = found
         return Outcome(

@@ -186,11 +186,9 @@ class TollModel:
             if is_number(body) or not body.is_potentially_variable():
                 body = body + self.zero
             terms = linear_terms(body)
-            if (
-                terms
-                and (single := as_bounds(rule.lower, terms, rule.upper))
-                and single[1] > -np.inf
-            ):
+            single = terms and as_bounds(rule.lower, terms, rule.upper)
+            # The default stays behind a floor of 0 or more, in case a modeller deactivates that.
+            if single and -np.inf < single[1] < (np.inf if self.is_elastic else 0):
                 self.floored.add(id(single[0]))
             if self.is_elastic:
                 size = max(map(abs, terms[2]), default=1) if terms else 1
@@ -206,7 +204,7 @@ class TollModel:
         )
 
     def _constraint_no_subsidy(self) -> None:
-        doc = "A toll that no goal gives a sign is at least 0, unless a rule bounds it from below"
+        doc = "A toll that no goal gives a sign is at least 0, unless a rule has a lower floor"
         self.no_subsidy = self.add(
             "no_subsidy", pyo.Constraint(pyo.Any, doc=doc), self.model.policy
         )

@@ -227,9 +227,9 @@ class OpenSecondStage(SecondStage):
                 )
         variables = Variables(stated.variables.model, m)
         for variable in (v for rule in rules for v in variables_in(rule.body)):
+            if variable.model() is not m:
+                raise ModelError(f"{variable} belongs to another model: use the problem's own")
             if variables.is_own(variable) and not variable.fixed and variable is not stage.zero:
-                if variable.model() is not m:
-                    raise ModelError(f"{variable} belongs to another model: use the problem's own")
                 require_interval(variable)
                 stage.own_variables.setdefault(variable.name, variable)
         return Policy(variables, rules + originals, stage.caps, stated.untolled)

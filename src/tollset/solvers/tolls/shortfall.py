@@ -120,7 +120,7 @@ class Diagnosis:
             return Tolls(search.candidate(), shortfall=shortfall)
         # Many tolls come equally near, and the objectives choose among them.
         reached = max(shortfall, seen[0][0]) if seen else shortfall
-        rows.hold(reached * (1 + SOLVER) + SOLVER_NOISE * rows.separator.total)
+        rows.hold(reached * (1 + SOLVER) + SOLVER_NOISE * stage.at.scales.total.min())
         rows.block.objective.deactivate()
         stated = [aims.state(stage, level) for level in levels]
         return replace(phase_two(search, stated), shortfall=shortfall)
