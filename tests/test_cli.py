@@ -1,5 +1,6 @@
 import hashlib
 import json
+import math
 import os
 import pty
 import subprocess
@@ -66,25 +67,12 @@ CAP, OPTIMUM = goal("capacity", links=[1], limit=6), goal("system_optimum")
             0,
             [4, 0, 0],
         ),
-        (
-            goal("capacity", links=[1], limit=6, pair=[1, 3]) + "[route_choice]\nroutes = 'all'",
-            0,
-            [0, 0, 0],
-        ),
-        (
-            goal("public_ratio", links=[3], ratio=1)
-            + "[modes]\ntheta = 1\nlinks = [1, 3]\ntimes = 'limits.csv'",
-            0,
-            [0, 0, 0],
-        ),
         ("[tolls]\nobjective = 'min_total_cost'\nlinks = [1]", 0, [2, 0, 0]),
         (
             goal("capacity", links=[1], limit=5, queue=True) + "[tolls]\nlinks = [1]\nmax = 3",
             0,
             [3, 0, 0],
         ),
-        ("[[investments]]\nlinks = [1]\nmax = 1\n[[signals]]\nphases = [[1], [2]]", 0, [0, 0, 0]),
-        ("[junctions]\nminor = [2]", 0, [0, 0, 0]),
         (goal("target", file="a_flow.tntp"), 0, [0, 2, 0]),
         (
             goal("total", cordon=[2], limit=10) + "[tolls]\nobjective = 'max_revenue'\nmax = 3",
@@ -131,6 +119,30 @@ def test_scenario_keys(solve, scenario, code, tolls):
     done = solve(scenario)
     assert done.exit_code == code, done.output
     assert pd.read_csv("out/links.csv").toll.tolist() == approx(tolls, abs=1e-4)
+
+
+MAJOR, MINOR = 1 + 0.1 * (10 / 7) ** 1.5, 5 + math.log(1 + math.exp(0.8 * 3 / 7)) / 0.2
+PAIR = goal("capacity", links=[1], limit=6, pair=[1, 3]) + "[route_choice]\nroutes = 'all'"
+RATIO = goal("public_ratio", links=[3], ratio=3) + "[modes]\ntheta = 1\nlinks = [1, 3]\n"
+
+
+@pytest.mark.parametrize(
+    ("scenario", "table", "column", "values"),
+    [
+        (PAIR, "links", "flow", [6, 4, 10]),
+        (PAIR, "routes", "route_toll", [2, 0]),
+        (RATIO + "times = 'times.csv'", "links", "flow_public", [7.5, 0, 7.5]),
+        (RATIO + "times = 'times.csv'", "links", "cost_public", [5.5, 5, 1]),
+        ("[[investments]]\nlinks = [1]\nmax = 1", "links", "flow", [28 / 3, 2 / 3, 10]),
+        ("[[signals]]\nphases = [[1], [2]]", "links", "flow", [9.36, 0.64, 10]),
+        ("[junctions]\nminor = [2]", "links", "cost", [MAJOR, MINOR, MAJOR]),
+    ],
+)
+def test_scenario_keys_that_need_no_link_toll(solve, scenario, table, column, values):
+    Path("times.csv").write_text("link,time\n1,5.5\n")
+    done = solve(scenario)
+    assert done.exit_code == 0, done.output
+    assert getattr(tollset.load("out"), table)[column].tolist() == approx(values, abs=1e-4)
 
 
 @pytest.mark.parametrize(

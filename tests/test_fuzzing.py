@@ -2,7 +2,10 @@
 
 import json
 import random
+import struct
+import zipfile
 
+import numpy as np
 import pytest
 from test_readers import DEMAND, GMNS, LINKS, NET, TRIPS
 
@@ -66,29 +69,48 @@ def damaged(content, chance):
 
 @pytest.mark.parametrize("files", FOLDERS, ids=["tntp", "scenario", "square", "gmns"])
 def test_damaged_files(tmp_path, files, rounds=600):
-    chance, refused = random.Random(1), 0
-    for _ in range(rounds):
-        victim = chance.choice(list(files))
+    def write(victim):
         for name, content in files.items():
             (tmp_path / name).write_bytes(
                 damaged(content, chance) if name == victim else content.encode()
             )
+
+    chance, refused = random.Random(1), 0
+    write(None)
+    assert tollset.read_study(tmp_path / "s.toml").solve().verify()
+    for _ in range(rounds):
+        write(chance.choice(list(files)))
         try:
-            tollset.read_study(tmp_path / "s.toml")
-        except tollset.InputError:
+            network = tollset.read_study(tmp_path / "s.toml").network
+        except tollset.InputError as error:
+            assert str(tmp_path) in str(error) or any(name in str(error) for name in files), error
             refused += 1
+        else:
+            # What loads is a network that can be solved.
+            costs = network.cost(np.zeros(len(network.tail)))
+            assert np.isfinite(costs).all() and (costs >= 0).all()
+            assert np.isfinite(network.demand.volume).all() and (network.demand.volume > 0).all()
     assert rounds / 4 < refused < rounds
 
 
-def test_damaged_results(nine, tmp_path):
+def test_a_truncated_result_is_refused(nine, tmp_path):
     nine.solve().save(tmp_path)
-    whole, chance = (tmp_path / "state.npz").read_bytes(), random.Random(1)
-    for _ in range(100):
-        at = chance.randrange(len(whole))
-        (tmp_path / "state.npz").write_bytes(
-            whole[:at] + chance.choice([b"", b"\xff" + whole[at + 1 :]])
-        )
-        try:
-            assert tollset.load(tmp_path).summary["revenue"] == pytest.approx(887.5722)
-        except tollset.InputError as error:
-            assert "state.npz" in str(error)
+    whole = (state := tmp_path / "state.npz").read_bytes()
+    for at in range(0, len(whole), len(whole) // 50):
+        state.write_bytes(whole[:at])
+        with pytest.raises(tollset.InputError, match="state.npz"):
+            tollset.load(tmp_path)
+
+
+def test_a_changed_byte_in_any_stored_array_is_refused(nine, tmp_path):
+    nine.solve().save(tmp_path)
+    whole = (state := tmp_path / "state.npz").read_bytes()
+    with zipfile.ZipFile(state) as archive:
+        members = archive.infolist()
+    assert len(members) > 10
+    for member in members:
+        lengths = struct.unpack_from("<HH", whole, member.header_offset + 26)
+        at = member.header_offset + 30 + sum(lengths) + member.compress_size // 2
+        state.write_bytes(whole[:at] + bytes([whole[at] ^ 0xFF]) + whole[at + 1 :])
+        with pytest.raises(tollset.InputError, match="state.npz"):
+            tollset.load(tmp_path)

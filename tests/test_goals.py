@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
-from scipy.optimize import nnls
+from scipy.optimize import linprog, nnls
 from truth import attainable, incidence, linear, random_network, two_roads, wardrop_gap
 
 import tollset
@@ -87,7 +87,12 @@ def test_random_targets_project_onto_flows_of_simple_routes(seed):
     )
     study.model.goals.target = goals.target(study.model, wanted)
     result = study.solve()
-    assert result.status in ("goals_adjusted", "tolls_insufficient")
+    # Tolls without subsidies achieve a flow unless another is nowhere greater and somewhere less.
+    (delta, gamma), flow = incidence(network), result.links.goal_flow.to_numpy()
+    least = linprog(delta.sum(axis=1), delta.T, flow + 1e-9, gamma.T, network.demand.volume).fun
+    assert result.status == (
+        "tolls_insufficient" if least < flow.sum() - 1e-5 else "goals_adjusted"
+    )
     norm = least_norm(network, np.eye(len(wanted)), wanted.to_numpy(), equal=True)
     assert np.linalg.norm(result.links.goal_flow - wanted) == approx(norm, abs=1e-5)
     assert wardrop_gap(result) <= 1e-8

@@ -110,6 +110,23 @@ result.save({str(tmp_path)!r})
     assert len((tmp_path / "links.csv").read_text().splitlines()) == links + 1
 
 
+def test_a_file_that_a_spreadsheet_holds_open(nine, tmp_path, monkeypatch):
+    nine.solve().save(tmp_path)
+    before = {path.name: path.read_bytes() for path in tmp_path.iterdir() if path.is_file()}
+    replace = os.replace
+
+    def locked(source, target):
+        if tmp_path / "links.csv" in (Path(source), Path(target)):
+            raise PermissionError(13, "Access is denied", str(tmp_path / "links.csv"))
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", locked)
+    with pytest.raises(tollset.TollsetError, match="links.csv"):
+        nine.solve("min_max_toll").save(tmp_path)
+    assert {name: (tmp_path / name).read_bytes() for name in before} == before
+    assert tollset.load(tmp_path).summary["revenue"] == approx(887.5722)
+
+
 def test_other_files_are_neither_cleared_nor_overwritten(nine, tmp_path):
     result = nine.solve()
     (tmp_path / "links.csv").write_text("my network")

@@ -1,3 +1,4 @@
+import shutil
 import sys
 
 import highspy
@@ -156,10 +157,12 @@ def test_a_licence_limit_is_named():
 
 @pytest.mark.parametrize("ending", ["lp", "mps"])
 def test_written_models_solve_to_the_same_optimum(nine, tmp_path, ending):
-    def solved(path):
+    def solved(path, moved=None):
         highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
         highs.readModel(str(path))
+        if moved:
+            highs.changeColBounds(0, moved, moved)
         highs.run()
         assert highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
         return highs.getObjectiveValue()
@@ -168,8 +171,9 @@ def test_written_models_solve_to_the_same_optimum(nine, tmp_path, ending):
     assert solved(path) == approx(887.5722, rel=1e-5)
     two_roads().write(path, "equilibrium")
     assert solved(path) == approx(7 + 49 / 2 + 15 + 9 / 2)
+    # The master is in changes of flow: no change is best, and any other costs something.
     two_roads().write(path, "master")
-    assert solved(path) == approx(0, abs=1e-3)
+    assert solved(path) == approx(0, abs=1e-3) and solved(path, moved=1) > 0.1
     with pytest.raises(tollset.ModelError, match=r"try \.nl"):
         nine.write(path, "equilibrium")
 
@@ -184,3 +188,27 @@ def test_every_stage_can_be_written_as_nl(nine, tmp_path, stage):
 def test_the_survey_tries_each_solver(cli):
     lines = dict(line.split(None, 1) for line in cli("solvers").output.splitlines())
     assert (lines["highs"], lines["ipopt"]) == ("LP, MILP, QP", "LP, QP, NLP")
+
+
+@pytest.mark.parametrize(("name", "program"), [("glpk", "glpsol"), ("cbc", "cbc")])
+def test_free_solvers_on_the_command_line(nine, name, program, caplog):
+    if not shutil.which(program):
+        pytest.skip(f"{program} is not installed")
+    assert nine.solve(toll_solver=name).summary["revenue"] == approx(887.5722, rel=1e-5)
+    with pytest.raises(tollset.ModelError, match="unbounded"):
+        nine.solve("max_revenue", toll_solver=name)
+    nine.model.policy.limits = policies.bounds(nine.model, 0, 20)
+    summary = nine.solve("min_booths", toll_solver=name).summary
+    assert (summary["booths"], summary["proven_optimal"]) == (5, True)
+    nine.model.policy.low = policies.bounds(nine.model, 0, 3)
+    shortfall = nine.solve().summary["toll_shortfall"]
+    assert nine.solve(toll_solver=name).summary["toll_shortfall"] == approx(shortfall, rel=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"mip_rel_gap": 0.9}, {"mip_max_nodes": 0}], ids=str)
+def test_a_solvers_own_limit_gives_valid_tolls_and_no_false_proof(nine, options):
+    nine.model.policy.limits = policies.bounds(nine.model, 0, 20)
+    result = nine.solve("min_booths", toll_solver=Solver("highs", options))
+    assert result.status == "solved" and result.verify()
+    assert result.summary["lower_bound"] < 5 <= result.summary["booths"]
+    assert not result.summary["proven_optimal"]

@@ -121,3 +121,30 @@ def test_the_command(cli):
     assert cli(*line).exit_code == 0
     assert pd.read_csv("sweep/sweep.csv").equals(first)
     assert cli("sweep", "town", "--vary", "goals.centre=wide").exit_code == 2
+
+
+def test_several_threads(study):
+    with ThreadPoolExecutor(3) as executor:
+        found = tollset.sweep(
+            study, {"goals.cap": [1, 2, 3, 4, 5, 6]}, executor=executor, workers=3
+        )
+    assert found.table.revenue.tolist() == approx([u * (14 - 2 * u) for u in range(1, 7)])
+
+
+def test_a_journal_of_another_objective_is_not_resumed(study, here, tmp_path):
+    study.model.policy.limits = policies.bounds(study.model, 0, 5)
+    options = here | {"free_tolls": True, "out": tmp_path}
+    tollset.sweep(
+        study, {"goals.cap": [6]}, objective=lambda m: objectives.min_revenue(m), **options
+    )
+    with pytest.raises(tollset.InputError, match="another"):
+        tollset.sweep(
+            study, {"goals.cap": [6]}, objective=lambda m: objectives.max_revenue(m), **options
+        )
+
+
+def test_a_goal_with_flows_on_both_sides_has_no_limit_to_vary(study, here):
+    m = study.model
+    m.goals.ratio = pyo.Constraint(expr=m.flow[1] <= m.flow[2] + 1)
+    with pytest.raises(tollset.TollsetError, match="goals.ratio"):
+        tollset.sweep(study, {"goals.ratio": [1, 2]}, **here)

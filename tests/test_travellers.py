@@ -166,14 +166,23 @@ def test_priority_junctions_by_their_formula():
     assert solved(study).links.cost.tolist() == approx(expected)
 
 
-def test_costs_that_never_settle_are_reported():
+def test_costs_that_depend_on_the_next_road():
     study = Study(linear([(1, 2, 1, 1)] * 3, {(1, 2): 9}))
     m = study.model
     for a, b in (1, 2), (2, 3), (3, 1):
-        m.cost[a] = a + 0.1 * m.flow[a] + 5 * m.flow[b]
+        m.cost[a] = a + 2 * m.flow[a] + m.flow[b]
+    assert solved(study).links.flow.tolist() == approx([10 / 3, 10 / 3, 7 / 3], abs=1e-5)
+
+
+def test_costs_that_never_settle_are_reported():
+    """Each road beats the next, as in rock, paper, scissors, so diagonalisation goes in circles."""
+    study = Study(linear([(1, 2, 1, 1)] * 3, {(1, 2): 9}))
+    m = study.model
+    for a, b, c in (1, 2, 3), (2, 3, 1), (3, 1, 2):
+        m.cost[a] = 500 + a + 0.1 * m.flow[a] + 5 * (m.flow[b] - m.flow[c])
     result = study.solve()
-    assert (result.status == "solved") == (result.summary["relative_gap"] <= 1e-8)
-    assert result.status == "solved" or "unfinished" in result.summary["notes"][-1]
+    assert result.status == "not_converged" and result.summary["relative_gap"] > 0.01
+    assert "unfinished" in result.summary["notes"][-1]
 
 
 CURVES = {
