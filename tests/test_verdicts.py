@@ -64,6 +64,7 @@ def test_the_invariances_cover_every_answer():
 
 def test_a_goal_in_small_units_is_not_adjusted_for_nothing():
     assert solved(300, 1e5, 60, 1e5).goals.adjustment.tolist() == approx([0, 0, -1e5])
+    assert solved(1171, 1e-4, 1e5, 60).goals.adjustment.tolist() == approx([0, 0, -1e-4])
 
 
 def capped(limit=6):

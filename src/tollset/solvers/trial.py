@@ -16,6 +16,7 @@ from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.costs import Tolled
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
+from tollset.solvers.tolerances import PART_GAP
 from tollset.solvers.tolls.cutting import Candidate
 from tollset.solvers.tolls.phases import Tolls
 from tollset.solvers.tolls.policy import Policy, Values
@@ -116,6 +117,11 @@ def without_noise(trial: Trial) -> Trial:
         return trial
     clean = replace(trial, toll=np.where(noise, 0, trial.toll))
     valid = clean.checked.is_equilibrium(at.accuracy) and not clean.broken_at(at.flow)
+    if len(at.goals) and at.toll[noise].any():
+        # Where costs are flat, a tiny multiplier may be all that holds a goal. The gap then shows
+        # it.
+        before = max(trial.at_goal_flow.relative_gap, at.accuracy.gap / PART_GAP)
+        valid &= clean.at_goal_flow.relative_gap <= 2 * before
     return clean if valid and (clean.meets_goals or not trial.meets_goals) else trial
 
 

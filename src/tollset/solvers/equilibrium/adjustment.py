@@ -12,7 +12,7 @@ from tollset.solvers.equilibrium.stopping import PATIENCE, Stall
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.costs import total_cost
 from tollset.solvers.problem.lagrangian import Lagrangian
-from tollset.solvers.problem.side_constraints import row_norms
+from tollset.solvers.problem.side_constraints import SideConstraints, row_norms
 from tollset.solvers.tolerances import BEST_GAP, ROUNDING, Accuracy
 
 # The penalty parameter grows by this factor, until travel costs are lost in its rounding.
@@ -40,6 +40,10 @@ def least_adjustment(
     """
     goals = problem.goals
     found, faint = _least_norm(dsd, problem, accuracy, monitor)
+    proven = found.bound >= np.linalg.norm(goals.weight * found.amount) * (1 - accuracy.violation)
+    if not proven and monitor.remaining and (eased := _eased(dsd, goals, accuracy)):
+        problem = replace(problem, goals=(goals := eased))
+        found, faint = _least_norm(dsd, problem, accuracy, monitor)
     while found.least and faint.any() and found.amount[~faint].any():
         routes, held = dsd.routes, goals.adjusted(found.amount * ~faint)
         firm = OUTWEIGHS * (goals.weight * goals.scale)[faint].max()
@@ -55,6 +59,18 @@ def least_adjustment(
             return replace(found, amount=amount)
         found, faint = replace(found, amount=amount), fainter & faint
     return found
+
+
+def _eased(
+    dsd: Decomposition, goals: SideConstraints, accuracy: Accuracy
+) -> SideConstraints | None:
+    """Less weight for the goals that are met, if they drown the others in rounding."""
+    stiffness = goals.weight * row_norms(goals.functions.jacobian(dsd.flow))
+    missed = abs(goals.excess(goals.functions.values(dsd.flow))) > accuracy.violation * goals.scale
+    enough = OUTWEIGHS * stiffness[missed].max(initial=0)
+    if not 0 < enough < stiffness.max():
+        return None
+    return replace(goals, weight=goals.weight * np.minimum(enough / stiffness, 1))
 
 
 def _least_norm(

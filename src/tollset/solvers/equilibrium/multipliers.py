@@ -106,10 +106,13 @@ class MultiplierMethod:
         enough = OVERSHOOT * self.accuracy.gap if at.gap > self.accuracy.gap else ROUNDING
         error = max(at.error, self._violation_cost(at, lagrangian.penalty))
         if stalling:
-            error, enough = min(error, at.excess), OVERSHOOT**2 * ROUNDING
+            error, enough = REDUCTION * min(error, at.excess), OVERSHOOT**2 * ROUNDING
         tolerance = max(REDUCTION * error, enough * at.total)
         # Those who stay at home add to the excess cost, but the master cannot move them all.
         tolerance *= self.problem.yardstick.supernetwork.pairs.loads.sum() / dsd.demand.sum()
+        if dsd.finder.listed is not None:
+            # Each of a pair's many routes can draw on only its share of the basic route's flow.
+            tolerance *= len(dsd.demand) / len(at.routes)
         if (
             self.whole_master
             and self.problem.exempt is None

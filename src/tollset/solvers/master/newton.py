@@ -22,15 +22,18 @@ class Effort:
         steps: Newton's steps, of which `idle_steps` may fail to cut the excess cost.
         roughness: the share of the excess cost that a step may leave. Far from the solution, the
             model is too poor to be worth solving exactly.
+        least_length: of a step along curved goals, whose penalties can cut good steps short (the
+            Maratos effect).
     """
 
     steps: int
     idle_steps: int
     roughness: float
+    least_length: float
 
 
 # A logarithm near zero is far from its quadratic model, and rough steps go round in circles there.
-QUICK, THOROUGH = Effort(6, 0, 0.02), Effort(60, 8, 0)
+QUICK, THOROUGH = Effort(6, 0, 0.02, 0), Effort(60, 8, 0, 0.5)
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,8 @@ def minimise(
         start = restriction.excess(model.cost + multipliers @ model.rows)
         step = restriction.propose(model, multipliers, max(tolerance, effort.roughness * start))
         length = _step_length(lagrangian, model, flow, step.flow_change, tolerance)
+        if functions.nonlinear.any():
+            length = max(length, effort.least_length)
         restriction.advance(length)
         flow = np.maximum(flow + length * step.flow_change, 0)
         # The program's own multipliers are exact where penalty times violation is mostly noise.
