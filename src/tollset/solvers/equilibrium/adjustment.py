@@ -17,7 +17,7 @@ from tollset.solvers.tolerances import BEST_GAP, ROUNDING, Accuracy
 
 # The penalty parameter grows by this factor, until travel costs are lost in its rounding.
 GROWTH, TOP_PENALTY = 10.0, 1e18
-# A goal counts once it outweighs travel costs, the norm's error or other goals by this factor.
+# A goal can drown another in the norm once a vehicle counts this many times as much in it.
 OUTWEIGHS = 1e3
 
 
@@ -115,11 +115,10 @@ def _least_norm(
             settled and (bound > 0 or violation <= accuracy.violation)
         ):
             if not dsd.stop_circling():
-                pull = penalty_parameter * unit * squares * abs(amount) * row_norms(jacobian)
-                faint = pull < OUTWEIGHS * abs(costs.cost(flow)[traffic]).mean()
-                faint |= squares * amount**2 < OUTWEIGHS * error
+                stiffness = goals.weight * row_norms(jacobian)
+                moved = abs(amount) > accuracy.violation * goals.scale
+                faint = moved & (OUTWEIGHS * stiffness < stiffness[moved].max(initial=0))
                 faint &= OUTWEIGHS * squares * amount**2 < norm**2
-                faint &= abs(amount) > accuracy.violation * goals.scale
                 return Adjustment(amount, bound, least=True), faint
             progress = Stall(0.99)
             continue
