@@ -92,7 +92,8 @@ class Study:
         travellers = Travellers(own, tolls_by_class, modes, elastic, route_choice)
         listed = listed_routes(network, route_choice) if route_choice else None
         supernetwork = build(network, travellers, listed)
-        self.model: Model = traffic_model(supernetwork)
+        with using_pyomo():
+            self.model: Model = traffic_model(supernetwork)
         self._defaults = Settings()
         self._last: Answer | None = None
         # Marks this study's results.

@@ -1,5 +1,6 @@
 """The clock, the history and the stop signal that all drivers share."""
 
+import gc
 import os
 import signal
 import sys
@@ -17,6 +18,8 @@ Listener = Callable[[Record], None]
 
 # Expressions are walked by recursion, here and in Pyomo. Calls within Python take no stack.
 DEEPEST_CALL = 200_000
+# Models are many small objects that all stay alive. Collecting garbage often only wastes time.
+OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 _turn = threading.RLock()
 
@@ -34,12 +37,14 @@ if hasattr(os, "register_at_fork"):
 def using_pyomo() -> Iterator[None]:
     """One thread at a time, at any depth of nesting. Pyomo and the solvers keep global state."""
     with _turn:
-        limit = sys.getrecursionlimit()
+        limit, thresholds = sys.getrecursionlimit(), gc.get_threshold()
+        gc.set_threshold(thresholds[0] and max(thresholds[0], OBJECTS_BETWEEN_COLLECTIONS))
         sys.setrecursionlimit(max(limit, DEEPEST_CALL))
         try:
             yield
         finally:
             sys.setrecursionlimit(limit)
+            gc.set_threshold(*thresholds)
 
 
 class Monitor(event.Listener):
