@@ -44,8 +44,8 @@ from tollset.solvers.problem.components import require_study_model
 from tollset.solvers.problem.reading import FlowProblem, read_flow_problem
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 from tollset.solvers.tolls.aims import read_objectives
-from tollset.solvers.tolls.policy import read_policy
-from tollset.solvers.tolls.problem import OpenSecondStage, SecondStage
+from tollset.solvers.tolls.policy import Policy, read_policy
+from tollset.solvers.tolls.problem import OpenSecondStage, SecondStage, best_tolls
 
 Stage = TypeVar("Stage", bound=SecondStage)
 
@@ -291,6 +291,11 @@ class Study:
         start = self._start(run) or anchor
         return solve_equilibrium(replace(problem, costs=costs), run.assigner, start, master)
 
+    def _policy(self, at: SideConstrainedEquilibrium, run: Run) -> Policy:
+        start = Start(at.supernetwork, at.routes)
+        untolled = cache(lambda: run.assigner.untolled(at.problem.costs, start).least_costs())
+        return read_policy(self.model, untolled)
+
     def _second_stage(
         self,
         kind: type[Stage],
@@ -299,17 +304,14 @@ class Study:
         run: Run,
         form: str = "differences",
     ) -> Stage:
-        start = Start(at.supernetwork, at.routes)
-        untolled = cache(lambda: run.assigner.untolled(at.problem.costs, start).least_costs())
-        policy, settings = read_policy(self.model, untolled), run.settings
-        return kind(at, policy, levels, settings.free_tolls, form, settings.cuts == "aggregate")
+        free, aggregate = run.settings.free_tolls, run.settings.cuts == "aggregate"
+        return kind(at, self._policy(at, run), levels, free, form, aggregate)
 
     def _with_tolls(self, at: SideConstrainedEquilibrium, levels: list[Any], run: Run) -> Result:
-        tolls = None
+        tolls, free, aggregate = None, run.settings.free_tolls, run.settings.cuts == "aggregate"
         if at.converged:
-            tolls = self._second_stage(SecondStage, at, levels, run).solve(
-                run.toll_solver, run.monitor
-            )
+            policy = self._policy(at, run)
+            tolls = best_tolls(at, policy, levels, run.toll_solver, run.monitor, free, aggregate)
         return self._keep(conclude(at, tolls, run.assigner, run.settings.price_schedule), at)
 
     def _stored(self, result: Result) -> SideConstrainedEquilibrium:

@@ -86,7 +86,7 @@ def _in_full(thing: Any, depth: int) -> Any:
         return thing.co_code, thing.co_names, [_in_full(c, depth) for c in thing.co_consts]
     if isinstance(thing, FunctionType):
         cells = [cell.cell_contents for cell in thing.__closure__ or ()]
-        own = [thing.__qualname__, cells, thing.__defaults__, thing.__kwdefaults__]
+        own: list[Any] = [thing.__qualname__, cells, thing.__defaults__, thing.__kwdefaults__]
         if not _is_installed(thing):
             names = sorted(_names(thing.__code__) & thing.__globals__.keys())
             own += [thing.__code__, {name: thing.__globals__[name] for name in names}]

@@ -45,7 +45,9 @@ def component(study: Study, name: str) -> Any:
         for c in m.component_objects(kinds, active=True)
         if getattr(c, "mutable", True)
     }
-    found = known.get(path) if path in known else m.find_component(path) if "[" in path else None
+    found: Any = known.get(path)
+    if found is None and "[" in path:
+        found = m.find_component(path)
     if not hasattr(found, "ctype"):
         hint = suggestion(path, [*known, "demand", "objective"])
         raise InputError(

@@ -187,7 +187,7 @@ class BoothSearch:
     def _patience(self) -> int:
         """The ways to swap booths grow as the square of their number."""
         toll = np.zeros(0) if self.best is None else self.best.toll[self.stage.points]
-        return min(np.count_nonzero(toll) ** 2, len(self.booths) ** 2 // 4, MOST_IDLE)
+        return min(int(np.count_nonzero(toll)) ** 2, len(self.booths) ** 2 // 4, MOST_IDLE)
 
     def _sparse_tolls(self, weight: Floats, price: Floats) -> Floats | None:
         """Two more steps price out small tolls. Only promising ones are checked against T."""

@@ -25,7 +25,7 @@ from tollset.solvers.problem.variables import Variables
 from tollset.solvers.tolls import aims
 from tollset.solvers.tolls.aims import Aim
 from tollset.solvers.tolls.booths import limit_booths
-from tollset.solvers.tolls.cutting import CuttingPlanes
+from tollset.solvers.tolls.cutting import Candidate, CuttingPlanes
 from tollset.solvers.tolls.model import Tie, TollModel
 from tollset.solvers.tolls.phases import Tolls, phase_one, phase_two
 from tollset.solvers.tolls.policy import Policy, toll_bounds
@@ -34,6 +34,23 @@ from tollset.solvers.tolls.separation import Separator
 from tollset.solvers.tolls.shortfall import Diagnosis
 
 FORMS: dict[str, type[Rows]] = {"differences": Differences, "literal": Literal}
+
+
+def best_tolls(
+    at: SideConstrainedEquilibrium,
+    policy: Policy,
+    levels: list[Any],
+    solver: Any,
+    monitor: Monitor,
+    free: bool,
+    aggregate: bool,
+) -> Tolls:
+    """Solve [TOP]. A plain assignment has nothing to choose or to keep, and needs no model."""
+    plain = not (len(at.goals) or at.problem.optimum or free or policy.families)
+    if plain and len(levels) == 1 and levels[0] is aims.default_objective:
+        none = Candidate(np.zeros_like(at.toll), at.multipliers, {}, [])
+        return Tolls(none, [0.0], 0.0, 0.0, proven=True, policy=policy)
+    return SecondStage(at, policy, levels, free, aggregate=aggregate).solve(solver, monitor)
 
 
 class SecondStage:
