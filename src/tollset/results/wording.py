@@ -81,7 +81,7 @@ def facts(answer: Answer) -> dict[str, str]:
     if (share := summary.further.get("first_best_share")) is not None:
         found["Gain"] = f"{share:.1%} of the system optimum's"
     low, high = summary.lower_bound, summary.upper_bound
-    if not summary.proven_optimal and low is not None and high is not None:
+    if not summary.proven_optimal and low is not None and high is not None and low < high:
         found["Objective"] = f"between {amount(low)} and {amount(high)}"
     found["Check"] = (
         f"gap {summary.relative_gap:.1e}, goal violation {summary.max_violation:.1e}, "

@@ -70,7 +70,7 @@ class StoppingRule:
 
     @property
     def is_stalling(self) -> bool:
-        return self._progress.rounds > SUSPICION
+        return self._progress.rounds > SUSPICION or self._digits.rounds > PATIENCE / 2
 
     def tidied(self, at: Iterate, penalties_are_high: bool) -> Iterate:
         """Judge an iterate. One that is nearly done is cleared of traces, and judged again."""
@@ -104,7 +104,7 @@ class StoppingRule:
         """Where the last digits come slowly or never, the promised accuracy will do."""
         if at.violation > self.aim.violation:
             return False
-        if not self.is_stalling and self._digits.rounds <= PATIENCE / 2:
+        if not self.is_stalling:
             return at.gap <= self.aim.gap
         # Limits that barely disagree have huge multipliers, so the mismatch is judged by the stake.
         matched = at.mismatch <= HEADROOM * self.promised.violation * at.stake

@@ -81,7 +81,8 @@ class _Shapes:
 
     def _sum(self, step: Step) -> None:
         nodes, terms, never = step.nodes, step.matrix, np.zeros(len(self.low), bool)
-        added, subtracted = terms.maximum(0), terms.minimum(0)
+        # Some versions of SciPy share the indices, which dropping zeros would spoil.
+        added, subtracted = terms.maximum(0).copy(), terms.minimum(0).copy()
         added.eliminate_zeros()
         subtracted.eliminate_zeros()
         self.low[nodes] = added @ self.low + subtracted @ self.high
