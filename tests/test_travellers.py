@@ -343,6 +343,20 @@ def test_every_kind_has_tolls_both_diagnoses_payers_and_files(kind, tmp_path):
     )
 
 
+@pytest.mark.parametrize("function", CURVES)
+def test_elastic_demand_of_a_pair_that_costs_nothing(function, tmp_path):
+    network = linear([(1, 2, 0, 0), (3, 4, 2, 1)], {(1, 2): 10, (3, 4): 10})
+    study = Study(network, elastic=Elastic(function, 1.5))
+    assert solved(study).links.flow.tolist() == approx([10, 10], abs=1e-4)
+    study.model.goals.cap = goals.capacity(study.model, {1: 8})
+    result = study.solve()
+    # The average trip costs 6.
+    assert CURVES[function](1 + result.links.toll[1] / 6) == approx(0.8, abs=1e-5)
+    assert "costs nothing for (1, 2)" in result.summary["notes"][0]
+    result.save(tmp_path)
+    assert tollset.load(tmp_path).verify()
+
+
 def test_other_combinations_are_refused_by_name():
     with pytest.raises(InputError, match="modes and elastic cannot be combined"):
         Study(ROADS, modes=Modes(1), elastic=Elastic("linear", 1))

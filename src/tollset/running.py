@@ -44,5 +44,5 @@ def running(settings: Settings, supernetwork: Supernetwork) -> Iterator[Run]:
         showing(settings.progress) as listener,
         Monitor(settings.time_limit, listener).running() as monitor,
     ):
-        chosen = master(settings.master, settings.solver, monitor, supernetwork)
+        chosen = master(settings.master, settings.solver, supernetwork)
         yield Run(settings, Assigner(chosen, Accuracy(settings.gap), monitor))

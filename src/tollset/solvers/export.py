@@ -32,5 +32,5 @@ def master_model(at: SideConstrainedEquilibrium, assigner: Assigner) -> Model:
     iterate = method.iterate()
     lagrangian = Lagrangian(method.problem.costs, goals, at.multipliers, method.penalty(iterate))
     quadratic = lagrangian.quadratic(iterate.flow, at.multipliers)
-    master = PyomoMaster(iterate.routes, adapter(None), assigner.monitor)
+    master = PyomoMaster(iterate.routes, assigner.monitor, adapter(None))
     return master.program(quadratic, at.multipliers, at.accuracy.gap * iterate.cost_size).model

@@ -4,11 +4,12 @@ With these costs a Wardrop equilibrium of the larger graph is the stochastic or 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
-from tollset.network.arrays import Floats
+from tollset.network.arrays import Floats, inner
 from tollset.network.delays import Log
 
 # Logarithms are taken this share of the demand off zero, so that every cost is finite.
@@ -57,6 +58,9 @@ class DemandCurves:
 
     With r = π / reference_cost and e the elasticity, demand over `trips` is 1 - e(r - 1),
     exp(-e(r - 1)) or r^-e. The arc that ends a trip costs minus the inverse demand.
+
+    A pair whose reference cost is zero has no such ratio. It responds to a change in cost as an
+    average trip does: r = 1 + π / average cost.
     """
 
     function: str
@@ -64,12 +68,20 @@ class DemandCurves:
     trips: Floats
     reference_cost: Floats
 
+    @cached_property
+    def scale(self) -> Floats:
+        """The change in each pair's cost that changes r by 1."""
+        given = self.reference_cost
+        return np.where(given > 0, given, inner(given, self.trips) / (self.trips.sum() or 1))
+
     def inverse_demand(self, flow: Floats) -> Floats:
         """The cost at which this many trips are made."""
         x, e = flow / self.trips + OFF_ZERO, self.elasticity
         if self.function == "constant":
-            return self.reference_cost * x ** (-1 / e)
-        return self.reference_cost * (1 - (x - 1 if self.function == "linear" else np.log(x)) / e)
+            ratio = x ** (-1 / e)
+        else:
+            ratio = 1 - (x - 1 if self.function == "linear" else np.log(x)) / e
+        return np.asarray(self.scale * ratio - (self.scale - self.reference_cost))
 
     def cost(self, flow: Floats) -> Floats:
         return -self.inverse_demand(flow)
@@ -77,7 +89,7 @@ class DemandCurves:
     def slope(self, flow: Floats) -> Floats:
         power = {"linear": 0, "exponential": -1, "constant": -1 - 1 / self.elasticity}
         x = flow / self.trips + OFF_ZERO
-        return self.reference_cost / (self.elasticity * self.trips) * x ** power[self.function]
+        return self.scale / (self.elasticity * self.trips) * x ** power[self.function]
 
     def integral(self, flow: Floats) -> Floats:
         return flow * self.cost(flow) - self.surplus_change(flow)
@@ -89,7 +101,8 @@ class DemandCurves:
             gained = log(x) if e == 1 else x ** (1 - 1 / e) / (1 - 1 / e)
         else:
             gained = x - (x**2 / 2 - x if self.function == "linear" else x * (log(x) - 1)) / e
-        return -float(self.reference_cost[choice]) * trips * gained
+        scale, reference = float(self.scale[choice]), float(self.reference_cost[choice])
+        return (scale - reference) * flow - scale * trips * gained
 
     def surplus_change(self, flow: Floats) -> Floats:
         """Consumer surplus, less that at the reference point."""
@@ -99,7 +112,7 @@ class DemandCurves:
             change = np.log(x) if e == 1 else (x ** (1 - 1 / e) - 1) / (e - 1)
         else:
             change = (x**2 - 1) / (2 * e) if self.function == "linear" else (x - 1) / e
-        return np.asarray(self.reference_cost * self.trips * change)
+        return np.asarray(self.scale * self.trips * change)
 
     def reference_surplus(self) -> Floats:
         """Infinite for a constant elasticity of 1 or less."""
@@ -109,7 +122,7 @@ class DemandCurves:
             "exponential": 1 / e,
             "constant": 1 / (e - 1) if e > 1 else np.inf,
         }
-        return self.reference_cost * self.trips * factor[self.function]
+        return self.scale * self.trips * factor[self.function]
 
 
 def most_demand(function: str, elasticity: float) -> float:

@@ -137,7 +137,7 @@ def _least_norm(
         rounding = ROUNDING * inner(abs(generalised_cost), flow)
         tolerance = max(REDUCTION * excess, rounding)
         lagrangian = Lagrangian(costs, goals, centre, strength * squares)
-        gradient = dsd.equilibrate(lagrangian, strength * gradient, tolerance) / strength
+        gradient = dsd.equilibrate(lagrangian, strength * gradient, tolerance, monitor) / strength
         # Raise the penalties once travel costs are what keeps the adjustment from being least.
         if excess <= max(2 * strength * error, 10 * rounding):
             penalty_parameter = min(penalty_parameter * GROWTH, TOP_PENALTY)

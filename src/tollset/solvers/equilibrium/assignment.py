@@ -162,11 +162,20 @@ class Assigner:
             generalised_cost = np.array(
                 [given.get(w, np.nan) if isinstance(given, Mapping) else given for w in ends], float
             )
+        # A cost that was found may be zero, as between adjacent zones. One that was given may not.
+        free = (generalised_cost == 0) & (given is None and generalised_cost.any())
         if (
-            faulty := np.flatnonzero(~(np.isfinite(generalised_cost) & (generalised_cost > 0)))
+            faulty := np.flatnonzero(
+                ~(np.isfinite(generalised_cost) & (generalised_cost > 0) | free)
+            )
         ).size:
             raise InputError(
                 f"elastic demand needs a positive reference cost for {ends[faulty[0]]}"
+            )
+        if names := listing(dict.fromkeys(ends[w] for w in np.flatnonzero(free))):
+            self.monitor.note(
+                f"Travel costs nothing for {names}, so demand there responds to a change in cost "
+                "as that of an average trip does."
             )
         curves = supernetwork.demand_curves(generalised_cost)
         return replace(costs, curves=curves), start

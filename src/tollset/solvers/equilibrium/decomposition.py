@@ -8,6 +8,7 @@ from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import RouteFinder, ShortestPaths
 from tollset.solvers.equilibrium.negative_cycles import NegativeCycles
 from tollset.solvers.master.newton import QUICK, Effort, Master, minimise
+from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.lagrangian import Lagrangian
 from tollset.solvers.tolerances import ROUNDING
 
@@ -80,11 +81,18 @@ class Decomposition:
         self.routes = routes.merge(new, keep)
 
     def equilibrate(
-        self, lagrangian: Lagrangian, multipliers: Floats, tolerance: float, effort: Effort = QUICK
+        self,
+        lagrangian: Lagrangian,
+        multipliers: Floats,
+        tolerance: float,
+        monitor: Monitor,
+        effort: Effort = QUICK,
     ) -> Floats:
         """Solve the master, and return the new multipliers."""
-        restriction = self.master(self.cycles.joined(self.routes))
-        multipliers = minimise(restriction, lagrangian, self.flow, multipliers, tolerance, effort)
+        restriction = self.master(self.cycles.joined(self.routes), monitor)
+        multipliers = minimise(
+            restriction, lagrangian, self.flow, multipliers, tolerance, monitor, effort
+        )
         solved = restriction.routes()
         self.routes, self.flow = self.cycles.parted(solved, self.routes), solved.loads()
         return multipliers

@@ -121,7 +121,8 @@ class MultiplierMethod:
             if dsd.excess(lagrangian, found) <= tolerance:
                 return found
             multipliers = found
-        return dsd.equilibrate(lagrangian, multipliers, tolerance, THOROUGH if stalling else QUICK)
+        effort = THOROUGH if stalling else QUICK
+        return dsd.equilibrate(lagrangian, multipliers, tolerance, self.monitor, effort)
 
     def update_multipliers(self, at: Iterate, multipliers: Floats, stuck: int = 0) -> None:
         """Step 3."""

@@ -9,12 +9,11 @@ from tollset.solvers.backends.factory import adapter
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.master.newton import Master
 from tollset.solvers.master.quadratic import PyomoMaster
-from tollset.solvers.monitor import Monitor
 
 MASTERS = ("auto", "native", "pyomo")
 
 
-def master(name: str, solver: Any, monitor: Monitor, supernetwork: Supernetwork) -> Master:
+def master(name: str, solver: Any, supernetwork: Supernetwork) -> Master:
     if name not in MASTERS:
         raise InputError(f"there is no master '{name}': {suggestion(name, MASTERS)}")
     # The curvature of entropy spans more orders of magnitude than a general solver resolves.
@@ -23,4 +22,4 @@ def master(name: str, solver: Any, monitor: Monitor, supernetwork: Supernetwork)
         raise InputError("logit choice of routes or modes needs the native master")
     if name == "native" or (name == "auto" and (solver is None or logit)):
         return NativeMaster
-    return partial(PyomoMaster, solver=adapter(solver, for_master=True), monitor=monitor)
+    return partial(PyomoMaster, solver=adapter(solver, for_master=True))

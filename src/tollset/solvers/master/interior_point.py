@@ -10,6 +10,7 @@ from scipy import sparse
 from tollset.network.arrays import Floats, inner
 from tollset.solvers.master.newton_system import newton_system
 from tollset.solvers.master.shifts import ShiftProblem
+from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.side_constraints import row_norms
 
 MOST_ITERATIONS = 50
@@ -18,7 +19,7 @@ CLEARLY = 100
 
 
 def solve_with_goals(
-    problem: ShiftProblem, multipliers: Floats, tolerance: float
+    problem: ShiftProblem, multipliers: Floats, tolerance: float, monitor: Monitor
 ) -> tuple[Floats, Floats]:
     """The shifts and the goals' multipliers, from a guess at the multipliers."""
     path = _CentralPath(problem, multipliers, tolerance)
@@ -32,7 +33,9 @@ def solve_with_goals(
                 best, least_error = point, error
             if error <= tolerance or idle >= 4:
                 break
-        if not path.step(0.1 * max(slackness, tolerance), 1e-4 * tolerance):
+        if not monitor.remaining or not path.step(
+            0.1 * max(slackness, tolerance), 1e-4 * tolerance
+        ):
             break
     if least_error > 10 * tolerance and path.error(*path.point(rounded=False)) < least_error:
         best = path.point(rounded=False)

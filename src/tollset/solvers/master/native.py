@@ -10,6 +10,7 @@ from tollset.solvers.master.interior_point import solve_with_goals
 from tollset.solvers.master.newton import Step
 from tollset.solvers.master.newton_system import MOST_FACTORISED
 from tollset.solvers.master.shifts import ShiftProblem, shifted
+from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.lagrangian import Quadratic
 
 # The interior-point method takes over where these sweeps do not suffice: with goals always, and
@@ -28,8 +29,8 @@ class NativeMaster:
     pair. The master is then a problem in a few thousand variables with nothing but bounds.
     """
 
-    def __init__(self, routes: Routes) -> None:
-        self._routes = routes
+    def __init__(self, routes: Routes, monitor: Monitor) -> None:
+        self._routes, self._monitor = routes, monitor
         basic = routes.basic()[routes.pair]
         self._route = np.flatnonzero(basic != np.arange(len(routes)))
         self._basic = basic[self._route]
@@ -60,8 +61,11 @@ class NativeMaster:
         start = self.excess(quadratic.cost + multipliers @ quadratic.rows)
         shift, found, converged = descend(problem, tolerance, SWEEPS)
         stalled = problem.excess(shift, found) > max(STALLED * start, 2 * tolerance)
-        if stalled or (len(multipliers) and not converged):
-            shift, found = _finish(problem, shift, multipliers, tolerance) or (shift, found)
+        if (stalled or (len(multipliers) and not converged)) and self._monitor.remaining:
+            finished = _finish(problem, shift, multipliers, tolerance, self._monitor)
+            # An interior point that was cut short is worse than where it started.
+            if finished and self._monitor.remaining:
+                shift, found = finished
         self._proposal = shift
         return Step(shift @ self._matrix, found)
 
@@ -82,7 +86,7 @@ class NativeMaster:
 
 
 def _finish(
-    problem: ShiftProblem, start: Floats, multipliers: Floats, tolerance: float
+    problem: ShiftProblem, start: Floats, multipliers: Floats, tolerance: float, monitor: Monitor
 ) -> tuple[Floats, Floats] | None:
     """The interior-point method, on the shifts that matter most if there are too many.
 
@@ -97,7 +101,7 @@ def _finish(
     if not most:
         return None
     if most == len(start):
-        return solve_with_goals(problem, multipliers, tolerance)
+        return solve_with_goals(problem, multipliers, tolerance, monitor)
     reduced_cost = problem.matrix @ (quadratic.cost + multipliers @ quadratic.rows)
     room = np.where(reduced_cost > 0, -problem.lower, problem.upper)
     usual = inner(abs(reduced_cost), room) / (room.sum() or 1) + 1e-300
@@ -107,7 +111,9 @@ def _finish(
     free = np.sort(np.argsort(np.where(rigid, np.inf, -gain), kind="stable")[:most])
     shift = np.where(rigid, 0, start)
     shift[free] = 0
-    shift[free], found = solve_with_goals(problem.around(shift, free), multipliers, tolerance)
+    shift[free], found = solve_with_goals(
+        problem.around(shift, free), multipliers, tolerance, monitor
+    )
     if rigid.any():
         rest = problem.around(shift, np.flatnonzero(rigid))
         reduced_cost = rest.matrix @ (rest.quadratic.cost + found @ quadratic.rows)

@@ -11,6 +11,7 @@ import numpy as np
 
 from tollset.network.arrays import Floats, inner
 from tollset.network.paths.routes import Routes
+from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.lagrangian import Lagrangian, Quadratic
 
 
@@ -57,7 +58,7 @@ class Restriction(Protocol):
     def routes(self) -> Routes: ...
 
 
-Master = Callable[[Routes], Restriction]
+Master = Callable[[Routes, Monitor], Restriction]
 
 
 def minimise(
@@ -66,6 +67,7 @@ def minimise(
     flow: Floats,
     multipliers: Floats,
     tolerance: float,
+    monitor: Monitor,
     effort: Effort = QUICK,
 ) -> Floats:
     """Move the restriction to the Lagrangian's minimum, and return the multipliers there."""
@@ -85,7 +87,7 @@ def minimise(
         generalised_cost = lagrangian.costs.cost(flow) + multipliers @ functions.jacobian(flow)
         excess, before = restriction.excess(generalised_cost), excess
         idle_steps -= length == 1 and excess > 0.7 * before
-        if idle_steps < 0 or (length == 1 and excess <= 2 * tolerance):
+        if idle_steps < 0 or not monitor.remaining or (length == 1 and excess <= 2 * tolerance):
             break
     return multipliers
 

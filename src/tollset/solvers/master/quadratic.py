@@ -45,7 +45,7 @@ class Program(NamedTuple):
 class PyomoMaster:
     """Pairs that have one route, and links that all of a pair's routes share, stay out of it."""
 
-    def __init__(self, routes: Routes, solver: Adapter, monitor: Monitor) -> None:
+    def __init__(self, routes: Routes, monitor: Monitor, solver: Adapter) -> None:
         self._all, self._solver, self._monitor = routes, solver, monitor
         self._chosen = np.diff(routes.pair_start)[routes.pair] > 1
         self._routes = _without_shared_arcs(routes.select(self._chosen))
