@@ -170,6 +170,8 @@ def test_a_subsidy_that_would_pay_for_circling_is_not_offered(monkeypatch):
     assert "circles" in result.summary["notes"][0]
     monkeypatch.setattr(enumeration, "MOST_STEPS", 1)
     unlisted = floored(5).solve()
-    assert unlisted.status == "not_converged"
+    assert unlisted.status == "tolls_insufficient" and unlisted.verify()
+    # Links 2 and 4 cost 2 when empty. With a subsidy of 2, 3 + 3 f - 2 = 1 + (10 - f).
+    assert (unlisted.links.toll[2], unlisted.links.flow[2]) == approx((-2, 2.5), abs=1e-5)
     assert unlisted.summary["conservation"] <= 1e-12
     assert any("circles" in note for note in unlisted.summary["notes"])

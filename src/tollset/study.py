@@ -330,6 +330,10 @@ class Study:
         at = self._first_stage(run) if result is None else self._stored(result)
         if not at.converged:
             raise SolverError("the equilibrium is unfinished, so there is no toll problem yet")
+        if at.needs_circling:
+            raise ModelError(
+                "the toll set is empty: the goals need subsidies that pay for circling"
+            )
         return at
 
 

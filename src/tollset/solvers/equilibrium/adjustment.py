@@ -114,7 +114,7 @@ def _least_norm(
         if violation <= accuracy.gap or (
             settled and (bound > 0 or violation <= accuracy.violation)
         ):
-            if not dsd.stop_circling():
+            if not dsd.stop_circling(at_solution=True):
                 stiffness = goals.weight * row_norms(jacobian)
                 moved = abs(amount) > accuracy.violation * goals.scale
                 faint = moved & (OUTWEIGHS * stiffness < stiffness[moved].max(initial=0))

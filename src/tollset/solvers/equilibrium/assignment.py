@@ -98,18 +98,19 @@ class Assigner:
             return False
         return True
 
-    def give_up(self, dsd: Decomposition, supernetwork: Supernetwork) -> None:
-        monitor, ids = self.monitor, np.array(supernetwork.network.link_ids, object)
-        if monitor.remaining and (cycle := dsd.cycles.worst) is not None:
-            links = np.flatnonzero(
-                supernetwork.graph.on_loads(
-                    np.bincount(cycle, minlength=supernetwork.graph.arc_count)
-                )[: len(ids)]
-            )
-            monitor.note(
+    def note_circling(self, dsd: Decomposition, supernetwork: Supernetwork) -> None:
+        graph, ids = supernetwork.graph, np.array(supernetwork.network.link_ids, object)
+        if (cycle := dsd.cycles.worst) is not None:
+            loads = graph.on_loads(np.bincount(cycle, minlength=graph.arc_count))
+            self.monitor.note(
                 "The goals call for subsidies that would pay for driving in circles, such as over "
-                f"links {listing(ids[links])}. Ease the floors or targets there."
+                f"links {listing(ids[loads[: len(ids)] > 0])}. Ease the floors or targets there."
             )
+
+    def give_up(self, dsd: Decomposition, supernetwork: Supernetwork) -> None:
+        monitor = self.monitor
+        if monitor.remaining:
+            self.note_circling(dsd, supernetwork)
         dsd.stop_circling()
         cause = (
             "the iterations stopped making progress" if monitor.remaining else monitor.stop_reason

@@ -108,10 +108,11 @@ class Decomposition:
         self.move_to(routes.carrying(flow))
         return True
 
-    def stop_circling(self) -> bool:
+    def stop_circling(self, at_solution: bool = False) -> bool:
         """If any flow circles, take it off for good and say so."""
         if not self.cycles.carry_flow:
             return False
         self.cycles.forbid()
+        self.cycles.needed = at_solution
         self.flow = self.routes.loads()
         return True

@@ -17,6 +17,8 @@ class NegativeCycles:
 
     def __init__(self) -> None:
         self.allowed = True
+        # Whether a problem was solved to the end and still had flow on a cycle.
+        self.needed = False
         self.worst: tuple[int, ...] | None = None
         self._flow: dict[tuple[int, ...], float] = {}
 

@@ -95,7 +95,11 @@ class FirstStage:
         if ending is Ending.BEYOND_TOLLS:
             self.monitor.note("The goals need exempt traffic to change, which tolls cannot do.")
             ending = self._restart(replace(self.method.problem, pricing=None))
-        if ending is not Ending.CONVERGED:
+        if ending is Ending.STALLED and self.dsd.cycles.needed and self.monitor.remaining:
+            # The best flow on simple routes is NP-hard to find, and no permitted toll supports it.
+            ending = Ending.NEEDS_CIRCLING
+            self.assigner.note_circling(self.dsd, self.problem.costs.supernetwork)
+        elif ending is not Ending.CONVERGED:
             self.assigner.give_up(self.dsd, self.problem.costs.supernetwork)
         return self.equilibrium(ending)
 
@@ -112,8 +116,9 @@ class FirstStage:
             toll_cost=self._toll_cost()[supernetwork.traffic],
             adjustment=self.adjustment.amount,
             adjustment_bound=self.adjustment.bound if convex else 0,
-            converged=ending is Ending.CONVERGED,
-            local=not convex or not self.adjustment.least,
+            converged=ending in (Ending.CONVERGED, Ending.NEEDS_CIRCLING),
+            needs_circling=ending is Ending.NEEDS_CIRCLING,
+            local=not convex or not self.adjustment.least or ending is Ending.NEEDS_CIRCLING,
             marginal=stated.optimum is not None
             and self.method.problem.costs is not self.problem.costs,
             notes=(*stated.notes, *self.monitor.notes),

@@ -31,6 +31,7 @@ class Ending(Enum):
     CONVERGED = auto()
     GOALS_IN_DOUBT = auto()
     BEYOND_TOLLS = auto()
+    NEEDS_CIRCLING = auto()
     STALLED = auto()
     STOPPED = auto()
 
@@ -79,7 +80,7 @@ class StoppingRule:
             self.monitor.record(self.stage, gap=gap, violation=at.violation, routes=len(at.routes))
             if not self.is_converged(at):
                 break
-            if at.dsd.stop_circling():
+            if at.dsd.stop_circling(at_solution=True):
                 self._progress = Stall(0.9)
             elif not self._is_polished(at):
                 break

@@ -28,7 +28,8 @@ class Start:
 class SideConstrainedEquilibrium:
     """f*, with multipliers for the adjusted goals, and a `toll_cost` that makes it an equilibrium.
 
-    That cost is `marginal` if it is the gradient of an objective over flows, less the costs.
+    That cost is `marginal` if it is the gradient of an objective over flows, less the costs. With
+    `needs_circling`, no permitted toll supports the goals, and `flow` is only a heuristic's.
     """
 
     problem: FlowProblem
@@ -41,6 +42,7 @@ class SideConstrainedEquilibrium:
     adjustment: Floats
     adjustment_bound: float
     converged: bool
+    needs_circling: bool
     local: bool
     marginal: bool
     notes: tuple[str, ...] = ()

@@ -67,6 +67,8 @@ def aiming(stage: TollModel, level: Any) -> Iterator[Aim]:
 def phase_one(search: CuttingPlanes) -> Outcome:
     """A point of P ∩ T: the first stage's tolls if they are permitted, or else the nearest."""
     stage, at = search.stage, search.stage.at
+    if at.needs_circling:
+        return Outcome("infeasible")
     stage.load_reference()
     cycles = at.finder.cycles(search.rows.separator.cost + at.toll_cost)
     if at.chargeable and not cycles and _is_feasible(stage):

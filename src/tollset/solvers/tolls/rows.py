@@ -56,7 +56,7 @@ class Rows:
         """Add rows that the model's present tolls violate, and say how many."""
         toll = self.stage.tolls()
         shortest, self.gap = self.separator.search(toll)
-        cycles = self.separator.cycles(shortest)
+        cycles = self.separator.cycles(toll, shortest)
         added = self.add(self.stage.model.toll_set.no_negative_cycle, cycles)
         added += self._add_cost_caps(toll)
         added += self.add_route_cuts(toll, shortest, within_policy=not added)

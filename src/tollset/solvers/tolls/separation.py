@@ -105,17 +105,21 @@ class Separator:
         )
         return bool((excess > share * self.at.accuracy.gap * self.scales.total).any())
 
-    def cycles(self, shortest: ShortestPaths) -> Cuts:
-        """No cycle may pay (5.1)."""
-        cycles = shortest.cycles
+    def cycles(self, toll: Floats, shortest: ShortestPaths) -> Cuts:
+        """No cycle may pay (5.1).
+
+        Tolls that cannot hold f* leave such cycles less traffic, so they are then priced empty.
+        """
+        cost, cycles = self.cost, shortest.cycles
+        if self.at.needs_circling:
+            cost = np.minimum(cost, self.at.problem.costs.cost(0 * self.at.flow))
+            cycles = self.finder.cycles(cost + self.charge @ toll)
         arcs = np.concatenate([np.zeros(0, int), *cycles])
         entries = np.ones(len(arcs)), arcs, offsets([len(cycle) for cycle in cycles])
         rows = self.graph.on_loads(sparse.csr_array(entries, (len(cycles), self.graph.arc_count)))
         key = np.array([self.graph.arc_key[cycle].sum() for cycle in cycles], np.uint64)
         tolerance = np.full(len(key), self.tolerance.min(initial=np.inf))
-        return Cuts(
-            rows @ self.charge, -(rows @ self.cost), np.full(len(key), np.inf), key, tolerance
-        )
+        return Cuts(rows @ self.charge, -(rows @ cost), np.full(len(key), np.inf), key, tolerance)
 
     def saving(self, toll: Floats, shortest: ShortestPaths) -> Floats:
         """For each pair, by how much its shortest route undercuts its basic one."""

@@ -127,10 +127,9 @@ class Diagnosis:
 
     def blame(self) -> dict[str, float]:
         """The least easing of rules that lets tolls achieve f*: amounts to add to their limits."""
-        search, at = (
-            self.search(Differences, self.policy, self.tie, elastic=True),
-            self.separator.at,
-        )
+        if (at := self.separator.at).needs_circling:
+            return {}
+        search = self.search(Differences, self.policy, self.tie, elastic=True)
         slacks = search.stage.elastic_slacks
         with aiming(search.stage, lambda _: minimise(pyo.quicksum(s for _, s, _ in slacks))):
             outcome = search.optimise()
