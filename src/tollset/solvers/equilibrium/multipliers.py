@@ -76,7 +76,6 @@ class MultiplierMethod:
         rule = StoppingRule(
             self.accuracy, self.promised, self.monitor, self.stage, self.for_tolls, known_attainable
         )
-        stalled = False
         while True:
             at = rule.tidied(self.iterate(), self.penalty_parameter >= TOP_PENALTY)
             self.multipliers = at.multipliers
@@ -84,9 +83,8 @@ class MultiplierMethod:
                 return rule.ending
             if rule.is_polishing:
                 self.penalty_parameter = max(self.penalty_parameter, WARM_PENALTY)
-            stalled |= rule.is_stalling
             self.add_routes(at)
-            self.update_multipliers(at, self.solve_master(at, stalled), rule.stuck_rounds)
+            self.update_multipliers(at, self.solve_master(at, rule.has_stalled), rule.stuck_rounds)
 
     def iterate(self) -> Iterate:
         return Iterate(self.problem, self.decomposition, self.multipliers, self.promised)
@@ -143,7 +141,10 @@ class MultiplierMethod:
         waiting = self.problem.pricing is not None and stuck >= 2
         if waiting or at.error <= BALANCE * max(at.mismatch, at_stake):
             self.penalty_parameter *= growth
-        if stuck >= 2 and missed and self.penalty_parameter > self._ceiling:
+        # On the edge of a curved goal the violation falls only as the square of a growing
+        # multiplier.
+        slow = stuck >= (1 if self.problem.goals.functions.nonlinear.any() else 2)
+        if slow and missed and self.penalty_parameter > self._ceiling:
             self._ceiling = min(self._ceiling * growth, UTMOST_PENALTY)
         self.penalty_parameter = min(self.penalty_parameter, self._ceiling)
 

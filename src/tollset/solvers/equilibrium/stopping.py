@@ -65,13 +65,9 @@ class StoppingRule:
         self.aim, self.promised, self.monitor, self.stage = aim, promised, monitor, stage
         self.for_tolls, self.known_attainable = for_tolls, known_attainable
         self.ending: Ending | None = None
-        self.is_polishing = False
+        self.is_polishing = self.has_stalled = False
         self._progress, self._feasibility, self._digits = Stall(0.9), Stall(0.5), Stall(0.1)
         self.stuck_rounds, self._polished, self._swept = 0, 0, not for_tolls
-
-    @property
-    def is_stalling(self) -> bool:
-        return self._progress.rounds > SUSPICION or self._digits.rounds > PATIENCE / 2
 
     def tidied(self, at: Iterate, penalties_are_high: bool) -> Iterate:
         """Judge an iterate. One that is nearly done is cleared of traces, and judged again."""
@@ -105,7 +101,7 @@ class StoppingRule:
         """Where the last digits come slowly or never, the promised accuracy will do."""
         if at.violation > self.aim.violation:
             return False
-        if not self.is_stalling:
+        if not self.has_stalled:
             return at.gap <= self.aim.gap
         # Limits that barely disagree have huge multipliers, so the mismatch is judged by the stake.
         matched = at.mismatch <= HEADROOM * self.promised.violation * at.stake
@@ -137,7 +133,7 @@ class StoppingRule:
         error = max(at.gap, at.violation * self.aim.gap / self.aim.aimed_violation)
         patience = PATIENCE if at.dsd.cycles.allowed else SUSPICION
         idle = self._progress.after(error)
-        self._digits.after(error)
+        self.has_stalled |= (self._digits.after(error) > PATIENCE / 2) | (idle > SUSPICION)
         # On the edge of what is possible the multipliers, and so the mismatch, grow as it is
         # neared.
         nearing = at.violation > self.aim.aimed_violation and self.stuck_rounds < SUSPICION

@@ -13,6 +13,7 @@ from tollset.network.arrays import Floats, inner
 from tollset.network.paths.routes import Routes
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.lagrangian import Lagrangian, Quadratic
+from tollset.solvers.tolerances import BEST_GAP
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,9 @@ def minimise(
         generalised_cost = lagrangian.costs.cost(flow) + multipliers @ functions.jacobian(flow)
         excess, before = restriction.excess(generalised_cost), excess
         idle_steps -= length == 1 and excess > 0.7 * before
-        if idle_steps < 0 or not monitor.remaining or (length == 1 and excess <= 2 * tolerance):
+        at_rest = abs(step.flow_change).max(initial=0) <= BEST_GAP * flow.max(initial=0)
+        done = length == 1 and (excess <= 2 * tolerance or at_rest)
+        if done or idle_steps < 0 or not monitor.remaining:
             break
     return multipliers
 
