@@ -118,8 +118,7 @@ def without_noise(trial: Trial) -> Trial:
     clean = replace(trial, toll=np.where(noise, 0, trial.toll))
     valid = clean.checked.is_equilibrium(at.accuracy) and not clean.broken_at(at.flow)
     if len(at.goals) and at.toll[noise].any():
-        # Where costs are flat, a tiny multiplier may be all that holds a goal. The gap then shows
-        # it.
+        # Where costs are flat, a tiny multiplier may be what holds a goal. The gap shows that.
         before = max(trial.at_goal_flow.relative_gap, at.accuracy.gap / PART_GAP)
         valid &= clean.at_goal_flow.relative_gap <= 2 * before
     return clean if valid and (clean.meets_goals or not trial.meets_goals) else trial

@@ -165,8 +165,7 @@ class _Program:
         slopes.data[~np.isfinite(slopes.data)] = 0
         declared = np.array([scaling.declared_unit(model, v) for v in self.variables], float)
         unit = scaling.with_derived_units(slopes[1:], declared)
-        # A row that is nearly flat at the start may be steep at the solution, so look a unit on
-        # too.
+        # A row that is flat at the start may be steep at the solution, so look further on too.
         further = self.point.copy()
         further[self.used] = np.clip(
             self.start + unit,

@@ -20,13 +20,18 @@ MOST_FACTORISED = 4000
 # Many differences are sums of others. This share of the diagonal picks one solution.
 RIDGE = 1e-10
 
+# A route with less of its pair's demand is a trace that the iterations left, and not in use.
+TRACE = 1e-8
+# The adjoint solve need not be more exact than the equilibrium that it differentiates.
+ADJOINT_ERROR = 1e-7
+
 
 class Sensitivity:
     def __init__(
         self, routes: Routes, jacobian: sparse.csr_array, queues: sparse.csr_array
     ) -> None:
         basic = routes.basic()[routes.pair]
-        used = routes.flow > 1e-8 * routes.graph.demand[routes.pair]
+        used = routes.flow > TRACE * routes.graph.demand[routes.pair]
         others = np.flatnonzero(used & (basic != np.arange(len(routes))))
         parts = detours(routes, others, routes, basic[others])
         first, _ = distinct(np.minimum(parts.key, -parts.key))
@@ -48,7 +53,7 @@ class Sensitivity:
         scale = sparse.diags_array(RIDGE / ridge)
         operator = LinearOperator((len(ridge),) * 2, times)
         self._solve = lambda right: gmres(
-            operator, right, rtol=1e-7, restart=100, maxiter=10, M=scale
+            operator, right, rtol=ADJOINT_ERROR, restart=100, maxiter=10, M=scale
         )[0]
 
     def by_costs(self, by_flows: Floats, by_delays: Floats) -> Floats:

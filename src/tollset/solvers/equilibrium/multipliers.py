@@ -141,8 +141,7 @@ class MultiplierMethod:
         waiting = self.problem.pricing is not None and stuck >= 2
         if waiting or at.error <= BALANCE * max(at.mismatch, at_stake):
             self.penalty_parameter *= growth
-        # On the edge of a curved goal the violation falls only as the square of a growing
-        # multiplier.
+        # Where a curved goal just touches F, its violation falls only as 1 / β².
         slow = stuck >= (1 if self.problem.goals.functions.nonlinear.any() else 2)
         if slow and missed and self.penalty_parameter > self._ceiling:
             self._ceiling = min(self._ceiling * growth, UTMOST_PENALTY)

@@ -134,8 +134,7 @@ class StoppingRule:
         patience = PATIENCE if at.dsd.cycles.allowed else SUSPICION
         idle = self._progress.after(error)
         self.has_stalled |= (self._digits.after(error) > PATIENCE / 2) | (idle > SUSPICION)
-        # On the edge of what is possible the multipliers, and so the mismatch, grow as it is
-        # neared.
+        # Near the edge of F the multipliers grow, and the mismatch with them.
         nearing = at.violation > self.aim.aimed_violation and self.stuck_rounds < SUSPICION
         return Ending.STALLED if idle > patience and not nearing else None
 

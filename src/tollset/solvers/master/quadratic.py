@@ -24,12 +24,10 @@ from tollset.solvers.problem.side_constraints import row_norms
 
 # What a step may gain, in the program's units. Solvers' absolute tolerances are then harmless.
 GAIN = 1e4
-# In those units solvers leave a slack this small at a goal that does not bind, and a flow this
-# small on a route that is not used. Beyond a share of its pair's demand, a flow is no trace all the
-# same.
+# In those units, what solvers leave as the slack of a goal that does not bind, and as the flow on
+# an unused route. A flow above the last share of its pair's demand is never such a trace.
 NO_SLACK, TRACE, TRACE_SHARE = 1e-7, 1e-6, 1e-4
-# Links of constant cost get this share of the typical curvature, to make the program strictly
-# convex.
+# Links of constant cost get this share of the typical curvature, for strict convexity.
 LEAST_CURVATURE = 1e-8
 
 

@@ -10,6 +10,8 @@ from tollset.network.arrays import Floats
 
 # Derivatives of fractional powers are taken this far off zero, where they may be infinite.
 OFF_ZERO = 1e-12
+# A base that is negative by less than this is a zero with rounding error.
+NEAR_ZERO = 1e-7
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ def _unary(*functions: Callable[[Floats], Any]) -> Operation:
 
 def _base(u: Floats, power: Any, floor: float = OFF_ZERO) -> Floats:
     """Rounding can leave a flow just below zero, where a fractional power is undefined."""
-    return np.where((power % 1 != 0) & (abs(u) < 1e-7), np.maximum(u, floor), u)
+    return np.where((power % 1 != 0) & (abs(u) < NEAR_ZERO), np.maximum(u, floor), u)
 
 
 UNARY = {
