@@ -72,7 +72,7 @@ class Assigner:
     def assign(
         self, costs: TravelCosts, generalised: Costs, stage: str, start: Start | None = None
     ) -> Decomposition:
-        """The ordinary equilibrium under the `generalised` costs. The caller checks what it gets."""
+        """The ordinary equilibrium under `generalised` costs. The caller checks what it gets."""
         if start is None and costs.curves:
             start = self.with_fixed_demand(replace(costs, curves=None), stage)[0]
         dsd = self.decomposition(costs.supernetwork, generalised, start)
