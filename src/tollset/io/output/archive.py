@@ -52,7 +52,16 @@ def under(prefix: str, arrays: Arrays) -> dict[str, Any]:
 
 def archive_writer(document: Mapping[str, Any], arrays: Arrays) -> Writer:
     text = json.dumps(plain({"format_version": FORMAT_VERSION, **document}))
-    return lambda file: np.savez(file, document=np.frombuffer(text.encode(), np.uint8), **arrays)
+    members = {"document": np.frombuffer(text.encode(), np.uint8), **arrays}
+
+    def write(file: Any) -> None:
+        # Neighbouring routes share most of their links, so the quickest compression gains plenty.
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            for name, array in members.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, np.asanyarray(array), allow_pickle=False)
+
+    return write
 
 
 @contextmanager
