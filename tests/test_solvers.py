@@ -1,3 +1,4 @@
+import os
 import shutil
 import sys
 
@@ -9,6 +10,7 @@ from truth import two_roads
 
 import tollset
 from tollset import Solver, SolverError, Study, goals, policies
+from tollset.solvers.backends.console import without_lines
 
 PACKAGES = {
     "highs": "highspy",
@@ -212,3 +214,9 @@ def test_a_solvers_own_limit_gives_valid_tolls_and_no_false_proof(nine, options)
     assert result.status == "solved" and result.verify()
     assert result.summary["lower_bound"] < 5 <= result.summary["booths"]
     assert not result.summary["proven_optimal"]
+
+
+def test_a_solvers_debugging_lines_are_dropped_and_no_others(capfd):
+    with without_lines(b"Debug:"):
+        os.write(1, b"first\nDebug: noise\nlast\n")
+    assert capfd.readouterr().out == "first\nlast\n"

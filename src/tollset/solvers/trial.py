@@ -58,9 +58,15 @@ class Trial:
 
     @cached_property
     def real(self) -> tuple[Routes, Floats]:
+        if self.assigner is None or self.at_goal_flow.is_equilibrium(self.at.accuracy):
+            return self.at.routes, self.at.flow
+        return self.settled
+
+    @cached_property
+    def settled(self) -> tuple[Routes, Floats]:
+        """The equilibrium under these tolls, solved from f*."""
         at, costs = self.at, self.at.problem.costs
-        if self.assigner is None or self.at_goal_flow.is_equilibrium(at.accuracy):
-            return at.routes, at.flow
+        assert self.assigner is not None
         tolled = Tolled(costs, at.supernetwork.toll_points.charge @ self.toll)
         assigner = replace(self.assigner, accuracy=at.accuracy)
         with assigner.monitor.unlimited():
@@ -118,9 +124,13 @@ def without_noise(trial: Trial) -> Trial:
     clean = replace(trial, toll=np.where(noise, 0, trial.toll))
     valid = clean.checked.is_equilibrium(at.accuracy) and not clean.broken_at(at.flow)
     if len(at.goals) and at.toll[noise].any():
-        # Where costs are flat, a tiny multiplier may be what holds a goal. The gap shows that.
         before = max(trial.at_goal_flow.relative_gap, at.accuracy.gap / PART_GAP)
-        valid &= clean.at_goal_flow.relative_gap <= 2 * before
+        if valid and clean.at_goal_flow.relative_gap > 2 * before:
+            # Where costs are flat, a tiny multiplier may be what holds a goal.
+            valid = trial.assigner is not None and (
+                at.goals.violation(at.goals.functions.values(clean.settled[1]))
+                <= 10 * at.accuracy.violation
+            )
     return clean if valid and (clean.meets_goals or not trial.meets_goals) else trial
 
 

@@ -5,6 +5,7 @@ Pyomo's own interface takes longer to pass ten thousand cuts than HiGHS takes to
 
 import os
 from collections.abc import Mapping
+from contextlib import nullcontext
 from operator import is_
 from typing import Any
 
@@ -19,6 +20,7 @@ from tollset.models.base import Model, active
 from tollset.network.arrays import Floats
 from tollset.solvers.backends import scaling
 from tollset.solvers.backends.adapter import Outcome, Status, WrongClass
+from tollset.solvers.backends.console import without_lines
 from tollset.solvers.backends.presolve import linear_terms
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.components import blaming, bounds, limits
@@ -85,7 +87,9 @@ class Highs:
         self._pass_rows()
         self._pass_objective()
         self._pass_columns()
-        status, point = self._run(monitor)
+        quiet = self._integer and not self._options.get("output_flag")
+        with without_lines(b"HighsMipSolverData::") if quiet else nullcontext():
+            status, point = self._run(monitor)
         if point is not None:
             for variable, found in zip(self._variables, (point * self._unit).tolist(), strict=True):
                 variable.set_value(found, skip_validation=True)

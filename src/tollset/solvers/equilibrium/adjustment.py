@@ -8,7 +8,8 @@ from tollset.network.arrays import Flags, Floats, inner
 from tollset.solvers.equilibrium.decomposition import Decomposition
 from tollset.solvers.equilibrium.iterate import Subproblem
 from tollset.solvers.equilibrium.multipliers import REDUCTION
-from tollset.solvers.equilibrium.stopping import PATIENCE, Stall
+from tollset.solvers.equilibrium.stopping import PATIENCE, SUSPICION, Stall
+from tollset.solvers.master.newton import QUICK, THOROUGH
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.costs import total_cost
 from tollset.solvers.problem.lagrangian import Lagrangian
@@ -88,7 +89,7 @@ def _least_norm(
     unit = total_cost(costs, dsd.flow) / inner(dsd.flow[traffic], dsd.flow[traffic]) / stiffest
     # The master's own estimate of weight² ε is far steadier than the flows' rounded one.
     gradient = squares * goals.excess(goals.functions.values(dsd.flow))
-    none = np.zeros(len(goals), bool)
+    none, curved = np.zeros(len(goals), bool), goals.functions.nonlinear.any()
     while True:
         flow = dsd.flow
         values, jacobian = goals.functions.values(flow), goals.functions.jacobian(flow)
@@ -137,7 +138,9 @@ def _least_norm(
         rounding = ROUNDING * inner(abs(generalised_cost), flow)
         tolerance = max(REDUCTION * excess, rounding)
         lagrangian = Lagrangian(costs, goals, centre, strength * squares)
-        gradient = dsd.equilibrate(lagrangian, strength * gradient, tolerance, monitor) / strength
+        effort = THOROUGH if curved and progress.rounds > SUSPICION else QUICK
+        gradient = dsd.equilibrate(lagrangian, strength * gradient, tolerance, monitor, effort)
+        gradient = gradient / strength
         # Raise the penalties once travel costs are what keeps the adjustment from being least.
         if excess <= max(2 * strength * error, 10 * rounding):
             penalty_parameter = min(penalty_parameter * GROWTH, TOP_PENALTY)

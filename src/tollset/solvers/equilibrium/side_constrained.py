@@ -153,7 +153,8 @@ class FirstStage:
             self.adjustment = replace(found, amount=found.amount * (found.bound > 0))
             return Ending.STALLED
         # A curved goal that only touches F has no multiplier, nor has any goal that empties a logit
-        # alternative. Their limits are relaxed by a quarter of the violation that is allowed.
+        # alternative. Their limits are relaxed by a quarter of the violation that is allowed,
+        # which leaves less of it to the iterations.
         curved = goals.functions.nonlinear | (self.problem.costs.choices is not None)
         allowed = curved * goals.adjusted(found.amount).scale * method.accuracy.violation
         if (goals.functions.nonlinear & (abs(found.amount) > allowed)).any():
@@ -162,6 +163,8 @@ class FirstStage:
                 "be huge. Easing it a little further may lower them a great deal."
             )
         relaxed = goals.adjusted(found.amount + np.sign(found.amount) * allowed / 4)
+        if (found.amount * allowed).any():
+            method.accuracy = replace(method.accuracy, violation=method.accuracy.violation * 2 / 3)
         jacobian = goals.functions.jacobian(dsd.flow)
         if dsd.cycles.allowed or not (covers := goals.targets @ jacobian).all():
             return self._restart(replace(method.problem, goals=relaxed))
