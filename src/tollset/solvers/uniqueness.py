@@ -15,6 +15,8 @@ from tollset.solvers.tolerances import SOLVER, Accuracy, Scales
 
 # Each doubtful goal takes a linear program. Any beyond this many stay in doubt.
 MOST_PROGRAMS = 20
+# With more origins times arcs than this, such a program takes minutes and gigabytes.
+MOST_VARIABLES = 2_000_000
 # The multiples of the flows at which a modeller's own costs are tested for monotonicity.
 SAMPLES = 1.0, 0.25, 0.5, 0.75, 1.5
 
@@ -61,6 +63,12 @@ def enforcement_notes(
     doubtful = np.flatnonzero(abs(jacobian) @ flat)
     if not len(doubtful):
         return []
+    if supernetwork.graph.origin_count * supernetwork.graph.road_count > MOST_VARIABLES:
+        return [
+            f"The tolls permit {listing(goals.names[k] for k in doubtful)} but may not enforce it: "
+            "it counts flows whose cost does not rise, and the network is too large to test "
+            "whether those are unique (6.5.2)."
+        ]
     cost = costs.cost(flow) + supernetwork.toll_points.charge @ toll
     tie = (
         accuracy.violation
