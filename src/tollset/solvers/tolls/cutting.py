@@ -23,6 +23,8 @@ from tollset.solvers.tolls.rows import FEW, TRACE_GAP, Rows
 BOXES = 1e2, 1e3, 1e4, 1e5, 1e6
 # A quadratic program in more tolls than this starts with estimates, for at most so many rounds.
 MOST_SOLVED_EXACTLY, MOST_ESTIMATES = 1000, 40
+# Up to this many cuts that leave the bound as it was are quicker than a level step, which is stiff.
+MOST_IDLE_CUTS = 50
 
 
 @dataclass(frozen=True)
@@ -82,20 +84,23 @@ class CuttingPlanes:
         self, phase: str | None, incumbent: float | None, may_steady: bool = False
     ) -> Outcome:
         """The paper's loop: solve over the known rows, and add those that the solution violates."""
+        idle_cuts = 0
         while True:
             outcome, before = self.relax(), self.bound
             if phase:
                 self.note_bound(outcome)
             if not outcome.has_solution:
                 return outcome
-            valid = not self.rows.add_cuts(drop_slack=bool(phase))
+            added = self.rows.add_cuts(drop_slack=bool(phase))
+            valid = not added
             if phase:
                 self.record(phase, self.value() if valid else incumbent)
             if valid:
                 return outcome
             if outcome.stopped:
                 return Outcome("stopped")
-            if may_steady and outcome.bound is None and self._is_wandering(before):
+            idle_cuts += added * (outcome.bound is None and self._is_wandering(before))
+            if may_steady and idle_cuts > MOST_IDLE_CUTS:
                 may_steady = False
                 if (found := self._nearest_at_bound(phase)).has_solution or found.stopped:
                     return found
