@@ -377,6 +377,45 @@ def test_common_tolls_bring_classes_to_the_optimum(sioux_falls, values):
     assert result.summary["total_cost"] == approx(7_194_256.053, rel=1e-8)
 
 
+def optimum(network, **travellers):
+    study = Study(network, **travellers)
+    study.model.goals.optimum = goals.system_optimum(study.model)
+    result = study.solve()
+    assert result.verify()
+    return result
+
+
+def test_an_optimum_that_exempt_traffic_spoils_is_diagnosed(sioux_falls):
+    classes = [UserClass("resident", 0.2, exempt=True), UserClass("visitor", 0.8)]
+    result = optimum(sioux_falls, classes=classes)
+    assert result.status == "tolls_insufficient"
+    wanted = result.links.goal_flow.to_numpy()
+    assert sioux_falls.cost(wanted) @ wanted == approx(7_194_256.053, rel=1e-8)
+    # The untolled equilibrium costs 7,480,225.
+    assert 7_194_257 < result.summary["total_cost"] < 7_300_000
+
+
+@pytest.mark.parametrize("kind", ["modes", "logit"])
+def test_classes_are_sorted_over_an_optimum_with_further_choices(kind):
+    network = tollset.example("ninenode")
+    study = Study(network, classes=RICH_AND_POOR, **KINDS[kind])
+    study.model.goals.optimum = goals.system_optimum(study.model)
+    study.model.policy.subsidies = policies.bounds(study.model, lower=-100)
+    alike = optimum(network, **KINDS[kind]).links.goal_flow
+    assert solved(study).links.flow.tolist() == approx(alike.tolist(), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_an_elastic_optimum_that_common_tolls_cannot_hold_is_diagnosed(data):
+    network = tollset.read_network(data / "Anaheim")
+    classes = [UserClass(str(v), share=1 / 3, value_of_time=v) for v in (0.15, 0.3, 0.7)]
+    travellers = {"classes": classes, "elastic": Elastic("exponential", 0.4)}
+    common, apart = (optimum(network, tolls_by_class=b, **travellers) for b in (False, True))
+    assert (common.status, apart.status) == ("tolls_insufficient", "solved")
+    assert common.links.goal_flow.tolist() == approx(apart.links.goal_flow.tolist(), abs=1e-3)
+    assert common.summary["welfare_change"] > 0
+
+
 def test_a_bound_on_welfare_is_measured_against_the_cost_of_travel():
     classes = [UserClass(str(v), share=0.5, value_of_time=v) for v in (0.5, 2)]
     study = Study(tollset.example("ninenode"), classes=classes, elastic=Elastic("linear", 0.5))

@@ -13,10 +13,13 @@ from tollset.network.paths.routes import Routes
 
 
 class NegativeCycles:
-    """In the master they are the routes of one more pair, whose first route is to stay at home."""
+    """In the master they are the routes of one more pair, whose first route is to stay at home.
 
-    def __init__(self) -> None:
-        self.allowed = True
+    They `persist` once they have carried flow in `patience` rounds in a row.
+    """
+
+    def __init__(self, patience: float = np.inf) -> None:
+        self.allowed, self._patience, self._rounds = True, patience, 0
         # Whether a problem was solved to the end and still had flow on a cycle.
         self.needed = False
         self.worst: tuple[int, ...] | None = None
@@ -25,6 +28,10 @@ class NegativeCycles:
     @property
     def carry_flow(self) -> bool:
         return any(self._flow.values())
+
+    @property
+    def persist(self) -> bool:
+        return self._rounds >= self._patience
 
     @property
     def known(self) -> bool:
@@ -53,6 +60,7 @@ class NegativeCycles:
     def parted(self, solved: Routes, routes: Routes) -> Routes:
         """The real routes with their flows in a solution of the joined ones."""
         self._flow = dict(zip(self._flow, solved.flow[len(routes) + 1 :].tolist(), strict=True))
+        self._rounds = self._rounds + 1 if self.carry_flow else 0
         if self.carry_flow:
             self.worst = max(self._flow, key=self._flow.__getitem__)
         return routes.carrying(solved.flow[: len(routes)])

@@ -13,6 +13,7 @@ from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.auxiliary import AuxiliaryLoads
 from tollset.solvers.equilibrium.iterate import Subproblem
 from tollset.solvers.equilibrium.multipliers import MultiplierMethod, WholeMaster
+from tollset.solvers.equilibrium.negative_cycles import NegativeCycles
 from tollset.solvers.equilibrium.sorting import Sorting
 from tollset.solvers.equilibrium.stopping import Ending
 from tollset.solvers.equilibrium.unbalanced import Unbalanced
@@ -25,6 +26,8 @@ from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start, 
 CLOSER_PLAIN, CLOSER_GOALS, CLOSER_OPTIMUM = 1.05, 10, 100
 # The boxes that stand in for bounds on the goals' variables, as multiples of the first.
 REACHES = 1.0, 1e2, 1e4
+# Rounds in a row with flow on cycles, after which classes are no longer sorted over an optimum.
+CIRCLING_ROUNDS = 3
 
 MasterFor = Callable[[AuxiliaryLoads], WholeMaster]
 
@@ -216,9 +219,22 @@ class FirstStage:
         scales = target_scales(supernetwork, flow)[links]
         goals = self.method.problem.goals.with_targets(links, flow[links], scales)
         pinned = Subproblem(problem.costs, problem.costs, goals, self.pricing)
-        sortable = problem.pinned.all() and self.auxiliary.stated is problem
-        sorting = Sorting.of(problem.costs, flow) if sortable else None
-        return self._restart(pinned, "targets") if sorting is None else self._sort(pinned, sorting)
+        if not problem.pinned.all():
+            return self._restart(pinned, "targets")
+        method, routes = self.method, self.dsd.routes
+        sorting = Sorting.of(problem.costs, flow) if self.auxiliary.stated is problem else None
+        ending = self._sort(pinned, sorting) if sorting else self._restart(pinned, "targets")
+        # With fixed demand, how the optimum shares its routes among the classes is arbitrary.
+        arbitrary = not supernetwork.choice_count and ending is not Ending.BEYOND_TOLLS
+        if ending is Ending.CONVERGED or arbitrary or not self.monitor.remaining:
+            return ending
+        self.method, self.dsd.cycles = method, NegativeCycles()
+        self.dsd.move_to(routes)
+        self.monitor.note(
+            "No tolls were found that hold the optimum's link flows for classes that pay alike or "
+            "are exempt. So the goal flow is the whole optimum, class by class."
+        )
+        return Ending.CONVERGED
 
     def _sort(self, pinned: Subproblem, sorting: Sorting) -> Ending:
         """Find the common tolls that hold the optimum's flows, which the last goals state."""
@@ -226,7 +242,10 @@ class FirstStage:
         marginal = self.method.iterate().generalised_cost[: supernetwork.link_count]
         # No flow lies below a least one, so upper limits do. Their tolls cannot pay for circling.
         limited = np.zeros(len(goals), bool)
-        if not supernetwork.choice_count and len(marginal) == supernetwork.site_count:
+        if supernetwork.choice_count:
+            # Where trips can change, the poorest class may have to be paid to fill the roads.
+            self.dsd.cycles = NegativeCycles(CIRCLING_ROUNDS)
+        elif len(marginal) == supernetwork.site_count:
             limited[-len(marginal) :] = (marginal > 0) & (marginal >= 0).all()
         lower = np.where(limited, -np.inf, goals.lower)
         goals = replace(goals, lower=lower, targets=goals.targets & ~limited)

@@ -14,6 +14,7 @@ from typing import Self
 import numpy as np
 
 from tollset.network.arrays import Floats
+from tollset.network.supernetwork.toll_points import SAME
 from tollset.solvers.problem.costs import TravelCosts
 
 
@@ -31,10 +32,12 @@ class Sorting:
 
     @classmethod
     def of(cls, costs: TravelCosts, flow: Floats) -> Self | None:
-        """None unless all classes drive, and pay one toll for each site."""
+        """None unless a multiplier costs every class the same money."""
         s = costs.supernetwork
-        apart = s.by_class or s.routes is not None or any(c.exempt for c in s.classes)
-        if apart or s.toll_points.pricing is None:
+        if (pricing := s.toll_points.pricing) is None:
+            return None
+        paid = pricing.diagonal()[s.site_count : s.choices.start : s.site_count] * s.value_of_time
+        if not np.allclose(paid, s.toll_points.money, rtol=SAME, atol=0):
             return None
         money = float(np.average(s.value_of_time[s.pairs.layer], weights=s.pairs.loads))
         share, time = s.value_of_time / money, costs.cost(flow)[: s.site_count]
@@ -42,8 +45,8 @@ class Sorting:
         weight = np.concatenate(
             [np.ones(len(time)), of_classes, share[s.pairs.layer[s.choice_pair]]]
         )
-        difference = np.zeros(len(flow))
-        difference[s.site_count : s.choices.start] = np.outer(share - 1, time).ravel()
+        difference, extra = np.zeros(len(flow)), np.outer((share - 1) * s.link_share, time)
+        difference[s.site_count : s.choices.start] = extra.ravel()
         return cls(costs, weight, difference, money)
 
     def cost(self, flow: Floats) -> Floats:

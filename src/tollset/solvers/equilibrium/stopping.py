@@ -102,6 +102,8 @@ class StoppingRule:
 
     def _doubt(self, at: Iterate, penalties_are_high: bool) -> Ending | None:
         """Goals that no flow meets show in a violation that stays, and tolls that grow (5.2.3)."""
+        if at.dsd.cycles.persist:
+            return Ending.NEEDS_CIRCLING
         if at.problem.pricing is not None and _is_boundless(at):
             return Ending.BEYOND_TOLLS if self.known_attainable else Ending.GOALS_IN_DOUBT
         missed = at.violation > self.aim.aimed_violation

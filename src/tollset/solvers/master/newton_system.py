@@ -24,6 +24,8 @@ MOST_STEPS = 150
 STIFF, MOST_EXACT_ROWS = 10, 3000
 # Where steady shifts make up this share of the matrix, a step costs so much that more rows are.
 MOSTLY_STEADY, BARELY_STIFF = 0.7, 0.3
+# With this share of its entries, a matrix fills in so far that a dense factorisation is quicker.
+DENSE = 0.05
 # Many shifts can stand in for each other, which makes the matrix nearly singular. It is damped
 # more when solves take over SLOW steps between factorisations, and less when under QUICK.
 QUICK, SLOW = 30, 100
@@ -133,6 +135,8 @@ class SteadySystem(NewtonSystem):
         return inverse, self._held[exact], weight[exact]
 
     def _factorised(self, core: sparse.csr_array, diagonal: Floats) -> Callable[[Floats], Floats]:
+        if core.nnz > DENSE * len(diagonal) ** 2:
+            return super()._factorised(core, diagonal)
         matrix = sparse.csc_array(core + sparse.diags_array(diagonal))
         symmetric = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
         solve: Callable[[Floats], Floats] = splu(matrix, "MMD_AT_PLUS_A", **symmetric).solve
