@@ -45,6 +45,23 @@ def test_eliminated_logit_routes_follow_the_logit_formula(monkeypatch, seed, sha
     assert flow @ delta == approx(result.links.flow.to_numpy(), abs=1e-3)
 
 
+def test_a_sampled_newton_matrix_changes_no_logit_flow(monkeypatch, sioux_falls):
+    study = Study(sioux_falls, route_choice=RouteChoice(0.5, "generated"))
+    study.model.goals.cap = goals.capacity(study.model, {(10, 15): 20_000})
+    monkeypatch.setattr(logit, "MANY_ROUTES", 0)
+    expected, shares, draw = study.solve(), [], logit.LogitMaster._sample
+
+    def recorded(*arguments):
+        shares.append((sample := draw(*arguments)).routes.mean())
+        return sample
+
+    monkeypatch.setattr(logit, "FEW_PAIRS", 0)
+    monkeypatch.setattr(logit.LogitMaster, "_sample", recorded)
+    result = study.solve(warm_start=False)
+    assert min(shares) < 0.9 and result.status == "solved" and result.verify()
+    assert result.links.flow.tolist() == approx(expected.links.flow.tolist(), abs=0.01)
+
+
 @given(seed=seeds)
 def test_estimated_least_squares_match_the_literal_program(monkeypatch, seed):
     monkeypatch.setattr(cutting, "MOST_SOLVED_EXACTLY", 0)

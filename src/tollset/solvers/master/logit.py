@@ -7,20 +7,21 @@ The prices z minimise the convex dual function
     Σ_w d_w/θ ln Σ_r exp(-θ (c + Rᵀz)_r) + z·Rf + ½ Σ z²/weight + Σ max(below z, above z),
 
 where the weight is a link's curvature or a goal's penalty. A projected Newton method (Bertsekas
-1982) finds them, and each of its conjugate gradients is two passes over the routes.
+1982) finds them. Its slopes are exact, but its matrix is estimated from the pairs that matter most,
+since a few pairs make most of the trips.
 
 With modes the loading is a nested logit. Elastic demand is one more level, as the exponential curve
 that touches the pair's own.
 """
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from tollset.network.arrays import Flags, Floats, Ints, inner, totals
+from tollset.network.arrays import Flags, Floats, Ints, inner, narrow, totals
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.choices import OFF_ZERO
 from tollset.solvers.master.newton import Step
@@ -33,13 +34,26 @@ from tollset.solvers.problem.lagrangian import Costs, Quadratic
 MANY_ROUTES, MANY_NESTED = 20_000, 1000
 # One loading changes the logarithm of a pair's trips by at most this much, which cannot overflow.
 MOST_GROWTH = 30
-MOST_STEPS, MOST_HALVINGS = 20, 30
+MOST_HALVINGS = 30
 # Each Newton step is solved to this share of the error, in at most so many conjugate gradients.
 ROUGHNESS, MOST_GRADIENTS = 0.03, 100
+# Newton's matrix is summed over a sample of up to so many pairs for each row. It is drawn anew and
+# larger after every few steps, and takes all pairs where they are few.
+SAMPLES, STEPS_PER_SAMPLE, FEW_PAIRS = (20, 80, 320, 1e6), 5, 5000
+MOST_STEPS = len(SAMPLES) * STEPS_PER_SAMPLE
 
 
 class Saturated(Exception):
     """Goals that nearly empty some routes leave the dual function too flat for Newton's method."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some pairs' routes, how many each stands for, and what it adds to each row."""
+
+    routes: Flags
+    weight: Floats
+    along: sparse.csr_array
 
 
 class LogitMaster:
@@ -100,20 +114,35 @@ class LogitMaster:
         loaded[travels] = flow * (wanted / np.where(made > 0, made, 1))[pair]
         return routes.carrying(loaded)
 
-    def _response(self, routes: Routes, change: Floats, demand_theta: Floats) -> Floats:
-        """The loads that a small rise in their costs takes away."""
-        flow, rise = routes.flow[self._travels], routes.costs(change)[self._travels]
+    def _sample(self, routes: Routes, rows: sparse.csr_array, rate: Floats) -> Sample:
+        """A pair's chance is its part of each row's diagonal times the row's `rate`, summed."""
+        leverage = routes.flow * routes.costs(self._theta * rate @ squared(rows))
+        chance = np.minimum(routes.carrying(leverage).served(), 1)
+        if len(chance) <= FEW_PAIRS:
+            chance[:] = 1
+        # Evenly spaced draws need no seed, and serve every origin.
+        drawn = (np.diff(np.floor(np.cumsum(chance)), prepend=0) > 0) | (chance == 1)
+        keep = drawn[routes.pair] & self._travels
+        along = routes.select(keep).incidence() @ rows.T
+        return Sample(keep, 1 / chance[routes.pair[keep]], narrow(sparse.csr_array(along)))
 
-        def mean(group: Ints) -> Floats:
-            return totals(group, flow * rise) / (totals(group, flow) + 1e-300)
-
-        of_pair = mean(self._pair)
-        lost = self._theta * rise - ((self._nest_theta - demand_theta) * of_pair)[self._pair]
+    def _response(
+        self, routes: Routes, sample: Sample, demand_theta: Floats
+    ) -> Callable[[Floats], Floats]:
+        """From a small rise in the rows' prices to what it takes away from the rows."""
+        flow, among = routes.flow[sample.routes] * sample.weight, sample.routes[self._travels]
+        pair = self._pair[among]
+        levels = [(pair, self._nest_theta - demand_theta[pair])]
         if self._theta > self._nest_theta:
-            lost -= (self._theta - self._nest_theta) * mean(self._nest)[self._nest]
-        moved = np.zeros(len(routes))
-        moved[self._travels] = flow * lost
-        return routes.carrying(moved).loads()
+            levels.append((self._nest[among], np.full(1, self._theta - self._nest_theta)))
+        means = [(group, theta / (totals(group, flow)[group] + 1e-300)) for group, theta in levels]
+
+        def respond(change: Floats) -> Floats:
+            moved = flow * (sample.along @ change)
+            lost = sum(factor * totals(group, moved)[group] for group, factor in means)
+            return np.asarray((self._theta * moved - flow * lost) @ sample.along)
+
+        return respond
 
     def propose(self, quadratic: Quadratic, multipliers: Floats, tolerance: float) -> Step:
         flow, links = self._routes.loads(), np.flatnonzero(quadratic.curvature[: self._roads])
@@ -142,10 +171,11 @@ class LogitMaster:
             if (count and inner(error, use) <= tolerance) or not self._monitor.remaining:
                 self._proposal = routes.flow
                 return Step(loads - flow, price[len(links) :])
-            response = partial(self._response, routes, demand_theta=demand_theta)
-            step = self._newton_step(
-                response, rows, weight, variance, slope, (price != 0) | (slope != 0)
-            )
+            if count % STEPS_PER_SAMPLE == 0:
+                size = SAMPLES[count // STEPS_PER_SAMPLE]
+                sample = self._sample(routes, rows, size / (variance + 1 / weight))
+            response = self._response(routes, sample, demand_theta)
+            step = _newton_step(response, weight, variance, slope, (price != 0) | (slope != 0))
             side = np.sign(np.where(price, price, -slope)) * (below < above)
             for _ in range(MOST_HALVINGS):
                 trial = np.where(side * (price + step) < 0, 0, price + step)
@@ -156,27 +186,6 @@ class LogitMaster:
             price, (routes, loads, slope) = trial, found
         raise Saturated
 
-    def _newton_step(
-        self,
-        response: Callable[[Floats], Floats],
-        rows: sparse.csr_array,
-        weight: Floats,
-        variance: Floats,
-        slope: Floats,
-        free: Flags,
-    ) -> Floats:
-        """Scaled so that the diagonal of the matrix is at most 1."""
-        unit, step = 1 / np.sqrt(variance + 1 / weight)[free], np.zeros(len(slope))
-        scaled, own = sparse.diags_array(unit) @ rows[free], unit**2 / weight[free]
-
-        def times(vector: Floats) -> Floats:
-            return np.asarray(scaled @ response(vector @ scaled) + own * vector)
-
-        hessian = LinearOperator((len(unit), len(unit)), times, dtype=float)
-        found = cg(hessian, -unit * slope[free], rtol=ROUGHNESS, maxiter=MOST_GRADIENTS)[0]
-        step[free] = unit * found
-        return step
-
     def advance(self, length: float) -> None:
         self._routes = self._routes.carrying(
             (1 - length) * self._routes.flow + length * self._proposal
@@ -184,6 +193,23 @@ class LogitMaster:
 
     def routes(self) -> Routes:
         return self._routes
+
+
+def _newton_step(
+    response: Callable[[Floats], Floats],
+    weight: Floats,
+    variance: Floats,
+    slope: Floats,
+    free: Flags,
+) -> Floats:
+    """Scaled so that the diagonal of the matrix is at most about 1."""
+    unit = free / np.sqrt(variance + 1 / weight)
+
+    def times(vector: Floats) -> Floats:
+        return np.asarray(unit * (response(unit * vector) + unit * vector / weight))
+
+    hessian = LinearOperator((len(unit), len(unit)), times, dtype=float)
+    return np.asarray(unit * cg(hessian, -unit * slope, rtol=ROUGHNESS, maxiter=MOST_GRADIENTS)[0])
 
 
 def _logit(flow: Floats, cost: Floats, group: Ints, theta: float) -> tuple[Floats, Floats, Floats]:
