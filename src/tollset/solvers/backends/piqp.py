@@ -19,6 +19,9 @@ from tollset.solvers.tolerances import SOLVER
 ESTIMATE_ERROR = 5e-7
 # A program with fewer entries takes well under a second. One step factorises its matrix twice.
 QUICK_SIZE, FACTORISED_AT_FIRST = 20_000, 2
+# Rows that disagree by rounding keep the duality gap open. A second try widens them by as much as
+# a simplex method would.
+ROOMS = 0, SOLVER
 
 
 class HighsAndPiqp(Highs):
@@ -66,18 +69,21 @@ class HighsAndPiqp(Highs):
         found = super()._run(monitor) if self._exact_zeros else None
         if found is not None and (found[1] is not None or found[0] == "stopped"):
             return found
-        if (point := self._by_interior_point(monitor)) is not None:
-            return "optimal", point
+        for room in ROOMS:
+            if (point := self._by_interior_point(monitor, room)) is not None:
+                return "optimal", point
+            if not monitor.remaining:
+                break
         return found or super()._run(monitor)
 
-    def _by_interior_point(self, monitor: Monitor) -> Floats | None:
+    def _by_interior_point(self, monitor: Monitor, room: float) -> Floats | None:
         import piqp
 
         assert self._hessian is not None
         (lp, rows), hessian = self._matrix(), self._hessian.copy()
         hessian.resize(lp.num_col_, lp.num_col_)
         sign, rows = int(lp.sense_.value), rows.tocsr()
-        lower, upper = np.array(lp.row_lower_), np.array(lp.row_upper_)
+        lower, upper = np.array(lp.row_lower_) - room, np.array(lp.row_upper_) + room
         least, most = np.array(lp.col_lower_), np.array(lp.col_upper_)
         equal, pinned = upper - lower <= SOLVER, least == most
         solver = piqp.SparseSolver()
