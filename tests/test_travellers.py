@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from pytest import approx
 from scipy.integrate import quad
 from scipy.optimize import brentq, fsolve, minimize
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import bellman_ford
 from scipy.special import softmax
 from truth import add_random_goals, incidence, least_costs, linear, random_network, two_roads
 
@@ -393,6 +395,33 @@ def test_an_optimum_that_exempt_traffic_spoils_is_diagnosed(sioux_falls):
     assert sioux_falls.cost(wanted) @ wanted == approx(7_194_256.053, rel=1e-8)
     # The untolled equilibrium costs 7,480,225.
     assert 7_194_257 < result.summary["total_cost"] < 7_300_000
+
+
+INCOMES = [UserClass(str(v), s, value_of_time=v) for s, v in ((0.3, 0.15), (0.5, 0.3), (0.2, 0.7))]
+
+
+def test_nearest_subsidies_do_not_pay_for_circling_at_the_real_flows(sioux_falls):
+    study = Study(sioux_falls, classes=INCOMES)
+    m = study.model
+    m.goals.optimum = goals.system_optimum(m)
+    m.policy.subsidies = policies.bounds(m, -207, 207)
+    m.policy.neutral = policies.revenue(m, 0, 0)
+    result = study.solve(tollset.objectives.nearest(0))
+    assert result.status == "tolls_insufficient" and result.verify()
+    assert "no cycle pays even on empty roads" in str(result)
+    empty = sioux_falls.cost(np.zeros(76)) + result.links.toll.to_numpy() / 0.15
+    there = bellman_ford(csr_matrix((empty + 1e-6, (sioux_falls.tail, sioux_falls.head))))
+    assert empty.min() < 0 <= (there + there.T).min()
+
+
+def test_least_squares_of_the_tolls_with_two_modes(sioux_falls):
+    trip = 20.7438306851
+    study = Study(sioux_falls, modes=Modes(2 / trip, 0.5 * trip, time_factor=1.3, pce=0.05))
+    study.model.goals.optimum = goals.system_optimum(study.model)
+    others = [solved(study, aim) for aim in ("min_revenue", "min_max_toll")]
+    result = solved(study, sum(p**2 for p in study.model.toll.values()))
+    squares = [(r.links[["toll_private", "toll_public"]] ** 2).sum().sum() for r in others]
+    assert result.summary["objective_values"][0] < min(squares)
 
 
 @pytest.mark.parametrize("kind", ["modes", "logit"])

@@ -9,6 +9,7 @@ from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.summary import Summary, summarise
+from tollset.solvers.tolls.cutting import Candidate
 from tollset.solvers.tolls.phases import Tolls
 from tollset.solvers.tolls.policy import site_notes, unlimited_toll_notes
 from tollset.solvers.trial import Trial, within_policy, without_noise
@@ -23,10 +24,17 @@ def conclude(
     monitor, costs = assigner.monitor, at.problem.costs
     monitor.notes[:0] = [note for note in at.notes if note not in monitor.notes]
     if tolls and (found := tolls.found):
-        first = without_noise(
-            Trial(at, found.toll, found.multipliers, found.own, tolls.policy, assigner)
-        )
-        trial, permitted = within_policy(first, tolls, monitor)
+        noted, first = len(monitor.notes), _on_trial(at, found, tolls, assigner)
+        trial, offered = first, tolls
+        circles, unsettled = first.circles, slice(noted, len(monitor.notes))
+        if circles and (wary := tolls.wary()) and wary.found:
+            del monitor.notes[unsettled]
+            offered, trial = wary, _on_trial(at, wary.found, tolls, assigner)
+            monitor.note(
+                "The nearest tolls would pay for driving in circles at the flows that they "
+                "produce. Under these, no cycle pays even on empty roads."
+            )
+        trial, permitted = within_policy(trial, offered, monitor)
         if trial is not first:
             # What was shown of the objectives was shown for other tolls.
             least = tolls.shortfall if tolls.kept_at_goal_flow else trial.excess
@@ -66,6 +74,14 @@ def conclude(
         summary=replace(_summary(facts, trial, tolls or Tolls(None), monitor), blame=blame),
         history=monitor.history,
         schedule=schedule,
+    )
+
+
+def _on_trial(
+    at: SideConstrainedEquilibrium, found: Candidate, tolls: Tolls, assigner: Assigner
+) -> Trial:
+    return without_noise(
+        Trial(at, found.toll, found.multipliers, found.own, tolls.policy, assigner)
     )
 
 

@@ -62,9 +62,13 @@ class Trial:
             return self.at.routes, self.at.flow
         return self.settled
 
-    @cached_property
+    @property
     def settled(self) -> tuple[Routes, Floats]:
         """The equilibrium under these tolls, solved from f*."""
+        return self._settling[:2]
+
+    @cached_property
+    def _settling(self) -> tuple[Routes, Floats, bool]:
         at, costs = self.at, self.at.problem.costs
         assert self.assigner is not None
         tolled = Tolled(costs, at.supernetwork.toll_points.charge @ self.toll)
@@ -72,12 +76,17 @@ class Trial:
         with assigner.monitor.overtime():
             dsd = assigner.decomposition(at.supernetwork, tolled, Start(at.supernetwork, at.routes))
             # The goals are judged at these flows, so they must be good to more digits than the gap.
-            assigner.settle(dsd, costs, tolled, "real equilibrium", closer=True)
-        return dsd.routes, dsd.flow
+            done = assigner.settle(dsd, costs, tolled, "real equilibrium", closer=True)
+        return dsd.routes, dsd.flow, not done and dsd.cycles.worst is not None
 
     @property
     def flow(self) -> Floats:
         return self.real[1]
+
+    @property
+    def circles(self) -> bool:
+        """Whether a cycle that pays keeps the real flows from settling."""
+        return self.flow is not self.at.flow and self._settling[2]
 
     @cached_property
     def goals(self) -> SideConstraints:

@@ -38,6 +38,7 @@ class Tolls:
             those that depend on flows at f*, and these keep only the others.
         blame, least, conflict: give, on demand, the least easing of the rules, the least permitted
             tolls, and the rules that cannot hold together at f*.
+        wary: gives the nearest tolls under which no cycle pays even on empty roads.
     """
 
     found: Candidate | None
@@ -51,6 +52,7 @@ class Tolls:
     blame: Callable[[], dict[str, float]] = dict
     least: Callable[[], Candidate | None] = lambda: None
     conflict: Callable[[], str] = str
+    wary: Callable[[], "Tolls | None"] = lambda: None
 
 
 @contextmanager

@@ -53,9 +53,13 @@ class Cuts:
 
 
 class Separator:
-    """`tolerance` is, for each pair, the saving that a solver's error in the tolls can explain."""
+    """`tolerance` is, for each pair, the saving that a solver's error in the tolls can explain.
 
-    def __init__(self, at: SideConstrainedEquilibrium) -> None:
+    Tolls that cannot hold f* may leave a cycle less traffic. If `wary`, cycles are priced empty.
+    """
+
+    def __init__(self, at: SideConstrainedEquilibrium, wary: bool = False) -> None:
+        self.wary = wary or at.needs_circling
         self.at, self.routes, self.graph, self.scales = at, at.routes, at.routes.graph, at.scales
         self.finder = at.finder
         self.cost = at.problem.costs.cost(at.flow)
@@ -108,7 +112,7 @@ class Separator:
 
     def cycles(self, toll: Floats, shortest: ShortestPaths) -> Cuts:
         """No cycle may pay (5.1)."""
-        if self.at.needs_circling:
+        if self.wary:
             return self._cycle_cuts(self.finder.cycles(self._circling_cost + self.charge @ toll))
         return self._cycle_cuts(shortest.cycles)
 
@@ -122,8 +126,7 @@ class Separator:
 
     @cached_property
     def _circling_cost(self) -> Floats:
-        """Tolls that cannot hold f* leave cycles less traffic, so those are then priced empty."""
-        if not self.at.needs_circling:
+        if not self.wary:
             return self.cost
         return np.minimum(self.cost, self.at.problem.costs.cost(0 * self.at.flow))
 

@@ -4,6 +4,7 @@ Each question has a model of its own, stated like the toll problem's but with ot
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from tollset.models.base import active
 from tollset.models.objectives import minimise, nearest, nearest_to
 from tollset.solvers.backends.adapter import Adapter
 from tollset.solvers.backends.presolve import Presolve
-from tollset.solvers.monitor import Monitor
+from tollset.solvers.monitor import Monitor, OutOfTime
 from tollset.solvers.tolerances import SOLVER, SOLVER_NOISE
 from tollset.solvers.tolls import aims
 from tollset.solvers.tolls.cutting import Candidate, CuttingPlanes
@@ -68,7 +69,17 @@ class Diagnosis:
             kept_at_goal_flow=policy is self.policy,
             blame=self.blame,
             conflict=lambda: self.conflict(self.policy),
+            wary=lambda: self._wary(levels),
         )
+
+    def _wary(self, levels: list[Any]) -> Tolls | None:
+        if self.separator.wary:
+            return None
+        wary = replace(self, separator=Separator(self.separator.at, wary=True))
+        # A policy may call for subsidies that only traffic keeps from paying.
+        with suppress(ModelError, OutOfTime):
+            return replace(wary.nearest_permitted(levels), least=wary.least_tolls)
+        return None
 
     def _permits(self, policy: Policy, tie: Tie) -> bool:
         """Whether P is not shown to be empty."""
