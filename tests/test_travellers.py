@@ -414,6 +414,17 @@ def test_nearest_subsidies_do_not_pay_for_circling_at_the_real_flows(sioux_falls
     assert empty.min() < 0 <= (there + there.T).min()
 
 
+@pytest.mark.parametrize("by_class", [False, True])
+def test_classes_come_near_counts_that_do_not_balance(sioux_falls, by_class):
+    counts = optimum(sioux_falls).links.flow.round()
+    study = Study(sioux_falls, classes=INCOMES, tolls_by_class=by_class)
+    study.model.goals.counts = goals.target(study.model, counts)
+    result = study.solve()
+    assert result.status == "goals_adjusted" and result.verify()
+    # The search is a heuristic. Without tolls, some flows are over 4,000 from these counts.
+    assert result.links.flow.tolist() == approx(counts.tolist(), rel=0.01)
+
+
 def test_least_squares_of_the_tolls_with_two_modes(sioux_falls):
     trip = 20.7438306851
     study = Study(sioux_falls, modes=Modes(2 / trip, 0.5 * trip, time_factor=1.3, pce=0.05))

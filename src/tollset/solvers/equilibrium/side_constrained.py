@@ -98,9 +98,12 @@ class FirstStage:
             missed = goals.excess(goals.functions.values(dsd.flow))
             self.adjustment = Adjustment(missed, np.inf, least=True)
             return self.equilibrium(Ending.CONVERGED)
-        unbalanced = Unbalanced.of(self.method.problem, dsd.flow, self.method.accuracy.violation)
+        problem = self.method.problem
+        sorting = Sorting.of(self.problem.costs) if self.auxiliary.stated is self.problem else None
+        alike = replace(problem, costs=sorting, pricing=None) if sorting else problem
+        unbalanced = Unbalanced.of(alike, dsd.flow, self.method.accuracy.violation)
         if unbalanced and self.problem.optimum is None and not dsd.finder.can_list_routes:
-            return self.equilibrium(self._approach(unbalanced))
+            return self.equilibrium(self._approach(unbalanced, sorting))
         ending = self.method.run()
         return self.finish(self._adjust() if ending is Ending.GOALS_IN_DOUBT else ending)
 
@@ -195,10 +198,11 @@ class FirstStage:
         method.multipliers = -(goals.targets * (jacobian @ (cost / covers)))
         return Ending.CONVERGED
 
-    def _approach(self, targets: Unbalanced) -> Ending:
+    def _approach(self, targets: Unbalanced, sorting: Sorting | None) -> Ending:
         """Move the targets to a flow that tolls can hold, as near as can be found."""
         goals = self.problem.goals
-        self.method.multipliers, settled = targets.approach(self.dsd, self.assigner)
+        toll, settled = targets.approach(self.dsd, self.assigner)
+        self.method.multipliers = sorting.in_multipliers(toll) if sorting else toll
         amount = goals.excess(goals.functions.values(self.dsd.flow))
         self.adjustment = Adjustment(amount, targets.bound, least=False)
         self.monitor.note(
@@ -250,7 +254,7 @@ class FirstStage:
         lower = np.where(limited, -np.inf, goals.lower)
         goals = replace(goals, lower=lower, targets=goals.targets & ~limited)
         ending = self._restart(Subproblem(sorting, pinned.yardstick, goals), "targets")
-        multipliers = self.method.multipliers * sorting.money / supernetwork.toll_points.money
+        multipliers = sorting.in_multipliers(self.method.multipliers)
         self.method = replace(self.method, problem=pinned, multipliers=multipliers)
         return ending
 

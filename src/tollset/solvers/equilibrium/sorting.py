@@ -22,16 +22,18 @@ from tollset.solvers.problem.costs import TravelCosts
 class Sorting:
     """The costs v_k t, in units of the mean value of time, which is `money`.
 
-    The part t(f) that all classes share is left to vary. It is exact at f*, and gives curvature.
+    The part t(f) that all classes share gives curvature. What each feels beyond it, its `extra`
+    share of t, is `held` at f* where that is known.
     """
 
     costs: TravelCosts
     weight: Floats
-    difference: Floats
+    extra: Floats
     money: float
+    held: Floats | None
 
     @classmethod
-    def of(cls, costs: TravelCosts, flow: Floats) -> Self | None:
+    def of(cls, costs: TravelCosts, flow: Floats | None = None) -> Self | None:
         """None unless a multiplier costs every class the same money."""
         s = costs.supernetwork
         if (pricing := s.toll_points.pricing) is None:
@@ -40,17 +42,22 @@ class Sorting:
         if not np.allclose(paid, s.toll_points.money, rtol=SAME, atol=0):
             return None
         money = float(np.average(s.value_of_time[s.pairs.layer], weights=s.pairs.loads))
-        share, time = s.value_of_time / money, costs.cost(flow)[: s.site_count]
-        of_classes = np.repeat(share, s.site_count)
-        weight = np.concatenate(
-            [np.ones(len(time)), of_classes, share[s.pairs.layer[s.choice_pair]]]
-        )
-        difference, extra = np.zeros(len(flow)), np.outer((share - 1) * s.link_share, time)
-        difference[s.site_count : s.choices.start] = extra.ravel()
-        return cls(costs, weight, difference, money)
+        share = s.value_of_time / money
+        of_classes, of_choices = np.repeat(share, s.site_count), share[s.pairs.layer[s.choice_pair]]
+        weight = np.concatenate([np.ones(s.site_count), of_classes, of_choices])
+        held = None if flow is None else costs.cost(flow)
+        return cls(costs, weight, (share - 1) * s.link_share, money, held)
 
     def cost(self, flow: Floats) -> Floats:
-        return self.weight * self.costs.cost(flow) + self.difference
+        s, cost = self.costs.supernetwork, self.costs.cost(flow)
+        time = (cost if self.held is None else self.held)[: s.site_count]
+        weighted = self.weight * cost
+        weighted[s.site_count : s.choices.start] += np.outer(self.extra, time).ravel()
+        return weighted
 
     def curvature(self, flow: Floats) -> Floats:
         return self.weight * self.costs.curvature(flow)
+
+    def in_multipliers(self, toll: Floats) -> Floats:
+        """Prices in these costs' units, as multipliers of the problem that they stand for."""
+        return toll * self.money / self.costs.supernetwork.toll_points.money
