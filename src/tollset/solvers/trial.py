@@ -77,7 +77,9 @@ class Trial:
             dsd = assigner.decomposition(at.supernetwork, tolled, Start(at.supernetwork, at.routes))
             # The goals are judged at these flows, so they must be good to more digits than the gap.
             done = assigner.settle(dsd, costs, tolled, "real equilibrium", closer=True)
-        return dsd.routes, dsd.flow, not done and dsd.cycles.worst is not None
+        # With every route listed, an equilibrium on simple routes is exact in spite of cycles.
+        doubtful = dsd.cycles.needed and not dsd.finder.can_list_routes
+        return dsd.routes, dsd.flow, doubtful or (not done and dsd.cycles.worst is not None)
 
     @property
     def flow(self) -> Floats:
