@@ -425,6 +425,14 @@ def test_classes_come_near_counts_that_do_not_balance(sioux_falls, by_class):
     assert result.links.flow.tolist() == approx(counts.tolist(), rel=0.01)
 
 
+def test_elastic_demand_fades_where_a_zone_is_cut_off(data):
+    network = tollset.read_network(data / "Anaheim")
+    study = Study(network, elastic=Elastic("exponential", 0.4))
+    study.model.goals.closed = goals.capacity(study.model, 0, [1, 226, 448, 679])
+    result = solved(study)
+    assert result.links.flow[[1, 448]].tolist() == approx([0, 0], abs=1e-4)
+
+
 def test_least_squares_of_the_tolls_with_two_modes(sioux_falls):
     trip = 20.7438306851
     study = Study(sioux_falls, modes=Modes(2 / trip, 0.5 * trip, time_factor=1.3, pce=0.05))

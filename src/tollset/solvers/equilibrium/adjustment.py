@@ -100,7 +100,9 @@ def _least_norm(
         # By convexity, no flow lowers the goals' sum under these weights by more than `saving`.
         generalised_cost, norm = gradient @ jacobian, np.sqrt(inner(squares * amount, amount))
         saving = inner(generalised_cost, flow) - dsd.finder.search(generalised_cost).total(demand)
-        missed = inner(gradient, goals.past(values, gradient))
+        # A bound that is all rounding would call attainable goals unattainable.
+        noise = BEST_GAP * inner(abs(generalised_cost), flow)
+        missed = inner(gradient, goals.past(values, gradient)) - noise
         bound = max(bound, (missed - saving) / (np.sqrt(inner(gradient / squares, gradient)) or 1))
         error = saving + inner(
             abs(squares * amount - gradient), abs(amount) + abs(gradient / squares)

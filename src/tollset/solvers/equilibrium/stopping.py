@@ -111,6 +111,9 @@ class StoppingRule:
         if not self.stuck_rounds or self.known_attainable or not at.dsd.cycles.allowed:
             return None
         hopeless = self.stuck_rounds >= SUSPICION and penalties_are_high
+        # Flows that fade as a logarithm are slow to reach zero, but may be good enough already.
+        if hopeless and at.violation <= self.promised.violation and at.gap <= self.promised.gap:
+            return None
         return Ending.GOALS_IN_DOUBT if hopeless or _is_disproved(at) else None
 
     def _exhaustion(self, at: Iterate) -> Ending | None:
