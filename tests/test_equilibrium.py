@@ -206,6 +206,43 @@ def test_a_toll_that_rests_on_a_tie_is_flagged():
     assert "do not enforce" in str(result.verify())
 
 
+def two_constant_roads(dearer):
+    study = Study(linear([(1, 2, 1, 0), (1, 2, dearer, 0)], {(1, 2): 10}))
+    study.model.goals.optimum = goals.system_optimum(study.model)
+    return study
+
+
+@pytest.mark.parametrize(
+    ("dearer", "tolls", "enforced"),
+    [(2, [0, 0], True), (2, [0.5, 0], True), (2, [1, 0], False), (1, [3, 3], True)],
+)
+def test_an_optimum_that_rests_on_a_tie_with_a_slower_road_is_flagged(dearer, tolls, enforced):
+    study = two_constant_roads(dearer)
+    for link, toll in enumerate(tolls, 1):
+        study.model.toll[link].fix(toll)
+    result = study.solve()
+    assert result.status == "solved" and result.summary["total_cost"] == approx(10)
+    assert ("may not enforce" in str(result)) != enforced
+
+
+def test_an_objective_that_curves_on_roads_of_constant_cost_is_not_enforced():
+    study = Study(linear([(1, 2, 1, 0), (1, 2, 1, 0)], {(1, 2): 10}))
+    m = study.model
+    m.goals.even = pyo.Objective(expr=m.flow[1] ** 2 + m.flow[2] ** 2)
+    result = study.solve()
+    assert result.links.flow.tolist() == approx([5, 5])
+    assert "permit the optimum but may not enforce it" in str(result)
+
+
+def test_a_toll_a_hair_beyond_a_tie_does_not_achieve_the_optimum():
+    study = two_constant_roads(2)
+    study.model.toll[1].fix(1 + 1e-7)
+    study.model.toll[2].fix(0)
+    result = study.solve()
+    assert result.summary["total_cost"] == approx(20)
+    assert result.status == "tolls_insufficient"
+
+
 def test_a_goal_that_is_not_convex_gives_a_local_result():
     study = two_roads()
     study.model.goals.hill = pyo.Constraint(expr=study.model.flow[1] * study.model.flow[2] <= 16)

@@ -365,12 +365,23 @@ def test_a_route_that_another_decomposition_uses_is_no_irregularity():
 
 
 def test_the_exact_least_revenue_on_winnipeg_respects_its_smallest_routes(data):
-    """Routes of under 0.005 trips are in use at the optimum. Without their rows 145,860 would do.
+    """Routes of under 0.005 trips are in use at the optimum. Without their rows the gap is 9e-10.
 
-    Links of constant cost leave several optima, each with a toll set of its own. The one that sends
-    ten trips over link 2345 instead of 2344 needs 145,942.2.
+    Links of constant cost leave many optima, each with a least revenue of its own, and rounding
+    decides which is found. So the tolls are held to their own bound and to NetworkX's routes.
     """
-    result = at_optimum(tollset.read_network(data / "Winnipeg")).solve(gap=1e-13)
-    assert result.status == "solved" and result.links.flow[2345] == 0
-    assert result.summary["lower_bound"] == approx(145936.7, abs=0.1)
-    assert result.summary["revenue"] == approx(145936.7, abs=0.1)
+    network = tollset.read_network(data / "Winnipeg")
+    result = at_optimum(network).solve(gap=1e-10)
+    links, summary, demand = result.links, result.summary, network.demand
+    assert result.status == "solved" and links.flow.equals(links.goal_flow)
+    assert summary["total_cost"] == approx(890048.4805, abs=1e-3)
+    assert summary["revenue"] == approx(summary["lower_bound"], rel=1e-12)
+    assert "permit the optimum but may not enforce it" in str(result)
+
+    price, roads = (links.cost + links.toll).to_numpy(), nx.MultiDiGraph()
+    # Trips leave a centroid from a copy of it, so that none passes through.
+    tail = np.where(network.through[network.tail], network.tail, ~network.tail)
+    roads.add_weighted_edges_from(zip(tail, network.head, price, strict=True))
+    least = {o: nx.single_source_dijkstra_path_length(roads, ~o) for o in set(demand.origin)}
+    cheapest = [least[o][d] for o, d in zip(demand.origin, demand.destination, strict=True)]
+    assert price @ links.flow == approx(cheapest @ demand.volume, rel=1e-11)

@@ -13,7 +13,7 @@ from tollset.solvers.tolls.cutting import Candidate
 from tollset.solvers.tolls.phases import Tolls
 from tollset.solvers.tolls.policy import site_notes, unlimited_toll_notes
 from tollset.solvers.trial import Trial, within_policy, without_noise
-from tollset.solvers.uniqueness import enforcement_notes, instability_notes
+from tollset.solvers.uniqueness import enforcement_notes, instability_notes, with_optimum
 from tollset.solvers.verdict import Facts
 
 
@@ -116,6 +116,11 @@ def _notes(facts: Facts, trial: Trial, schedule: float) -> list[str]:
             return [
                 f"These tolls do not reproduce the goal flow: they leave it a gap of {gap:.1e}."
             ]
+        if trial.drifts:
+            return [
+                "These tolls leave routes of constant cost all but tied, and the flows settle on "
+                "worse ones than the optimum's (6.5.2). A larger gap counts them as tied."
+            ]
         return [f"The answer failed its check, with {trial.checked}."]
     notes = unlimited_toll_notes(trial.policy, trial.toll) if trial.policy else []
     notes += site_notes(trial.policy.variables.model, trial.toll) if trial.policy else []
@@ -141,6 +146,7 @@ def _notes(facts: Facts, trial: Trial, schedule: float) -> list[str]:
             "capacity."
         )
     costs, (routes, flow) = at.problem.costs, trial.real
+    goals = with_optimum(trial.goals, at.problem, flow, trial.toll)
     return notes + enforcement_notes(
-        costs, trial.goals, routes, flow, trial.toll, at.accuracy, schedule > 0
+        costs, goals, routes, flow, trial.toll, at.accuracy, schedule > 0
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from tollset.errors import ModelError, listing
 from tollset.models.declarations import CostIncrease
-from tollset.network.arrays import Floats
+from tollset.network.arrays import Floats, inner
 from tollset.network.paths.routes import Routes
 from tollset.solvers.check import Check, check
 from tollset.solvers.equilibrium.assignment import Assigner
@@ -112,9 +112,19 @@ class Trial:
         return check(self.at.problem.costs, self.goals, *self.real, self.toll, self.multipliers)
 
     @property
+    def drifts(self) -> bool:
+        """Whether the real flows are worse than an optimum, as they can be even on a near tie."""
+        at = self.at
+        if self.flow is at.flow or not at.marginal:
+            return False
+        gradient, size = at.problem.objective_slope(at.flow)
+        allowed = max(at.accuracy.violation, at.accuracy.gap)
+        return inner(gradient, self.flow - at.flow) > allowed * size
+
+    @property
     def meets_goals(self) -> bool:
         """An optimum's goal is f* itself."""
-        as_wanted = self.at.problem.optimum is None or self.reproduces
+        as_wanted = self.at.problem.optimum is None or (self.reproduces and not self.drifts)
         return as_wanted and self.checked.meets_goals(self.at.accuracy)
 
     def broken_at(self, flow: Floats) -> list[Any]:

@@ -11,7 +11,9 @@ from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.turns import place_among
 from tollset.solvers.problem.convexity import is_semidefinite
 from tollset.solvers.problem.costs import TravelCosts
+from tollset.solvers.problem.reading import FlowProblem
 from tollset.solvers.problem.side_constraints import SideConstraints
+from tollset.solvers.problem.solution import target_scales
 from tollset.solvers.tolerances import SOLVER, Accuracy, Scales
 
 # Each doubtful goal takes a linear program. Any beyond this many stay in doubt.
@@ -20,6 +22,7 @@ MOST_PROGRAMS = 20
 MOST_VARIABLES = 2_000_000
 # The multiples of the flows at which a modeller's own costs are tested for monotonicity.
 SAMPLES = 1.0, 0.25, 0.5, 0.75, 1.5
+OPTIMUM = "the optimum"
 
 
 def instability_notes(costs: TravelCosts, flow: Floats) -> list[str]:
@@ -55,18 +58,16 @@ def enforcement_notes(
     supernetwork, jacobian = costs.supernetwork, goals.functions.jacobian(flow)
     if not len(goals) or supernetwork.has_unique_routes or not len(routes):
         return []
-    # All equilibria have the same flow wherever the cost rises with it.
-    flat, links = costs.curvature(flow + flow.mean()) == 0, supernetwork.link_count
-    flat[:links] = _may_vary(supernetwork, flat[:links])
-    flat[links : supernetwork.choices.start] = True
+    flat, links = _flat(costs, flow), supernetwork.link_count
     if scheduled:
         flat[links:] &= abs(jacobian[:, links:]).sum(axis=0) == 0
     doubtful = np.flatnonzero(abs(jacobian) @ flat)
     if not len(doubtful):
         return []
     if supernetwork.graph.origin_count * supernetwork.graph.road_count > MOST_VARIABLES:
+        names = dict.fromkeys(goals.names[k] for k in doubtful)
         return [
-            f"The tolls permit {listing(goals.names[k] for k in doubtful)} but may not enforce it: "
+            f"The tolls permit {listing(names)} but may not enforce it: "
             "it counts flows whose cost does not rise, and the network is too large to test "
             "whether those are unique (6.5.2)."
         ]
@@ -77,18 +78,56 @@ def enforcement_notes(
     )
     ties = _Ties(supernetwork, routes, cost, tie, flat)
     values, room = goals.functions.values(flow), accuracy.flow_error * goals.scale
-    missed = [
-        goals.names[k]
-        for k in doubtful
-        if ties.can_raise(jacobian[[k]], goals.upper[k] + room[k] - values[k])
-        or ties.can_raise(-jacobian[[k]], values[k] + room[k] - goals.lower[k])
-    ]
+    missed: list[str] = []
+    for k in doubtful:
+        if goals.names[k] not in missed and (
+            ties.can_raise(jacobian[[k]], goals.upper[k] + room[k] - values[k])
+            or ties.can_raise(-jacobian[[k]], values[k] + room[k] - goals.lower[k])
+        ):
+            missed.append(goals.names[k])
     if not missed:
         return []
+    remedy = "" if missed == [OPTIMUM] else " For goals on classes or pairs, a price_schedule does."
     return [
         f"The tolls permit {listing(missed)} but may not enforce it: other flows are an "
-        "equilibrium too (6.5.2). For goals on classes or pairs, a price_schedule does."
+        f"equilibrium too (6.5.2).{remedy}"
     ]
+
+
+def with_optimum(
+    goals: SideConstraints, problem: FlowProblem, flow: Floats, toll: Floats
+) -> SideConstraints:
+    """The goals, followed by what an optimum asks of the links of constant cost.
+
+    Where its objective is linear, that must not rise. Elsewhere the flows must stay as they are.
+    """
+    if problem.optimum is None:
+        return goals
+    costs, marginal, supernetwork = problem.costs, problem.cost_operator, problem.costs.supernetwork
+    links = np.flatnonzero(problem.pinned & _flat(costs, flow)[: supernetwork.link_count])
+    if not len(links):
+        return goals
+    held = links[(marginal.curvature(flow + flow.mean())[links] != 0) | ~problem.pinned.all()]
+    rows = sparse.eye_array(len(flow), format="csr")[held]
+    scales = target_scales(supernetwork, flow)[held]
+    goals = goals.with_rows([OPTIMUM] * len(held), rows, flow[held], flow[held], scales)
+    gradient, size = problem.objective_slope(flow)
+    tolled = supernetwork.toll_points.link[toll != 0]
+    # Routes that tie at their marginal costs are as good as each other.
+    alike = np.allclose(gradient[links], costs.cost(flow)[links], SOLVER, 0)
+    if not problem.pinned.all() or (alike and not np.isin(tolled, links).any()):
+        return goals
+    row = sparse.csr_array(gradient[None])
+    return goals.with_rows([OPTIMUM], row, np.full(1, -np.inf), row @ flow, np.full(1, size))
+
+
+def _flat(costs: TravelCosts, flow: Floats) -> Flags:
+    """The loads in which equilibria may differ. All agree wherever the cost rises with the flow."""
+    supernetwork = costs.supernetwork
+    flat, links = costs.curvature(flow + flow.mean()) == 0, supernetwork.link_count
+    flat[:links] = _may_vary(supernetwork, flat[:links])
+    flat[links : supernetwork.choices.start] = True
+    return flat
 
 
 def _may_vary(supernetwork: Supernetwork, flat: Flags) -> Flags:

@@ -11,7 +11,7 @@ from tollset.errors import ModelError
 from tollset.models.base import Model, active, is_within, lineage, stated_costs
 from tollset.models.declarations import Optimum, Target
 from tollset.models.expressions import variables_in
-from tollset.network.arrays import Flags
+from tollset.network.arrays import Flags, Floats, inner
 from tollset.network.supernetwork.toll_points import unsteerable
 from tollset.solvers.problem import released_names
 from tollset.solvers.problem.components import blaming, bounds, limits
@@ -54,6 +54,11 @@ class FlowProblem:
         return Marginal(
             self.optimum.with_last_fixed(own.value) if own else self.optimum, self.costs
         )
+
+    def objective_slope(self, flow: Floats) -> tuple[Floats, float]:
+        """The optimum's gradient, and the size against which to judge a rise in its objective."""
+        gradient = self.cost_operator.cost(flow)
+        return gradient, max(inner(abs(gradient), flow), self.costs.total(flow))
 
 
 def read_flow_problem(model: Model, home: Model) -> FlowProblem:

@@ -56,14 +56,20 @@ class SideConstraints:
     def with_targets(self, links: Ints, flow: Floats, scale: Floats) -> "SideConstraints":
         """These goals, followed by a target on each of the links."""
         rows = sparse.eye_array(self.functions.size, format="csr")[links]
+        return self.with_rows([f"target {a + 1}" for a in links], rows, flow, flow, scale)
+
+    def with_rows(
+        self, names: list[str], rows: sparse.csr_array, lower: Floats, upper: Floats, scale: Floats
+    ) -> "SideConstraints":
+        """These goals, followed by linear ones. Those with equal limits are targets."""
         return SideConstraints(
-            names=self.names + [f"target {a + 1}" for a in links],
+            names=self.names + names,
             functions=self.functions.stacked(rows),
-            lower=np.append(self.lower, flow),
-            upper=np.append(self.upper, flow),
-            weight=np.append(self.weight, np.ones(len(links))),
+            lower=np.append(self.lower, lower),
+            upper=np.append(self.upper, upper),
+            weight=np.append(self.weight, np.ones(len(names))),
             scale=np.append(self.scale, scale),
-            targets=np.append(self.targets, np.ones(len(links), bool)),
+            targets=np.append(self.targets, lower == upper),
         )
 
     def at(self, value: Floats) -> Self:
