@@ -32,6 +32,19 @@ def test_unattainable_goals_get_the_least_weighted_adjustment(solver, weight, fi
     assert result.verify()
 
 
+@pytest.mark.parametrize(("steep", "weight"), [(1e2, 1e-2), (1e2, 1e-5), (1e4, 1e-3)])
+def test_a_goal_that_is_steep_where_flow_cannot_change_keeps_its_weight(steep, weight):
+    """All trips use the last road, so the goals ask for at most 4 and at least 8 on the first."""
+    study = Study(linear([(1, 2, 1, 1), (1, 2, 5, 1), (2, 3, 1, 1)], {(1, 3): 10}))
+    m = study.model
+    m.goals.firm = pyo.Constraint(expr=steep * m.flow[3] ** 2 + m.flow[1] <= 100 * steep + 4)
+    m.goals.soft = goals.floor(m, {1: 8})
+    m.weight[m.goals.soft] = weight
+    result = study.solve()
+    assert result.status == "goals_adjusted"
+    assert result.summary["adjustment_norm"] == approx(4 * weight / np.hypot(1, weight), rel=1e-6)
+
+
 def least_norm(network, rows, limits, equal=False):
     """min |ε| by non-negative least squares over all route flows and slacks."""
     delta, gamma = incidence(network)

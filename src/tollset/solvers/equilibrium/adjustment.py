@@ -43,8 +43,7 @@ def least_adjustment(
     found, faint = _least_norm(dsd, problem, accuracy, monitor)
     proven = found.bound >= np.linalg.norm(goals.weight * found.amount) * (1 - accuracy.violation)
     if not proven and monitor.remaining and (eased := _eased(dsd, goals, accuracy)):
-        problem = replace(problem, goals=(goals := eased))
-        found, faint = _least_norm(dsd, problem, accuracy, monitor)
+        found, faint, goals = _least_with_eased(dsd, problem, eased, accuracy, monitor)
     while found.least and faint.any() and found.amount[~faint].any():
         routes, held = dsd.routes, goals.adjusted(found.amount * ~faint)
         firm = OUTWEIGHS * (goals.weight * goals.scale)[faint].max()
@@ -72,6 +71,33 @@ def _eased(
     if not 0 < enough < stiffness.max():
         return None
     return replace(goals, weight=goals.weight * np.minimum(enough / stiffness, 1))
+
+
+def _least_with_eased(
+    dsd: Decomposition,
+    problem: Subproblem,
+    goals: SideConstraints,
+    accuracy: Accuracy,
+    monitor: Monitor,
+) -> tuple[Adjustment, Flags, SideConstraints]:
+    """The least by eased weights is least by the stated ones only if the eased goals stay met.
+
+    So a goal that slips gets its weight back, step by step, as far as the search still succeeds.
+    """
+    stated, kept = problem.goals.weight, None
+    while True:
+        found, faint = _least_norm(dsd, replace(problem, goals=goals), accuracy, monitor)
+        if kept and not found.least:
+            dsd.move_to(kept[0])
+            return kept[1]
+        slip = (goals.weight < stated) * abs(found.amount)
+        counts = stated * slip > accuracy.flow_error * np.linalg.norm(goals.weight * found.amount)
+        missed = slip > accuracy.violation * goals.scale
+        if not (slips := missed | (counts & (slip > BEST_GAP * goals.scale))).any():
+            return found, faint, goals
+        if found.least and not missed.any():
+            kept = dsd.routes, (found, faint, goals)
+        goals = replace(goals, weight=np.minimum(goals.weight * np.where(slips, GROWTH, 1), stated))
 
 
 def _least_norm(
