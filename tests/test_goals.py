@@ -188,3 +188,32 @@ def test_a_subsidy_that_would_pay_for_circling_is_not_offered(monkeypatch):
     assert (unlisted.links.toll[2], unlisted.links.flow[2]) == approx((-2, 2.5), abs=1e-5)
     assert unlisted.summary["conservation"] <= 1e-12
     assert any("circles" in note for note in unlisted.summary["notes"])
+
+
+def test_goals_are_adjusted_even_when_they_have_sent_everybody_home():
+    study = Study(linear([(1, 2, 1, 1)], {(1, 2): 10}), elastic=tollset.Elastic("linear", 2))
+    m = study.model
+    m.goals.shut, m.goals.quick = goals.target(m, 0, [1]), goals.travel_time(m, [1], 0)
+    result = study.solve()
+    assert result.status == "goals_adjusted"
+    assert result.goals.adjustment.tolist() == approx([0, 1], abs=1e-6)
+
+
+def test_a_multiplier_that_overshoots_comes_back():
+    links = {"from": 1, "to": 2, "free_time": [1, 2, 3], "capacity": [0.1, 0.1 / 3, 10]}
+    table = pd.DataFrame(links | {"b": [1, 1, 0], "power": [4, 6, 1]})
+    study = Study(tollset.read_network(table, demand={(1, 2): 10}))
+    study.model.goals.floor = goals.floor(study.model, {3: 5})
+    result = study.solve()
+    # Untolled, the jammed roads fill until they cost 3, which leaves the floor slack.
+    assert result.status == "solved" and not result.links.toll.any()
+    assert result.links.flow[3] == approx(10 - 0.1 * 2**0.25 - 0.1 / 3 * 0.5 ** (1 / 6))
+
+
+def test_no_trace_of_flow_raises_revenue_on_a_closed_road():
+    study = Study(random_network(42))
+    m = study.model
+    m.goals.shut, m.goals.quick = goals.capacity(m, 0, [5]), goals.travel_time(m, [15, 9], 18.58)
+    result = study.equilibrium()
+    assert result.status == "solved" and result.links.toll[5] > 0
+    assert result.links.revenue[5] == 0

@@ -112,7 +112,9 @@ def _least_norm(
     squares, demand, centre = goals.weight**2, dsd.finder.graph.demand, np.zeros(len(goals))
     penalty_parameter, bound, progress = 10.0, 0.0, Stall(0.9)
     stiffest = (squares * row_norms(goals.functions.jacobian(dsd.flow)) ** 2).max()
-    unit = total_cost(costs, dsd.flow) / inner(dsd.flow[traffic], dsd.flow[traffic]) / stiffest
+    # With elastic demand everybody may be at home by now.
+    size = inner(dsd.flow[traffic], dsd.flow[traffic]) or inner(demand, demand)
+    unit = total_cost(costs, dsd.flow) / size / stiffest
     # The master's own estimate of weight² ε is far steadier than the flows' rounded one.
     gradient = squares * goals.excess(goals.functions.values(dsd.flow))
     none, curved = np.zeros(len(goals), bool), goals.functions.nonlinear.any()

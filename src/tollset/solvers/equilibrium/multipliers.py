@@ -32,7 +32,7 @@ from tollset.solvers.tolerances import ROUNDING, Accuracy
 # The penalty parameter is a multiple of the network's typical curvature. It starts at 1, or high if
 # the multipliers are nearly known, and grows by a constant factor.
 GROWTH, WARM_PENALTY = 3.0, 1e4
-# It passes the top only while the violation refuses to fall.
+# It passes the top only while the violation, or a slack goal's multiplier, refuses to fall.
 TOP_PENALTY, UTMOST_PENALTY = 1e6, 1e12
 # It grows only while the excess cost is within this factor of what the goals' errors cost.
 BALANCE = 5
@@ -145,7 +145,11 @@ class MultiplierMethod:
             self.penalty_parameter *= growth
         # Where a curved goal just touches F, its violation falls only as 1 / β².
         slow = stuck >= (1 if self.problem.goals.functions.nonlinear.any() else 2)
-        if slow and missed and self.penalty_parameter > self._ceiling:
+        # A multiplier that has overshot comes back by only ρ times its goal's slack.
+        overshot = not missed and at.mismatch > max(
+            BALANCE * at.excess, self.promised.violation * at.travel_total
+        )
+        if ((slow and missed) or overshot) and self.penalty_parameter > self._ceiling:
             self._ceiling = min(self._ceiling * growth, UTMOST_PENALTY)
         self.penalty_parameter = min(self.penalty_parameter, self._ceiling)
 

@@ -53,7 +53,7 @@ class StoppingRule:
         self.ending: Ending | None = None
         self.is_polishing = self.has_stalled = False
         self._progress, self._feasibility, self._digits = Stall(0.9), Stall(0.5), Stall(0.1)
-        self.stuck_rounds, self._polished, self._swept = 0, 0, not for_tolls
+        self.stuck_rounds = self._polished = self._sweeps = 0
 
     def tidied(self, at: Iterate, penalties_are_high: bool) -> Iterate:
         """Judge an iterate. One that is nearly done is cleared of traces, and judged again."""
@@ -152,11 +152,16 @@ class StoppingRule:
         return bool(routes.flow[dear].sum() > self.aim.gap * trips)
 
     def _sweep(self, at: Iterate) -> bool:
-        """Once, clear the traces off routes that should be empty, and say if there were any."""
-        swept, self._swept = self._swept or not self.monitor.remaining, True
+        """Clear the traces off routes that should be empty, and say if there were any.
+
+        Once is enough, unless one comes back to a closed road, whose toll would then raise revenue.
+        """
+        closed = (at.problem.goals.upper == 0) & (at.values > 0)
+        due = self._sweeps < (POLISH if closed.any() else 1) and self.monitor.remaining > 0
+        self._sweeps += 1
         # Where other choices are made, even the smallest flow may be meant.
         meant = at.problem.yardstick.supernetwork.choice_count > 0
-        return not swept and not meant and at.dsd.drop_traces(self.aim.aimed_violation)
+        return self.for_tolls and due and not meant and at.dsd.drop_traces(self.aim.aimed_violation)
 
 
 def _is_boundless(at: Iterate) -> bool:
