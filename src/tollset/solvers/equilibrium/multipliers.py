@@ -143,12 +143,13 @@ class MultiplierMethod:
         waiting = self.problem.pricing is not None and stuck >= 2
         if waiting or at.error <= BALANCE * max(at.mismatch, at_stake):
             self.penalty_parameter *= growth
+        goals = self.problem.goals
         # Where a curved goal just touches F, its violation falls only as 1 / β².
-        slow = stuck >= (1 if self.problem.goals.functions.nonlinear.any() else 2)
+        slow = stuck >= (1 if goals.functions.nonlinear.any() else 2)
         # A multiplier that has overshot comes back by only ρ times its goal's slack.
-        overshot = not missed and at.mismatch > max(
-            BALANCE * at.excess, self.promised.violation * at.travel_total
-        )
+        slack = goals.slack(at.values, at.multipliers) * (goals.excess(at.values) == 0)
+        noise = max(BALANCE * at.excess, self.promised.violation * at.travel_total)
+        overshot = not missed and inner(abs(at.multipliers), slack) > noise
         if ((slow and missed) or overshot) and self.penalty_parameter > self._ceiling:
             self._ceiling = min(self._ceiling * growth, UTMOST_PENALTY)
         self.penalty_parameter = min(self.penalty_parameter, self._ceiling)
