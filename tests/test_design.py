@@ -42,6 +42,7 @@ def least_on(study, sites):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_sites_match_enumeration(seed, monkeypatch):
     study = Study(random_network(seed))
     links, m = busiest(study, 4), study.model
