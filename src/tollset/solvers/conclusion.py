@@ -58,7 +58,7 @@ def conclude(
         optimal=compared and not at.local and not instability,
     )
     blame = tolls.blame() if tolls and facts.status == "tolls_insufficient" else {}
-    monitor.note(*instability, *_notes(facts, trial, schedule))
+    monitor.note(*instability, *_notes(facts, trial, schedule, monitor))
     variables = trial.goals.variables
     return Answer(
         costs=costs,
@@ -106,7 +106,7 @@ def _summary(facts: Facts, trial: Trial, tolls: Tolls, monitor: Monitor) -> Summ
     )
 
 
-def _notes(facts: Facts, trial: Trial, schedule: float) -> list[str]:
+def _notes(facts: Facts, trial: Trial, schedule: float, monitor: Monitor) -> list[str]:
     at = trial.at
     if facts.status == "not_converged":
         if not facts.finished or not facts.permitted:
@@ -148,5 +148,5 @@ def _notes(facts: Facts, trial: Trial, schedule: float) -> list[str]:
     costs, (routes, flow) = at.problem.costs, trial.real
     goals = with_optimum(trial.goals, at.problem, flow, trial.toll)
     return notes + enforcement_notes(
-        costs, goals, routes, flow, trial.toll, at.accuracy, schedule > 0
+        costs, goals, routes, flow, trial.toll, at.accuracy, schedule > 0, monitor.remaining
     )

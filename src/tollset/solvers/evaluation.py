@@ -135,7 +135,9 @@ def evaluate(
     )
     monitor.note(*instability_notes(costs, flow), *_unheeded(model, toll))
     if facts.status == "solved" and not len(queues):
-        monitor.note(*enforcement_notes(costs, goals, routes, flow, toll, accuracy, False))
+        monitor.note(
+            *enforcement_notes(costs, goals, routes, flow, toll, accuracy, False, monitor.remaining)
+        )
     booths = abs(toll) > zero_toll(costs, routes, flow, accuracy)
     summary = summarise(facts, checked, costs, flow, toll, booths, monitor)
     if own := goals.variables:

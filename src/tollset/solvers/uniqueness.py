@@ -1,5 +1,7 @@
 """Whether tolls enforce their flows, or only permit them among other equilibria (6.5.2)."""
 
+import time
+
 import numpy as np
 from scipy import sparse
 
@@ -18,11 +20,15 @@ from tollset.solvers.tolerances import SOLVER, Accuracy, Scales
 
 # Each doubtful goal takes a linear program. Any beyond this many stay in doubt.
 MOST_PROGRAMS = 20
+# Many ties can make one take minutes. A note is worth these seconds, and gets the fewer even late.
+MOST_SECONDS, LEAST_SECONDS = 5.0, 0.3
 # With more origins times arcs than this, such a program takes minutes and gigabytes.
 MOST_VARIABLES = 2_000_000
 # The multiples of the flows at which a modeller's own costs are tested for monotonicity.
 SAMPLES = 1.0, 0.25, 0.5, 0.75, 1.5
 OPTIMUM = "the optimum"
+# The status that SciPy gives a linear program without a finite optimum.
+UNBOUNDED = 3
 
 
 def instability_notes(costs: TravelCosts, flow: Floats) -> list[str]:
@@ -53,6 +59,7 @@ def enforcement_notes(
     toll: Floats,
     accuracy: Accuracy,
     scheduled: bool,
+    seconds: float,
 ) -> list[str]:
     """Names the goals that some other equilibrium under the same tolls would miss."""
     supernetwork, jacobian = costs.supernetwork, goals.functions.jacobian(flow)
@@ -65,32 +72,42 @@ def enforcement_notes(
     if not len(doubtful):
         return []
     if supernetwork.graph.origin_count * supernetwork.graph.road_count > MOST_VARIABLES:
-        names = dict.fromkeys(goals.names[k] for k in doubtful)
-        return [
-            f"The tolls permit {listing(names)} but may not enforce it: "
-            "it counts flows whose cost does not rise, and the network is too large to test "
-            "whether those are unique (6.5.2)."
-        ]
+        return _untested([goals.names[k] for k in doubtful])
     cost = costs.cost(flow) + supernetwork.toll_points.charge @ toll
     tie = (
         accuracy.violation
         * Scales.of(supernetwork, routes, costs.travel_cost(flow)).trip_cost.min()
     )
-    ties = _Ties(supernetwork, routes, cost, tie, flat)
+    ties = _Ties(supernetwork, routes, cost, tie, flat, seconds)
     values, room = goals.functions.values(flow), accuracy.flow_error * goals.scale
-    missed: list[str] = []
+    missed, untested = list[str](), list[str]()
     for k in doubtful:
-        if goals.names[k] not in missed and (
-            ties.can_raise(jacobian[[k]], goals.upper[k] + room[k] - values[k])
-            or ties.can_raise(-jacobian[[k]], values[k] + room[k] - goals.lower[k])
-        ):
-            missed.append(goals.names[k])
+        try:
+            if goals.names[k] not in missed and (
+                ties.can_raise(jacobian[[k]], goals.upper[k] + room[k] - values[k])
+                or ties.can_raise(-jacobian[[k]], values[k] + room[k] - goals.lower[k])
+            ):
+                missed.append(goals.names[k])
+        except _Undecided:
+            untested.append(goals.names[k])
+    notes = _untested([name for name in untested if name not in missed])
     if not missed:
-        return []
+        return notes
     remedy = "" if missed == [OPTIMUM] else " For goals on classes or pairs, a price_schedule does."
     return [
+        *notes,
         f"The tolls permit {listing(missed)} but may not enforce it: other flows are an "
-        f"equilibrium too (6.5.2).{remedy}"
+        f"equilibrium too (6.5.2).{remedy}",
+    ]
+
+
+def _untested(names: list[str]) -> list[str]:
+    if not names:
+        return []
+    return [
+        f"The tolls permit {listing(dict.fromkeys(names))} but may not enforce it: it counts flows "
+        "whose cost does not rise, and it would take too long to test whether those are unique "
+        "(6.5.2)."
     ]
 
 
@@ -161,6 +178,10 @@ def _on_cycles(tail: Ints, head: Ints, among: Flags) -> Flags:
     return found
 
 
+class _Undecided(Exception):
+    """The programs or the time ran out."""
+
+
 class _Ties:
     """The changes to the flows that keep them an equilibrium: `balance @ x = 0`, `x >= -present`.
 
@@ -169,7 +190,13 @@ class _Ties:
     """
 
     def __init__(
-        self, supernetwork: Supernetwork, routes: Routes, cost: Floats, tie: float, flat: Flags
+        self,
+        supernetwork: Supernetwork,
+        routes: Routes,
+        cost: Floats,
+        tie: float,
+        flat: Flags,
+        seconds: float,
     ) -> None:
         by_origin = supernetwork.routes is None
         balance, self.effect, self.present = (_by_origin if by_origin else _by_route)(
@@ -177,6 +204,7 @@ class _Ties:
         )
         rows = sparse.vstack([balance, self.effect.T.tocsr()[~flat]], format="csr")
         self.balance, self._programs = rows[np.diff(rows.indptr) > 0], 0
+        self._seconds = float(np.clip(seconds, LEAST_SECONDS, MOST_SECONDS))
 
     def can_raise(self, gradient: sparse.csr_array, room: float) -> bool:
         from scipy.optimize import linprog
@@ -185,13 +213,16 @@ class _Ties:
         if not np.isfinite(room) or not gain.any():
             return False
         self._programs += 1
-        if self._programs > MOST_PROGRAMS:
-            return True
+        if self._programs > MOST_PROGRAMS or self._seconds <= 0:
+            raise _Undecided
         unit, size = self.present.max() or 1, abs(gain).max()
         limits = np.column_stack([-self.present / unit, np.full(len(gain), np.inf)])
-        found = linprog(
-            -gain / size, A_eq=self.balance, b_eq=np.zeros(self.balance.shape[0]), bounds=limits
-        )
+        zero, began = np.zeros(self.balance.shape[0]), time.perf_counter()
+        options = {"time_limit": self._seconds}
+        found = linprog(-gain / size, A_eq=self.balance, b_eq=zero, bounds=limits, options=options)
+        self._seconds -= time.perf_counter() - began
+        if not found.success and found.status != UNBOUNDED:
+            raise _Undecided
         return not found.success or -found.fun * size * unit > room
 
 

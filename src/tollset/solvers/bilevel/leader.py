@@ -253,7 +253,9 @@ def _conclude(best: Response, untolled: Response, optimum: Response, assigner: A
     monitor.note(*problem.notes, *instability_notes(costs, flow))
     if facts.status == "solved" and not len(problem.queues):
         monitor.note(
-            *enforcement_notes(costs, goals, best.routes, flow, best.toll, accuracy, False)
+            *enforcement_notes(
+                costs, goals, best.routes, flow, best.toll, accuracy, False, monitor.remaining
+            )
         )
     before, now, ideal = (r.social_cost(welfare=True) for r in (untolled, best, optimum))
     gains = (
