@@ -11,6 +11,7 @@ from tollset.network.paths.routes import Routes
 from tollset.network.paths.tight import tight_arcs
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.turns import place_among
+from tollset.solvers.backends.console import without_lines
 from tollset.solvers.problem.convexity import is_semidefinite
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.reading import FlowProblem
@@ -219,7 +220,9 @@ class _Ties:
         limits = np.column_stack([-self.present / unit, np.full(len(gain), np.inf)])
         zero, began = np.zeros(self.balance.shape[0]), time.perf_counter()
         options = {"time_limit": self._seconds}
-        found = linprog(-gain / size, A_eq=self.balance, b_eq=zero, bounds=limits, options=options)
+        # SciPy's HiGHS prints a line of its own when the time runs out.
+        with without_lines(b"Highs::"):
+            found = linprog(-gain / size, None, None, self.balance, zero, limits, options=options)
         self._seconds -= time.perf_counter() - began
         if not found.success and found.status != UNBOUNDED:
             raise _Undecided
