@@ -11,7 +11,7 @@ from tollset.network.paths.routes import Routes
 from tollset.network.paths.tight import tight_arcs
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.turns import place_among
-from tollset.solvers.backends.console import without_lines
+from tollset.solvers.console import without_lines
 from tollset.solvers.problem.convexity import is_semidefinite
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.reading import FlowProblem

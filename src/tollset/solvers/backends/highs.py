@@ -20,8 +20,8 @@ from tollset.models.base import Model, active
 from tollset.network.arrays import Floats
 from tollset.solvers.backends import scaling
 from tollset.solvers.backends.adapter import Outcome, Status, WrongClass
-from tollset.solvers.backends.console import without_lines
 from tollset.solvers.backends.presolve import linear_terms
+from tollset.solvers.console import without_lines
 from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.components import blaming, bounds, limits
 from tollset.solvers.problem.convexity import is_semidefinite
