@@ -64,6 +64,7 @@ def test_route_form_node_form_and_driver_agree(seed, nonlinear):
 
 
 @given(seeds, st.booleans())
+@pytest.mark.slow
 def test_masters_agree_on_flows_and_tolls(seed, nonlinear):
     study = add_random_goals(Study(random_network(seed)), seed, nonlinear)
     native = study.solve()

@@ -48,11 +48,13 @@ def assert_alike(result, plain, minute=1.0):
 
 
 @given(seeds, units, units, units)
+@pytest.mark.slow
 def test_units_change_nothing(seed, vehicle, minute, goal):
     assert_alike(solved(seed, vehicle, minute, goal), solved(seed), minute)
 
 
 @given(seeds, st.sampled_from([1e-3, 1e4, 1e7]))
+@pytest.mark.slow
 def test_unrelated_traffic_changes_nothing(seed, elsewhere):
     assert_alike(solved(seed, elsewhere=elsewhere), solved(seed))
 
