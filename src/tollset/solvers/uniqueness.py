@@ -21,7 +21,7 @@ from tollset.solvers.tolerances import SOLVER, Accuracy, Scales
 
 # Each doubtful goal takes a linear program. Any beyond this many stay in doubt.
 MOST_PROGRAMS = 20
-# Many ties can make one take minutes. A note is worth these seconds, and gets the fewer even late.
+# Many ties can make one take minutes, so they share a budget. Some is left past the time limit.
 MOST_SECONDS, LEAST_SECONDS = 5.0, 0.3
 # With more origins times arcs than this, such a program takes minutes and gigabytes.
 MOST_VARIABLES = 2_000_000
@@ -129,11 +129,13 @@ def with_optimum(
     rows = sparse.eye_array(len(flow), format="csr")[held]
     scales = target_scales(supernetwork, flow)[held]
     goals = goals.with_rows([OPTIMUM] * len(held), rows, flow[held], flow[held], scales)
+    if not problem.pinned.all():
+        return goals
     gradient, size = problem.objective_slope(flow)
     tolled = supernetwork.toll_points.link[toll != 0]
     # Routes that tie at their marginal costs are as good as each other.
     alike = np.allclose(gradient[links], costs.cost(flow)[links], SOLVER, 0)
-    if not problem.pinned.all() or (alike and not np.isin(tolled, links).any()):
+    if alike and not np.isin(tolled, links).any():
         return goals
     row = sparse.csr_array(gradient[None])
     return goals.with_rows([OPTIMUM], row, np.full(1, -np.inf), row @ flow, np.full(1, size))
@@ -180,7 +182,7 @@ def _on_cycles(tail: Ints, head: Ints, among: Flags) -> Flags:
 
 
 class _Undecided(Exception):
-    """The programs or the time ran out."""
+    """The programs or the time ran out, or the solver failed."""
 
 
 class _Ties:
