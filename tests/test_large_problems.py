@@ -10,8 +10,8 @@ from truth import incidence, literal_toll_problem, optimum, random_network, ward
 
 import tollset
 from tollset import RouteChoice, Study, goals, objectives, policies
-from tollset.solvers import monitor
 from tollset.solvers.master import logit
+from tollset.solvers.runtime import monitor
 from tollset.solvers.tolls import cutting, rows
 
 seeds = st.integers(0, 10**6)

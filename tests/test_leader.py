@@ -12,8 +12,8 @@ from tollset.solvers.bilevel.follower import Follower
 from tollset.solvers.bilevel.problem import read_leader_problem
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.master.native import NativeMaster
-from tollset.solvers.monitor import Monitor
-from tollset.solvers.tolerances import Accuracy
+from tollset.solvers.problem.tolerances import Accuracy
+from tollset.solvers.runtime.monitor import Monitor
 
 
 def led(study, objective="min_total_cost", status="solved", **options):

@@ -10,7 +10,7 @@ from truth import two_roads
 
 import tollset
 from tollset import Solver, SolverError, Study, goals, policies
-from tollset.solvers.console import without_lines
+from tollset.solvers.runtime.console import without_lines
 
 PACKAGES = {
     "highs": "highspy",

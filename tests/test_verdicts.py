@@ -160,5 +160,5 @@ def test_a_network_too_large_to_search_for_ties_says_so(monkeypatch):
     study = Study(linear([(1, 2, 1, 0), (1, 2, 5, 0)], {(1, 2): 10}))
     study.model.goals.cap = goals.capacity(study.model, {1: 6})
     assert "other flows are an equilibrium too" in study.solve().summary["notes"][0]
-    monkeypatch.setattr("tollset.solvers.uniqueness.MOST_VARIABLES", 0)
+    monkeypatch.setattr("tollset.solvers.certify.uniqueness.MOST_VARIABLES", 0)
     assert "too long to test" in study.solve().summary["notes"][0]

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tollset import markup
+from tollset.analysis.differences import Differences
 from tollset.errors import InputError
 from tollset.io.output.folder import write_file
 from tollset.result import Result, StrPath, answer_of
-from tollset.results.differences import Differences
 from tollset.results.wording import side_by_side
 
 if TYPE_CHECKING:

@@ -9,11 +9,11 @@ from tollset.models.base import Model
 from tollset.result import Result
 from tollset.running import Run, running
 from tollset.settings import Options, Settings
-from tollset.solvers.answer import Answer
+from tollset.solvers.certify.answer import Answer
 from tollset.solvers.conclusion import conclude
 from tollset.solvers.equilibrium.problem import OpenFirstStage
-from tollset.solvers.monitor import Record
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
+from tollset.solvers.runtime.monitor import Record
 from tollset.solvers.tolls.problem import OpenSecondStage
 
 Publish = Callable[[Answer, SideConstrainedEquilibrium], Result]

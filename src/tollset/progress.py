@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from tollset.solvers.monitor import Listener, Record
+from tollset.solvers.runtime.monitor import Listener, Record
 
 FIGURES = {
     "gap": "gap {:.1e}",

@@ -11,22 +11,23 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tollset import markup
+from tollset.analysis import tables, travel, who_pays
+from tollset.analysis.tables import frame
+from tollset.analysis.travel import SelectLink
+from tollset.analysis.who_pays import WhoPays as WhoPays
 from tollset.io.formats.graphs import to_graph
 from tollset.io.output.folder import write_file
 from tollset.io.output.layers import geojson_writer, geopackage_writer
 from tollset.io.output.writers import omx_writer
 from tollset.network.network import Network
-from tollset.results import storage, tables, travel, who_pays, wording
-from tollset.results.tables import frame
-from tollset.results.travel import SelectLink
-from tollset.results.who_pays import WhoPays as WhoPays
-from tollset.solvers.answer import Answer
+from tollset.results import storage, wording
+from tollset.solvers.certify.answer import Answer
+from tollset.solvers.certify.verification import Verification, verify
 from tollset.solvers.entropy.split import RouteSplit, most_likely_split
 from tollset.solvers.equilibrium.assignment import Assigner, Untolled
 from tollset.solvers.master.native import NativeMaster
-from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
-from tollset.solvers.verification import Verification, verify
+from tollset.solvers.runtime.monitor import Monitor
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -13,8 +13,8 @@ from tollset.solvers.backends.factory import adapter
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.master.factory import master
 from tollset.solvers.master.native import NativeMaster
-from tollset.solvers.monitor import Monitor
-from tollset.solvers.tolerances import Accuracy
+from tollset.solvers.problem.tolerances import Accuracy
+from tollset.solvers.runtime.monitor import Monitor
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,8 @@ from typing import Any, TypeVar, Unpack
 import numpy as np
 import pyomo.core as pyo
 
+from tollset.analysis import tables
+from tollset.analysis.tables import frame
 from tollset.classes import resolved
 from tollset.errors import InputError, ModelError, SolverError, listing, suggestion
 from tollset.io.output.model_files import model_format, write_model
@@ -33,24 +35,23 @@ from tollset.network.supernetwork.travellers import (
 from tollset.network.units import Units
 from tollset.problems import EquilibriumProblem, TollProblem
 from tollset.result import Result, StrPath, TollRanges, answer_of, first_stage_of
-from tollset.results import tables, wording
-from tollset.results.tables import frame
+from tollset.results import wording
 from tollset.running import Run, running
 from tollset.settings import Options, Settings
-from tollset.solvers.answer import Answer
 from tollset.solvers.backends.factory import adapter
 from tollset.solvers.bilevel.problem import is_leader_problem
+from tollset.solvers.certify.answer import Answer
 from tollset.solvers.conclusion import conclude
 from tollset.solvers.equilibrium.assignment import listed_routes
 from tollset.solvers.equilibrium.model import EquilibriumModel
 from tollset.solvers.equilibrium.problem import OpenFirstStage, nonlinear_master
 from tollset.solvers.equilibrium.side_constrained import solve_equilibrium
 from tollset.solvers.evaluation import evaluate, fixed_tolls, toll_vector
-from tollset.solvers.monitor import using_pyomo
 from tollset.solvers.problem.components import require_study_model
 from tollset.solvers.problem.reading import FlowProblem, read_flow_problem
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
-from tollset.solvers.tolls.aims import read_objectives, stated_objectives
+from tollset.solvers.runtime.monitor import using_pyomo
+from tollset.solvers.tolls.objectives import read_objectives, stated_objectives
 from tollset.solvers.tolls.phases import phase_one
 from tollset.solvers.tolls.policy import Policy, read_policy
 from tollset.solvers.tolls.problem import OpenSecondStage, SecondStage, best_tolls
@@ -400,7 +401,7 @@ class Study:
         >>> study.model.goals.optimum = tollset.goals.system_optimum(study.model)
         >>> study.write("tolls.lp")
         """
-        from tollset.solvers.export import equilibrium_model, master_model
+        from tollset.solvers.equilibrium.export import equilibrium_model, master_model
 
         model_format(Path(path))
         if stage not in STAGES:

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from tollset.analysis import tables
+from tollset.analysis.differences import Differences
+from tollset.analysis.measures import Measures
 from tollset.network.delays import preload_of
 from tollset.report.layout import drawn, lanes, united
 from tollset.report.showing import goal_links, tolls_on_links
-from tollset.results import tables
-from tollset.results.differences import Differences
-from tollset.results.measures import Measures
 
 ASSETS = Path(__file__).with_name("assets")
 # The map's points are whole numbers up to this, which keeps the file small.

@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 
 from tollset import markup
+from tollset.analysis import tables
+from tollset.analysis.differences import Differences
+from tollset.analysis.measures import Measures
+from tollset.analysis.tables import frame
+from tollset.analysis.who_pays import WhoPays
 from tollset.errors import SolverError
 from tollset.report.canvas import png
 from tollset.report.page import page
 from tollset.report.showing import against_no_tolls, plot_difference
-from tollset.results import tables, wording
-from tollset.results.differences import Differences
-from tollset.results.measures import Measures
-from tollset.results.tables import frame
-from tollset.results.who_pays import WhoPays
-from tollset.solvers.answer import Answer
+from tollset.results import wording
+from tollset.solvers.certify.answer import Answer
+from tollset.solvers.certify.verification import Verification
 from tollset.solvers.equilibrium.assignment import Untolled
-from tollset.solvers.verification import Verification
 
 
 def result_report(

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from tollset.analysis import tables
+from tollset.analysis.differences import Differences, without_tolls
+from tollset.analysis.measures import Measures
 from tollset.errors import InputError, suggestion
 from tollset.network.arrays import Flags, Floats
 from tollset.network.turns import Turn
 from tollset.report import charts, maps
 from tollset.report.layout import united
-from tollset.results import tables
-from tollset.results.differences import Differences, without_tolls
-from tollset.results.measures import Measures
-from tollset.solvers.answer import Answer
+from tollset.solvers.certify.answer import Answer
 from tollset.solvers.equilibrium.assignment import Untolled
 
 DIFFERENCES = "change", "classes", "zones"

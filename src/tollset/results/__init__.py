@@ -1,1 +1,1 @@
-"""What a solve returns: its tables, its summary in words, and its files."""
+"""An answer in words, and in files."""

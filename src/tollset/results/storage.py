@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from tollset.analysis import tables, travel
 from tollset.io.link_values import read_link_table
 from tollset.io.options import Reading
 from tollset.io.output import archive
 from tollset.io.output.archive import nested, under
 from tollset.io.output.folder import SUMMARY, recover, write_folder
 from tollset.io.output.writers import Columns, csv_writer, json_writer
-from tollset.results import tables, travel
-from tollset.solvers.answer import Answer
+from tollset.solvers.certify.answer import Answer
+from tollset.solvers.certify.summary import Summary
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.side_constraints import SideConstraints
-from tollset.solvers.summary import Summary
-from tollset.solvers.tolerances import Accuracy
+from tollset.solvers.problem.tolerances import Accuracy
 
 VECTORS = "flow", "toll", "goal_flow", "multipliers", "queue_multipliers", "adjustment"
 GOAL_VECTORS = "lower", "upper", "weight", "scale", "targets"

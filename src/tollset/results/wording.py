@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from tollset.analysis import tables, travel
+from tollset.analysis.differences import Differences
+from tollset.analysis.measures import Measures, amount
 from tollset.errors import listing
 from tollset.network.demand import describe_demand
-from tollset.results import tables, travel
-from tollset.results.differences import Differences
-from tollset.results.measures import Measures, amount
-from tollset.solvers.answer import Answer
+from tollset.solvers.certify.answer import Answer
 
 HEADLINES = {
     "solved": "The goals hold, and the tolls achieve them.",

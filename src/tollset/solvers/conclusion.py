@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from tollset.solvers.answer import Answer, zero_toll
+from tollset.solvers.certify.answer import Answer, zero_toll
+from tollset.solvers.certify.status import Facts
+from tollset.solvers.certify.summary import Summary, summarise
+from tollset.solvers.certify.uniqueness import enforcement_notes, instability_notes, with_optimum
 from tollset.solvers.equilibrium.assignment import Assigner
-from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
-from tollset.solvers.summary import Summary, summarise
+from tollset.solvers.runtime.monitor import Monitor
 from tollset.solvers.tolls.cutting import Candidate
 from tollset.solvers.tolls.phases import Tolls
 from tollset.solvers.tolls.policy import site_notes, unlimited_toll_notes
 from tollset.solvers.trial import Trial, within_policy, without_noise
-from tollset.solvers.uniqueness import enforcement_notes, instability_notes, with_optimum
-from tollset.solvers.verdict import Facts
 
 
 def conclude(

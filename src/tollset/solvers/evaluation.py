@@ -13,9 +13,12 @@ from tollset.models.base import Model, active
 from tollset.models.declarations import CostIncrease, GivenTolls, actions_applied, declared
 from tollset.network.arrays import Floats
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.solvers.answer import Answer, zero_toll
 from tollset.solvers.backends.presolve import as_bounds, linear_terms
-from tollset.solvers.check import check
+from tollset.solvers.certify.answer import Answer, zero_toll
+from tollset.solvers.certify.check import check
+from tollset.solvers.certify.status import Facts
+from tollset.solvers.certify.summary import summarise
+from tollset.solvers.certify.uniqueness import enforcement_notes, instability_notes
 from tollset.solvers.equilibrium.assignment import REFERENCE, Assigner
 from tollset.solvers.equilibrium.iterate import Subproblem
 from tollset.solvers.equilibrium.multipliers import MultiplierMethod
@@ -33,10 +36,7 @@ from tollset.solvers.problem.reading import (
 )
 from tollset.solvers.problem.solution import Start
 from tollset.solvers.problem.variables import TOLLS, Variables
-from tollset.solvers.summary import summarise
 from tollset.solvers.tolls.policy import toll_bounds
-from tollset.solvers.uniqueness import enforcement_notes, instability_notes
-from tollset.solvers.verdict import Facts
 
 
 def toll_vector(s: Supernetwork, tolls: Mapping[tuple[str | None, Hashable], Any]) -> Floats:

@@ -10,13 +10,13 @@ from tollset.errors import ModelError, listing
 from tollset.models.declarations import CostIncrease
 from tollset.network.arrays import Floats, inner
 from tollset.network.paths.routes import Routes
-from tollset.solvers.check import Check, check
+from tollset.solvers.certify.check import Check, check
 from tollset.solvers.equilibrium.assignment import Assigner
-from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.costs import Tolled
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
-from tollset.solvers.tolerances import PART_GAP
+from tollset.solvers.problem.tolerances import PART_GAP
+from tollset.solvers.runtime.monitor import Monitor
 from tollset.solvers.tolls.cutting import Candidate
 from tollset.solvers.tolls.phases import Tolls
 from tollset.solvers.tolls.policy import Policy, Values

@@ -18,9 +18,9 @@ from tollset.models.declarations import GivenTolls, declared
 from tollset.models.expressions import variables_in
 from tollset.result import Result, answer_of
 from tollset.solvers.evaluation import fixed_tolls
-from tollset.solvers.monitor import using_pyomo
 from tollset.solvers.problem.components import limits
 from tollset.solvers.problem.variables import Variables
+from tollset.solvers.runtime.monitor import using_pyomo
 from tollset.study import Study
 
 Point = dict[str, Any]

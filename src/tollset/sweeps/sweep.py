@@ -16,16 +16,16 @@ from typing import Any
 
 import numpy as np
 
+from tollset.analysis.measures import Measures
+from tollset.analysis.tables import frame
 from tollset.errors import InputError, TollsetError
 from tollset.io.output.folder import write_file
 from tollset.io.output.writers import csv_writer
 from tollset.network.paths.kernels import thread_count
 from tollset.progress import showing
 from tollset.result import StrPath
-from tollset.results.measures import Measures
-from tollset.results.tables import frame
-from tollset.solvers.monitor import using_pyomo
 from tollset.solvers.problem.components import require_study_model
+from tollset.solvers.runtime.monitor import using_pyomo
 from tollset.study import Study, defaults_of, with_defaults
 from tollset.sweeps.fingerprint import details, fingerprint
 from tollset.sweeps.journal import TABLE, Journal

@@ -5,7 +5,7 @@ from typing import Literal, Protocol
 
 from tollset.errors import SolverError
 from tollset.models.base import Model
-from tollset.solvers.monitor import Monitor
+from tollset.solvers.runtime.monitor import Monitor
 
 # "no optimum" is a solver's "infeasible or unbounded". "stopped" is any limit, ours or its own.
 Status = Literal["optimal", "infeasible", "unbounded", "no optimum", "stopped", "failed"]

@@ -15,8 +15,8 @@ from tollset.solvers.backends.highs import Highs
 from tollset.solvers.backends.ipopt import Ipopt
 from tollset.solvers.backends.piqp import HighsAndPiqp
 from tollset.solvers.backends.presolve import presolved
-from tollset.solvers.monitor import Monitor, using_pyomo
 from tollset.solvers.problem.components import require_interval, require_known_kinds
+from tollset.solvers.runtime.monitor import Monitor, using_pyomo
 
 SURVEYED = ("highs", "ipopt", "gurobi", "xpress", "scip", "cplex_direct", "mosek", "glpk", "cbc")
 

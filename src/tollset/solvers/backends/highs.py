@@ -21,11 +21,11 @@ from tollset.network.arrays import Floats
 from tollset.solvers.backends import scaling
 from tollset.solvers.backends.adapter import Outcome, Status, WrongClass
 from tollset.solvers.backends.presolve import linear_terms
-from tollset.solvers.console import without_lines
-from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.components import blaming, bounds, limits
 from tollset.solvers.problem.convexity import is_semidefinite
-from tollset.solvers.tolerances import SOLVER
+from tollset.solvers.problem.tolerances import SOLVER
+from tollset.solvers.runtime.console import without_lines
+from tollset.solvers.runtime.monitor import Monitor
 
 DEFAULTS = {
     "output_flag": False,

@@ -18,10 +18,10 @@ from tollset.network.arrays import Floats
 from tollset.solvers.backends import scaling
 from tollset.solvers.backends.adapter import Outcome, Status
 from tollset.solvers.backends.highs import only_objective
-from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.components import bounds, limits
 from tollset.solvers.problem.functions import Functions
-from tollset.solvers.tolerances import SOLVER
+from tollset.solvers.problem.tolerances import SOLVER
+from tollset.solvers.runtime.monitor import Monitor
 
 DEFAULTS = {
     "print_level": 0,

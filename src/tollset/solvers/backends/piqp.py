@@ -12,8 +12,8 @@ from tollset.network.arrays import Floats, inner
 from tollset.solvers.backends.adapter import Outcome, Status
 from tollset.solvers.backends.highs import Highs
 from tollset.solvers.backends.hildreth import estimate
-from tollset.solvers.monitor import Monitor
-from tollset.solvers.tolerances import SOLVER
+from tollset.solvers.problem.tolerances import SOLVER
+from tollset.solvers.runtime.monitor import Monitor
 
 # Rows of T are widened by about this much, in scaled units, and an estimate cannot resolve less.
 ESTIMATE_ERROR = 5e-7

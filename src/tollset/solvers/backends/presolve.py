@@ -16,7 +16,7 @@ from pyomo.repn.standard_repn import generate_standard_repn
 
 from tollset.models.base import Model, active
 from tollset.solvers.problem.components import blaming, bounds, limits
-from tollset.solvers.tolerances import SOLVER
+from tollset.solvers.problem.tolerances import SOLVER
 
 Linear = tuple[float, Any, Any]
 

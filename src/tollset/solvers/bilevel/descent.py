@@ -11,7 +11,7 @@ from scipy.optimize import Bounds, minimize
 from tollset.network.arrays import Floats, Ints
 from tollset.solvers.bilevel.follower import Follower, Response
 from tollset.solvers.bilevel.problem import Box, LeaderProblem
-from tollset.solvers.tolerances import ROUNDING
+from tollset.solvers.problem.tolerances import ROUNDING
 
 MOST_ITERATIONS = 150
 # Descent ends when a step gains less than this share of what is at stake.

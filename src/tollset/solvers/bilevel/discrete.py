@@ -18,7 +18,7 @@ from tollset.solvers.bilevel.linear_rules import LinearRules
 from tollset.solvers.bilevel.moves import Move, Moves, curvatures
 from tollset.solvers.bilevel.problem import Box
 from tollset.solvers.bilevel.thinning import thinned
-from tollset.solvers.monitor import OutOfTime
+from tollset.solvers.runtime.monitor import OutOfTime
 
 # Choices are all tried if their equilibria hold no more arcs than this together, and are no more
 # than the second figure. A descent counts as so many equilibria.

@@ -17,12 +17,12 @@ from tollset.solvers.equilibrium.assignment import REFERENCE, Assigner
 from tollset.solvers.equilibrium.iterate import Subproblem
 from tollset.solvers.equilibrium.multipliers import MultiplierMethod
 from tollset.solvers.equilibrium.stopping import Ending
-from tollset.solvers.monitor import OutOfTime
 from tollset.solvers.problem.costs import Marginal, Tolled, TravelCosts
 from tollset.solvers.problem.lagrangian import Costs
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Start
-from tollset.solvers.tolerances import Accuracy
+from tollset.solvers.problem.tolerances import Accuracy
+from tollset.solvers.runtime.monitor import OutOfTime
 
 # Neighbouring equilibria use nearly the same routes, so each master is worth solving closely.
 REDUCTION = 0.002

@@ -14,23 +14,23 @@ from tollset.models.base import Model
 from tollset.models.declarations import Closure, declared
 from tollset.models.expressions import evaluated
 from tollset.network.arrays import Flags, Floats
-from tollset.solvers.answer import Answer, zero_toll
 from tollset.solvers.bilevel.descent import Descent, starting_points
 from tollset.solvers.bilevel.discrete import DiscreteSearch
 from tollset.solvers.bilevel.follower import Finished, Follower, Response
 from tollset.solvers.bilevel.preference import preference
 from tollset.solvers.bilevel.problem import LeaderProblem, read_leader_problem, revenue
 from tollset.solvers.bilevel.relaxation import Relaxation, relax
-from tollset.solvers.check import check
+from tollset.solvers.certify.answer import Answer, zero_toll
+from tollset.solvers.certify.check import check
+from tollset.solvers.certify.status import Facts
+from tollset.solvers.certify.summary import summarise
+from tollset.solvers.certify.uniqueness import enforcement_notes, instability_notes
 from tollset.solvers.equilibrium.assignment import Assigner, Untolled
-from tollset.solvers.monitor import OutOfTime
 from tollset.solvers.problem.costs import Marginal
 from tollset.solvers.problem.solution import Start
-from tollset.solvers.summary import summarise
-from tollset.solvers.tolerances import CONSERVATION
+from tollset.solvers.problem.tolerances import CONSERVATION
+from tollset.solvers.runtime.monitor import OutOfTime
 from tollset.solvers.tolls.policy import cost_limit, site_notes
-from tollset.solvers.uniqueness import enforcement_notes, instability_notes
-from tollset.solvers.verdict import Facts
 
 # Descents are scaled by the gain at stake, and by no less than this share of the total cost.
 LEAST_STAKE = 1e-3

@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from tollset.network.arrays import Flags, Floats, Ints, narrow, totals
 from tollset.solvers.bilevel.problem import Box, LeaderProblem
-from tollset.solvers.tolerances import SOLVER
+from tollset.solvers.problem.tolerances import SOLVER
 
 # Bounds pass along a chain of rows one row a round, and real policies have short chains.
 MOST_ROUNDS = 20

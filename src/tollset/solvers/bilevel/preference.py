@@ -13,7 +13,7 @@ from tollset.models.sites import all_toll_points
 from tollset.network.arrays import Floats, inner
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.variables import Variables
-from tollset.solvers.tolls import aims
+from tollset.solvers.tolls import objectives as aims
 
 # Values that agree to this many digits tie, and leave the choice to the next objective.
 DIGITS = 7

@@ -39,9 +39,9 @@ from tollset.solvers.problem.reading import (
     read_queues,
 )
 from tollset.solvers.problem.side_constraints import SideConstraints, row_norms
+from tollset.solvers.problem.tolerances import SOLVER
 from tollset.solvers.problem.variables import TOLLS, Variables
-from tollset.solvers.tolerances import SOLVER
-from tollset.solvers.tolls.aims import as_levels, is_expression, stated_objectives
+from tollset.solvers.tolls.objectives import as_levels, is_expression, stated_objectives
 from tollset.solvers.tolls.policy import toll_bounds
 
 # Cost limits are held in at most this many rows, each for the worst of a share of the OD pairs.

@@ -28,7 +28,6 @@ from tollset.solvers.backends.factory import adapter
 from tollset.solvers.bilevel.problem import LeaderProblem
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.side_constrained import solve_equilibrium
-from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.convexity import unproven
 from tollset.solvers.problem.costs import Marginal
 from tollset.solvers.problem.functions import Functions
@@ -36,6 +35,7 @@ from tollset.solvers.problem.reading import FlowProblem
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 from tollset.solvers.problem.variables import Variables
+from tollset.solvers.runtime.monitor import Monitor
 from tollset.solvers.tolls.phases import phase_one, phase_two
 from tollset.solvers.tolls.policy import read_policy
 from tollset.solvers.tolls.problem import SecondStage

@@ -16,11 +16,11 @@ from scipy.sparse.linalg import LinearOperator, cg
 from tollset.errors import SolverError
 from tollset.network.arrays import Floats, Ints, inner, totals
 from tollset.network.turns import place_among
-from tollset.solvers.answer import Answer
+from tollset.solvers.certify.answer import Answer
 from tollset.solvers.entropy.alternatives import Alternatives
 from tollset.solvers.entropy.bushes import Bushes
 from tollset.solvers.entropy.cheapest import Groups, cheapest_bushes, listed_bushes
-from tollset.solvers.tolerances import CONSERVATION, Stall
+from tollset.solvers.problem.tolerances import CONSERVATION, Stall
 
 # Routes tie if their costs differ by this share of the flows' relative error, times a trip's cost.
 TIE = 0.03

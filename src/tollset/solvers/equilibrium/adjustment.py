@@ -10,11 +10,11 @@ from tollset.solvers.equilibrium.iterate import Subproblem
 from tollset.solvers.equilibrium.multipliers import REDUCTION
 from tollset.solvers.equilibrium.stopping import PATIENCE, SUSPICION
 from tollset.solvers.master.newton import QUICK, THOROUGH
-from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.costs import total_cost
 from tollset.solvers.problem.lagrangian import Lagrangian
 from tollset.solvers.problem.side_constraints import SideConstraints, row_norms
-from tollset.solvers.tolerances import BEST_GAP, ROUNDING, Accuracy, Stall
+from tollset.solvers.problem.tolerances import BEST_GAP, ROUNDING, Accuracy, Stall
+from tollset.solvers.runtime.monitor import Monitor
 
 # The penalty parameter grows by this factor, until travel costs are lost in its rounding.
 GROWTH, TOP_PENALTY = 10.0, 1e18

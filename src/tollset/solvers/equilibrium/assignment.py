@@ -20,13 +20,13 @@ from tollset.solvers.equilibrium.multipliers import MultiplierMethod
 from tollset.solvers.equilibrium.stopping import Ending
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.master.newton import Master
-from tollset.solvers.monitor import Monitor, OutOfTime
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.lagrangian import Costs
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Start
-from tollset.solvers.tolerances import Accuracy
+from tollset.solvers.problem.tolerances import Accuracy
+from tollset.solvers.runtime.monitor import Monitor, OutOfTime
 
 # How many times below the gap to aim: so that the final check agrees, and for a reference.
 JUST_INSIDE, REFERENCE = 1.05, 100

@@ -9,10 +9,10 @@ from tollset.network.paths.shortest import RouteFinder, ShortestPaths
 from tollset.solvers.equilibrium.negative_cycles import NegativeCycles
 from tollset.solvers.master.logit import LogitMaster, Saturated
 from tollset.solvers.master.newton import QUICK, Effort, Master, Restriction, minimise
-from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.costs import underlying
 from tollset.solvers.problem.lagrangian import Lagrangian
-from tollset.solvers.tolerances import ROUNDING
+from tollset.solvers.problem.tolerances import ROUNDING
+from tollset.solvers.runtime.monitor import Monitor
 
 # Both are multiples of the average traveller's excess cost.
 WORTH_ADDING = 0.1

@@ -14,7 +14,7 @@ from tollset.solvers.equilibrium.decomposition import Decomposition
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.lagrangian import Costs
 from tollset.solvers.problem.side_constraints import SideConstraints
-from tollset.solvers.tolerances import Accuracy, Scales
+from tollset.solvers.problem.tolerances import Accuracy, Scales
 
 
 @dataclass(frozen=True, eq=False)

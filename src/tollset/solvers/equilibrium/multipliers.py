@@ -22,12 +22,12 @@ from tollset.solvers.equilibrium.decomposition import Decomposition
 from tollset.solvers.equilibrium.iterate import Iterate, Subproblem
 from tollset.solvers.equilibrium.stopping import SUSPICION, Ending, StoppingRule
 from tollset.solvers.master.newton import QUICK, THOROUGH
-from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.costs import Tolled
 from tollset.solvers.problem.functions import AfterAffineMap
 from tollset.solvers.problem.lagrangian import Lagrangian
 from tollset.solvers.problem.side_constraints import row_norms
-from tollset.solvers.tolerances import ROUNDING, Accuracy
+from tollset.solvers.problem.tolerances import ROUNDING, Accuracy
+from tollset.solvers.runtime.monitor import Monitor
 
 # The penalty parameter is a multiple of the network's typical curvature. It starts at 1, or high if
 # the multipliers are nearly known, and grows by a constant factor.

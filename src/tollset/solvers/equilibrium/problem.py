@@ -16,11 +16,11 @@ from tollset.solvers.equilibrium.model import EquilibriumModel
 from tollset.solvers.equilibrium.multipliers import WholeMaster
 from tollset.solvers.equilibrium.side_constrained import FirstStage, MasterFor, solve_equilibrium
 from tollset.solvers.equilibrium.stopping import Ending, StoppingRule
-from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.costs import Tolled, TravelCosts
 from tollset.solvers.problem.lagrangian import Costs, Lagrangian
 from tollset.solvers.problem.reading import FlowProblem
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
+from tollset.solvers.runtime.monitor import Monitor
 
 
 def nonlinear_master(stated: EquilibriumModel, solver: Adapter, monitor: Monitor) -> MasterFor:

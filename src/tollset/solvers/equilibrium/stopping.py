@@ -10,8 +10,8 @@ import numpy as np
 
 from tollset.network.arrays import inner
 from tollset.solvers.equilibrium.iterate import Iterate
-from tollset.solvers.monitor import Monitor
-from tollset.solvers.tolerances import CONSERVATION, Accuracy, Stall
+from tollset.solvers.problem.tolerances import CONSERVATION, Accuracy, Stall
+from tollset.solvers.runtime.monitor import Monitor
 
 # Rounds in which the error fails to shrink by a tenth, before the driver gives up.
 PATIENCE = 40

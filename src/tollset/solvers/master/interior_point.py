@@ -10,8 +10,8 @@ from scipy import sparse
 from tollset.network.arrays import Floats, inner
 from tollset.solvers.master.newton_system import newton_system
 from tollset.solvers.master.shifts import ShiftProblem
-from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.side_constraints import row_norms
+from tollset.solvers.runtime.monitor import Monitor
 
 MOST_ITERATIONS = 50
 # A slack is rounded to zero when its own Newton step would overshoot by this factor.

@@ -10,8 +10,8 @@ from tollset.solvers.master.interior_point import solve_with_goals
 from tollset.solvers.master.newton import Step
 from tollset.solvers.master.newton_system import MOST_FACTORISED
 from tollset.solvers.master.shifts import ShiftProblem, shifted, squared
-from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.lagrangian import Quadratic
+from tollset.solvers.runtime.monitor import Monitor
 
 # The interior-point method takes over where these sweeps do not suffice: with goals always, and
 # otherwise if they leave this share of the excess cost.

@@ -11,9 +11,9 @@ import numpy as np
 
 from tollset.network.arrays import Floats, inner
 from tollset.network.paths.routes import Routes
-from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.lagrangian import Lagrangian, Quadratic
-from tollset.solvers.tolerances import BEST_GAP
+from tollset.solvers.problem.tolerances import BEST_GAP
+from tollset.solvers.runtime.monitor import Monitor
 
 
 @dataclass(frozen=True)

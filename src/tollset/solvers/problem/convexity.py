@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from tollset.network.arrays import Flags, Floats, Ints
 from tollset.solvers.problem.functions import Functions, Step
-from tollset.solvers.tolerances import ROUNDING
+from tollset.solvers.problem.tolerances import ROUNDING
 
 # In `variable`, the marks of a node that depends on no variable or on several.
 NONE, SEVERAL = -1, -2

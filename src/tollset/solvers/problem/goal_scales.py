@@ -12,7 +12,7 @@ from tollset.network.arrays import Floats, totals
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.side_constraints import row_norms
-from tollset.solvers.tolerances import ROUNDING, ZERO_LIMIT
+from tollset.solvers.problem.tolerances import ROUNDING, ZERO_LIMIT
 
 # A limit counts as no more than this multiple of what flows have to make up.
 MOST_CONSTANT = 100

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from tollset.network.arrays import Flags, Floats, Ints
 from tollset.solvers.problem.functions import Functions
-from tollset.solvers.tolerances import ROUNDING
+from tollset.solvers.problem.tolerances import ROUNDING
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.problem.goal_scales import typical_loads
 from tollset.solvers.problem.reading import FlowProblem
 from tollset.solvers.problem.side_constraints import SideConstraints
-from tollset.solvers.tolerances import Accuracy, Scales
+from tollset.solvers.problem.tolerances import Accuracy, Scales
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from tollset.network.arrays import Floats
 from tollset.solvers.backends.adapter import Adapter, Outcome
 from tollset.solvers.backends.factory import Automatic
 from tollset.solvers.backends.highs import only_objective
-from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.components import bounds
-from tollset.solvers.tolerances import SOLVER
+from tollset.solvers.problem.tolerances import SOLVER
+from tollset.solvers.runtime.monitor import Monitor
 from tollset.solvers.tolls.model import within_bounds
 from tollset.solvers.tolls.policy import Values
 from tollset.solvers.tolls.rows import FEW, TRACE_GAP, Rows

@@ -29,8 +29,8 @@ from tollset.solvers.problem.components import blaming, bounds, require_interval
 from tollset.solvers.problem.reading import Row
 from tollset.solvers.problem.side_constraints import row_norms
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
+from tollset.solvers.problem.tolerances import SOLVER_NOISE, TOLL_UNIT
 from tollset.solvers.problem.variables import TOLLS, Variables
-from tollset.solvers.tolerances import SOLVER_NOISE, TOLL_UNIT
 from tollset.solvers.tolls.policy import Policy, Values
 
 

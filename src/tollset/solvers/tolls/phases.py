@@ -18,12 +18,12 @@ from tollset.solvers.backends.presolve import linear_terms
 from tollset.solvers.problem.components import bounds, limits
 from tollset.solvers.problem.convexity import unproven
 from tollset.solvers.problem.functions import Functions
-from tollset.solvers.tolerances import SOLVER
-from tollset.solvers.tolls import aims
-from tollset.solvers.tolls.aims import Aim
+from tollset.solvers.problem.tolerances import SOLVER
+from tollset.solvers.tolls import objectives as aims
 from tollset.solvers.tolls.booths import BoothSearch, limit_booths
 from tollset.solvers.tolls.cutting import Candidate, CuttingPlanes, no_worse_than
 from tollset.solvers.tolls.model import TollModel, within_bounds
+from tollset.solvers.tolls.objectives import Aim
 from tollset.solvers.tolls.policy import Policy
 
 

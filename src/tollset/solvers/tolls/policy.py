@@ -16,8 +16,8 @@ from tollset.network.arrays import Floats
 from tollset.solvers.problem.components import blaming, bounds
 from tollset.solvers.problem.reading import Row, constraint_rows
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
+from tollset.solvers.problem.tolerances import TOLL_UNIT
 from tollset.solvers.problem.variables import TOLLS, Variables
-from tollset.solvers.tolerances import TOLL_UNIT
 
 Values = Mapping[str, float | None]
 

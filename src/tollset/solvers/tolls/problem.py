@@ -17,16 +17,16 @@ from tollset.models.objectives import BoothCount
 from tollset.solvers.backends.adapter import Adapter
 from tollset.solvers.backends.factory import adapter
 from tollset.solvers.backends.presolve import presolved
-from tollset.solvers.monitor import Monitor, OutOfTime
 from tollset.solvers.problem.components import limits, require_interval, require_known_kinds
 from tollset.solvers.problem.reading import Row
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.problem.variables import Variables
-from tollset.solvers.tolls import aims
-from tollset.solvers.tolls.aims import Aim
+from tollset.solvers.runtime.monitor import Monitor, OutOfTime
+from tollset.solvers.tolls import objectives as aims
 from tollset.solvers.tolls.booths import limit_booths
 from tollset.solvers.tolls.cutting import Candidate, CuttingPlanes
 from tollset.solvers.tolls.model import Tie, TollModel
+from tollset.solvers.tolls.objectives import Aim
 from tollset.solvers.tolls.phases import Tolls, phase_one, phase_two
 from tollset.solvers.tolls.policy import Policy, toll_bounds
 from tollset.solvers.tolls.rows import Aggregate, Differences, Literal, Rows

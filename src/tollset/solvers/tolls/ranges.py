@@ -9,8 +9,8 @@ from tollset.errors import ModelError, SolverError
 from tollset.models.objectives import minimise
 from tollset.network.arrays import Floats
 from tollset.solvers.backends.factory import adapter
-from tollset.solvers.monitor import Monitor
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
+from tollset.solvers.runtime.monitor import Monitor
 from tollset.solvers.tolls.cutting import CuttingPlanes
 from tollset.solvers.tolls.phases import aiming, phase_one
 from tollset.solvers.tolls.problem import SecondStage

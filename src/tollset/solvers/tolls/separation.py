@@ -15,7 +15,7 @@ from tollset.network.paths.differences import detours, differences, distinct
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import ShortestPaths
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
-from tollset.solvers.tolerances import SOLVER, TOLL_UNIT
+from tollset.solvers.problem.tolerances import SOLVER, TOLL_UNIT
 
 # A true residual is within this multiple of the flows' error. Larger ones come from negative
 # cycles, and must not be excused.

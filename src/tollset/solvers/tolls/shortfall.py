@@ -15,9 +15,9 @@ from tollset.models.base import active
 from tollset.models.objectives import minimise, nearest, nearest_to
 from tollset.solvers.backends.adapter import Adapter
 from tollset.solvers.backends.presolve import Presolve
-from tollset.solvers.monitor import Monitor, OutOfTime
-from tollset.solvers.tolerances import SOLVER, SOLVER_NOISE
-from tollset.solvers.tolls import aims
+from tollset.solvers.problem.tolerances import SOLVER, SOLVER_NOISE
+from tollset.solvers.runtime.monitor import Monitor, OutOfTime
+from tollset.solvers.tolls import objectives as aims
 from tollset.solvers.tolls.cutting import Candidate, CuttingPlanes
 from tollset.solvers.tolls.excess import ExcessRows
 from tollset.solvers.tolls.model import Tie, TollModel

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tollset.analysis.measures import Measures
 from tollset.network.arrays import Floats, Ints
 from tollset.network.delays import preload_of
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import MODES
-from tollset.results.measures import Measures
-from tollset.solvers.answer import Answer
+from tollset.solvers.certify.answer import Answer
 
 if TYPE_CHECKING:
     from pandas import DataFrame

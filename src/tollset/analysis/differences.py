@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tollset.analysis import tables, travel
+from tollset.analysis.tables import frame
 from tollset.network.arrays import Floats, inner
-from tollset.results import tables, travel
-from tollset.results.tables import frame
-from tollset.solvers.answer import Answer
+from tollset.solvers.certify.answer import Answer
 from tollset.solvers.equilibrium.assignment import Untolled
 
 if TYPE_CHECKING:

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tollset.analysis import tables
+from tollset.analysis.tables import Columns, frame
 from tollset.errors import InputError
 from tollset.network.arrays import Floats, Ints
 from tollset.network.arrays import totals as summed
@@ -13,9 +15,7 @@ from tollset.network.demand import Demand
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import RouteFinder
 from tollset.network.turns import with_ends
-from tollset.results import tables
-from tollset.results.tables import Columns, frame
-from tollset.solvers.answer import Answer
+from tollset.solvers.certify.answer import Answer
 from tollset.solvers.entropy.split import RouteSplit
 
 if TYPE_CHECKING:

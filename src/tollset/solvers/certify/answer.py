@@ -8,12 +8,12 @@ import numpy as np
 from tollset.network.arrays import Flags, Floats
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.solvers.monitor import Record
+from tollset.solvers.certify.summary import Summary
 from tollset.solvers.problem.costs import Tolled, TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Start
-from tollset.solvers.summary import Summary
-from tollset.solvers.tolerances import Accuracy, Scales
+from tollset.solvers.problem.tolerances import Accuracy, Scales
+from tollset.solvers.runtime.monitor import Record
 
 
 @dataclass(frozen=True, eq=False)

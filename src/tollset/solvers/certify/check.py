@@ -9,7 +9,7 @@ from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
-from tollset.solvers.tolerances import CONSERVATION, PART_GAP, Accuracy, Scales
+from tollset.solvers.problem.tolerances import CONSERVATION, PART_GAP, Accuracy, Scales
 
 
 @dataclass(frozen=True)

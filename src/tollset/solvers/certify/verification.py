@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tollset.solvers.answer import Answer
-from tollset.solvers.check import check
+from tollset.solvers.certify.answer import Answer
+from tollset.solvers.certify.check import check
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.master.native import NativeMaster
-from tollset.solvers.monitor import Monitor
+from tollset.solvers.runtime.monitor import Monitor
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
+from tollset.analysis.tables import Columns, frame, pair_columns, point_columns, traveller_columns
 from tollset.network.arrays import Floats, Ints, totals
-from tollset.results.tables import Columns, frame, pair_columns, point_columns, traveller_columns
-from tollset.solvers.answer import Answer
+from tollset.solvers.certify.answer import Answer
 from tollset.solvers.entropy.split import RouteSplit
 from tollset.solvers.equilibrium.assignment import Untolled
-from tollset.solvers.tolerances import Accuracy
+from tollset.solvers.problem.tolerances import Accuracy
 
 if TYPE_CHECKING:
     from pandas import DataFrame

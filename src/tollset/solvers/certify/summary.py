@@ -8,10 +8,10 @@ import numpy as np
 
 from tollset.network.arrays import Flags, Floats, inner
 from tollset.network.diagnosis import crossing_notes
-from tollset.solvers.check import Check
-from tollset.solvers.monitor import Monitor
+from tollset.solvers.certify.check import Check
+from tollset.solvers.certify.status import Facts, Status
 from tollset.solvers.problem.costs import TravelCosts
-from tollset.solvers.verdict import Facts, Status
+from tollset.solvers.runtime.monitor import Monitor
 
 # Demand this near to the most that the model allows for is held back by that limit.
 SATURATED = 0.999

@@ -11,13 +11,13 @@ from tollset.network.paths.routes import Routes
 from tollset.network.paths.tight import tight_arcs
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.turns import place_among
-from tollset.solvers.console import without_lines
 from tollset.solvers.problem.convexity import is_semidefinite
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.reading import FlowProblem
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import target_scales
-from tollset.solvers.tolerances import SOLVER, Accuracy, Scales
+from tollset.solvers.problem.tolerances import SOLVER, Accuracy, Scales
+from tollset.solvers.runtime.console import without_lines
 
 # Each doubtful goal takes a linear program. Any beyond this many stay in doubt.
 MOST_PROGRAMS = 20
