@@ -263,7 +263,7 @@ def test_every_combination_meets_a_goal_and_keeps_a_cap_on_costs(names):
     capped = study.solve()
     assert capped.status == "tolls_insufficient" and rise(capped) <= rise(result) / 2 + 1e-4
     assert capped.links.flow[3] < today.links.flow[3] - 0.1
-    assert len(result.skims()) == 4 * len(m.supernetwork.classes or [1])
+    assert len(result.skims()) == 4 * len(m.supernetwork.index.classes or [1])
 
 
 def test_listed_routes_under_wardrop_combine_too():

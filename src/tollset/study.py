@@ -139,7 +139,7 @@ class Study:
     def _contents(self) -> dict[str, str]:
         found = {"Network": repr(self.network).partition(": ")[2]}
         kinds = (pyo.Constraint, pyo.Objective, pyo.Var)
-        if classes := self.model.supernetwork.classes:
+        if classes := self.model.supernetwork.index.classes:
             found["Classes"] = listing(c.name for c in classes)
         for name in "goals", "policy", "actions", "queues":
             block = self.model.component(name)
@@ -214,11 +214,12 @@ class Study:
                 toll = fixed_tolls(self.model)
             else:
                 given = toll_values(self.model, tolls)
-                if any(group and group not in s.toll_groups for group, _ in given):
+                if any(group and group not in s.index.toll_groups for group, _ in given):
                     given = {
-                        (g or MODES[0] * bool(s.own_costs), a): p for (g, a), p in given.items()
+                        (g or MODES[0] * bool(s.index.passengers), a): p
+                        for (g, a), p in given.items()
                     }
-                    s = replace(s, travellers=replace(s.travellers, tolls_by_class=True))
+                    s = s.with_tolls_by_class()
                 toll = toll_vector(s, given)
             return self._keep(evaluate(self.model, s, toll, run.assigner, self._start(run)))
 

@@ -11,6 +11,7 @@ from tollset.analysis import tables, travel
 from tollset.analysis.tables import frame
 from tollset.network.arrays import Floats, inner
 from tollset.solvers.certify.answer import Answer
+from tollset.solvers.certify.summary import public_trips
 from tollset.solvers.equilibrium.assignment import Untolled
 
 if TYPE_CHECKING:
@@ -110,7 +111,7 @@ def _figures(answer: Answer) -> dict[str, Any]:
     return {
         "status": answer.summary.status,
         "trips": float(s.trips_made(flow).sum()),
-        **{name: inner(weight, flow[: len(weight)]) for name, weight in s.totals.items()},
+        **public_trips(s, flow),
         "total_cost": inner(answer.costs.travel_cost(flow), flow),
         **travel.totals(answer),
         "revenue": inner(answer.toll, s.toll_points.payers @ flow),
@@ -123,7 +124,7 @@ def _figures(answer: Answer) -> dict[str, Any]:
 def _by_pair(answer: Answer) -> Any:
     """Each pair's trips, and the cost of one with its tolls; under logit choice, the logsum."""
     s, costs = answer.supernetwork, answer.costs
-    least = s.travelling_finder().search(costs.trip_cost(answer.flow) + answer.toll_cost).least
+    least = s.travelling_finder.search(costs.trip_cost(answer.flow) + answer.toll_cost).least
     return frame(
         tables.traveller_columns(s)
         | {

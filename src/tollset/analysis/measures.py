@@ -37,14 +37,14 @@ class Measures:
     def of(cls, s: Supernetwork) -> Self:
         if (units := s.travellers.units) is None:
             return cls({}, {})
-        each = "traveller" if s.own_costs else "vehicle"
+        each = "traveller" if s.index.passengers else "vehicle"
         # Travellers with a value of time pay in money, even if it has no name.
         in_time = not units.money and (s.value_of_time == 1).all()
         names = {
             "cost": units.time,
             "toll": units.time if in_time else units.money,
             "money": f"vehicle-{units.time}" if in_time else units.money,
-            "flow": "cars" if any(c.pce != 1 for c in s.classes) else "vehicles",
+            "flow": "cars" if any(c.pce != 1 for c in s.index.classes) else "vehicles",
             "hours": f"{each}-hours",
             "total_cost": f"{each}-{units.time}",
             "distance": units.length,

@@ -9,8 +9,10 @@ from tollset.analysis.measures import Measures
 from tollset.network.arrays import Floats, Ints
 from tollset.network.delays import preload_of
 from tollset.network.paths.routes import Routes
+from tollset.network.supernetwork.index import Area
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import MODES
+from tollset.network.turns import Turn
 from tollset.solvers.certify.answer import Answer
 
 if TYPE_CHECKING:
@@ -30,45 +32,42 @@ HISTORY = (
 )
 
 
-def _at_sites(answer: Answer, sites: slice) -> tuple[Columns, Columns]:
-    """Flow, cost, toll and revenue at some of the sites; and the same by class and mode."""
-    s = answer.supernetwork
-    points = answer.supernetwork.toll_points
-    count = answer.supernetwork.site_count
-    cost, on_sites = answer.costs.travel_cost(answer.flow), points.site >= 0
-    toll, payers = (
-        v[on_sites].reshape(-1, count) for v in (answer.toll, points.payers @ answer.flow)
-    )
+def _at_sites(answer: Answer, places: Ints) -> tuple[Columns, Columns]:
+    """Flow, cost, toll and revenue at some of the places; and the same by class and mode."""
+    s, index = answer.supernetwork, answer.supernetwork.index
+    cost, tolls = answer.costs.travel_cost(answer.flow), index.by_group[:, places]
+    toll, payers = answer.toll[tolls], (s.toll_points.payers @ answer.flow)[tolls]
+    penalties = np.broadcast_to(s.penalties, index.by_layer.shape)[0] * bool(index.classes)
     totals = {
-        "flow": answer.flow[sites],
-        "cost": cost[sites],
+        "flow": answer.flow[places],
+        "cost": (cost[index.totals] + penalties)[places],
         # With tolls by class, a site's toll is what the average payer pays.
-        "toll": (np.average(toll, 0, payers + 1e-300) if s.by_class else toll[0])[sites],
-        "revenue": (toll * payers).sum(axis=0)[sites],
+        "toll": np.average(toll, 0, payers + 1e-300) if index.toll_groups else toll[0],
+        "revenue": (toll * payers).sum(axis=0),
     }
-    columns, toll_cost = Columns(), answer.toll_cost
-    for k, own in enumerate(s.classes):
-        columns[f"flow_{own.name}"] = answer.flow[s.class_loads(k)][sites] / own.pce
-        columns[f"toll_{own.name}"] = toll_cost[s.class_loads(k)][sites] * own.value_of_time
-    for k in s.own_costs[:1]:
-        columns["cost_public"] = cost[s.class_loads(k)][sites] + s.link_share[k] * cost[sites]
+    columns, travellers = Columns(), index.travellers(answer.flow)[:, places]
+    paid = index.felt(answer.toll_cost)[:, places]
+    for k, own in enumerate(index.classes):
+        columns[f"flow_{own.name}"] = travellers[k]
+        columns[f"toll_{own.name}"] = paid[k] * own.value_of_time
+    for k in index.passengers[:1]:
+        columns["cost_public"] = index.felt(cost)[k, places]
         for name in [c.name for c in s.travellers.classes] + list(MODES):
-            flows = (columns[f"flow_{s.classes[j].name}"] for j in s.layers_named(name))
-            columns.setdefault(f"flow_{name}", sum(flows))
+            columns.setdefault(f"flow_{name}", travellers[index.layers_named(name)].sum(axis=0))
     return totals, columns
 
 
 def links(answer: Answer) -> Columns:
-    network, count = answer.costs.network, answer.supernetwork.link_count
-    (tails, heads), (totals, by_class) = network.ends(), _at_sites(answer, slice(count))
+    network, places = answer.costs.network, answer.supernetwork.index.links
+    (tails, heads), (totals, by_class) = network.ends(), _at_sites(answer, places)
     queues = answer.queue_multipliers @ answer.goals.functions.jacobian(answer.goal_flow)
     columns = {
         "link": network.link_ids,
         "from": tails,
         "to": heads,
         **totals,
-        "goal_flow": answer.goal_flow[:count],
-        "queue_delay": (queues + answer.costs.queueing)[:count],
+        "goal_flow": answer.goal_flow[places],
+        "queue_delay": (queues + answer.costs.queueing)[places],
         "capacity": network.capacity,
         **by_class,
     }
@@ -79,15 +78,17 @@ def links(answer: Answer) -> Columns:
 
 def turns(answer: Answer) -> Columns:
     s = answer.supernetwork
-    totals, by_class = _at_sites(answer, slice(s.link_count, s.link_count + len(s.turns)))
-    ends = {name: [getattr(turn, name) for turn in s.turns] for name in ("from_link", "to_link")}
+    totals, by_class = _at_sites(answer, s.index.places(Turn))
+    ends = {
+        name: [getattr(turn, name) for turn in s.index.turns] for name in ("from_link", "to_link")
+    }
     return ends | totals | by_class
 
 
 def areas(answer: Answer) -> Columns:
     s = answer.supernetwork
-    totals, by_class = _at_sites(answer, slice(s.site_count - len(s.areas), s.site_count))
-    columns = {"area": list(s.areas)} | totals | by_class
+    totals, by_class = _at_sites(answer, s.index.places(Area))
+    columns = {"area": list(map(str, s.index.areas))} | totals | by_class
     return {name: column for name, column in columns.items() if not name.startswith("cost")}
 
 
@@ -141,17 +142,17 @@ def point_columns(supernetwork: Supernetwork, point: Ints) -> Columns:
     columns = {"link": ids[points.link[point]].tolist()}
     if names := supernetwork.network.details.names:
         columns["name"] = np.array([*names, None], object)[points.link[point]].tolist()
-    if supernetwork.site_count > supernetwork.link_count:
-        others = [None] * supernetwork.link_count + list(
-            map(str, supernetwork.sites[len(ids) - 1 :])
-        )
+    if supernetwork.index.turns or supernetwork.index.areas:
+        others = [str(a) if isinstance(a, Turn | Area) else None for a in supernetwork.index.sites]
         columns["site"] = np.array([*others, None], object)[points.site[point]].tolist()
-    if supernetwork.by_class:
-        columns["class"] = np.array([*supernetwork.toll_groups, None], object)[
+    if supernetwork.index.toll_groups:
+        columns["class"] = np.array([*supernetwork.index.toll_groups, None], object)[
             points.group[point]
         ].tolist()
     if supernetwork.routes is not None:
-        columns["route"] = [r + 1 if r >= 0 else None for r in points.route[point].tolist()]
+        columns["route"] = np.array([*supernetwork.index.route_number.tolist(), None], object)[
+            points.route[point]
+        ].tolist()
     return columns
 
 
@@ -161,9 +162,9 @@ def pair_columns(supernetwork: Supernetwork, pair: Ints, layer: Ints | None) -> 
         "origin": zones[pairs.origin[pair]].tolist(),
         "destination": zones[pairs.destination[pair]].tolist(),
     }
-    if supernetwork.classes and layer is not None:
+    if supernetwork.index.classes and layer is not None:
         return {
-            "class": np.array([c.name for c in supernetwork.classes], object)[layer].tolist(),
+            "class": np.array([c.name for c in supernetwork.index.classes], object)[layer].tolist(),
             **columns,
         }
     return columns
@@ -179,7 +180,11 @@ def traveller_columns(supernetwork: Supernetwork) -> Columns:
 def route_columns(supernetwork: Supernetwork, routes: Routes) -> Columns:
     graph, ids = supernetwork.graph, np.array(supernetwork.network.link_ids, object)
     link = supernetwork.arc_link
-    columns = {"route": list(range(1, len(routes) + 1))} if supernetwork.routes is not None else {}
+    columns = (
+        {"route": supernetwork.index.route_number.tolist()}
+        if supernetwork.routes is not None
+        else {}
+    )
     roads = (arcs[arcs < graph.road_count] for arcs in map(routes.__getitem__, range(len(routes))))
     ends = pair_columns(supernetwork, routes.pair, supernetwork.class_of(routes))
     return {**columns, **ends, "links": [tuple(ids[link[arcs]]) for arcs in roads]}
@@ -200,7 +205,7 @@ def routes(answer: Answer) -> Columns:
     }
     if supernetwork.routes is not None:
         columns["route_toll"] = answer.toll[supernetwork.toll_points.route >= 0]
-        columns["toll_slope"] = answer.schedule * answer.scheduled[supernetwork.route_loads]
+        columns["toll_slope"] = answer.schedule * answer.scheduled[supernetwork.index.routes]
     return columns
 
 

@@ -32,10 +32,10 @@ def _on_arcs(answer: Answer) -> dict[str, Floats]:
     time, cost = (
         graph.on_arcs(of(answer.flow)) for of in (answer.costs.time, answer.costs.travel_cost)
     )
-    layer = np.append(s.arc_class, s.pairs.layer[s.choice_pair])
+    layer = np.append(s.arc_class, s.pairs.layer[s.index.choice_pair])
     return {
         "time": time,
-        "distance": np.append(s.network.length[s.arc_link], np.zeros(s.choice_count)),
+        "distance": np.append(s.network.length[s.arc_link], np.zeros(graph.choice_count)),
         "toll": graph.on_arcs(toll) * s.value_of_time[layer],
         "cost": cost + graph.on_arcs(toll),
     }
@@ -43,15 +43,12 @@ def _on_arcs(answer: Answer) -> dict[str, Floats]:
 
 def totals(answer: Answer) -> dict[str, float]:
     """The time and distance of all travellers: in the network's units, and in hours if known."""
-    s = answer.supernetwork
-    count = answer.supernetwork.site_count
-    time = answer.costs.time(answer.flow)
-    layers = [(s.class_loads(k), c.pce, s.link_share[k]) for k, c in enumerate(s.classes)]
-    found = {"total_time": 0.0, "total_distance": 0.0}
-    for loads, pce, share in layers or [(slice(count), 1, 0)]:
-        travellers = answer.flow[loads] / pce
-        found["total_time"] += float(travellers @ (time[loads] + share * time[:count]))
-        found["total_distance"] += float(travellers[: s.link_count] @ s.network.length)
+    s, index = answer.supernetwork, answer.supernetwork.index
+    travellers = index.travellers(answer.flow)
+    found = {
+        "total_time": float((travellers * index.felt(answer.costs.time(answer.flow))).sum()),
+        "total_distance": float((travellers[:, index.links] @ s.network.length).sum()),
+    }
     units = s.travellers.units
     return found | ({"vehicle_hours": found["total_time"] * units.hours} if units else {})
 
@@ -83,13 +80,17 @@ def skims(answer: Answer, split: RouteSplit, all_pairs: bool) -> Columns:
     }
     found["trips"] = made
     if all_pairs:
-        more = [_without_trips(answer, k, found, values) for k in range(max(len(s.classes), 1))]
+        more = [_without_trips(answer, k, found, values) for k in range(len(s.index.layers))]
         found = {name: np.concatenate([own[name] for own in (found, *more)]) for name in found}
         order = np.lexsort([found[name] for name in ("destination", "origin", "layer")])
         found = {name: column[order] for name, column in found.items()}
     zones, layer = np.array(s.network.zones.ids, object), found.pop("layer")
     ends = {name: zones[found.pop(name)].tolist() for name in ("origin", "destination")}
-    return ({"class": [s.classes[k].name for k in layer]} if s.classes else {}) | ends | found
+    return (
+        ({"class": [s.index.classes[k].name for k in layer]} if s.index.classes else {})
+        | ends
+        | found
+    )
 
 
 def skimmed_zones(answer: Answer) -> Ints:
@@ -132,7 +133,7 @@ def matrices(answer: Answer, split: RouteSplit) -> tuple[list[Any], dict[str, Fl
         np.array([place[z] for z in table[end]], int) for end in ("origin", "destination")
     )
     found = {}
-    for name in [c.name for c in s.classes] or [""]:
+    for name in [c.name for c in s.index.classes] or [""]:
         own = np.array(table.get("class", [""] * len(row))) == name
         for measure in (*MEASURES, "trips"):
             matrix = np.where(np.eye(len(zones)) + (measure == "trips"), 0, np.nan)
@@ -176,8 +177,8 @@ def select_link(answer: Answer, split: RouteSplit, links: Iterable[Any], note: s
         "share": share[used],
     }
     whole, avoiding = (graph.on_loads(b.on_arcs(b.edge_flows())) for b in (bushes, others))
-    on_links = np.divide(avoiding, whole, out=np.ones(len(whole)), where=whole > 0)[: s.link_count]
+    on_links = np.divide(avoiding, whole, out=np.ones(len(whole)), where=whole > 0)[s.index.links]
     on_links = np.where(1 - on_links > NO_SHARE, 1 - on_links, 0)
     columns = {k: v for k, v in tables.links(answer).items() if k in ("link", "from", "to", "name")}
-    columns |= {"flow": on_links * whole[: s.link_count], "share": on_links}
+    columns |= {"flow": on_links * whole[s.index.links], "share": on_links}
     return SelectLink(frame(pairs, of=answer), frame(columns, "link", answer), note)

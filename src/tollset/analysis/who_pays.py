@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from tollset.analysis.tables import Columns, frame, pair_columns, point_columns, traveller_columns
-from tollset.network.arrays import Floats, Ints, totals
+from tollset.network.arrays import Floats, Ints, selection, totals
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.entropy.split import RouteSplit
 from tollset.solvers.equilibrium.assignment import Untolled
@@ -68,16 +68,12 @@ def payments(answer: Answer, split: RouteSplit) -> Columns:
     """Flow and revenue by toll point, class and OD pair. Exempt classes pass without paying."""
     supernetwork = answer.supernetwork
     points = answer.supernetwork.toll_points
-    count = answer.supernetwork.site_count
-    classes, tolled = max(len(supernetwork.classes), 1), np.flatnonzero(answer.booths)
+    index, tolled = supernetwork.index, np.flatnonzero(answer.booths)
+    classes, pays = len(index.layers), ~index.of_layers("exempt")
     # Those who pass a point are its payers, and anyone exempt who shares its link.
-    passes = sparse.csr_array(points.payers[tolled] > 0, dtype=float)
-    for k, own in enumerate(supernetwork.classes):
-        if own.exempt and not supernetwork.by_class:
-            first = supernetwork.class_loads(k).start
-            own_loads = sparse.eye_array(count, passes.shape[1], k=first, format="csr")
-            own_loads.resize(len(points), passes.shape[1])
-            passes += own_loads[tolled]
+    passes, site = sparse.csr_array(points.payers[tolled] > 0, dtype=float), points.site[tolled]
+    for loads in () if index.toll_groups else index.by_layer[~pays]:
+        passes += selection(loads[site], passes.shape[1], (site >= 0).astype(float))
     on_arcs = sparse.csr_array(supernetwork.graph.on_arcs(passes.T))
     flows = split.bushes.passages(np.diff(on_arcs.indptr) > 0) @ on_arcs
     group, groups = split.pair * classes + split.layer, np.arange(len(split.pair))
@@ -87,9 +83,11 @@ def payments(answer: Answer, split: RouteSplit) -> Columns:
     found.sort_indices()
     entries = found.tocoo()
     point, (pair, layer) = tolled[entries.row], np.divmod(entries.col, classes)
-    pays = np.array([not c.exempt for c in supernetwork.classes] or [True])[layer]
     columns = point_columns(supernetwork, point) | pair_columns(supernetwork, pair, layer)
-    return columns | {"flow": entries.data, "revenue": entries.data * answer.toll[point] * pays}
+    return columns | {
+        "flow": entries.data,
+        "revenue": entries.data * answer.toll[point] * pays[layer],
+    }
 
 
 def gains(answer: Answer, split: RouteSplit, before: Untolled) -> Columns:
@@ -115,7 +113,7 @@ def gains(answer: Answer, split: RouteSplit, before: Untolled) -> Columns:
         then = before.costs.surplus_change(before.flow, 0.0)
     else:
         # With the costs of choices, the least cost is the logsum.
-        least = supernetwork.finder().search(costs.cost(answer.flow) + answer.toll_cost).least
+        least = supernetwork.finder.search(costs.cost(answer.flow) + answer.toll_cost).least
         now, then = (-supernetwork.graph.demand * cost for cost in (least, before.least_costs()))
     return traveller_columns(supernetwork) | {
         "trips_before": supernetwork.trips_made(before.flow),

@@ -7,6 +7,7 @@ from typing import Any, cast
 from tollset.errors import InputError
 from tollset.models.base import Model
 from tollset.network.network import LinkRef
+from tollset.network.supernetwork.index import Area
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.turns import Turn
 
@@ -19,14 +20,12 @@ def site_key(model: Model, reference: Any) -> Hashable:
     s = model.supernetwork
     if isinstance(reference, Turn):
         turn = Turn(model.network.link(reference.from_link), model.network.link(reference.to_link))
-        if turn not in s.site_position:
+        if turn not in s.index.site_position:
             raise InputError(f"the {turn} is banned or not listed: list it in the network's turns")
         return turn
-    return (
-        reference
-        if isinstance(reference, str) and reference in s.areas
-        else model.network.link(reference)
-    )
+    if isinstance(reference, str) and reference in s.index.areas:
+        return Area(reference)
+    return model.network.link(reference)
 
 
 def link_ids(model: Model, links: Links, sites: bool = False) -> list[Hashable]:
@@ -39,7 +38,7 @@ def link_ids(model: Model, links: Links, sites: bool = False) -> list[Hashable]:
     for reference in links:
         if (link := site_key(model, reference)) in found:
             raise InputError(f"link {link} is listed twice")
-        if not sites and model.supernetwork.site_position[link] >= model.supernetwork.link_count:
+        if not sites and isinstance(link, Turn | Area):
             raise InputError(f"{link} is no link, and only links can stand here")
         found[link] = None
     if not found:
@@ -72,11 +71,11 @@ def toll_values(model: Model, tolls: Any) -> dict[tuple[str | None, Hashable], A
     s, found = model.supernetwork, dict[tuple[str | None, Hashable], Any]()
 
     def is_group(name: Any) -> bool:
-        return isinstance(name, str) and bool(s.layers_named(name))
+        return isinstance(name, str) and bool(s.index.layers_named(name))
 
     def add(group: str | None, reference: Any, toll: Any) -> None:
         is_turn = isinstance(reference, tuple) and len(reference) == 2
-        if is_turn and Turn(*reference) in s.site_position:
+        if is_turn and Turn(*reference) in s.index.site_position:
             if reference in zip(*model.network.ends(), strict=True):
                 raise InputError(
                     f"{reference} could be a turn or a link: give a Turn or a link's id"
@@ -104,16 +103,16 @@ def toll_values(model: Model, tolls: Any) -> dict[tuple[str | None, Hashable], A
 
 def _payers(s: Supernetwork, name: str | None) -> list[str | None]:
     """The groups of tolls that a class or mode stands for. Without a name, drivers pay."""
-    driving = set(range(len(s.classes))) - set(s.own_costs)
-    layers = driving if name is None else set(s.layers_named(name))
-    layers = {k for k in layers & driving or layers if not s.classes[k].exempt}
+    driving = {k for k, layer in enumerate(s.index.classes) if layer.drives}
+    layers = driving if name is None else set(s.index.layers_named(name))
+    layers = {k for k in layers & driving or layers if not s.index.classes[k].exempt}
     if name is not None and not layers:
         raise InputError(f"the class {name} is exempt from tolls")
-    groups: list[str | None] = [g for g, own in s.toll_groups.items() if layers >= set(own)]
+    groups: list[str | None] = [g for g, own in s.index.toll_groups.items() if layers >= set(own)]
     if name is None or groups:
         return groups or [None]
     # A class that shares its toll with others is named by its layers.
-    return [s.classes[k].name for k in sorted(layers)]
+    return [s.index.classes[k].name for k in sorted(layers)]
 
 
 def weights_by_link(model: Model, links: Any) -> dict[Hashable, Any]:

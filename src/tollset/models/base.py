@@ -16,13 +16,13 @@ add `public_cost[a]`. Listed routes add `routes`, `route_flow[r]` and `route_tol
 and areas add `turns` and `areas`, with flows and tolls of their own: see `sites.py`.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import pyomo.core as pyo
 
+from tollset.models.sites import LINKS, TURNS, SiteKind, kinds
 from tollset.models.sites import Model as Model
-from tollset.models.sites import kinds, site_of
 from tollset.network.arrays import Floats
 from tollset.network.supernetwork.supernetwork import Supernetwork
 
@@ -51,14 +51,14 @@ def network_model(supernetwork: Supernetwork) -> Model:
     tails, heads = m.network.ends()
     m.tail = pyo.Param(m.links, initialize=by_link(m, tails), within=pyo.Any)
     m.head = pyo.Param(m.links, initialize=by_link(m, heads), within=pyo.Any)
-    if supernetwork.turns:
+    if supernetwork.index.turns:
         m.turns = pyo.Set(
-            initialize=[(t.from_link, t.to_link) for t in supernetwork.turns], dimen=2
+            initialize=[(t.from_link, t.to_link) for t in supernetwork.index.turns], dimen=2
         )
-    if supernetwork.areas:
-        m.areas = pyo.Set(initialize=supernetwork.areas)
-    if supernetwork.classes:
-        m.classes = pyo.Set(initialize=[c.name for c in supernetwork.classes])
+    if supernetwork.index.areas:
+        m.areas = pyo.Set(initialize=list(map(str, supernetwork.index.areas)))
+    if supernetwork.index.classes:
+        m.classes = pyo.Set(initialize=[c.name for c in supernetwork.index.classes])
     if supernetwork.routes is not None:
         m.routes = pyo.RangeSet(len(supernetwork.routes))
     return m
@@ -70,13 +70,11 @@ def attach(m: Model, supernetwork: Supernetwork) -> None:
 
 
 def variable_flow(m: Model) -> None:
-    for kind, sites in kinds(m).items():
-        m.add_component(
-            f"{kind}flow", pyo.Var(sites, within=pyo.NonNegativeReals, dense=kind != "turn_")
-        )
-        if m.supernetwork.classes:
-            by_class = pyo.Var(m.classes, sites, within=pyo.NonNegativeReals, dense=False)
-            m.add_component(f"class_{kind}flow", by_class)
+    for kind in kinds(m):
+        sites, within = m.component(kind.sites), pyo.NonNegativeReals
+        m.add_component(kind.flow, pyo.Var(sites, within=within, dense=kind is not TURNS))
+        if m.supernetwork.index.classes:
+            m.add_component(kind.class_flow, pyo.Var(m.classes, sites, within=within, dense=False))
     if m.supernetwork.routes is not None:
         m.route_flow = pyo.Var(m.routes, within=pyo.NonNegativeReals, dense=False)
 
@@ -94,46 +92,42 @@ def expression_cost(m: Model) -> None:
 
 def parameter_flow_and_cost(m: Model, load: Floats, cost: Floats) -> None:
     """The same names as numbers, for a model in which the flows are given."""
-    s, links = m.supernetwork, m.network.link_ids
+    s, index = m.supernetwork, m.supernetwork.index
+    layer = {c.name: k for k, c in enumerate(index.classes)}
 
-    def parameter(values: Floats, doc: str) -> Any:
-        return pyo.Param(m.links, initialize=by_link(m, values.tolist()), within=pyo.Any, doc=doc)
+    def on_links(values: Floats, doc: str) -> pyo.Param:
+        given = by_link(m, values[index.links].tolist())
+        return pyo.Param(m.links, initialize=given, within=pyo.Any, doc=doc)
 
-    m.flow, m.cost = parameter(load[: len(links)], "f*"), parameter(cost[: len(links)], "t(f*)")
-    layer = {None: (0, 1.0)} | {
-        c.name: (s.class_loads(k).start, c.pce) for k, c in enumerate(s.classes)
-    }
+    def at_sites(kind: SiteKind, *sets: pyo.Set) -> pyo.Param:
+        def value(_: Model, *key: Hashable) -> float:
+            name, site = kind.labels(key)
+            if name is None:
+                return float(load[index.load(site)])
+            return float(load[index.load(site, layer[name])] / index.layers[layer[name]].pce)
 
-    def at_site(kind: str, _: Model, *index: Any) -> float:
-        name, site = site_of(kind, index)
-        return float(load[layer[name][0] + s.site_position[site]] / layer[name][1])
+        return pyo.Param(*sets, m.component(kind.sites), default=value)
 
-    for kind, sites in kinds(m).items():
-        if kind:
-            m.add_component(f"{kind}flow", pyo.Param(sites, default=_rule(at_site, kind)))
-        if s.classes:
-            by_class = pyo.Param(m.classes, sites, default=_rule(at_site, kind))
-            m.add_component(f"class_{kind}flow", by_class)
-    for k in s.own_costs[:1]:
-        own = cost[s.class_loads(k)][: len(links)] + s.link_share[k] * cost[: len(links)]
-        m.public_cost = parameter(own, "t(f*)")
+    m.flow, m.cost = on_links(load, "f*"), on_links(cost, "t(f*)")
+    for kind in kinds(m):
+        if kind is not LINKS:
+            m.add_component(kind.flow, at_sites(kind))
+        if index.classes:
+            m.add_component(kind.class_flow, at_sites(kind, m.classes))
+    for k in index.passengers[:1]:
+        m.public_cost = on_links(index.felt(cost)[k], "t(f*)")
     if s.routes is not None:
-        on_routes = load[s.route_loads] / s.pairs.unit[s.routes.pair]
+        on_routes = (load[index.routes] / s.pairs.unit[s.routes.pair])[index.route_position]
         m.route_flow = pyo.Param(m.routes, default=lambda _, r: float(on_routes[r - 1]))
-
-
-def _rule(function: Callable[..., float], kind: str) -> Callable[..., float]:
-    """Pyomo calls a default only if it is a plain function."""
-    return lambda *arguments: function(kind, *arguments)
 
 
 def variable_toll(m: Model, unmentioned: tuple[float, float] | None = None) -> None:
     """Tolls on turns and routes come into being when they are used, with the bounds given here."""
     s = m.supernetwork
-    groups = [list(s.toll_groups)] * s.by_class
-    for kind, sites in kinds(m).items():
-        lazy = {"dense": False, "bounds": unmentioned} if kind == "turn_" else {}
-        m.add_component(f"{kind}toll", pyo.Var(*groups, sites, **lazy))
+    groups = [list(s.index.toll_groups)] * bool(s.index.toll_groups)
+    for kind in kinds(m):
+        lazy = {"dense": False, "bounds": unmentioned} if kind is TURNS else {}
+        m.add_component(kind.toll, pyo.Var(*groups, m.component(kind.sites), **lazy))
     if s.routes is not None:
         m.route_toll = pyo.Var(m.routes, dense=False, bounds=unmentioned)
 
@@ -174,8 +168,8 @@ def stated_costs(model: Model) -> dict[int, tuple[Any, Any]]:
     """
     s, ids = model.supernetwork, model.network.link_ids
     found = {i: (model.cost[ids[i]], model.cost[ids[i]].expr) for i in edited_costs(model)}
-    for k in s.own_costs:
-        own, share = model.public_cost, float(s.link_share[k])
-        for load, a in enumerate(ids, s.class_loads(k).start):
-            found[load] = own[a], own[a] - share * model.cost[a]
+    for k in s.index.passengers:
+        own, share = model.public_cost, s.index.layers[k].road_share
+        for a in ids:
+            found[s.index.load(a, k)] = own[a], own[a] - share * model.cost[a]
     return found

@@ -143,7 +143,7 @@ def node_form(model: Model) -> Model:
 
 
 def _require_one_class(model: Model) -> None:
-    if model.supernetwork.graph.loading is not None or model.supernetwork.choice_count:
+    if model.supernetwork.graph.loading is not None or model.supernetwork.graph.choice_count:
         raise ModelError(
             "this form of F is for one class with fixed demand, and no listed routes, turns or "
             "areas"

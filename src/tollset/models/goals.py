@@ -189,7 +189,7 @@ def travel_time(model: Model, links: Links, limit: float, of: str | None = None)
     >>> study.solve().goals.value.round(3).tolist()
     [90.0]
     """
-    public = of is not None and set(_layers(model, of)) <= set(model.supernetwork.own_costs)
+    public = of is not None and set(_layers(model, of)) <= set(model.supernetwork.index.passengers)
     times = (model.public_cost[a] if public else _time(model, a) for a in link_ids(model, links))
     return pyo.Constraint(expr=pyo.quicksum(times) <= checked(limit))
 
@@ -239,7 +239,10 @@ def pair_capacity(model: Model, pair: tuple[Any, Any], limit: PerLink, links: Li
 
     def crossing(a: Any) -> Any:
         cars = loads[:, [model.network.position(a)]].toarray()[:, 0] * unit
-        flows = (float(cars[i]) * model.route_flow[int(own[i]) + 1] for i in np.flatnonzero(cars))
+        flows = (
+            float(cars[i]) * model.route_flow[int(s.index.route_number[own[i]])]
+            for i in np.flatnonzero(cars)
+        )
         return sum(flows) + 0 * model.flow[a]
 
     return pyo.Constraint(list(u), rule=lambda _, a: crossing(a) <= u[a])
@@ -247,8 +250,8 @@ def pair_capacity(model: Model, pair: tuple[Any, Any], limit: PerLink, links: Li
 
 def _layers(model: Model, name: str) -> list[int]:
     s = model.supernetwork
-    if not (layers := s.layers_named(name)):
-        names = [c.name for c in (*s.travellers.classes, *s.classes)]
+    if not (layers := s.index.layers_named(name)):
+        names = [c.name for c in (*s.travellers.classes, *s.index.classes)]
         hint = suggestion(name, dict.fromkeys(names)) if names else "the study has none"
         raise InputError(f"there is no class '{name}': {hint}")
     return list(layers)
@@ -257,7 +260,9 @@ def _layers(model: Model, name: str) -> list[int]:
 def _flow(model: Model, site: Any, of: str | None) -> Any:
     if of is None:
         return flow_at(model, site)
-    flows = [flow_at(model, site, model.supernetwork.classes[k].name) for k in _layers(model, of)]
+    flows = [
+        flow_at(model, site, model.supernetwork.index.classes[k].name) for k in _layers(model, of)
+    ]
     return sum(flows[1:], flows[0])
 
 

@@ -48,7 +48,7 @@ def bounds(
         raise InputError("bounds on tolls need a lower or an upper value")
     low, high = ({} if side is None else _by_site(model, side, links) for side in (lower, upper))
     points = points_at(model, _in_order(model, low.keys() | high.keys()))
-    limited = {p.index: (low.get(p.link), p.toll, high.get(p.link)) for p in points}
+    limited = {p.key: (low.get(p.link), p.toll, high.get(p.link)) for p in points}
     return pyo.Constraint(list(limited), rule=limited)
 
 
@@ -58,7 +58,7 @@ def _by_site(model: Model, values: PerLink, links: Links) -> dict[Hashable, Any]
 
 
 def _in_order(model: Model, sites: Iterable[Hashable]) -> list[Hashable]:
-    return sorted(sites, key=model.supernetwork.site_position.__getitem__)
+    return sorted(sites, key=model.supernetwork.index.site_position.__getitem__)
 
 
 def tollable(model: Model, links: Links) -> Any:
@@ -76,7 +76,7 @@ def tollable(model: Model, links: Links) -> Any:
     """
     allowed = set(link_ids(model, links, sites=True))
     points = points_at(model, _in_order(model, allowed.union(sites_in_use(model))))
-    others = {p.index: p.toll == 0 for p in points if p.link not in allowed}
+    others = {p.key: p.toll == 0 for p in points if p.link not in allowed}
     return pyo.Constraint(list(others), rule=others)
 
 
@@ -95,7 +95,7 @@ def equal(model: Model, links: Links) -> Any:
     """
     first, *others = link_ids(model, links, sites=True)
     points = points_at(model, _in_order(model, others))
-    same = {p.index: p.toll == toll_at(model, first, p.group) for p in points}
+    same = {p.key: p.toll == toll_at(model, first, p.group) for p in points}
     return pyo.Constraint(list(same), rule=same)
 
 
@@ -114,7 +114,7 @@ def given(model: Model, tolls: Any) -> Any:
     stated = toll_values(model, tolls)
     if not stated:
         raise InputError("no toll is given")
-    if any(group and group not in model.supernetwork.toll_groups for group, _ in stated):
+    if any(group and group not in model.supernetwork.index.toll_groups for group, _ in stated):
         raise InputError("tolls for one class need a study with tolls_by_class")
     rows = {
         site if group is None else (group, site): toll_at(model, site, group) == value

@@ -10,7 +10,8 @@ from tollset.errors import ModelError
 from tollset.models.base import Model, edited_costs, stated_costs
 from tollset.models.declarations import acted_costs
 from tollset.models.expressions import rebuilt, variables_in
-from tollset.models.sites import load_term
+from tollset.models.sites import Expression, load_term
+from tollset.network.roads import LinkId
 
 # Gauss's rule with three points integrates polynomials up to degree five exactly, as BPR's is.
 GAUSS_POINTS = 3
@@ -77,9 +78,9 @@ def system_cost(model: Model) -> Any:
 
 
 def travel_cost(model: Model) -> Any:
-    links = len(model.links)
+    links = set(model.supernetwork.index.links.tolist())
     spent = pyo.quicksum(model.flow[a] * model.cost[a] for a in model.links)
-    others = ((load, cost) for load, (_, cost) in stated_costs(model).items() if load >= links)
+    others = ((load, cost) for load, (_, cost) in stated_costs(model).items() if load not in links)
     spent += pyo.quicksum(load_term(model, load) * cost for load, cost in others)
     return spent + pyo.quicksum(fixed_costs(model))
 
@@ -88,3 +89,8 @@ def fixed_costs(model: Model) -> Iterator[Any]:
     """What is spent on constant costs beyond the links' own, such as a class's existing tolls."""
     fixed = model.supernetwork.fixed_cost
     return (float(fixed[load]) * load_term(model, load) for load in np.flatnonzero(fixed).tolist())
+
+
+def passenger_cost(model: Model, link: LinkId) -> Expression:
+    """A passenger's cost, beyond what their car equivalents bear as part of the link's flow."""
+    return model.public_cost[link] - model.supernetwork.travellers.modes.pce * model.cost[link]

@@ -15,7 +15,7 @@ from tollset.models.base import Model
 from tollset.models.declarations import PriceList, Sites, changeable
 from tollset.models.sites import points_at, sites_in_use
 from tollset.network.arrays import Floats
-from tollset.network.paths.shortest import RouteFinder
+from tollset.network.paths.shortest import RouteFinder, ShortestPaths
 
 # Unless the user says otherwise, no toll costs its payer more than this many congested trips.
 MOST_TRIPS = 20
@@ -24,11 +24,13 @@ MOST_TRIPS = 20
 def congested_costs(model: Model) -> Floats:
     """Each pair's cost while all traffic still keeps to the routes that are cheapest when empty."""
     s = model.supernetwork
-    graph, links = s.graph, s.link_count
-    finder = RouteFinder((s.fixed_demand or s).graph)
-    empty = finder.search(s.on_loads(s.network.cost(np.zeros(links))))
-    flow = empty.trace(np.arange(graph.pair_count)).carrying(s.pairs.loads).loads()
-    return finder.search(s.on_loads(s.network.cost(flow[:links]))).least
+    index, finder = s.index, RouteFinder((s.fixed_demand or s).graph)
+
+    def cheapest(flow: Floats) -> ShortestPaths:
+        return finder.search(index.vector(index.links, s.network.cost(flow[index.links])))
+
+    empty = cheapest(np.zeros(len(index))).trace(np.arange(s.graph.pair_count))
+    return cheapest(empty.carrying(s.pairs.loads).loads()).least
 
 
 def at_most(model: Model, count: Any, links: Links = None, most: float | None = None) -> Model:
@@ -58,7 +60,7 @@ def at_most(model: Model, count: Any, links: Links = None, most: float | None = 
         most = MOST_TRIPS * float((trip or 1) * s.value_of_time.max())
     if not checked(most) > 0:
         raise InputError("most must be above 0")
-    block, points = Sites(), {p.index: p for p in points_at(model, sites)}
+    block, points = Sites(), {p.key: p for p in points_at(model, sites)}
     block.count = changeable(count)
     block.most = pyo.Param(initialize=most, mutable=True)
     block.site = y = pyo.Var(sites, within=pyo.Binary, initialize=0)
@@ -69,7 +71,7 @@ def at_most(model: Model, count: Any, links: Links = None, most: float | None = 
     block.pays = pyo.Constraint(
         list(points), rule={i: p.toll >= -block.most * y[p.link] for i, p in points.items()}
     )
-    others = {p.index: p.toll == 0 for p in points_at(model, [a for a in everywhere if a not in y])}
+    others = {p.key: p.toll == 0 for p in points_at(model, [a for a in everywhere if a not in y])}
     block.elsewhere = pyo.Constraint(list(others), rule=others)
     return block
 
@@ -126,14 +128,14 @@ def per_length(model: Model, links: Links = None) -> Model:
     >>> round(study.solve("min_total_cost").summary["variables"]["policy.distance.rate"], 2)
     4.0
     """
-    network, groups = model.network, list(model.supernetwork.toll_groups)
+    network, groups = model.network, list(model.supernetwork.index.toll_groups)
     length = {a: float(network.length[network.position(a)]) for a in link_ids(model, links)}
     if not any(length.values()):
         raise InputError("these links have no lengths")
     block = pyo.Block(concrete=True)
     block.rate = pyo.Var(*[groups] * bool(groups), within=pyo.NonNegativeReals, initialize=0)
     rows = {
-        p.index: p.toll == length[p.link] * block.rate[p.group]
+        p.key: p.toll == length[p.link] * block.rate[p.group]
         for p in points_at(model, list(length))
     }
     block.by_length = pyo.Constraint(list(rows), rule=rows)

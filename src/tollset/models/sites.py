@@ -9,106 +9,123 @@ Where tolls differ by class or mode, its name comes first in their index. Turns 
 variables exist only once the model mentions them.
 """
 
-from collections.abc import Hashable
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import pyomo.core as pyo
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.numvalue import NumericValue
 
+from tollset.network.supernetwork.index import Area, Site
 from tollset.network.turns import Turn
 
 # A study's model, an open problem's model, or a block of either.
 Model: TypeAlias = pyo.Block
-KINDS = "", "turn_", "area_"
+# A number or a Pyomo expression, which may be a single variable or parameter.
+Expression: TypeAlias = NumericValue | float
 
 
-def kinds(model: Model) -> dict[str, Any]:
-    """The set of each kind of site that the model has."""
-    s = model.supernetwork
-    turns = {"turn_": model.turns} if s.turns else {}
-    areas = {"area_": model.areas} if s.areas else {}
-    return {"": model.links} | turns | areas
+@dataclass(frozen=True)
+class SiteKind:
+    """The names of a model's components for the sites of one type."""
+
+    sites: str
+    flow: str
+    class_flow: str
+    toll: str
+
+    def labels(self, key: Hashable) -> tuple[str | None, Site]:
+        """The class or group, if there is one, and the site, in the index of such a variable."""
+        *first, last = key if isinstance(key, tuple) else (key,)
+        site = Turn(first.pop(), last) if self is TURNS else Area(last) if self is AREAS else last
+        return first[0] if first else None, site
 
 
-def _member(model: Model, name: str, site: Hashable, *first: str) -> Any:
-    if isinstance(site, Turn):
-        return model.component(name.format("turn_"))[(*first, site.from_link, site.to_link)]
-    kind = "area_" * (site in model.supernetwork.areas)
-    return model.component(name.format(kind))[(*first, site) if first else site]
+LINKS = SiteKind("links", "flow", "class_flow", "toll")
+TURNS = SiteKind("turns", "turn_flow", "class_turn_flow", "turn_toll")
+AREAS = SiteKind("areas", "area_flow", "class_area_flow", "area_toll")
 
 
-def flow_at(model: Model, site: Hashable, layer: str | None = None) -> Any:
+def kind_of(site: Site) -> SiteKind:
+    return TURNS if isinstance(site, Turn) else AREAS if isinstance(site, Area) else LINKS
+
+
+def kinds(model: Model) -> list[SiteKind]:
+    """The kinds of site that the model has."""
+    index = model.supernetwork.index
+    return [LINKS] + [TURNS] * bool(index.turns) + [AREAS] * bool(index.areas)
+
+
+def _member(model: Model, name: str, site: Site, first: str | None) -> VarData:
+    key = (site.from_link, site.to_link) if isinstance(site, Turn) else (site,)
+    return model.component(name)[key if first is None else (first, *key)]
+
+
+def flow_at(model: Model, site: Site, layer: str | None = None) -> VarData:
     """The car equivalents at a site, or the vehicles of one layer."""
-    if layer is None:
-        return _member(model, "{}flow", site)
-    return _member(model, "class_{}flow", site, layer)
+    kind = kind_of(site)
+    return _member(model, kind.flow if layer is None else kind.class_flow, site, layer)
 
 
-def toll_at(model: Model, site: Hashable, group: str | None = None) -> Any:
-    return _member(model, "{}toll", site, *([] if group is None else [group]))
+def toll_at(model: Model, site: Site, group: str | None = None) -> VarData:
+    return _member(model, kind_of(site).toll, site, group)
 
 
-def site_of(kind: str, index: Any) -> tuple[str | None, Hashable]:
-    """The class or group, and the site, in the index of a variable of this kind."""
-    index = index if isinstance(index, tuple) else (index,)
-    site = Turn(*index[-2:]) if kind == "turn_" else index[-1]
-    return index[0] if len(index) > 1 + (kind == "turn_") else None, site
-
-
-def load_term(model: Model, load: int) -> Any:
+def load_term(model: Model, load: int) -> Expression:
     """The flow at a site, or that of a layer there, in car equivalents."""
-    s = model.supernetwork
-    layer, position = divmod(load, s.site_count)
-    if not layer:
-        return flow_at(model, s.sites[position])
-    return s.classes[layer - 1].pce * flow_at(model, s.sites[position], s.classes[layer - 1].name)
+    _, layer, site = model.supernetwork.index.label(load)
+    return flow_at(model, site) if layer is None else layer.pce * flow_at(model, site, layer.name)
 
 
 class TollPoint(NamedTuple):
     """A place where a toll can be charged. `link` is its site, or None for a listed route.
 
-    `index` is the site, after the group that pays if tolls differ by class; or the route's number.
+    `key` is the site, after the group that pays if tolls differ by class; or the route's number.
     """
 
     name: Hashable
-    toll: Any
-    link: Hashable | None
-    index: Any
+    toll: VarData
+    link: Site | None
+    key: Hashable
 
     @property
     def group(self) -> str | None:
-        return self.index[0] if isinstance(self.index, tuple) else None
+        return self.key[0] if isinstance(self.key, tuple) else None
 
-    def payers(self, model: Model) -> Any:
+    def payers(self, model: Model) -> Expression:
         """The vehicles that pay."""
         s = model.supernetwork
         if self.link is None:
-            return model.route_flow[self.index]
-        if not s.classes:
+            return model.route_flow[self.key]
+        if not s.index.classes:
             return flow_at(model, self.link)
-        layers = range(len(s.classes)) if self.group is None else s.toll_groups[self.group]
-        paying = [s.classes[k].name for k in layers if not s.classes[k].exempt]
+        layers = (
+            range(len(s.index.classes)) if self.group is None else s.index.toll_groups[self.group]
+        )
+        paying = [s.index.classes[k].name for k in layers if not s.index.classes[k].exempt]
         flows = [flow_at(model, self.link, name) for name in paying]
         return sum(flows[1:], flows[0])
 
 
-def _point(group: str | None, site: Hashable, toll: Any) -> TollPoint:
+def _point(group: str | None, site: Site, toll: VarData) -> TollPoint:
     if group is not None:
         return TollPoint(f"{group} on {site}", toll, site, (group, site))
     return TollPoint(str(site) if isinstance(site, Turn) else site, toll, site, site)
 
 
-def points_at(model: Model, sites: list[Hashable]) -> list[TollPoint]:
+def points_at(model: Model, sites: Sequence[Site]) -> list[TollPoint]:
     """The tolls at these sites, group by group."""
-    groups = model.supernetwork.toll_groups or [None]
+    groups = model.supernetwork.index.toll_groups or [None]
     return [_point(g, site, toll_at(model, site, g)) for g in groups for site in sites]
 
 
 def all_toll_points(model: Model) -> list[TollPoint]:
     """Every toll that exists, with those of the links first."""
     points = [
-        _point(*site_of(kind, index), toll)
+        _point(*kind.labels(key), toll)
         for kind in kinds(model)
-        for index, toll in model.component(f"{kind}toll").items()
+        for key, toll in model.component(kind.toll).items()
     ]
     routes = () if model.supernetwork.routes is None else sorted(model.route_toll.keys())
     return points + [TollPoint(f"route {r}", model.route_toll[r], None, r) for r in routes]
@@ -123,10 +140,14 @@ def toll_points(model: Model) -> list[TollPoint]:
     return [point for point in points if point.name in names]
 
 
-def sites_in_use(model: Model) -> list[Hashable]:
+def sites_in_use(model: Model) -> list[Site]:
     """All links and areas, and the turns whose flow or toll the model has mentioned."""
     s, mentioned = model.supernetwork, set[Hashable]()
-    for name in ("turn_flow", "class_turn_flow", "turn_toll") if s.turns else ():
+    for name in (TURNS.flow, TURNS.class_flow, TURNS.toll) if s.index.turns else ():
         if (component := model.component(name)) is not None and component.ctype is pyo.Var:
-            mentioned.update(site_of("turn_", index)[1] for index in component)
-    return [*s.network.link_ids, *(turn for turn in s.turns if turn in mentioned), *s.areas]
+            mentioned.update(TURNS.labels(key)[1] for key in component)
+    return [
+        *s.network.link_ids,
+        *(turn for turn in s.index.turns if turn in mentioned),
+        *s.index.areas,
+    ]

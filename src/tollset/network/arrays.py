@@ -45,3 +45,12 @@ def narrow(matrix: sparse.csr_array) -> sparse.csr_array:
     """The same matrix with 32-bit indices."""
     index, start = (i.astype(np.int32, copy=False) for i in (matrix.indices, matrix.indptr))
     return sparse.csr_array((matrix.data, index, start), shape=matrix.shape)
+
+
+def selection(column: Ints, size: int, weight: Floats | None = None) -> sparse.csr_array:
+    """A matrix with one entry in each row."""
+    weight = np.ones(len(column)) if weight is None else weight
+    start = np.arange(len(column) + 1)
+    found = sparse.csr_array((weight, column, start), (len(column), size), copy=True)
+    found.eliminate_zeros()
+    return found

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -12,13 +12,13 @@ from tollset.network.delay_columns import PARAMETERS, delay_from
 from tollset.network.demand import Zones
 from tollset.network.details import Shapes
 from tollset.network.frames import LINK_FIELDS, link_frame
+from tollset.network.roads import Roads
 from tollset.network.turns import place_among
 
-if TYPE_CHECKING:
-    from tollset.network.network import Network
+Edited = TypeVar("Edited", bound=Roads)
 
 
-def edited(network: "Network", table: Any) -> "Network":
+def edited(network: Edited, table: Any) -> Edited:
     """See `Network.with_links`."""
     edit = Edit(network, table)
     if (closed := edit.closed()).any():
@@ -28,10 +28,10 @@ def edited(network: "Network", table: Any) -> "Network":
     return edit.applied()
 
 
-class Edit:
+class Edit(Generic[Edited]):
     """`before` is the old table's row for each link that still joins the same nodes."""
 
-    def __init__(self, network: "Network", table: Any, notes: list[str] | None = None) -> None:
+    def __init__(self, network: Edited, table: Any, notes: list[str] | None = None) -> None:
         self.network, self.notes, old = network, notes or [], link_frame(network)
         self.table = table = _labelled(table, old)
         self.ids: list[Hashable] = table.index.tolist()
@@ -112,7 +112,7 @@ class Edit:
             self.refuse((named == name).to_numpy(), cause)
         return list(named)
 
-    def applied(self) -> "Network":
+    def applied(self) -> Edited:
         network, length, families = self.network, self.numbers("length", 0), self._families()
         if not self.ids:
             raise InputError("the table has no open links")
@@ -168,7 +168,7 @@ class Edit:
             notes=(*network.notes, *self.notes),
         )
 
-    def _with_nodes(self) -> "Network":
+    def _with_nodes(self) -> Edited:
         """The network with the nodes that only new links touch."""
         network, known = self.network, set(self.network.node_ids)
         new = [n for n in dict.fromkeys(self.ends[0] + self.ends[1]) if n not in known]

@@ -1,14 +1,12 @@
 """A network's links, nodes and trips as DataFrames, with the user's own columns."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from tollset.network.arrays import owners
 from tollset.network.delay_columns import PARAMETERS, delay_columns
-
-if TYPE_CHECKING:
-    from tollset.network.network import Network
+from tollset.network.roads import Roads
 
 # No column of the user's own has one of these names.
 LINK_FIELDS = {
@@ -19,7 +17,7 @@ NODE_FIELDS = {"node", "x", "y", "zone", "through"}
 TRIP_FIELDS = {"origin", "destination", "volume"}
 
 
-def link_frame(network: "Network") -> Any:
+def link_frame(network: Roads) -> Any:
     import pandas as pd
 
     tails, heads = network.ends()
@@ -36,7 +34,7 @@ def link_frame(network: "Network") -> Any:
     return pd.DataFrame(columns, pd.Index(network.link_ids, name="link"), copy=True)
 
 
-def node_frame(network: "Network") -> Any:
+def node_frame(network: Roads) -> Any:
     import pandas as pd
 
     zones, index = network.zones, pd.Index(network.node_ids, name="node")
@@ -47,7 +45,7 @@ def node_frame(network: "Network") -> Any:
     return pd.DataFrame(columns | dict(network.details.node_columns), index, copy=True)
 
 
-def trip_frame(network: "Network") -> Any:
+def trip_frame(network: Roads) -> Any:
     import pandas as pd
 
     demand, ids = network.demand, pd.Index(network.zones.ids)
@@ -58,7 +56,7 @@ def trip_frame(network: "Network") -> Any:
     return table.assign(**{name: ids[zones] for name, zones in ends.items()})
 
 
-def turn_frame(network: "Network") -> Any:
+def turn_frame(network: Roads) -> Any:
     import pandas as pd
 
     turns, ids = network.listed_turns, pd.Index(network.link_ids)

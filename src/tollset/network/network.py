@@ -1,9 +1,9 @@
 """A road network with its demand."""
 
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,46 +11,28 @@ from tollset.errors import InputError, listing
 from tollset.markup import summary_table
 from tollset.network import frames
 from tollset.network.account import ReadingAccount
-from tollset.network.arrays import Flags, Floats, Ints, members, offsets, owners
-from tollset.network.delays import Delay, Mixed
-from tollset.network.demand import Demand, Zones, describe_demand
-from tollset.network.details import Details
+from tollset.network.arrays import Flags, Floats, members, offsets, owners
+from tollset.network.delays import Mixed
+from tollset.network.demand import Demand, describe_demand
 from tollset.network.edits import edited
 from tollset.network.paths.graph import Graph
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import RouteFinder
 from tollset.network.polygons import within
-from tollset.network.turns import Turns, expanded
+from tollset.network.roads import LinkId, Roads
+from tollset.network.turns import expanded
 
 # A link's id, or its (from, to) nodes.
-LinkRef = Any
+LinkRef: TypeAlias = LinkId | Sequence[Hashable]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Network:
+class Network(Roads):
     """Links, nodes, zones and demand. It never changes: `with_` methods make changed copies.
 
     `links`, `nodes` and `trips` show it as tables, and `account` says how it was read.
     Arrays hold positions in `link_ids`, `node_ids` and `zones.ids`; the user sees only ids.
     """
-
-    name: str
-    link_ids: list[Hashable]
-    node_ids: list[Hashable]
-    tail: Ints
-    head: Ints
-    delay: Delay
-    fixed_cost: Floats
-    capacity: Floats
-    length: Floats
-    zones: Zones
-    demand: Demand
-    through: Flags
-    coordinates: Floats | None = None
-    attributes: Mapping[str, Any] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    details: Details = field(default_factory=Details)
-    listed_turns: Turns = field(default_factory=Turns)
 
     def __repr__(self) -> str:
         return (
@@ -102,7 +84,7 @@ class Network:
         """
         return self.delay.time(flow) + self.fixed_cost
 
-    def link(self, reference: LinkRef) -> Hashable:
+    def link(self, reference: LinkRef) -> LinkId:
         """The id of a link that is given by its id or by its (from, to) nodes.
 
         Args:
@@ -292,11 +274,6 @@ class Network:
 
     def layout(self) -> tuple[Any, ...]:
         return self.tail, self.head, self.through, self.zones.start, self.zones.node
-
-    def ends(self) -> tuple[list[Hashable], list[Hashable]]:
-        """The ids of each link's from node and to node."""
-        ids = self.node_ids
-        return [ids[i] for i in self.tail.tolist()], [ids[i] for i in self.head.tolist()]
 
     @cached_property
     def _by_id(self) -> dict[Hashable, int]:

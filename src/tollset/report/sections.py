@@ -94,7 +94,11 @@ def _sites(answer: Answer, before: Answer, measures: Measures) -> str:
             change = sites["flow"] - table(before)["flow"]
             sites.insert(sites.columns.get_loc("flow") + 1, "change", change)
             sites = sites.iloc[np.lexsort((-abs(change), -abs(sites["toll"])))]
-            same = [] if answer.supernetwork.by_class else sites.filter(regex="^toll_").columns
+            same = (
+                []
+                if answer.supernetwork.index.toll_groups
+                else sites.filter(regex="^toll_").columns
+            )
             sites = sites.drop(columns=["goal_flow", "queue_delay", *same], errors="ignore")
             title = f"{table.__name__.capitalize()}, by toll"
             parts.append(markup.sortable_table(title, _named_first(sites), measures.label))

@@ -10,7 +10,7 @@ from tollset.analysis import tables
 from tollset.analysis.differences import Differences, without_tolls
 from tollset.analysis.measures import Measures
 from tollset.errors import InputError, suggestion
-from tollset.network.arrays import Flags, Floats
+from tollset.network.arrays import Flags, Floats, totals
 from tollset.network.turns import Turn
 from tollset.report import charts, maps
 from tollset.report.layout import united
@@ -90,9 +90,9 @@ def plot_difference(differences: Differences, name: str | None, kind: str, axes:
 def _on_links(answer: Answer, at_sites: Floats) -> Floats:
     """Values by site, with those of an area on its links and those of a turn on its approach."""
     s = answer.supernetwork
-    found = at_sites[: s.link_count].copy()
-    for position in s.link_count + np.flatnonzero(at_sites[s.link_count :]):
-        site = s.sites[position]
+    found = at_sites[s.index.links]
+    for position in np.setdiff1d(np.flatnonzero(at_sites), s.index.links):
+        site = s.index.sites[position]
         links = astuple(site)[:1] if isinstance(site, Turn) else s.travellers.areas[str(site)]
         found[[s.network.position(a) for a in links]] += at_sites[position]
     return found
@@ -106,5 +106,5 @@ def tolls_on_links(answer: Answer) -> Floats:
 def goal_links(answer: Answer, goals: Flags) -> Flags:
     """The links whose flows count in any of these goals."""
     s = answer.supernetwork
-    on_loads = goals @ answer.goals.functions.jacobian(None)[:, : s.choices.start]
-    return _on_links(answer, 1.0 * on_loads.reshape(-1, s.site_count).any(axis=0)) > 0
+    on_loads = goals @ answer.goals.functions.jacobian(None)[:, s.index.roads]
+    return _on_links(answer, totals(s.index.place_of, on_loads)) > 0

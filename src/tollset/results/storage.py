@@ -52,7 +52,7 @@ def save(
     own = tables.links, tables.goals, tables.contributions, tables.history
     columns = {table.__name__: table(answer) for table in own} | dict(more_tables)
     for sites in tables.turns, tables.areas:
-        if getattr(answer.supernetwork, sites.__name__):
+        if getattr(answer.supernetwork.index, sites.__name__):
             columns[sites.__name__] = sites(answer)
     if answer.supernetwork.routes is not None:
         listed = tables.routes(answer)

@@ -100,7 +100,7 @@ def facts(answer: Answer) -> dict[str, str]:
         spread = " to ".join(
             dict.fromkeys(f"{toll:.4g}" for toll in (charged.min(), charged.max()))
         )
-        places = "links" if len(answer.toll) == supernetwork.link_count else "toll points"
+        places = "links" if len(answer.toll) == len(supernetwork.index.links) else "toll points"
         found["Tolls"] = (
             f"{say(spread, 'toll')} on {summary.booths:,} of {len(answer.toll):,} {places}"
         )

@@ -35,18 +35,18 @@ from tollset.solvers.problem.reading import (
     read_queues,
 )
 from tollset.solvers.problem.solution import Start
-from tollset.solvers.problem.variables import TOLLS, Variables
+from tollset.solvers.problem.variables import Variables
 from tollset.solvers.tolls.policy import toll_bounds
 
 
 def toll_vector(s: Supernetwork, tolls: Mapping[tuple[str | None, Hashable], Any]) -> Floats:
     """From tolls by (group of payers, site)."""
-    toll, groups = np.zeros(len(s.toll_points)), list(s.toll_groups or [None])
+    toll, index = np.zeros(len(s.toll_points)), s.index
     for (name, site), value in tolls.items():
-        own = set(s.layers_named(name)) if name else None
-        for g, group in enumerate(groups):
-            if own is None or own >= set(s.toll_groups[str(group)]):
-                toll[g * s.site_count + s.site_position[site]] = pyo.value(value)
+        named = index.layers_named(name) if name else range(len(index.layers))
+        groups = [g for g, layers in index.toll_groups.items() if set(layers) <= set(named)]
+        for group in groups if index.toll_groups else [None]:
+            toll[index.toll(site, group)] = pyo.value(value)
     return toll
 
 
@@ -60,7 +60,7 @@ def fixed_tolls(model: Model) -> Floats:
         if r.active
     ]
     stated: dict[int, Any] = {}
-    for rule in given + constraint_rows(model.policy) + toll_bounds(variables.declared(TOLLS)):
+    for rule in given + constraint_rows(model.policy) + toll_bounds(variables.tolls()):
         single: tuple[Any, float, float] | None
         if rule.owner.ctype is pyo.Var:
             single = rule.owner, rule.lower, rule.upper

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Floats, Ints, Keys, narrow, offsets, owners
+from tollset.network.arrays import Flags, Floats, Ints, Keys, narrow, offsets, owners
 from tollset.network.paths.hierarchy import Hierarchy
 
 
@@ -91,6 +91,20 @@ class Graph:
         if loading is not None:
             loading = narrow(sparse.block_diag([loading, sparse.eye_array(count)], format="csr"))
         return replace(self, choice_count=self.choice_count + count, loading=loading)
+
+    def also_loading(self, arcs: Ints, loads: Ints, weight: Floats | float = 1.0) -> "Graph":
+        """With each of these arcs adding to one more load. An arc may bear on any number."""
+        if not len(arcs):
+            return self
+        entries = np.zeros(len(arcs)) + weight, (arcs, loads)
+        more = sparse.csr_array(entries, (self.arc_count, self.load_count))
+        loading = more + self.on_loads(sparse.eye_array(self.arc_count, format="csr"))
+        return replace(self, loading=narrow(loading))
+
+    @cached_property
+    def is_choice(self) -> Flags:
+        """The loads that choice arcs bear on."""
+        return np.asarray(self.on_loads(1.0 * (np.arange(self.arc_count) >= self.road_count)) != 0)
 
     def on_arcs(self, generalised_cost: Floats) -> Floats:
         return generalised_cost if self.loading is None else self.loading @ generalised_cost

@@ -7,12 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from tollset.errors import InputError, listing
-from tollset.network.arrays import Flags, Floats, Ints, narrow, offsets, owners
+from tollset.network.arrays import Flags, Ints, narrow, offsets, owners
 from tollset.network.demand import Demand
 from tollset.network.network import Network
 from tollset.network.paths.graph import Graph
 from tollset.network.paths.shortest import RouteFinder
 from tollset.network.supernetwork.choices import Entropy
+from tollset.network.supernetwork.index import Layer
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
 from tollset.network.supernetwork.travellers import MODES, Modes, UserClass
 from tollset.network.turns import with_ends
@@ -29,15 +30,15 @@ def with_classes(s: Supernetwork, classes: Sequence[UserClass]) -> Supernetwork:
         replace(s.network, demand=d.scaled(k)).graph for d, k in zip(demands, pce, strict=True)
     )
     graphs = [with_ends(s.graph, own, s.original_node) for own in plain]
-    s = _in_layers(s, graphs, classes, link_share=np.ones(len(classes)))
-    s = replace(s, pairs=Pairs.of(demands, pce), demands=demands)
-    if not any(c.existing_tolls for c in classes):
-        return s
-    paid = np.zeros(s.choices.start)
+    layers = [
+        Layer(c.name, None, float(c.value_of_time), c.pce, 1.0, c.exempt, c.links) for c in classes
+    ]
+    s = _in_layers(s, graphs, layers)
+    paid = np.zeros(s.index.by_layer.shape)
     for k, own in enumerate(classes):
         for link, toll in (own.existing_tolls or {}).items():
-            paid[s.class_loads(k).start + s.network.position(link)] = toll / own.value_of_time
-    return replace(s, existing_tolls=paid, fixed_cost=paid + s.on_loads(s.fixed_cost)[: len(paid)])
+            paid[k, s.index.load(link)] = toll / own.value_of_time
+    return replace(s, pairs=Pairs.of(demands, pce), demands=demands, existing_tolls=paid)
 
 
 def with_modes(s: Supernetwork, modes: Modes) -> Supernetwork:
@@ -45,15 +46,13 @@ def with_modes(s: Supernetwork, modes: Modes) -> Supernetwork:
 
     Pair w leaves the layers of mode k by the choice arc 2w + k.
     """
-    single, count, fixed = s.graph, s.graph.pair_count, s.fixed_cost[: s.site_count]
-    classes = s.classes or (UserClass("", 1, value_of_time=modes.value_of_time),)
-    private, public = (
-        [replace(c, name=f"{c.name}_{mode}" if s.classes else mode) for c in classes]
-        for mode in MODES
-    )
-    public = [replace(c, links=modes.links, existing_tolls=None) for c in public]
-    share = np.array([1.0] * len(classes) + [modes.pce / c.pce for c in classes])
-    s = _in_layers(s, [single, single], private + public, share)
+    single, count, before = s.graph, s.graph.pair_count, s.index.by_layer.shape
+    classes = s.index.classes or [Layer(value_of_time=float(modes.value_of_time))]
+    private = [replace(c, mode=MODES[0]) for c in classes]
+    public = [
+        replace(c, mode=MODES[1], links=modes.links, road_share=modes.pce / c.pce) for c in classes
+    ]
+    s = _in_layers(s, [single, single], private + public)
     origin, pair = np.tile(owners(single.source_start), 2), np.tile(owners(single.exit_start), 2)
     mode, by_pair = np.repeat([0, 1], len(single.exit_node)), np.argsort(pair, kind="stable")
     graph = replace(
@@ -68,27 +67,21 @@ def with_modes(s: Supernetwork, modes: Modes) -> Supernetwork:
     )
     s = replace(s, graph=graph).with_choices(np.repeat(np.arange(count), 2))
     cars = np.column_stack([np.ones(count), modes.pce / s.pairs.unit]).ravel()
-    own_costs = tuple(range(len(classes), 2 * len(classes)))
-    if fixed.any():
-        # Turns hold up public transport as they do cars, and its share of a turn's load bears part.
-        s = replace(s, fixed_cost=s.on_loads(s.fixed_cost)[: s.choices.start])
-        for k in own_costs:
-            s.fixed_cost[s.class_loads(k)][: len(fixed)] = (modes.time_factor - share[k]) * fixed
-    public_trips = np.column_stack([np.zeros(count), 1 / s.pairs.unit]).ravel()
+    # Turns hold up public transport as they do cars, but it pays no existing tolls.
+    penalties, paid = (np.broadcast_to(own, before) for own in (s.penalties, s.existing_tolls))
+    constant = np.tile([0, modes.constant], count)
     return replace(
         s,
-        own_costs=own_costs,
-        entropy=Entropy.of(
-            modes.theta, np.repeat(single.demand, 2), np.tile([0, modes.constant], count)
-        ),
+        penalties=np.vstack([penalties, modes.time_factor * penalties]),
+        existing_tolls=np.vstack([paid, 0 * paid]),
+        entropy=Entropy.of(modes.theta, np.repeat(single.demand, 2), constant),
         car_rows=s.by_pair(cars),
-        totals={"public_trips": np.append(np.zeros(s.choices.start), public_trips)},
     )
 
 
 def with_permitted_links(s: Supernetwork) -> Supernetwork:
     """Without the arcs of links that their layer may not use."""
-    permitted = np.array([permitted_links(s.network, c.links) for c in s.classes])
+    permitted = np.array([permitted_links(s.network, c.links) for c in s.index.classes])
     kept, old = permitted[s.arc_class, s.arc_link], s.graph
     assert old.loading is not None
     graph = replace(
@@ -117,24 +110,15 @@ def require_routes(s: Supernetwork, lost: Flags) -> None:
         raise InputError(f"no permitted route exists for {listing(trips)}")
 
 
-def _in_layers(
-    s: Supernetwork, graphs: Sequence[Graph], classes: Sequence[UserClass], link_share: Floats
-) -> Supernetwork:
-    """Copies of the graph side by side, each with its own pairs. Its layers become `classes`."""
-    old, sites, copies = s.graph, s.site_count, np.arange(len(graphs))
-    layer = (copies[:, None] * max(len(s.classes), 1) + s.arc_class).ravel()
-    on_sites = (
-        sparse.eye_array(sites, format="csr") if old.loading is None else old.loading[:, :sites]
-    )
-    entries = sparse.vstack([on_sites] * len(graphs)).tocoo()
-    placed = entries.data, (entries.row, layer[entries.row] * sites + entries.col)
-    s = replace(
-        s,
-        classes=tuple(classes),
-        link_share=link_share,
-        arc_link=np.tile(s.arc_link, len(graphs)),
-        arc_class=layer,
-    )
+def _in_layers(s: Supernetwork, graphs: Sequence[Graph], layers: Sequence[Layer]) -> Supernetwork:
+    """Copies of the graph side by side, each with its own pairs, which make up these layers."""
+    old, index = s.graph, replace(s.index, layers=tuple(layers))
+    layer = (np.arange(len(graphs))[:, None] * len(s.index.layers) + s.arc_class).ravel()
+    at_places = old.on_loads(sparse.eye_array(old.arc_count, format="csr"))[:, s.index.totals]
+    entries = sparse.vstack([at_places] * len(graphs)).tocoo()
+    row = np.ravel_multi_index((layer[entries.row], entries.col), index.by_layer.shape)
+    placed = sparse.csr_array((entries.data, (entries.row, row)), (len(layer), index.by_layer.size))
+    s = replace(s, index=index, arc_link=np.tile(s.arc_link, len(graphs)), arc_class=layer)
 
     def nodes(name: str) -> Ints:
         moved = [getattr(graph, name) + k * old.node_count for k, graph in enumerate(graphs)]
@@ -153,6 +137,6 @@ def _in_layers(
         exit_start=starts("exit_start"),
         exit_node=nodes("exit_node"),
         demand=np.concatenate([graph.demand for graph in graphs]),
-        loading=narrow(sparse.csr_array(placed, (len(layer), len(classes) * sites)) @ s.class_rows),
+        loading=narrow(placed @ index.loading),
     )
     return replace(s, graph=graph)

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from tollset.errors import InputError
 from tollset.network.arrays import narrow
+from tollset.network.roads import LinkId
+from tollset.network.supernetwork.index import Area
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.turns import Turn, expanded, with_ends
 
@@ -27,12 +28,12 @@ def with_turns(s: Supernetwork) -> Supernetwork:
         arc_link=arc_link,
         arc_class=0 * arc_link,
         original_node=original,
-        turns=tuple(Turn(ids[a], ids[b]) for a, b in ends),
-        fixed_cost=np.append(np.zeros(s.link_count), turns.penalty),
+        index=replace(s.index, sites=(*s.index.sites, *(Turn(ids[a], ids[b]) for a, b in ends))),
+        penalties=np.append(np.zeros(len(s.index.totals)), turns.penalty),
     )
 
 
-def with_areas(s: Supernetwork, areas: Mapping[str, Sequence[Any]]) -> Supernetwork:
+def with_areas(s: Supernetwork, areas: Mapping[str, Sequence[LinkId]]) -> Supernetwork:
     if len(areas) > MOST_AREAS:
         raise InputError(f"each area doubles the work, so a study takes at most {MOST_AREAS}")
     for name, links in areas.items():
@@ -64,5 +65,6 @@ def _with_area(s: Supernetwork, name: str, links: list[int]) -> Supernetwork:
         arc_link=np.tile(s.arc_link, 2),
         arc_class=np.tile(s.arc_class, 2),
         original_node=original,
-        areas=(*s.areas, name),
+        index=replace(s.index, sites=(*s.index.sites, Area(name))),
+        penalties=np.append(np.broadcast_to(s.penalties, s.index.totals.shape), 0),
     )

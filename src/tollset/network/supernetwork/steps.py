@@ -16,6 +16,7 @@ from tollset.network.paths.graph import Graph
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork import layers, places
 from tollset.network.supernetwork.choices import Entropy, most_demand
+from tollset.network.supernetwork.index import Index, Layer
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
 from tollset.network.supernetwork.travellers import Elastic, Travellers, elasticities
 from tollset.network.turns import place_among
@@ -26,7 +27,7 @@ def build(
 ) -> Supernetwork:
     """Classes with their own demand hold it as a `Demand`. `listed` are routes of `all_trips`."""
     travellers = travellers or Travellers()
-    s = replace(roads(network), travellers=travellers, listed=listed)
+    s = replace(roads(network, travellers), listed=listed)
     if len(network.listed_turns):
         s = places.with_turns(s)
     s = places.with_areas(s, travellers.areas)
@@ -34,7 +35,7 @@ def build(
         s = layers.with_classes(s, travellers.classes)
     if travellers.modes:
         s = layers.with_modes(s, travellers.modes)
-    if s.classes:
+    if s.index.classes:
         s = layers.with_permitted_links(s)
     if travellers.route_choice and listed is not None:
         s = with_listed_routes(s, listed, travellers.route_choice.theta)
@@ -60,11 +61,13 @@ def with_trips(s: Supernetwork, trips: Floats) -> Supernetwork:
     return build(replace(s.network, demand=demands[0]), s.travellers, s.listed)
 
 
-def roads(network: Network) -> Supernetwork:
+def roads(network: Network, travellers: Travellers) -> Supernetwork:
     """One class with fixed demand: an arc for each link."""
     graph, links, demands = network.graph, np.arange(len(network.link_ids)), [network.demand]
     pairs, nodes = Pairs.of(demands, [1.0]), np.arange(graph.node_count)
-    return Supernetwork(network, graph, pairs, demands, links, 0 * links, nodes)
+    layer = Layer(value_of_time=travellers.value_of_time)
+    index = Index(tuple(network.link_ids), (layer,), tolls_by_class=travellers.tolls_by_class)
+    return Supernetwork(network, graph, index, pairs, demands, links, 0 * links, nodes, travellers)
 
 
 def with_listed_routes(s: Supernetwork, listed: Routes, theta: float | None) -> Supernetwork:
@@ -72,12 +75,12 @@ def with_listed_routes(s: Supernetwork, listed: Routes, theta: float | None) -> 
     routes, left_by = (listed, None) if s.graph is s.network.graph else _in_each_layer(s, listed)
     layers.require_routes(s, np.bincount(routes.pair, minlength=s.graph.pair_count) == 0)
     own_arcs, demand = s.graph.arc_count + np.arange(len(routes)), s.graph.demand[routes.pair]
-    first, entropy = s.choices.stop, s.entropy
+    first, entropy = s.index.choices.stop, s.entropy
     s = s.with_choices(routes.pair)
     if left_by is not None:
-        s = s.also_loading(own_arcs, left_by - s.graph.road_count + s.choices.start)
+        graph = s.graph.also_loading(own_arcs, np.r_[s.index.choices][left_by - s.graph.road_count])
         nest = np.append(np.arange(s.graph.arc_count - len(routes)), left_by)
-        s = replace(s, graph=replace(s.graph, nest=nest))
+        s = replace(s, graph=replace(graph, nest=nest))
     if entropy is not None:
         entropy = entropy.nesting(theta, demand) if theta else entropy.joined(demand, 0)
     elif theta:
@@ -86,9 +89,12 @@ def with_listed_routes(s: Supernetwork, listed: Routes, theta: float | None) -> 
     return replace(
         s,
         routes=Routes.of(s.graph, routes.pair, offsets(np.diff(routes.start) + 1), arcs),
-        route_loads=slice(first, s.choices.stop),
+        index=replace(
+            s.index,
+            routes=slice(first, s.index.choices.stop),
+            route_number=1 + np.arange(len(routes)),
+        ),
         entropy=entropy,
-        has_unique_routes=theta is not None,
     )
 
 
@@ -97,7 +103,7 @@ def _in_each_layer(s: Supernetwork, listed: Routes) -> tuple[Routes, Ints | None
 
     Returns the routes that are permitted, and the choice arc of each one's exit if there are any.
     """
-    graph, links = s.graph, s.link_count
+    graph, links = s.graph, len(s.network.link_ids)
     zones = np.unique(s.pairs.origin << 32 | s.pairs.destination, return_inverse=True)[1]
     route = members(listed.pair_start, zones)
     pair = np.repeat(np.arange(graph.pair_count), np.diff(listed.pair_start)[zones])
@@ -128,10 +134,10 @@ def with_elastic_demand(s: Supernetwork, elastic: Elastic) -> Supernetwork:
         elasticities(given, s.pair_names()) if isinstance(given, dict) else given
     )
     s = s.with_choices(np.arange(count))
-    trips = slice(before.choices.stop, s.choices.stop)
-    earlier = before.graph.road_count + np.arange(before.choice_count)
-    s = s.also_loading(earlier, trips.start + before.choice_pair)
-    graph, made = s.graph, np.append(np.zeros(before.choice_count), np.ones(count))
+    trips = slice(before.index.choices.stop, s.index.choices.stop)
+    earlier = before.graph.road_count + np.arange(before.graph.choice_count)
+    graph = s.graph.also_loading(earlier, trips.start + before.index.choice_pair)
+    made = np.append(np.zeros(len(earlier)), np.ones(count))
     if graph.exit_arc is None:
         graph = replace(graph, exit_arc=before.graph.arc_count + owners(graph.exit_start))
     assert graph.exit_arc is not None
@@ -139,9 +145,9 @@ def with_elastic_demand(s: Supernetwork, elastic: Elastic) -> Supernetwork:
         s,
         graph=graph,
         routes=s.routes and replace(s.routes, graph=graph),
-        trip_loads=trips,
+        index=replace(s.index, trips=trips),
         elasticity=e,
-        trip_rows=s.by_pair(made / s.pairs.unit[s.choice_pair]),
+        trip_rows=s.by_pair(made / s.pairs.unit[s.index.choice_pair]),
         car_rows=s.by_pair(made) if s.car_rows is None else s.car_rows,
         # The shares of other choices are shares of the trips that are made.
         entropy=s.entropy and s.entropy.joined(graph.demand, -s.entropy.depth),
@@ -179,7 +185,7 @@ def with_auxiliary_loads(s: Supernetwork, most: Floats) -> Supernetwork:
         demand=np.append(old.demand, most),
     )
     routes = None if s.routes is None else with_auxiliary_routes(s.routes, graph, 0 * most)
-    return replace(s, graph=graph, routes=routes)
+    return replace(s, graph=graph, routes=routes, index=replace(s.index, auxiliary=count))
 
 
 def with_auxiliary_routes(routes: Routes, graph: Graph, load: Floats) -> Routes:

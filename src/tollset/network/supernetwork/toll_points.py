@@ -1,15 +1,13 @@
 """The tolls that can be set, and how they turn into costs for those who pay them."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Flags, Floats, Ints
-
-if TYPE_CHECKING:
-    from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.network.arrays import Flags, Floats, Ints, selection
+from tollset.network.supernetwork.index import Index
 
 # Two factors are the same if they differ by no more than this share, which is rounding.
 SAME = 1e-14
@@ -27,6 +25,7 @@ class TollPoints:
                 money make the two differ. A multiplier times `money` is then in money.
     """
 
+    index: Index
     site: Ints
     link: Ints
     group: Ints
@@ -34,8 +33,47 @@ class TollPoints:
     charge: sparse.csr_array
     payers: sparse.csr_array
     conversion: sparse.csr_array
-    pricing: sparse.csr_array | None = None
-    money: float = 1.0
+    pricing: sparse.csr_array | None
+    money: float
+
+    @classmethod
+    def of(cls, index: Index, route_layer: Ints) -> Self:
+        """From a row for each layer at each place, and for each listed route, given its layer."""
+        loads, (group, site, route) = index.traffic.stop, index.toll_labels()
+        group_of = np.zeros(len(index.layers), int)
+        for number, members in enumerate(index.toll_groups.values()):
+            group_of[members] = number
+        point = np.append(index.by_group[group_of], index.route_tolls)
+        layer = np.append(np.indices(index.by_layer.shape)[0], route_layer)
+        at_site = np.arange(len(layer)) < index.by_layer.size
+        pce, value_of_time, exempt = (
+            index.of_layers(name)[layer] for name in ("pce", "value_of_time", "exempt")
+        )
+        own_load = selection(np.append(index.by_layer, np.r_[index.routes]), loads)
+        on_sites = index.loading.copy()
+        on_sites.resize(index.by_layer.size, loads)
+        on_arc = sparse.vstack([on_sites, own_load[~at_site]], format="csr")
+        # A route has a toll point whoever takes it, though an exempt class feels no toll.
+        charged = ~exempt | ~at_site
+        to_point = selection(point, len(site), charged.astype(float))
+        first = np.flatnonzero(charged)[np.unique(point[charged], return_index=True)[1]]
+        cost_per_toll = ~exempt * np.where(at_site, _toll_units(index)[layer], pce) / value_of_time
+        most = cost_per_toll[at_site].max()
+        alike = np.allclose(cost_per_toll, most, rtol=SAME, atol=0)
+        return cls(
+            index=index,
+            site=site,
+            link=np.where(np.isin(site, index.links), site, -1),
+            group=group,
+            route=route,
+            charge=sparse.csr_array(_scaled(1 / value_of_time, own_load).T @ to_point),
+            payers=sparse.csr_array(to_point.T @ _scaled(1 / pce, own_load)),
+            conversion=_scaled(value_of_time, on_arc)[first],
+            pricing=None
+            if alike
+            else sparse.csr_array(own_load.T @ _scaled(cost_per_toll / most, on_arc)),
+            money=float(1 / most),
+        )
 
     def __len__(self) -> int:
         return len(self.link)
@@ -45,85 +83,37 @@ class TollPoints:
         priced = jacobian if self.pricing is None else jacobian @ self.pricing.T
         return sparse.csr_array(priced @ self.conversion.T)
 
+    def exempt_loads(self, size: int) -> sparse.csr_array | None:
+        """Loads × loads: the part of each load that exempt classes make, if there are any."""
+        index = self.index
+        exempt = np.repeat(index.of_layers("exempt"), len(index.totals))
+        if not exempt.any():
+            return None
+        rows = index.loading[exempt]
+        rows.resize(rows.shape[0], size)
+        return sparse.csr_array(rows.T @ selection(index.by_layer.ravel()[exempt], size))
 
-def _toll_units(s: "Supernetwork") -> Floats:
+    def unsteerable(self, pattern: sparse.csr_array, gradients: sparse.csr_array) -> Flags:
+        """The goals that tell classes apart which pay the same toll."""
+        index, found = self.index, np.zeros(pattern.shape[0], bool)
+        if index.classes and not index.toll_groups:
+            return np.asarray(pattern[:, index.by_layer.ravel()].sum(axis=1) > 0)
+        units = _toll_units(index)
+        for first, *others in index.toll_groups.values():
+            wanted = units[first] * gradients[:, index.by_layer[first]]
+            for k in others:
+                difference = abs(units[k] * gradients[:, index.by_layer[k]] - wanted).sum(axis=1)
+                found |= difference > SAME * abs(wanted).sum(axis=1)
+        return found
+
+
+def _toll_units(index: Index) -> Floats:
     """How many times the toll for one car each layer's vehicles pay, by (4.1).
 
     With tolls by class a vehicle pays for its car equivalents, and otherwise all pay alike. The
     share of a passenger in the flow already allows for the size of the class.
     """
-    by_size = [s.travellers.tolls_by_class or k in s.own_costs for k in range(len(s.classes))]
-    return np.where(by_size, [c.pce for c in s.classes], 1.0) if s.classes else np.ones(1)
-
-
-def toll_points(s: "Supernetwork") -> TollPoints:
-    """From a row for each layer at each site, and for each listed route."""
-    sites, loads, layers = s.site_count, s.choices.stop, max(len(s.classes), 1)
-    groups = list(s.toll_groups.values()) or [list(range(layers))]
-    group_of = np.zeros(layers, int)
-    for number, members in enumerate(groups):
-        group_of[members] = number
-    layer, site = np.divmod(np.arange(layers * sites), sites)
-    route = np.arange(s.route_loads.stop - s.route_loads.start)
-    point = np.append(group_of[layer] * sites + site, len(groups) * sites + route)
-    on_routes = s.pairs.layer[s.choice_pair[route + s.route_loads.start - s.choices.start]]
-    pce = np.array([c.pce for c in s.classes] or [1], float)
-    units = np.append(_toll_units(s)[layer], pce[on_routes])
-    layer, of_sites = np.append(layer, on_routes), slice(len(layer))
-    value_of_time = s.value_of_time[layer]
-    pays = np.array([not c.exempt for c in s.classes] or [True])[layer]
-
-    load = np.append(sites * bool(s.classes) + np.r_[of_sites], np.r_[s.route_loads])
-    own_load = on_arc = _selection(load, loads)
-    if s.classes:
-        shared = _selection(site, loads, np.repeat(s.link_share, sites))
-        shared.resize(own_load.shape)
-        on_arc = own_load + shared
-    # A route has a toll point whoever takes it, but no goal gives one of an exempt class a toll.
-    charged = pays | (np.arange(len(layer)) >= of_sites.stop)
-    to_point = _selection(point, len(groups) * sites + len(route), charged.astype(float))
-    first = np.flatnonzero(charged)[np.unique(point[charged], return_index=True)[1]]
-    cost_per_toll = pays * units / value_of_time
-    most = cost_per_toll[of_sites].max()
-    alike = np.allclose(cost_per_toll, most, rtol=SAME, atol=0)
-    none = np.full(len(route), -1)
-    group, site = np.divmod(np.arange(len(groups) * sites), sites)
-    return TollPoints(
-        site=np.append(site, none),
-        link=np.append(np.where(site < s.link_count, site, -1), none),
-        group=np.append(group if s.by_class else 0 * group - 1, none),
-        route=np.append(0 * site - 1, route),
-        charge=sparse.csr_array(_scaled(1 / value_of_time, own_load).T @ to_point),
-        payers=sparse.csr_array(to_point.T @ _scaled(1 / pce[layer], own_load)),
-        conversion=_scaled(value_of_time, on_arc)[first],
-        pricing=None
-        if alike
-        else sparse.csr_array(own_load.T @ _scaled(cost_per_toll / most, on_arc)),
-        money=float(1 / most),
-    )
-
-
-def unsteerable(s: "Supernetwork", pattern: sparse.csr_array, gradients: sparse.csr_array) -> Flags:
-    """The goals that tell classes apart which pay the same toll."""
-    if not s.by_class:
-        return np.asarray(pattern[:, s.site_count : s.choices.start].sum(axis=1) > 0)
-    found, units = np.zeros(pattern.shape[0], bool), _toll_units(s)
-    for first, *others in s.toll_groups.values():
-        wanted = units[first] * gradients[:, s.class_loads(first)]
-        for k in others:
-            difference = abs(units[k] * gradients[:, s.class_loads(k)] - wanted).sum(axis=1)
-            found |= difference > SAME * abs(wanted).sum(axis=1)
-    return found
-
-
-def _selection(column: Ints, size: int, weight: Floats | None = None) -> sparse.csr_array:
-    """A matrix with one entry in each row."""
-    weight = np.ones(len(column)) if weight is None else weight
-    found = sparse.csr_array(
-        (weight, column, np.arange(len(column) + 1)), (len(column), size), copy=True
-    )
-    found.eliminate_zeros()
-    return found
+    return np.array([c.pce if index.tolls_by_class or not c.drives else 1.0 for c in index.layers])
 
 
 def _scaled(factor: Floats, rows: sparse.csr_array) -> sparse.csr_array:

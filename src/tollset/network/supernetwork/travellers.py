@@ -219,8 +219,12 @@ class Travellers:
         units = self.units
         return units.value_of_time(units.per_hour) if units and units.per_hour else 1.0
 
+    @property
+    def route_theta(self) -> float | None:
+        return self.route_choice.theta if self.route_choice else None
+
     def __post_init__(self) -> None:
-        theta = self.route_choice.theta if self.route_choice else None
+        theta = self.route_theta
         if self.modes and theta is not None and theta < self.modes.theta:
             raise InputError(
                 "routes are nested within modes, so their theta cannot be below that of the modes"

@@ -42,7 +42,7 @@ def _link_toll(base: Response) -> float:
     return (
         s.toll_points.money
         * base.costs.total(base.flow)
-        / float(base.flow[: s.link_count].sum() or 1)
+        / float(base.flow[s.index.links].sum() or 1)
     )
 
 

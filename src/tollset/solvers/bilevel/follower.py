@@ -68,7 +68,7 @@ class Response:
         spent = inner(self.costs.travel_cost(self.flow) + self.queueing, self.flow)
         if welfare and self.costs.choices:
             spent += float(
-                self.costs.choices.integral(self.flow[self.costs.supernetwork.choices]).sum()
+                self.costs.choices.integral(self.flow[self.costs.supernetwork.index.choices]).sum()
             )
         return spent
 
@@ -124,7 +124,7 @@ class Response:
         if limit is None or not len(limit):
             return np.zeros(0), sparse.csr_array((0, len(self.flow)))
         cost = self.costs.trip_cost(self.flow) + self.queueing + s.toll_points.charge @ self.toll
-        cheapest = s.travelling_finder().search(cost)
+        cheapest = s.travelling_finder.search(cost)
         excess, count = cheapest.least - limit, min(COST_ROWS, len(limit))
         worst = np.array([k + count * excess[k::count].argmax() for k in range(count)])
         routes = cheapest.trace(np.sort(worst)).incidence()[np.argsort(np.argsort(worst))]
@@ -158,7 +158,7 @@ class Response:
             partial += self._violation_partial()
         elif named:
             travelling = flow.copy()
-            travelling[costs.supernetwork.choices] = 0
+            travelling[costs.supernetwork.index.choices] = 0
             partial[: self._jacobian.shape[1]] += travelling @ self._jacobian
             own = costs.cost(flow) if named == "max_welfare" else costs.travel_cost(flow)
             partial[: len(flow)] += own + self.queueing

@@ -154,7 +154,7 @@ def _require_a_way_out(problem: LeaderProblem) -> None:
     s, count = problem.costs.supernetwork, len(problem.names)
     ruled = problem.rules.functions.jacobian(None)[:, -len(s.toll_points) :].sum(axis=0) > 0
     endless = np.isinf(problem.upper[count:]) & ~ruled
-    captive = np.flatnonzero(s.finder().search(s.toll_points.charge @ (1.0 * endless)).least > 0)
+    captive = np.flatnonzero(s.finder.search(s.toll_points.charge @ (1.0 * endless)).least > 0)
     if len(captive) and not problem.caps:
         pairs = s.pair_names()
         raise ModelError(

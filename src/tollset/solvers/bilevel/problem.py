@@ -40,7 +40,7 @@ from tollset.solvers.problem.reading import (
 )
 from tollset.solvers.problem.side_constraints import SideConstraints, row_norms
 from tollset.solvers.problem.tolerances import SOLVER
-from tollset.solvers.problem.variables import TOLLS, Variables
+from tollset.solvers.problem.variables import Variables
 from tollset.solvers.tolls.objectives import as_levels, is_expression, stated_objectives
 from tollset.solvers.tolls.policy import toll_bounds
 
@@ -132,7 +132,7 @@ def _read(model: Model, objective: Any) -> LeaderProblem:
     named, expression, sense = _objective(model, objective, notes)
     stated = (
         constraint_rows(model.policy)
-        + toll_bounds(variables.declared(TOLLS))
+        + toll_bounds(variables.tolls())
         + constraint_rows(model.actions)
     )
     goal_statements = goal_rows(model, model.goals)

@@ -134,19 +134,19 @@ def _bound(problem: LeaderProblem, at: SideConstrainedEquilibrium, constant: flo
     s, flow, costs, objective = at.supernetwork, at.flow, at.problem.costs, at.problem.optimum
     assert objective is not None
     goals = at.problem.goals
-    box = 0 * flow, np.full(len(flow), s.graph.demand.sum() * s.link_share.max(initial=1))
+    box = 0 * flow, s.most_loads
     if unproven(objective, np.full(1, -np.inf), np.zeros(1), box).any():
         return None
     value, gradient = float(objective.values(flow)[0]), objective.gradient(flow, np.ones(1))
     if problem.named == "max_welfare" and costs.choices:
-        value += float(costs.choices.integral(flow[s.choices]).sum())
+        value += float(costs.choices.integral(flow[s.index.choices]).sum())
         gradient = Marginal(objective, costs).cost(flow)
     beta = goals.signed(at.multipliers) * ~unproven(goals.functions, goals.lower, goals.upper, box)
     beta = beta * (not at.adjustment.any())
     limit = np.where(beta > 0, goals.upper, np.where(beta < 0, goals.lower, 0))
     value += inner(beta, goals.functions.values(flow) - limit)
     gradient = gradient + beta @ goals.functions.jacobian(flow)
-    saving = inner(gradient, flow) - s.finder().search(gradient).total(s.graph.demand)
+    saving = inner(gradient, flow) - s.finder.search(gradient).total(s.graph.demand)
     return constant + value - max(saving, 0)
 
 
@@ -163,7 +163,7 @@ def _tolls(
     permitted = np.allclose(
         np.clip(toll, lower, upper), toll, atol=at.scales.zero_toll(at.accuracy).min()
     )
-    widely = 2 * (lower < upper).sum() > at.supernetwork.link_count
+    widely = 2 * (lower < upper).sum() > len(at.supernetwork.index.links)
     if permitted or not widely or actions or not at.converged or at.needs_circling:
         return toll
     policy = replace(read_policy(model, lambda: (toll, toll)), caps=[])

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from tollset.network.arrays import Floats
+from tollset.network.arrays import Flags, Floats
 from tollset.network.paths.differences import detours, differences, distinct, partners
 from tollset.network.paths.routes import Routes
 
@@ -60,7 +60,7 @@ class Sensitivity:
         operator = LinearOperator((len(ridge),) * 2, times)
         scale = sparse.diags_array(RIDGE / ridge)
         if not queues.shape[0]:
-            choices = routes.graph.choice_count
+            choices = routes.graph.is_choice
             self._nearly = _near_inverse(z, jacobian.diagonal(), choices, diagonal + typical)
         self._solve = lambda right: gmres(
             operator, right, rtol=ADJOINT_ERROR, restart=100, maxiter=10, M=self._nearly or scale
@@ -82,19 +82,17 @@ class Sensitivity:
 
 
 def _near_inverse(
-    z: sparse.csr_array, slope: Floats, choices: int, stiffness: Floats
+    z: sparse.csr_array, slope: Floats, choices: Flags, stiffness: Floats
 ) -> LinearOperator | None:
     """The inverse of D + Z S Zᵀ by Woodbury's identity, with S the slopes of the links' costs.
 
     D is the diagonal that choices add, and a little damping. None if the links are too many.
     """
-    roads = len(slope) - choices
-    curved = np.flatnonzero(
-        (slope > 0)[:roads] & (np.bincount(z.indices, minlength=roads)[:roads] > 0)
-    )
+    moved = np.bincount(z.indices, minlength=len(slope)) > 0
+    curved = np.flatnonzero((slope > 0) & ~choices & moved)
     if len(curved) > MOST_DENSE:
         return None
-    inverse = 1 / (z[:, roads:].power(2) @ abs(slope[roads:]) + DAMPING * stiffness)
+    inverse = 1 / (z.power(2) @ abs(slope * choices) + DAMPING * stiffness)
     root = sparse.csr_array(z[:, curved] @ sparse.diags_array(np.sqrt(slope[curved])))
     scaled = sparse.csr_array(sparse.diags_array(inverse) @ root)
     factor = cho_factor((root.T @ scaled).toarray() + np.eye(len(curved)), check_finite=False)

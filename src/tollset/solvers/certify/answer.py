@@ -66,7 +66,7 @@ class Answer:
     @property
     def scheduled(self) -> Flags:
         """The loads of single classes or routes that a goal depends on."""
-        beyond_links = np.arange(len(self.flow)) >= self.supernetwork.link_count
+        beyond_links = self.supernetwork.index.vector(self.supernetwork.index.links, 1) == 0
         return np.asarray(beyond_links & (self.goals.functions.jacobian(None).sum(axis=0) > 0))
 
     @property

@@ -61,7 +61,7 @@ def check(
     values = goals.functions.values(flow)
     errors = _imbalance(supernetwork, flow), routes.served() - demand, routes.loads() - flow
     lost = max(*(abs(error).max(initial=0) for error in errors), -routes.flow.min(initial=0))
-    shortest = supernetwork.finder().search(cost)
+    shortest = supernetwork.finder.search(cost)
     gap = part_gap = (inner(cost, flow) - shortest.total(demand)) / total
     scales = Scales.of(supernetwork, routes, costs.travel_cost(flow))
     if len(scales.total) > 1:
@@ -86,6 +86,6 @@ def _imbalance(supernetwork: Supernetwork, flow: Floats) -> Floats:
     starts = np.append(place[network.tail], count + pairs.destination)
     ends = np.append(place[network.head], count + pairs.origin)
     # With each trip's way back, the flow must be a circulation.
-    volume = np.append(flow[: supernetwork.link_count], supernetwork.car_equivalents(flow))
+    volume = np.append(flow[supernetwork.index.links], supernetwork.car_equivalents(flow))
     size = count + len(network.zones.ids)
     return totals(starts, volume, size) - totals(ends, volume, size)

@@ -8,6 +8,7 @@ import numpy as np
 
 from tollset.network.arrays import Flags, Floats, inner
 from tollset.network.diagnosis import crossing_notes
+from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.certify.check import Check
 from tollset.solvers.certify.status import Facts, Status
 from tollset.solvers.problem.costs import TravelCosts
@@ -79,11 +80,9 @@ def summarise(
     """The figures of any answer, with those of the stages at their neutral values."""
     supernetwork = costs.supernetwork
     revenue = inner(toll, supernetwork.toll_points.payers @ flow)
-    further: dict[str, float | None] = {
-        name: inner(weight, flow[: len(weight)]) for name, weight in supernetwork.totals.items()
-    }
+    further: dict[str, float | None] = {**public_trips(supernetwork, flow)}
     if (curves := costs.curves) is not None:
-        saturated = flow[supernetwork.trip_loads] > SATURATED * supernetwork.graph.demand
+        saturated = flow[supernetwork.index.trips] > SATURATED * supernetwork.graph.demand
         if saturated[curves.elasticity > 0].any():
             monitor.note("Demand has reached the most that the model allows for some OD pairs.")
         by_pair = costs.surplus_change(flow, supernetwork.toll_points.charge @ toll)
@@ -93,7 +92,7 @@ def summarise(
         if np.isfinite(surplus):
             further |= {"consumer_surplus": surplus, "welfare": surplus + revenue}
     arriving = float(supernetwork.car_equivalents(flow).sum())
-    link_flow = flow[: supernetwork.link_count]
+    link_flow = flow[supernetwork.index.links]
     crossings = crossing_notes(costs.network, supernetwork.demands, link_flow, arriving)
     return Summary(
         status=facts.status,
@@ -113,3 +112,10 @@ def summarise(
         notes=[*costs.network.notes, *crossings, *monitor.notes],
         further=further,
     )
+
+
+def public_trips(s: Supernetwork, flow: Floats) -> dict[str, float]:
+    if not s.index.passengers:
+        return {}
+    by_mode = flow[s.index.choices][: 2 * len(s.pairs.unit)].reshape(-1, 2)
+    return {"public_trips": inner(by_mode[:, 1], 1 / s.pairs.unit)}

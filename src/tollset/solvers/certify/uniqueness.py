@@ -34,19 +34,21 @@ UNBOUNDED = 3
 
 def instability_notes(costs: TravelCosts, flow: Floats) -> list[str]:
     """Monotone costs have one equilibrium, and travellers who adjust to it find it."""
-    supernetwork, links = costs.supernetwork, costs.supernetwork.link_count
+    index, links = costs.supernetwork.index, costs.supernetwork.index.links
     if not len(costs.edited):
         return []
     doubt = "so the equilibrium under these tolls may be neither unique nor stable."
     slopes = costs.jacobian(flow)
-    for k in supernetwork.own_costs:
-        by_car = slopes[:links].diagonal()
-        own = slopes[supernetwork.class_loads(k)].diagonal()[:links]
-        own = own + supernetwork.link_share[k] * by_car
+    by_car = slopes.diagonal()[links]
+    for k in index.passengers:
+        own = (
+            slopes[index.by_layer[k, links]][:, links].diagonal()
+            + index.layers[k].road_share * by_car
+        )
         if (own > by_car * (1 + SOLVER)).any():
             return [f"Congestion slows public transport more than cars, {doubt}"]
-    for share in SAMPLES if (costs.edited < links).any() else ():
-        on_links = costs.jacobian(share * flow)[:links, :links]
+    for share in SAMPLES if np.isin(costs.edited, links).any() else ():
+        on_links = costs.jacobian(share * flow)[links][:, links]
         if np.isfinite(on_links.data).all() and not is_semidefinite(on_links + on_links.T):
             return [f"The link costs are not monotone, {doubt}"]
     return []
@@ -66,9 +68,9 @@ def enforcement_notes(
     supernetwork, jacobian = costs.supernetwork, goals.functions.jacobian(flow)
     if not len(goals) or supernetwork.has_unique_routes or not len(routes):
         return []
-    flat, links = _flat(costs, flow), supernetwork.link_count
+    flat, index = _flat(costs, flow), supernetwork.index
     if scheduled:
-        flat[links:] &= abs(jacobian[:, links:]).sum(axis=0) == 0
+        flat &= (abs(jacobian).sum(axis=0) == 0) | (index.vector(index.links, 1) > 0)
     doubtful = np.flatnonzero(abs(jacobian) @ flat)
     if not len(doubtful):
         return []
@@ -122,7 +124,7 @@ def with_optimum(
     if problem.optimum is None:
         return goals
     costs, marginal, supernetwork = problem.costs, problem.cost_operator, problem.costs.supernetwork
-    links = np.flatnonzero(problem.pinned & _flat(costs, flow)[: supernetwork.link_count])
+    links = np.flatnonzero(problem.pinned & _flat(costs, flow)[supernetwork.index.links])
     if not len(links):
         return goals
     held = links[(marginal.curvature(flow + flow.mean())[links] != 0) | ~problem.pinned.all()]
@@ -144,9 +146,10 @@ def with_optimum(
 def _flat(costs: TravelCosts, flow: Floats) -> Flags:
     """The loads in which equilibria may differ. All agree wherever the cost rises with the flow."""
     supernetwork = costs.supernetwork
-    flat, links = costs.curvature(flow + flow.mean()) == 0, supernetwork.link_count
-    flat[:links] = _may_vary(supernetwork, flat[:links])
-    flat[links : supernetwork.choices.start] = True
+    flat, index = costs.curvature(flow + flow.mean()) == 0, supernetwork.index
+    on_links = _may_vary(supernetwork, flat[index.links])
+    flat[index.roads] = True
+    flat[index.links] = on_links
     return flat
 
 
@@ -234,7 +237,7 @@ class _Ties:
 def _by_route(
     supernetwork: Supernetwork, routes: Routes, cost: Floats, tie: float
 ) -> tuple[sparse.csr_array, sparse.csr_array, Floats]:
-    listed = supernetwork.finder().listed
+    listed = supernetwork.finder.listed
     assert listed is not None
     listed = listed.merge(routes, np.ones(len(listed), bool))
     tied = listed.select((listed.above_least(cost) <= tie) | (listed.flow > 0))

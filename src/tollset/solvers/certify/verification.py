@@ -59,7 +59,7 @@ def verify(answer: Answer, monitor: Monitor) -> Verification:
 
     cost, typical = costs.travel_cost(answer.flow), answer.flow.mean() or 1
     change = abs(costs.travel_cost(fresh.flow) - cost) / np.maximum(
-        abs(cost), abs(cost[: answer.supernetwork.link_count]).mean() or 1
+        abs(cost), abs(cost[answer.supernetwork.index.links]).mean() or 1
     )
     unique = costs.curvature(answer.flow + typical) > 0
     tolerance = 10 * accuracy.flow_error

@@ -78,7 +78,7 @@ def most_likely_split(answer: Answer) -> RouteSplit:
     choice = Alternatives.of(bushes, graph.arc_key)
     target = matched @ used.loads() - choice.fixed @ by_arc
     exact = CONSERVATION * groups.trips.sum()
-    enough = answer.accuracy.flow_error * answer.flow[: supernetwork.link_count].max()
+    enough = answer.accuracy.flow_error * answer.flow[supernetwork.index.links].max()
     weights, error = _fit(choice, choice.arcs @ by_arc, target, exact, enough)
     return RouteSplit(
         bushes.weighted(by_arc @ weights), pair, layer, error if error > exact else 0.0
@@ -91,7 +91,7 @@ def _matched(answer: Answer) -> sparse.csr_array:
     So do other choices than the route, because travellers are grouped by those.
     """
     supernetwork, size = answer.supernetwork, len(answer.flow)
-    kept = (np.arange(size) < supernetwork.link_count) | answer.scheduled
+    kept = np.isin(np.arange(size), supernetwork.index.links) | answer.scheduled
     rows = sparse.eye_array(size, format="csr")[kept]
     payers = supernetwork.toll_points.payers[answer.toll != 0]
     return sparse.vstack([rows, payers], format="csr")

@@ -44,7 +44,7 @@ class Untolled:
 
     def least_costs(self) -> Floats:
         """Each pair's cost of making a trip, which under logit choice is the logsum."""
-        finder = self.costs.supernetwork.travelling_finder()
+        finder = self.costs.supernetwork.travelling_finder
         return finder.search(self.costs.trip_cost(self.flow)).least
 
     def mean_costs(self) -> Floats:
@@ -74,7 +74,7 @@ class Assigner:
         known = None if start is None else supernetwork.adopt(start.supernetwork, start.routes)
         generalised_cost = np.nan_to_num(costs.cost(np.zeros(supernetwork.graph.load_count)))
         return Decomposition(
-            supernetwork.finder(),
+            supernetwork.finder,
             self.master,
             generalised_cost,
             known or supernetwork.first_routes(generalised_cost),

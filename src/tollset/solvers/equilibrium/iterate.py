@@ -32,7 +32,9 @@ class Subproblem:
 
     @cached_property
     def exempt(self) -> sparse.csr_array | None:
-        return None if self.pricing is None else self.yardstick.supernetwork.exempt_loads()
+        if self.pricing is None:
+            return None
+        return self.yardstick.supernetwork.toll_points.exempt_loads(self.pricing.shape[0])
 
     def paid(self, gradient: Floats) -> Floats:
         return gradient if self.pricing is None else self.pricing @ gradient
@@ -49,15 +51,16 @@ class Iterate:
         self.multipliers = multipliers
         self.accuracy = accuracy
         self.routes, self.flow, goals = dsd.routes, dsd.flow, problem.goals
-        self.traffic = self.flow[problem.yardstick.supernetwork.traffic]
+        self.traffic = self.flow[problem.yardstick.supernetwork.index.traffic]
         self.cost = problem.costs.cost(self.flow)
         self.values = goals.functions.values(self.flow)
         self.jacobian = goals.functions.jacobian(self.flow)
         if (faulty := np.flatnonzero(~np.isfinite(self.cost))).size:
-            ids = problem.yardstick.network.link_ids
-            raise ModelError(
-                f"the cost of link {ids[faulty[0] % len(ids)]} is undefined at some flow"
+            index = problem.yardstick.supernetwork.index
+            where = (
+                f"link {index.label(faulty[0])[2]}" if faulty[0] < index.roads.stop else "a choice"
             )
+            raise ModelError(f"the cost of {where} is undefined at some flow")
         if (faulty := np.flatnonzero(~np.isfinite(self.values + self.jacobian.sum(axis=1)))).size:
             name = goals.names[faulty[0]]
             raise ModelError(f"goal {name} or its derivative is undefined at some flow")
@@ -105,7 +108,7 @@ class Iterate:
         if whole[0] > self.accuracy.gap * whole[1] or self.shortest.error_bound:
             return whole
         costs, supernetwork = self.problem.yardstick, self.problem.yardstick.supernetwork
-        if is_one_part(self.routes, supernetwork.arc_link, supernetwork.link_count):
+        if is_one_part(self.routes, supernetwork.arc_link, len(supernetwork.network.link_ids)):
             return whole
         scales = Scales.of(supernetwork, self.routes, costs.travel_cost(self.flow))
         excess = scales.excess_by_part(self.routes, self.generalised_cost, self.shortest.least)

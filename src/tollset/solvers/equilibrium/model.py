@@ -40,7 +40,7 @@ from tollset.solvers.problem.components import blaming, require_known_components
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.reading import FlowProblem, goal_name, goal_rows, read_flow_problem
 from tollset.solvers.problem.tolerances import TOLL_UNIT
-from tollset.solvers.problem.variables import FLOWS, Variables
+from tollset.solvers.problem.variables import Variables
 
 # An interior-point solver leaves less than this share of a pair's demand on a route that is unused.
 TRACE = 1e-8
@@ -67,19 +67,22 @@ class EquilibriumModel:
     def _constraint_polytope(self) -> None:
         m = self.model
         s = m.supernetwork
-        self.loads = [load_term(m, j) for j in range(s.choices.start)]
-        names: list[Hashable] = [*s.sites, *((c.name, a) for c in s.classes for a in s.sites)]
-        self._choices = np.setdiff1d(np.r_[s.choices], np.r_[s.route_loads])
-        numbers = (self._choices - s.choices.start + 1).tolist()
+        self.loads = [load_term(m, j) for j in range(s.index.choices.start)]
+        labels = map(s.index.label, range(s.index.choices.start))
+        names: list[Hashable] = [site if c is None else (c.name, site) for _, c, site in labels]
+        self._choices = np.setdiff1d(np.r_[s.index.choices], np.r_[s.index.routes])
+        numbers = (self._choices - s.index.choices.start + 1).tolist()
         choices = {}
         if numbers:
             m.choice_flow = pyo.Var(numbers, within=pyo.NonNegativeReals)
             choices = dict(zip(self._choices.tolist(), m.choice_flow.values(), strict=True))
         if s.routes is not None:
-            units = zip(m.routes, s.pairs.unit[s.routes.pair].tolist(), strict=True)
-            choices |= enumerate((u * m.route_flow[r] for r, u in units), s.route_loads.start)
+            units = zip(
+                s.index.route_number.tolist(), s.pairs.unit[s.routes.pair].tolist(), strict=True
+            )
+            choices |= enumerate((u * m.route_flow[r] for r, u in units), s.index.routes.start)
         self.loads += [choices[j] for j in sorted(choices)]
-        names += [("choice", i + 1) for i in range(s.choice_count)]
+        names += [("choice", i + 1) for i in range(len(s.index.choice_pair))]
         pairs = s.pair_names()
         m.polytope = block = route_polytope(dict(enumerate(self.loads)), names, pairs)
         trips = dict(zip(pairs, s.pairs.trips.tolist(), strict=True))
@@ -108,10 +111,9 @@ class EquilibriumModel:
         """Flows and costs are this model's own. Other variables get twins."""
         source = self._source
         is_member = hasattr(node, "parent_component") and node.parent_block() is source.model
-        if is_member and (name := node.parent_component().local_name) in (
-            *FLOWS,
-            "cost",
-            "public_cost",
+        if is_member and (
+            (name := node.parent_component().local_name) in ("cost", "public_cost")
+            or source.is_flow(node)
         ):
             return self.model.component(name)[node.index()]
         dormant = node.is_variable_type() and source.is_dormant(node)
@@ -121,7 +123,7 @@ class EquilibriumModel:
         m, ids = self.model, self.model.network.link_ids
         for a in (ids[position] for position in edited_costs(source)):
             m.cost[a] = self.copier.expression(source.cost[a].expr)
-        for a, cost in source.public_cost.items() if m.supernetwork.own_costs else ():
+        for a, cost in source.public_cost.items() if m.supernetwork.index.passengers else ():
             m.public_cost[a] = self.copier.expression(cost.expr)
 
     def _copy_goals(self, source: Model, problem: FlowProblem) -> None:
@@ -219,7 +221,7 @@ class EquilibriumModel:
         self._adopt()
         trips = np.array([pyo.value(d) for d in m.polytope.demand.values()], float)
         if not np.array_equal(trips, m.supernetwork.pairs.trips):
-            if m.supernetwork.choice_count and not trips.all():
+            if len(m.supernetwork.index.choice_pair) and not trips.all():
                 raise InputError(
                     "where travellers make other choices than routes, demand must be positive"
                 )
@@ -256,7 +258,8 @@ class EquilibriumModel:
             ]
         if costs.choices:
             terms += [
-                costs.choices.area(i, flow, pyo.log) for i, flow in enumerate(self.loads[s.choices])
+                costs.choices.area(i, flow, pyo.log)
+                for i, flow in enumerate(self.loads[s.index.choices])
             ]
         if s.toll_points.pricing is not None:
             for name, flow in zip(self._load_names, self.loads, strict=True):
@@ -328,7 +331,7 @@ class EquilibriumModel:
         for h, value in zip(self._variables(routes), routes.flow.tolist(), strict=True):
             h.set_value(value, skip_validation=True)
         variables = Variables(m)
-        for variable in variables.declared(FLOWS):
+        for variable in variables.flows():
             ((j, weight),) = (variables.load(variable) or {}).items()
             variable.set_value(weight * float(flow[j]), skip_validation=True)
         if m.component("choice_flow") is not None:

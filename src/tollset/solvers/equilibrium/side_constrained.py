@@ -132,11 +132,11 @@ class FirstStage:
         return SideConstrainedEquilibrium(
             problem=replace(stated, goals=stated.goals.at(self.auxiliary.values(dsd.flow))),
             accuracy=self.assigner.accuracy,
-            finder=dsd.finder if stated is self.problem else supernetwork.finder(),
+            finder=dsd.finder if stated is self.problem else supernetwork.finder,
             routes=self.auxiliary.parted(dsd.routes),
-            flow=dsd.flow[supernetwork.traffic],
+            flow=dsd.flow[supernetwork.index.traffic],
             multipliers=self.method.multipliers[: len(stated.goals)],
-            toll_cost=self._toll_cost()[supernetwork.traffic],
+            toll_cost=self._toll_cost()[supernetwork.index.traffic],
             adjustment=self.adjustment.amount,
             adjustment_bound=self.adjustment.bound if convex else 0,
             converged=ending in (Ending.CONVERGED, Ending.NEEDS_CIRCLING),
@@ -229,7 +229,7 @@ class FirstStage:
         sorting = Sorting.of(problem.costs, flow) if self.auxiliary.stated is problem else None
         ending = self._sort(pinned, sorting) if sorting else self._restart(pinned, "targets")
         # With fixed demand, how the optimum shares its routes among the classes is arbitrary.
-        arbitrary = not supernetwork.choice_count and ending is not Ending.BEYOND_TOLLS
+        arbitrary = problem.costs.choices is None and ending is not Ending.BEYOND_TOLLS
         if ending is Ending.CONVERGED or arbitrary or not self.monitor.remaining:
             return ending
         self.method, self.dsd.cycles = method, NegativeCycles()
@@ -243,13 +243,13 @@ class FirstStage:
     def _sort(self, pinned: Subproblem, sorting: Sorting) -> Ending:
         """Find the common tolls that hold the optimum's flows, which the last goals state."""
         supernetwork, goals = self.problem.costs.supernetwork, pinned.goals
-        marginal = self.method.iterate().generalised_cost[: supernetwork.link_count]
+        marginal = self.method.iterate().generalised_cost[supernetwork.index.links]
         # No flow lies below a least one, so upper limits do. Their tolls cannot pay for circling.
         limited = np.zeros(len(goals), bool)
-        if supernetwork.choice_count:
+        if self.problem.costs.choices:
             # Where trips can change, the poorest class may have to be paid to fill the roads.
             self.dsd.cycles = NegativeCycles(CIRCLING_ROUNDS)
-        elif len(marginal) == supernetwork.site_count:
+        elif len(marginal) == len(supernetwork.index.totals):
             limited[-len(marginal) :] = (marginal > 0) & (marginal >= 0).all()
         lower = np.where(limited, -np.inf, goals.lower)
         goals = replace(goals, lower=lower, targets=goals.targets & ~limited)
@@ -259,13 +259,8 @@ class FirstStage:
         return ending
 
     def _is_convex(self) -> bool:
-        goals, optimum, graph = self.problem.goals, self.problem.optimum, self.dsd.finder.graph
-        supernetwork = self.problem.costs.supernetwork
-        most = np.full(
-            graph.load_count, graph.demand.sum() * supernetwork.link_share.max(initial=1)
-        )
-        if count := graph.load_count - supernetwork.traffic.stop:
-            most[-count:] = graph.demand[-count:]
+        goals, optimum = self.problem.goals, self.problem.optimum
+        most = self.problem.costs.supernetwork.most_loads
         box = 0 * most, most
         doubtful = unproven(goals.functions, goals.lower, goals.upper, box)
         names = [goals.names[k] for k in np.flatnonzero(doubtful)]

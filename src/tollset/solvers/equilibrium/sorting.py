@@ -38,21 +38,22 @@ class Sorting:
         s = costs.supernetwork
         if (pricing := s.toll_points.pricing) is None:
             return None
-        paid = pricing.diagonal()[s.site_count : s.choices.start : s.site_count] * s.value_of_time
+        paid = pricing.diagonal()[s.index.by_layer[:, 0]] * s.value_of_time
         if not np.allclose(paid, s.toll_points.money, rtol=SAME, atol=0):
             return None
         money = float(np.average(s.value_of_time[s.pairs.layer], weights=s.pairs.loads))
         share = s.value_of_time / money
-        of_classes, of_choices = np.repeat(share, s.site_count), share[s.pairs.layer[s.choice_pair]]
-        weight = np.concatenate([np.ones(s.site_count), of_classes, of_choices])
+        weight = np.ones(len(s.index))
+        weight[s.index.by_layer] = share[:, None]
+        weight[s.index.choices] = share[s.pairs.layer[s.index.choice_pair]]
         held = None if flow is None else costs.cost(flow)
-        return cls(costs, weight, (share - 1) * s.link_share, money, held)
+        return cls(costs, weight, (share - 1) * s.index.of_layers("road_share"), money, held)
 
     def cost(self, flow: Floats) -> Floats:
         s, cost = self.costs.supernetwork, self.costs.cost(flow)
-        time = (cost if self.held is None else self.held)[: s.site_count]
+        time = (cost if self.held is None else self.held)[s.index.totals]
         weighted = self.weight * cost
-        weighted[s.site_count : s.choices.start] += np.outer(self.extra, time).ravel()
+        weighted[s.index.by_layer] += np.outer(self.extra, time)
         return weighted
 
     def curvature(self, flow: Floats) -> Floats:

@@ -159,8 +159,8 @@ class StoppingRule:
         closed = (at.problem.goals.upper == 0) & (at.values > 0)
         due = self._sweeps < (POLISH if closed.any() else 1) and self.monitor.remaining > 0
         self._sweeps += 1
-        # Where other choices are made, even the smallest flow may be meant.
-        meant = at.problem.yardstick.supernetwork.choice_count > 0
+        # A choice costs the logarithm of its flow, so that removing a trace changes its cost.
+        meant = at.problem.yardstick.choices is not None
         return self.for_tolls and due and not meant and at.dsd.drop_traces(self.aim.aimed_violation)
 
 

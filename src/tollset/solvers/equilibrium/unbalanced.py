@@ -50,12 +50,15 @@ class Unbalanced:
     def of(cls, problem: Subproblem, flow: Floats, tolerance: float) -> "Unbalanced | None":
         """None for other goals than these. `flow` is any that serves the demand."""
         goals, supernetwork = problem.goals, problem.yardstick.supernetwork
-        if len(goals) < MOST_LINKS * supernetwork.link_count or problem.pricing is not None:
+        if len(goals) < MOST_LINKS * len(supernetwork.index.links) or problem.pricing is not None:
             return None
         rows = goals.functions.jacobian(flow)
         single = (goals.lower == goals.upper) & (np.diff(rows.indptr) == 1)
         link, factor = rows.indices, rows.data
-        if not (single & ~goals.functions.nonlinear).all() or link.max() >= supernetwork.link_count:
+        if (
+            not (single & ~goals.functions.nonlinear).all()
+            or not np.isin(link, supernetwork.index.links).all()
+        ):
             return None
         if len(np.unique(link)) < len(link):
             return None
@@ -73,7 +76,7 @@ class Unbalanced:
         costs, yardstick = self.problem.costs, self.problem.yardstick
         wanted = dsd.flow.copy()
         wanted[self.link] = np.maximum(self.conserved, 0)
-        flow, total = wanted[: yardstick.supernetwork.link_count], yardstick.total(wanted)
+        flow, total = wanted[yardstick.supernetwork.index.links], yardstick.total(wanted)
         toll, bend = abs(costs.cost(wanted))[self.link], BEND * total / flow.sum()
         rough = replace(assigner, accuracy=replace(assigner.accuracy, gap=ROUGH_GAP))
         for penalty in PENALTIES:

@@ -63,7 +63,11 @@ class LogitMaster:
         s, graph = costs.supernetwork, routes.graph
         assert s.entropy is not None
         self._routes, self._monitor, self._proposal = routes, monitor, routes.flow
-        self._curves, self._trip_loads, self._roads = costs.curves, s.trip_loads, s.choices.start
+        self._curves, self._trip_loads, self._roads = (
+            costs.curves,
+            s.index.trips,
+            s.index.choices.start,
+        )
         modes, self._theta = s.travellers.modes, s.entropy.theta
         self._nest_theta = modes.theta if modes else self._theta
         self._travels = np.diff(routes.start) > 0
@@ -80,11 +84,11 @@ class LogitMaster:
         if not s.has_unique_routes or s.routes is None or costs.choices is None:
             return False
         homes = np.count_nonzero(s.elasticity) if costs.curves else 0
-        many = MANY_ROUTES if len(s.routes) == s.choice_count else MANY_NESTED
-        if not many < len(s.routes) == len(routes) - homes or len(flow) != s.choices.stop:
+        many = MANY_ROUTES if len(s.routes) == s.graph.choice_count else MANY_NESTED
+        if not many < len(s.routes) == len(routes) - homes or len(flow) != s.index.choices.stop:
             return False
-        own = np.maximum(costs.choices.slope(flow[s.choices]), 0)
-        return np.array_equal(felt.curvature(flow)[s.choices], own)
+        own = np.maximum(costs.choices.slope(flow[s.index.choices]), 0)
+        return np.array_equal(felt.curvature(flow)[s.index.choices], own)
 
     def excess(self, generalised_cost: Floats) -> float:
         return inner(self._routes.above_least(generalised_cost), self._routes.flow)

@@ -49,8 +49,7 @@ class NativeMaster:
         self._upper = totals(self._shift, np.where(forward, self._share, self._own))
         self._lower = -totals(self._shift, np.where(forward, self._own, self._share))
         self._moved = self._proposal = np.zeros(len(first))
-        graph = routes.graph
-        self._is_choice = np.arange(graph.load_count) >= graph.load_count - graph.choice_count
+        self._is_choice = routes.graph.is_choice
 
     def _room(self) -> tuple[Floats, Floats]:
         return self._lower - self._moved, self._upper - self._moved

@@ -35,23 +35,24 @@ class TravelCosts:
     @property
     def choices(self) -> ChoiceCosts | None:
         s = self.supernetwork
-        if self.curves and (first := s.trip_loads.start - s.choices.start):
+        if self.curves and (first := s.index.trips.start - s.index.choices.start):
             return Combined(s.entropy, self.curves, first)
         return self.curves or s.entropy
 
     def travel_cost(self, flow: Floats) -> Floats:
         """What travellers spend on the way, which leaves out the costs of choices."""
-        cost, links = np.zeros(len(flow)), self.supernetwork.link_count
-        cost[:links] = self.network.cost(flow[:links])
+        cost, links = np.zeros(len(flow)), self.supernetwork.index.links
+        cost[links] = self.network.cost(flow[links])
         if len(self.edited):
             cost[self.edited] = self.expressions.values(np.append(flow, self.actions))
-        cost[: len(self.supernetwork.fixed_cost)] += self.supernetwork.fixed_cost
-        return cost + self.queueing
+        return cost + self.supernetwork.fixed_cost + self.queueing
 
     def cost(self, flow: Floats) -> Floats:
         cost = self.travel_cost(flow)
         if self.choices:
-            cost[self.supernetwork.choices] = self.choices.cost(flow[self.supernetwork.choices])
+            cost[self.supernetwork.index.choices] = self.choices.cost(
+                flow[self.supernetwork.index.choices]
+            )
         return cost
 
     def trip_cost(self, flow: Floats) -> Floats:
@@ -60,35 +61,32 @@ class TravelCosts:
 
     def time(self, flow: Floats) -> Floats:
         """The part of the travel costs that is time, rather than distance or existing tolls."""
-        s, fixed = self.supernetwork, self.network.fixed_cost
-        time = self.travel_cost(flow) - s.on_loads(fixed) - s.on_loads(s.existing_tolls)
-        for k in s.own_costs:
-            # All of a passenger's cost on the way is time.
-            time[s.class_loads(k)][: len(fixed)] += s.link_share[k] * fixed
-        return time
+        s, index = self.supernetwork, self.supernetwork.index
+        # All of a passenger's cost on the way is time.
+        drivers = index.by_layer[index.of_layers("drives")][:, index.links]
+        return self.travel_cost(flow) - s.transfers - index.vector(drivers, self.network.fixed_cost)
 
     def surplus_change(self, flow: Floats, toll_cost: Floats | float) -> Floats:
         """Each pair's consumer surplus less that at the reference point of its demand curve."""
         s, curves = self.supernetwork, self.curves
         assert curves is not None
-        change = curves.surplus_change(flow[s.trip_loads])
+        change = curves.surplus_change(flow[s.index.trips])
         if (fixed := curves.elasticity == 0).any():
-            least = s.travelling_finder().search(self.trip_cost(flow) + toll_cost).least
+            least = s.travelling_finder.search(self.trip_cost(flow) + toll_cost).least
             change[fixed] = (curves.trips * (curves.reference_cost - least))[fixed]
         return change
 
     def curvature(self, flow: Floats) -> Floats:
-        slope, choices = self._own_slopes(flow), self.supernetwork.choices
+        slope, choices = self._own_slopes(flow), self.supernetwork.index.choices
         # A nest's load may curve downwards by itself. Newton's model is then stiffer than the cost.
         slope[choices] = np.maximum(slope[choices], 0)
         if len(self.edited):
+            # A layer also slows itself, by its share of the site's flow.
             rows = self.expressions.jacobian(np.append(flow, self.actions))
-            slope[self.edited] = rows[:, self.edited].diagonal()
-            # A class with costs of its own also slows itself, by its share of the link's flow.
-            layer, link = np.divmod(self.edited, self.supernetwork.site_count)
-            if layer.any():
-                share = np.append(0, self.supernetwork.link_share)[layer]
-                slope[self.edited] += share * rows[:, link].diagonal()
+            slope[self.edited] = (
+                rows[:, self.supernetwork.index.roads]
+                * self.supernetwork.index.moved_with[self.edited]
+            ).sum(axis=1)
         return slope
 
     def jacobian(self, flow: Floats) -> sparse.csr_array:
@@ -100,11 +98,13 @@ class TravelCosts:
         )
 
     def _own_slopes(self, flow: Floats) -> Floats:
-        slope, links = np.zeros(len(flow)), self.supernetwork.link_count
-        slope[:links] = self.network.delay.slope(flow[:links])
+        slope, links = np.zeros(len(flow)), self.supernetwork.index.links
+        slope[links] = self.network.delay.slope(flow[links])
         slope[self.edited] = 0
         if self.choices:
-            slope[self.supernetwork.choices] = self.choices.slope(flow[self.supernetwork.choices])
+            slope[self.supernetwork.index.choices] = self.choices.slope(
+                flow[self.supernetwork.index.choices]
+            )
         return slope
 
     def total(self, flow: Floats) -> float:
@@ -114,10 +114,9 @@ class TravelCosts:
     def beckmann(self, flow: Floats) -> float | None:
         """Σ ∫ t_a. None where costs interact, since there is then no such objective in general."""
         entries = self.expressions.jacobian(None).tocoo()
-        links = flow[: self.supernetwork.link_count]
-        if ((self.edited[entries.row] != entries.col) & (entries.col < len(flow))).any() or (
-            self.edited >= len(links)
-        ).any():
+        links = flow[self.supernetwork.index.links]
+        interact = (self.edited[entries.row] != entries.col) & (entries.col < len(flow))
+        if interact.any() or not np.isin(self.edited, self.supernetwork.index.links).all():
             return None
         areas = self.network.delay.integral(links) + self.network.fixed_cost * links
         if len(self.edited):
@@ -129,8 +128,7 @@ class TravelCosts:
                 ]
             )
             areas[self.edited] = weights @ heights * flow[self.edited] / 2
-        fixed = self.supernetwork.fixed_cost
-        return float(areas.sum()) + inner(fixed, flow[: len(fixed)])
+        return float(areas.sum()) + inner(self.supernetwork.fixed_cost, flow)
 
 
 @dataclass(frozen=True)
@@ -157,14 +155,14 @@ class Marginal:
 
     def cost(self, flow: Floats) -> Floats:
         gradient = self.objective.gradient(flow, np.ones(1))
-        choices = self.costs.supernetwork.choices
+        choices = self.costs.supernetwork.index.choices
         if self.costs.choices:
             gradient[choices] += self.costs.choices.cost(flow[choices])
         return gradient
 
     def curvature(self, flow: Floats) -> Floats:
         curvature = self.objective.hessian_diagonal(flow, np.ones(1))
-        choices = self.costs.supernetwork.choices
+        choices = self.costs.supernetwork.index.choices
         if self.costs.choices:
             curvature[choices] += np.maximum(self.costs.choices.slope(flow[choices]), 0)
         return curvature

@@ -56,8 +56,7 @@ def goal_scales(
 
 def typical_loads(supernetwork: Supernetwork) -> tuple[Floats, Floats]:
     """For each load, an average pair's trips and all trips on the roads connected with it."""
-    network = supernetwork.network
-    pairs = supernetwork.pairs
+    network, pairs, index = supernetwork.network, supernetwork.pairs, supernetwork.index
     size = len(supernetwork.network.node_ids)
     roads = sparse.csr_array(
         (np.ones(len(network.tail)), (network.tail, network.head)), (size, size)
@@ -72,11 +71,11 @@ def typical_loads(supernetwork: Supernetwork) -> tuple[Floats, Floats]:
         (trips, trips.sum() or 1),
     ):
         on_links = np.minimum(np.where(flow > 0, flow, overall)[island[network.tail]], capacity)
-        on_loads = np.full(supernetwork.graph.load_count, float(overall))
-        on_sites = np.append(on_links, on_loads[len(on_links) : supernetwork.site_count])
-        on_loads[: supernetwork.choices.start] = np.tile(on_sites, 1 + len(supernetwork.classes))
+        on_loads = np.full(len(index), float(overall))
+        on_loads[index.links] = on_links
+        on_loads[index.roads] = on_loads[index.place_of]
         if supernetwork.routes is not None:
-            on_loads[supernetwork.choices] = pairs.loads[supernetwork.choice_pair]
+            on_loads[supernetwork.index.choices] = pairs.loads[supernetwork.index.choice_pair]
         found.append(on_loads)
     return found[0], found[1]
 

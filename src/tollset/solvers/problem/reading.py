@@ -12,7 +12,6 @@ from tollset.models.base import Model, active, is_within, lineage, stated_costs
 from tollset.models.declarations import Optimum, Target
 from tollset.models.expressions import variables_in
 from tollset.network.arrays import Flags, Floats, inner
-from tollset.network.supernetwork.toll_points import unsteerable
 from tollset.solvers.problem import released_names
 from tollset.solvers.problem.components import blaming, bounds, limits
 from tollset.solvers.problem.costs import Marginal, TravelCosts
@@ -20,7 +19,7 @@ from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.goal_scales import goal_scales
 from tollset.solvers.problem.lagrangian import Costs
 from tollset.solvers.problem.side_constraints import GoalVariables, SideConstraints
-from tollset.solvers.problem.variables import FLOWS, Variables
+from tollset.solvers.problem.variables import Variables
 
 
 class Row(NamedTuple):
@@ -80,8 +79,10 @@ def read_flow_problem(model: Model, home: Model) -> FlowProblem:
         with blaming(objective):
             pinned[[network.position(a) for a in pinned_links(objective, notes)]] = True
     s, pattern = model.supernetwork, goals.functions.jacobian(None)
-    slopes = goals.functions.jacobian(np.ones(goals.functions.size)) if s.by_class else pattern
-    if (beyond := unsteerable(s, pattern, slopes)).any():
+    slopes = (
+        goals.functions.jacobian(np.ones(goals.functions.size)) if s.index.toll_groups else pattern
+    )
+    if (beyond := s.toll_points.unsteerable(pattern, slopes)).any():
         raise ModelError(
             f"goal {goals.names[beyond.argmax()]} is on a class's flow: it needs tolls by class"
         )
@@ -110,7 +111,7 @@ def constraint_rows(block: Model | None) -> list[Row]:
 
 def goal_rows(model: Model, home: Model | None) -> list[Row]:
     rows = constraint_rows(home)
-    for flow in Variables(model).declared(FLOWS):
+    for flow in Variables(model).flows():
         if not flow.is_continuous():
             raise ModelError(f"{flow} is not continuous, but equilibrium flows are")
         low, high = bounds(flow)

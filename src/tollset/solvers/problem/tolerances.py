@@ -82,7 +82,9 @@ class Scales:
 
     @classmethod
     def of(cls, supernetwork: Supernetwork, routes: Routes, travel_cost: Floats) -> Self:
-        of_pair, of_link = independent_parts(routes, supernetwork.arc_link, supernetwork.link_count)
+        of_pair, of_link = independent_parts(
+            routes, supernetwork.arc_link, len(supernetwork.network.link_ids)
+        )
         given = supernetwork.pairs.loads
         count = int(of_pair.max(initial=0)) + 1
         total = totals(of_pair[routes.pair], routes.flow * routes.costs(abs(travel_cost)), count)

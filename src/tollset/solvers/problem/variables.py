@@ -4,16 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pyomo.common.collections import ComponentMap
+from pyomo.core.base.var import VarData
 
 from tollset.errors import ModelError
 from tollset.models.base import Model, is_within, lineage
-from tollset.models.sites import KINDS, kinds, site_of, sites_in_use
+from tollset.models.sites import SiteKind, kinds, sites_in_use
 from tollset.network.arrays import Flags, Floats
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.problem.functions import Column
-
-FLOWS = (*(f"{of}{kind}flow" for kind in KINDS for of in ("", "class_")), "route_flow")
-TOLLS = (*(f"{kind}toll" for kind in KINDS), "route_toll")
 
 
 class Variables:
@@ -22,61 +21,66 @@ class Variables:
     def __init__(self, model: Model, *others: Model) -> None:
         self.model, self._models = model, (model, *others)
         self.supernetwork: Supernetwork = model.supernetwork
-        s = self.supernetwork
-        # A modeller may use the names of flows and tolls that the study does not have.
-        self._names = {
-            name
-            for kind in [*kinds(model), *["route_"] * (s.routes is not None)]
-            for name in (f"{kind}flow", f"{kind}toll", f"class_{kind}flow" * bool(s.classes))
-        }
-        self._kind = {
-            id(component): name
-            for source in (model, *others)
-            for name in (*FLOWS, *TOLLS)
-            if name in self._names and (component := source.component(name)) is not None
-        }
-        self._layer = {c.name: k for k, c in enumerate(s.classes)}
-        self._group = {name: g for g, name in enumerate(s.toll_groups)}
+        index, listed = self.supernetwork.index, self.supernetwork.routes is not None
+        # The kind of site of each component of flows and of tolls; None for routes. A modeller may
+        # use the names of those that the study does not have.
+        flows: dict[str, SiteKind | None] = {"route_flow": None} if listed else {}
+        tolls: dict[str, SiteKind | None] = {"route_toll": None} if listed else {}
+        for kind in kinds(model):
+            flows |= {kind.flow: kind} | ({kind.class_flow: kind} if index.classes else {})
+            tolls[kind.toll] = kind
+        self._flows, self._tolls = (
+            ComponentMap(
+                (component, kind)
+                for source in self._models
+                for name, kind in names.items()
+                if (component := source.component(name)) is not None
+            )
+            for names in (flows, tolls)
+        )
+        self._layer = {c.name: k for k, c in enumerate(index.classes)}
 
-    def declared(self, names: tuple[str, ...]) -> list[Any]:
-        """The variables of these kinds that exist. Most are only made once they are used."""
-        components = (self.model.component(name) for name in names if name in self._names)
-        return [v for component in components if component is not None for v in component.values()]
+    def flows(self) -> list[VarData]:
+        """The model's flow variables that exist. Most are only made once they are used."""
+        return [v for own in self._flows if own.model() is self.model for v in own.values()]
+
+    def tolls(self) -> list[VarData]:
+        return [v for own in self._tolls if own.model() is self.model for v in own.values()]
+
+    def is_flow(self, component: Any) -> bool:
+        return component.parent_component() in self._flows
 
     def knows(self, component: Any) -> bool:
         return any(component.model() is model for model in self._models)
 
-    def is_own(self, variable: Any) -> bool:
+    def is_own(self, variable: VarData) -> bool:
         """Whether the modeller declared it, so that it is neither a flow nor a toll."""
-        return id(variable.parent_component()) not in self._kind
+        return not self.is_flow(variable) and variable.parent_component() not in self._tolls
 
-    def load(self, variable: Any) -> dict[int, float] | None:
-        """A flow variable as a multiple of one load."""
-        name, s = self._kind.get(id(variable.parent_component())), self.supernetwork
-        if name == "flow":
-            return {s.site_position[variable.index()]: 1.0}
-        if name is None or name not in FLOWS:
+    def load(self, variable: VarData) -> dict[int, float] | None:
+        """A flow variable as a multiple of a load."""
+        if (component := variable.parent_component()) not in self._flows:
             return None
-        if name == "route_flow" and s.routes is not None:
-            route = variable.index() - 1
-            return {s.route_loads.start + route: 1 / float(s.pairs.unit[s.routes.pair[route]])}
-        of, site = site_of(name.removeprefix("class_").removesuffix("flow"), variable.index())
-        if of is None:
-            return {s.site_position[site]: 1.0}
-        layer = self._layer[of]
-        return {s.class_loads(layer).start + s.site_position[site]: 1 / s.classes[layer].pce}
+        s, index = self.supernetwork, self.supernetwork.index
+        if (kind := self._flows[component]) is None:
+            load = index.route_load(variable.index())
+            pair = index.choice_pair[load - index.choices.start]
+            return {load: 1 / float(s.pairs.unit[pair])}
+        name, site = kind.labels(variable.index())
+        if name is None:
+            return {index.load(site): 1.0}
+        return {index.load(site, self._layer[name]): 1 / index.layers[self._layer[name]].pce}
 
-    def point(self, variable: Any) -> int | None:
+    def point(self, variable: VarData) -> int | None:
         """A toll variable's place among the toll points."""
-        name, s = self._kind.get(id(variable.parent_component())), self.supernetwork
-        if name is None or name not in TOLLS:
+        if (component := variable.parent_component()) not in self._tolls:
             return None
-        if name == "route_toll":
-            return int(max(len(self._group), 1) * s.site_count + variable.index() - 1)
-        group, site = site_of(name.removesuffix("toll"), variable.index())
-        return (0 if group is None else self._group[group]) * s.site_count + s.site_position[site]
+        if (kind := self._tolls[component]) is None:
+            return self.supernetwork.index.route_toll(variable.index())
+        group, site = kind.labels(variable.index())
+        return self.supernetwork.index.toll(site, group)
 
-    def value_at(self, variable: Any, flow: Floats, toll: Floats) -> float | None:
+    def value_at(self, variable: VarData, flow: Floats, toll: Floats) -> float | None:
         """A flow's or a toll's value; None for a variable of the modeller's own."""
         if (point := self.point(variable)) is not None:
             return float(toll[point])
@@ -86,14 +90,14 @@ class Variables:
     def chosen_points(self) -> Flags:
         """The toll points that are free to choose: at links, areas and the turns in use."""
         s = self.supernetwork
-        sites = [s.site_position[site] for site in sites_in_use(self.model)]
+        sites = [s.index.load(site) for site in sites_in_use(self.model)]
         return np.isin(s.toll_points.site, sites)
 
     def columns(self, further: Sequence[Any] = ()) -> Column:
         """For `Functions`: the loads, then these variables. Fixed and dormant ones are numbers."""
         position = {id(v): j for j, v in enumerate(further, self.supernetwork.graph.load_count)}
 
-        def column(variable: Any) -> Any:
+        def column(variable: VarData) -> Any:
             found = self.load(variable) or position.get(id(variable))
             if found is None and not variable.fixed and not self.is_dormant(variable):
                 raise ModelError(
@@ -105,14 +109,14 @@ class Variables:
 
         return column
 
-    def is_dormant(self, variable: Any) -> bool:
+    def is_dormant(self, variable: VarData) -> bool:
         """Whether it is an action in a deactivated block. It then keeps its value."""
         blocks = lineage(variable.parent_block())
         return is_within(variable, self.model.component("actions")) and not all(
             block.active for block in blocks
         )
 
-    def is_of_goals(self, variable: Any) -> bool:
+    def is_of_goals(self, variable: VarData) -> bool:
         """Whether goals may have it as a variable of their own."""
         elsewhere = (
             self.model.component(name) for name in ("policy", "actions", "queues", "polytope")

@@ -21,8 +21,9 @@ from tollset.models import toll_set
 from tollset.models.base import network_model, parameter_flow_and_cost, variable_toll
 from tollset.models.copying import Copier
 from tollset.models.expressions import is_number
-from tollset.models.sites import all_toll_points, toll_at
+from tollset.models.sites import all_toll_points, kinds, toll_at
 from tollset.network.arrays import Flags, Floats
+from tollset.network.supernetwork.index import Area
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.backends.presolve import as_bounds, linear_terms
 from tollset.solvers.problem.components import blaming, bounds, require_interval
@@ -30,7 +31,7 @@ from tollset.solvers.problem.reading import Row
 from tollset.solvers.problem.side_constraints import row_norms
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.problem.tolerances import SOLVER_NOISE, TOLL_UNIT
-from tollset.solvers.problem.variables import TOLLS, Variables
+from tollset.solvers.problem.variables import Variables
 from tollset.solvers.tolls.policy import Policy, Values
 
 
@@ -91,7 +92,7 @@ class Tie:
 
 
 def _at_areas(s: Supernetwork) -> Flags:
-    return s.toll_points.site >= s.link_count + len(s.turns)
+    return np.isin(s.toll_points.site, s.index.places(Area))
 
 
 class TollModel:
@@ -122,12 +123,15 @@ class TollModel:
         variable_toll(m, unmentioned=(0, 0))
         self.touched = tie.untied | (abs(tie.gradient).sum(axis=0) > 0)
         s, points = self.at.supernetwork, self.at.supernetwork.toll_points
-        groups = [*s.toll_groups, None]
+        groups = [*s.index.toll_groups, None]
         for j in np.flatnonzero(self.touched & (points.link < 0)).tolist():
             if points.route[j] >= 0:
-                m.route_toll[int(points.route[j]) + 1].bounds = None, None
+                m.route_toll[int(s.index.route_number[points.route[j]])].bounds = None, None
             else:
-                toll_at(m, s.sites[points.site[j]], groups[points.group[j]]).bounds = None, None
+                toll_at(m, s.index.sites[points.site[j]], groups[points.group[j]]).bounds = (
+                    None,
+                    None,
+                )
         place = Variables(m).point
         self.by_point = {cast(int, place(point.toll)): point for point in all_toll_points(m)}
         for j, point in self.by_point.items():
@@ -229,7 +233,7 @@ class TollModel:
         m = self.model
         m.scaling_factor = pyo.Suffix(doc="One over the units in which tollset's solvers work")
         if np.ptp(self.unit) == 0:
-            for name in TOLLS:
+            for name in [kind.toll for kind in kinds(m)] + ["route_toll"]:
                 if m.component(name) is not None:
                     m.scaling_factor[m.component(name)] = 1 / float(self.unit[0])
         else:

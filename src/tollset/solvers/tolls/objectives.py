@@ -148,7 +148,7 @@ def _called(function: Any, model: Model) -> Any:
     It then finds toll points as `links`, and their payers as `flow`. One that asks for anything
     else gets the model itself.
     """
-    if model.supernetwork.classes or len(model.supernetwork.toll_points) > len(model.links):
+    if model.supernetwork.index.classes or len(model.supernetwork.toll_points) > len(model.links):
         points = toll_points(model)
         by_point = SimpleNamespace(
             network=model.network,

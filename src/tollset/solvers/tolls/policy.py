@@ -17,7 +17,7 @@ from tollset.solvers.problem.components import blaming, bounds
 from tollset.solvers.problem.reading import Row, constraint_rows
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.problem.tolerances import TOLL_UNIT
-from tollset.solvers.problem.variables import TOLLS, Variables
+from tollset.solvers.problem.variables import Variables
 
 Values = Mapping[str, float | None]
 
@@ -98,7 +98,7 @@ class Policy:
         broken += [v for v in fractions if abs(number(v) - round(number(v))) > tolerance]
         if self.caps:
             cost = at.problem.costs.trip_cost(flow) + at.supernetwork.toll_points.charge @ toll
-            paid = at.supernetwork.travelling_finder().search(cost).least
+            paid = at.supernetwork.travelling_finder.search(cost).least
             room = tolerance * at.scales.pair_cost
             broken += [cap for cap in self.caps if (paid > self.cost_limit(cap) + room).any()]
         return broken
@@ -122,7 +122,7 @@ def site_notes(model: Model, toll: Floats) -> list[str]:
 def read_policy(model: Model, untolled: Callable[[], tuple[Floats, Floats]]) -> Policy:
     """The study's `policy` block, and the bounds on its tolls."""
     variables = Variables(model)
-    rules = constraint_rows(model.policy) + toll_bounds(variables.declared(TOLLS))
+    rules = constraint_rows(model.policy) + toll_bounds(variables.tolls())
     caps = declared(model.policy, CostIncrease)
     return Policy(variables, rules, caps, untolled)
 
@@ -155,7 +155,7 @@ def unlimited_toll_notes(policy: Policy, toll: Floats) -> list[str]:
             "The policy's limits on links leave the route tolls free. Limit route_toll[r] too."
         )
     charged[[point for own in named for point in own]] = False
-    if sites := listing(dict.fromkeys(s.sites[i] for i in points.site[charged & ~on_routes])):
+    if sites := listing(dict.fromkeys(s.index.sites[i] for i in points.site[charged & ~on_routes])):
         notes.append(
             f"No rule of the policy limits the toll on {sites}. A rule for all sites covers a turn "
             "only if it is stated after the goal on that turn."
