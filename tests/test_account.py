@@ -344,7 +344,9 @@ def test_existing_tolls_by_class(tmp_path, options):
     network = read_network(links, demand={(1, 2): 10})
     result = Study(network, classes=[tollset.UserClass("car", 0.3), lorry]).solve(**options)
     assert result.links.flow_lorry.tolist() == approx([1, 6], abs=1e-6)
-    assert result.summary["total_cost"] == approx(3 * 5 + 7 * 11)
+    # The existing toll is a transfer: skims show it, and the total cost leaves it out.
+    assert result.summary["total_cost"] == approx(4 * 5 + 6 * 11)
+    assert result.skims().toll.tolist() == approx([0, 3 / 7], abs=1e-6)
     assert not [note for note in result.summary["notes"] if "toll_truck" in note]
     result.save(tmp_path)
     assert tollset.load(tmp_path).verify()

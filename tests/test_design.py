@@ -74,9 +74,9 @@ def test_listed_prices_match_enumeration(seed, is_enumerated):
     m.goals.limit = goals.capacity(
         m, {links[0]: (limit := 0.7 * min(flows) + 0.3 * flows[0] + 1e-3)}
     )
-    meeting = [c.summary for c, flow in zip(cases, flows, strict=True) if flow <= limit]
+    meeting = [c.links.toll for c, flow in zip(cases, flows, strict=True) if flow <= limit]
     result = study.solve(["min_max_toll", "min_revenue"])
-    best = min((s["max_toll"], s["revenue"]) for s in meeting)
+    best = min((toll.max(), toll @ result.links.goal_flow) for toll in meeting)
     assert result.status == "solved" and result.verify()
     assert result.summary["objective_values"] == approx(best, abs=1e-4)
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 from scipy.optimize import linprog, nnls
-from truth import attainable, incidence, linear, random_network, two_roads, wardrop_gap
+from truth import attainable, codes, incidence, linear, random_network, two_roads, wardrop_gap
 
 import tollset
 from tollset import Study, goals, policies
@@ -179,15 +179,16 @@ def test_a_subsidy_that_would_pay_for_circling_is_not_offered(monkeypatch):
     result = floored(5).solve()
     assert result.status == "tolls_insufficient"
     assert result.links.goal_flow.tolist() == approx([5, 5, 5, 0, 5], abs=1e-5)
-    assert result.links.toll[2] == approx(-7, abs=1e-5)
-    assert "circles" in result.summary["notes"][0]
+    # The cycle costs 2 + f + p, and 3 + 3 f + p = 1 + (10 - f). So it pays below p = -16/3.
+    assert result.links.toll[2] == approx(-16 / 3, abs=1e-4)
+    assert codes(result)[0] == "goals_need_cycles"
     monkeypatch.setattr(enumeration, "MOST_STEPS", 1)
-    unlisted = floored(5).solve()
+    unlisted = floored(5).solve(search=False)
     assert unlisted.status == "tolls_insufficient" and unlisted.verify()
     # Links 2 and 4 cost 2 when empty. With a subsidy of 2, 3 + 3 f - 2 = 1 + (10 - f).
     assert (unlisted.links.toll[2], unlisted.links.flow[2]) == approx((-2, 2.5), abs=1e-5)
     assert unlisted.summary["conservation"] <= 1e-12
-    assert any("circles" in note for note in unlisted.summary["notes"])
+    assert "goals_need_cycles" in codes(unlisted)
 
 
 def test_goals_are_adjusted_even_when_they_have_sent_everybody_home():

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
-from truth import incidence, literal_toll_problem, optimum, random_network, wardrop_gap
+from truth import codes, incidence, literal_toll_problem, optimum, random_network, wardrop_gap
 
 import tollset
 from tollset import RouteChoice, Study, goals, objectives, policies
@@ -111,7 +111,7 @@ def test_rounded_targets_on_a_large_network_are_approached_and_bounded():
 @pytest.fixture
 def clock(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(monitor.time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr("tollset.solvers.runtime.clock.time.perf_counter", lambda: now[0])
     return now
 
 
@@ -143,10 +143,19 @@ def test_time_can_run_out_after_any_round(clock, travellers):
 
     whole = solved(0)
     assert whole.status == "tolls_insufficient"
-    for last in range(1, len(whole.history)):
+    stages = whole.history.stage.tolist()
+    searching = stages.index("search")
+    for last in range(1, searching + 4):
         result = solved(last)
         assert len(result.history) <= last + 3
-        assert result.status == "not_converged" or result.verify()
+        if stages[last] == "equilibrium":
+            assert result.status == "not_converged" and "unfinished" in codes(result)
+        elif last > searching:
+            assert result.status == "tolls_insufficient" and result.verify()
+            assert "search_cut_short" in codes(result) and result.links.toll.max() <= 1
+        else:
+            # The clock has jumped past the overtime too, so no real flows can be found.
+            assert result.status == "not_converged"
 
 
 @pytest.mark.parametrize("function", ["linear", "exponential", "constant"])

@@ -9,9 +9,12 @@ from truth import linear, two_roads, wardrop_gap
 import tollset
 from tollset import Elastic, ModelError, Study, goals, leader, policies
 from tollset.solvers.bilevel.follower import Follower
-from tollset.solvers.bilevel.problem import read_leader_problem
+from tollset.solvers.bilevel.objectives import OBJECTIVES
+from tollset.solvers.bilevel.problem import leader_problem
 from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.equilibrium.baseline import with_baseline
 from tollset.solvers.master.native import NativeMaster
+from tollset.solvers.problem.compilation import compile_problem
 from tollset.solvers.problem.tolerances import Accuracy
 from tollset.solvers.runtime.monitor import Monitor
 
@@ -28,9 +31,7 @@ def led(study, objective="min_total_cost", status="solved", **options):
 
 
 @pytest.mark.parametrize("kind", ["plain", "queue", "asymmetric", *KINDS])
-@pytest.mark.parametrize(
-    "objective", ["min_total_cost", "max_welfare", "min_goal_violation", "own"]
-)
+@pytest.mark.parametrize("objective", [*leader.NAMED, "own"])
 def test_gradients_match_finite_differences(kind, objective):
     study = Study(tollset.example("ninenode"), **KINDS.get(kind, {}))
     m = study.model
@@ -41,14 +42,17 @@ def test_gradients_match_finite_differences(kind, objective):
     if kind == "asymmetric":
         m.cost[7] = m.cost[7].expr + 0.02 * m.flow[6]
     own = leader.minimise(m.flow[6] ** 2 - next(iter(m.toll.values())) * m.flow[1])
-    problem = read_leader_problem(m, own if objective == "own" else objective)
-    follower = Follower(problem, Assigner(NativeMaster, Accuracy(1e-11), Monitor()), None)
+    assigner = Assigner(NativeMaster, Accuracy(1e-11), Monitor())
+    problem = compile_problem(m, m.supernetwork, own if objective == "own" else objective)
+    problem = with_baseline(problem, assigner, None)[0]
+    today, varied = problem.untolled, problem.policy.choosable
+    stated = leader_problem(problem, today, varied, varied & False, [])
+    judge = OBJECTIVES[problem.leader.named](problem, today, today)
+    follower = Follower(stated, [judge], assigner, today, "leader")
     random = np.random.default_rng(3)
-    decision, direction = random.uniform(0, 1, (2, len(problem.initial))) * (problem.upper > 0)
-    slope = follower.respond(decision).objective_gradient() @ direction
-    ahead, behind = (
-        follower.respond(decision + step * direction).objective for step in (1e-4, -1e-4)
-    )
+    decision, direction = random.uniform(0, 1, (2, len(stated.initial))) * (stated.upper > 0)
+    slope = judge.gradient(follower.respond(decision)) @ direction
+    ahead, behind = (follower.respond(decision + s * direction).values[0] for s in (1e-4, -1e-4))
     assert slope == approx((ahead - behind) / 2e-4, rel=1e-4, abs=1e-4)
 
 
@@ -92,11 +96,11 @@ def test_the_classic_second_best_toll_under_elastic_demand():
     assert links.toll[1] == approx(links.flow[1] - links.flow[2] / 2, abs=1e-3)
 
 
-def test_insufficient_tolls_point_here_and_supply_the_start():
+def test_insufficient_tolls_supply_the_start():
     study = two_roads()
     m = study.model
     m.goals.cap, m.policy.ceiling = goals.capacity(m, {1: 5}), policies.bounds(m, upper=1)
-    assert "min_goal_violation" in study.solve().summary["notes"][-1]
+    assert study.solve().status == "tolls_insufficient"
     result = led(study, "min_goal_violation", "tolls_insufficient", starts=1)
     assert (len(result.history), result.summary["objective_values"]) == (1, approx([1.5**2]))
 

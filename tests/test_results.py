@@ -10,11 +10,11 @@ from pathlib import Path
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
-from truth import linear, two_roads
+from truth import codes, linear, two_roads
 
 import tollset
 from tollset import InputError, Study, goals
-from tollset.solvers import conclusion
+from tollset.solvers.tolls.problem import best_tolls
 
 
 def contents(folder):
@@ -42,11 +42,11 @@ def test_a_saved_result_loads_whole_and_warm_starts(tmp_path):
 
 
 def test_the_status_follows_from_the_check_not_from_the_solver(nine, monkeypatch):
-    def with_wrong_tolls(at, tolls, *rest):
-        found = replace(tolls.found, toll=0.999 * tolls.found.toll)
-        return conclusion.conclude(at, replace(tolls, found=found), *rest)
+    def wrong_tolls(*arguments):
+        tolls = best_tolls(*arguments)
+        return replace(tolls, found=replace(tolls.found, toll=0.999 * tolls.found.toll))
 
-    monkeypatch.setattr("tollset.study.conclude", with_wrong_tolls)
+    monkeypatch.setattr("tollset.solvers.solve.best_tolls", wrong_tolls)
     result = nine.solve()
     assert (result.status, result.summary["proven_optimal"]) == ("not_converged", False)
     assert not result.verify()
@@ -55,9 +55,9 @@ def test_the_status_follows_from_the_check_not_from_the_solver(nine, monkeypatch
 def test_tolls_that_break_the_policy_are_no_answer(nine, monkeypatch):
     nine.model.policy.ceiling = tollset.policies.bounds(nine.model, upper=7)
     monkeypatch.setattr("tollset.solvers.tolls.model.TollModel.add_rule", lambda *_: None)
-    result = nine.solve()
-    assert result.status == "not_converged"
-    assert "break policy.ceiling[6]" in result.summary["notes"][-1]
+    result = nine.solve(search=False)
+    assert result.status == "not_converged" and "rules_broken" in codes(result)
+    assert "break policy.ceiling[6]" in str(result)
 
 
 @pytest.mark.parametrize(

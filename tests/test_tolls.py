@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from pytest import approx
 from truth import (
     add_random_goals,
+    codes,
     least_costs,
     linear,
     literal_toll_problem,
@@ -245,13 +246,16 @@ def test_revenue_neutral_tolls():
     assert study.solve().links.toll.tolist() == approx([0.8, -1.2])
 
 
-def test_a_budget_that_only_the_goal_flow_keeps_is_named():
+def test_a_budget_that_the_goal_flow_breaks_is_kept_at_other_flows():
+    """A toll p raises p (7 - p / 2), which is within the budget up to 7 - √37 and from 7 + √37."""
     study = two_roads()
     m = study.model
     m.goals.cap, m.policy.budget = goals.capacity(m, {1: 6}), policies.revenue(m, 0, 6)
-    summary = study.solve().summary
-    assert (summary["status"], summary["revenue"]) == ("tolls_insufficient", approx(6.5, abs=1e-5))
-    assert any("keep policy.budget at the goal flow, but not" in note for note in summary["notes"])
+    nearest = study.solve(search=False)
+    assert (nearest.status, nearest.summary["revenue"]) == ("tolls_insufficient", approx(6.5))
+    assert "rules_broken" in codes(nearest) and not nearest.summary["proven_insufficient"]
+    result = study.solve()
+    assert (result.status, result.links.toll[1]) == ("solved", approx(7 + 37**0.5))
 
 
 def test_no_pair_pays_more_than_the_cap_on_its_increase(nine):
@@ -324,9 +328,11 @@ def test_an_empty_policy_names_the_rules_in_conflict(nine):
     m = nine.model
     m.policy.low, m.policy.same = policies.bounds(m, 0, 1), policies.equal(m, [1, 2])
     m.policy.rich = policies.revenue(m, lower=1e5)
-    with pytest.raises(
-        ModelError, match="no tolls at all: policy.low, policy.rich cannot hold together"
-    ):
+    with pytest.raises(ModelError, match="found no tolls .* policy.rich could not be met"):
+        nine.solve()
+    m.policy.rich.deactivate()
+    m.policy.dear = pyo.Constraint(expr=m.toll[1] + m.toll[3] >= 3)
+    with pytest.raises(ModelError, match="no tolls at all: policy.low, policy.dear cannot hold"):
         nine.solve()
 
 

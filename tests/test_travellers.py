@@ -10,7 +10,7 @@ from scipy.optimize import brentq, fsolve, minimize
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import bellman_ford
 from scipy.special import softmax
-from truth import add_random_goals, incidence, least_costs, linear, random_network, two_roads
+from truth import add_random_goals, codes, incidence, least_costs, linear, random_network, two_roads
 
 import tollset
 from tollset import Elastic, InputError, Modes, RouteChoice, Study, UserClass, goals, policies
@@ -184,7 +184,8 @@ def test_costs_that_never_settle_are_reported():
         m.cost[a] = 500 + a + 0.1 * m.flow[a] + 5 * (m.flow[b] - m.flow[c])
     result = study.solve()
     assert result.status == "not_converged" and result.summary["relative_gap"] > 0.01
-    assert "unfinished" in result.summary["notes"][-1]
+    assert codes(result)[-2:] == ["failed_check", "unfinished"]
+    assert result.summary["coded_notes"][-2]["test"] == "the relative gap"
 
 
 CURVES = {
@@ -408,10 +409,10 @@ def test_nearest_subsidies_do_not_pay_for_circling_at_the_real_flows(sioux_falls
     m.policy.neutral = policies.revenue(m, 0, 0)
     result = study.solve(tollset.objectives.nearest(0))
     assert result.status == "tolls_insufficient" and result.verify()
-    assert "no cycle pays even on empty roads" in str(result)
-    empty = sioux_falls.cost(np.zeros(76)) + result.links.toll.to_numpy() / 0.15
-    there = bellman_ford(csr_matrix((empty + 1e-6, (sioux_falls.tail, sioux_falls.head))))
-    assert empty.min() < 0 <= (there + there.T).min()
+    real = (result.links.cost + result.links.toll / 0.15).to_numpy()
+    there = bellman_ford(csr_matrix((real + 1e-6, (sioux_falls.tail, sioux_falls.head))))
+    assert result.summary["min_toll"] < 0 <= (there + there.T).min()
+    assert abs(result.summary["revenue"]) <= 1e-6 * (abs(result.links.toll) @ result.links.flow)
 
 
 @pytest.mark.parametrize("by_class", [False, True])
@@ -465,9 +466,13 @@ def test_an_elastic_optimum_that_common_tolls_cannot_hold_is_diagnosed(data):
 
 
 def test_a_bound_on_welfare_is_measured_against_the_cost_of_travel():
-    classes = [UserClass(str(v), share=0.5, value_of_time=v) for v in (0.5, 2)]
+    classes = [UserClass("all", share=1, value_of_time=2)]
     study = Study(tollset.example("ninenode"), classes=classes, elastic=Elastic("linear", 0.5))
+    first_best = study.solve("max_welfare").summary["welfare_change"]
     study.model.policy.only = policies.tollable(study.model, [6])
     summary = study.solve("max_welfare", starts=1).summary
+    assert (summary["lower_bound"], summary["upper_bound"]) == approx(
+        (summary["welfare_change"], first_best)
+    )
     above = summary["upper_bound"] - summary["lower_bound"]
-    assert above > 0 and summary["bound_distance"] == approx(above / summary["total_cost"])
+    assert above > 0 and summary["bound_distance"] == approx(above / (2 * summary["total_cost"]))

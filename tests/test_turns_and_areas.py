@@ -186,7 +186,7 @@ def test_second_best_tolls_on_an_area_and_on_a_turn():
         assert tolls == approx([2, 0, 0] if site == "centre" else [0, 2, 0], abs=1e-3)
 
 
-def test_a_ceiling_binds_turns_or_says_that_it_does_not():
+def test_a_ceiling_binds_turns_whichever_is_stated_first():
     rows = [(1, 2, 0.5, 0.5), (2, 3, 0.5, 0.5), (1, 3, 5, 1)]
     for ceiling_first in False, True:
         study = Study(with_turn(0, rows))
@@ -197,8 +197,7 @@ def test_a_ceiling_binds_turns_or_says_that_it_does_not():
         if not ceiling_first:
             m.policy.ceiling = policies.bounds(m, upper=1)
         result = study.solve()
-        assert result.turns.toll[0] == approx(2 if ceiling_first else 1)
-        assert ("No rule of the policy limits" in str(result)) == ceiling_first
+        assert (result.status, result.turns.toll[0]) == ("tolls_insufficient", approx(1))
 
 
 GMNS = {

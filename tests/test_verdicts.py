@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
-from truth import linear, two_roads
+from truth import codes, linear, two_roads
 
 import tollset
 from tollset import Elastic, RouteChoice, Study, UserClass, goals, policies
@@ -96,7 +96,8 @@ def test_tolls_that_meet_the_goals_at_another_flow_solve_them():
     result = study.solve()
     assert (result.status, result.summary["proven_optimal"]) == ("solved", False)
     assert result.links.flow.tolist() == approx([5.5, 4.5])
-    assert "f* is not reproduced" in " ".join(result.summary["notes"])
+    assert codes(result) == ["searched", "local_optimum"]
+    assert codes(study.solve(search=False)) == ["other_flow"]
 
 
 def test_a_cap_on_costs_that_no_tolls_keep_at_the_goal_flow():

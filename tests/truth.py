@@ -162,3 +162,7 @@ def attainable(network, rows, limits):
     delta, gamma = incidence(network)
     volume = network.demand.volume
     return linprog(np.zeros(len(delta)), rows @ delta.T, limits, gamma.T, volume).success
+
+
+def codes(result):
+    return [note["code"] for note in result.summary["coded_notes"]]

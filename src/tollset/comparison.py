@@ -34,7 +34,7 @@ class Comparison:
     def table(self) -> DataFrame:
         """A row for each result: its status, trips, cost, time, distance, revenue and goals.
 
-        `surplus_change` is what travellers gain, and `welfare_change` adds the change in revenue.
+        `surplus_change` is what travellers gain, and `welfare_change` adds the change in tolls.
         """
         return self._differences.table
 

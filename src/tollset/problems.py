@@ -1,7 +1,8 @@
 """The two stages as open problems: models to print, edit and solve, round by round or at once."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from typing import Any, Unpack
 
 from tollset.errors import InputError, listing
@@ -9,19 +10,28 @@ from tollset.models.base import Model
 from tollset.result import Result
 from tollset.running import Run, running
 from tollset.settings import Options, Settings
-from tollset.solvers.certify.answer import Answer
-from tollset.solvers.conclusion import conclude
+from tollset.solvers.equilibrium.baseline import with_baseline
 from tollset.solvers.equilibrium.problem import OpenFirstStage
-from tollset.solvers.problem.solution import SideConstrainedEquilibrium
+from tollset.solvers.problem.compilation import Problem
+from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 from tollset.solvers.runtime.monitor import Record
-from tollset.solvers.tolls.problem import OpenSecondStage
+from tollset.solvers.solve import Solution, conclude
+from tollset.solvers.tolls.edited import OpenSecondStage
+from tollset.solvers.tolls.phases import Tolls
 
-Publish = Callable[[Answer, SideConstrainedEquilibrium], Result]
+Publish = Callable[[Solution], Result]
 
 
 class _OpenProblem:
-    def __init__(self, model: Model, settings: Settings, publish: Publish) -> None:
-        self._model, self._settings, self._publish = model, settings, publish
+    def __init__(
+        self, model: Model, problem: Problem, settings: Settings, publish: Publish
+    ) -> None:
+        self._model, self._problem, self._settings, self._publish = (
+            model,
+            problem,
+            settings,
+            publish,
+        )
         self._history: list[Record] = []
 
     @property
@@ -38,7 +48,12 @@ class _OpenProblem:
             yield run
             self._history = list(run.monitor.history)
 
-    def _step(self) -> Any:
+    def _for(self, at: SideConstrainedEquilibrium, run: Run) -> Problem:
+        """The study's problem, with the costs and goals that the open model has."""
+        problem = replace(self._problem, flows=at.problem, policy=self._problem.policy.only([]))
+        return with_baseline(problem, run.assigner, Start(at.supernetwork, at.routes))[0]
+
+    def _step(self) -> AbstractContextManager[Run]:
         return self._running(time_limit=None, progress=False)
 
 
@@ -58,8 +73,10 @@ class EquilibriumProblem(_OpenProblem):
     6.5
     """
 
-    def __init__(self, stage: OpenFirstStage, settings: Settings, publish: Publish) -> None:
-        super().__init__(stage.stated.model, settings, publish)
+    def __init__(
+        self, stage: OpenFirstStage, problem: Problem, settings: Settings, publish: Publish
+    ) -> None:
+        super().__init__(stage.stated.model, problem, settings, publish)
         self._stage = stage
 
     def add_routes(self) -> int:
@@ -90,10 +107,10 @@ class EquilibriumProblem(_OpenProblem):
             **options: those of every solve; see `Study`.
         """
         with self._running(("warm_start",), **options) as run:
-            return self._concluded(self._stage.solve(run.assigner, run.nonlinear_solver), run)
+            return self._concluded(self._stage.solve(run.assigner, run.nonlinear), run)
 
     def _concluded(self, at: SideConstrainedEquilibrium, run: Run) -> Result:
-        return self._publish(conclude(at, None, run.assigner, run.settings.price_schedule), at)
+        return self._publish(conclude(self._for(at, run), at, None, run))
 
 
 class TollProblem(_OpenProblem):
@@ -110,8 +127,10 @@ class TollProblem(_OpenProblem):
     887.57
     """
 
-    def __init__(self, stage: OpenSecondStage, settings: Settings, publish: Publish) -> None:
-        super().__init__(stage.stage.model, settings, publish)
+    def __init__(
+        self, stage: OpenSecondStage, problem: Problem, settings: Settings, publish: Publish
+    ) -> None:
+        super().__init__(stage.stage.model, problem, settings, publish)
         self._stage = stage
 
     def add_cuts(self) -> int:
@@ -142,6 +161,6 @@ class TollProblem(_OpenProblem):
             self._stage.reread()
             return self._concluded(self._stage.solve(run.toll_solver, run.monitor), run)
 
-    def _concluded(self, tolls: Any, run: Run) -> Result:
+    def _concluded(self, tolls: Tolls, run: Run) -> Result:
         at = self._stage.at
-        return self._publish(conclude(at, tolls, run.assigner, run.settings.price_schedule), at)
+        return self._publish(conclude(self._for(at, run), at, tolls, run))

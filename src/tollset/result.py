@@ -23,11 +23,13 @@ from tollset.network.network import Network
 from tollset.results import storage, wording
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.verification import Verification, verify
-from tollset.solvers.entropy.split import RouteSplit, most_likely_split
-from tollset.solvers.equilibrium.assignment import Assigner, Untolled
+from tollset.solvers.entropy.split import RouteSplit, kept_rows, most_likely_split
+from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.equilibrium.baseline import untolled
 from tollset.solvers.master.native import NativeMaster
-from tollset.solvers.problem.solution import SideConstrainedEquilibrium
+from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium
 from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.runtime.process import timed_by
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -82,7 +84,7 @@ class Result:
     def _repr_html_(self) -> str:
         answer = self._answer
         return markup.summary_table(
-            wording.headline(answer), wording.facts(answer), answer.summary.notes
+            wording.headline(answer), wording.facts(answer), map(str, answer.summary.notes)
         )
 
     @property
@@ -142,7 +144,7 @@ class Result:
         >>> bool(result.verify())
         True
         """
-        with Monitor().running() as monitor:
+        with timed_by(monitor := Monitor()):
             return verify(self._answer, monitor)
 
     def who_pays(self) -> WhoPays:
@@ -194,15 +196,17 @@ class Result:
 
     @cached_property
     def _split(self) -> RouteSplit:
-        with Monitor().running():
-            return most_likely_split(self._answer)
+        answer = self._answer
+        with timed_by(Monitor()):
+            kept = kept_rows(answer.state, answer.goals)
+            return most_likely_split(answer.state, answer.accuracy, kept)
 
     @cached_property
-    def _untolled(self) -> Untolled:
+    def _untolled(self) -> Equilibrium:
         answer = self._answer
-        with Monitor().running() as monitor:
+        with timed_by(monitor := Monitor()):
             assigner = Assigner(NativeMaster, answer.accuracy, monitor)
-            return assigner.untolled(answer.costs, answer.start, answer.queues)
+            return untolled(answer.costs, assigner, answer.start, answer.queues)
 
     def save(self, folder: StrPath, ranges: TollRanges | None = None) -> None:
         """Write the tables and the summary, and what `tollset.load` needs.

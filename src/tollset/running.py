@@ -2,47 +2,49 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.progress import showing
 from tollset.settings import Settings
-from tollset.solvers.backends.adapter import Adapter
 from tollset.solvers.backends.factory import adapter
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.master.factory import master
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.problem.tolerances import Accuracy
 from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.runtime.process import timed_by
+from tollset.solvers.solve import Plan
 
 
 @dataclass(frozen=True)
-class Run:
-    settings: Settings
-    assigner: Assigner
+class Run(Plan):
+    settings: Settings = field(default_factory=Settings)
 
     @property
     def monitor(self) -> Monitor:
         return self.assigner.monitor
-
-    @property
-    def toll_solver(self) -> Any:
-        return self.settings.toll_solver or self.settings.solver
-
-    @property
-    def nonlinear_solver(self) -> Adapter | None:
-        """Ipopt, if it is the Pyomo master's solver. It takes the master problem in one piece."""
-        if self.assigner.master is NativeMaster or self.settings.solver is None:
-            return None
-        return found if (found := adapter(self.settings.solver)).name == "ipopt" else None
 
 
 @contextmanager
 def running(settings: Settings, supernetwork: Supernetwork) -> Iterator[Run]:
     with (
         showing(settings.progress) as listener,
-        Monitor(settings.time_limit, listener).running() as monitor,
+        timed_by(monitor := Monitor(settings.time_limit, listener)),
     ):
         chosen = master(settings.master, settings.solver, supernetwork)
-        yield Run(settings, Assigner(chosen, Accuracy(settings.gap), monitor))
+        # Ipopt, as the Pyomo master's solver, takes the master problem in one piece.
+        named = (
+            None if chosen is NativeMaster or settings.solver is None else adapter(settings.solver)
+        )
+        yield Run(
+            assigner=Assigner(chosen, Accuracy(settings.gap), monitor),
+            toll_solver=settings.toll_solver or settings.solver,
+            nonlinear=named if named and named.name == "ipopt" else None,
+            free_tolls=settings.free_tolls,
+            aggregate_cuts=settings.cuts == "aggregate",
+            schedule=settings.price_schedule,
+            search=settings.search,
+            starts=settings.starts,
+            settings=settings,
+        )

@@ -16,6 +16,7 @@ class Options(TypedDict, total=False):
     free_tolls: bool
     cuts: str
     price_schedule: float
+    search: bool
     starts: int
     warm_start: Any
     progress: Any
@@ -32,6 +33,7 @@ class Settings:
     free_tolls: bool = False
     cuts: str = "routes"
     price_schedule: float = 0.0
+    search: bool = True
     starts: int = 4
     warm_start: Any = True
     progress: Any = None

@@ -4,9 +4,9 @@ from collections.abc import Hashable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from copy import copy
 from dataclasses import replace
-from functools import cache
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pyomo.core as pyo
@@ -19,11 +19,10 @@ from tollset.io.output.model_files import model_format, write_model
 from tollset.markup import summary_table
 from tollset.models.arguments import toll_values
 from tollset.models.base import Model, attach, traffic_model
-from tollset.models.declarations import GivenTolls, PriceList, declared
-from tollset.models.objectives import max_revenue
-from tollset.network.arrays import Floats
+from tollset.models.declarations import GivenTolls, declared
 from tollset.network.network import Network
 from tollset.network.supernetwork.steps import all_trips, build
+from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import (
     MODES,
     Elastic,
@@ -33,30 +32,27 @@ from tollset.network.supernetwork.travellers import (
     UserClass,
 )
 from tollset.network.units import Units
+from tollset.notes import note
 from tollset.problems import EquilibriumProblem, TollProblem
 from tollset.result import Result, StrPath, TollRanges, answer_of, first_stage_of
 from tollset.results import wording
 from tollset.running import Run, running
 from tollset.settings import Options, Settings
-from tollset.solvers.backends.factory import adapter
-from tollset.solvers.bilevel.problem import is_leader_problem
+from tollset.solvers import solve
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.conclusion import conclude
-from tollset.solvers.equilibrium.assignment import listed_routes
-from tollset.solvers.equilibrium.model import EquilibriumModel
-from tollset.solvers.equilibrium.problem import OpenFirstStage, nonlinear_master
-from tollset.solvers.equilibrium.side_constrained import solve_equilibrium
-from tollset.solvers.evaluation import evaluate, fixed_tolls, toll_vector
+from tollset.solvers.equilibrium.baseline import with_baseline
+from tollset.solvers.equilibrium.problem import OpenFirstStage
+from tollset.solvers.equilibrium.route_generation import listed_routes
+from tollset.solvers.generated_routes import Compiler
+from tollset.solvers.problem.compilation import Problem, compile_problem, has_actions
 from tollset.solvers.problem.components import require_study_model
-from tollset.solvers.problem.reading import FlowProblem, read_flow_problem
+from tollset.solvers.problem.objectives import read_toll_objectives, stated_objectives
+from tollset.solvers.problem.policy import fixed_tolls, toll_vector
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
-from tollset.solvers.runtime.monitor import using_pyomo
-from tollset.solvers.tolls.objectives import read_objectives, stated_objectives
-from tollset.solvers.tolls.phases import phase_one
-from tollset.solvers.tolls.policy import Policy, read_policy
-from tollset.solvers.tolls.problem import OpenSecondStage, SecondStage, best_tolls
-
-Stage = TypeVar("Stage", bound=SecondStage)
+from tollset.solvers.runtime.process import using_pyomo
+from tollset.solvers.solve import Solution
+from tollset.solvers.tolls.edited import OpenSecondStage
+from tollset.solvers.tolls.problem import SecondStage
 
 STAGES = "equilibrium", "master", "tolls"
 
@@ -88,7 +84,8 @@ class Study:
     - `free_tolls`: once f* is known, allow tolls on every link (Example 6.1).
     - `cuts`: "routes", or "aggregate" for all-or-nothing cuts, which are much slower.
     - `price_schedule`: the slope of tolls on single classes or routes (footnote 11).
-    - `starts`: the starting points of a leader's problem; 4 by default.
+    - `search`: False stops after the two stages, even if no permitted tolls reproduce f*.
+    - `starts`: the starting points of a search; 4 by default.
     - `warm_start`: True to start from the last solve, False, or a `Result` to start from.
     - `progress`: True, False, or a function that is given each round's record. By default progress
       is shown on a terminal and in a notebook.
@@ -209,23 +206,23 @@ class Study:
         [552, 498]
         """
         with self._running(options) as run:
-            s = self.model.supernetwork
-            if tolls is None:
-                toll = fixed_tolls(self.model)
-            else:
-                given = toll_values(self.model, tolls)
-                if any(group and group not in s.index.toll_groups for group, _ in given):
-                    given = {
-                        (g or MODES[0] * bool(s.index.passengers), a): p
-                        for (g, a), p in given.items()
-                    }
-                    s = s.with_tolls_by_class()
-                toll = toll_vector(s, given)
-            return self._keep(evaluate(self.model, s, toll, run.assigner, self._start(run)))
+            s, given = (
+                self.model.supernetwork,
+                None if tolls is None else toll_values(self.model, tolls),
+            )
+            if given and any(group and group not in s.index.toll_groups for group, _ in given):
+                private = MODES[0] * bool(s.index.passengers)
+                given = {(group or private, a): toll for (group, a), toll in given.items()}
+                s = s.with_tolls_by_class()
+            compiler = self._compiler(run, s, optimise=False)
+            s = compiler.problem.flows.costs.supernetwork
+            toll = fixed_tolls(compiler.problem.policy) if given is None else toll_vector(s, given)
+            return self._keep(compiler.evaluate(toll, run))
 
     def solve(self, objective: Any = None, **options: Unpack[Options]) -> Result:
         """Find the side-constrained equilibrium and the best tolls that achieve it.
 
+        If no permitted tolls reproduce its flows, a search looks for others that meet the goals.
         A leader's objective, or a model with actions or queues, makes it the leader's problem
         (3.3). A model with given tolls is evaluated.
 
@@ -245,39 +242,14 @@ class Study:
         if objective is None and self._has_given_tolls():
             return self.evaluate(**options)
         with self._running(options) as run:
-            if is_leader_problem(self.model, objective):
-                from tollset.solvers.bilevel.leader import lead
-
-                settings = run.settings
-                if settings.toll_solver or settings.free_tolls or settings.cuts != "routes":
-                    raise InputError("toll_solver, free_tolls and cuts do not apply to a leader")
-                earlier = self._earlier(settings)
-                return self._keep(
-                    lead(self.model, objective, run.assigner, earlier, settings.starts)
-                )
-            # A faulty choice should fail before the long first stage, not after it.
-            levels = read_objectives(self.model, objective)
-            adapter(run.toll_solver)
-            at = self._first_stage(run)
-            if not len(at.goals) and not at.problem.optimum and fixed_tolls(self.model).any():
-                run.monitor.note(
-                    "This study fixes tolls and has no goals, so solve seeks further tolls that "
-                    "keep the untolled flows. To see what the fixed tolls do, call "
-                    "study.evaluate(), or state them in a scenario as [[tolls.given]]."
-                )
-            if (
-                not len(at.goals)
-                and not at.problem.optimum
-                and any(v is max_revenue for v in levels)
+            compiler = self._compiler(run, objective=objective)
+            if compiler.problem.leader and (
+                run.settings.toll_solver or run.free_tolls or run.aggregate_cuts or not run.search
             ):
-                run.monitor.note(
-                    "Without goals, max_revenue seeks tolls that keep the untolled flows. For the "
-                    "most that an operator can earn, solve for max_operator_revenue."
+                raise InputError(
+                    "toll_solver, free_tolls, cuts and search do not apply to a leader"
                 )
-            attainable = at.converged and not at.adjusted.any() and not at.problem.optimum
-            if attainable and len(at.goals) and declared(self.model.policy, PriceList):
-                return self._with_listed_prices(at, levels, run)
-            return self._with_tolls(at, levels, run)
+            return self._keep(compiler.solve(partial(solve.solve, plan=run)))
 
     def equilibrium(self, **options: Unpack[Options]) -> Result:
         """The first stage alone: f*, with its plain multipliers as tolls. No policy applies.
@@ -291,10 +263,11 @@ class Study:
         2253.92
         """
         with self._running(options) as run:
-            at = self._first_stage(run)
-            if read_policy(self.model, lambda: (at.flow, at.flow)).families:
-                run.monitor.note("This is the first stage: the policy does not bind these tolls.")
-            return self._keep(conclude(at, None, run.assigner, run.settings.price_schedule), at)
+
+            def first_stage(problem: Problem, start: Start | None, **_: Any) -> Solution:
+                return solve.conclude(problem, solve.first_stage(problem, run, start), None, run)
+
+            return self._keep(self._in_stages(run, optimise=False).solve(first_stage))
 
     def tolls(
         self, equilibrium: Result, objective: Any = None, **options: Unpack[Options]
@@ -312,8 +285,7 @@ class Study:
         887.57
         """
         with self._running(options) as run:
-            levels = read_objectives(self.model, self._objective(objective))
-            return self._with_tolls(self._stored(equilibrium), levels, run)
+            return self._keep(solve.second_stage(*self._stored(equilibrium, objective, run), run))
 
     def equilibrium_problem(self, **options: Unpack[Options]) -> EquilibriumProblem:
         """The first stage, open: its Pyomo model, and the steps of 5.2.1 one by one.
@@ -326,8 +298,10 @@ class Study:
         552
         """
         with self._running(options) as run:
-            stage = OpenFirstStage(self.model, self._flow_problem(), run.assigner, self._start(run))
-            return EquilibriumProblem(stage, run.settings, self._keep)
+            problem, earlier = self._staged(self.model.supernetwork), self._earlier(run)
+            variables, start = problem.policy.variables, earlier.start if earlier else None
+            stage = OpenFirstStage(variables, problem.flows, run.assigner, start)
+            return EquilibriumProblem(stage, problem, run.settings, self._keep)
 
     def toll_problem(
         self,
@@ -350,10 +324,11 @@ class Study:
         887.6
         """
         with self._running(options) as run:
-            levels = read_objectives(self.model, self._objective(objective))
-            at = self._finished(equilibrium, run)
-            stage = self._second_stage(OpenSecondStage, at, levels, run, form)
-            return TollProblem(stage, run.settings, self._keep)
+            problem, at = self._finished(equilibrium, objective, run)
+            stage = OpenSecondStage(
+                at, problem.policy, problem.objectives, run.free_tolls, form, run.aggregate_cuts
+            )
+            return TollProblem(stage, problem, run.settings, self._keep)
 
     def toll_ranges(
         self, equilibrium: Result | None = None, **options: Unpack[Options]
@@ -375,8 +350,10 @@ class Study:
         from tollset.solvers.tolls.regularity import is_regular
 
         with self._running(options) as run:
-            at = self._finished(equilibrium, run)
-            stage = self._second_stage(SecondStage, at, [], run)
+            problem, at = self._finished(equilibrium, None, run, optimise=False)
+            stage = SecondStage(
+                at, problem.policy, [], run.free_tolls, aggregate=run.aggregate_cuts
+            )
             least, greatest, seen = extremes(stage, run.toll_solver, run.monitor)
             if stage.policy.families:
                 whole = SecondStage(at, stage.policy.only([]), [], run.settings.free_tolls)
@@ -409,13 +386,14 @@ class Study:
             raise InputError(f"there is no stage '{stage}': {suggestion(stage, STAGES)}")
         with self._running(options) as run:
             if stage == "equilibrium":
-                self._flow_problem()
+                self._staged(self.model.supernetwork)
                 return write_model(equilibrium_model(self.model), Path(path))
-            at = self._finished(None, run)
+            problem, at = self._finished(None, objective, run, optimise=stage == "tolls")
             if stage == "master":
                 return write_model(master_model(at, run.assigner), Path(path))
-            levels = read_objectives(self.model, self._objective(objective))
-            second = self._second_stage(SecondStage, at, levels, run)
+            second = SecondStage(
+                at, problem.policy, problem.objectives, run.free_tolls, aggregate=run.aggregate_cuts
+            )
             second.solve(run.toll_solver, run.monitor)
             write_model(second.stage.model, Path(path))
 
@@ -434,102 +412,62 @@ class Study:
     def _objective(self, given: Any) -> Any:
         return self._defaults.objective if given is None else given
 
-    def _earlier(self, settings: Settings) -> Answer | None:
-        if isinstance(settings.warm_start, Result):
-            return answer_of(settings.warm_start)
-        return self._last if settings.warm_start else None
+    def _earlier(self, run: Run) -> Answer | None:
+        if isinstance(warm_start := run.settings.warm_start, Result):
+            return answer_of(warm_start)
+        return self._last if warm_start else None
 
-    def _start(self, run: Run) -> Start | None:
-        return earlier.start if (earlier := self._earlier(run.settings)) else None
+    def _keep(self, solution: Solution) -> Result:
+        self._last = solution.answer
+        return Result(solution.answer, (self._mark, solution.at) if solution.at else None)
 
-    def _keep(self, answer: Answer, at: SideConstrainedEquilibrium | None = None) -> Result:
-        self._last = answer
-        return Result(answer, (self._mark, at) if at else None)
+    def _compiler(
+        self, run: Run, s: Supernetwork | None = None, objective: Any = None, optimise: bool = True
+    ) -> Compiler:
+        compile_on = partial(compile_problem, self.model, objective=objective, optimise=optimise)
+        return Compiler(compile_on, s or self.model.supernetwork, run.assigner, self._earlier(run))
 
-    def _flow_problem(self) -> FlowProblem:
-        if is_leader_problem(self.model, None):
+    def _staged(self, s: Supernetwork, objective: Any = None, optimise: bool = False) -> Problem:
+        """The problem, for one stage alone."""
+        if has_actions(self.model):
             raise ModelError("a model with actions or queues has no separate stages: use solve")
-        return read_flow_problem(self.model, self.model.goals)
+        chosen = read_toll_objectives(self.model, self._objective(objective)) if optimise else []
+        return replace(compile_problem(self.model, s, optimise=False), objectives=chosen)
 
-    def _first_stage(self, run: Run) -> SideConstrainedEquilibrium:
-        problem, master = self._flow_problem(), None
-        costs, anchor = run.assigner.anchored(problem.costs)
-        if solver := run.nonlinear_solver:
-            master = nonlinear_master(EquilibriumModel(self.model, problem), solver, run.monitor)
-        start = self._start(run) or anchor
-        return solve_equilibrium(replace(problem, costs=costs), run.assigner, start, master)
+    def _in_stages(self, run: Run, objective: Any = None, optimise: bool = True) -> Compiler:
+        compile_on = partial(self._staged, objective=objective, optimise=optimise)
+        return Compiler(compile_on, self.model.supernetwork, run.assigner, self._earlier(run))
 
-    def _policy(self, at: SideConstrainedEquilibrium, run: Run) -> Policy:
-        start = Start(at.supernetwork, at.routes)
-
-        @cache
-        def untolled() -> tuple[Floats, Floats]:
-            today = run.assigner.untolled(at.problem.costs, start)
-            return today.least_costs(), today.mean_costs()
-
-        return read_policy(self.model, untolled)
-
-    def _second_stage(
-        self,
-        kind: type[Stage],
-        at: SideConstrainedEquilibrium,
-        levels: list[Any],
-        run: Run,
-        form: str = "differences",
-    ) -> Stage:
-        free, aggregate = run.settings.free_tolls, run.settings.cuts == "aggregate"
-        return kind(at, self._policy(at, run), levels, free, form, aggregate)
-
-    def _with_tolls(self, at: SideConstrainedEquilibrium, levels: list[Any], run: Run) -> Result:
-        tolls, free, aggregate = None, run.settings.free_tolls, run.settings.cuts == "aggregate"
-        if at.converged:
-            policy = self._policy(at, run)
-            tolls = best_tolls(at, policy, levels, run.toll_solver, run.monitor, free, aggregate)
-        return self._keep(conclude(at, tolls, run.assigner, run.settings.price_schedule), at)
-
-    def _with_listed_prices(
-        self, at: SideConstrainedEquilibrium, levels: list[Any], run: Run
-    ) -> Result:
-        """Listed tolls that reproduce f*, or else the best at the flows that they produce."""
-        from tollset.solvers.bilevel.leader import best_listed_prices
-
-        solver = adapter(run.toll_solver)
-        stage = self._second_stage(SecondStage, at, [], run)
-        with stage.searching(solver, run.monitor) as search:
-            outcome = phase_one(search)
-        if outcome.has_solution or outcome.stopped:
-            return self._with_tolls(at, levels, run)
-        first, tollable = conclude(at, None, run.assigner), stage.stage.touched
-        run.monitor.note(
-            "No listed prices reproduce the goal flow f*, so each was judged at its own flows."
-        )
-        return self._keep(
-            best_listed_prices(
-                self.model, levels, tollable, run.assigner, first, run.settings.starts
-            )
-        )
-
-    def _stored(self, result: Result) -> SideConstrainedEquilibrium:
+    def _stored(
+        self, result: Result, objective: Any, run: Run, optimise: bool = True
+    ) -> tuple[Problem, SideConstrainedEquilibrium]:
+        """Today's problem, for the flows and costs of an earlier first stage."""
         mark, at = (isinstance(result, Result) and first_stage_of(result)) or (None, None)
         if at is None or mark is not self._mark:
             raise InputError(
                 "the equilibrium must be a two-stage result of this study; "
                 "to go on from another result, pass it to solve as warm_start"
             )
-        if not at.solves(self._flow_problem()):
-            note = "This equilibrium is for other goals, costs or demand than the study now has."
-            at = replace(at, notes=(*at.notes, note))
-        return at
+        problem = self._staged(at.supernetwork, objective, optimise)
+        now = self.model.supernetwork.graph.demand
+        if not (np.array_equal(now, at.supernetwork.graph.demand) and at.solves(problem.flows)):
+            at = replace(at, notes=(*at.notes, note("stale_equilibrium")))
+        start = Start(at.supernetwork, at.routes)
+        return with_baseline(replace(problem, flows=at.problem), run.assigner, start)[0], at
 
-    def _finished(self, result: Result | None, run: Run) -> SideConstrainedEquilibrium:
-        at = self._first_stage(run) if result is None else self._stored(result)
+    def _finished(
+        self, result: Result | None, objective: Any, run: Run, optimise: bool = True
+    ) -> tuple[Problem, SideConstrainedEquilibrium]:
+        if result is None:
+            compiler = self._in_stages(run, objective, optimise)
+            problem, at = compiler.problem, solve.first_stage(compiler.problem, run, compiler.start)
+        else:
+            problem, at = self._stored(result, objective, run, optimise)
         if not at.converged:
             raise SolverError("the equilibrium is unfinished, so there is no toll problem yet")
-        if at.needs_circling:
-            raise ModelError(
-                "the toll set is empty: the goals need subsidies that pay for circling"
-            )
-        return at
+        if at.needs_cycles:
+            raise ModelError("the toll set is empty: the goals need subsidies that pay for cycles")
+        return problem, at
 
 
 def defaults_of(study: Study) -> Settings:

@@ -9,10 +9,9 @@ import numpy as np
 
 from tollset.analysis import tables, travel
 from tollset.analysis.tables import frame
-from tollset.network.arrays import Floats, inner
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.summary import public_trips
-from tollset.solvers.equilibrium.assignment import Untolled
+from tollset.solvers.problem import figures
+from tollset.solvers.problem.solution import Equilibrium
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -21,7 +20,7 @@ if TYPE_CHECKING:
 SAME_CURVE = 1e-5
 
 
-def without_tolls(answer: Answer, before: Untolled) -> Answer:
+def without_tolls(answer: Answer, before: Equilibrium) -> Answer:
     """The untolled equilibrium, to set beside an answer. It keeps the answer's summary."""
     flow, toll, none = before.flow, 0 * answer.toll, 0 * answer.multipliers
     answer = replace(answer, multipliers=none, queue_multipliers=none, adjustment=none, toll=toll)
@@ -48,9 +47,8 @@ class Differences:
         table = pd.DataFrame.from_dict(rows, orient="index")
         gains = [float(np.sum(pairs["gain"].to_numpy())) for pairs, _ in self._gains.values()]
         table["surplus_change"] = [0.0, *gains]
-        table["welfare_change"] = (
-            table["surplus_change"] + table["revenue"] - table["revenue"].iloc[0]
-        )
+        paid = np.array([figures.transfers(answer.state) for answer in self.answers.values()])
+        table["welfare_change"] = table["surplus_change"] + paid - paid[0]
         return frame(table.to_dict("list"), of=self.base).set_axis(table.index)
 
     @cached_property
@@ -107,32 +105,28 @@ class Differences:
 
 
 def _figures(answer: Answer) -> dict[str, Any]:
-    s, flow, met = answer.supernetwork, answer.flow, tables.goals(answer)["met"]
+    state, met = answer.state, tables.goals(answer)["met"]
     return {
         "status": answer.summary.status,
-        "trips": float(s.trips_made(flow).sum()),
-        **public_trips(s, flow),
-        "total_cost": inner(answer.costs.travel_cost(flow), flow),
+        **figures.trips(state),
+        "total_cost": figures.total_cost(state),
         **travel.totals(answer),
-        "revenue": inner(answer.toll, s.toll_points.payers @ flow),
+        "revenue": figures.revenue(state),
         "booths": int(answer.booths.sum()) if answer.toll.any() else 0,
         "goals": len(met),
         "goals_met": int(met.sum()),
     }
 
 
-def _by_pair(answer: Answer) -> Any:
+def _by_pair(answer: Answer) -> "DataFrame":
     """Each pair's trips, and the cost of one with its tolls; under logit choice, the logsum."""
-    s, costs = answer.supernetwork, answer.costs
-    least = s.travelling_finder.search(costs.trip_cost(answer.flow) + answer.toll_cost).least
-    return frame(
-        tables.traveller_columns(s)
-        | {
-            "trips": s.trips_made(answer.flow),
-            "cost": least,
-            "worth": s.value_of_time[s.pairs.layer],
-        }
-    )
+    s, cost = answer.supernetwork, answer.state.cheapest_trips().least
+    own = {
+        "trips": s.trips_made(answer.flow),
+        "cost": cost,
+        "worth": s.value_of_time[s.pairs.layer],
+    }
+    return frame(tables.traveller_columns(s) | own)
 
 
 def _gains(base: Answer, before: Any, answer: Answer) -> tuple[Any, str]:
@@ -157,7 +151,7 @@ def _gains(base: Answer, before: Any, answer: Answer) -> tuple[Any, str]:
     elif not np.allclose(worth, worth_before) or _choices(base) != _choices(answer):
         gain, note = np.nan, "its travellers choose or value time otherwise, so gains are unknown."
     elif now[keys].equals(before[keys]) and _same_curves(base, answer):
-        gain = _surplus(answer) - _surplus(base)
+        gain = figures.surplus(answer.state) - figures.surplus(base.state)
     elif not np.allclose(pairs["trips"], pairs["trips_before"]) or answer.costs.curves:
         note = "its demand is not the base's, so gains go by the rule of half."
         if answer.costs.curves:
@@ -179,8 +173,3 @@ def _same_curves(one: Answer, other: Answer) -> bool:
         np.allclose(getattr(ours, name), getattr(theirs, name), rtol=SAME_CURVE, atol=0)
         for name in ("elasticity", "trips", "reference_cost", "scale")
     )
-
-
-def _surplus(answer: Answer) -> Floats:
-    change = answer.costs.surplus_change(answer.flow, answer.toll_cost)
-    return change * answer.supernetwork.money_per_cost

@@ -38,11 +38,14 @@ def _at_sites(answer: Answer, places: Ints) -> tuple[Columns, Columns]:
     cost, tolls = answer.costs.travel_cost(answer.flow), index.by_group[:, places]
     toll, payers = answer.toll[tolls], (s.toll_points.payers @ answer.flow)[tolls]
     penalties = np.broadcast_to(s.penalties, index.by_layer.shape)[0] * bool(index.classes)
+    # Passengers count among the payers only where they are charged.
+    drives = np.array([index.layers[layers[0]].drives for layers in index.payers])
+    charged = (toll != 0) | drives[:, None]
     totals = {
         "flow": answer.flow[places],
         "cost": (cost[index.totals] + penalties)[places],
         # With tolls by class, a site's toll is what the average payer pays.
-        "toll": np.average(toll, 0, payers + 1e-300) if index.toll_groups else toll[0],
+        "toll": np.average(toll, 0, (payers + 1e-300) * charged) if index.toll_groups else toll[0],
         "revenue": (toll * payers).sum(axis=0),
     }
     columns, travellers = Columns(), index.travellers(answer.flow)[:, places]
@@ -61,6 +64,9 @@ def links(answer: Answer) -> Columns:
     network, places = answer.costs.network, answer.supernetwork.index.links
     (tails, heads), (totals, by_class) = network.ends(), _at_sites(answer, places)
     queues = answer.queue_multipliers @ answer.goals.functions.jacobian(answer.goal_flow)
+    if not answer.supernetwork.toll_points.alike:
+        # A multiplier is then a price, which no one wait is worth to every class.
+        queues = np.where(queues != 0, np.nan, 0)
     columns = {
         "link": network.link_ids,
         "from": tails,

@@ -17,6 +17,7 @@ from tollset.network.paths.shortest import RouteFinder
 from tollset.network.turns import with_ends
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.entropy.split import RouteSplit
+from tollset.solvers.problem import figures
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -27,7 +28,7 @@ NO_SHARE = 1e-12
 
 
 def _on_arcs(answer: Answer) -> dict[str, Floats]:
-    """What one traveller spends on each arc. The toll is in money, and the cost includes it."""
+    """What one traveller spends on each arc. The toll is in money, with any existing one."""
     s, graph, toll = answer.supernetwork, answer.supernetwork.graph, answer.toll_cost
     time, cost = (
         graph.on_arcs(of(answer.flow)) for of in (answer.costs.time, answer.costs.travel_cost)
@@ -36,21 +37,19 @@ def _on_arcs(answer: Answer) -> dict[str, Floats]:
     return {
         "time": time,
         "distance": np.append(s.network.length[s.arc_link], np.zeros(graph.choice_count)),
-        "toll": graph.on_arcs(toll) * s.value_of_time[layer],
+        "toll": graph.on_arcs(toll + s.transfers) * s.value_of_time[layer],
         "cost": cost + graph.on_arcs(toll),
     }
 
 
 def totals(answer: Answer) -> dict[str, float]:
-    """The time and distance of all travellers: in the network's units, and in hours if known."""
-    s, index = answer.supernetwork, answer.supernetwork.index
-    travellers = index.travellers(answer.flow)
+    """The time and distance of all travellers in the network's units, and the vehicles' hours."""
+    state, units = answer.state, answer.supernetwork.travellers.units
     found = {
-        "total_time": float((travellers * index.felt(answer.costs.time(answer.flow))).sum()),
-        "total_distance": float((travellers[:, index.links] @ s.network.length).sum()),
+        "total_time": figures.total_time(state),
+        "total_distance": figures.total_distance(state),
     }
-    units = s.travellers.units
-    return found | ({"vehicle_hours": found["total_time"] * units.hours} if units else {})
+    return found | ({"vehicle_hours": figures.vehicle_time(state) * units.hours} if units else {})
 
 
 def _by_pair(answer: Answer, split: RouteSplit) -> tuple[Ints, Ints, Ints, Floats]:

@@ -10,7 +10,8 @@ from tollset.analysis.tables import Columns, frame, pair_columns, point_columns,
 from tollset.network.arrays import Floats, Ints, selection, totals
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.entropy.split import RouteSplit
-from tollset.solvers.equilibrium.assignment import Untolled
+from tollset.solvers.problem import figures
+from tollset.solvers.problem.solution import Equilibrium
 from tollset.solvers.problem.tolerances import Accuracy
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ def split_note(answer: Answer, split: RouteSplit) -> str:
     return NOTES[answer.supernetwork.has_unique_routes] + split.caveat()
 
 
-def who_pays(answer: Answer, split: RouteSplit, before: Untolled) -> WhoPays:
+def who_pays(answer: Answer, split: RouteSplit, before: Equilibrium) -> WhoPays:
     note = split_note(answer, split)
     if answer.queues is None and np.any(answer.costs.queueing):
         note += (
@@ -90,7 +91,7 @@ def payments(answer: Answer, split: RouteSplit) -> Columns:
     }
 
 
-def gains(answer: Answer, split: RouteSplit, before: Untolled) -> Columns:
+def gains(answer: Answer, split: RouteSplit, before: Equilibrium) -> Columns:
     """Each pair's trips, mean cost, tolls paid and gain. The last two are in the unit of tolls."""
     supernetwork, costs = answer.supernetwork, answer.costs
     pair: Ints = np.arange(supernetwork.graph.pair_count)
@@ -108,18 +109,11 @@ def gains(answer: Answer, split: RouteSplit, before: Untolled) -> Columns:
         old.pair, old.flow * old.costs(before.costs.travel_cost(before.flow)), len(pair)
     )
 
-    if costs.curves:
-        now = costs.surplus_change(answer.flow, answer.toll_cost)
-        then = before.costs.surplus_change(before.flow, 0.0)
-    else:
-        # With the costs of choices, the least cost is the logsum.
-        least = supernetwork.finder.search(costs.cost(answer.flow) + answer.toll_cost).least
-        now, then = (-supernetwork.graph.demand * cost for cost in (least, before.least_costs()))
     return traveller_columns(supernetwork) | {
         "trips_before": supernetwork.trips_made(before.flow),
         "trips": supernetwork.trips_made(answer.flow),
         "cost_before": per_trip(spent_before, before.flow),
         "cost": per_trip(spent(costs.travel_cost(answer.flow)), answer.flow),
         "tolls_paid": spent(answer.toll_cost) * supernetwork.money_per_cost,
-        "gain": (now - then) * supernetwork.money_per_cost,
+        "gain": figures.surplus(answer.state) - figures.surplus(before),
     }

@@ -64,6 +64,14 @@ def network_model(supernetwork: Supernetwork) -> Model:
     return m
 
 
+def route_model(supernetwork: Supernetwork, numbers: list[int]) -> Model:
+    """Just the flows and tolls of some listed routes."""
+    m = pyo.ConcreteModel(supernetwork.network.name)
+    attach(m, supernetwork)
+    m.route_flow, m.route_toll = (pyo.Var(numbers, dense=False) for _ in range(2))
+    return m
+
+
 def attach(m: Model, supernetwork: Supernetwork) -> None:
     """Give the model its network and travellers. `travel` is the supernetwork's other name."""
     m.network, m.supernetwork, m.travel = supernetwork.network, supernetwork, supernetwork

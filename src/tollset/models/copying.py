@@ -1,9 +1,11 @@
 """Copy a modeller's components into the model that is solved, under the names they were given."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import pyomo.core as pyo
+from pyomo.common.collections import ComponentMap
+from pyomo.core.base.constraint import ConstraintData
 
 from tollset.models.declarations import CostIncrease, Optimum, Target
 from tollset.models.expressions import rebuilt
@@ -101,3 +103,16 @@ class Copier:
         if component.ctype is pyo.Param:
             return pyo.Param(*index, mutable=True, within=pyo.Reals)
         return (Target if isinstance(component, Target) else component.ctype)(*index)
+
+
+class Statements:
+    """Constraints as they once stood. One that has been restated since is no longer among them."""
+
+    def __init__(self, rows: Iterable[ConstraintData] = ()) -> None:
+        self._stated = ComponentMap((row, row.expr) for row in rows)
+
+    def add(self, row: ConstraintData) -> None:
+        self._stated[row] = row.expr
+
+    def __contains__(self, row: ConstraintData) -> bool:
+        return self._stated.get(row) is row.expr

@@ -4,19 +4,65 @@ Each is an ordinary component otherwise: it can have any name, and deactivating 
 takes its meaning away.
 """
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import pyomo.core as pyo
 from pyomo.core.base.block import ScalarBlock
-from pyomo.core.base.constraint import IndexedConstraint
+from pyomo.core.base.constraint import IndexedConstraint, ScalarConstraint
 from pyomo.core.base.expression import IndexedExpression, ScalarExpression
 
 from tollset.errors import ModelError
 from tollset.models.base import Model, active
 from tollset.models.expressions import substituted
+from tollset.models.sites import Expression, sites_in_use
 from tollset.network.delays import preload_of
+from tollset.network.supernetwork.index import Site
+
+
+class OnAllSites:
+    """A rule that is meant for every site, also for turns that the model mentions only later.
+
+    `state(rule, model, sites)` adds its rows or terms for some sites, and `covered` has had them.
+    """
+
+    state: Callable[[Any, Model, list[Site]], None] | None = None
+    covered: frozenset[Site] = frozenset()
+
+    def cover(self, model: Model, sites: Iterable[Site]) -> None:
+        if self.state and (new := [site for site in sites if site not in self.covered]):
+            self.covered = self.covered.union(new)
+            self.state(self, model, new)
+
+
+class TollLimits(OnAllSites, IndexedConstraint):
+    """The same limits on the toll at each site."""
+
+
+class Untollable(TollLimits):
+    """Tolls that are 0. A policy with these has made the other sites tollable."""
+
+
+class TollSum(OnAllSites, ScalarConstraint):
+    """A limit on a sum over the tolls at all sites."""
+
+
+class RouteSums:
+    """Rows that add up listed routes, and so must count any that a solve generates.
+
+    `route_terms(key, model, numbers)` gives what these routes add to one row.
+    """
+
+    route_terms: Callable[[Any, Model, list[int]], Expression]
+
+
+class Revenue(RouteSums, TollSum):
+    """A limit on the revenue."""
+
+
+class PairFlows(RouteSums, IndexedConstraint):
+    """Limits on one OD pair's flows."""
 
 
 class Target(IndexedConstraint):
@@ -78,7 +124,7 @@ class CostIncrease(ScalarBlock):
         self.ratio, self.amount = changeable(ratio), changeable(amount)
 
 
-class Sites(ScalarBlock):
+class Sites(OnAllSites, ScalarBlock):
     """A block whose binary variables `site` only permit tolls, so that more of them never hurt.
 
     See `policies.at_most`. Its parameter `most` is the largest toll that an open site may have.
@@ -88,11 +134,8 @@ class Sites(ScalarBlock):
         super().__init__(concrete=True)
 
 
-class PriceList(ScalarBlock):
-    """A block that leaves tolls a few prices each. See `policies.steps`.
-
-    Such tolls seldom reproduce f*, so a solve goes on to judge them at their own equilibria.
-    """
+class PriceList(OnAllSites, ScalarBlock):
+    """A block that leaves tolls a few prices each. See `policies.steps`."""
 
     def __init__(self) -> None:
         super().__init__(concrete=True)
@@ -142,6 +185,15 @@ def declared(block: Model, kind: type) -> list[Any]:
     ctype = pyo.Constraint if issubclass(kind, IndexedConstraint) else pyo.Expression
     found = block.component_objects(ctype, active=True) if block.active else ()
     return [component for component in found if isinstance(component, kind)]
+
+
+def cover_all_sites(model: Model) -> None:
+    """Extend the rules for all sites to the turns in use, so that their order does not matter."""
+    if model.supernetwork.index.turns:
+        sites = sites_in_use(model)
+        for rule in list(model.policy.component_objects((pyo.Block, pyo.Constraint))):
+            if isinstance(rule, OnAllSites):
+                rule.cover(model, sites)
 
 
 def acted_costs(model: Model, at_best: bool = False) -> dict[Hashable, Any]:

@@ -5,13 +5,17 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import pyomo.core as pyo
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import (
     LinearExpression,
     MonomialTermExpression,
     NegationExpression,
     SumExpression,
 )
+from pyomo.repn.standard_repn import generate_standard_repn
 from scipy import sparse
+
+from tollset.models.sites import Expression
 
 OPERATORS: dict[str, Callable[..., Any]] = {
     "prod": operator.mul,
@@ -26,7 +30,7 @@ def is_number(thing: Any) -> bool:
     return not hasattr(thing, "is_expression_type")
 
 
-def rebuilt(expression: Any, replacement: Callable[[Any], Any]) -> Any:
+def rebuilt(expression: Expression, replacement: Callable[[Any], Any]) -> Any:
     """A copy in which each leaf or named expression becomes its `replacement`, unless that is None.
 
     Named expressions that stay are written out, and operations on plain numbers are carried out.
@@ -57,12 +61,12 @@ def rebuilt(expression: Any, replacement: Callable[[Any], Any]) -> Any:
     return copy(expression)
 
 
-def substituted(expression: Any, by_id: Callable[[int], Any]) -> Any:
+def substituted(expression: Expression, by_id: Callable[[int], Any]) -> Any:
     """The same, with the replacements looked up by `id`."""
     return rebuilt(expression, lambda node: by_id(id(node)))
 
 
-def leaves(expression: Any) -> list[Any]:
+def leaves(expression: Expression) -> list[Any]:
     """The variables and mutable parameters in an expression, each once."""
     found, seen, waiting = [], set(), [expression]
     while waiting:
@@ -76,11 +80,11 @@ def leaves(expression: Any) -> list[Any]:
     return found
 
 
-def variables_in(expression: Any) -> list[Any]:
+def variables_in(expression: Expression) -> list[VarData]:
     return [leaf for leaf in leaves(expression) if leaf.is_variable_type()]
 
 
-def evaluated(expression: Any, number: Callable[[Any], float]) -> float:
+def evaluated(expression: Expression, number: Callable[[VarData], float]) -> float:
     """The value with each variable at its `number`. The variables themselves stay as they are."""
     return float(
         pyo.value(rebuilt(expression, lambda v: number(v) if v.is_variable_type() else None))
@@ -88,7 +92,7 @@ def evaluated(expression: Any, number: Callable[[Any], float]) -> float:
 
 
 def magnitude(
-    expression: Any, number: Callable[[Any], float], least: Callable[[Any], float]
+    expression: Expression, number: Callable[[VarData], float], least: Callable[[VarData], float]
 ) -> float:
     """The size of an expression's terms, even where they cancel. No variable is below `least`."""
     if is_number(expression) or not expression.is_potentially_variable():
@@ -107,7 +111,7 @@ def magnitude(
     return sum(parts) if adds else parts[0] * parts[1]
 
 
-def weighted_sums(matrix: sparse.csr_array, variables: Sequence[Any]) -> list[Any]:
+def weighted_sums(matrix: sparse.csr_array, variables: Sequence[VarData]) -> list[LinearExpression]:
     """`matrix @ variables`, built without Pyomo's slow operator overloading."""
     terms = [
         variables[j] if weight == 1 else MonomialTermExpression((weight, variables[j]))
@@ -115,3 +119,31 @@ def weighted_sums(matrix: sparse.csr_array, variables: Sequence[Any]) -> list[An
     ]
     start = matrix.indptr.tolist()
     return [LinearExpression(terms[start[i] : start[i + 1]]) for i in range(len(start) - 1)]
+
+
+Linear = tuple[float, Any, Any]
+
+
+def linear_terms(body: Expression) -> Linear | None:
+    """The constant, the variables and their weights; None for an expression that is not linear."""
+    if type(body) is VarData:
+        return 0, [body], [1.0]
+    if type(body) is LinearExpression and all(
+        type(t) is VarData or (type(t) is MonomialTermExpression and type(t.args[0]) is float)
+        for t in body.args
+    ):
+        # A plain weighted sum of distinct variables, as cuts are, needs no slow standard form.
+        terms = [t.args if type(t) is MonomialTermExpression else (1.0, t) for t in body.args]
+        if len({id(term[1]) for term in terms}) == len(terms):
+            return 0, [term[1] for term in terms], [term[0] for term in terms]
+    form = generate_standard_repn(body, quadratic=False)
+    return (form.constant, form.linear_vars, form.linear_coefs) if form.is_linear() else None
+
+
+def as_bounds(lower: float, terms: Linear, upper: float) -> tuple[Any, float, float] | None:
+    """A linear row with one variable, as that variable and its bounds."""
+    constant, variables, weights = terms
+    if len(variables) != 1 or not weights[0]:
+        return None
+    low, high = sorted((side - constant) / weights[0] for side in (lower, upper))
+    return variables[0], low, high

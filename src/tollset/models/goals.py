@@ -4,6 +4,8 @@ Links are ids or (from, to) pairs. A limit may be a mutable Pyomo parameter. `of
 class or a mode, whose vehicles or passengers then count in place of the whole flow.
 """
 
+from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,10 +23,11 @@ from tollset.models.arguments import (
 )
 from tollset.models.base import Model, by_link
 from tollset.models.declarations import Optimum as Optimum
-from tollset.models.declarations import SystemOptimum, Target
+from tollset.models.declarations import PairFlows, SystemOptimum, Target
 from tollset.models.potentials import system_cost
 from tollset.models.sites import flow_at
 from tollset.network.delays import preload_of
+from tollset.network.roads import LinkId
 
 
 def capacity(model: Model, limit: PerLink, links: Links = None, of: str | None = None) -> Any:
@@ -154,7 +157,8 @@ def emissions(
     Args:
         model: the study's model.
         limit: u, in any unit of emissions, such as grams.
-        per_length: what a vehicle emits for each unit of length.
+        per_length: what a car emits for each unit of length. A larger vehicle counts as its car
+            equivalents, as it does in `flow`.
         per_time: what it emits for each unit of time.
         links: where emissions count; by default everywhere.
 
@@ -229,23 +233,24 @@ def pair_capacity(model: Model, pair: tuple[Any, Any], limit: PerLink, links: Li
     s, u = model.supernetwork, per_link(model, limit, links)
     if s.routes is None:
         raise InputError("goals on OD pairs need listed routes: give the study a route_choice")
-    own = np.flatnonzero(
-        np.array([names[-2:] == tuple(pair) for names in s.pair_names()])[s.routes.pair]
-    )
-    if not len(own):
+    if tuple(pair) not in {names[-2:] for names in s.pair_names()}:
         raise InputError(f"there is no demand from {pair[0]} to {pair[-1]}")
-    loads = s.routes.select(np.isin(np.arange(len(s.routes)), own)).incidence().tocsc()
-    unit = s.pairs.unit[s.routes.pair[own]]
+    crossing = partial(_pair_flow, tuple(pair))
+    rows = {a: crossing(a, model, model.routes) + 0 * model.flow[a] <= u[a] for a in u}
+    rule = PairFlows(list(u), rule=rows)
+    rule.route_terms = crossing
+    return rule
 
-    def crossing(a: Any) -> Any:
-        cars = loads[:, [model.network.position(a)]].toarray()[:, 0] * unit
-        flows = (
-            float(cars[i]) * model.route_flow[int(s.index.route_number[own[i]])]
-            for i in np.flatnonzero(cars)
-        )
-        return sum(flows) + 0 * model.flow[a]
 
-    return pyo.Constraint(list(u), rule=lambda _, a: crossing(a) <= u[a])
+def _pair_flow(pair: tuple[Any, ...], link: LinkId, model: Model, numbers: Iterable[int]) -> Any:
+    """The car equivalents that those of these routes which serve the pair put on a link."""
+    s = model.supernetwork
+    of_pair = np.array([names[-2:] == pair for names in s.pair_names()])[s.routes.pair]
+    own = of_pair & np.isin(s.index.route_number, list(numbers))
+    routes = s.routes.select(own)
+    cars = routes.costs(s.index.vector(s.index.load(link), 1)) * s.pairs.unit[routes.pair]
+    used = zip(s.index.route_number[own].tolist(), cars.tolist(), strict=True)
+    return sum(size * model.route_flow[r] for r, size in used if size)
 
 
 def _layers(model: Model, name: str) -> list[int]:

@@ -1,6 +1,6 @@
 """Limits on tolls, the set P (5.1). Assign each to an attribute of `model.policy`.
 
-In a policy, `model.flow` and `model.cost` stand for their values at the goal flow f*.
+In a policy, `model.flow` and `model.cost` stand for the flows that the tolls produce.
 """
 
 from collections.abc import Hashable, Iterable
@@ -19,10 +19,18 @@ from tollset.models.arguments import (
     toll_values,
 )
 from tollset.models.base import Model
-from tollset.models.declarations import CostIncrease, GivenTolls
+from tollset.models.declarations import (
+    CostIncrease,
+    GivenTolls,
+    Revenue,
+    TollLimits,
+    TollSum,
+    Untollable,
+)
 from tollset.models.schemes import at_most as at_most
 from tollset.models.schemes import per_length as per_length
 from tollset.models.schemes import steps as steps
+from tollset.models.site_rules import limits_at_sites, route_revenue, sum_at_sites
 from tollset.models.sites import points_at, sites_in_use, toll_at
 
 
@@ -46,6 +54,9 @@ def bounds(
     """
     if lower is None and upper is None:
         raise InputError("bounds on tolls need a lower or an upper value")
+    if links is None and not is_by_link(lower) and not is_by_link(upper):
+        least, most = (None if side is None else checked(side) for side in (lower, upper))
+        return limits_at_sites(TollLimits, model, least, most)
     low, high = ({} if side is None else _by_site(model, side, links) for side in (lower, upper))
     points = points_at(model, _in_order(model, low.keys() | high.keys()))
     limited = {p.key: (low.get(p.link), p.toll, high.get(p.link)) for p in points}
@@ -74,10 +85,10 @@ def tollable(model: Model, links: Links) -> Any:
     >>> round(study.solve("min_total_cost").summary["max_toll"], 2)
     8.0
     """
-    allowed = set(link_ids(model, links, sites=True))
-    points = points_at(model, _in_order(model, allowed.union(sites_in_use(model))))
-    others = {p.key: p.toll == 0 for p in points if p.link not in allowed}
-    return pyo.Constraint(list(others), rule=others)
+    allowed = link_ids(model, links, sites=True)
+    # A turn is in use once its toll has been mentioned.
+    points_at(model, allowed)
+    return limits_at_sites(Untollable, model, 0, 0, allowed)
 
 
 def equal(model: Model, links: Links) -> Any:
@@ -140,10 +151,10 @@ def revenue(model: Model, lower: float | None = None, upper: float | None = None
     if lower is None and upper is None:
         raise InputError("a limit on revenue needs a lower or an upper value")
     low, high = (None if side is None else checked(side) for side in (lower, upper))
-    raised = pyo.quicksum(p.toll * p.payers(model) for p in points_at(model, sites_in_use(model)))
-    if model.supernetwork.listed is not None:
-        raised += pyo.quicksum(model.route_toll[r] * model.route_flow[r] for r in model.routes)
-    return pyo.Constraint(expr=(low, raised, high))
+    on_routes = 0 if model.supernetwork.routes is None else route_revenue(None, model, model.routes)
+    rule = sum_at_sites(Revenue, model, lambda raised: (low, raised + on_routes, high))
+    rule.route_terms = route_revenue
+    return rule
 
 
 def balanced(model: Model) -> Any:
@@ -158,9 +169,7 @@ def balanced(model: Model) -> Any:
     >>> print(m.policy.balanced.expr)
     toll[1] + toll[2] + toll[3] + toll[4] + toll[5]  ==  0
     """
-    return pyo.Constraint(
-        expr=pyo.quicksum(p.toll for p in points_at(model, sites_in_use(model))) == 0
-    )
+    return sum_at_sites(TollSum, model, lambda total: total == 0)
 
 
 def cost_increase(model: Model, ratio: float = 0, amount: float = 0) -> Model:

@@ -11,6 +11,7 @@ from tollset.models.base import Model, edited_costs, stated_costs
 from tollset.models.declarations import acted_costs
 from tollset.models.expressions import rebuilt, variables_in
 from tollset.models.sites import Expression, load_term
+from tollset.network.arrays import Floats
 from tollset.network.roads import LinkId
 
 # Gauss's rule with three points integrates polynomials up to degree five exactly, as BPR's is.
@@ -63,7 +64,7 @@ def diagonalised_area(cost: Any, load: Any, held: Callable[[Any], Any]) -> Any:
 
 
 def system_cost(model: Model) -> Any:
-    """t(f)·f, the total cost of travel.
+    """t(f)·f, the total cost of travel. A class's existing tolls are transfers, and no part of it.
 
     Args:
         model: the study's model.
@@ -82,12 +83,16 @@ def travel_cost(model: Model) -> Any:
     spent = pyo.quicksum(model.flow[a] * model.cost[a] for a in model.links)
     others = ((load, cost) for load, (_, cost) in stated_costs(model).items() if load not in links)
     spent += pyo.quicksum(load_term(model, load) * cost for load, cost in others)
-    return spent + pyo.quicksum(fixed_costs(model))
+    s = model.supernetwork
+    return spent + pyo.quicksum(_on_loads(model, s.fixed_cost - s.transfers))
 
 
 def fixed_costs(model: Model) -> Iterator[Any]:
     """What is spent on constant costs beyond the links' own, such as a class's existing tolls."""
-    fixed = model.supernetwork.fixed_cost
+    return _on_loads(model, model.supernetwork.fixed_cost)
+
+
+def _on_loads(model: Model, fixed: Floats) -> Iterator[Expression]:
     return (float(fixed[load]) * load_term(model, load) for load in np.flatnonzero(fixed).tolist())
 
 

@@ -4,6 +4,7 @@ They are part of `tollset.policies`. Each is a plain block, for an attribute of 
 """
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ import pyomo.core as pyo
 from tollset.errors import InputError
 from tollset.models.arguments import Links, checked, link_ids
 from tollset.models.base import Model
-from tollset.models.declarations import PriceList, Sites, changeable
-from tollset.models.sites import points_at, sites_in_use
+from tollset.models.declarations import PriceList, Sites, Untollable, changeable
+from tollset.models.site_rules import limits_at_sites, stated
+from tollset.models.sites import points_at
 from tollset.network.arrays import Floats
 from tollset.network.paths.shortest import RouteFinder, ShortestPaths
+from tollset.network.supernetwork.index import Site
 
 # Unless the user says otherwise, no toll costs its payer more than this many congested trips.
 MOST_TRIPS = 20
@@ -53,27 +56,29 @@ def at_most(model: Model, count: Any, links: Links = None, most: float | None = 
     """
     if isinstance(checked(count), float) and not (count >= 0 and count % 1 == 0):
         raise InputError("the count of sites must be a whole number from 0")
-    s, everywhere = model.supernetwork, sites_in_use(model)
-    sites = everywhere if links is None else link_ids(model, links, sites=True)
+    s, sites = model.supernetwork, None if links is None else link_ids(model, links, sites=True)
     if most is None:
         trip = congested_costs(model) @ s.pairs.trips / (s.pairs.trips.sum() or 1)
         most = MOST_TRIPS * float((trip or 1) * s.value_of_time.max())
     if not checked(most) > 0:
         raise InputError("most must be above 0")
-    block, points = Sites(), {p.key: p for p in points_at(model, sites)}
+    block = Sites()
     block.count = changeable(count)
     block.most = pyo.Param(initialize=most, mutable=True)
-    block.site = y = pyo.Var(sites, within=pyo.Binary, initialize=0)
-    block.few = pyo.Constraint(expr=pyo.quicksum(y.values()) <= block.count)
-    block.charges = pyo.Constraint(
-        list(points), rule={i: p.toll <= block.most * y[p.link] for i, p in points.items()}
+    block.site = pyo.Var(pyo.Any, dense=False, within=pyo.Binary, initialize=0)
+    block.few, block.charges, block.pays = (pyo.Constraint(*[pyo.Any] * n) for n in (0, 1, 1))
+    stated(block, model, _open_sites, sites)
+    block.elsewhere = (
+        pyo.Constraint([]) if sites is None else limits_at_sites(Untollable, model, 0, 0, sites)
     )
-    block.pays = pyo.Constraint(
-        list(points), rule={i: p.toll >= -block.most * y[p.link] for i, p in points.items()}
-    )
-    others = {p.key: p.toll == 0 for p in points_at(model, [a for a in everywhere if a not in y])}
-    block.elsewhere = pyo.Constraint(list(others), rule=others)
     return block
+
+
+def _open_sites(block: Sites, model: Model, sites: list[Site]) -> None:
+    for p in points_at(model, sites):
+        block.charges[p.key] = p.toll <= block.most * block.site[p.link]
+        block.pays[p.key] = p.toll >= -block.most * block.site[p.link]
+    block.few.set_value(pyo.quicksum(block.site.values()) <= block.count)
 
 
 def steps(model: Model, prices: Iterable[float], links: Links = None) -> Model:
@@ -97,19 +102,22 @@ def steps(model: Model, prices: Iterable[float], links: Links = None) -> Model:
     listed = sorted({float(pyo.value(checked(price))) for price in prices})
     if not listed:
         raise InputError("the list of prices is empty")
-    sites = sites_in_use(model) if links is None else link_ids(model, links, sites=True)
-    tolls = {p.name: p.toll for p in points_at(model, sites)}
     block = PriceList()
-    block.chosen = z = pyo.Var(list(tolls), listed, within=pyo.Binary, initialize=0)
-    block.one_price = pyo.Constraint(
-        list(tolls), rule=lambda _, a: sum(z[a, c] for c in listed) == 1
+    block.chosen = pyo.Var(pyo.Any, dense=False, within=pyo.Binary, initialize=0)
+    block.one_price, block.toll_is_listed, block.lowest = (
+        pyo.Constraint(pyo.Any) for _ in range(3)
     )
-    block.toll_is_listed = pyo.Constraint(
-        list(tolls), rule=lambda _, a: tolls[a] == sum(c * z[a, c] for c in listed)
-    )
-    # As a bound, this is also what permits a listed subsidy.
-    block.lowest = pyo.Constraint(list(tolls), rule=lambda _, a: tolls[a] >= listed[0])
-    return block
+    sites = None if links is None else link_ids(model, links, sites=True)
+    return stated(block, model, partial(_list_prices, listed), sites)
+
+
+def _list_prices(listed: list[float], block: PriceList, model: Model, sites: list[Site]) -> None:
+    for p in points_at(model, sites):
+        z = {price: block.chosen[p.name, price] for price in listed}
+        block.one_price[p.name] = sum(z.values()) == 1
+        block.toll_is_listed[p.name] = p.toll == sum(price * z[price] for price in listed)
+        # As a bound, this is also what permits a listed subsidy.
+        block.lowest[p.name] = p.toll >= listed[0]
 
 
 def per_length(model: Model, links: Links = None) -> Model:

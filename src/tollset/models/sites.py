@@ -23,7 +23,7 @@ from tollset.network.turns import Turn
 # A study's model, an open problem's model, or a block of either.
 Model: TypeAlias = pyo.Block
 # A number or a Pyomo expression, which may be a single variable or parameter.
-Expression: TypeAlias = NumericValue | float
+Expression: TypeAlias = NumericValue
 
 
 @dataclass(frozen=True)

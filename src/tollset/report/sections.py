@@ -20,11 +20,11 @@ from tollset.report.showing import against_no_tolls, plot_difference
 from tollset.results import wording
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.verification import Verification
-from tollset.solvers.equilibrium.assignment import Untolled
+from tollset.solvers.problem.solution import Equilibrium
 
 
 def result_report(
-    answer: Answer, before: Untolled, verification: Verification, who_pays: Callable[[], WhoPays]
+    answer: Answer, before: Equilibrium, verification: Verification, who_pays: Callable[[], WhoPays]
 ) -> str:
     differences, measures = against_no_tolls(answer, before), Measures.of(answer.supernetwork)
     check = markup.summary_table(str(verification), wording.facts(answer))
@@ -32,7 +32,7 @@ def result_report(
         "figures": markup.plain_table(wording.side_by_side(differences)),
         "gains": _pictures(differences) + _payers(answer, who_pays, measures),
         "tables": _sites(answer, differences.base, measures),
-        "notes": _notes(answer.summary.notes, [answer]),
+        "notes": _notes(list(map(str, answer.summary.notes)), [answer]),
         "check": check,
     }
     return page(differences, wording.story(answer, differences.base), sections)
@@ -45,7 +45,7 @@ def comparison_report(differences: Differences) -> str:
         listed = markup.sortable_table("Goals", differences.goals, measures.label)
     order = np.argsort(-links[[f"change_{name}" for name in others]].abs().max(axis=1).to_numpy())
     links = _named_first(links.iloc[order].drop(columns=[f"cost_{n}" for n in (base, *others)]))
-    notes = [note for answer in differences.answers.values() for note in answer.summary.notes]
+    notes = [str(note) for answer in differences.answers.values() for note in answer.summary.notes]
     sections = {
         "figures": markup.plain_table(wording.side_by_side(differences)),
         "gains": _pictures(differences),

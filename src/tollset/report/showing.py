@@ -15,19 +15,19 @@ from tollset.network.turns import Turn
 from tollset.report import charts, maps
 from tollset.report.layout import united
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.equilibrium.assignment import Untolled
+from tollset.solvers.problem.solution import Equilibrium
 
 DIFFERENCES = "change", "classes", "zones"
 KINDS = "tolls", "flows", *DIFFERENCES, "goals", "convergence", "ranges"
 
 
-def against_no_tolls(answer: Answer, before: Untolled) -> Differences:
+def against_no_tolls(answer: Answer, before: Equilibrium) -> Differences:
     return Differences({"no tolls": without_tolls(answer, before), "with tolls": answer})
 
 
 def plot(
     answer: Answer,
-    untolled: Callable[[], Untolled],
+    untolled: Callable[[], Equilibrium],
     kind: str,
     ranges: Mapping[str, Any] | None,
     axes: Any,

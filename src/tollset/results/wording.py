@@ -14,9 +14,7 @@ from tollset.solvers.certify.answer import Answer
 HEADLINES = {
     "solved": "The goals hold, and the tolls achieve them.",
     "goals_adjusted": "No flow can meet all the goals. The tolls achieve the least adjusted goals.",
-    "tolls_insufficient": (
-        "No permitted tolls reproduce the goal flow. These come near it, and miss the goals."
-    ),
+    "tolls_insufficient": "No permitted tolls were found that meet the goals. These come nearest.",
     "not_converged": "The solve is unfinished. This is the last iterate, not an answer.",
 }
 MOST_VARIABLES = 6
@@ -53,6 +51,8 @@ def headline(answer: Answer) -> str:
         return f"This is the equilibrium {under}.{goals * bool(len(answer.goals))}"
     if summary.is_leaders and status == "solved":
         return "These are the best tolls and actions found, with the equilibrium that they produce."
+    if summary.further.get("proven_insufficient"):
+        return "No permitted tolls meet the goals. These come nearest."
     if summary.is_leaders and status == "tolls_insufficient":
         return "The best tolls and actions that were found miss the goals."
     if status == "goals_adjusted" and summary.local:
@@ -152,7 +152,7 @@ def story(answer: Answer, before: Answer) -> list[str]:
     }
     lines += [f"{opening} {found[key]}." for key, opening in openings.items() if key in found]
     if summary.blame:
-        lines.append(f"The goals could be achieved by easing {listing(summary.blame, 4)}.")
+        lines.append(f"The goal flow could be reproduced by easing {listing(summary.blame, 4)}.")
     if "Tolls" in found:
         verb = "raise" if summary.revenue >= 0 else "cost"
         lines.append(

@@ -109,5 +109,6 @@ def _settings(context: Context) -> Settings:
         free_tolls=tolls.free,
         cuts=tolls.cuts,
         price_schedule=tolls.price_schedule,
+        search=solver.search,
         starts=solver.starts,
     )

@@ -211,6 +211,7 @@ class SolverSection(Section):
     toll_options: dict[str, Any] = {}
     master: Annotated[Literal["auto", "native", "pyomo"], Lowered] = "auto"
     gap: Positive = 1e-8
+    search: bool = True
     starts: Annotated[int, Field(ge=1)] = 4
     time_limit: Positive | None = None
 

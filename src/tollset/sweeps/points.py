@@ -17,10 +17,10 @@ from tollset.models.arguments import checked
 from tollset.models.declarations import GivenTolls, declared
 from tollset.models.expressions import variables_in
 from tollset.result import Result, answer_of
-from tollset.solvers.evaluation import fixed_tolls
 from tollset.solvers.problem.components import limits
+from tollset.solvers.problem.policy import fixed_tolls, read_policy
 from tollset.solvers.problem.variables import Variables
-from tollset.solvers.runtime.monitor import using_pyomo
+from tollset.solvers.runtime.process import using_pyomo
 from tollset.study import Study
 
 Point = dict[str, Any]
@@ -98,7 +98,9 @@ def apply(study: Study, name: str, value: Any) -> None:
 
 def _give(m: Any, toll: Any, value: float, scaled: bool) -> None:
     """Make a toll a given one, in place of any value that the model has for it."""
-    value *= float(fixed_tolls(m)[Variables(m).point(toll)]) if scaled else 1
+    value *= (
+        float(fixed_tolls(read_policy(Variables(m)))[Variables(m).point(toll)]) if scaled else 1
+    )
     toll.unfix()
     for family in declared(m.policy, GivenTolls):
         for row in family.values():

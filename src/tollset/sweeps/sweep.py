@@ -25,7 +25,7 @@ from tollset.network.paths.kernels import thread_count
 from tollset.progress import showing
 from tollset.result import StrPath
 from tollset.solvers.problem.components import require_study_model
-from tollset.solvers.runtime.monitor import using_pyomo
+from tollset.solvers.runtime.process import using_pyomo
 from tollset.study import Study, defaults_of, with_defaults
 from tollset.sweeps.fingerprint import details, fingerprint
 from tollset.sweeps.journal import TABLE, Journal

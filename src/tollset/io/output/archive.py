@@ -34,7 +34,7 @@ from tollset.network.turns import Turns
 from tollset.network.units import Units
 
 # Format 2 adds keys to format 1, each of which has a default.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DEMAND = "origin", "destination", "volume"
 # Reference costs are stored as an array, with the costs.
 OPTIONS: dict[str, tuple[Any, dict[str, Any]]] = {
@@ -181,8 +181,9 @@ def supernetwork_parts(supernetwork: Supernetwork) -> tuple[dict[str, Any], dict
         if own.share is None:
             classes[-1]["demand"] = asdict(own.demand.account)
             arrays |= {f"class{k}.{name}": getattr(own.demand, name) for name in DEMAND}
-    if supernetwork.listed is not None:
-        arrays |= nested("listed", route_arrays(supernetwork.listed))
+    for name, routes in ("listed", supernetwork.listed), ("added", supernetwork.added):
+        if routes is not None:
+            arrays |= nested(name, route_arrays(routes))
     options = {
         name: own and vars(own) | unset
         for name, (_, unset) in OPTIONS.items()
@@ -225,9 +226,11 @@ def supernetwork_from(document: Mapping[str, Any], arrays: Arrays) -> Supernetwo
         areas=document.get("areas", {}),
         units=units,
     )
-    stored = under("listed", arrays)
-    listed = routes_from(all_trips(network, travellers).graph, stored) if stored else None
-    return build(network, travellers, listed)
+    stored = (under(name, arrays) for name in ("listed", "added"))
+    routes = (
+        routes_from(all_trips(network, travellers).graph, own) if own else None for own in stored
+    )
+    return build(network, travellers, *routes)
 
 
 def route_arrays(routes: Routes) -> dict[str, Any]:

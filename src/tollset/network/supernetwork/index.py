@@ -181,7 +181,7 @@ class Index:
     def route_load(self, number: int) -> int:
         return int(self.routes.start + self.route_position[number - 1])
 
-    def vector(self, loads: Ints | slice, values: Floats | float) -> Floats:
+    def vector(self, loads: Ints | slice | int, values: Floats | float) -> Floats:
         """These values on these loads, and 0 on the rest."""
         found = np.zeros(len(self))
         found[loads] = values
@@ -221,6 +221,12 @@ class Index:
             if name is not None and not layer.exempt:
                 groups.setdefault(name, []).append(k)
         return groups
+
+    @property
+    def payers(self) -> list[list[int]]:
+        """The same, or else the one group of all who pay."""
+        paying = [k for k, layer in enumerate(self.layers) if not layer.exempt]
+        return list(self.toll_groups.values()) or [paying]
 
     @cached_property
     def by_group(self) -> Ints:

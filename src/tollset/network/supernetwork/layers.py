@@ -76,6 +76,7 @@ def with_modes(s: Supernetwork, modes: Modes) -> Supernetwork:
         existing_tolls=np.vstack([paid, 0 * paid]),
         entropy=Entropy.of(modes.theta, np.repeat(single.demand, 2), constant),
         car_rows=s.by_pair(cars),
+        public_rows=s.by_pair(np.column_stack([np.zeros(count), 1 / s.pairs.unit]).ravel()),
     )
 
 

@@ -5,8 +5,9 @@ from itertools import combinations, product
 import numpy as np
 
 from tollset.errors import InputError
-from tollset.network.arrays import Flags, Floats
+from tollset.network.arrays import Flags, Floats, Ints, members, offsets
 from tollset.network.paths.enumeration import all_routes
+from tollset.network.paths.graph import Graph
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import RouteFinder
 from tollset.network.supernetwork.supernetwork import Supernetwork
@@ -23,7 +24,7 @@ def every_route(s: Supernetwork, with_detours: bool) -> Routes:
     """
     if (routes := all_routes(s.graph)) is None:
         raise InputError("the network has too many routes to list them all: use a generated set")
-    routes = _by_links(s, routes)
+    routes = by_links(s, routes)
     if with_detours or not len(turns := s.network.listed_turns):
         return routes
     costly = turns.penalty > 0
@@ -55,10 +56,28 @@ def generated(s: Supernetwork, equilibrium: Routes, cost: Floats, permitted: lis
         drawn[: len(links)][~links] = 1 + 2 * drawn.sum()
         cheapest = finder.search(drawn).trace(np.arange(graph.pair_count))
         routes = routes.merge(cheapest, np.ones(len(routes), bool))
-    return _by_links(s, routes).carrying(np.zeros(len(routes)))
+    return by_links(s, routes).carrying(np.zeros(len(routes)))
 
 
-def _by_links(s: Supernetwork, routes: Routes) -> Routes:
-    if routes.graph is s.network.graph:
+def by_links(
+    s: Supernetwork, routes: Routes, graph: Graph | None = None, pair: Ints | None = None
+) -> Routes:
+    """The routes on the network's own `graph`, in which `pair` numbers each of their pairs."""
+    graph = graph or s.network.graph
+    if routes.graph is graph:
         return routes
-    return Routes.of(s.network.graph, routes.pair, routes.start, s.arc_link[routes.arcs])
+    own = routes.pair if pair is None else pair[routes.pair]
+    order = np.argsort(own, kind="stable")
+    arcs = routes.arcs[members(routes.start, order)]
+    on_road = arcs < s.graph.road_count
+    start = offsets(on_road)[offsets(np.diff(routes.start)[order])]
+    return Routes.of(graph, own[order], start, s.arc_link[arcs[on_road]]).carrying(
+        routes.flow[order]
+    )
+
+
+def not_among(known: Routes, routes: Routes) -> Routes:
+    """Those of the routes that are not known, each once."""
+    marked = known.carrying(np.full(len(known), -np.inf))
+    merged = marked.merge(routes, np.ones(len(known), bool))
+    return merged.select(merged.flow >= 0)

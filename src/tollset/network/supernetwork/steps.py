@@ -18,16 +18,22 @@ from tollset.network.supernetwork import layers, places
 from tollset.network.supernetwork.choices import Entropy, most_demand
 from tollset.network.supernetwork.index import Index, Layer
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
-from tollset.network.supernetwork.travellers import Elastic, Travellers, elasticities
+from tollset.network.supernetwork.travellers import Elastic, Travellers, by_pair
 from tollset.network.turns import place_among
 
 
 def build(
-    network: Network, travellers: Travellers | None = None, listed: Routes | None = None
+    network: Network,
+    travellers: Travellers | None = None,
+    listed: Routes | None = None,
+    added: Routes | None = None,
 ) -> Supernetwork:
-    """Classes with their own demand hold it as a `Demand`. `listed` are routes of `all_trips`."""
+    """Classes with their own demand hold it as a `Demand`.
+
+    `listed` are routes of `all_trips`, and so are those that a solve has `added`.
+    """
     travellers = travellers or Travellers()
-    s = replace(roads(network, travellers), listed=listed)
+    s = replace(roads(network, travellers), listed=listed, added=added)
     if len(network.listed_turns):
         s = places.with_turns(s)
     s = places.with_areas(s, travellers.areas)
@@ -38,7 +44,7 @@ def build(
     if s.index.classes:
         s = layers.with_permitted_links(s)
     if travellers.route_choice and listed is not None:
-        s = with_listed_routes(s, listed, travellers.route_choice.theta)
+        s = with_listed_routes(s, listed, added, travellers.route_choice.theta)
     if travellers.elastic:
         s = with_elastic_demand(s, travellers.elastic)
     return s
@@ -70,8 +76,17 @@ def roads(network: Network, travellers: Travellers) -> Supernetwork:
     return Supernetwork(network, graph, index, pairs, demands, links, 0 * links, nodes, travellers)
 
 
-def with_listed_routes(s: Supernetwork, listed: Routes, theta: float | None) -> Supernetwork:
-    """Only these routes, each ending on a choice arc of its own; with `theta`, by logit (6.5.3)."""
+def with_listed_routes(
+    s: Supernetwork, listed: Routes, added: Routes | None, theta: float | None
+) -> Supernetwork:
+    """Only these routes, each ending on a choice arc of its own; with `theta`, by logit (6.5.3).
+
+    The `added` ones are numbered last, so that the numbers of the others stay as they are.
+    """
+    # Until the routes have their numbers, a flow of 1 marks those that were added.
+    listed = listed.carrying(np.zeros(len(listed)))
+    if added is not None:
+        listed = listed.merge(added.carrying(np.ones(len(added))), np.ones(len(listed), bool))
     routes, left_by = (listed, None) if s.graph is s.network.graph else _in_each_layer(s, listed)
     layers.require_routes(s, np.bincount(routes.pair, minlength=s.graph.pair_count) == 0)
     own_arcs, demand = s.graph.arc_count + np.arange(len(routes)), s.graph.demand[routes.pair]
@@ -92,7 +107,7 @@ def with_listed_routes(s: Supernetwork, listed: Routes, theta: float | None) -> 
         index=replace(
             s.index,
             routes=slice(first, s.index.choices.stop),
-            route_number=1 + np.arange(len(routes)),
+            route_number=1 + np.argsort(np.argsort(routes.flow, kind="stable")),
         ),
         entropy=entropy,
     )
@@ -117,7 +132,8 @@ def _in_each_layer(s: Supernetwork, listed: Routes) -> tuple[Routes, Ints | None
         link = listed.arcs[listed.start[route[going]] + step]
         arcs[start[going] + step] = arc = place_among(arc_keys, node[going] * links + link)
         permitted[going], node[going] = arc >= 0, graph.head[arc]
-    found = Routes.of(graph, pair, start, np.maximum(arcs, 0)).select(permitted)
+    found = Routes.of(graph, pair, start, np.maximum(arcs, 0))
+    found = found.carrying(listed.flow[route]).select(permitted)
     if graph.exit_arc is None:
         return found, None
     exits = owners(graph.exit_start) << 32 | graph.exit_node
@@ -131,7 +147,7 @@ def with_elastic_demand(s: Supernetwork, elastic: Elastic) -> Supernetwork:
     """
     before, count, given = s, s.graph.pair_count, elastic.elasticity
     e = np.zeros(count) + (
-        elasticities(given, s.pair_names()) if isinstance(given, dict) else given
+        by_pair(given, s.pair_names(), "elasticity") if isinstance(given, dict) else given
     )
     s = s.with_choices(np.arange(count))
     trips = slice(before.index.choices.stop, s.index.choices.stop)

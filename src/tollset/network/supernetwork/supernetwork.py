@@ -5,19 +5,20 @@ equilibrium of one graph (Sheffi 1985, Urban Transportation Networks). Drivers s
 loads and one of tolls, and `index.py` says what stands where.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Floats, Ints, Keys
+from tollset.network.arrays import Floats, Ints, Keys, selection
 from tollset.network.demand import Demand
 from tollset.network.network import Network
 from tollset.network.paths.graph import Graph
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import RouteFinder
+from tollset.network.roads import LinkId
 from tollset.network.supernetwork.choices import DemandCurves, Entropy
 from tollset.network.supernetwork.index import Index
 from tollset.network.supernetwork.toll_points import TollPoints
@@ -53,7 +54,7 @@ class Supernetwork:
     """What the steps of `steps.py` have made of a network. Each step sets its own fields.
 
     Attributes:
-        travellers, listed: what the steps were made from, for storage and for a change of demand.
+        travellers, listed, added: what the steps were made from, to store or to build them again.
         demands: each class's trips; one entry where there are no classes.
         arc_link, arc_class: the link and the layer of each road arc.
         original_node: for each node of one layer, the node of the network's graph that it copies.
@@ -64,7 +65,8 @@ class Supernetwork:
         elasticity: that of each pair, if demand is elastic.
         fixed_demand: the supernetwork in which every given trip is made, if travellers may stay
             at home in this one.
-        trip_rows, car_rows: each pair's trips and car equivalents from the loads, where they vary.
+        trip_rows, car_rows, public_rows: each pair's trips, car equivalents and trips by public
+            transport from the first loads, where they vary.
     """
 
     network: Network
@@ -77,6 +79,7 @@ class Supernetwork:
     original_node: Ints
     travellers: Travellers = field(default_factory=Travellers)
     listed: Routes | None = None
+    added: Routes | None = None
     penalties: Floats | float = 0.0
     existing_tolls: Floats | float = 0.0
     entropy: Entropy | None = None
@@ -85,6 +88,7 @@ class Supernetwork:
     fixed_demand: "Supernetwork | None" = None
     trip_rows: sparse.csr_array | None = None
     car_rows: sparse.csr_array | None = None
+    public_rows: sparse.csr_array | None = None
 
     @property
     def has_unique_routes(self) -> bool:
@@ -130,6 +134,15 @@ class Supernetwork:
         """For each pair, the money value of one unit of cost on one unit of its load."""
         return self.value_of_time[self.pairs.layer] / self.pairs.unit
 
+    @cached_property
+    def money_weights(self) -> sparse.csr_array:
+        """Loads × loads: from the flows to what one unit of cost on each load is worth in money."""
+        index = self.index
+        worth = np.repeat(self.value_of_time / index.of_layers("pce"), len(index.totals))
+        on_roads = index.loading.T @ selection(index.by_layer.ravel(), index.roads.stop, worth)
+        on_choices = sparse.diags_array(self.money_per_cost[index.choice_pair])
+        return sparse.csr_array(sparse.block_diag([on_roads, on_choices]))
+
     @property
     def most_loads(self) -> Floats:
         """An upper limit on each load."""
@@ -145,6 +158,9 @@ class Supernetwork:
             self.index.traffic, points.charge @ (points.conversion @ cost) - cost
         )
         return bool(abs(self.graph.on_arcs(lost)).max() <= 1e-12 * abs(cost).max())
+
+    def links_on(self, arcs: Iterable[int]) -> list[LinkId]:
+        return [self.network.link_ids[a] for a in self.arc_link[list(arcs)]]
 
     def pair_names(self) -> list[tuple[Hashable, ...]]:
         """Each pair as (origin, destination), after its class if classes have their own."""

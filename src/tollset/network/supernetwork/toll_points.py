@@ -21,8 +21,8 @@ class TollPoints:
     charge      loads × points: the cost of one unit of toll
     payers      points × loads: the vehicles that pay
     conversion  points × loads: the tolls that charge a given price, if any do
-    pricing     loads × loads: the price that travellers pay for a goal's gradient, where tolls in
-                money make the two differ. A multiplier times `money` is then in money.
+    pricing     loads × loads: the cost to travellers of the tolls for a goal's gradient. Unless
+                all feel a toll `alike`, the two differ. A multiplier times `money` is in money.
     """
 
     index: Index
@@ -33,7 +33,8 @@ class TollPoints:
     charge: sparse.csr_array
     payers: sparse.csr_array
     conversion: sparse.csr_array
-    pricing: sparse.csr_array | None
+    pricing: sparse.csr_array
+    alike: bool
     money: float
 
     @classmethod
@@ -56,22 +57,24 @@ class TollPoints:
         # A route has a toll point whoever takes it, though an exempt class feels no toll.
         charged = ~exempt | ~at_site
         to_point = selection(point, len(site), charged.astype(float))
-        first = np.flatnonzero(charged)[np.unique(point[charged], return_index=True)[1]]
+        # The smallest vehicles that pay a toll stand for all who do.
+        by_size = np.flatnonzero(charged)[np.argsort(pce[charged], kind="stable")]
+        first = by_size[np.unique(point[by_size], return_index=True)[1]]
         cost_per_toll = ~exempt * np.where(at_site, _toll_units(index)[layer], pce) / value_of_time
         most = cost_per_toll[at_site].max()
-        alike = np.allclose(cost_per_toll, most, rtol=SAME, atol=0)
+        charge = sparse.csr_array(_scaled(1 / value_of_time, own_load).T @ to_point)
+        per_gradient = _scaled(cost_per_toll / most * value_of_time, on_arc)[first]
         return cls(
             index=index,
             site=site,
             link=np.where(np.isin(site, index.links), site, -1),
             group=group,
             route=route,
-            charge=sparse.csr_array(_scaled(1 / value_of_time, own_load).T @ to_point),
+            charge=charge,
             payers=sparse.csr_array(to_point.T @ _scaled(1 / pce, own_load)),
             conversion=_scaled(value_of_time, on_arc)[first],
-            pricing=None
-            if alike
-            else sparse.csr_array(own_load.T @ _scaled(cost_per_toll / most, on_arc)),
+            pricing=sparse.csr_array(charge @ per_gradient),
+            alike=np.allclose(cost_per_toll, most, rtol=SAME, atol=0),
             money=float(1 / most),
         )
 
@@ -80,8 +83,13 @@ class TollPoints:
 
     def gradients(self, jacobian: sparse.csr_array) -> sparse.csr_array:
         """The tolls that one unit of each goal's multiplier brings about: (4.1)."""
-        priced = jacobian if self.pricing is None else jacobian @ self.pricing.T
-        return sparse.csr_array(priced @ self.conversion.T)
+        return sparse.csr_array(jacobian @ self.pricing.T @ self.conversion.T)
+
+    @property
+    def sizes_differ(self) -> bool:
+        """Whether vehicles of different sizes pay the same toll."""
+        pce = self.index.of_layers("pce")
+        return any(np.ptp(pce[layers]) > 0 for layers in self.index.payers)
 
     def exempt_loads(self, size: int) -> sparse.csr_array | None:
         """Loads × loads: the part of each load that exempt classes make, if there are any."""
@@ -93,17 +101,13 @@ class TollPoints:
         rows.resize(rows.shape[0], size)
         return sparse.csr_array(rows.T @ selection(index.by_layer.ravel()[exempt], size))
 
-    def unsteerable(self, pattern: sparse.csr_array, gradients: sparse.csr_array) -> Flags:
-        """The goals that tell classes apart which pay the same toll."""
-        index, found = self.index, np.zeros(pattern.shape[0], bool)
-        if index.classes and not index.toll_groups:
-            return np.asarray(pattern[:, index.by_layer.ravel()].sum(axis=1) > 0)
-        units = _toll_units(index)
-        for first, *others in index.toll_groups.values():
-            wanted = units[first] * gradients[:, index.by_layer[first]]
+    def unsteerable(self, pattern: sparse.csr_array) -> Flags:
+        """The goals that count some of the classes that pay the same toll, and not others."""
+        counted, found = pattern > 0, np.zeros(pattern.shape[0], bool)
+        for first, *others in self.index.payers:
             for k in others:
-                difference = abs(units[k] * gradients[:, index.by_layer[k]] - wanted).sum(axis=1)
-                found |= difference > SAME * abs(wanted).sum(axis=1)
+                ours, theirs = (counted[:, self.index.by_layer[j]] for j in (first, k))
+                found |= (ours != theirs).sum(axis=1) > 0
         return found
 
 

@@ -165,15 +165,17 @@ class Elastic:
             _require(SimpleNamespace(elasticity=value), (), ("elasticity",))
 
 
-def elasticities(given: Mapping[Any, float], pairs: Sequence[tuple[Any, ...]]) -> list[float]:
-    """The elasticity of each of these ([class,] origin, destination)."""
+def by_pair(given: Any, pairs: Sequence[tuple[Any, ...]], what: str) -> list[float]:
+    """For each ([class,] origin, destination): one value for all, or that of its closest key."""
+    if not isinstance(given, Mapping):
+        return [float(given)] * len(pairs)
     keys = [(pair, pair[-2:], *pair[:-2]) for pair in pairs]
     known = {key for own in keys for key in own}
     if strays := [key for key in given if key not in known and not isinstance(key, tuple)]:
-        raise InputError(f"there is an elasticity for {listing(strays)}, but no such class")
+        raise InputError(f"the {what} is given for {listing(strays)}, but there is no such class")
     if lacking := [own[0] for own in keys if given.keys().isdisjoint(own)]:
-        raise InputError(f"there is no elasticity for {listing(lacking)}")
-    return [next(given[key] for key in own if key in given) for own in keys]
+        raise InputError(f"there is no {what} for {listing(lacking)}")
+    return [float(next(given[key] for key in own if key in given)) for own in keys]
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,6 +224,10 @@ class Travellers:
     @property
     def route_theta(self) -> float | None:
         return self.route_choice.theta if self.route_choice else None
+
+    @property
+    def generates_routes(self) -> bool:
+        return self.route_choice is not None and self.route_choice.routes == "generated"
 
     def __post_init__(self) -> None:
         theta = self.route_theta

@@ -16,7 +16,8 @@ from tollset.solvers.backends.ipopt import Ipopt
 from tollset.solvers.backends.piqp import HighsAndPiqp
 from tollset.solvers.backends.presolve import presolved
 from tollset.solvers.problem.components import require_interval, require_known_kinds
-from tollset.solvers.runtime.monitor import Monitor, using_pyomo
+from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.runtime.process import using_pyomo
 
 SURVEYED = ("highs", "ipopt", "gurobi", "xpress", "scip", "cplex_direct", "mosek", "glpk", "cbc")
 

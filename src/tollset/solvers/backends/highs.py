@@ -17,10 +17,10 @@ from scipy import sparse
 
 from tollset.errors import ModelError, SolverError
 from tollset.models.base import Model, active
+from tollset.models.expressions import linear_terms
 from tollset.network.arrays import Floats
 from tollset.solvers.backends import scaling
 from tollset.solvers.backends.adapter import Outcome, Status, WrongClass
-from tollset.solvers.backends.presolve import linear_terms
 from tollset.solvers.problem.components import blaming, bounds, limits
 from tollset.solvers.problem.convexity import is_semidefinite
 from tollset.solvers.problem.tolerances import SOLVER
@@ -135,15 +135,6 @@ class Highs:
 
         highs.cbMipInterrupt.subscribe(poll)
         highs.run()
-        if highs.getModelStatus().name not in STATUS and not quadratic:
-            # An old basis can be too ill-conditioned to go on from.
-            highs.clearSolver()
-            highs.run()
-        if highs.getModelPresolveStatus().name == "kInfeasible":
-            # Presolve can misjudge rows that are as narrow as its tolerance.
-            highs.setOptionValue("presolve", "off")
-            highs.run()
-            highs.setOptionValue("presolve", self._options.get("presolve", "choose"))
         highs.cbMipInterrupt.clear()
         ending, point = highs.getModelStatus().name, np.array(highs.getSolution().col_value)
         circled = quadratic and own_limit and ending == "kIterationLimit"

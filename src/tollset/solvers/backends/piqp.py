@@ -5,11 +5,13 @@ and leave no interior. The proximal terms make PIQP indifferent to both.
 """
 
 import numpy as np
+import piqp
 from scipy import sparse
 
 from tollset.models.base import Model
 from tollset.network.arrays import Floats, inner
 from tollset.solvers.backends.adapter import Outcome, Status
+from tollset.solvers.backends.arrays import piqp_solver
 from tollset.solvers.backends.highs import Highs
 from tollset.solvers.backends.hildreth import estimate
 from tollset.solvers.problem.tolerances import SOLVER
@@ -77,31 +79,14 @@ class HighsAndPiqp(Highs):
         return found or super()._run(monitor)
 
     def _by_interior_point(self, monitor: Monitor, room: float) -> Floats | None:
-        import piqp
-
         assert self._hessian is not None
         (lp, rows), hessian = self._matrix(), self._hessian.copy()
         hessian.resize(lp.num_col_, lp.num_col_)
         sign, rows = int(lp.sense_.value), rows.tocsr()
         lower, upper = np.array(lp.row_lower_) - room, np.array(lp.row_upper_) + room
         least, most = np.array(lp.col_lower_), np.array(lp.col_upper_)
-        equal, pinned = upper - lower <= SOLVER, least == most
-        solver = piqp.SparseSolver()
-        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = SOLVER
-        solver.settings.eps_rel, solver.settings.eps_duality_gap_rel = SOLVER / 1e3, SOLVER
-        solver.setup(
-            sparse.csc_matrix(sign * hessian),
-            sign * np.array(lp.col_cost_),
-            sparse.csc_matrix(
-                sparse.vstack([rows[equal], sparse.eye_array(len(least), format="csr")[pinned]])
-            ),
-            np.append((lower[equal] + upper[equal]) / 2, least[pinned]),
-            sparse.csc_matrix(rows[~equal]),
-            lower[~equal],
-            upper[~equal],
-            np.where(pinned, -np.inf, least),
-            np.where(pinned, np.inf, most),
-        )
+        gradient = sign * np.array(lp.col_cost_)
+        solver = piqp_solver(sign * hessian, gradient, rows, lower, upper, least, most)
         if monitor.remaining < np.inf and rows.nnz > QUICK_SIZE:
             # PIQP has no clock, so a first step is timed.
             most_steps = solver.settings.max_iter

@@ -10,40 +10,11 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
-from pyomo.core.base.var import VarData
-from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
-from pyomo.repn.standard_repn import generate_standard_repn
 
 from tollset.models.base import Model, active
+from tollset.models.expressions import Linear, linear_terms
 from tollset.solvers.problem.components import blaming, bounds, limits
 from tollset.solvers.problem.tolerances import SOLVER
-
-Linear = tuple[float, Any, Any]
-
-
-def linear_terms(body: Any) -> Linear | None:
-    """The constant, the variables and their weights; None for an expression that is not linear."""
-    if type(body) is VarData:
-        return 0, [body], [1.0]
-    if type(body) is LinearExpression and all(
-        type(t) is VarData or (type(t) is MonomialTermExpression and type(t.args[0]) is float)
-        for t in body.args
-    ):
-        # A plain weighted sum of distinct variables, as cuts are, needs no slow standard form.
-        terms = [t.args if type(t) is MonomialTermExpression else (1.0, t) for t in body.args]
-        if len({id(term[1]) for term in terms}) == len(terms):
-            return 0, [term[1] for term in terms], [term[0] for term in terms]
-    form = generate_standard_repn(body, quadratic=False)
-    return (form.constant, form.linear_vars, form.linear_coefs) if form.is_linear() else None
-
-
-def as_bounds(lower: float, terms: Linear, upper: float) -> tuple[Any, float, float] | None:
-    """A linear row with one variable, as that variable and its bounds."""
-    constant, variables, weights = terms
-    if len(variables) != 1 or not weights[0]:
-        return None
-    low, high = sorted((side - constant) / weights[0] for side in (lower, upper))
-    return variables[0], low, high
 
 
 class Presolve:

@@ -12,17 +12,17 @@ from itertools import islice
 import numpy as np
 
 from tollset.network.arrays import Floats
-from tollset.solvers.bilevel.descent import Descent, starting_points
-from tollset.solvers.bilevel.follower import Follower, Response
+from tollset.solvers.bilevel.descent import EXPLORED, PATIENCE, POLISHED, Descent, starting_points
+from tollset.solvers.bilevel.follower import Follower
 from tollset.solvers.bilevel.linear_rules import LinearRules
 from tollset.solvers.bilevel.moves import Move, Moves, curvatures
 from tollset.solvers.bilevel.problem import Box
+from tollset.solvers.bilevel.response import Rank, Response
 from tollset.solvers.bilevel.thinning import thinned
-from tollset.solvers.runtime.monitor import OutOfTime
 
-# Choices are all tried if their equilibria hold no more arcs than this together, and are no more
-# than the second figure. A descent counts as so many equilibria.
-AFFORDABLE_ARCS, MOST_EQUILIBRIA, DESCENT = 6e6, 6000, 20
+# Choices are all tried if their equilibria would take about so many seconds, and are no more than
+# the second figure. A descent counts as so many equilibria.
+AFFORDABLE_SECONDS, MOST_EQUILIBRIA, DESCENT = 6, 6000, 20
 # With more integer variables than this, even finding that the choices are too many takes long.
 MOST_ENUMERATED_VARIABLES = 400
 # So many of the best choices get a full descent from all starts in the end.
@@ -47,18 +47,15 @@ class DiscreteSearch:
     `least` gives the tolls of least revenue for the best flows, if it can.
     """
 
-    def __init__(
-        self, follower: Follower, base: Response, stake: float, least: Callable[[], Floats | None]
-    ) -> None:
-        self.follower, self.problem, self.stake = follower, base.problem, stake
-        self.monitor, self.rules = follower.assigner.monitor, LinearRules.of(base.problem)
-        self.tried: dict[bytes, tuple[tuple[float, ...], Floats]] = {}
+    def __init__(self, follower: Follower, least: Callable[[], Floats | None]) -> None:
+        self.follower, self.problem, self.stake = follower, follower.problem, follower.stake
+        self.monitor, self.rules = follower.assigner.monitor, follower.rules
+        self.tried: dict[bytes, tuple[Rank, Floats]] = {}
         # Whether each choice was judged without error, since it left nothing else to choose.
         self.is_exact = True
-        self._base, self._least = base, least
-        self._descents = (
-            int(min(AFFORDABLE_ARCS // (len(base.routes.arcs) or 1), MOST_EQUILIBRIA)) // DESCENT
-        )
+        self._base, self._least = follower.best, least
+        self._margin = NOTICEABLE * follower.objectives[-1].stake
+        self._descents = int(min(AFFORDABLE_SECONDS * follower.quick, MOST_EQUILIBRIA)) // DESCENT
         self._patience = int(np.clip(3 * self._descents, LEAST_PATIENCE, MOST_PATIENCE))
         self._ideal = np.zeros(len(self.problem.initial))
         reach = self.rules.tightened(self.problem.lower, self.problem.upper)
@@ -89,7 +86,7 @@ class DiscreteSearch:
         """Short descents within one choice from so many starts."""
         if (box := self.rules.box(choice)) is not None:
             self._try(np.where(self.problem.integer, choice, starts[-1]))
-            others = starting_points(starts, box, self._base) if len(box.free) else iter(())
+            others = starting_points(starts, box, self.problem) if len(box.free) else iter(())
             for start in islice(others, count):
                 if start is not starts[-1]:
                     self._try(np.where(self.problem.integer, choice, start))
@@ -104,11 +101,14 @@ class DiscreteSearch:
             return None
         if rival and key in self.tried:
             rank, decision = self.tried[key]
-            if not rival.is_beaten_by(rank, NOTICEABLE * self.stake):
+            if not rank.beats(rival.rank, self._margin):
                 return None
-        response = self.follower.attempt(np.clip(decision, box.lower, box.upper))
-        self.is_exact &= response.converged and not len(box.free)
-        response = Descent(self.follower, response, self.stake, box).explore(rival)
+        decision = np.clip(decision, box.lower, box.upper)
+        if not len(box.free) and self.follower.is_hopeless(decision):
+            return None
+        response = self.follower.attempt(decision)
+        self.is_exact &= response.state.stop is None and not len(box.free)
+        response = Descent(self.follower, response, box).explore(rival)
         if key not in self.tried or response.rank < self.tried[key][0]:
             self.tried[key] = response.rank, response.decision
         return response
@@ -120,14 +120,19 @@ class DiscreteSearch:
             : FINALISTS if quick else 1
         ]:
             if (box := self.rules.box(decision)) is not None and len(box.free):
-                descent = Descent(self.follower, self.follower.attempt(decision), self.stake, box)
-                descent.finish(islice(starting_points(starts, box, self._base), count * quick))
+                descent = Descent(self.follower, self.follower.attempt(decision), box)
+                full, descent.patience = descent.patience, PATIENCE
+                for start in islice(starting_points(starts, box, self.problem), count * quick):
+                    descent.descend(start, EXPLORED)
+                descent.patience = full
+                descent.descend(descent.best.decision, POLISHED)
 
     def _local_searches(self, starts: list[Floats], count: int) -> None:
         """From the permitted decision nearest to each start, and then on from the best end."""
-        multiples = MULTIPLES if self.problem.holds_goals else MULTIPLES[:1]
-        tolls = np.arange(len(self.problem.initial)) >= len(self.problem.names)
-        wishes = [np.where(tolls, k * start, start) for start in starts for k in multiples]
+        multiples = MULTIPLES if len(self.problem.goals) else MULTIPLES[:1]
+        wishes = [
+            np.where(self.problem.is_toll, k * start, start) for start in starts for k in multiples
+        ]
         nearest = (self._nearest(None, (wish, {})) for wish in wishes)
         found = [r for d in nearest if d is not None and (r := self._try(d)) is not None]
         # The start without tolls has gained least so far, but it is the least biased.
@@ -167,7 +172,7 @@ class DiscreteSearch:
             decision = self._nearest(best, (best.decision, {barred: (0.0, 0.0)}))
             if decision is not None and (response := self._try(decision)) is not None:
                 found = self._improved(response, barred)
-                if best.is_beaten_by(found.rank, NOTICEABLE * self.stake):
+                if found.rank.beats(best.rank, self._margin):
                     best = self._improved(found)
 
     def _improved(self, current: Response, barred: int | None = None) -> Response:
@@ -180,7 +185,7 @@ class DiscreteSearch:
             decisions = (self._nearest(current, (wish, forced | bar)) for wish, forced in moves)
             tries = (self._try(d, current) for d in decisions if d is not None)
             for number, found in enumerate(islice(filter(None, tries), patience)):
-                if current.is_beaten_by(found.rank, NOTICEABLE * self.stake):
+                if found.rank.beats(current.rank, self._margin):
                     # Moves go in ever larger batches for as long as those succeed at once.
                     current, batch = found, 1 if number else min(2 * batch, MOST_AT_ONCE)
                     break
@@ -199,8 +204,7 @@ class DiscreteSearch:
         self, at: Response | None, move: Move, rules: LinearRules | None = None
     ) -> Floats | None:
         """At a response, giving up a value x costs about h x² / 2. Without one, it costs x."""
-        if not self.monitor.remaining:
-            raise OutOfTime
+        self.follower.spend(0)
         (wish, forced), weight = move, self.problem.acts.astype(float)
         if at is not None:
             size = abs(np.where(self.problem.integer, 1, wish))

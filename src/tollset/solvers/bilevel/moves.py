@@ -14,8 +14,8 @@ from itertools import zip_longest
 import numpy as np
 
 from tollset.network.arrays import Floats
-from tollset.solvers.bilevel.follower import Response
 from tollset.solvers.bilevel.problem import Box
+from tollset.solvers.bilevel.response import Response
 
 # For BPR's power of 4, total cost curves between 2 and 5 times as much as the link costs rise.
 STIFFNESS = 3
@@ -37,7 +37,7 @@ def curvatures(at: Response, reach: Box, stake: float) -> Floats:
     """The diagonal of H: for each action and toll, and 0 for a variable that only serves rules."""
     problem, count = at.problem, len(at.problem.names)
     span = (reach.upper - reach.lower)[:count]
-    span = np.where(np.isfinite(span) & (span > 0), span, problem.unit)
+    span = np.where(np.isfinite(span) & (span > 0), span, problem.unit[:count])
     acts, compliance = problem.acts[:count], at.compliance
     usual = compliance[compliance > 0].mean() if compliance.any() else 1.0
     return np.append(

@@ -1,51 +1,31 @@
-"""Read the leader's problem (3.3) from a model."""
+"""What a search may decide, and the limits that its decisions must keep."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import pyomo.core as pyo
+from pyomo.common.collections import ComponentMap, ComponentSet
+from pyomo.core.base.var import VarData
+from scipy import sparse
 
-from tollset.errors import InputError, ModelError, listing
-from tollset.models import leader
-from tollset.models.base import Model, active
-from tollset.models.declarations import (
-    CapacityFactor,
-    CostIncrease,
-    Expense,
-    ExtraCost,
-    Sites,
-    SystemOptimum,
-    acted_costs,
-    actions_applied,
-    declared,
-)
+from tollset.errors import ModelError
+from tollset.models.declarations import Sites, declared
 from tollset.models.expressions import variables_in
-from tollset.models.potentials import travel_cost
-from tollset.models.sites import toll_points
+from tollset.models.sites import Expression
 from tollset.network.arrays import Flags, Floats, Ints
-from tollset.solvers.bilevel.preference import Preference
-from tollset.solvers.problem import released_names
-from tollset.solvers.problem.components import bounds, require_interval
+from tollset.solvers.problem.compilation import Problem
+from tollset.solvers.problem.components import bounds
 from tollset.solvers.problem.costs import TravelCosts
-from tollset.solvers.problem.functions import Functions
-from tollset.solvers.problem.reading import (
-    Row,
-    constraint_rows,
-    goal_rows,
-    goal_variables,
-    read_costs,
-    read_goals,
-    read_queues,
-)
+from tollset.solvers.problem.functions import Column, Functions
+from tollset.solvers.problem.policy import Policy, Values
+from tollset.solvers.problem.reading import Row
 from tollset.solvers.problem.side_constraints import SideConstraints, row_norms
-from tollset.solvers.problem.tolerances import SOLVER
+from tollset.solvers.problem.solution import Equilibrium
+from tollset.solvers.problem.tolerances import SOLVER, TOLL_UNIT
 from tollset.solvers.problem.variables import Variables
-from tollset.solvers.tolls.objectives import as_levels, is_expression, stated_objectives
-from tollset.solvers.tolls.policy import toll_bounds
 
-# Cost limits are held in at most this many rows, each for the worst of a share of the OD pairs.
-COST_ROWS = 16
+# Few travellers pay a toll of this many average trips, at the highest value of time.
+REACH = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,202 +43,126 @@ class Box:
 
 @dataclass(frozen=True, eq=False)
 class LeaderProblem:
-    """`rules` and `extra` take the loads, then the actions, then all tolls; `goals` the first two.
+    """A *decision* holds the variables that have `names`, and then all tolls.
 
-    The goals' own variables count as actions. `lower` and `upper` bound actions and tolls, and the
-    leader chooses the `free` ones. φ is the `named` objective, if any, plus `extra`; `sense` times
-    φ is the objective as the user stated it. `system_cost` is at the initial actions.
+    A *point* holds the loads and then a decision. `rules` are functions of a point, and `goals` and
+    `costs` of its part before the tolls. The rules on single variables are `lower` and `upper`.
 
     Attributes:
-        stated: the expression of `extra`, or None where φ has no relaxation.
-        integer, acts: which variables are whole numbers, and which the travellers or φ can feel.
+        unit: the size of a typical change in each variable and toll.
+        reach: for each, a value beyond which few travellers are likely to respond.
+        least_size: for each, the size that it counts as having, at least, in the terms of a rule.
+        integer, acts: which are whole numbers, and which the travellers or an objective can feel.
         site_choices: the variables of each block of `Sites`, and how often its own rows use them.
-        caps: the policy's `CostIncrease` blocks, and `cost_limit` their limit on each pair's cost.
-        preference: objectives that rank the responses in place of φ, which then only guides.
+        cost_limit: the policy's limit on each pair's cost.
     """
 
     costs: TravelCosts
     goals: SideConstraints
     queues: SideConstraints
     rules: SideConstraints
-    named: str | None
-    extra: Functions
-    stated: Any
-    sense: int
-    system_cost: Functions
+    policy: Policy
     names: list[str]
     initial: Floats
     lower: Floats
     upper: Floats
     unit: Floats
+    reach: Floats
+    least_size: Floats
     integer: Flags
     acts: Flags
     site_choices: list[tuple[Ints, int]]
-    caps: list[Any]
-    notes: list[str]
-    cost_limit: Floats | None = None
-    preference: Preference | None = None
+    cost_limit: Floats | None
+    holds_goals: bool = True
 
     @property
     def box(self) -> Box:
         return Box(self.lower, self.upper, np.ones(len(self.rules), bool))
 
     @property
-    def holds_goals(self) -> bool:
-        return self.named != "min_goal_violation" and len(self.goals) > 0
+    def is_toll(self) -> Flags:
+        return np.arange(len(self.initial)) >= len(self.names)
+
+    def decision(self, variables: Values, toll: Floats) -> Floats:
+        """Variables without a value are at rest."""
+        own = zip(self.names, self.initial.tolist(), strict=False)
+        return np.append([variables.get(name, rest) or 0 for name, rest in own], toll)
 
 
-def _leads(level: Any) -> bool:
-    return isinstance(level, leader.LeaderObjective) or (
-        isinstance(level, str) and level in leader.NAMED
+def point_columns(variables: Variables, chosen: Sequence[VarData]) -> Column:
+    """For `Functions` of a point."""
+    in_costs, first = variables.columns(chosen), len(variables.supernetwork.index) + len(chosen)
+    return lambda v: in_costs(v) if (point := variables.point(v)) is None else first + point
+
+
+def leader_problem(
+    problem: Problem, typical: Equilibrium, varied: Flags, subsidised: Flags, felt: list[Expression]
+) -> LeaderProblem:
+    """The `varied` tolls are at least 0, unless they have a floor or may be `subsidised`.
+
+    Sizes are taken from a `typical` equilibrium, and `felt` are the expressions of the objectives.
+    """
+    policy, decisions, s = problem.policy, problem.decisions(), typical.supernetwork
+    chosen, goals, loads = decisions.variables, decisions.goals, len(s.index)
+    count, columns = len(chosen), point_columns(policy.variables, chosen)
+    size = loads + count + len(varied)
+    stated = Functions(((rule.owner, rule.body) for rule in policy.rules), size, columns)
+    lower, upper = np.array([*map(bounds, chosen), *[(-np.inf, np.inf)] * len(varied)], float).T
+    general = _narrow(stated, policy.rules, loads, lower, upper)
+    integer = np.array([not v.is_continuous() for v in chosen] + [False] * len(varied))
+    lower[integer], upper[integer] = (
+        np.ceil(lower - SOLVER)[integer],
+        np.floor(upper + SOLVER)[integer],
     )
-
-
-def is_leader_problem(model: Model, objective: Any) -> bool:
-    variables = Variables(model)
-    acts = any(not v.fixed and variables.is_own(v) for v in active(model.actions, pyo.Var))
-    constrained = any(active(block, pyo.Constraint) for block in (model.actions, model.queues))
-    changes = any(declared(model.actions, kind) for kind in (CapacityFactor, ExtraCost))
-    return acts or constrained or changes or any(map(_leads, as_levels(objective)))
-
-
-def read_leader_problem(model: Model, objective: Any) -> LeaderProblem:
-    with actions_applied(model):
-        return _read(model, objective)
-
-
-def _read(model: Model, objective: Any) -> LeaderProblem:
-    variables, loads, notes = Variables(model), model.supernetwork.graph.load_count, list[str]()
-    named, expression, sense = _objective(model, objective, notes)
-    stated = (
-        constraint_rows(model.policy)
-        + toll_bounds(variables.tolls())
-        + constraint_rows(model.actions)
-    )
-    goal_statements = goal_rows(model, model.goals)
-    declared_here = (v for block in (model.actions, model.policy) for v in active(block, pyo.Var))
-    acting = list({id(v): v for v in declared_here if variables.is_own(v) and not v.fixed}.values())
-    # Any other variable in the objective, a rule or a goal is chosen along with the actions.
-    used = (v for body in [expression, *(row.body for row in stated)] for v in variables_in(body))
-    helpers = [*goal_variables(model, goal_statements), *filter(variables.is_of_goals, used)]
-    actions = list({id(v): v for v in acting + helpers}.values())
-    for action in actions:
-        require_interval(action)
-    in_costs = variables.columns(actions)
-    size = loads + len(actions)
-    points = model.supernetwork.toll_points
-
-    def anywhere(variable: Any) -> Any:
-        point = variables.point(variable)
-        return in_costs(variable) if point is None else size + point
-
-    extra = Functions([("the objective", sense * expression)], size + len(points), anywhere)
-    functions = Functions(((rule.owner, rule.body) for rule in stated), extra.size, anywhere)
-    lower, upper = (
-        np.array([bounds(v)[side] for v in actions] + [fill] * len(points), float)
-        for side, fill in enumerate((-np.inf, np.inf))
-    )
-    general = _narrow(functions, stated, loads, lower, upper)
-
-    # Beside other actions, tolls take part only if the model speaks of them.
-    spoken_of = functions.jacobian(None)[:, size:].nnz or extra.jacobian(None)[:, size:].nnz
-    tolled = variables.chosen_points() & bool(spoken_of or not (acting or acted_costs(model)))
-    toll_lower, toll_upper = lower[len(actions) :], upper[len(actions) :]
-    toll_lower[np.isinf(toll_lower)] = 0
-    toll_upper[~tolled & np.isinf(toll_upper)] = 0
-    whole = np.flatnonzero([not v.is_continuous() for v in actions])
-    lower[whole], upper[whole] = np.ceil(lower[whole] - SOLVER), np.floor(upper[whole] + SOLVER)
+    lower[count:][np.isinf(lower[count:]) & ~subsidised] = 0
     if (lower > upper).any():
         raise ModelError("the policy permits no tolls at all: its bounds cross")
-    queues = read_queues(model)
-    initial = np.clip([v.value or 0 for v in actions] + [0] * len(points), lower, upper)
-    at_rest = initial[: len(actions)]
-    goals = read_goals(model, goal_statements, actions)
+    initial = np.clip([v.value or 0 for v in chosen] + [0] * len(varied), lower, upper)
+    lower[count:][~varied] = upper[count:][~varied] = initial[count:][~varied]
+
     # An action without bounds moves by its own size, and a goal's variable as the traffic could.
-    unit = np.maximum(abs(at_rest), 1)
+    unit = np.maximum(abs(initial[:count]), 1)
     if goals.variables:
-        trips = model.supernetwork.pairs.loads.mean()
-        unit[len(acting) :] = goals.variables.unit[len(acting) :] * trips
+        unit[decisions.acting :] = goals.variables.unit[decisions.acting :] * s.pairs.loads.mean()
         goals = replace(goals, functions=goals.variables.functions, variables=None)
-    spent = Functions([("the total cost", travel_cost(model))], size, in_costs)
-    costs, place = read_costs(model, actions), {id(v): j for j, v in enumerate(actions)}
-    felt = (
-        f.jacobian(None)[:, loads:size].sum(axis=0)
-        for f in (costs.expressions, extra, goals.functions)
-    )
-    integer = np.append([not v.is_continuous() for v in actions], np.zeros(len(points))).astype(
-        bool
-    )
-    acts = np.append(sum(felt, np.zeros(len(actions))) > 0, np.ones(len(points), bool))
-    site_choices = [
-        (sites, len(sites) + len(block.charges) + len(block.pays))
-        for block in declared(model.policy, Sites)
-        for sites in [np.array([place[id(y)] for y in block.site.values() if not y.fixed], int)]
-        if not acts[sites].any() and not functions.nonlinear.any()
-    ]
+    unit = np.where(np.isfinite(span := (upper - lower)[:count]) & (span > 0), span, unit)
+    link_cost = typical.costs.total(typical.flow) / float(typical.flow[s.index.links].sum() or 1)
+    trip_toll = typical.scales.trip_toll
+    spread = s.value_of_time.max() / s.value_of_time.min()
+    unit = np.append(unit, np.full(len(varied), s.toll_points.money * link_cost))
+
+    in_objectives = ComponentSet(v for expression in felt for v in variables_in(expression))
+    acts = np.array([v in in_objectives for v in chosen] + [True] * len(varied))
+    for functions in decisions.costs.expressions, goals.functions:
+        acts[:count] |= functions.jacobian(None)[:, loads:].sum(axis=0) > 0
+    place = ComponentMap(zip(chosen, range(count), strict=True))
+    rules = [policy.rules[i] for i in general]
+    limits = [policy.cost_limit(cap) for cap in policy.caps]
     return LeaderProblem(
-        costs=replace(costs, actions=at_rest),
-        stated=None if _uses_tolls(variables, expression) else sense * expression,
-        integer=integer,
-        acts=acts,
-        site_choices=site_choices,
-        caps=declared(model.policy, CostIncrease),
+        costs=replace(decisions.costs, curves=typical.costs.curves, actions=initial[:count]),
         goals=goals,
-        queues=queues,
-        rules=_rules([stated[i] for i in general], extra.size, anywhere),
-        named=named,
-        extra=extra,
-        sense=sense,
-        system_cost=spent.with_last_fixed(at_rest),
-        names=[action.name for action in actions],
+        queues=problem.queues,
+        rules=_scaled(
+            rules, stated.with_output(stated.output[general]), np.append(typical.flow, unit)
+        ),
+        policy=policy,
+        names=[variable.name for variable in chosen],
         initial=initial,
         lower=lower,
         upper=upper,
         unit=unit,
-        notes=notes,
+        reach=REACH * np.append(unit[:count], spread * trip_toll),
+        least_size=np.append(integer[:count], TOLL_UNIT * trip_toll),
+        integer=integer,
+        acts=acts,
+        site_choices=[
+            (sites, len(sites) + len(block.charges) + len(block.pays))
+            for block in declared(problem.model.policy, Sites)
+            for sites in [np.array([place[y] for y in block.site.values() if not y.fixed], int)]
+            if not acts[sites].any() and not stated.nonlinear.any()
+        ],
+        cost_limit=np.min(limits, axis=0) if limits else None,
     )
-
-
-def _uses_tolls(variables: Variables, expression: Any) -> bool:
-    return any(variables.point(v) is not None for v in variables_in(expression))
-
-
-def revenue(model: Model) -> Any:
-    """Σ p_a f_a, over those who pay."""
-    return pyo.quicksum(point.toll * point.payers(model) for point in toll_points(model))
-
-
-def _objective(model: Model, objective: Any, notes: list[str]) -> tuple[str | None, Any, int]:
-    """The named objective if there is one, the expression beside it, and its sense."""
-    stated = stated_objectives(model)
-    levels = (stated or ["min_total_cost"]) if objective is None else as_levels(objective)
-    level: Any = levels[0] if levels else None
-    own = level.expression if isinstance(level, leader.LeaderObjective) else level
-    if len(levels) != 1 or any(o is not own for o in stated):
-        raise ModelError(
-            "a leader's problem takes one objective: deactivate or leave out the others"
-        )
-    for goal in active(model.goals, pyo.Objective):
-        block = goal.parent_block()
-        if not (
-            isinstance(block, SystemOptimum)
-            and isinstance(level, str)
-            and level in leader.NAMED[:2]
-        ):
-            raise ModelError(f"{goal} cannot be a goal of a leader's problem: deactivate it")
-        notes.append(
-            f"{block} is not held as a goal: the leader minimises the whole network's cost instead."
-        )
-    if isinstance(level, leader.LeaderObjective) or is_expression(level):
-        return None, own.expr if hasattr(own, "sense") else own, int(getattr(own, "sense", 1))
-    if not _leads(level):
-        raise InputError(
-            f"with actions or queues, the objective is an expression or {listing(leader.NAMED)}"
-        )
-    expenses = declared(model.actions, Expense) + released_names.expenses(model.actions, notes)
-    if level == "max_operator_revenue":
-        return None, revenue(model) - sum(expenses), -1
-    return level, sum(expenses), 1
 
 
 def _narrow(
@@ -280,14 +184,11 @@ def _narrow(
     return general
 
 
-def _rules(rules: list[Row], size: int, column: Any) -> SideConstraints:
-    functions = Functions(((rule.owner, rule.body) for rule in rules), size, column)
-    lower = np.array([rule.lower for rule in rules], float)
-    upper = np.array([rule.upper for rule in rules], float)
+def _scaled(rules: list[Row], functions: Functions, typical: Floats) -> SideConstraints:
+    """A rule's scale is the size of its limit, or of what a typical change does to it."""
+    lower, upper = np.array([(rule.lower, rule.upper) for rule in rules], float).reshape(-1, 2).T
     limit, ones = np.minimum(abs(lower), abs(upper)), np.ones(len(rules))
-    scale = np.maximum(
-        np.where(np.isfinite(limit), limit, 0), row_norms(functions.jacobian(np.ones(size)))
-    )
-    return SideConstraints(
-        [str(rule.owner) for rule in rules], functions, lower, upper, ones, scale, ones < 0
-    )
+    change = row_norms(functions.jacobian(typical) @ sparse.diags_array(typical))
+    scale = np.maximum(np.where(np.isfinite(limit), limit, 0), np.nan_to_num(change, nan=1))
+    names = [str(rule.owner) for rule in rules]
+    return SideConstraints(names, functions, lower, upper, ones, scale, ones < 0)

@@ -32,6 +32,8 @@ MOST_DENSE, DAMPING = 4000, 1e-5
 
 
 class Sensitivity:
+    """`is_exact` until an iterative solve ends short of its tolerance."""
+
     def __init__(
         self, routes: Routes, jacobian: sparse.csr_array, queues: sparse.csr_array
     ) -> None:
@@ -42,6 +44,7 @@ class Sensitivity:
         first, _ = distinct(np.minimum(parts.key, -parts.key))
         z = self._differences = differences(routes, routes, parts.spans[first])
         self._nearly: LinearOperator | None = None
+        self.is_exact = True
         if not len(first):
             return
         held, diagonal = z @ queues.T, z.power(2) @ abs(jacobian.diagonal())
@@ -62,9 +65,20 @@ class Sensitivity:
         if not queues.shape[0]:
             choices = routes.graph.is_choice
             self._nearly = _near_inverse(z, jacobian.diagonal(), choices, diagonal + typical)
-        self._solve = lambda right: gmres(
-            operator, right, rtol=ADJOINT_ERROR, restart=100, maxiter=10, M=self._nearly or scale
-        )[0]
+
+        def iterated(right: Floats) -> Floats:
+            found, failure = gmres(
+                operator,
+                right,
+                rtol=ADJOINT_ERROR,
+                restart=100,
+                maxiter=10,
+                M=self._nearly or scale,
+            )
+            self.is_exact &= not failure
+            return found
+
+        self._solve = lambda right: np.apply_along_axis(iterated, 0, right)
 
     def compliance(self, costs: sparse.csr_array) -> Floats:
         """For each column of costs, the flow that it moves if each detour responds by itself."""
@@ -73,12 +87,17 @@ class Sensitivity:
         return np.asarray((1 / self._stiffness) @ (self._differences @ costs).power(2))
 
     def by_costs(self, by_flows: Floats, by_delays: Floats, roughly: bool = False) -> Floats:
-        """A function's derivatives by the costs, from those by the flows and the queues' delays."""
+        """A function's derivatives by the costs, from those by the flows and the queues' delays.
+
+        Several functions have a row each.
+        """
         z = self._differences
         if not z.shape[0]:
-            return np.zeros(len(by_flows))
-        solve = self._nearly if roughly and self._nearly else self._solve
-        return np.asarray(-solve(np.append(z @ by_flows, by_delays))[: z.shape[0]] @ z)
+            return np.zeros(by_flows.shape)
+        right = np.concatenate([z @ by_flows.T, by_delays.T])
+        if roughly and self._nearly:
+            return np.asarray(-np.apply_along_axis(self._nearly, 0, right).T @ z)
+        return np.asarray(-self._solve(right)[: z.shape[0]].T @ z)
 
 
 def _near_inverse(

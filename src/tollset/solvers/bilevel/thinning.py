@@ -9,9 +9,10 @@ import numpy as np
 
 from tollset.network.arrays import Floats
 from tollset.solvers.bilevel.descent import Descent
-from tollset.solvers.bilevel.follower import Follower, Response
+from tollset.solvers.bilevel.follower import Follower
 from tollset.solvers.bilevel.moves import DAMPING, curvatures
 from tollset.solvers.bilevel.problem import Box
+from tollset.solvers.bilevel.response import Response
 
 # The start has so many times the tolls that may stay, within a limit on the dense matrix H.
 SURPLUS, MOST_TOLLS = 8, 400
@@ -30,17 +31,17 @@ def thinned(follower: Follower, ideal: Floats, reach: Box, count: int, stake: fl
         used = (decision != 0) & (np.arange(len(decision)) >= actions)
         lower, upper = (np.where(used, side, decision) for side in (reach.lower, reach.upper))
         box = Box(lower, upper, np.zeros(0, bool))
-        at = Descent(follower, follower.attempt(decision), stake, box).explore()
-        if (left := int(np.count_nonzero(at.toll))) <= count:
+        at = Descent(follower, follower.attempt(decision), box).explore()
+        if (left := int(np.count_nonzero(at.state.toll))) <= count:
             return at.decision
         decision = _without_weakest(at, min(int(ROUND * left) or 1, left - count), reach, stake)
 
 
 def _without_weakest(at: Response, count: int, reach: Box, stake: float) -> Floats:
-    actions, points = len(at.problem.names), np.flatnonzero(at.toll)
+    actions, points = len(at.problem.names), np.flatnonzero(at.state.toll)
     damping = DAMPING * curvatures(at, reach, stake)[actions + points]
     inverse = np.linalg.inv(at.hessian(points) + np.diag(damping))
-    toll, kept = at.toll[points], np.ones(len(points), bool)
+    toll, kept = at.state.toll[points], np.ones(len(points), bool)
     for _ in range(count):
         j = np.flatnonzero(kept)[np.argmin(toll[kept] ** 2 / inverse.diagonal()[kept])]
         follows = inverse[j] / inverse[j, j]

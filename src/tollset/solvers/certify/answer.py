@@ -11,8 +11,8 @@ from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.certify.summary import Summary
 from tollset.solvers.problem.costs import Tolled, TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
-from tollset.solvers.problem.solution import Start
-from tollset.solvers.problem.tolerances import Accuracy, Scales
+from tollset.solvers.problem.solution import Equilibrium, Start
+from tollset.solvers.problem.tolerances import Accuracy
 from tollset.solvers.runtime.monitor import Record
 
 
@@ -43,14 +43,18 @@ class Answer:
     def supernetwork(self) -> Supernetwork:
         return self.costs.supernetwork
 
+    @cached_property
+    def state(self) -> Equilibrium:
+        return Equilibrium(self.costs, self.toll, self.routes, self.flow)
+
     @property
     def toll_cost(self) -> Floats:
-        """The tolls as costs on the loads."""
-        return np.asarray(self.supernetwork.toll_points.charge @ self.toll)
+        return self.state.toll_cost
 
     @cached_property
     def zero_toll(self) -> Floats:
-        return zero_toll(self.costs, self.routes, self.flow, self.accuracy)
+        """For each toll point, the toll up to which it needs no booth."""
+        return self.state.scales.zero_toll(self.accuracy)
 
     @property
     def booths(self) -> Flags:
@@ -74,8 +78,3 @@ class Answer:
         """Adjusted goals have unbounded multipliers, which would only mislead."""
         known = dict(zip(self.goals.names, self.queue_multipliers.tolist(), strict=True))
         return Start(self.supernetwork, self.routes, {} if self.adjustment.any() else known)
-
-
-def zero_toll(costs: TravelCosts, routes: Routes, flow: Floats, accuracy: Accuracy) -> Floats:
-    """For each toll point, the toll up to which it needs no booth."""
-    return Scales.of(costs.supernetwork, routes, costs.travel_cost(flow)).zero_toll(accuracy)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tollset.network.arrays import Floats, inner, owners, totals
-from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.solvers.problem.costs import TravelCosts
+from tollset.notes import Note, note
 from tollset.solvers.problem.side_constraints import SideConstraints
-from tollset.solvers.problem.tolerances import CONSERVATION, PART_GAP, Accuracy, Scales
+from tollset.solvers.problem.solution import Equilibrium
+from tollset.solvers.problem.tolerances import CONSERVATION, PART_GAP, Accuracy
 
 
 @dataclass(frozen=True)
@@ -39,31 +39,31 @@ class Check:
     def meets_goals(self, accuracy: Accuracy) -> bool:
         return max(self.max_violation, self.complementarity) <= accuracy.violation
 
-    def __str__(self) -> str:
-        return (
-            f"a gap of {max(abs(self.relative_gap), self.part_gap):.1e}, a goal violation of "
-            f"{self.max_violation:.1e}, complementarity of {self.complementarity:.1e} and lost "
-            f"flow of {self.conservation:.1e}"
-        )
+    def failures(self, accuracy: Accuracy) -> list[Note]:
+        """Each test that fails, with its figure and its limit."""
+        part_gap = 0 if self.part_gap == self.relative_gap else self.part_gap
+        tests = {
+            "the share of the flow that is lost": (self.conservation, CONSERVATION),
+            "the relative gap": (abs(self.relative_gap), accuracy.gap),
+            "the gap in a separate part of the network": (part_gap, PART_GAP * accuracy.gap),
+            "the violation of a goal": (self.max_violation, accuracy.violation),
+            "the error in complementarity": (self.complementarity, accuracy.violation),
+        }
+        return [
+            note("failed_check", test=test, value=value, limit=limit)
+            for test, (value, limit) in tests.items()
+            if not value <= limit
+        ]
 
 
-def check(
-    costs: TravelCosts,
-    goals: SideConstraints,
-    routes: Routes,
-    flow: Floats,
-    toll: Floats,
-    multipliers: Floats,
-) -> Check:
-    supernetwork, total = costs.supernetwork, costs.total(flow)
-    cost = costs.cost(flow) + supernetwork.toll_points.charge @ toll
-    demand = supernetwork.graph.demand
+def check(state: Equilibrium, goals: SideConstraints, multipliers: Floats) -> Check:
+    supernetwork, routes, flow = state.supernetwork, state.routes, state.flow
+    cost, total, demand = state.generalised_cost, state.costs.total(flow), supernetwork.graph.demand
     values = goals.functions.values(flow)
     errors = _imbalance(supernetwork, flow), routes.served() - demand, routes.loads() - flow
     lost = max(*(abs(error).max(initial=0) for error in errors), -routes.flow.min(initial=0))
-    shortest = supernetwork.finder.search(cost)
+    shortest, scales = supernetwork.finder.search(cost), state.scales
     gap = part_gap = (inner(cost, flow) - shortest.total(demand)) / total
-    scales = Scales.of(supernetwork, routes, costs.travel_cost(flow))
     if len(scales.total) > 1:
         part_gap = float((scales.excess_by_part(routes, cost, shortest.least) / scales.total).max())
     # Tolls may be as large as they like, so each multiplier is judged by the revenue at stake.

@@ -1,4 +1,4 @@
-"""From checked facts to a status. Both stages and the leader's problem end here."""
+"""From checked facts to a status. Every solve ends here."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -16,8 +16,9 @@ class Facts:
         permitted: the tolls keep the policy.
         goals_met: the flows meet the goals, as adjusted.
         adjusted: some goals had to be moved.
-        searched: the search for permitted tolls that do better came up empty.
+        exhausted: the methods found no permitted tolls that do better.
         optimal: a bound shows that no permitted tolls do better by the objectives.
+        impossible: a proof shows that no permitted tolls meet the goals.
     """
 
     finished: bool
@@ -25,17 +26,22 @@ class Facts:
     permitted: bool
     goals_met: bool
     adjusted: bool = False
-    searched: bool = False
+    exhausted: bool = False
     optimal: bool = False
+    impossible: bool = False
 
     @property
     def status(self) -> Status:
-        if not (self.finished and self.equilibrium and self.permitted):
+        if not (self.finished and self.equilibrium):
             return "not_converged"
-        if self.goals_met:
+        if self.goals_met and self.permitted:
             return "goals_adjusted" if self.adjusted else "solved"
-        return "tolls_insufficient" if self.searched else "not_converged"
+        return "tolls_insufficient" if self.exhausted else "not_converged"
 
     @property
-    def proven(self) -> bool:
-        return self.optimal and self.status != "not_converged"
+    def proven_optimal(self) -> bool:
+        return self.optimal and self.permitted and self.status != "not_converged"
+
+    @property
+    def proven_insufficient(self) -> bool:
+        return self.impossible and self.status == "tolls_insufficient"

@@ -5,18 +5,19 @@ import time
 import numpy as np
 from scipy import sparse
 
-from tollset.errors import listing
 from tollset.network.arrays import Flags, Floats, Ints, owners, totals
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.tight import tight_arcs
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.turns import place_among
+from tollset.notes import Note, note
+from tollset.solvers.entropy.classes import revenue_may_tie
 from tollset.solvers.problem.convexity import is_semidefinite
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.reading import FlowProblem
 from tollset.solvers.problem.side_constraints import SideConstraints
-from tollset.solvers.problem.solution import target_scales
-from tollset.solvers.problem.tolerances import SOLVER, Accuracy, Scales
+from tollset.solvers.problem.solution import Equilibrium, target_scales
+from tollset.solvers.problem.tolerances import SOLVER, Accuracy
 from tollset.solvers.runtime.console import without_lines
 
 # Each doubtful goal takes a linear program. Any beyond this many stay in doubt.
@@ -32,12 +33,11 @@ OPTIMUM = "the optimum"
 UNBOUNDED = 3
 
 
-def instability_notes(costs: TravelCosts, flow: Floats) -> list[str]:
+def instability_notes(costs: TravelCosts, flow: Floats) -> list[Note]:
     """Monotone costs have one equilibrium, and travellers who adjust to it find it."""
     index, links = costs.supernetwork.index, costs.supernetwork.index.links
     if not len(costs.edited):
         return []
-    doubt = "so the equilibrium under these tolls may be neither unique nor stable."
     slopes = costs.jacobian(flow)
     by_car = slopes.diagonal()[links]
     for k in index.passengers:
@@ -46,43 +46,68 @@ def instability_notes(costs: TravelCosts, flow: Floats) -> list[str]:
             + index.layers[k].road_share * by_car
         )
         if (own > by_car * (1 + SOLVER)).any():
-            return [f"Congestion slows public transport more than cars, {doubt}"]
+            return [note("public_slowed")]
     for share in SAMPLES if np.isin(costs.edited, links).any() else ():
         on_links = costs.jacobian(share * flow)[links][:, links]
         if np.isfinite(on_links.data).all() and not is_semidefinite(on_links + on_links.T):
-            return [f"The link costs are not monotone, {doubt}"]
+            return [note("not_monotone")]
     return []
 
 
 def enforcement_notes(
-    costs: TravelCosts,
-    goals: SideConstraints,
-    routes: Routes,
-    flow: Floats,
-    toll: Floats,
-    accuracy: Accuracy,
-    scheduled: bool,
-    seconds: float,
-) -> list[str]:
+    state: Equilibrium, goals: SideConstraints, accuracy: Accuracy, scheduled: bool, seconds: float
+) -> list[Note]:
     """Names the goals that some other equilibrium under the same tolls would miss."""
-    supernetwork, jacobian = costs.supernetwork, goals.functions.jacobian(flow)
-    if not len(goals) or supernetwork.has_unique_routes or not len(routes):
+    missed, untested = _missed_elsewhere(state, goals, accuracy, scheduled, seconds)
+    notes = [note("enforcement_untested", goals=untested)] * bool(untested)
+    if missed == [OPTIMUM]:
+        return [*notes, note("optimum_not_enforced")]
+    return notes + [note("not_enforced", goals=missed)] * bool(missed)
+
+
+def revenue_notes(state: Equilibrium, accuracy: Accuracy, seconds: float) -> list[Note]:
+    """Says if the classes could share their routes in another way that changes the revenue."""
+    if not revenue_may_tie(state.supernetwork) or not state.toll.any():
         return []
-    flat, index = _flat(costs, flow), supernetwork.index
+    row = sparse.csr_array((state.toll @ state.supernetwork.toll_points.payers)[None])
+    raised, size = row @ state.flow, abs(row) @ state.flow
+    kept = SideConstraints.none(len(state.flow)).with_rows([""], row, raised, raised, size)
+    differs, untested = _missed_elsewhere(state, kept, accuracy, False, seconds)
+    if differs or untested:
+        return [note("revenue_rests_on_split" if differs else "revenue_may_rest_on_split")]
+    return []
+
+
+def may_differ(state: Equilibrium, goals: SideConstraints, scheduled: bool = False) -> Flags:
+    """The goals whose values need not be the same in all equilibria under these tolls."""
+    s, jacobian = state.supernetwork, abs(goals.functions.jacobian(state.flow))
+    if not len(goals) or s.has_unique_routes or not len(state.routes):
+        return np.zeros(len(goals), bool)
+    return np.asarray(jacobian @ _free_loads(state, jacobian, scheduled) > 0)
+
+
+def _free_loads(state: Equilibrium, jacobian: sparse.csr_array, scheduled: bool) -> Flags:
+    """A price schedule makes the cost rise on the loads of classes and routes that goals count."""
+    flat, index = _flat(state.costs, state.flow), state.supernetwork.index
     if scheduled:
         flat &= (abs(jacobian).sum(axis=0) == 0) | (index.vector(index.links, 1) > 0)
-    doubtful = np.flatnonzero(abs(jacobian) @ flat)
-    if not len(doubtful):
-        return []
-    if supernetwork.graph.origin_count * supernetwork.graph.road_count > MOST_VARIABLES:
-        return _untested([goals.names[k] for k in doubtful])
-    cost = costs.cost(flow) + supernetwork.toll_points.charge @ toll
-    tie = (
-        accuracy.violation
-        * Scales.of(supernetwork, routes, costs.travel_cost(flow)).trip_cost.min()
+    return flat
+
+
+def _missed_elsewhere(
+    state: Equilibrium, goals: SideConstraints, accuracy: Accuracy, scheduled: bool, seconds: float
+) -> tuple[list[str], list[str]]:
+    """The goals that another equilibrium misses, and those that could not be tested."""
+    s, jacobian = state.supernetwork, goals.functions.jacobian(state.flow)
+    doubtful = np.flatnonzero(may_differ(state, goals, scheduled))
+    if not len(doubtful) or s.graph.origin_count * s.graph.road_count > MOST_VARIABLES:
+        return [], [goals.names[k] for k in doubtful]
+    tie, flat = (
+        accuracy.violation * state.scales.trip_cost.min(),
+        _free_loads(state, jacobian, scheduled),
     )
-    ties = _Ties(supernetwork, routes, cost, tie, flat, seconds)
-    values, room = goals.functions.values(flow), accuracy.flow_error * goals.scale
+    ties = EqualCostRoutes(s, state.routes, state.generalised_cost, tie, flat, seconds)
+    values, room = goals.functions.values(state.flow), accuracy.flow_error * goals.scale
     missed, untested = list[str](), list[str]()
     for k in doubtful:
         try:
@@ -91,27 +116,9 @@ def enforcement_notes(
                 or ties.can_raise(-jacobian[[k]], values[k] + room[k] - goals.lower[k])
             ):
                 missed.append(goals.names[k])
-        except _Undecided:
+        except Undecided:
             untested.append(goals.names[k])
-    notes = _untested([name for name in untested if name not in missed])
-    if not missed:
-        return notes
-    remedy = "" if missed == [OPTIMUM] else " For goals on classes or pairs, a price_schedule does."
-    return [
-        *notes,
-        f"The tolls permit {listing(missed)} but may not enforce it: other flows are an "
-        f"equilibrium too (6.5.2).{remedy}",
-    ]
-
-
-def _untested(names: list[str]) -> list[str]:
-    if not names:
-        return []
-    return [
-        f"The tolls permit {listing(dict.fromkeys(names))} but may not enforce it: it counts flows "
-        "whose cost does not rise, and it would take too long to test whether those are unique "
-        "(6.5.2)."
-    ]
+    return missed, [name for name in untested if name not in missed]
 
 
 def with_optimum(
@@ -184,11 +191,11 @@ def _on_cycles(tail: Ints, head: Ints, among: Flags) -> Flags:
     return found
 
 
-class _Undecided(Exception):
+class Undecided(Exception):
     """The programs or the time ran out, or the solver failed."""
 
 
-class _Ties:
+class EqualCostRoutes:
     """The changes to the flows that keep them an equilibrium: `balance @ x = 0`, `x >= -present`.
 
     x is each origin's flow on the arcs of its shortest routes or, where routes are listed, the
@@ -220,7 +227,7 @@ class _Ties:
             return False
         self._programs += 1
         if self._programs > MOST_PROGRAMS or self._seconds <= 0:
-            raise _Undecided
+            raise Undecided
         unit, size = self.present.max() or 1, abs(gain).max()
         limits = np.column_stack([-self.present / unit, np.full(len(gain), np.inf)])
         zero, began = np.zeros(self.balance.shape[0]), time.perf_counter()
@@ -230,7 +237,7 @@ class _Ties:
             found = linprog(-gain / size, None, None, self.balance, zero, limits, options=options)
         self._seconds -= time.perf_counter() - began
         if not found.success and found.status != UNBOUNDED:
-            raise _Undecided
+            raise Undecided
         return not found.success or -found.fun * size * unit > room
 
 

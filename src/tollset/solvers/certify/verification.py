@@ -1,12 +1,13 @@
 """Solve the plain equilibrium under an answer's tolls from scratch, and compare."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.check import check
 from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.equilibrium.route_generation import missing_routes
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.runtime.monitor import Monitor
 
@@ -39,23 +40,13 @@ class Verification:
 
 def verify(answer: Answer, monitor: Monitor) -> Verification:
     costs, accuracy, goals = answer.costs, answer.accuracy, answer.goals.adjusted(answer.adjustment)
-    reported = check(costs, goals, answer.routes, answer.flow, answer.toll, answer.multipliers)
-    fresh = (
-        Assigner(NativeMaster, accuracy, monitor)
-        .tightened()
-        .assign(costs, answer.generalised_costs, "verification")
-    )
-    toll = answer.supernetwork.toll_points.conversion @ (
-        answer.generalised_costs.cost(fresh.flow) - costs.cost(fresh.flow)
-    )
-    again = check(
-        costs,
-        goals,
-        fresh.routes,
-        fresh.flow,
-        toll if answer.schedule else answer.toll,
-        answer.multipliers,
-    )
+    reported, felt = check(answer.state, goals, answer.multipliers), answer.generalised_costs
+    assigner = Assigner(NativeMaster, accuracy, monitor)
+    fresh = assigner.equilibrium(costs, answer.toll, felt=felt, stage="verification")
+    if answer.schedule:
+        paid = felt.cost(fresh.flow) - costs.cost(fresh.flow)
+        fresh = replace(fresh, toll=answer.supernetwork.toll_points.conversion @ paid)
+    again = check(fresh, goals, answer.multipliers)
 
     cost, typical = costs.travel_cost(answer.flow), answer.flow.mean() or 1
     change = abs(costs.travel_cost(fresh.flow) - cost) / np.maximum(
@@ -72,6 +63,7 @@ def verify(answer: Answer, monitor: Monitor) -> Verification:
             accuracy
         ),
         "the reported flows miss the goals": promised and not reported.meets_goals(accuracy),
+        "the generated routes lack some that matter": bool(missing_routes(answer.state)),
         "the fresh solve did not converge": not again.is_equilibrium(accuracy),
         "the fresh solve gives other costs": not change.max() <= tolerance,
         "the tolls permit the goals but do not enforce them": promised and missed.any(),

@@ -16,6 +16,8 @@ from tollset.network.paths.kernels import in_parallel, kernel
 
 # The logarithm of a chance that is zero in double precision.
 NEVER = -800.0
+# This share of a group is what rounding leaves of it.
+LEFT_OVER = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +108,14 @@ class Bushes:
         found.sum_duplicates()
         return found
 
+    def paths(self) -> tuple[Ints, Ints, Ints, Floats]:
+        """A few routes that add up to the edges' flows: each one's group, start, arcs and flow."""
+        edges = self.edges.start, self.edges.tail, self.arc
+        group, length, arcs, flow = _peel(
+            edges, self.edge_flows(), self.sink, self.trips, LEFT_OVER
+        )
+        return group, offsets(length), arcs, flow
+
     def _on_edges(self, arc_value: Floats) -> Floats:
         return np.asarray(np.append(arc_value, 0.0)[self.arc])
 
@@ -183,3 +193,32 @@ def _trace(
         flows.append(0.0)
         if not len(index):
             row_start[group + 1] = count
+
+
+@kernel
+def _peel(
+    edges: tuple[Ints, Ints, Ints], left: Floats, sink: Ints, trips: Floats, left_over: float
+) -> tuple[Ints, Ints, Ints, Floats]:
+    """Follow the fullest edges back from each sink, and take off as much flow as they all have."""
+    start, tail, arc = edges
+    groups, lengths, arcs, flows = [0][:0], [0][:0], [np.int32(0)][:0], [0.0][:0]
+    path = np.empty(len(start), np.int64)
+    for group in range(len(sink)):
+        wanted = trips[group]
+        while wanted > left_over * trips[group]:
+            node, steps, amount = np.int64(sink[group]), 0, wanted
+            while start[node + 1] > start[node]:
+                path[steps] = e = start[node] + left[start[node] : start[node + 1]].argmax()
+                node, steps, amount = np.int64(tail[e]), steps + 1, min(amount, left[e])
+            if amount <= left_over * trips[group]:
+                amount = wanted
+            before = len(arcs)
+            for e in path[:steps][::-1]:
+                left[e] -= amount
+                if arc[e] >= 0:
+                    arcs.append(arc[e])
+            groups.append(group)
+            lengths.append(len(arcs) - before)
+            flows.append(amount)
+            wanted -= amount
+    return np.array(groups), np.array(lengths), np.array(arcs), np.array(flows)

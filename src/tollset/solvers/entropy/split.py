@@ -14,13 +14,14 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from tollset.errors import SolverError
-from tollset.network.arrays import Floats, Ints, inner, totals
+from tollset.network.arrays import Floats, Ints, inner, selection, totals
 from tollset.network.turns import place_among
-from tollset.solvers.certify.answer import Answer
 from tollset.solvers.entropy.alternatives import Alternatives
 from tollset.solvers.entropy.bushes import Bushes
 from tollset.solvers.entropy.cheapest import Groups, cheapest_bushes, listed_bushes
-from tollset.solvers.problem.tolerances import CONSERVATION, Stall
+from tollset.solvers.problem.side_constraints import SideConstraints, row_norms
+from tollset.solvers.problem.solution import Equilibrium
+from tollset.solvers.problem.tolerances import CONSERVATION, Accuracy, Stall
 
 # Routes tie if their costs differ by this share of the flows' relative error, times a trip's cost.
 TIE = 0.03
@@ -53,8 +54,12 @@ class RouteSplit:
         return f" They add up to each link's flow to within {self.error:.2g}." * (self.error > 0)
 
 
-def most_likely_split(answer: Answer) -> RouteSplit:
-    supernetwork, routes = answer.supernetwork, answer.routes
+def most_likely_split(state: Equilibrium, accuracy: Accuracy, kept: sparse.csr_array) -> RouteSplit:
+    """The link flows stay as they are, and so do the `kept` rows over the loads.
+
+    So do other choices than the route, because travellers are grouped by those.
+    """
+    supernetwork, routes, flow = state.supernetwork, state.routes, state.flow
     used, graph = routes.select((routes.flow > 0) & (np.diff(routes.start) > 0)), routes.graph
     by_last_arc = supernetwork.routes is None or supernetwork.has_unique_routes
     groups = Groups.of(used, None if by_last_arc else supernetwork.class_of(used))
@@ -62,10 +67,11 @@ def most_likely_split(answer: Answer) -> RouteSplit:
     if supernetwork.has_unique_routes or not len(used):
         return RouteSplit(listed_bushes(used, np.argsort(groups.route), groups.trips), pair, layer)
 
-    cost, matched = answer.costs.cost(answer.flow) + answer.toll_cost, _matched(answer)
-    trip_cost = answer.costs.total(answer.flow) / graph.demand.sum()
-    tolerance = TIE * answer.accuracy.flow_error * trip_cost
-    empty = ((matched @ answer.flow == 0) @ matched).astype(float)
+    cost = state.generalised_cost
+    matched = sparse.vstack([selection(supernetwork.index.links, len(flow)), kept], format="csr")
+    trip_cost = state.costs.total(flow) / graph.demand.sum()
+    tolerance = TIE * accuracy.flow_error * trip_cost
+    empty = (abs(matched) @ flow == 0) @ abs(matched)
     if (listed := supernetwork.routes) is None:
         bushes = cheapest_bushes(used, groups, cost, tolerance, graph.on_arcs(empty) == 0)
     else:
@@ -78,23 +84,19 @@ def most_likely_split(answer: Answer) -> RouteSplit:
     choice = Alternatives.of(bushes, graph.arc_key)
     target = matched @ used.loads() - choice.fixed @ by_arc
     exact = CONSERVATION * groups.trips.sum()
-    enough = answer.accuracy.flow_error * answer.flow[supernetwork.index.links].max()
+    enough = accuracy.flow_error * flow[supernetwork.index.links].max()
     weights, error = _fit(choice, choice.arcs @ by_arc, target, exact, enough)
     return RouteSplit(
         bushes.weighted(by_arc @ weights), pair, layer, error if error > exact else 0.0
     )
 
 
-def _matched(answer: Answer) -> sparse.csr_array:
-    """Rows over the loads. Link flows, goals and the payers of each toll all stay as they are.
-
-    So do other choices than the route, because travellers are grouped by those.
-    """
-    supernetwork, size = answer.supernetwork, len(answer.flow)
-    kept = np.isin(np.arange(size), supernetwork.index.links) | answer.scheduled
-    rows = sparse.eye_array(size, format="csr")[kept]
-    payers = supernetwork.toll_points.payers[answer.toll != 0]
-    return sparse.vstack([rows, payers], format="csr")
+def kept_rows(state: Equilibrium, goals: SideConstraints) -> sparse.csr_array:
+    """The payers of each toll, and the goals that count single classes or routes."""
+    index, jacobian = state.supernetwork.index, goals.functions.jacobian(state.flow)
+    own = jacobian[abs(jacobian) @ (index.vector(index.links, 1) == 0) > 0]
+    payers = state.supernetwork.toll_points.payers[state.toll != 0]
+    return sparse.vstack([sparse.diags_array(1 / row_norms(own)) @ own, payers], format="csr")
 
 
 def _fit(

@@ -8,8 +8,7 @@ from tollset.network.arrays import Flags, Floats, inner
 from tollset.solvers.equilibrium.decomposition import Decomposition
 from tollset.solvers.equilibrium.iterate import Subproblem
 from tollset.solvers.equilibrium.multipliers import REDUCTION
-from tollset.solvers.equilibrium.stopping import PATIENCE, SUSPICION
-from tollset.solvers.master.newton import QUICK, THOROUGH
+from tollset.solvers.equilibrium.stopping import PATIENCE
 from tollset.solvers.problem.costs import total_cost
 from tollset.solvers.problem.lagrangian import Lagrangian
 from tollset.solvers.problem.side_constraints import SideConstraints, row_norms
@@ -111,7 +110,7 @@ def _least_norm(
     costs, goals, traffic = (
         problem.costs,
         problem.goals,
-        problem.yardstick.supernetwork.index.traffic,
+        problem.travel.supernetwork.index.traffic,
     )
     squares, demand, centre = goals.weight**2, dsd.finder.graph.demand, np.zeros(len(goals))
     penalty_parameter, bound, progress = 10.0, 0.0, Stall(0.9)
@@ -121,7 +120,7 @@ def _least_norm(
     unit = total_cost(costs, dsd.flow) / size / stiffest
     # The master's own estimate of weight² ε is far steadier than the flows' rounded one.
     gradient = squares * goals.excess(goals.functions.values(dsd.flow))
-    none, curved = np.zeros(len(goals), bool), goals.functions.nonlinear.any()
+    none = np.zeros(len(goals), bool)
     while True:
         flow = dsd.flow
         values, jacobian = goals.functions.values(flow), goals.functions.jacobian(flow)
@@ -149,7 +148,7 @@ def _least_norm(
         if violation <= accuracy.gap or (
             settled and (bound > 0 or violation <= accuracy.violation)
         ):
-            if not dsd.stop_circling(at_solution=True):
+            if not dsd.empty_cycles(at_solution=True):
                 stiffness = goals.weight * row_norms(jacobian)
                 moved = abs(amount) > accuracy.violation * goals.scale
                 faint = moved & (OUTWEIGHS * stiffness < stiffness[moved].max(initial=0))
@@ -160,7 +159,7 @@ def _least_norm(
         # Where circling would help, the search over simple routes can only be a heuristic.
         idle = progress.after(error) - PATIENCE if dsd.cycles.allowed else progress.after(norm) - 3
         if idle > 0 or not monitor.remaining:
-            dsd.stop_circling()
+            dsd.empty_cycles()
             amount = goals.excess(goals.functions.values(dsd.flow))
             return Adjustment(amount, bound, least=False), none
 
@@ -172,8 +171,7 @@ def _least_norm(
         rounding = ROUNDING * inner(abs(generalised_cost), flow)
         tolerance = max(REDUCTION * excess, rounding)
         lagrangian = Lagrangian(costs, goals, centre, strength * squares)
-        effort = THOROUGH if curved and progress.rounds > SUSPICION else QUICK
-        gradient = dsd.equilibrate(lagrangian, strength * gradient, tolerance, monitor, effort)
+        gradient = dsd.equilibrate(lagrangian, strength * gradient, tolerance, monitor)
         gradient = gradient / strength
         # Raise the penalties once travel costs are what keeps the adjustment from being least.
         if excess <= max(2 * strength * error, 10 * rounding):

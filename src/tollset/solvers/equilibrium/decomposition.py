@@ -128,7 +128,7 @@ class Decomposition:
         self.move_to(routes.carrying(flow))
         return True
 
-    def stop_circling(self, at_solution: bool = False) -> bool:
+    def empty_cycles(self, at_solution: bool = False) -> bool:
         """If any flow circles, take it off for good and say so."""
         if not self.cycles.carry_flow:
             return False

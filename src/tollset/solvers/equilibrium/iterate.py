@@ -19,14 +19,14 @@ from tollset.solvers.problem.tolerances import Accuracy, Scales
 
 @dataclass(frozen=True, eq=False)
 class Subproblem:
-    """-costs(f) in the normal cone of F ∩ G. Gaps are relative to the total of `yardstick`.
+    """-costs(f) in the normal cone of F ∩ G. Gaps are relative to the total of `travel`.
 
     With `pricing`, classes feel a multiplier differently: it maps a gradient to what they pay, and
     `exempt` maps the loads to the part of them that pays nothing.
     """
 
     costs: Costs
-    yardstick: TravelCosts
+    travel: TravelCosts
     goals: SideConstraints
     pricing: sparse.csr_array | None = None
 
@@ -34,7 +34,7 @@ class Subproblem:
     def exempt(self) -> sparse.csr_array | None:
         if self.pricing is None:
             return None
-        return self.yardstick.supernetwork.toll_points.exempt_loads(self.pricing.shape[0])
+        return self.travel.supernetwork.toll_points.exempt_loads(self.pricing.shape[0])
 
     def paid(self, gradient: Floats) -> Floats:
         return gradient if self.pricing is None else self.pricing @ gradient
@@ -51,12 +51,12 @@ class Iterate:
         self.multipliers = multipliers
         self.accuracy = accuracy
         self.routes, self.flow, goals = dsd.routes, dsd.flow, problem.goals
-        self.traffic = self.flow[problem.yardstick.supernetwork.index.traffic]
+        self.traffic = self.flow[problem.travel.supernetwork.index.traffic]
         self.cost = problem.costs.cost(self.flow)
         self.values = goals.functions.values(self.flow)
         self.jacobian = goals.functions.jacobian(self.flow)
         if (faulty := np.flatnonzero(~np.isfinite(self.cost))).size:
-            index = problem.yardstick.supernetwork.index
+            index = problem.travel.supernetwork.index
             where = (
                 f"link {index.label(faulty[0])[2]}" if faulty[0] < index.roads.stop else "a choice"
             )
@@ -65,7 +65,7 @@ class Iterate:
             name = goals.names[faulty[0]]
             raise ModelError(f"goal {name} or its derivative is undefined at some flow")
         self.violation = goals.violation(self.values)
-        self.travel_total = problem.yardstick.total(self.flow)
+        self.travel_total = problem.travel.total(self.flow)
         # The size of the costs that are being equilibrated, for scaling.
         self.cost_size = inner(abs(self.cost), self.flow) or self.travel_total
 
@@ -107,7 +107,7 @@ class Iterate:
         whole = self.excess, self.travel_total
         if whole[0] > self.accuracy.gap * whole[1] or self.shortest.error_bound:
             return whole
-        costs, supernetwork = self.problem.yardstick, self.problem.yardstick.supernetwork
+        costs, supernetwork = self.problem.travel, self.problem.travel.supernetwork
         if is_one_part(self.routes, supernetwork.arc_link, len(supernetwork.network.link_ids)):
             return whole
         scales = Scales.of(supernetwork, self.routes, costs.travel_cost(self.flow))

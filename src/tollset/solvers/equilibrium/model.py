@@ -28,7 +28,7 @@ from tollset.models.base import (
     lineage,
     stated_costs,
 )
-from tollset.models.copying import Copier
+from tollset.models.copying import Copier, Statements
 from tollset.models.declarations import Optimum
 from tollset.models.flows import add_columns, route_polytope
 from tollset.models.potentials import diagonalised_area, fixed_costs, link_areas
@@ -49,11 +49,12 @@ TRACE = 1e-8
 class EquilibriumModel:
     """`names` are the goals, in the order of the problem that was last read."""
 
-    def __init__(self, source: Model, problem: FlowProblem) -> None:
+    def __init__(self, variables: Variables, problem: FlowProblem) -> None:
+        source = variables.model
         self.model = m = flow_model(problem.costs.supernetwork)
         m.name = "equilibrium"
-        self._source = Variables(source)
-        self._relaxed: dict[int, tuple[Any, Any]] = {}
+        self._source = variables
+        self._relaxed = Statements()
         self._optima: list[Any] = []
         self._held: dict[int, Hashable] = {}
         # New goals, whose penalties are yet to be sized.
@@ -129,7 +130,7 @@ class EquilibriumModel:
     def _copy_goals(self, source: Model, problem: FlowProblem) -> None:
         m, twins = self.model, []
         for row, weight in zip(
-            goal_rows(source, source.goals), problem.goals.weight.tolist(), strict=True
+            goal_rows(self._source, source.goals), problem.goals.weight.tolist(), strict=True
         ):
             with blaming(row.owner):
                 if row.owner.ctype is pyo.Constraint:
@@ -173,7 +174,7 @@ class EquilibriumModel:
                 raise ModelError(
                     f"{h} cannot be fixed or bounded: goals on routes need a route_choice"
                 )
-        for row in goal_rows(m, None):
+        for row in goal_rows(Variables(m), None):
             self._bound_as_goal(row.owner, row.lower, row.upper)
             row.owner.unfix()
             row.owner.bounds = None, None
@@ -181,9 +182,9 @@ class EquilibriumModel:
         for goal in active(m, pyo.Constraint):
             if goal.parent_block() is not m.polytope:
                 names.append(name := goal_name(goal))
-                if self._relaxed.get(id(goal), (goal, None))[1] is not goal.expr:
+                if goal not in self._relaxed:
                     lagrangian.relax(m, goal, name)
-                    self._relaxed[id(goal)] = goal, goal.expr
+                    self._relaxed.add(goal)
                 if name not in m.multiplier:
                     m.multiplier[name], m.penalty[name] = 0, 1
                     self.unpenalised.add(name)
@@ -228,7 +229,7 @@ class EquilibriumModel:
             attach(m, with_trips(m.supernetwork, trips))
             self._routes = replace(self._routes, graph=m.supernetwork.graph)
         with self._as_stated():
-            problem = read_flow_problem(m, m)
+            problem = read_flow_problem(Variables(m), m)
         self.names = problem.goals.names
         return problem
 
@@ -261,7 +262,7 @@ class EquilibriumModel:
                 costs.choices.area(i, flow, pyo.log)
                 for i, flow in enumerate(self.loads[s.index.choices])
             ]
-        if s.toll_points.pricing is not None:
+        if not s.toll_points.alike or s.toll_points.sizes_differ:
             for name, flow in zip(self._load_names, self.loads, strict=True):
                 if name not in m.extra_cost:
                     m.extra_cost[name] = 0

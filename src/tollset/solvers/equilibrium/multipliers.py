@@ -17,7 +17,6 @@ import numpy as np
 from scipy import sparse
 
 from tollset.network.arrays import Floats, inner
-from tollset.solvers.equilibrium.anderson import Anderson
 from tollset.solvers.equilibrium.decomposition import Decomposition
 from tollset.solvers.equilibrium.iterate import Iterate, Subproblem
 from tollset.solvers.equilibrium.stopping import SUSPICION, Ending, StoppingRule
@@ -69,12 +68,11 @@ class MultiplierMethod:
 
     def __post_init__(self) -> None:
         self.penalty_parameter = WARM_PENALTY if self.multipliers.any() else 1.0
-        self._ceiling, self._estimate, self._accelerator = TOP_PENALTY, self.multipliers, Anderson()
-
-        self._held: Floats | None = None
-        self._exempt_accelerator = Anderson()
+        self._ceiling = TOP_PENALTY
 
     def run(self, known_attainable: bool = False) -> Ending:
+        if not len(self.decomposition.routes):
+            return Ending.CONVERGED
         rule = StoppingRule(
             self.accuracy, self.promised, self.monitor, self.stage, self.for_tolls, known_attainable
         )
@@ -109,7 +107,7 @@ class MultiplierMethod:
             error, enough = REDUCTION * min(error, at.excess), OVERSHOOT**2 * ROUNDING
         tolerance = max(self.reduction * error, enough * at.total)
         # Those who stay at home add to the excess cost, but the master cannot move them all.
-        tolerance *= self.problem.yardstick.supernetwork.pairs.loads.sum() / dsd.demand.sum()
+        tolerance *= self.problem.travel.supernetwork.pairs.loads.sum() / dsd.demand.sum()
         if dsd.finder.listed is not None:
             # Each of a pair's many routes can draw on only its share of the basic route's flow.
             tolerance *= len(dsd.demand) / len(at.routes)
@@ -127,8 +125,6 @@ class MultiplierMethod:
     def update_multipliers(self, at: Iterate, multipliers: Floats, stuck: int = 0) -> None:
         """Step 3."""
         self.multipliers = multipliers
-        if self.problem.pricing is not None:
-            self._estimate = self._accelerator.after(self._estimate, multipliers)
         self.grow_penalties(at, stuck)
 
     def grow_penalties(self, at: Iterate, stuck: int = 0) -> None:
@@ -138,10 +134,8 @@ class MultiplierMethod:
         if stuck >= SUSPICION and missed:
             # A tiny violation may need a large multiplier, and moves it by only ρ times itself.
             growth, at_stake = GROWTH**2, self._violation_cost(at, None)
-        # Penalties that outrun route generation only make the multipliers swing. But where classes
-        # feel β differently, the excess cost is mostly that of an estimate that waits for them.
-        waiting = self.problem.pricing is not None and stuck >= 2
-        if waiting or at.error <= BALANCE * max(at.mismatch, at_stake):
+        # Penalties that outrun route generation only make the multipliers swing.
+        if at.error <= BALANCE * max(at.mismatch, at_stake):
             self.penalty_parameter *= growth
         goals = self.problem.goals
         # Where a curved goal just touches F, its violation falls only as 1 / β².
@@ -162,19 +156,16 @@ class MultiplierMethod:
     def _lagrangian(self, at: Iterate) -> Lagrangian:
         """The master's objective. It treats all classes alike, though they may feel β differently.
 
-        Its costs then hold the difference, at an estimate of β that each round improves. Exempt
+        Its costs then hold the difference, at the β of the round before. Exempt
         traffic does not feel β at all, so the master's goals count it at its flow before the round.
         """
-        problem, goals, gradient = self.problem, self.problem.goals, self._estimate @ at.jacobian
+        problem, goals, gradient = self.problem, self.problem.goals, self.multipliers @ at.jacobian
         if problem.pricing is None:
             return Lagrangian(problem.costs, goals, self.multipliers, self.penalty(at))
         in_master = gradient
         if (exempt := problem.exempt) is not None:
             paying = sparse.eye_array(len(at.flow), format="csr") - exempt
-            held = exempt @ at.flow
-            if self._held is not None:
-                held = np.maximum(self._exempt_accelerator.after(self._held, held), 0)
-            self._held, in_master = held, gradient @ paying
+            held, in_master = exempt @ at.flow, gradient @ paying
             goals = replace(goals, functions=AfterAffineMap(goals.functions, paying, held))
         costs = Tolled(problem.costs, problem.paid(gradient) - in_master)
         return Lagrangian(costs, goals, self.multipliers, self.penalty(at))

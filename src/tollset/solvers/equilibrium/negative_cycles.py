@@ -34,6 +34,11 @@ class NegativeCycles:
         return self._rounds >= self._patience
 
     @property
+    def were_used(self) -> bool:
+        """Whether they have carried flow and been forbidden since."""
+        return self.worst is not None and not self.allowed
+
+    @property
     def known(self) -> bool:
         return bool(self._flow)
 

@@ -4,22 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from tollset.models.base import Model
 from tollset.network.arrays import Floats
+from tollset.notes import Stop
 from tollset.solvers.backends.adapter import Adapter
 from tollset.solvers.backends.presolve import presolved
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.auxiliary import AuxiliaryLoads
+from tollset.solvers.equilibrium.baseline import anchored
 from tollset.solvers.equilibrium.decomposition import Decomposition
 from tollset.solvers.equilibrium.iterate import Iterate
 from tollset.solvers.equilibrium.model import EquilibriumModel
 from tollset.solvers.equilibrium.multipliers import WholeMaster
+from tollset.solvers.equilibrium.optimum import held_by_tolls
+from tollset.solvers.equilibrium.outcome import Outcome
 from tollset.solvers.equilibrium.side_constrained import FirstStage, MasterFor, solve_equilibrium
 from tollset.solvers.equilibrium.stopping import Ending, StoppingRule
 from tollset.solvers.problem.costs import Tolled, TravelCosts
 from tollset.solvers.problem.lagrangian import Costs, Lagrangian
-from tollset.solvers.problem.reading import FlowProblem
+from tollset.solvers.problem.reading import FlowProblem, require_steerable
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
+from tollset.solvers.problem.variables import Variables
 from tollset.solvers.runtime.monitor import Monitor
 
 
@@ -64,11 +68,12 @@ class OpenFirstStage:
     """
 
     def __init__(
-        self, source: Model, problem: FlowProblem, assigner: Assigner, start: Start | None
+        self, source: Variables, problem: FlowProblem, assigner: Assigner, start: Start | None
     ) -> None:
         self.stated = EquilibriumModel(source, problem)
         self._anchored: tuple[bytes, TravelCosts] | None = None
         problem, anchor = self._read(assigner)
+        require_steerable(problem)
         stage = FirstStage(problem, assigner, start or anchor)
         self._penalty_parameter = stage.method.penalty_parameter = 1.0
         self._write(stage, stage.method.iterate())
@@ -84,8 +89,8 @@ class OpenFirstStage:
         )
         mark = costs.travel_cost(probe).tobytes() + trips.tobytes()
         if self._anchored is None or self._anchored[0] != mark:
-            anchored, anchor = assigner.anchored(costs)
-            self._anchored = mark, anchored
+            costs, today = anchored(costs, assigner)
+            self._anchored, anchor = (mark, costs), today.start if today else None
         costs = replace(costs, curves=self._anchored[1].curves)
         self.stated.state_potential(costs)
         return replace(problem, costs=costs), anchor
@@ -130,7 +135,7 @@ class OpenFirstStage:
         if self.stated.unpenalised:
             self._write(stage, at)
         stage.method.add_routes(at)
-        return self.stated.add_routes(stage.auxiliary.parted(stage.dsd.routes))
+        return self.stated.add_routes(stage.auxiliary.parted(stage.method.decomposition.routes))
 
     def update_multipliers(self, assigner: Assigner) -> None:
         stage = self._stage(assigner, updated=True)
@@ -155,12 +160,9 @@ class OpenFirstStage:
         """The model's flows and multipliers as they stand."""
         stage = self._stage(assigner)
         if (at := self._rule(stage).accepted(stage.method.iterate())) is None:
-            assigner.monitor.note(
-                "The equilibrium is unfinished: it needs more rounds, or solve()."
-            )
-            return stage.equilibrium(Ending.STOPPED)
-        stage.method.multipliers = at.multipliers
-        return stage.finish(Ending.CONVERGED)
+            return replace(stage.solution(Outcome.of(stage.method, Ending.STOPPED)), stop=Stop.OPEN)
+        outcome = Outcome.of(replace(stage.method, multipliers=at.multipliers), Ending.CONVERGED)
+        return stage.solution(held_by_tolls(outcome, stage.problem))
 
     def solve(self, assigner: Assigner, solver: Adapter | None) -> SideConstrainedEquilibrium:
         """From where the model stands. With a nonlinear `solver`, each master is the model."""

@@ -36,10 +36,12 @@ class Sorting:
     def of(cls, costs: TravelCosts, flow: Floats | None = None) -> Self | None:
         """None unless a multiplier costs every class the same money."""
         s = costs.supernetwork
-        if (pricing := s.toll_points.pricing) is None:
+        if s.toll_points.alike or s.index.auxiliary:
             return None
-        paid = pricing.diagonal()[s.index.by_layer[:, 0]] * s.value_of_time
-        if not np.allclose(paid, s.toll_points.money, rtol=SAME, atol=0):
+        gradient = s.index.vector(s.index.totals[0], 1)
+        paid = (s.toll_points.pricing @ gradient)[s.index.by_layer[:, 0]] * s.value_of_time
+        alike = s.toll_points.money * s.index.of_layers("road_share")
+        if not np.allclose(paid, alike, rtol=SAME, atol=0):
             return None
         money = float(np.average(s.value_of_time[s.pairs.layer], weights=s.pairs.loads))
         share = s.value_of_time / money

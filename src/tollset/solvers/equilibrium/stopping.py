@@ -31,7 +31,7 @@ class Ending(Enum):
     CONVERGED = auto()
     GOALS_IN_DOUBT = auto()
     BEYOND_TOLLS = auto()
-    NEEDS_CIRCLING = auto()
+    NEEDS_CYCLES = auto()
     STALLED = auto()
     STOPPED = auto()
 
@@ -52,7 +52,7 @@ class StoppingRule:
         self.for_tolls, self.known_attainable = for_tolls, known_attainable
         self.ending: Ending | None = None
         self.is_polishing = self.has_stalled = False
-        self._progress, self._feasibility, self._digits = Stall(0.9), Stall(0.5), Stall(0.1)
+        self._progress, self._feasibility = Stall(0.9), Stall(0.5)
         self.stuck_rounds = self._polished = self._sweeps = 0
 
     def tidied(self, at: Iterate, penalties_are_high: bool) -> Iterate:
@@ -62,7 +62,7 @@ class StoppingRule:
             self.monitor.record(self.stage, gap=gap, violation=at.violation, routes=len(at.routes))
             if not self.is_converged(at):
                 break
-            if at.dsd.stop_circling(at_solution=True):
+            if at.dsd.empty_cycles(at_solution=True):
                 self._progress = Stall(0.9)
             elif not self._is_polished(at):
                 break
@@ -103,12 +103,12 @@ class StoppingRule:
     def _doubt(self, at: Iterate, penalties_are_high: bool) -> Ending | None:
         """Goals that no flow meets show in a violation that stays, and tolls that grow (5.2.3)."""
         if at.dsd.cycles.persist:
-            return Ending.NEEDS_CIRCLING
+            return Ending.NEEDS_CYCLES
         if at.problem.pricing is not None and _is_boundless(at):
             return Ending.BEYOND_TOLLS if self.known_attainable else Ending.GOALS_IN_DOUBT
         missed = at.violation > self.aim.aimed_violation
         self.stuck_rounds = self._feasibility.after(at.violation) if missed else 0
-        if not self.stuck_rounds or self.known_attainable or not at.dsd.cycles.allowed:
+        if not self.stuck_rounds or self.known_attainable or at.dsd.cycles.were_used:
             return None
         hopeless = self.stuck_rounds >= SUSPICION and penalties_are_high
         # Flows that fade as a logarithm are slow to reach zero, but may be good enough already.
@@ -120,9 +120,10 @@ class StoppingRule:
         if not self.monitor.remaining:
             return Ending.STOPPED
         error = max(at.gap, at.violation * self.aim.gap / self.aim.aimed_violation)
-        patience = PATIENCE if at.dsd.cycles.allowed else SUSPICION
         idle = self._progress.after(error)
-        self.has_stalled |= (self._digits.after(error) > PATIENCE / 2) | (idle > SUSPICION)
+        # With a negative cycle, shortest routes are only estimates, and more rounds gain nothing.
+        patience = SUSPICION if at.shortest.error_bound and not at.dsd.cycles.allowed else PATIENCE
+        self.has_stalled |= idle > SUSPICION
         # Near the edge of F the multipliers grow, and the mismatch with them.
         nearing = at.violation > self.aim.aimed_violation and self.stuck_rounds < SUSPICION
         return Ending.STALLED if idle > patience and not nearing else None
@@ -160,7 +161,7 @@ class StoppingRule:
         due = self._sweeps < (POLISH if closed.any() else 1) and self.monitor.remaining > 0
         self._sweeps += 1
         # A choice costs the logarithm of its flow, so that removing a trace changes its cost.
-        meant = at.problem.yardstick.choices is not None
+        meant = at.problem.travel.choices is not None
         return self.for_tolls and due and not meant and at.dsd.drop_traces(self.aim.aimed_violation)
 
 

@@ -19,10 +19,16 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
 from tollset.network.arrays import Floats, Ints, inner, owners, totals
-from tollset.solvers.equilibrium.assignment import Assigner
-from tollset.solvers.equilibrium.decomposition import Decomposition
+from tollset.notes import note
+from tollset.solvers.equilibrium.adjustment import Adjustment
+from tollset.solvers.equilibrium.assignment import JUST_INSIDE, REFERENCE, Assigner
 from tollset.solvers.equilibrium.iterate import Subproblem
+from tollset.solvers.equilibrium.multipliers import MultiplierMethod
+from tollset.solvers.equilibrium.outcome import Outcome
+from tollset.solvers.equilibrium.sorting import Sorting
+from tollset.solvers.equilibrium.stopping import Ending
 from tollset.solvers.problem.lagrangian import Costs
+from tollset.solvers.problem.solution import Start
 
 # Fewer targets than this share of the links leave the ordinary adjustment room enough.
 MOST_LINKS = 0.5
@@ -40,17 +46,21 @@ class Unbalanced:
     `bound` is the weighted norm of that change.
     """
 
-    problem: Subproblem
+    method: MultiplierMethod
+    sorting: Sorting | None
     link: Ints
     factor: Floats
     conserved: Floats
     bound: float
 
     @classmethod
-    def of(cls, problem: Subproblem, flow: Floats, tolerance: float) -> "Unbalanced | None":
-        """None for other goals than these. `flow` is any that serves the demand."""
-        goals, supernetwork = problem.goals, problem.yardstick.supernetwork
-        if len(goals) < MOST_LINKS * len(supernetwork.index.links) or problem.pricing is not None:
+    def of(cls, method: MultiplierMethod) -> "Unbalanced | None":
+        """None for other goals than these, and where listing all routes makes the search exact."""
+        problem, flow = method.problem, method.decomposition.flow
+        goals, supernetwork = problem.goals, problem.travel.supernetwork
+        if len(goals) < MOST_LINKS * len(supernetwork.index.links):
+            return None
+        if (sorting := Sorting.of(problem.travel)) is None and problem.pricing is not None:
             return None
         rows = goals.functions.jacobian(flow)
         single = (goals.lower == goals.upper) & (np.diff(rows.indptr) == 1)
@@ -66,30 +76,42 @@ class Unbalanced:
         weight = abs(goals.weight * factor)
         change = _least_change(_incidence(problem, link), missed, weight)
         conserved = flow[link] - missed + change
-        if (abs(change * factor) <= tolerance * goals.scale).all() or conserved.max() <= 0:
+        balanced = (abs(change * factor) <= method.accuracy.violation * goals.scale).all()
+        if balanced or conserved.max() <= 0 or supernetwork.finder.can_list_routes:
             return None
-        bound = float(np.linalg.norm(weight * change))
-        return cls(problem, link, factor, conserved, bound)
+        return cls(method, sorting, link, factor, conserved, float(np.linalg.norm(weight * change)))
 
-    def approach(self, dsd: Decomposition, assigner: Assigner) -> tuple[Floats, bool]:
-        """Move near the targets. Gives the goals' multipliers, and whether the flows settled."""
-        costs, yardstick = self.problem.costs, self.problem.yardstick
-        wanted = dsd.flow.copy()
+    def approached(self, assigner: Assigner) -> Outcome:
+        """The equilibrium under ever steeper tolls, whose last values are the multipliers."""
+        dsd, travel = self.method.decomposition, self.method.problem.travel
+        costs, wanted = self.sorting or self.method.problem.costs, dsd.flow.copy()
         wanted[self.link] = np.maximum(self.conserved, 0)
-        flow, total = wanted[yardstick.supernetwork.index.links], yardstick.total(wanted)
+        flow, total = wanted[travel.supernetwork.index.links], travel.total(wanted)
         toll, bend = abs(costs.cost(wanted))[self.link], BEND * total / flow.sum()
         rough = replace(assigner, accuracy=replace(assigner.accuracy, gap=ROUGH_GAP))
         for penalty in PENALTIES:
             slope = penalty * total / inner(flow, flow)
             steep = _SteepTolls(costs, self.link, toll - slope * self.conserved, slope, bend)
-            last = penalty == PENALTIES[-1]
-            settled = (assigner if last else rough).settle(
-                dsd, yardstick, steep, "adjustment", last
+            using, closer = (
+                (assigner, REFERENCE) if penalty == PENALTIES[-1] else (rough, JUST_INSIDE)
             )
-            toll = steep.toll(dsd.flow)
-            if not settled:
+            start = Start(travel.supernetwork, dsd.routes)
+            found = using.equilibrium(
+                travel, None, start, felt=steep, closer=closer, stage="adjustment"
+            )
+            dsd.move_to(found.routes)
+            toll = steep.toll(found.flow)
+            if found.stop:
                 break
-        return toll / self.factor, settled
+        goals, toll = self.method.problem.goals, toll / self.factor
+        return Outcome.of(
+            replace(
+                self.method, multipliers=self.sorting.in_multipliers(toll) if self.sorting else toll
+            ),
+            Ending.STOPPED if found.stop else Ending.CONVERGED,
+            Adjustment(goals.excess(goals.functions.values(found.flow)), self.bound, least=False),
+            [note("targets_unbalanced", bound=self.bound)],
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +143,7 @@ def _incidence(problem: Subproblem, link: Ints) -> sparse.csr_array:
     Nodes are one place if any flow could pass between them: over a link without a target, within a
     zone or, where demand varies, between zones.
     """
-    supernetwork = problem.yardstick.supernetwork
+    supernetwork = problem.travel.supernetwork
     network, size = supernetwork.network, len(supernetwork.network.node_ids)
     zone = owners(network.zones.start) * (supernetwork.car_rows is None)
     ends = (

@@ -1,4 +1,4 @@
 """A Pyomo model read into arrays: costs, goals and their exact derivatives.
 
-Read `reading.py` first.
+Read `compilation.py` first.
 """

@@ -61,20 +61,14 @@ class TravelCosts:
 
     def time(self, flow: Floats) -> Floats:
         """The part of the travel costs that is time, rather than distance or existing tolls."""
-        s, index = self.supernetwork, self.supernetwork.index
+        index = self.supernetwork.index
         # All of a passenger's cost on the way is time.
         drivers = index.by_layer[index.of_layers("drives")][:, index.links]
-        return self.travel_cost(flow) - s.transfers - index.vector(drivers, self.network.fixed_cost)
+        return self.resource_cost(flow) - index.vector(drivers, self.network.fixed_cost)
 
-    def surplus_change(self, flow: Floats, toll_cost: Floats | float) -> Floats:
-        """Each pair's consumer surplus less that at the reference point of its demand curve."""
-        s, curves = self.supernetwork, self.curves
-        assert curves is not None
-        change = curves.surplus_change(flow[s.index.trips])
-        if (fixed := curves.elasticity == 0).any():
-            least = s.travelling_finder.search(self.trip_cost(flow) + toll_cost).least
-            change[fixed] = (curves.trips * (curves.reference_cost - least))[fixed]
-        return change
+    def resource_cost(self, flow: Floats) -> Floats:
+        """The travel costs without existing tolls, which are transfers."""
+        return self.travel_cost(flow) - self.supernetwork.transfers
 
     def curvature(self, flow: Floats) -> Floats:
         slope, choices = self._own_slopes(flow), self.supernetwork.index.choices
@@ -108,7 +102,7 @@ class TravelCosts:
         return slope
 
     def total(self, flow: Floats) -> float:
-        """The yardstick of the relative gap: t(f)·f, or 1 where all travel is free."""
+        """The denominator of the relative gap: t(f)·f, or 1 where all travel is free."""
         return inner(abs(self.travel_cost(flow)), flow) or 1.0
 
     def beckmann(self, flow: Floats) -> float | None:

@@ -1,17 +1,26 @@
 """Read the first stage from a Pyomo model: its costs, its goals and any objective over flows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.common.collections import ComponentMap, ComponentSet
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.var import VarData
+from scipy import sparse
 
 from tollset.errors import ModelError
 from tollset.models.base import Model, active, is_within, lineage, stated_costs
 from tollset.models.declarations import Optimum, Target
 from tollset.models.expressions import variables_in
+from tollset.models.sites import Expression
 from tollset.network.arrays import Flags, Floats, inner
+from tollset.network.roads import LinkId
+from tollset.notes import Note
 from tollset.solvers.problem import released_names
 from tollset.solvers.problem.components import blaming, bounds, limits
 from tollset.solvers.problem.costs import Marginal, TravelCosts
@@ -25,9 +34,9 @@ from tollset.solvers.problem.variables import Variables
 class Row(NamedTuple):
     """lower <= body <= upper. The owner is a constraint, or a variable with bounds."""
 
-    owner: Any
+    owner: ConstraintData | VarData
     lower: float
-    body: Any
+    body: Expression
     upper: float
 
 
@@ -42,7 +51,7 @@ class FlowProblem:
     goals: SideConstraints
     optimum: Functions | None
     pinned: Flags
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def cost_operator(self) -> Costs:
@@ -54,22 +63,34 @@ class FlowProblem:
             self.optimum.with_last_fixed(own.value) if own else self.optimum, self.costs
         )
 
+    @cached_property
+    def pricing(self) -> sparse.csr_array | None:
+        """What travellers pay for the goals' gradients, unless all feel them alike."""
+        points = self.costs.supernetwork.toll_points
+        if not len(self.goals) and not self.optimum:
+            return None
+        by_class = self.goals.functions.jacobian(None)[:, points.index.by_layer.ravel()].nnz
+        if points.alike and not (by_class and points.sizes_differ):
+            return None
+        own = sparse.eye_array(points.index.auxiliary)
+        return sparse.csr_array(sparse.block_diag([points.pricing, own]))
+
     def objective_slope(self, flow: Floats) -> tuple[Floats, float]:
         """The optimum's gradient, and the size against which to judge a rise in its objective."""
         gradient = self.cost_operator.cost(flow)
         return gradient, max(inner(abs(gradient), flow), self.costs.total(flow))
 
 
-def read_flow_problem(model: Model, home: Model) -> FlowProblem:
+def read_flow_problem(variables: Variables, home: Model) -> FlowProblem:
     """The goals are the constraints in the block `home`, and the bounds on flows."""
-    variables, network, notes = Variables(model), model.network, list[str]()
-    rows, objectives = goal_rows(model, home), active(home, pyo.Objective)
+    network, notes = variables.model.network, list[Note]()
+    rows, objectives = goal_rows(variables, home), active(home, pyo.Objective)
     if len(objectives) > 1:
         raise ModelError(
             f"{objectives[0]} and {objectives[1]} both choose the flows: deactivate one"
         )
-    own = goal_variables(model, rows, objectives)
-    goals = read_goals(model, rows, own)
+    own = goal_variables(variables, [row.body for row in rows] + [o.expr for o in objectives])
+    goals = read_goals(variables, rows, own)
     optimum, pinned = None, np.zeros(len(network.link_ids), bool)
     for objective in objectives:
         size = goals.functions.size + len(own)
@@ -78,18 +99,18 @@ def read_flow_problem(model: Model, home: Model) -> FlowProblem:
         )
         with blaming(objective):
             pinned[[network.position(a) for a in pinned_links(objective, notes)]] = True
-    s, pattern = model.supernetwork, goals.functions.jacobian(None)
-    slopes = (
-        goals.functions.jacobian(np.ones(goals.functions.size)) if s.index.toll_groups else pattern
-    )
-    if (beyond := s.toll_points.unsteerable(pattern, slopes)).any():
+    return FlowProblem(read_costs(variables), goals, optimum, pinned, tuple(notes))
+
+
+def require_steerable(problem: FlowProblem) -> None:
+    goals, points = problem.goals, problem.costs.supernetwork.toll_points
+    if (beyond := points.unsteerable(goals.functions.jacobian(None))).any():
         raise ModelError(
             f"goal {goals.names[beyond.argmax()]} is on a class's flow: it needs tolls by class"
         )
-    return FlowProblem(read_costs(model), goals, optimum, pinned, tuple(notes))
 
 
-def pinned_links(objective: Any, notes: list[str]) -> Any:
+def pinned_links(objective: ObjectiveData, notes: list[Note]) -> Iterable[LinkId]:
     """The links on which an objective over flows sets targets."""
     block, model = objective.parent_block(), objective.model()
     for above in lineage(block):
@@ -99,19 +120,22 @@ def pinned_links(objective: Any, notes: list[str]) -> Any:
     return model.links if links is None else links
 
 
-def read_costs(model: Model, actions: Sequence[Any] = ()) -> TravelCosts:
-    stated, size = stated_costs(model), model.supernetwork.graph.load_count + len(actions)
-    functions = Functions(stated.values(), size, Variables(model).columns(actions))
-    return TravelCosts(model.supernetwork, np.array(list(stated), int), functions)
+def read_costs(variables: Variables, actions: Sequence[VarData] = ()) -> TravelCosts:
+    stated, s = stated_costs(variables.model), variables.supernetwork
+    functions = Functions(stated.values(), len(s.index) + len(actions), variables.columns(actions))
+    return TravelCosts(s, np.array(list(stated), int), functions)
 
 
-def constraint_rows(block: Model | None) -> list[Row]:
-    return [Row(row, *limits(row)) for row in active(block, pyo.Constraint)]
+def constraint_rows(variables: Variables, block: Model | None) -> list[Row]:
+    rows = [Row(row, *limits(row)) for row in active(block, pyo.Constraint)]
+    if not variables.added_routes:
+        return rows
+    return [row._replace(body=row.body + variables.on_added_routes(row.owner)) for row in rows]
 
 
-def goal_rows(model: Model, home: Model | None) -> list[Row]:
-    rows = constraint_rows(home)
-    for flow in Variables(model).flows():
+def goal_rows(variables: Variables, home: Model | None) -> list[Row]:
+    rows = constraint_rows(variables, home)
+    for flow in variables.flows():
         if not flow.is_continuous():
             raise ModelError(f"{flow} is not continuous, but equilibrium flows are")
         low, high = bounds(flow)
@@ -120,31 +144,27 @@ def goal_rows(model: Model, home: Model | None) -> list[Row]:
     return rows
 
 
-def goal_variables(model: Model, rows: Sequence[Row], objectives: Sequence[Any] = ()) -> list[Any]:
+def goal_variables(variables: Variables, bodies: Sequence[Expression]) -> list[VarData]:
     """The modeller's variables that the goals use."""
-    variables = Variables(model)
-    declared = (
-        c for c in model.component_objects(pyo.Var) if c.is_reference() or variables.is_own(c)
-    )
-    if not any(len(component) for component in declared):
+    declared = variables.model.component_objects(pyo.Var)
+    if not any(len(c) for c in declared if c.is_reference() or variables.is_own(c)):
         return []
-    bodies = [row.body for row in rows] + [objective.expr for objective in objectives]
-    own = {id(v): v for body in bodies for v in variables_in(body) if variables.is_of_goals(v)}
-    for variable in own.values():
+    own = ComponentSet(v for body in bodies for v in variables_in(body) if variables.is_of_goals(v))
+    for variable in own:
         if not variable.is_continuous():
             raise ModelError(f"{variable} is not continuous, but a goal's variables must be")
         if not np.less_equal(*bounds(variable)):
             raise ModelError(f"{variable} has a lower bound above its upper one")
-    return list(own.values())
+    return list(own)
 
 
-def read_goals(model: Model, rows: Sequence[Row], own: Sequence[Any] = ()) -> SideConstraints:
+def read_goals(
+    variables: Variables, rows: Sequence[Row], own: Sequence[VarData] = ()
+) -> SideConstraints:
     """The rows as functions of the loads, with the variables `own` at their initial values."""
-    supernetwork, owners = model.supernetwork, [row.owner for row in rows]
+    supernetwork, owners = variables.supernetwork, [row.owner for row in rows]
     size = supernetwork.graph.load_count + len(own)
-    functions = Functions(
-        ((row.owner, row.body) for row in rows), size, Variables(model).columns(own)
-    )
+    functions = Functions(((row.owner, row.body) for row in rows), size, variables.columns(own))
     lower = np.array([row.lower for row in rows], float)
     upper = np.array([row.upper for row in rows], float)
     if (crossed := np.flatnonzero(~(lower <= upper))).size:
@@ -162,24 +182,24 @@ def read_goals(model: Model, rows: Sequence[Row], own: Sequence[Any] = ()) -> Si
         functions=functions,
         lower=lower,
         upper=upper,
-        weight=_weights(model, owners),
+        weight=_weights(variables, owners),
         scale=scale,
         targets=targets,
         variables=GoalVariables(names, functions, least, most, value, unit) if own else None,
     ).at(value)
 
 
-def read_queues(model: Model) -> SideConstraints:
-    queues = read_goals(model, constraint_rows(model.queues))
+def read_queues(variables: Variables) -> SideConstraints:
+    queues = read_goals(variables, constraint_rows(variables, variables.model.queues))
     if queues.functions.nonlinear.any() or np.isfinite(queues.lower).any():
         raise ModelError("queues enforce only linear upper limits on flows")
     return queues
 
 
-def _weights(model: Model, owners: Sequence[Any]) -> Any:
+def _weights(variables: Variables, owners: Sequence[ConstraintData | VarData]) -> Floats:
     """Each goal's own weight, or else that of the nearest component or block around it."""
-    given: dict[int, Any] = {}
-    variables, homes = Variables(model), (model.goals, model.component("queues"))
+    given, model = ComponentMap(), variables.model
+    homes = (model.goals, model.component("queues"))
     for key, weight in model.weight.items():
         is_reference = key.is_component_type() and key.is_reference()
         for member in key.values() if is_reference else [key]:
@@ -195,16 +215,14 @@ def _weights(model: Model, owners: Sequence[Any]) -> Any:
                 number = float(pyo.value(weight))
             if not 0 < number < np.inf:
                 raise ModelError(f"the weight of {key} must be a positive number")
-            if not is_reference or id(member) not in given:
-                given[id(member)] = number
+            if not is_reference or member not in given:
+                given[member] = number
     if not given:
         return np.ones(len(owners))
-    return np.array(
-        [next((given[id(c)] for c in lineage(o) if id(c) in given), 1.0) for o in owners]
-    )
+    return np.array([next((given[c] for c in lineage(o) if c in given), 1.0) for o in owners])
 
 
-def goal_name(owner: Any) -> str:
+def goal_name(owner: ConstraintData | VarData | Model) -> str:
     """Pyomo's name without `goals.`, and without the quotes that it puts around odd characters."""
     component, block = owner.parent_component(), owner.parent_block()
     name = component.getname(fully_qualified=False)

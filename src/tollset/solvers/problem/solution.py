@@ -1,14 +1,18 @@
-"""What the first stage finds, and the second starts from."""
+"""Equilibria: under given tolls, and the first stage's, from which the second starts."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from tollset.network.arrays import Flags, Floats, inner
 from tollset.network.paths.routes import Routes
-from tollset.network.paths.shortest import RouteFinder
+from tollset.network.paths.shortest import ShortestPaths
+from tollset.network.roads import LinkId
 from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.notes import Note, Stop
+from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.goal_scales import typical_loads
 from tollset.solvers.problem.reading import FlowProblem
 from tollset.solvers.problem.side_constraints import SideConstraints
@@ -25,31 +29,94 @@ class Start:
 
 
 @dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """The flows under some tolls. `costs` hold the `delays` of any queues that have formed.
+
+    `stop` says why the flows are unfinished, if they are.
+    """
+
+    costs: TravelCosts
+    toll: Floats
+    routes: Routes
+    flow: Floats
+    delays: Floats = field(default_factory=lambda: np.zeros(0))
+    stop: Stop | None = None
+
+    @property
+    def supernetwork(self) -> Supernetwork:
+        return self.costs.supernetwork
+
+    @cached_property
+    def toll_cost(self) -> Floats:
+        """The tolls as costs on the loads."""
+        return np.asarray(self.supernetwork.toll_points.charge @ self.toll)
+
+    @property
+    def generalised_cost(self) -> Floats:
+        return self.costs.cost(self.flow) + self.toll_cost
+
+    @cached_property
+    def scales(self) -> Scales:
+        return Scales.of(self.supernetwork, self.routes, self.costs.travel_cost(self.flow))
+
+    @property
+    def start(self) -> Start:
+        return Start(self.supernetwork, self.routes)
+
+    def cheapest_trips(self) -> ShortestPaths:
+        """Each pair's cheapest way to travel, with tolls. Under logit choice it is the logsum."""
+        cost = self.costs.trip_cost(self.flow) + self.toll_cost
+        return self.supernetwork.travelling_finder.search(cost)
+
+    def negative_cycle(self) -> list[LinkId]:
+        """The links of a cycle that the subsidies would pay for, if there is one."""
+        s = self.supernetwork
+        cycles = s.finder.cycles(self.generalised_cost) if (self.toll < 0).any() else []
+        return s.links_on(cycles[0]) if cycles else []
+
+
+@dataclass(frozen=True, eq=False)
 class SideConstrainedEquilibrium:
     """f*, with multipliers for the adjusted goals, and a `toll_cost` that makes it an equilibrium.
 
     That cost is `marginal` if it is the gradient of an objective over flows, less the costs. With
-    `needs_circling`, no permitted toll supports the goals, and `flow` is only a heuristic's.
+    `needs_cycles`, only subsidies that make a cycle negative support the goals, and
+    `flow` is only a heuristic's.
     """
 
     problem: FlowProblem
     accuracy: Accuracy
-    finder: RouteFinder
     routes: Routes
     flow: Floats
     multipliers: Floats
     toll_cost: Floats
     adjustment: Floats
     adjustment_bound: float
-    converged: bool
-    needs_circling: bool
+    stop: Stop | None
+    needs_cycles: bool
     local: bool
     marginal: bool
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
+
+    @classmethod
+    def without_goals(cls, state: Equilibrium, accuracy: Accuracy) -> Self:
+        """Any equilibrium as an f*, so that the toll stage can find other tolls for it."""
+        none, pinned = np.zeros(0), np.zeros(len(state.costs.network.link_ids), bool)
+        problem = FlowProblem(state.costs, SideConstraints.none(len(state.flow)), None, pinned)
+        found = state.routes, state.flow, none, state.toll_cost, none, 0.0, state.stop
+        return cls(problem, accuracy, *found, needs_cycles=False, local=False, marginal=False)
 
     @property
     def supernetwork(self) -> Supernetwork:
         return self.problem.costs.supernetwork
+
+    @property
+    def converged(self) -> bool:
+        return self.stop is None
+
+    def under(self, toll: Floats) -> Equilibrium:
+        """f* with these tolls, whether or not it is an equilibrium under them."""
+        return Equilibrium(self.problem.costs, toll, self.routes, self.flow, stop=self.stop)
 
     @property
     def toll(self) -> Floats:

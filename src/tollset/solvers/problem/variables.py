@@ -5,22 +5,34 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
 from tollset.errors import ModelError
-from tollset.models.base import Model, is_within, lineage
-from tollset.models.sites import SiteKind, kinds, sites_in_use
+from tollset.models.base import Model, is_within, lineage, route_model
+from tollset.models.declarations import RouteSums
+from tollset.models.sites import Expression, SiteKind, kinds, sites_in_use
 from tollset.network.arrays import Flags, Floats
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.problem.functions import Column
 
 
 class Variables:
-    """Reads the variables of the given models, which all state the same supernetwork."""
+    """Reads the variables of a model, and of `others` that state the same supernetwork.
 
-    def __init__(self, model: Model, *others: Model) -> None:
+    That is the model's own, or else one that extends it by tolls for each class or by further
+    routes. The model has no variables for such routes, so they get a model of their own.
+    """
+
+    def __init__(
+        self, model: Model, *others: Model, supernetwork: Supernetwork | None = None
+    ) -> None:
+        self.supernetwork = s = supernetwork or model.supernetwork
+        known = len(model.supernetwork.index.route_number)
+        self.added_routes = list(range(known + 1, len(s.index.route_number) + 1))
+        if self.added_routes and not others:
+            others = (route_model(s, self.added_routes),)
         self.model, self._models = model, (model, *others)
-        self.supernetwork: Supernetwork = model.supernetwork
         index, listed = self.supernetwork.index, self.supernetwork.routes is not None
         # The kind of site of each component of flows and of tolls; None for routes. A modeller may
         # use the names of those that the study does not have.
@@ -39,6 +51,15 @@ class Variables:
             for names in (flows, tolls)
         )
         self._layer = {c.name: k for k, c in enumerate(index.classes)}
+
+    def also(self, model: Model) -> "Variables":
+        return Variables(*self._models, model, supernetwork=self.supernetwork)
+
+    def on_added_routes(self, row: ConstraintData) -> Expression:
+        """What the added routes add to a row that is a sum over all routes."""
+        if not isinstance(family := row.parent_component(), RouteSums):
+            return 0
+        return family.route_terms(row.index(), self._models[1], self.added_routes)
 
     def flows(self) -> list[VarData]:
         """The model's flow variables that exist. Most are only made once they are used."""
@@ -87,11 +108,10 @@ class Variables:
         load = self.load(variable)
         return None if load is None else float(sum(weight * flow[j] for j, weight in load.items()))
 
-    def chosen_points(self) -> Flags:
-        """The toll points that are free to choose: at links, areas and the turns in use."""
+    def points_at_sites(self) -> Flags:
+        """The toll points at links, areas and the turns in use."""
         s = self.supernetwork
-        sites = [s.index.load(site) for site in sites_in_use(self.model)]
-        return np.isin(s.toll_points.site, sites)
+        return np.isin(s.toll_points.site, [s.index.load(a) for a in sites_in_use(self.model)])
 
     def columns(self, further: Sequence[Any] = ()) -> Column:
         """For `Functions`: the loads, then these variables. Fixed and dormant ones are numbers."""

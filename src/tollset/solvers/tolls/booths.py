@@ -17,7 +17,7 @@ from tollset.models.objectives import BoothCount
 from tollset.network.arrays import Flags, Floats
 from tollset.solvers.backends.adapter import Outcome
 from tollset.solvers.problem.components import bounds
-from tollset.solvers.tolls.cutting import Candidate, CuttingPlanes
+from tollset.solvers.tolls.cutting import CuttingPlanes, Snapshot
 from tollset.solvers.tolls.model import TollModel
 
 # A missing bound on a toll is taken as this many times the dearest trip or known toll.
@@ -62,7 +62,7 @@ class BoothSearch:
         reach = [max(block.upper[a].value, -block.lower[a].value) for a in block.booth]
         self.reach = np.maximum(reach, self.zero)
         self.random = np.random.default_rng(0)
-        self.best: Candidate | None = None
+        self.best: Snapshot | None = None
         self.cost = np.inf
         # Costs of booths that differ by less than this are the same.
         self.margin = self.stage.at.accuracy.violation * (self.price.max(initial=0) or 1)
@@ -155,7 +155,7 @@ class BoothSearch:
         if (small := size[size <= self.zero]).any():
             noise.value = min(1.0, float((2 * small / self.zero[size <= self.zero]).max()))
         if self._need(size) < self.cost:
-            self.best, self.cost = self.search.candidate(), self._need(size)
+            self.best, self.cost = self.search.snapshot(), self._need(size)
         return True
 
     def _improve_by_heuristic(self) -> None:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.var import VarData
 
 from tollset.errors import SolverError
 from tollset.models.objectives import nearest_to
@@ -13,10 +15,10 @@ from tollset.solvers.backends.adapter import Adapter, Outcome
 from tollset.solvers.backends.factory import Automatic
 from tollset.solvers.backends.highs import only_objective
 from tollset.solvers.problem.components import bounds
+from tollset.solvers.problem.policy import Values
 from tollset.solvers.problem.tolerances import SOLVER
 from tollset.solvers.runtime.monitor import Monitor
 from tollset.solvers.tolls.model import within_bounds
-from tollset.solvers.tolls.policy import Values
 from tollset.solvers.tolls.rows import FEW, TRACE_GAP, Rows
 
 # To tell an unbounded problem from one that lacks a cut, tolls are held to these many trips' costs.
@@ -28,13 +30,13 @@ MOST_IDLE_CUTS = 50
 
 
 @dataclass(frozen=True)
-class Candidate:
+class Snapshot:
     """The values of all variables of a toll model at one moment. `own` are the modeller's."""
 
     toll: Floats
     multipliers: Floats
     own: Values
-    values: list[tuple[Any, float | None]]
+    values: list[tuple[VarData, float | None]]
 
     def restore(self) -> None:
         for variable, number in self.values:
@@ -49,7 +51,7 @@ class CuttingPlanes:
         self.bound: float | None = None
 
     @property
-    def objective(self) -> Any:
+    def objective(self) -> ObjectiveData:
         return only_objective(self.stage.model)
 
     def optimise(self, phase: str | None = None, incumbent: float | None = None) -> Outcome:
@@ -161,11 +163,11 @@ class CuttingPlanes:
             found = pyo.value(self.objective, exception=False)
         return np.nan if found is None or isinstance(found, complex) else float(found)
 
-    def candidate(self) -> Candidate:
+    def snapshot(self) -> Snapshot:
         stage = self.stage
         values = [(v, v.value) for v in stage.model.component_data_objects(pyo.Var) if not v.fixed]
         own = {name: within_bounds(variable) for name, variable in stage.own_variables.items()}
-        return Candidate(stage.tolls(), stage.multipliers(), own, values)
+        return Snapshot(stage.tolls(), stage.multipliers(), own, values)
 
     def record(self, phase: str, incumbent: float | None) -> None:
         low, high = (self.bound, incumbent)[:: int(self.objective.sense)]
@@ -207,7 +209,7 @@ class CuttingPlanes:
         )
 
 
-def no_worse_than(objective: Any, value: float) -> Any:
+def no_worse_than(objective: ObjectiveData, value: float) -> Any:
     """A row that gives up no more of an objective's value than a solver's own error."""
     size = max(abs(value), 1) ** 0.5
     return int(objective.sense) * (objective.expr - value) / size <= SOLVER * abs(value) / size

@@ -14,25 +14,27 @@ from typing import Any, cast
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.common.collections import ComponentMap, ComponentSet
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 from scipy import sparse
 
 from tollset.errors import ModelError
 from tollset.models import toll_set
 from tollset.models.base import network_model, parameter_flow_and_cost, variable_toll
 from tollset.models.copying import Copier
-from tollset.models.expressions import is_number
-from tollset.models.sites import all_toll_points, kinds, toll_at
+from tollset.models.expressions import as_bounds, is_number, linear_terms
+from tollset.models.sites import Expression, all_toll_points, kinds, toll_at
 from tollset.network.arrays import Flags, Floats
 from tollset.network.supernetwork.index import Area
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.solvers.backends.presolve import as_bounds, linear_terms
 from tollset.solvers.problem.components import blaming, bounds, require_interval
+from tollset.solvers.problem.policy import Policy, Values
 from tollset.solvers.problem.reading import Row
 from tollset.solvers.problem.side_constraints import row_norms
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.problem.tolerances import SOLVER_NOISE, TOLL_UNIT
 from tollset.solvers.problem.variables import Variables
-from tollset.solvers.tolls.policy import Policy, Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +78,7 @@ class Tie:
 
     def freed(self, at: SideConstrainedEquilibrium, policy: Policy) -> "Tie":
         """With any toll allowed at every site that has one (Example 6.1)."""
-        return replace(self, untied=self.untied | policy.variables.chosen_points())
+        return replace(self, untied=self.untied | policy.choosable)
 
     @property
     def tollable(self) -> Flags:
@@ -163,35 +165,32 @@ class TollModel:
             lower = np.where(own.value >= own.upper - near, -np.inf, np.minimum(residual, 0))
             upper = np.where(own.value <= own.lower + near, np.inf, np.maximum(residual, 0))
             toll_set.constraint_stationarity(block, own.names, rows, lower, upper)
-        self._families = list(block.component_objects(pyo.Constraint))
-        self._lazy = {
-            id(block.no_shortcut_5_1a),
-            id(block.no_excess_5_1b),
-            id(block.no_negative_cycle),
-        }
+        self._families = ComponentSet(block.component_objects(pyo.Constraint))
+        lazy = block.no_shortcut_5_1a, block.no_excess_5_1b, block.no_negative_cycle
+        self._lazy = ComponentSet(lazy)
         self.tie_families = block.decomposition_5_1c, block.complementarity_5_1d, block.sign_5_1e
 
-    def is_route_row(self, constraint: Any) -> bool:
+    def is_route_row(self, constraint: ConstraintData) -> bool:
         """Whether it is one of the rows of T that come and go."""
-        return id(constraint.parent_component()) in self._lazy
+        return constraint.parent_component() in self._lazy
 
-    def is_of_toll_set(self, constraint: Any) -> bool:
+    def is_of_toll_set(self, constraint: ConstraintData) -> bool:
         """Whether it belongs to one of the families of (5.1), rather than to a modeller."""
-        return any(constraint.parent_component() is family for family in self._families)
+        return constraint.parent_component() in self._families
 
     def _constraint_policy(self) -> None:
         self.model.policy = pyo.Block()
-        self.own_variables: dict[str, Any] = {}
+        self.own_variables: dict[str, VarData] = {}
         self.elastic_slacks: list[tuple[Any, Any, float]] = []
-        self.floored: set[int] = set()
+        self.floored = ComponentSet()
         self.twins = [self.add_rule(rule) for rule in self.policy.rules]
         self.caps = [self.copier.block(cap) for cap in self.policy.caps]
         # The rows of a cap are generated later, and each may exceed its limit by the same amount.
-        self.cap_excess = {
-            id(twin): self._slack(cap, 1)
+        self.cap_excess = ComponentMap(
+            (twin, self._slack(cap, 1))
             for cap, twin in zip(self.policy.caps, self.caps, strict=True)
             if self.is_elastic
-        }
+        )
 
     def add_rule(self, rule: Row) -> Any:
         with blaming(rule.owner):
@@ -202,7 +201,7 @@ class TollModel:
             single = terms and as_bounds(rule.lower, terms, rule.upper)
             # The default stays behind a floor of 0 or more, in case a modeller deactivates that.
             if single and -np.inf < single[1] < (np.inf if self.is_elastic else 0):
-                self.floored.add(id(single[0]))
+                self.floored.add(single[0])
             if self.is_elastic:
                 size = max(map(abs, terms[2]), default=1) if terms else 1
                 body = self.eased(rule._replace(body=body), size)
@@ -223,7 +222,7 @@ class TollModel:
         )
         for j in np.flatnonzero(self.tie.untied & ~self.tie.may_subsidise).tolist():
             name, toll, *_ = self.by_point[j]
-            if id(toll) not in self.floored:
+            if toll not in self.floored:
                 rule = (
                     Row(f"{self.no_subsidy}[{name}]", 0, toll, np.inf) if self.is_elastic else None
                 )
@@ -271,7 +270,7 @@ class TollModel:
         block.add_component(name, component)
         return component
 
-    def _stand_in(self, node: Any) -> Any:
+    def _stand_in(self, node: Expression) -> Expression | None:
         """A toll is this model's, a flow is its value at f*, and other variables get twins."""
         variables = self.policy.variables
         if not node.is_variable_type():
@@ -322,11 +321,15 @@ class TollModel:
             np.where(self.tie.tollable, self.at.toll, 0), self.at.multipliers * ~self.tie.slack, {}
         )
 
+    def load_tolls(self, toll: Floats) -> None:
+        for j in np.flatnonzero(self.touched | self.tie.untied).tolist():
+            if not (variable := self.by_point[j].toll).fixed:
+                variable.set_value(float(toll[j]), skip_validation=True)
+
     def load(self, toll: Floats, multipliers: Floats, own: Values) -> None:
-        points = np.flatnonzero(self.touched | self.tie.untied).tolist()
+        self.load_tolls(toll)
         money = multipliers * self.at.supernetwork.toll_points.money
         for variable, value in (
-            *zip((self.by_point[j].toll for j in points), toll[points].tolist(), strict=True),
             *zip(self.model.toll_set.multiplier.values(), money.tolist(), strict=True),
             *(
                 (variable, own[name])
@@ -338,6 +341,6 @@ class TollModel:
                 variable.set_value(value, skip_validation=True)
 
 
-def within_bounds(variable: Any) -> float:
+def within_bounds(variable: VarData) -> float:
     low, high = bounds(variable)
     return min(max(variable.value or 0.0, low), high)

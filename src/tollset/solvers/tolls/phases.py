@@ -2,61 +2,58 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 import pyomo.core as pyo
 
 from tollset.errors import ModelError
 from tollset.models.base import active
-from tollset.models.expressions import magnitude, variables_in
+from tollset.models.expressions import linear_terms, magnitude, variables_in
 from tollset.models.objectives import BoothCount
+from tollset.network.arrays import Floats
+from tollset.notes import Note, Stop, note
 from tollset.solvers.backends.adapter import Outcome
 from tollset.solvers.backends.factory import Automatic
-from tollset.solvers.backends.presolve import linear_terms
 from tollset.solvers.problem.components import bounds, limits
 from tollset.solvers.problem.convexity import unproven
+from tollset.solvers.problem.findings import Findings
 from tollset.solvers.problem.functions import Functions
+from tollset.solvers.problem.objectives import (
+    Reference,
+    Score,
+    TollObjective,
+    Unbounded,
+    default_objective,
+)
+from tollset.solvers.problem.policy import Policy
 from tollset.solvers.problem.tolerances import SOLVER
 from tollset.solvers.tolls import objectives as aims
 from tollset.solvers.tolls.booths import BoothSearch, limit_booths
-from tollset.solvers.tolls.cutting import Candidate, CuttingPlanes, no_worse_than
+from tollset.solvers.tolls.cutting import CuttingPlanes, Snapshot, no_worse_than
 from tollset.solvers.tolls.model import TollModel, within_bounds
 from tollset.solvers.tolls.objectives import Aim
-from tollset.solvers.tolls.policy import Policy
 
 
 @dataclass(frozen=True)
 class Tolls:
-    """What the second stage found; nothing if it was stopped first.
+    """What the second stage `found`, if it was not stopped first, and the rules that it kept.
 
-    Attributes:
-        values: each objective's value. The bounds are on the first.
-        shortfall: the excess cost that the tolls leave f*, if P ∩ T was shown to be empty.
-        policy: the rules that the tolls must keep. If `kept_at_goal_flow` is false, no tolls keep
-            those that depend on flows at f*, and these keep only the others.
-        blame, least, conflict: give, on demand, the least easing of the rules, the least permitted
-            tolls, and the rules that cannot hold together at f*.
-        wary: gives the nearest tolls under which no cycle pays even on empty roads.
+    `values_at` gives the objectives for tolls that differ from those only by noise.
     """
 
-    found: Candidate | None
-    values: list[float] = field(default_factory=list)
-    lower_bound: float | None = None
-    upper_bound: float | None = None
-    proven: bool = False
-    shortfall: float | None = None
+    found: Snapshot | None
+    findings: Findings = field(default_factory=Findings)
     policy: Policy | None = None
-    kept_at_goal_flow: bool = True
-    blame: Callable[[], dict[str, float]] = dict
-    least: Callable[[], Candidate | None] = lambda: None
-    conflict: Callable[[], str] = str
-    wary: Callable[[], "Tolls | None"] = lambda: None
+    values_at: Callable[[Floats], list[float]] | None = None
+
+    def but(self, **findings: Any) -> Self:
+        return replace(self, findings=replace(self.findings, **findings))
 
 
 @contextmanager
-def aiming(stage: TollModel, level: Any) -> Iterator[Aim]:
+def aiming(stage: TollModel, level: TollObjective) -> Iterator[Aim]:
     """Meanwhile the model has one more objective, and it is active."""
     aim = aims.state(stage, level)
     aim.activate()
@@ -69,13 +66,13 @@ def aiming(stage: TollModel, level: Any) -> Iterator[Aim]:
 def phase_one(search: CuttingPlanes) -> Outcome:
     """A point of P ∩ T: the first stage's tolls if they are permitted, or else the nearest."""
     stage, at = search.stage, search.stage.at
-    if at.needs_circling:
+    if at.needs_cycles:
         return Outcome("infeasible")
     stage.load_reference()
-    cycles = at.finder.cycles(search.rows.separator.cost + at.toll_cost)
+    cycles = at.supernetwork.finder.cycles(search.rows.separator.cost + at.toll_cost)
     if at.chargeable and not cycles and _is_feasible(stage):
         return Outcome("optimal", has_solution=True)
-    with aiming(stage, "multipliers"):
+    with aiming(stage, Reference.MULTIPLIERS):
         return search.optimise("phase I")
 
 
@@ -99,26 +96,32 @@ def _is_feasible(stage: TollModel) -> bool:
 
 def phase_two(search: CuttingPlanes, levels: list[Aim]) -> Tolls:
     """From a point of P ∩ T, the best for each objective in turn, keeping the earlier ones."""
-    best, stage = search.candidate(), search.stage
-    values: list[float] = []
-    sides: list[float | None] = [None, None]
-    proven = True
+    best, stage = search.snapshot(), search.stage
+    scores, notes = list[Score](), list[Note]()
     with ExitStack() as undo:
         held = stage.add("earlier_objectives", pyo.ConstraintList())
         undo.callback(stage.model.del_component, held)
         for aim in levels:
             undo.callback(_rest, aim)
             aim.activate()
-            best, value, is_proven = _optimise(search, aim, best)
-            if not values:
-                sides = [search.bound, value][:: int(aim.objective.sense)]
-            values.append(value)
-            proven &= is_proven
+            best, score = _optimise(search, aim, best, notes)
+            scores.append(score)
             best.restore()
             aim.objective.deactivate()
-            if aim is not levels[-1] and np.isfinite(value):
-                held.add(no_worse_than(aim.objective, value))
-    return Tolls(best, values, sides[0], sides[1], proven)
+            if aim is not levels[-1] and np.isfinite(score.value):
+                held.add(no_worse_than(aim.objective, score.value))
+
+    def values_at(toll: Floats) -> list[float]:
+        best.restore()
+        stage.load_tolls(toll)
+        for aim in levels:
+            getattr(aim.block, "complete", lambda: None)()
+        return [float(pyo.value(aim.objective.expr)) for aim in levels]
+
+    known = np.isfinite([score.value for score in scores]).all()
+    return Tolls(
+        best, Findings(tuple(scores), notes=tuple(notes)), None, values_at if known else None
+    )
 
 
 def _rest(aim: Aim) -> None:
@@ -128,15 +131,14 @@ def _rest(aim: Aim) -> None:
         aim.block.noise.setub(1)
 
 
-def _optimise(search: CuttingPlanes, aim: Aim, known: Candidate) -> tuple[Candidate, float, bool]:
-    """The best tolls for one objective, its value, and whether they are proven best."""
-    stage, monitor, block = search.stage, search.monitor, aim.block
+def _optimise(
+    search: CuttingPlanes, aim: Aim, known: Snapshot, notes: list[Note]
+) -> tuple[Snapshot, Score]:
+    """The best tolls for one objective, with its value and any bound on it."""
+    stage, monitor, block, sense = search.stage, search.monitor, aim.block, int(aim.objective.sense)
     stand_in = limit_booths(stage, block, known.toll) if isinstance(block, BoothCount) else None
     if stand_in:
-        monitor.note(
-            f"Counting booths needs bounds on tolls, so {stand_in:.4g} stood in for the missing "
-            "ones. Give bounds of your own for a proof."
-        )
+        notes.append(note("booth_bound", bound=stand_in))
     incumbent = _value_at(search, aim, known)
     choice = stage.toll or stage.own_variables or stage.is_edited or incumbent is None
     if not choice or (aim.is_reference and incumbent == 0):
@@ -148,62 +150,37 @@ def _optimise(search: CuttingPlanes, aim: Aim, known: Candidate) -> tuple[Candid
     else:
         outcome = search.optimise("phase II", incumbent)
     if outcome.status == "unbounded":
-        return _unbounded(search, aim, known, incumbent)
-
-    sense, value = int(aim.objective.sense), incumbent
+        if aim.given is not default_objective or incumbent is None:
+            raise Unbounded
+        notes.append(note("revenue_unbounded"))
+        return known, Score(incumbent, sense)
+    value = np.nan if incumbent is None else incumbent
     if outcome.has_solution:
-        found = search.value()
-        if outcome.status == "optimal" or value is None or not sense * found > sense * value:
-            known, value = search.candidate(), found
-    if value is None:
-        value = np.nan
-    convex = _is_convex(stage, aim.objective)
+        # The value is that of the tolls that are returned, which are without the solver's rounding.
+        stage.load_tolls(stage.tolls())
+        if outcome.status == "optimal" or not sense * search.value() > sense * value:
+            known, value = search.snapshot(), search.value()
     size = (
         magnitude(aim.objective.expr, lambda v: v.value or 0, lambda _: 0)
         if np.isfinite(value)
         else 0
     )
-    closed = (
-        search.bound is not None
-        and sense * (value - search.bound) <= stage.at.accuracy.violation * size
-    )
+    convex = _is_convex(stage, aim.objective)
+    score = Score(value, sense, search.bound if convex else None, size)
     if not convex:
-        monitor.note(
-            "The toll problem is not shown to be convex, so the tolls may be best only locally."
-        )
-    elif not closed:
-        ending = {
-            "optimal": "the solver stopped at a gap of its own",
-            "stopped": monitor.stop_reason,
-        }
-        reason = ending.get(outcome.status, "the solver lost accuracy")
-        monitor.note(f"The tolls are valid but not proven best: {reason}.")
-    if not convex or stand_in or search.bound is None:
-        search.bound = None
-    else:
-        search.bound = sense * min(sense * search.bound, sense * value)
-    if aim.is_reference and value > stage.at.scales.zero_toll(stage.at.accuracy).max():
-        monitor.note(f"The policy rules out the {aim.level} tolls; these are the nearest.")
-    return known, value, closed and search.bound is not None
+        notes.append(note("tolls_not_convex"))
+    elif not score.is_closed(stage.at.accuracy):
+        reasons = {"optimal": Stop.SOLVER_GAP, "stopped": monitor.stop_reason()}
+        notes.append(note("not_proven", reason=reasons.get(outcome.status, Stop.LOST_ACCURACY)))
+    if (
+        isinstance(aim.given, Reference)
+        and value > stage.at.scales.zero_toll(stage.at.accuracy).max()
+    ):
+        notes.append(note("reference_ruled_out", objective=aim.given.value))
+    return known, replace(score, bound=None) if stand_in else score
 
 
-def _unbounded(
-    search: CuttingPlanes, aim: Aim, known: Candidate, incumbent: float | None
-) -> tuple[Candidate, float, bool]:
-    if aim.level is not aims.default_objective or incumbent is None:
-        raise ModelError(
-            "the toll objective is unbounded: tolls can grow without end and still do as much "
-            "for the goals. Give bounds on tolls (max, and min for subsidies)"
-        )
-    search.bound = None
-    search.monitor.note(
-        "Revenue has no least value, because subsidies can grow without end. These are the "
-        "multiplier tolls, or the nearest permitted. To choose, give bounds or an objective."
-    )
-    return known, incumbent, False
-
-
-def _value_at(search: CuttingPlanes, aim: Aim, known: Candidate) -> float | None:
+def _value_at(search: CuttingPlanes, aim: Aim, known: Snapshot) -> float | None:
     """A bound from tolls that are known to be valid (footnote 7), if they settle the objective."""
     known.restore()
     if hasattr(aim.block, "complete"):

@@ -23,7 +23,7 @@ def extremes(
     with problem.searching(adapter(solver), monitor) as search:
         outcome = phase_one(search)
         if outcome.stopped and not outcome.has_solution:
-            raise SolverError(f"toll ranges are unfinished: {monitor.stop_reason}")
+            raise SolverError(f"toll ranges are unfinished: {monitor.stop_reason()}")
         if not outcome.has_solution:
             raise ModelError("no permitted tolls reproduce the goal flow, so there are no ranges")
         with aiming(search.stage, lambda _: minimise(0)) as aim:
@@ -50,7 +50,7 @@ def _each_toll(search: CuttingPlanes, objective: Any) -> tuple[Floats, Floats, l
                 np.minimum(least, seen[-1], out=least)
                 np.maximum(greatest, seen[-1], out=greatest)
             else:
-                reason = monitor.stop_reason if outcome.stopped else outcome.status
+                reason = monitor.stop_reason() if outcome.stopped else outcome.status
                 raise SolverError(f"toll ranges are unfinished: {reason}")
         monitor.record("ranges", gap=search.rows.gap)
     return least, greatest, seen

@@ -1,9 +1,10 @@
 """The rows of a toll model that are generated as they are needed, in each form of (5.1)."""
 
-from typing import Any
-
 import numpy as np
 import pyomo.core as pyo
+from pyomo.common.collections import ComponentMap
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 from scipy import sparse
 
 from tollset.models.expressions import weighted_sums
@@ -35,10 +36,10 @@ class Rows:
 
     def __init__(self, stage: TollModel, separator: Separator) -> None:
         self.stage, self.separator, self.gap = stage, separator, np.inf
-        self._rows: dict[Key, Any] = {}
+        self._rows: dict[Key, ConstraintData] = {}
         self._droppable: list[tuple[Cuts, list[Key]]] = []
         self._dropped: set[Key] = set()
-        self._cap_rows: dict[int, Any] = {}
+        self._cap_rows = ComponentMap()
         self.begin()
 
     def __len__(self) -> int:
@@ -77,17 +78,17 @@ class Rows:
     def _add_cost_caps(self, toll: Floats) -> int:
         stage, added = self.stage, 0
         for cap in stage.caps:
-            if id(cap) not in self._cap_rows:
-                self._cap_rows[id(cap)] = stage.add(
+            if cap not in self._cap_rows:
+                self._cap_rows[cap] = stage.add(
                     "pairs", pyo.ConstraintList(doc="Generated as needed"), cap
                 )
-            family, excess = self._cap_rows[id(cap)], stage.cap_excess.get(id(cap))
+            family, excess = self._cap_rows[cap], stage.cap_excess.get(cap)
             allowed = 0 if excess is None else excess.value or 0
             cuts = self.separator.cost_caps(toll, stage.policy.cost_limit(cap), allowed)
             added += self.add(family, cuts, toll, excess)
         return added
 
-    def is_generated(self, constraint: Any) -> bool:
+    def is_generated(self, constraint: ConstraintData) -> bool:
         container = constraint.parent_component()
         return self.stage.is_route_row(constraint) or any(
             container is family for family in self._cap_rows.values()
@@ -95,10 +96,10 @@ class Rows:
 
     def add(
         self,
-        family: Any,
+        family: pyo.ConstraintList,
         cuts: Cuts,
         toll: Floats | None = None,
-        allowance: Any = None,
+        allowance: VarData | None = None,
         keep: bool = False,
     ) -> int:
         """Add the cuts that are new; given the tolls, only the deepest of them.
@@ -226,6 +227,6 @@ class Literal(Rows):
         return len(added)
 
 
-def _delete(row: Any) -> None:
+def _delete(row: ConstraintData) -> None:
     if (container := row.parent_component()) is not None:
         del container[row.index()]

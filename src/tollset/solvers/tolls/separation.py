@@ -55,13 +55,13 @@ class Cuts:
 class Separator:
     """`tolerance` is, for each pair, the saving that a solver's error in the tolls can explain.
 
-    Tolls that cannot hold f* may leave a cycle less traffic. If `wary`, cycles are priced empty.
+    Tolls that cannot hold f* may leave a cycle less traffic. So where f* needs a negative cycle,
+    the cuts on cycles are at free flow.
     """
 
-    def __init__(self, at: SideConstrainedEquilibrium, wary: bool = False) -> None:
-        self.wary = wary or at.needs_circling
+    def __init__(self, at: SideConstrainedEquilibrium) -> None:
         self.at, self.routes, self.graph, self.scales = at, at.routes, at.routes.graph, at.scales
-        self.finder = at.finder
+        self.finder = at.supernetwork.finder
         self.cost = at.problem.costs.cost(at.flow)
         self.total = at.problem.costs.total(at.flow)
         self.charge = at.supernetwork.toll_points.charge
@@ -112,8 +112,8 @@ class Separator:
 
     def cycles(self, toll: Floats, shortest: ShortestPaths) -> Cuts:
         """No cycle may pay (5.1)."""
-        if self.wary:
-            return self._cycle_cuts(self.finder.cycles(self._circling_cost + self.charge @ toll))
+        if self.at.needs_cycles:
+            return self._cycle_cuts(self.finder.cycles(self._cycle_cost + self.charge @ toll))
         return self._cycle_cuts(shortest.cycles)
 
     def u_turns(self) -> Cuts:
@@ -125,13 +125,13 @@ class Separator:
         return self._cycle_cuts([np.array(cycle) for cycle in back if cycle[1] is not None])
 
     @cached_property
-    def _circling_cost(self) -> Floats:
-        if not self.wary:
+    def _cycle_cost(self) -> Floats:
+        if not self.at.needs_cycles:
             return self.cost
         return np.minimum(self.cost, self.at.problem.costs.cost(0 * self.at.flow))
 
     def _cycle_cuts(self, cycles: list[Ints]) -> Cuts:
-        cost = self._circling_cost
+        cost = self._cycle_cost
         arcs = np.concatenate([np.zeros(0, int), *cycles])
         entries = np.ones(len(arcs)), arcs, offsets([len(cycle) for cycle in cycles])
         rows = self.graph.on_loads(sparse.csr_array(entries, (len(cycles), self.graph.arc_count)))

@@ -4,25 +4,25 @@ Each question has a model of its own, stated like the toll problem's but with ot
 """
 
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import pyomo.core as pyo
 
 from tollset.errors import ModelError, listing
 from tollset.models.base import active
-from tollset.models.objectives import minimise, nearest, nearest_to
+from tollset.models.objectives import minimise, nearest_to
+from tollset.notes import Note, note
 from tollset.solvers.backends.adapter import Adapter
 from tollset.solvers.backends.presolve import Presolve
+from tollset.solvers.problem.objectives import TollObjective
+from tollset.solvers.problem.policy import Policy
 from tollset.solvers.problem.tolerances import SOLVER, SOLVER_NOISE
-from tollset.solvers.runtime.monitor import Monitor, OutOfTime
+from tollset.solvers.runtime.monitor import Monitor
 from tollset.solvers.tolls import objectives as aims
-from tollset.solvers.tolls.cutting import Candidate, CuttingPlanes
+from tollset.solvers.tolls.cutting import CuttingPlanes, Snapshot
 from tollset.solvers.tolls.excess import ExcessRows
 from tollset.solvers.tolls.model import Tie, TollModel
 from tollset.solvers.tolls.phases import Tolls, aiming, phase_two
-from tollset.solvers.tolls.policy import Policy
 from tollset.solvers.tolls.rows import Differences, Rows
 from tollset.solvers.tolls.separation import Separator
 
@@ -48,7 +48,7 @@ class Diagnosis:
         presolve.settle()
         return CuttingPlanes(kind(stage, self.separator), self.solver(), self.monitor)
 
-    def nearest_permitted(self, levels: list[Any]) -> Tolls:
+    def nearest_permitted(self, levels: list[TollObjective]) -> Tolls:
         """The tolls in P that leave f* the least excess cost, and of those the best."""
         policy, tie, freed = self.policy, self.tie, self.tie.freed(self.separator.at, self.policy)
         if not self._permits(policy, tie):
@@ -56,30 +56,12 @@ class Diagnosis:
                 # Such rules may well hold at the flows that other tolls bring about.
                 policy = policy.on_tolls_alone()
                 if not self._permits(policy, freed):
-                    raise ModelError(self.conflict(policy))
+                    raise ModelError(self._conflict(policy))
             if policy is self.policy or not self._permits(policy, tie):
                 tie = freed
-                self.monitor.note(
-                    "The policy admits no tolls that are tied to the goals by (4.1), so these are "
-                    "not. Set free tolls to drop that tie."
-                )
         found = self._least_excess(self.search(ExcessRows, policy, tie), levels)
-        return replace(
-            found,
-            kept_at_goal_flow=policy is self.policy,
-            blame=self.blame,
-            conflict=lambda: self.conflict(self.policy),
-            wary=lambda: self._wary(levels),
-        )
-
-    def _wary(self, levels: list[Any]) -> Tolls | None:
-        if self.separator.wary:
-            return None
-        wary = replace(self, separator=Separator(self.separator.at, wary=True))
-        # A policy may call for subsidies that only traffic keeps from paying.
-        with suppress(ModelError, OutOfTime):
-            return replace(wary.nearest_permitted(levels), least=wary.least_tolls)
-        return None
+        notes = [note("tolls_freed")] * (tie is freed) + list(found.findings.notes)
+        return found.but(blame=self.blame, exhausted=True, notes=tuple(notes))
 
     def _permits(self, policy: Policy, tie: Tie) -> bool:
         """Whether P is not shown to be empty."""
@@ -88,7 +70,7 @@ class Diagnosis:
             outcome = search.optimise()
         return outcome.has_solution or outcome.stopped
 
-    def conflict(self, policy: Policy) -> str:
+    def _conflict(self, policy: Policy) -> str:
         """Names a smallest set of rules that cannot hold together."""
         conflict, freed = policy.families, self.tie.freed(self.separator.at, self.policy)
         for family in policy.families:
@@ -101,62 +83,45 @@ class Diagnosis:
             "that allows them, and may not pay for driving in circles.)"
         )
 
-    def least_tolls(self) -> Candidate | None:
-        """The tolls nearest to none that keep the rules on tolls alone."""
-        search = self.search(
-            Rows, self.policy.on_tolls_alone(), self.tie.freed(self.separator.at, self.policy)
-        )
-        with aiming(search.stage, nearest(0)):
-            return search.candidate() if search.optimise().has_solution else None
-
-    def _least_excess(self, search: CuttingPlanes, levels: list[Any]) -> Tolls:
+    def _least_excess(self, search: CuttingPlanes, levels: list[TollObjective]) -> Tolls:
         rows, stage, monitor = search.rows, search.stage, self.monitor
         assert isinstance(rows, ExcessRows)
-        seen: list[tuple[float, Candidate]] = []
+        seen: list[tuple[float, Snapshot]] = []
 
         def keep_nearest(excess: float) -> None:
             if not seen or excess < seen[0][0]:
-                seen[:] = [(excess, search.candidate())]
+                seen[:] = [(excess, search.snapshot())]
 
         rows.on_permitted = keep_nearest
         if (shortfall := _minimise_excess(search, rows)) is None:
             if not seen:
                 return Tolls(None)
-            monitor.note(f"Nearer tolls may exist: {monitor.stop_reason}.")
-            return Tolls(
-                seen[0][1], lower_bound=search.bound, upper_bound=seen[0][0], shortfall=seen[0][0]
-            )
+            notes = (note("nearer_may_exist", reason=monitor.stop_reason()),)
+            return Tolls(seen[0][1]).but(shortfall=seen[0][0], notes=notes)
         if len(stage.toll) > MOST_TO_CHOOSE_AMONG:
-            monitor.note(
-                "With so many tolls, the objective does not choose among the nearest ones."
+            return Tolls(search.snapshot()).but(
+                shortfall=shortfall, notes=(note("nearest_not_chosen"),)
             )
-            return Tolls(search.candidate(), shortfall=shortfall)
         # Many tolls come equally near, and the objectives choose among them.
         reached = max(shortfall, seen[0][0]) if seen else shortfall
         rows.hold(reached * (1 + SOLVER) + SOLVER_NOISE * stage.at.scales.total.min())
         rows.block.objective.deactivate()
         stated = [aims.state(stage, level) for level in levels]
-        return replace(phase_two(search, stated), shortfall=shortfall)
+        return phase_two(search, stated).but(shortfall=shortfall)
 
-    def blame(self) -> dict[str, float]:
+    def blame(self) -> tuple[dict[str, float], list[Note]]:
         """The least easing of rules that lets tolls achieve f*: amounts to add to their limits."""
-        if (at := self.separator.at).needs_circling:
-            return {}
+        if (at := self.separator.at).needs_cycles:
+            return {}, []
         search = self.search(Differences, self.policy, self.tie, elastic=True)
         slacks = search.stage.elastic_slacks
         with aiming(search.stage, lambda _: minimise(pyo.quicksum(s for _, s, _ in slacks))):
             outcome = search.optimise()
         if not outcome.has_solution:
-            if not outcome.stopped and at.chargeable:
-                self.monitor.note(
-                    "Only subsidies that pay for driving in circles could reproduce the goal flow."
-                )
-            return {}
+            return {}, [note("only_cycles")] * (not outcome.stopped and at.chargeable)
         noise = 10 * SOLVER * search.stage.unit.min()
         eased = {str(rule): size * s.value for rule, s, size in slacks if (s.value or 0) > noise}
-        if eased:
-            self.monitor.note(f"The goals could be achieved by easing {listing(eased, 5)}.")
-        return eased
+        return eased, [note("blame", rules=eased)] * bool(eased)
 
 
 def _minimise_excess(search: CuttingPlanes, rows: ExcessRows) -> float | None:
@@ -178,7 +143,7 @@ def _minimise_excess(search: CuttingPlanes, rows: ExcessRows) -> float | None:
     anchor.deactivate()
     if outcome.status != "optimal":
         return None
-    pulled, excess = search.candidate(), search.value()
+    pulled, excess = search.snapshot(), search.value()
     if search.relax().status == "optimal" and search.value() >= excess * (1 - 100 * SOLVER):
         pulled.restore()
     elif search.optimise("phase I").status != "optimal":

@@ -1,0 +1,158 @@
+"""The search that follows the two stages, when no permitted tolls reproduce the goal flow f*.
+
+Goals and rules are judged at the real flows. In the objectives flows still stand for f*: least
+revenue at the real flows would ask for a price that keeps everyone away.
+"""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from tollset.models.declarations import Untollable
+from tollset.models.expressions import variables_in
+from tollset.network.arrays import Flags, Floats
+from tollset.notes import note
+from tollset.solvers.bilevel.follower import Follower
+from tollset.solvers.bilevel.problem import leader_problem
+from tollset.solvers.bilevel.search import Found, search
+from tollset.solvers.bilevel.toll_objective import AtGoalFlow
+from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.problem.compilation import Problem
+from tollset.solvers.problem.objectives import (
+    Reference,
+    Unbounded,
+    default_objective,
+    is_expression,
+)
+from tollset.solvers.problem.policy import Policy
+from tollset.solvers.problem.side_constraints import SideConstraints
+from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium, target_scales
+from tollset.solvers.tolls.model import Tie, TollModel
+from tollset.solvers.tolls.phases import Tolls
+
+# A toll without a bound stays within this multiple of its reach. One that gets there is unbounded.
+FAR = 1e3
+
+
+def search_on(
+    problem: Problem,
+    at: SideConstrainedEquilibrium,
+    tolls: Tolls,
+    nearest: Equilibrium,
+    assigner: Assigner,
+    free: bool,
+    count: int,
+) -> Found:
+    """From the `nearest` tolls, at their real flows. If `free`, any toll may vary."""
+    assert tolls.found is not None
+    free = free or any(own.code == "tolls_freed" for own in tolls.findings.notes)
+    tie, policy = Tie.of(at), problem.policy
+    varied = _varied(at, tie, policy, nearest.toll, free)
+    felt = [getattr(one, "expr", one) for one in problem.objectives if is_expression(one)]
+    stated = leader_problem(problem, at.under(at.toll), varied, _subsidised(at, tie), felt)
+    far = np.where(stated.is_toll, FAR * stated.reach, np.inf)
+    lower, upper = (
+        np.where(np.isinf(side), sign * far, side)
+        for sign, side in ((-1, stated.lower), (1, stated.upper))
+    )
+    stated = replace(stated, goals=_goals(stated.goals, at), lower=lower, upper=upper)
+
+    stage = TollModel(at, policy.only([]), replace(tie, untied=tie.untied | varied))
+    objectives = [AtGoalFlow(stage, given, stated) for given in problem.objectives]
+    own = at.goals.variables
+    of_goals = dict(zip(own.names, own.value.tolist(), strict=True)) if own else {}
+    first = stated.decision({**tolls.found.own, **of_goals}, nearest.toll)
+    follower = Follower(stated, objectives, assigner, nearest, "search")
+    with assigner.monitor.overtime():
+        follower.consider(follower.respond(np.clip(first, lower, upper)))
+    ideal = stated.decision(of_goals, at.toll)
+    best, findings, is_complete = search(follower, [first, stated.initial, ideal], count)
+
+    if best.is_permitted and np.isclose(abs(best.decision), far).any():
+        if problem.objectives != [default_objective]:
+            raise Unbounded
+        again = replace(problem, objectives=[Reference.MULTIPLIERS])
+        found = search_on(again, at, tolls, nearest, assigner, free, count)
+        return found._replace(findings=found.findings.noting(note("revenue_unbounded")))
+    others = bool((policy.choosable & ~varied & ~_is_pinned(policy)).any())
+    notes = [
+        note("searched"),
+        *findings.notes,
+        *[note("more_tolls")] * (others and not best.is_permitted),
+    ]
+    findings = replace(
+        findings,
+        shortfall=tolls.findings.shortfall,
+        blame=tolls.findings.blame,
+        exhausted=tolls.findings.exhausted,
+        impossible=is_complete and not others,
+        figures={k: v for k, v in findings.figures.items() if k != "bound_distance"},
+        notes=tuple(notes),
+    )
+    return Found(best, findings, is_complete)
+
+
+def _varied(
+    at: SideConstrainedEquilibrium, tie: Tie, policy: Policy, nearest: Floats, free: bool
+) -> Flags:
+    """The tolls that the policy makes tollable, or else those at the goals' sites.
+
+    Any that a rule ties to one of those vary with it.
+    """
+    index, points = at.supernetwork.index, at.supernetwork.toll_points
+    counted = at.goals.functions.jacobian(None).sum(axis=0)[index.roads] > 0
+    found = np.isin(points.site, index.place_of[counted]) | tie.untied | (nearest != 0)
+    found |= abs(tie.gradient).sum(axis=0) > 0
+    pinned = _is_pinned(policy)
+    # Rules that are written by hand name the tollable sites by shutting most others.
+    names_sites = 2 * pinned[policy.choosable].sum() > policy.choosable.sum() or any(
+        isinstance(rule.owner.parent_component(), Untollable) for rule in policy.rules
+    )
+    if free or names_sites or not (found & ~pinned).any():
+        found |= policy.choosable
+    return _tied_to(found & ~pinned, policy) | (nearest != 0)
+
+
+def _is_pinned(policy: Policy) -> Flags:
+    pinned = np.zeros(len(policy.choosable), bool)
+    for rule in policy.rules:
+        if rule.lower == rule.upper and len(variables_in(rule.body)) == 1:
+            pinned[policy.points_in(rule)] = True
+    return pinned
+
+
+def _tied_to(chosen: Flags, policy: Policy) -> Flags:
+    """These tolls, and all that a chain of rules on tolls alone connects with them."""
+    node, ends = ComponentMap(), list[tuple[int, int]]()
+    for rule in policy.on_tolls_alone().rules:
+        own = [
+            node.setdefault(v, len(chosen) + len(node))
+            if (j := policy.variables.point(v)) is None
+            else j
+            for v in variables_in(rule.body)
+            if not v.fixed
+        ]
+        ends += pairwise(own)
+    tail, head = np.array(ends, np.int32).reshape(-1, 2).T
+    joined = sparse.csr_array((np.ones(len(ends)), (tail, head)), (len(chosen) + len(node),) * 2)
+    part = connected_components(joined, directed=False)[1][: len(chosen)]
+    return np.isin(part, part[chosen])
+
+
+def _subsidised(at: SideConstrainedEquilibrium, tie: Tie) -> Flags:
+    """The tolls that (4.1) makes subsidies, for a floor or a goal that more traffic helps."""
+    floors, ceilings = (
+        np.isfinite(s) & ~at.goals.targets for s in (at.goals.lower, at.goals.upper)
+    )
+    return np.asarray(floors @ (tie.gradient > 0) | ceilings @ (tie.gradient < 0))
+
+
+def _goals(stated: SideConstraints, at: SideConstrainedEquilibrium) -> SideConstraints:
+    """The goals as adjusted, and any optimum's flows as targets."""
+    goals = replace(stated, lower=at.goals.lower, upper=at.goals.upper, scale=at.goals.scale)
+    links = at.supernetwork.index.links[at.problem.pinned]
+    return goals.with_targets(links, at.flow[links], target_scales(at.supernetwork, at.flow)[links])

@@ -1,0 +1,297 @@
+"""The equilibrium that a decision brings about: how good it is, and how it would change."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from tollset.network.arrays import Flags, Floats, Ints, selection
+from tollset.solvers.bilevel.problem import LeaderProblem
+from tollset.solvers.bilevel.relaxation import Relaxation, Relaxed
+from tollset.solvers.bilevel.sensitivity import Sensitivity
+from tollset.solvers.problem.costs import Marginal
+from tollset.solvers.problem.functions import Functions
+from tollset.solvers.problem.objectives import TollObjective
+from tollset.solvers.problem.solution import Equilibrium
+from tollset.solvers.problem.tolerances import Accuracy
+
+# Cost limits are held in at most this many rows, each for the worst of a share of the OD pairs.
+COST_ROWS = 16
+# The shares of the promised violation that rules and goals may use. The rest is left to a fresh
+# evaluation, and to the final check, which sizes a rule by its terms and not by its derivatives.
+RULE_ROOM, GOAL_ROOM = 0.1, 0.25
+# Values of an objective that differ by this share leave the choice to the next objective.
+SAME_VALUE = 1e-7
+# So many functions are differentiated at once, which bounds the memory.
+AT_ONCE = 64
+
+
+class Objective:
+    """φ(p, f). Its `sense` is 1 if it is minimised and -1 if it is maximised.
+
+    Attributes:
+        stake: the size of what a search can gain, against which its progress is judged.
+        is_violation: whether it is that of the goals, so that its bound holds even if they do not.
+        at_fixed_flows: the same objective for the toll stage, if tolls change it directly.
+        system_cost: the total cost as a function of the flows, if φ curves much as that does.
+    """
+
+    sense, stake, is_violation = 1, 1.0, False
+    at_fixed_flows: TollObjective | None = None
+    system_cost: Functions | None = None
+
+    def value(self, at: "Response") -> float:
+        raise NotImplementedError
+
+    def foreseen(self, decision: Floats) -> float | None:
+        """The value, if it does not depend on the equilibrium."""
+        return None
+
+    def gradient(self, at: "Response") -> Floats:
+        """That of sense × value, by the decision and through the equilibrium."""
+        raise NotImplementedError
+
+    def auxiliary(self, decision: Floats) -> "Auxiliary | None":
+        return None
+
+    def relaxed(self, relaxation: Relaxation) -> Relaxed:
+        """A bound on sense × value, and tolls to start from."""
+        return relaxation.of_goals()
+
+    def size(self, at: "Response") -> float:
+        """What the distance to a bound is compared with."""
+        return abs(self.value(at))
+
+
+class Auxiliary(NamedTuple):
+    """An objective's own variables, such as the largest toll, to first order around a decision.
+
+    A change d in the decision and δ in these adds `gradient @ δ` to the objective. It must keep
+    `lower <= by_decision @ d + by_own @ δ <= upper` and `least <= δ <= most`.
+    """
+
+    gradient: Floats
+    by_decision: sparse.csr_array
+    by_own: sparse.csr_array
+    lower: Floats
+    upper: Floats
+    least: Floats
+    most: Floats
+    integer: Flags
+
+
+class Limits(NamedTuple):
+    """lower <= values <= upper, to within `room`: the rules, the cost limits and the goals.
+
+    Each is in its own scale. `weight` turns a goal back into its weighted units, or else is 0.
+    """
+
+    values: Floats
+    lower: Floats
+    upper: Floats
+    room: Floats
+    weight: Floats
+
+    @property
+    def excess(self) -> Floats:
+        return self.values - np.clip(self.values, self.lower, self.upper)
+
+    @property
+    def missed(self) -> Flags:
+        return ~(abs(self.excess) <= self.room)
+
+
+@dataclass(frozen=True)
+class Rank:
+    """The lower is the better. The first of the `values` that differ by more than a tie decide."""
+
+    values: tuple[float, ...]
+    ties: tuple[float, ...]
+
+    def __lt__(self, other: "Rank") -> bool:
+        return self.beats(other, 0)
+
+    def beats(self, other: "Rank", margin: float) -> bool:
+        """The last value must be lower by the margin."""
+        ties = [*map(min, self.ties[:-1], other.ties[:-1]), margin]
+        for ours, theirs, tie in zip(self.values, other.values, ties, strict=True):
+            if abs(ours - theirs) > tie:
+                return ours < theirs
+        return False
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """The equilibrium, or `state`, under a decision."""
+
+    problem: LeaderProblem
+    objectives: Sequence[Objective]
+    decision: Floats
+    state: Equilibrium
+
+    @cached_property
+    def point(self) -> Floats:
+        return np.append(self.state.flow, self.decision)
+
+    @property
+    def variables(self) -> dict[str, float]:
+        return dict(zip(self.problem.names, (self.decision + 0.0).tolist(), strict=False))
+
+    @cached_property
+    def values(self) -> list[float]:
+        """Each objective, as it is minimised."""
+        return [objective.sense * objective.value(self) for objective in self.objectives]
+
+    @cached_property
+    def is_valid(self) -> bool:
+        """Whether it is an equilibrium, and no subsidy pays for a cycle (5.1)."""
+        return self.state.stop is None and not self.state.negative_cycle()
+
+    @cached_property
+    def limits(self) -> Limits:
+        rules, goals, caps = self.problem.rules, self.problem.goals, self._cost_excess[0]
+        scale, none = self._scale, np.zeros(len(caps))
+        of_rules = rules.functions.values(self.point)
+        terms = np.zeros(len(rules))
+        if rules.excess(of_rules).any():
+            sizes = np.append(
+                self.state.flow, np.maximum(abs(self.decision), self.problem.least_size)
+            )
+            terms = abs(rules.functions.jacobian(self.point)) @ sizes / rules.scale
+        room = RULE_ROOM * terms, RULE_ROOM + none, np.full(len(goals), GOAL_ROOM)
+        return Limits(
+            np.concatenate([of_rules, caps, goals.functions.values(self._before_tolls)]) / scale,
+            np.concatenate([rules.lower, none - np.inf, goals.lower]) / scale,
+            np.concatenate([rules.upper, none, goals.upper]) / scale,
+            Accuracy.violation * np.concatenate(room),
+            np.concatenate([0 * terms, none, goals.weight * goals.scale]),
+        )
+
+    @cached_property
+    def rank(self) -> Rank:
+        """An equilibrium first, then the policy, then the goals, and then each objective."""
+        limits, values, ties = self.limits, [float(not self.is_valid)], [0.0]
+        for weight in limits.weight == 0, limits.weight * self.problem.holds_goals:
+            counted = weight * limits.missed
+            values.append(float(np.linalg.norm(np.nan_to_num(counted * limits.excess, nan=np.inf))))
+            ties.append(float(np.linalg.norm(counted * limits.room)))
+        return Rank((*values, *self.values), (*ties, *(SAME_VALUE * abs(v) for v in self.values)))
+
+    @property
+    def keeps_policy(self) -> bool:
+        return not any(self.rank.values[:2])
+
+    @property
+    def is_permitted(self) -> bool:
+        """Whether it is an equilibrium that keeps the policy and meets the goals."""
+        return not any(self.rank.values[:3])
+
+    def merit_gradient(self) -> Floats:
+        """That of the goals' violation while any is missed, and otherwise of the objective."""
+        return (
+            self.violation_gradient() if self.rank.values[2] else self.objectives[0].gradient(self)
+        )
+
+    def violation_gradient(self) -> Floats:
+        """That of Σ (weight × violation)² over the goals."""
+        limits = self.limits
+        return self.derivative(2 * limits.weight**2 * limits.excess @ self._partials[0])
+
+    def limit_gradients(self, rows: Ints, onto: sparse.csr_array) -> Floats:
+        """Those of some `limits`, along the directions in the columns of `onto`."""
+        by_point, by_delays = self._partials
+        parts = (rows[i : i + AT_ONCE] for i in range(0, len(rows), AT_ONCE))
+        found = [
+            self.derivative(by_point[p].toarray(), by_delays[p].toarray()) @ onto for p in parts
+        ]
+        return np.vstack([np.zeros((0, onto.shape[1])), *found])
+
+    def derivative(self, by_point: Floats, by_delays: Floats | None = None) -> Floats:
+        """A function's gradient in the decision, from its partial ones. Many give rows."""
+        loads, formed = len(self.state.flow), self.state.delays > 0
+        by_flows, direct = by_point[..., :loads], by_point[..., loads:]
+        through = np.zeros((*by_point.shape[:-1], len(formed))) if by_delays is None else by_delays
+        if not by_flows.any() and not through.any():
+            return direct
+        by_costs = self.sensitivity.by_costs(by_flows, through[..., formed])
+        return np.asarray(direct + by_costs @ self._cost_by_decision)
+
+    @cached_property
+    def compliance(self) -> Floats:
+        """Roughly how much traffic a unit of toll moves off each toll point."""
+        return self.sensitivity.compliance(self.state.supernetwork.toll_points.charge)
+
+    @property
+    def has_hessian(self) -> bool:
+        return self.objectives[0].system_cost is not None
+
+    def hessian(self, points: Ints) -> Floats:
+        """The second derivatives of the total cost by these tolls, if flows respond linearly."""
+        state, system_cost = self.state, self.objectives[0].system_cost
+        assert system_cost is not None
+        charge = state.supernetwork.toll_points.charge[:, points].T.toarray()
+        none = np.zeros((len(points), np.count_nonzero(state.delays > 0)))
+        response = self.sensitivity.by_costs(charge, none, roughly=True)
+        curvature = Marginal(system_cost, state.costs).curvature(state.flow)
+        return np.asarray(response * np.maximum(curvature, 0) @ response.T)
+
+    @cached_property
+    def jacobian(self) -> sparse.csr_array:
+        """The derivatives of the costs, by the loads and then by the variables."""
+        return self.state.costs.jacobian(self.state.flow)
+
+    @cached_property
+    def queue_rows(self) -> sparse.csr_array:
+        return self.problem.queues.functions.jacobian(self.state.flow)
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity:
+        by_loads, formed = self.jacobian[:, : len(self.state.flow)], self.state.delays > 0
+        return Sensitivity(self.state.routes, by_loads, self.queue_rows[formed])
+
+    @cached_property
+    def _cost_by_decision(self) -> sparse.csr_array:
+        charge = self.state.supernetwork.toll_points.charge
+        return sparse.hstack([self.jacobian[:, len(self.state.flow) :], charge], format="csr")
+
+    @property
+    def _before_tolls(self) -> Floats:
+        return self.point[: self.problem.goals.functions.size]
+
+    @property
+    def _scale(self) -> Floats:
+        caps = np.ones(len(self._cost_excess[0]))
+        return np.concatenate([self.problem.rules.scale, caps, self.problem.goals.scale])
+
+    @cached_property
+    def _cost_excess(self) -> tuple[Floats, sparse.csr_array]:
+        """How far the worst pair of each share passes its limit, in average trips; its route."""
+        state, limit = self.state, self.problem.cost_limit
+        if limit is None or not len(limit):
+            return np.zeros(0), sparse.csr_array((0, len(state.flow)))
+        cheapest = state.cheapest_trips()
+        excess, count = cheapest.least - limit, min(COST_ROWS, len(limit))
+        worst = np.array([k + count * excess[k::count].argmax() for k in range(count)])
+        routes = cheapest.trace(np.sort(worst)).incidence()[np.argsort(np.argsort(worst))]
+        trip = state.scales.trip_cost.min()
+        return excess[worst] / trip, routes / trip
+
+    @cached_property
+    def _partials(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Those of the limits, by the point and by the queues' delays."""
+        problem, state, routes = self.problem, self.state, self._cost_excess[1]
+        caps = sparse.csr_array((0, len(self.point)))
+        if routes.shape[0]:
+            slopes = replace(state.costs, curves=None).jacobian(state.flow)
+            caps = routes @ sparse.hstack([slopes, state.supernetwork.toll_points.charge])
+        goals = problem.goals.functions.jacobian(self._before_tolls).copy()
+        goals.resize(len(problem.goals), len(self.point))
+        rows = sparse.vstack([problem.rules.functions.jacobian(self.point), caps, goals])
+        by_delays = selection(len(problem.rules) + np.arange(routes.shape[0]), len(self._scale)).T
+        return (
+            sparse.csr_array(sparse.diags_array(1 / self._scale) @ rows),
+            sparse.csr_array(by_delays @ routes @ self.queue_rows.T),
+        )

@@ -1,0 +1,124 @@
+"""Tolls with the flows that they are said to produce, and what a check shows of the two."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from pyomo.core.base.component import Component
+
+from tollset.network.arrays import Floats, inner
+from tollset.solvers.certify.check import Check, check
+from tollset.solvers.problem.policy import Policy, Values
+from tollset.solvers.problem.side_constraints import SideConstraints
+from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium, target_scales
+from tollset.solvers.problem.tolerances import Accuracy
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """Every answer is one of these before it is certified.
+
+    Attributes:
+        stated: the goals before any adjustment, with their own variables at their values.
+        policy, variables: the rules that the tolls are held to, and the values of what they use.
+        at: the first stage, if there was one.
+        offered: the multipliers that give these tolls by (4.1), if any do.
+    """
+
+    state: Equilibrium
+    stated: SideConstraints
+    accuracy: Accuracy
+    policy: Policy | None = None
+    variables: Values = field(default_factory=dict)
+    at: SideConstrainedEquilibrium | None = None
+    offered: Floats | None = None
+
+    def at_flows(self, state: Equilibrium) -> Self:
+        """At other flows, with the goals' own variables as they best suit those."""
+        values = self.goals.best_values(state.flow)
+        return replace(self, state=state, stated=self.stated.at(values))
+
+    @cached_property
+    def goals(self) -> SideConstraints:
+        return self.stated if self.at is None else self.stated.adjusted(self.at.adjustment)
+
+    @property
+    def is_at_goal_flow(self) -> bool:
+        return self.at is not None and self.state.flow is self.at.flow
+
+    @cached_property
+    def multipliers(self) -> Floats:
+        """A goal that the flows leave slack has none (5.1d)."""
+        goals, offered, tolerance = self.goals, self.offered, self.accuracy.violation
+        if offered is None:
+            return np.zeros(len(goals))
+        values = goals.functions.values(self.state.flow)
+        if self.policy is None or goals.violation(values) > tolerance:
+            return offered
+        return np.where(goals.slack(values, offered) > tolerance * goals.scale, 0, offered)
+
+    @cached_property
+    def checked(self) -> Check:
+        return check(self.state, self.goals, self.multipliers)
+
+    @cached_property
+    def at_goal_flow(self) -> Check:
+        """The check of f* under these tolls."""
+        if self.at is None or self.is_at_goal_flow:
+            return self.checked
+        return check(self.at.under(self.state.toll), self.at.goals, self.multipliers)
+
+    @property
+    def reproduces(self) -> bool:
+        """Whether f* is an equilibrium under these tolls, but for its own noise."""
+        return self.at_goal_flow.is_near_equilibrium(self.accuracy)
+
+    @property
+    def drifts(self) -> bool:
+        """Whether the real flows are worse than an optimum, as they can be even on a near tie."""
+        if (at := self.at) is None or self.is_at_goal_flow or not at.marginal:
+            return False
+        gradient, size = at.problem.objective_slope(at.flow)
+        allowed = max(self.accuracy.violation, self.accuracy.gap)
+        return inner(gradient, self.state.flow - at.flow) > allowed * size
+
+    @property
+    def keeps_optimum(self) -> bool:
+        """An optimum's goal is f* itself, on its links."""
+        if (at := self.at) is None or at.problem.optimum is None:
+            return True
+        off = abs(self.state.flow - at.flow) / target_scales(at.supernetwork, at.flow)
+        held = off[at.supernetwork.index.links[at.problem.pinned]] <= self.accuracy.violation
+        return bool(held.all()) or (self.reproduces and not self.drifts)
+
+    @property
+    def meets_goals(self) -> bool:
+        return self.checked.meets_goals(self.accuracy) and self.keeps_optimum
+
+    @cached_property
+    def broken(self) -> list[Component]:
+        """The rules that do not hold. Flows that differ from f* only by its noise break no more."""
+        found = self._broken_at(self.state)
+        if found and self.at and not self.is_at_goal_flow and self.reproduces and self.meets_goals:
+            return self._broken_at(self.at.under(self.state.toll))
+        return found
+
+    def _broken_at(self, state: Equilibrium) -> list[Component]:
+        return self.policy.broken(state, self.variables, self.accuracy) if self.policy else []
+
+    @property
+    def is_equilibrium(self) -> bool:
+        return self.checked.is_equilibrium(self.accuracy)
+
+    @property
+    def is_permitted(self) -> bool:
+        return self.is_equilibrium and not self.broken
+
+    def is_no_worse_than(self, other: "Candidate") -> bool:
+        """Whether it passes every test that the other does."""
+        return (
+            (self.is_equilibrium or not other.is_equilibrium)
+            and (self.meets_goals or not other.meets_goals)
+            and (not self.broken or bool(other.broken))
+        )

@@ -1,0 +1,231 @@
+"""From any candidate to an answer: its status, its figures, and what may be said of it."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from tollset.network.arrays import inner
+from tollset.network.diagnosis import crossing_notes
+from tollset.notes import Note, note
+from tollset.solvers.certify.answer import Answer
+from tollset.solvers.certify.candidate import Candidate
+from tollset.solvers.certify.check import check
+from tollset.solvers.certify.real_flows import with_likeliest_split
+from tollset.solvers.certify.status import Facts
+from tollset.solvers.certify.summary import Summary
+from tollset.solvers.certify.uniqueness import (
+    enforcement_notes,
+    instability_notes,
+    revenue_notes,
+    with_optimum,
+)
+from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.equilibrium.route_generation import missing_routes
+from tollset.solvers.problem import figures
+from tollset.solvers.problem.compilation import Problem
+from tollset.solvers.problem.findings import Findings
+from tollset.solvers.problem.objectives import Named
+from tollset.solvers.problem.side_constraints import SideConstraints
+from tollset.solvers.problem.solution import Equilibrium
+from tollset.solvers.runtime.clock import OutOfTime
+
+# Demand this near to the most that the model allows for is held back by that limit.
+SATURATED = 0.999
+
+
+def certify(
+    candidate: Candidate,
+    findings: Findings,
+    problem: Problem,
+    assigner: Assigner,
+    schedule: float = 0.0,
+) -> Answer:
+    """The tolls stay as they are. `schedule` is the slope of a price schedule (footnote 11)."""
+    assigner = replace(assigner, accuracy=candidate.accuracy)
+    candidate = with_likeliest_split(candidate, assigner)
+    state, at, monitor = candidate.state, candidate.at, assigner.monitor
+    instability = instability_notes(state.costs, state.flow)
+    facts = _facts(candidate, findings, problem.queues, bool(instability))
+    blame, blaming = findings.blame() if facts.status == "tolls_insufficient" else ({}, [])
+    notes = [
+        *_input_notes(state),
+        *(at.notes if at else problem.flows.notes),
+        *findings.notes,
+        *blaming,
+        *instability,
+        *_verdict_notes(candidate, findings, facts, problem.queues),
+    ]
+    if facts.status in ("solved", "goals_adjusted") and not len(problem.queues):
+        notes += _enforcement_notes(candidate, schedule, monitor.remaining)
+    if facts.status != "not_converged":
+        notes += revenue_notes(state, candidate.accuracy, monitor.remaining)
+    summary = _summary(candidate, findings, facts, _gains(state, problem))
+    none = np.zeros(len(candidate.stated))
+    return Answer(
+        costs=state.costs,
+        goals=candidate.stated,
+        accuracy=candidate.accuracy,
+        routes=state.routes,
+        flow=state.flow,
+        toll=state.toll,
+        goal_flow=at.flow if at else state.flow,
+        multipliers=candidate.multipliers,
+        queue_multipliers=at.multipliers if at else none,
+        adjustment=np.where(at.adjusted, at.adjustment, 0) if at else none,
+        summary=replace(summary, blame=blame, notes=notes, solve_seconds=monitor.seconds),
+        history=monitor.history,
+        schedule=schedule,
+        queues=problem.queues if len(problem.queues) else None,
+    )
+
+
+def _facts(
+    candidate: Candidate, findings: Findings, queues: SideConstraints, unstable: bool
+) -> Facts:
+    state, at, accuracy = candidate.state, candidate.at, candidate.accuracy
+    queued = not len(queues) or check(state, queues, state.delays).meets_goals(accuracy)
+    closed = all(score.is_closed(accuracy) for score in findings.scores)
+    if findings.searched:
+        optimal = closed and bool(findings.scores) and candidate.meets_goals
+    else:
+        # Tolls that meet the goals at other flows than f* were not compared with all that do.
+        compared = candidate.reproduces or not candidate.meets_goals
+        chosen = bool(findings.scores) or candidate.policy is None
+        optimal = closed and chosen and compared and at is not None and not at.local
+    return Facts(
+        finished=state.stop is None,
+        equilibrium=candidate.is_equilibrium and queued,
+        permitted=not candidate.broken,
+        goals_met=candidate.meets_goals,
+        adjusted=at is not None and bool(at.adjusted.any()),
+        exhausted=findings.exhausted,
+        optimal=optimal and not unstable,
+        impossible=findings.impossible and not unstable,
+    )
+
+
+def _summary(
+    candidate: Candidate, findings: Findings, facts: Facts, gains: dict[str, float]
+) -> Summary:
+    state, at, checked = candidate.state, candidate.at, candidate.checked
+    trips, variables = figures.trips(state), dict(candidate.variables)
+    if own := candidate.stated.variables:
+        variables |= zip(own.names, own.value.tolist(), strict=True)
+    lower = upper = None
+    for score in findings.scores[:1]:
+        lower, upper = (score.valid_bound(candidate.accuracy), score.value)[:: score.sense]
+    further: dict[str, float | None] = {**trips, **gains, **findings.figures}
+    del further["trips"]
+    if facts.status == "tolls_insufficient" and "given_tolls" not in further:
+        further["proven_insufficient"] = facts.proven_insufficient
+    return Summary(
+        status=facts.status,
+        beckmann=state.costs.beckmann(state.flow),
+        total_cost=figures.total_cost(state),
+        revenue=figures.revenue(state),
+        booths=int((abs(state.toll) > state.scales.zero_toll(candidate.accuracy)).sum()),
+        max_toll=float(state.toll.max()),
+        min_toll=float(state.toll.min()),
+        trips=trips["trips"],
+        conservation=checked.conservation,
+        relative_gap=checked.relative_gap,
+        max_violation=checked.max_violation,
+        complementarity=checked.complementarity,
+        adjustment_norm=at.adjustment_norm if at else 0.0,
+        adjustment_lower_bound=min(at.adjustment_bound, at.adjustment_norm) if at else 0.0,
+        toll_shortfall=_shortfall(candidate, findings, facts),
+        objective_values=[score.value for score in findings.scores],
+        lower_bound=lower,
+        upper_bound=upper,
+        proven_optimal=facts.proven_optimal,
+        local=bool(at and at.local) or (findings.searched and not facts.proven_optimal),
+        variables=variables,
+        further=further,
+    )
+
+
+def _shortfall(candidate: Candidate, findings: Findings, facts: Facts) -> float | None:
+    """Phase I's figure, or else what travellers at f* could save under these tolls."""
+    if (at := candidate.at) is None:
+        return 0.0 if findings.searched and facts.status != "tolls_insufficient" else None
+    if candidate.policy is None or (facts.goals_met and candidate.reproduces):
+        return 0.0
+    if findings.shortfall is not None:
+        return findings.shortfall
+    return max(candidate.at_goal_flow.relative_gap, 0) * at.problem.costs.total(at.flow)
+
+
+def _gains(state: Equilibrium, problem: Problem) -> dict[str, float]:
+    """Surplus and welfare, with their changes from the untolled equilibrium."""
+    curves, leader = state.costs.curves, problem.leader
+    if curves is None and not (leader and leader.named is Named.WELFARE):
+        return {}
+    found, surplus = {}, float(figures.surplus(state).sum())
+    with suppress(OutOfTime):
+        found["consumer_surplus_change"] = surplus - float(figures.surplus(problem.untolled).sum())
+        found["welfare_change"] = figures.welfare(state) - figures.welfare(problem.untolled)
+    if curves is not None:
+        at_reference = inner(curves.reference_surplus(), state.supernetwork.money_per_cost)
+        if np.isfinite(at_reference):
+            found["consumer_surplus"] = surplus + at_reference
+            found["welfare"] = figures.welfare(state) + at_reference
+    return found
+
+
+def _input_notes(state: Equilibrium) -> list[Note]:
+    """What the network and the demand give cause to say, at these flows."""
+    s, flow, curves = state.supernetwork, state.flow, state.costs.curves
+    arriving = float(s.car_equivalents(flow).sum())
+    crossings = crossing_notes(s.network, s.demands, flow[s.index.links], arriving)
+    notes = [note("input", text=text) for text in (*s.network.notes, *crossings)]
+    if curves is not None:
+        if (free := np.flatnonzero(curves.travel_cost == 0)).size:
+            names = s.pair_names()
+            notes.append(note("free_travel", pairs=[names[w] for w in free]))
+        saturated = flow[s.index.trips] > SATURATED * s.graph.demand
+        notes += [note("demand_saturated")] * bool(saturated[curves.elasticity > 0].any())
+    if s.added is not None:
+        notes.append(note("routes_added", count=len(s.added)))
+    if state.stop is None and (missing := missing_routes(state)):
+        notes.append(note("routes_missing", count=len(missing)))
+    return notes
+
+
+def _verdict_notes(
+    candidate: Candidate, findings: Findings, facts: Facts, queues: SideConstraints
+) -> list[Note]:
+    """Why the status is what it is."""
+    state, accuracy, policy = candidate.state, candidate.accuracy, candidate.policy
+    notes = policy.notes(state.toll) if policy and facts.status != "not_converged" else []
+    if candidate.at is None and (cycle := state.negative_cycle()):
+        notes.append(note("negative_cycle", links=cycle))
+    if state.stop is not None:
+        notes += [*candidate.checked.failures(accuracy), note("unfinished", reason=state.stop)]
+    elif candidate.broken:
+        notes.append(note("rules_broken", rules=candidate.broken))
+    if facts.status == "not_converged":
+        if facts.finished and not findings.searched and not candidate.reproduces:
+            notes.append(note("not_reproduced", gap=candidate.at_goal_flow.part_gap))
+        elif candidate.drifts:
+            notes.append(note("drift"))
+        notes += candidate.checked.failures(accuracy) * facts.finished
+        if len(queues) and candidate.is_equilibrium and facts.finished:
+            notes += check(state, queues, state.delays).failures(accuracy)
+    elif facts.status == "tolls_insufficient":
+        notes += [note("not_the_optimum")] * (not candidate.keeps_optimum)
+        if facts.proven_insufficient:
+            notes.append(note("proven_insufficient"))
+        elif policy is not None and (findings.searched or candidate.keeps_optimum):
+            notes.append(note("none_found" if findings.searched else "not_searched"))
+    elif not findings.searched and not candidate.reproduces:
+        notes.append(note("other_flow"))
+    return notes
+
+
+def _enforcement_notes(candidate: Candidate, schedule: float, seconds: float) -> list[Note]:
+    state, goals = candidate.state, candidate.goals
+    notes = [note("jam")] * bool(len(goals) and state.scales.jam.max() > 1)
+    if candidate.at is not None:
+        goals = with_optimum(goals, candidate.at.problem, state.flow, state.toll)
+    return notes + enforcement_notes(state, goals, candidate.accuracy, schedule > 0, seconds)

@@ -1,0 +1,57 @@
+"""One split of the link flows among classes that tie: that of the most likely route flows."""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+from scipy import sparse
+
+from tollset.network.paths.routes import Routes
+from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.solvers.entropy.split import kept_rows, most_likely_split
+from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.problem.side_constraints import SideConstraints
+from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium, Start
+
+
+def can_swap_routes(s: Supernetwork) -> bool:
+    """Whether an equilibrium's link flows can be made up of the classes in more than one way."""
+    return len(s.travellers.classes) > 1 and not s.has_unique_routes
+
+
+def revenue_may_tie(s: Supernetwork) -> bool:
+    """Whether classes can feel all tolls alike, yet pay different sums for the same load."""
+    paying = [c for c in s.travellers.classes if not c.exempt]
+    return can_swap_routes(s) and any(
+        a.pce != b.pce and (a.value_of_time == b.value_of_time or s.index.tolls_by_class)
+        for a, b in combinations(paying, 2)
+    )
+
+
+def likeliest(
+    state: Equilibrium, assigner: Assigner, goals: SideConstraints | None = None
+) -> Equilibrium:
+    """The same equilibrium with that split. Given `goals`, their values and the revenue stay."""
+    kept = sparse.csr_array((0, len(state.flow))) if goals is None else kept_rows(state, goals)
+    split, routes = most_likely_split(state, assigner.accuracy, kept), state.routes
+    group, start, arcs, flow = split.bushes.paths()
+    found = Routes.of(routes.graph, split.pair[group], start, arcs).carrying(flow)
+    found = routes.merge(found, np.diff(routes.start) == 0).meeting_demand()
+    if not split.error:
+        return replace(state, routes=found, flow=found.loads())
+    # The split matches the link flows less closely than the gap asks for.
+    with assigner.monitor.overtime(), assigner.monitor.muted():
+        exact = assigner.equilibrium(state.costs, state.toll, Start(state.supernetwork, found))
+    return replace(state, routes=exact.routes, flow=exact.flow)
+
+
+def with_likeliest_goal_flow(
+    at: SideConstrainedEquilibrium, assigner: Assigner
+) -> SideConstrainedEquilibrium:
+    """The toll stage counts the payers at f*, so their split must not be left to chance."""
+    if not (revenue_may_tie(at.supernetwork) and at.converged and at.chargeable and at.toll.any()):
+        return at
+    found = likeliest(at.under(at.toll), assigner)
+    if at.goals.violation(at.goals.functions.values(found.flow)) > at.accuracy.aimed_violation:
+        return at
+    return replace(at, routes=found.routes, flow=found.flow)

@@ -1,0 +1,75 @@
+"""The city without tolls: it anchors elastic demand, and gains are measured from it."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from tollset.errors import InputError, SolverError
+from tollset.network.supernetwork.travellers import by_pair
+from tollset.notes import Stop
+from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.problem import figures
+from tollset.solvers.problem.compilation import Problem
+from tollset.solvers.problem.costs import TravelCosts
+from tollset.solvers.problem.side_constraints import SideConstraints
+from tollset.solvers.problem.solution import Equilibrium, Start
+from tollset.solvers.runtime.clock import OutOfTime
+
+
+def with_baseline(
+    problem: Problem, assigner: Assigner, start: Start | None
+) -> tuple[Problem, Start | None]:
+    """The problem with its demand curves and its untolled equilibrium, and a start for it."""
+    flows, queues = problem.flows, problem.queues
+    if flows.costs.curves is None:
+        costs, anchor = anchored(flows.costs, assigner)
+        flows = replace(flows, costs=costs)
+    else:
+        anchor = None
+    start = start or (anchor.start if anchor else None)
+    elastic = flows.costs.supernetwork.travellers.elastic
+
+    @cache
+    def baseline() -> Equilibrium:
+        if anchor and elastic and elastic.reference_cost is None and not len(queues):
+            return anchor
+        with assigner.monitor.overtime():
+            return untolled(flows.costs, assigner, start, queues)
+
+    return replace(problem, flows=flows, policy=replace(problem.policy, untolled=baseline)), start
+
+
+def untolled(
+    costs: TravelCosts, assigner: Assigner, start: Start | None, queues: SideConstraints | None
+) -> Equilibrium:
+    """Any `queues` form anew."""
+    costs = costs if queues is None else replace(costs, queueing=0.0)
+    found = assigner.equilibrium(costs, None, start, queues, stage="untolled")
+    if found.stop is not None:
+        failure = SolverError if found.stop is Stop.STALLED else OutOfTime
+        raise failure(f"the untolled equilibrium is unfinished: {found.stop}")
+    return found
+
+
+def anchored(costs: TravelCosts, assigner: Assigner) -> tuple[TravelCosts, Equilibrium | None]:
+    """The costs with their demand curves, if demand is elastic, and the given trips' flows."""
+    s = costs.supernetwork
+    if (elastic := s.travellers.elastic) is None:
+        return costs, None
+    today = assigner.with_fixed_demand(costs, "reference")
+    if today.stop is Stop.STALLED:
+        raise SolverError("the equilibrium that anchors the demand did not converge")
+    if elastic.reference_cost is None:
+        reference, spent = today.cheapest_trips().least, figures.mean_costs(today)
+    else:
+        reference = spent = np.array(
+            by_pair(elastic.reference_cost, s.pair_names(), "reference cost")
+        )
+    # A cost that was found may be zero, as between adjacent zones. One that was given may not.
+    free = (spent == 0) & (elastic.reference_cost is None and spent.any())
+    if (faulty := np.flatnonzero(~(np.isfinite(spent) & (spent > 0) | free))).size:
+        pair = s.pair_names()[faulty[0]]
+        raise InputError(f"elastic demand needs a positive reference cost for {pair}")
+    costs = replace(costs, curves=s.demand_curves(reference, spent))
+    return costs, replace(today, costs=costs)

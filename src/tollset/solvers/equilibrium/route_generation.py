@@ -1,0 +1,125 @@
+"""The routes among which travellers make a logit choice."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from tollset.network.arrays import Floats, Ints, totals
+from tollset.network.network import Network
+from tollset.network.paths.routes import Routes
+from tollset.network.supernetwork import route_sets
+from tollset.network.supernetwork.layers import permitted_links
+from tollset.network.supernetwork.steps import all_trips, build
+from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.network.supernetwork.travellers import Travellers
+from tollset.network.turns import place_among
+from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner
+from tollset.solvers.master.native import NativeMaster
+from tollset.solvers.problem.costs import TravelCosts
+from tollset.solvers.problem.functions import Functions
+from tollset.solvers.problem.solution import Equilibrium, Start
+from tollset.solvers.problem.tolerances import Accuracy
+from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.runtime.process import timed_by
+
+# The equilibrium whose routes seed a generated set need not be exact.
+ROUTE_SET_GAP = 1e-6
+# A way round a toll takes traffic well before it is the cheapest, so higher tolls are tried too.
+TOLL_MULTIPLES = 1, 2, 4
+# A route is worth adding if it would take the first share of its pair's trips. Those that are
+# missing matter if together they would take the second share of all trips.
+LEAST_SHARE, MATTERS = 1e-3, 1e-5
+# Beyond this, an exponential overflows.
+MOST_EXPONENT = 500
+
+
+def listed_routes(network: Network, travellers: Travellers) -> Routes | None:
+    """The routes to choose among, by their links, for the trips of all classes together."""
+    if (choice := travellers.route_choice) is None:
+        return None
+    s = build(all_trips(network, travellers))
+    if choice.routes == "all":
+        return route_sets.every_route(s, with_detours=choice.theta is None)
+    costs = TravelCosts(s, np.zeros(0, int), Functions([], s.graph.load_count, lambda _: None))
+    with timed_by(monitor := Monitor()):
+        assigner = Assigner(NativeMaster, Accuracy(ROUTE_SET_GAP), monitor)
+        found = assigner.equilibrium(costs, closer=JUST_INSIDE)
+    own = [c.links for c in travellers.classes] or [None]
+    own += [travellers.modes.links] if travellers.modes else []
+    permitted = np.unique([permitted_links(network, links) for links in own], axis=0)
+    return route_sets.generated(s, found.routes, found.generalised_cost, list(permitted))
+
+
+def missing_routes(state: Equilibrium) -> Routes | None:
+    """The routes that a generated set lacks under these tolls, by their links, if they matter.
+
+    Those that are looked at are each pair's cheapest in each mode, under multiples of the tolls.
+    """
+    s, choice = state.supernetwork, state.supernetwork.travellers.route_choice
+    if not s.travellers.generates_routes or not s.routes:
+        return None
+    assert choice and choice.theta is not None and s.listed is not None
+    unlisted, roads = build(s.network, replace(s.travellers, elastic=None)), s.index.roads
+    travel, toll = state.costs.travel_cost(state.flow)[roads], state.toll_cost[roads]
+    made = state.flow[s.index.routes]
+    cost = s.routes.costs(s.index.vector(roads, travel + toll))
+    zones = np.unique(s.pairs.origin << 32 | s.pairs.destination, return_inverse=True)[1]
+    known = s.listed if s.added is None else s.listed.merge(s.added, np.ones(len(s.listed), bool))
+    found, moved = known.select(np.zeros(len(known), bool)), 0.0
+    drives = s.index.of_layers("drives")
+    for mode, multiple in product(np.unique(drives), TOLL_MULTIPLES if toll.any() else [1]):
+        price = travel + np.where(toll > 0, multiple, 1) * toll
+        price[s.index.by_layer[drives != mode]] = 1 + abs(price).sum()
+        cheapest = unlisted.finder.search(unlisted.index.vector(roads, price))
+        new = cheapest.trace(np.arange(s.graph.pair_count))
+        own = drives[s.class_of(s.routes)] == mode
+        extra = new.costs(unlisted.index.vector(roads, travel + toll))[s.routes.pair] - cost
+        # Beside routes whose weights add up to w times its own, a route takes 1 / (1 + w).
+        weights = np.exp(np.minimum(choice.theta * extra, MOST_EXPONENT)) * own
+        trips = totals(s.routes.pair, made * own, len(new))
+        share = 1 / (1 + totals(s.routes.pair, weights, len(new)))
+        new = new.carrying(trips * share).select(
+            (share > LEAST_SHARE) & (drives[unlisted.class_of(new)] == mode)
+        )
+        new = route_sets.not_among(known, route_sets.by_links(unlisted, new, known.graph, zones))
+        found, moved = found.merge(new, np.ones(len(found), bool)), max(moved, new.flow.sum())
+    return found if moved > MATTERS * made.sum() else None
+
+
+def with_routes(s: Supernetwork, missing: Routes) -> Supernetwork:
+    added = missing if s.added is None else s.added.merge(missing, np.ones(len(s.added), bool))
+    return build(s.network, s.travellers, s.listed, added)
+
+
+def carried_over(state: Equilibrium, s: Supernetwork) -> Start:
+    """A start on another set of routes: the same trips in each mode, at the same costs of roads."""
+    old, roads = state.supernetwork, s.index.roads
+    if old is s:
+        return state.start
+    assert s.routes is not None and old.routes is not None and s.travellers.route_theta
+    before = old.class_of(old.routes) * s.graph.pair_count + old.routes.pair
+    now = s.class_of(s.routes) * s.graph.pair_count + s.routes.pair
+    extra = s.routes.above_least(s.index.vector(roads, state.generalised_cost[roads]))
+    weight = np.exp(-np.minimum(s.travellers.route_theta * extra, MOST_EXPONENT))
+    trips = totals(before, state.flow[old.index.routes], now.max() + 1)[now]
+    routes = s.routes.carrying(trips * weight / totals(now, weight)[now])
+    return Start(s, s.with_stay_at_home(routes) if s.fixed_demand else routes)
+
+
+def moved_tolls(toll: Floats, old: Supernetwork, s: Supernetwork) -> Floats:
+    """The same tolls for another set of routes. A route that the old set lacks has no toll."""
+    found, at_sites = np.zeros(len(s.toll_points)), s.index.by_group.size
+    found[:at_sites] = toll[:at_sites]
+    found[s.index.route_tolls] = np.append(toll[old.index.route_tolls], 0)[
+        place_among(_names(old), _names(s))
+    ]
+    return found
+
+
+def _names(s: Supernetwork) -> Ints:
+    """For each listed route, a number from its pair and roads, which is the same in any set."""
+    routes = s.routes
+    assert routes is not None
+    own_arc = s.graph.arc_key[routes.arcs[routes.start[1:] - 1]]
+    return np.asarray((routes.key - own_arc + routes.pair.astype(np.uint64)).view(np.int64))

@@ -1,0 +1,103 @@
+"""A generated set of logit routes must follow the tolls.
+
+Under given tolls the set is extended until no missing route matters, so it depends on the tolls
+alone. A solve is repeated on the set of its own tolls, so that an evaluation of those agrees.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from tollset.network.arrays import Floats
+from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.solvers.certify.answer import Answer
+from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.equilibrium.baseline import with_baseline
+from tollset.solvers.equilibrium.route_generation import (
+    carried_over,
+    missing_routes,
+    moved_tolls,
+    with_routes,
+)
+from tollset.solvers.problem.compilation import Problem
+from tollset.solvers.problem.solution import Equilibrium, Start
+from tollset.solvers.solve import Plan, Solution, evaluate
+
+# If the set still changes after so many solves, it only grows from then on.
+MOST_REPEATS = 4
+
+Solve = Callable[..., Solution]
+
+
+class Compiler:
+    """Compiles a study on its own routes, and on any further ones. The demand curves stay."""
+
+    def __init__(
+        self,
+        compile_on: Callable[[Supernetwork], Problem],
+        supernetwork: Supernetwork,
+        assigner: Assigner,
+        earlier: Answer | None,
+    ) -> None:
+        self._compile, self._assigner, self._earlier = compile_on, assigner, earlier
+        self._generates = supernetwork.travellers.generates_routes
+        problem, start = compile_on(supernetwork), earlier.start if earlier else None
+        if self._generates and supernetwork.fixed_demand:
+            # The given trips must come back without tolls, on the routes that they then have.
+            problem = self._closed(
+                problem, lambda own, _: assigner.with_fixed_demand(own.flows.costs, "routes")
+            )[0]
+        self.problem, self.start = with_baseline(problem, assigner, start)
+
+    def evaluate(self, toll: Floats, plan: Plan) -> Solution:
+        if not self._generates:
+            return evaluate(self.problem, toll, plan, self.start)
+        problem, state = self._under(
+            self.problem, self.problem.flows.costs.supernetwork, toll, self.start
+        )
+        return evaluate(problem, state.toll, plan, state.start)
+
+    def solve(self, solve: Solve) -> Solution:
+        """`solve` takes a problem, and the keywords `start` and `earlier`."""
+        problem, repeats = self.problem, 0
+        found = solve(problem, start=self.start, earlier=self._earlier)
+        while self._generates and found.answer.summary.status != "not_converged":
+            answer, s, repeats = found.answer, found.answer.supernetwork, repeats + 1
+            base = self.problem if repeats <= MOST_REPEATS else problem
+            start = carried_over(answer.state, base.flows.costs.supernetwork)
+            problem, state = self._under(base, s, answer.toll, start)
+            if state.stop or np.array_equal(state.supernetwork.route_keys, s.route_keys):
+                break
+            start = replace(state.start, multipliers=answer.start.multipliers)
+            again = solve(problem, start=start, earlier=replace(answer, toll=state.toll))
+            if again.answer.summary.status == "not_converged":
+                break
+            found = again
+        return found
+
+    def _under(
+        self, problem: Problem, s: Supernetwork, toll: Floats, start: Start | None
+    ) -> tuple[Problem, Equilibrium]:
+        """The set and the equilibrium that these tolls of the supernetwork `s` bring about."""
+
+        def equilibrium(own: Problem, last: Equilibrium | None) -> Equilibrium:
+            costs = own.flows.costs
+            near = start if last is None else carried_over(last, costs.supernetwork)
+            moved = moved_tolls(toll, s, costs.supernetwork)
+            return self._assigner.equilibrium(costs, moved, near, own.queues, stage="routes")
+
+        return self._closed(problem, equilibrium)
+
+    def _closed(
+        self, problem: Problem, equilibrium: Callable[[Problem, Equilibrium | None], Equilibrium]
+    ) -> tuple[Problem, Equilibrium]:
+        state, curves = equilibrium(problem, None), problem.flows.costs.curves
+        while state.stop is None and (missing := missing_routes(state)) is not None:
+            problem = self._compile(with_routes(state.supernetwork, missing))
+            if curves is not None or not state.supernetwork.fixed_demand:
+                flows = replace(problem.flows, costs=replace(problem.flows.costs, curves=curves))
+                start = carried_over(state, flows.costs.supernetwork)
+                problem = with_baseline(replace(problem, flows=flows), self._assigner, start)[0]
+            state = equilibrium(problem, state)
+        return problem, state

@@ -1,0 +1,151 @@
+"""A study's model, read once into the problem that a solve works on."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.common.collections import ComponentSet
+from pyomo.core.base.var import VarData
+
+from tollset.models.base import Model, active
+from tollset.models.declarations import acted_costs, actions_applied, cover_all_sites
+from tollset.models.expressions import rebuilt, variables_in
+from tollset.models.sites import Expression
+from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.solvers.problem.components import bounds, require_interval
+from tollset.solvers.problem.costs import TravelCosts
+from tollset.solvers.problem.objectives import (
+    LeadersObjective,
+    TollObjective,
+    asks_for_leader,
+    read_leaders_objective,
+    read_toll_objectives,
+)
+from tollset.solvers.problem.policy import Policy, Values, read_policy
+from tollset.solvers.problem.reading import (
+    FlowProblem,
+    goal_rows,
+    goal_variables,
+    read_costs,
+    read_flow_problem,
+    read_goals,
+    read_queues,
+)
+from tollset.solvers.problem.side_constraints import SideConstraints
+from tollset.solvers.problem.solution import Equilibrium
+from tollset.solvers.problem.variables import Variables
+
+
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    """The variables that a search chooses beside the tolls, and what depends on them.
+
+    The first `acting` are those of the actions and the policy. The others only serve a goal, a rule
+    or the objective. `costs` and `goals` take the loads, and then these variables.
+    """
+
+    variables: list[VarData]
+    acting: int
+    costs: TravelCosts
+    goals: SideConstraints
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What a model states at one moment.
+
+    Attributes:
+        flows: the costs and goals, with any actions at rest at their present values.
+        objectives: those of the second stage, unless the model is a `leader`'s.
+        decisions: read only if a search asks for them.
+        resting: the actions' present values, by name.
+    """
+
+    flows: FlowProblem
+    queues: SideConstraints
+    policy: Policy
+    objectives: list[TollObjective]
+    leader: LeadersObjective | None
+    resting: Values
+    decisions: Callable[[], Decisions]
+
+    @property
+    def model(self) -> Model:
+        return self.policy.variables.model
+
+    @property
+    def untolled(self) -> Equilibrium:
+        """The equilibrium that gains and caps on costs are measured from."""
+        assert self.policy.untolled is not None
+        return self.policy.untolled()
+
+
+def has_actions(model: Model) -> bool:
+    """Whether the model has actions or queues, which only a leader's problem can honour."""
+    variables = Variables(model)
+    acts = any(not v.fixed and variables.is_own(v) for v in active(model.actions, pyo.Var))
+    constrained = any(active(block, pyo.Constraint) for block in (model.actions, model.queues))
+    return acts or constrained or bool(acted_costs(model))
+
+
+def compile_problem(
+    model: Model, supernetwork: Supernetwork, objective: Any = None, optimise: bool = True
+) -> Problem:
+    """`supernetwork` is the model's own, or extends it. An evaluation does not `optimise`."""
+    cover_all_sites(model)
+    variables, leader, objectives = Variables(model, supernetwork=supernetwork), None, []
+    if optimise and (has_actions(model) or asks_for_leader(objective)):
+        leader = read_leaders_objective(model, objective)
+    elif optimise:
+        objectives = read_toll_objectives(model, objective)
+    with actions_applied(model):
+        policy = read_policy(variables)
+        if acted_costs(model):
+            # Written out, the rules keep the costs t(f, p) once the model has its own again.
+            rules = [r._replace(body=rebuilt(r.body, lambda _: None)) for r in policy.rules]
+            policy = replace(policy, rules=rules)
+        with _at_rest(variables, bool(leader) or not optimise) as resting:
+            flows, queues = read_flow_problem(variables, model.goals), read_queues(variables)
+    decisions = cache(partial(_decisions, policy, leader.expression if leader else 0))
+    return Problem(flows, queues, policy, objectives, leader, resting, decisions)
+
+
+@contextmanager
+def _at_rest(variables: Variables, policy_too: bool) -> Iterator[Values]:
+    """Meanwhile the actions are fixed at their present values, which it gives by name."""
+    model = variables.model
+    actions = _declared_in(variables, model.actions)
+    free = [(v, v.value) for v in actions + _declared_in(variables, model.policy) * policy_too]
+    try:
+        for variable, value in free:
+            variable.fix(float(np.clip(value or 0, *bounds(variable))), skip_validation=True)
+        yield {action.name: action.value for action in actions}
+    finally:
+        for variable, value in free:
+            variable.unfix()
+            variable.set_value(value, skip_validation=True)
+
+
+def _declared_in(variables: Variables, block: Model) -> list[VarData]:
+    return [v for v in active(block, pyo.Var) if variables.is_own(v) and not v.fixed]
+
+
+def _decisions(policy: Policy, objective: Expression) -> Decisions:
+    variables, model = policy.variables, policy.variables.model
+    with actions_applied(model):
+        rows = goal_rows(variables, model.goals)
+        acting = ComponentSet(
+            v for b in (model.actions, model.policy) for v in _declared_in(variables, b)
+        )
+        bodies = [objective, *(rule.body for rule in policy.rules)]
+        used = (v for body in bodies for v in variables_in(body) if variables.is_of_goals(v))
+        of_goals = goal_variables(variables, [row.body for row in rows])
+        chosen = list(ComponentSet([*acting, *of_goals, *used]))
+        for variable in chosen:
+            require_interval(variable)
+        costs, goals = read_costs(variables, chosen), read_goals(variables, rows, chosen)
+    return Decisions(chosen, len(acting), costs, goals)

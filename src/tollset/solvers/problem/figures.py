@@ -1,0 +1,98 @@
+"""The one definition of each figure, for objectives, summaries, tables and reports.
+
+Costs and times are in the network's units. Revenue, surplus and welfare are in money, by each
+class's own value of time. A class's existing tolls are transfers: its travellers bear them and an
+operator gains them, so they are no part of the total cost, and cancel in welfare.
+"""
+
+import numpy as np
+
+from tollset.network.arrays import Floats, inner
+from tollset.solvers.problem.solution import Equilibrium
+
+
+def total_cost(state: Equilibrium) -> float:
+    """t(f)·f in car equivalents, with queues and without tolls."""
+    return inner(state.costs.resource_cost(state.flow), state.flow)
+
+
+def total_time(state: Equilibrium) -> float:
+    """That of all vehicles and passengers."""
+    return float(_time_by_layer(state).sum())
+
+
+def vehicle_time(state: Equilibrium) -> float:
+    """Without the passengers of public transport."""
+    return float(_time_by_layer(state)[state.supernetwork.index.of_layers("drives")].sum())
+
+
+def _time_by_layer(state: Equilibrium) -> Floats:
+    index = state.supernetwork.index
+    spent = index.travellers(state.flow) * index.felt(state.costs.time(state.flow))
+    return np.asarray(spent.sum(axis=1))
+
+
+def total_distance(state: Equilibrium) -> float:
+    s = state.supernetwork
+    return float((s.index.travellers(state.flow)[:, s.index.links] @ s.network.length).sum())
+
+
+def trips(state: Equilibrium) -> dict[str, float]:
+    """All trips made and, where there are modes, those by public transport."""
+    s = state.supernetwork
+    made = s.trips_made(state.flow)
+    if s.public_rows is None:
+        return {"trips": float(made.sum())}
+    public = s.public_rows @ state.flow[: s.public_rows.shape[1]]
+    return {"trips": float(made.sum()), "public_trips": float(public.sum())}
+
+
+def revenue(state: Equilibrium) -> float:
+    """Of the tolls that are set, without the existing ones."""
+    return inner(state.toll, state.supernetwork.toll_points.payers @ state.flow)
+
+
+def transfers(state: Equilibrium) -> float:
+    """All that travellers pay: the revenue, and their existing tolls."""
+    s = state.supernetwork
+    return revenue(state) + inner(s.transfers, s.money_weights @ state.flow)
+
+
+def mean_costs(state: Equilibrium) -> Floats:
+    """What each pair's average trip spends on the way, with its tolls."""
+    if state.supernetwork.entropy is None:
+        return state.cheapest_trips().least
+    routes = state.routes.carrying(state.routes.flow * (np.diff(state.routes.start) > 0))
+    cost = routes.costs(state.costs.travel_cost(state.flow) + state.toll_cost)
+    spent = routes.carrying(routes.flow * cost)
+    return spent.served() / np.maximum(routes.served(), np.finfo(float).tiny)
+
+
+def surplus(state: Equilibrium) -> Floats:
+    """Each pair's consumer surplus, up to a constant that its demand curve fixes.
+
+    Where demand is elastic, that is the surplus at the curve's reference point.
+    """
+    s, curves = state.supernetwork, state.costs.curves
+    if curves is None:
+        return -s.pairs.loads * state.cheapest_trips().least * s.money_per_cost
+    change = curves.surplus_change(state.flow[s.index.trips])
+    if (fixed := curves.elasticity == 0).any():
+        saved = curves.reference_cost - state.cheapest_trips().least
+        change[fixed] = (curves.trips * saved)[fixed]
+    return change * s.money_per_cost
+
+
+def welfare(state: Equilibrium) -> float:
+    """The surplus and what travellers pay, up to the same constant."""
+    return float(surplus(state).sum()) + transfers(state)
+
+
+def social_cost(state: Equilibrium) -> float:
+    """The total cost less the worth of the choices made, in cost units, for any flow at all.
+
+    At an equilibrium in which a unit of cost is worth the same money to all, it falls as welfare
+    rises.
+    """
+    choices, flow = state.costs.choices, state.flow[state.supernetwork.index.choices]
+    return total_cost(state) + (float(choices.integral(flow).sum()) if choices else 0)

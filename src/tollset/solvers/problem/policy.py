@@ -1,0 +1,196 @@
+"""The set P: its rules as a model states them, and whether given tolls keep them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.common.collections import ComponentSet
+from pyomo.core.base.component import Component
+from pyomo.core.base.var import VarData
+
+from tollset.errors import ModelError
+from tollset.models.declarations import CostIncrease, GivenTolls, Sites, declared
+from tollset.models.expressions import as_bounds, evaluated, linear_terms, magnitude, variables_in
+from tollset.models.sites import Expression
+from tollset.network.arrays import Flags, Floats
+from tollset.network.supernetwork.index import Site
+from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.notes import Note, note
+from tollset.solvers.problem import figures
+from tollset.solvers.problem.components import blaming, bounds
+from tollset.solvers.problem.reading import Row, constraint_rows
+from tollset.solvers.problem.solution import Equilibrium
+from tollset.solvers.problem.tolerances import TOLL_UNIT, Accuracy
+from tollset.solvers.problem.variables import Variables
+
+Values = Mapping[str, float | None]
+
+
+@dataclass(frozen=True)
+class Policy:
+    """Rules from the study's model or a toll problem's, whose `variables` tell tolls from flows.
+
+    `caps` limit each OD pair's cost against that in the `untolled` equilibrium.
+    """
+
+    variables: Variables
+    rules: list[Row]
+    caps: list[CostIncrease]
+    untolled: Callable[[], Equilibrium] | None = None
+
+    @property
+    def families(self) -> list[str]:
+        """The rules' containers, such as `policy.ceiling` for all of `policy.ceiling[a]`."""
+        return [container.name for container in self._containers]
+
+    @property
+    def _containers(self) -> ComponentSet:
+        owners = [rule.owner for rule in self.rules] + self.caps
+        return ComponentSet(owner.parent_component() for owner in owners)
+
+    def only(self, families: Sequence[str]) -> "Policy":
+        kept = ComponentSet(c for c in self._containers if c.name in families)
+        rules = [rule for rule in self.rules if rule.owner.parent_component() in kept]
+        return replace(self, rules=rules, caps=[c for c in self.caps if c in kept])
+
+    @cached_property
+    def choosable(self) -> Flags:
+        """The tolls that may be set freely: at every site in use, and on routes that rules name."""
+        found = self.variables.points_at_sites()
+        if self.variables.supernetwork.routes is not None:
+            found[[j for rule in self.on_tolls_alone().rules for j in self.points_in(rule)]] = True
+        return found
+
+    def points_in(self, rule: Row) -> list[int]:
+        return [j for j in map(self.variables.point, variables_in(rule.body)) if j is not None]
+
+    def uses_flows(self, rule: Row) -> bool:
+        return any(self.variables.load(variable) for variable in variables_in(rule.body))
+
+    def on_tolls_alone(self) -> "Policy":
+        """The rules that do not depend on what the flows turn out to be."""
+        return replace(self, rules=[r for r in self.rules if not self.uses_flows(r)], caps=[])
+
+    def cost_limit(self, cap: CostIncrease) -> Floats:
+        """A cap as a limit on each pair's cost."""
+        least, mean = self._untolled_costs
+        return np.asarray(least + pyo.value(cap.ratio) * mean + pyo.value(cap.amount))
+
+    @cached_property
+    def _untolled_costs(self) -> tuple[Floats, Floats]:
+        assert self.untolled is not None
+        return self.untolled().cheapest_trips().least, figures.mean_costs(self.untolled())
+
+    def broken(self, state: Equilibrium, own: Values, accuracy: Accuracy) -> list[Component]:
+        """The rules that do not hold at these flows and tolls, by the modeller's own expressions.
+
+        A rule holds to the accuracy of a goal, relative to the size of its terms.
+        """
+        if not self.rules and not self.caps:
+            return []
+        variables, flow, toll = self.variables, state.flow, state.toll
+        tolerance, unit = accuracy.violation, TOLL_UNIT * state.scales.trip_toll
+        used = ComponentSet()
+
+        def number(variable: VarData) -> float:
+            if (found := variables.value_at(variable, flow, toll)) is not None:
+                return found
+            if variable.fixed:
+                return float(variable.value)
+            used.add(variable)
+            return float(own.get(variable.name) or 0)
+
+        def least(variable: VarData) -> float:
+            point = variables.point(variable)
+            return float(not variable.is_continuous()) if point is None else float(unit[point])
+
+        broken = []
+        for owner, lower, body, upper in self.rules:
+            with blaming(owner):
+                value = number(body) if type(body) is VarData else evaluated(body, number)
+                missed = abs(value - min(max(value, lower), upper))
+                if missed and not missed <= tolerance * magnitude(body, number, least):
+                    broken.append(owner)
+        fractions = (v for v in list(used) if v.is_integer())
+        broken += [v for v in fractions if abs(number(v) - round(number(v))) > tolerance]
+        if self.caps:
+            paid, room = state.cheapest_trips().least, tolerance * state.scales.pair_cost
+            broken += [cap for cap in self.caps if (paid > self.cost_limit(cap) + room).any()]
+        return broken
+
+    def notes(self, toll: Floats) -> list[Note]:
+        """What a modeller could easily miss: tolls that no rule binds, and a ceiling that does."""
+        found = [
+            note("site_ceiling", ceiling=block.most, block=block)
+            for block in declared(self.variables.model.policy, Sites)
+            if np.isclose(abs(toll).max(), pyo.value(block.most))
+        ]
+        points = self.variables.supernetwork.toll_points
+        charged, on_routes = (toll != 0) & (points.link < 0), points.route >= 0
+        if not charged.any() or not self.rules:
+            return found
+        named = list(map(self.points_in, self.rules))
+        if (charged & on_routes).any() and not any(own and on_routes[own].all() for own in named):
+            found.append(note("route_tolls_unlimited"))
+        charged[[point for own in named for point in own]] = False
+        if sites := [points.index.label(place)[2] for place in points.site[charged & ~on_routes]]:
+            found.append(note("tolls_unlimited", sites=sites))
+        return found
+
+
+def read_policy(variables: Variables) -> Policy:
+    """The constraints of the blocks `policy` and `actions`, and the bounds on tolls."""
+    model = variables.model
+    rules = constraint_rows(variables, model.policy) + toll_bounds(variables.tolls())
+    rules += constraint_rows(variables, model.actions)
+    return Policy(variables, rules, declared(model.policy, CostIncrease))
+
+
+def toll_bounds(tolls: Sequence[VarData]) -> list[Row]:
+    rules = []
+    for toll in tolls:
+        if not toll.is_continuous():
+            raise ModelError(f"{toll} is not continuous: tie it to an integer variable in policy")
+        low, high = bounds(toll)
+        if low > -np.inf or high < np.inf:
+            rules.append(Row(toll, low, toll, high))
+    return rules
+
+
+def fixed_tolls(policy: Policy) -> Floats:
+    """The tolls that are fixed, as variables or by equalities; others are 0."""
+    toll, stated = np.zeros(len(policy.variables.supernetwork.toll_points)), dict[int, Any]()
+    for rule in sorted(policy.rules, key=lambda rule: not is_given(rule)):
+        single: tuple[VarData, float, float] | None
+        if rule.owner.ctype is pyo.Var:
+            single = rule.owner, rule.lower, rule.upper
+        else:
+            terms = linear_terms(rule.body) if rule.lower == rule.upper else None
+            single = terms and as_bounds(rule.lower, terms, rule.upper)
+        point = policy.variables.point(single[0]) if single and single[1] == single[2] else None
+        if single is None or point is None:
+            if is_given(rule):
+                raise ModelError(f"{rule.owner} must be an equality that fixes one toll")
+        elif point not in stated:
+            stated[point], toll[point] = rule.owner, single[1]
+        elif is_given(rule) and toll[point] != single[1]:
+            raise ModelError(f"{stated[point]} and {rule.owner} give two tolls for one place")
+    return toll
+
+
+def is_given(rule: Row) -> bool:
+    return isinstance(rule.owner.parent_component(), GivenTolls)
+
+
+def toll_vector(s: Supernetwork, tolls: Mapping[tuple[str | None, Site], Expression]) -> Floats:
+    """From tolls by (class or mode, site)."""
+    toll, index = np.zeros(len(s.toll_points)), s.index
+    for (name, site), value in tolls.items():
+        named = index.layers_named(name) if name else range(len(index.layers))
+        groups = [g for g, layers in index.toll_groups.items() if set(layers) <= set(named)]
+        for group in groups if index.toll_groups else [None]:
+            toll[index.toll(site, group)] = pyo.value(value)
+    return toll

@@ -1,0 +1,206 @@
+"""The path of one solve.
+
+compile     the model, once, into a problem; and find the city without tolls
+stage one   the side-constrained equilibrium f*, with the least adjustment if it is needed
+stage two   the best tolls in P ∩ T
+search      if there are none, or the objective is a leader's: descend on real equilibria
+certify     any candidate in the same way, given tolls included
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.core as pyo
+
+from tollset.errors import ModelError, listing
+from tollset.models.base import active, is_within
+from tollset.models.objectives import max_revenue
+from tollset.network.arrays import Floats
+from tollset.notes import Note, note
+from tollset.solvers.backends.adapter import Adapter
+from tollset.solvers.backends.factory import adapter
+from tollset.solvers.bilevel.beyond_goal_flow import search_on
+from tollset.solvers.bilevel.leader import lead
+from tollset.solvers.bilevel.search import Found
+from tollset.solvers.certify.answer import Answer
+from tollset.solvers.certify.candidate import Candidate
+from tollset.solvers.certify.certificate import certify
+from tollset.solvers.certify.real_flows import of_first_stage, of_given_tolls, of_second_stage
+from tollset.solvers.entropy.classes import with_likeliest_goal_flow
+from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.equilibrium.model import EquilibriumModel
+from tollset.solvers.equilibrium.problem import nonlinear_master
+from tollset.solvers.equilibrium.side_constrained import solve_equilibrium
+from tollset.solvers.problem.compilation import Problem
+from tollset.solvers.problem.findings import Findings
+from tollset.solvers.problem.policy import fixed_tolls, is_given
+from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
+from tollset.solvers.runtime.clock import OutOfTime
+from tollset.solvers.tolls.phases import Tolls
+from tollset.solvers.tolls.problem import best_tolls
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to solve. `Study` explains the options, and `nonlinear` takes the master in one piece."""
+
+    assigner: Assigner
+    toll_solver: Any = None
+    nonlinear: Adapter | None = None
+    free_tolls: bool = False
+    aggregate_cuts: bool = False
+    schedule: float = 0.0
+    search: bool = True
+    starts: int = 4
+
+
+class Solution(NamedTuple):
+    """`at` is the first stage, if there was one."""
+
+    answer: Answer
+    at: SideConstrainedEquilibrium | None = None
+
+
+def solve(problem: Problem, plan: Plan, start: Start | None, earlier: Answer | None) -> Solution:
+    """The best tolls for a problem that has its baseline. A leader also tries `earlier` ones."""
+    if problem.leader:
+        return Solution(_lead(problem, plan, start, earlier))
+    # A faulty choice should fail before the long first stage, not after it.
+    adapter(plan.toll_solver)
+    return second_stage(problem, first_stage(problem, plan, start), plan)
+
+
+def first_stage(problem: Problem, plan: Plan, start: Start | None) -> SideConstrainedEquilibrium:
+    master = None
+    if plan.nonlinear:
+        stated = EquilibriumModel(problem.policy.variables, problem.flows)
+        master = nonlinear_master(stated, plan.nonlinear, plan.assigner.monitor)
+    at = solve_equilibrium(problem.flows, plan.assigner, start, master)
+    return with_likeliest_goal_flow(at, plan.assigner)
+
+
+def second_stage(problem: Problem, at: SideConstrainedEquilibrium, plan: Plan) -> Solution:
+    tolls, assigner = Tolls(None), replace(plan.assigner, accuracy=at.accuracy)
+    if at.converged:
+        options = plan.toll_solver, assigner.monitor, plan.free_tolls, plan.aggregate_cuts
+        tolls = best_tolls(at, problem.policy, problem.objectives, *options)
+    candidate, findings = _offered(at, tolls, assigner)
+    if plan.search and tolls.found and _calls_for_search(candidate, findings):
+        found = search_on(
+            problem, at, tolls, candidate.state, assigner, plan.free_tolls, plan.starts
+        )
+        candidate, findings = _searched(found, problem, assigner, at), found.findings
+    findings = findings.noting(*_without_goals(problem))
+    return Solution(certify(candidate, findings, problem, assigner, plan.schedule), at)
+
+
+def evaluate(problem: Problem, toll: Floats, plan: Plan, start: Start | None) -> Solution:
+    """The equilibrium under given tolls, with each goal shown as met or missed."""
+    candidate = of_given_tolls(problem, toll, plan.assigner, start)
+    findings = Findings(
+        exhausted=True, figures={"given_tolls": True}, notes=_unheeded(problem, toll)
+    )
+    return Solution(certify(candidate, findings, problem, plan.assigner))
+
+
+def conclude(
+    problem: Problem, at: SideConstrainedEquilibrium, tolls: Tolls | None, plan: Plan
+) -> Solution:
+    """The answer of one stage alone: the second's `tolls`, or else the first's own."""
+    if tolls is None:
+        unbound = [note("policy_not_applied")] * bool(problem.policy.families)
+        candidate, findings = of_first_stage(at), Findings(notes=tuple(unbound))
+    else:
+        candidate, findings = _offered(at, tolls, plan.assigner)
+    return Solution(certify(candidate, findings, problem, plan.assigner, plan.schedule), at)
+
+
+def _offered(
+    at: SideConstrainedEquilibrium, tolls: Tolls, assigner: Assigner
+) -> tuple[Candidate, Findings]:
+    if tolls.found is not None:
+        # Other shares of the classes in the same link flows would have another toll set.
+        only = _fixes_all_flows(at) and not at.local and not at.supernetwork.index.classes
+        impossible = only and tolls.findings.exhausted
+        candidate, scores = of_second_stage(at, tolls, assigner), tolls.findings.scores
+        if tolls.values_at and not np.array_equal(candidate.state.toll, tolls.found.toll):
+            values = tolls.values_at(candidate.state.toll)
+            scores = tuple(replace(s, value=v) for s, v in zip(scores, values, strict=True))
+        return candidate, replace(tolls.findings, scores=scores, impossible=impossible)
+    candidate, stop = of_first_stage(at), at.stop or assigner.monitor.stop_reason()
+    notes = [note("no_tolls", reason=stop)] * at.converged
+    return replace(candidate, state=replace(candidate.state, stop=stop)), Findings(
+        notes=tuple(notes)
+    )
+
+
+def _fixes_all_flows(at: SideConstrainedEquilibrium) -> bool:
+    """Whether f* is the only flow that meets the goals, so that T holds all tolls that do."""
+    s, goals = at.supernetwork, at.goals
+    rows = goals.functions.jacobian(None)
+    fixed = s.index.vector(s.index.links[at.problem.pinned], 1)
+    fixed += (goals.targets & (np.diff(rows.indptr) == 1)) @ rows
+    return bool(fixed[s.index.links].all())
+
+
+def _calls_for_search(candidate: Candidate, findings: Findings) -> bool:
+    assert candidate.at is not None
+    if not candidate.is_permitted or candidate.state.negative_cycle():
+        return True
+    return not (candidate.reproduces and candidate.meets_goals) and not _fixes_all_flows(
+        candidate.at
+    )
+
+
+def _lead(problem: Problem, plan: Plan, start: Start | None, earlier: Answer | None) -> Answer:
+    assigner, known = plan.assigner, (earlier.summary.variables, earlier.toll) if earlier else None
+    try:
+        found = lead(problem, assigner, known, plan.starts)
+    except OutOfTime:
+        none = np.zeros(len(problem.flows.costs.supernetwork.toll_points))
+        candidate = of_given_tolls(problem, none, assigner, start)
+        state = replace(candidate.state, stop=assigner.monitor.stop_reason())
+        return certify(replace(candidate, state=state), Findings(searched=True), problem, assigner)
+    return certify(_searched(found, problem, assigner, None), found.findings, problem, assigner)
+
+
+def _searched(
+    found: Found, problem: Problem, assigner: Assigner, at: SideConstrainedEquilibrium | None
+) -> Candidate:
+    """The search's best, with the goals at the values that it gave their variables."""
+    best, goals = found.best, problem.decisions().goals
+    goals = replace(goals.at(best.state.costs.actions), variables=None)
+    candidate = Candidate(best.state, goals, assigner.accuracy, problem.policy, best.variables, at)
+    if candidate.broken and assigner.monitor.remaining:
+        names = listing(dict.fromkeys(rule.parent_component().name for rule in candidate.broken))
+        raise ModelError(
+            f"found no tolls or actions that the policy permits: {names} could not be met at the "
+            "flows that they produce"
+        )
+    if candidate.broken:
+        return replace(candidate, state=replace(best.state, stop=assigner.monitor.stop_reason()))
+    return candidate
+
+
+def _without_goals(problem: Problem) -> list[Note]:
+    """What a modeller who states no goals may have meant otherwise."""
+    if len(problem.flows.goals) or problem.flows.optimum:
+        return []
+    notes = [note("fixed_tolls_without_goals")] * bool(fixed_tolls(problem.policy).any())
+    return notes + [note("revenue_without_goals")] * any(
+        one is max_revenue for one in problem.objectives
+    )
+
+
+def _unheeded(problem: Problem, toll: Floats) -> tuple[Note, ...]:
+    """What the model states but an evaluation has no use for."""
+    optima = active(problem.model.goals, pyo.Objective)
+    notes = [note("optimum_not_judged", block=goal.parent_block()) for goal in optima]
+    rules = [
+        r.owner
+        for r in problem.policy.rules
+        if not is_given(r) and is_within(r.owner, problem.model.policy)
+    ]
+    names = [rule.parent_component() for rule in rules] + problem.policy.caps
+    return (*notes, *[note("rules_not_held", rules=names)] * bool(toll.any() and names))

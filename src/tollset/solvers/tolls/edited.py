@@ -1,0 +1,168 @@
+"""The toll problem, with a model that a modeller edits between calls."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.common.collections import ComponentMap, ComponentSet
+
+from tollset.errors import ModelError
+from tollset.models.base import active, is_within
+from tollset.models.copying import Statements
+from tollset.models.declarations import CostIncrease, declared
+from tollset.models.expressions import leaves, variables_in
+from tollset.models.objectives import BoothCount
+from tollset.solvers.backends.factory import adapter
+from tollset.solvers.backends.presolve import presolved
+from tollset.solvers.problem.components import limits, require_interval, require_known_kinds
+from tollset.solvers.problem.findings import Findings
+from tollset.solvers.problem.objectives import Score, is_expression
+from tollset.solvers.problem.policy import Policy, toll_bounds
+from tollset.solvers.problem.reading import Row
+from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.tolls import objectives as aims
+from tollset.solvers.tolls.booths import limit_booths
+from tollset.solvers.tolls.cutting import CuttingPlanes
+from tollset.solvers.tolls.model import Tie
+from tollset.solvers.tolls.objectives import Aim
+from tollset.solvers.tolls.phases import Tolls
+from tollset.solvers.tolls.problem import SecondStage
+
+
+class OpenSecondStage(SecondStage):
+    """`reread` takes in the edits."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        stage, self._stated = self.stage, self.policy
+        stage.is_edited, self._first_tie = True, stage.tie
+        self._as_made = Statements(active(stage.model, pyo.Constraint))
+        self._originals = ComponentMap(zip(stage.twins, self.policy.rules, strict=True))
+        self._caps = self._cap_limits()
+        stage.load_reference()
+        self._limit_booths()
+
+    def reread(self) -> bool:
+        """Says whether the generated rows had to be written anew."""
+        stage, m = self.stage, self.stage.model
+        require_known_kinds(m)
+        stage.caps = declared(m, CostIncrease)
+        before, caps = stage.tie.tollable, self._cap_limits()
+        stage.retie(self._tie())
+        if stale := caps != self._caps or (before != stage.tie.tollable).any():
+            self._caps = caps
+            self.rows.restart()
+        if (before != stage.tie.tollable).any():
+            self.aims = [self._restated(aim) for aim in self.aims]
+        self.policy = stage.policy = self._policy()
+        self._limit_booths()
+        return bool(stale)
+
+    def _cap_limits(self) -> list[tuple[CostIncrease, float, float]]:
+        return [(c, pyo.value(c.ratio), pyo.value(c.amount)) for c in self.stage.caps]
+
+    def _holds(self, family: pyo.Constraint, name: Hashable) -> bool:
+        """Whether a row that was made here is still there, active and as it was."""
+        if family.parent_block() is None or name not in family:
+            return False
+        row = family[name]
+        return row in self._active and row in self._as_made
+
+    def _tie(self) -> Tie:
+        stage, first, block = self.stage, self._first_tie, self.stage.model.toll_set
+        self._active = ComponentSet(active(stage.model, pyo.Constraint))
+        decomposition, complementarity, sign = stage.tie_families
+        untied, may_subsidise = first.untied.copy(), first.may_subsidise.copy()
+        for j, (name, toll, *_) in stage.by_point.items():
+            untied[j] |= not (
+                self._holds(decomposition, name)
+                or (toll.fixed and toll.value == 0 and not stage.touched[j])
+            )
+            may_subsidise[j] |= untied[j] and not self._holds(stage.no_subsidy, name)
+        goals = list(block.multiplier)
+        slack = np.array([self._holds(complementarity, goal) for goal in goals], bool)
+        unsigned = np.array([not self._holds(sign, goal) for goal in goals], bool)
+        return Tie(
+            first.gradient,
+            untied,
+            slack,
+            first.at_lower | unsigned,
+            first.at_upper | unsigned,
+            may_subsidise,
+        )
+
+    def _restated(self, aim: Aim) -> Aim:
+        """A block that a function built for other tolls is built again."""
+        if aim.block is None or is_expression(aim.given):
+            return aim
+        was_active = aim.block.active and aim.objective.active
+        self.stage.model.del_component(aim.block)
+        aim = aims.state(self.stage, aim.given)
+        if was_active:
+            aim.activate()
+        return aim
+
+    def _policy(self) -> Policy:
+        """Every active row that is not of T or of an objective is a rule."""
+        stage, m, stated = self.stage, self.stage.model, self._stated
+        blocks = [aim.block for aim in self.aims if aim.block is not None]
+        rules, originals = [], []
+        for row in active(m, pyo.Constraint):
+            as_made = row in self._as_made
+            if (
+                (stage.is_of_toll_set(row) and as_made)
+                or self.rows.is_generated(row)
+                or is_within(row, *blocks)
+            ):
+                continue
+            if as_made and row.parent_component() is stage.no_subsidy:
+                continue
+            # The study's own statement of a rule knows how it depends on the flows.
+            original = self._originals.get(row) if as_made else None
+            if (
+                original
+                and stated.uses_flows(original)
+                and all(leaf.is_variable_type() for leaf in leaves(row.expr))
+            ):
+                originals.append(original)
+            else:
+                rules.append(Row(row, *limits(row)))
+        rules += toll_bounds(stage.toll)
+        for j, (_, toll, *_) in stage.by_point.items():
+            if not stage.tie.tollable[j] and (toll.has_lb() or toll.has_ub()):
+                low = -np.inf if toll.lb is None else toll.lb
+                rules.append(Row(toll, low, toll, np.inf if toll.ub is None else toll.ub))
+        variables = stated.variables.also(m)
+        for variable in (v for rule in rules for v in variables_in(rule.body)):
+            if variable.model() is not m:
+                raise ModelError(f"{variable} belongs to another model: use the problem's own")
+            if variables.is_own(variable) and not variable.fixed and variable is not stage.zero:
+                require_interval(variable)
+                stage.own_variables.setdefault(variable.name, variable)
+        return Policy(variables, rules + originals, stage.caps, stated.untolled)
+
+    def _limit_booths(self) -> None:
+        """So that a solver of the modeller's own finds the big M in place."""
+        if blocks := [aim.block for aim in self.aims if isinstance(aim.block, BoothCount)]:
+            values = [(v, v.value) for v in active(self.stage.model, pyo.Var)]
+            with presolved(self.stage.model, lambda row: is_within(row, *blocks)):
+                for block in blocks:
+                    limit_booths(self.stage, block, self.at.toll)
+            for variable, value in values:
+                variable.set_value(value, skip_validation=True)
+
+    def present_tolls(self, monitor: Monitor) -> Tolls:
+        """The model's values as they stand. Nothing is known of how good they are."""
+        stage = self.stage
+        search = CuttingPlanes(self.rows, adapter(None), monitor)
+        found = active(stage.model, pyo.Objective)
+        scores = (Score(search.value(), int(found[0].sense)),) if len(found) == 1 else ()
+        defaults = [
+            Row(row, *limits(row))
+            for row in active(stage.model.policy, pyo.Constraint)
+            if row.parent_component() is stage.no_subsidy
+        ]
+        policy = replace(self.policy, rules=self.policy.rules + defaults)
+        return Tolls(search.snapshot(), Findings(scores), policy)
