@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from tollset.errors import InputError, listing, suggestion
 from tollset.io.detect import read_demand, with_record
-from tollset.io.options import Reading
+from tollset.io.tables.options import Reading
 from tollset.network.demand import Demand
 from tollset.network.diagnosis import unpaid_toll_notes
 from tollset.network.network import Network

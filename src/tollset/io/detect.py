@@ -18,10 +18,10 @@ from tollset.io.formats.graphs import graph_tables
 from tollset.io.formats.omx import read_omx
 from tollset.io.formats.sources import holding, is_path, parts_of, read_table
 from tollset.io.formats.trips import Trips, read_trips_table
-from tollset.io.options import Reading
 from tollset.io.search import Folder
 from tollset.io.tables import cells
 from tollset.io.tables.columns import ALIASES
+from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table
 from tollset.network import units
 from tollset.network.delays import FAMILIES

@@ -8,7 +8,7 @@ from tollset.io.assembly.nodes import require_unique
 from tollset.io.formats import tntp
 from tollset.io.formats.content import format_of
 from tollset.io.formats.sources import holding, read_table
-from tollset.io.options import Reading
+from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table
 from tollset.network.network import Network
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from tollset.errors import InputError, listing
 from tollset.io.formats import aequilibrae
 from tollset.io.formats.content import ADVICE, TNTP_ENDING, format_of, recognised
-from tollset.io.options import Reading
+from tollset.io.tables.options import Reading
 from tollset.io.tables.text import read_text
 
 TABLE = r"\.(csv|tsv|txt|xlsx|xlsm)(\.gz)?"

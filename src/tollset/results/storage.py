@@ -10,11 +10,11 @@ import numpy as np
 
 from tollset.analysis import tables, travel
 from tollset.io.link_values import read_link_table
-from tollset.io.options import Reading
 from tollset.io.output import archive
 from tollset.io.output.archive import nested, under
 from tollset.io.output.folder import SUMMARY, recover, write_folder
 from tollset.io.output.writers import Columns, csv_writer, json_writer
+from tollset.io.tables.options import Reading
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.summary import Summary
 from tollset.solvers.problem.costs import TravelCosts

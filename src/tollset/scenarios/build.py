@@ -6,7 +6,7 @@ from typing import Any
 
 from tollset.errors import InputError
 from tollset.io.detect import BESIDE, read_network, with_record
-from tollset.io.options import Reading
+from tollset.io.tables.options import Reading
 from tollset.models import junctions, leader
 from tollset.models.arguments import link_ids
 from tollset.models.base import Model, attach

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 from tollset.io.link_values import read_link_table
-from tollset.io.options import Reading
+from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table
 from tollset.network.network import Network
 from tollset.scenarios.file import ScenarioFile

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from tollset.errors import InputError, suggestion
 from tollset.io.formats.content import recognised
-from tollset.io.options import Reading
+from tollset.io.tables.options import Reading
 from tollset.io.tables.text import read_bytes, read_text
 from tollset.scenarios.schema import Scenario
 

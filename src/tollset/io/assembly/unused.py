@@ -6,9 +6,9 @@ from typing import Any
 
 from tollset.errors import listing
 from tollset.io.formats.trips import Trips
-from tollset.io.options import Reading
 from tollset.io.tables import cells
 from tollset.io.tables.columns import ALIASES, normal
+from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table
 from tollset.network.account import ReadingAccount
 from tollset.network.frames import TRIP_FIELDS

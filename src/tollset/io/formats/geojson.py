@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from tollset.errors import InputError
-from tollset.io.options import Reading
 from tollset.io.tables.columns import find_column
+from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table, as_text, table_of
 from tollset.io.tables.text import read_text
 

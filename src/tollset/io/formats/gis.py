@@ -12,9 +12,9 @@ import numpy as np
 from tollset.errors import InputError, listing
 from tollset.io.formats import geojson
 from tollset.io.formats.content import format_of
-from tollset.io.options import Reading
 from tollset.io.tables.columns import ALIASES, SHEETS, normal
 from tollset.io.tables.frames import frame_table
+from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table
 from tollset.network.arrays import Floats
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from tollset.errors import InputError
 from tollset.io.formats.sources import holding, read_table
-from tollset.io.options import Reading
 from tollset.io.tables import cells
 from tollset.io.tables.columns import normal
+from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table
 from tollset.network import units
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from tollset.io.options import Reading
 from tollset.io.tables.columns import normal
+from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table, as_text, table_of
 from tollset.network.delay_columns import delay_columns
 from tollset.network.delays import Mixed

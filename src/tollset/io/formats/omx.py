@@ -9,9 +9,9 @@ import numpy as np
 from tollset.errors import InputError, listing
 from tollset.io.formats.trips import Trips, square_trips
 from tollset.io.limits import require_within
-from tollset.io.options import Reading
 from tollset.io.tables import cells
 from tollset.io.tables.ledger import Ledger
+from tollset.io.tables.options import Reading
 from tollset.io.tables.table import as_text
 from tollset.io.tables.text import require_file
 

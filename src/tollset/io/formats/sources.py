@@ -7,11 +7,11 @@ from typing import Any
 from tollset.errors import InputError
 from tollset.io.formats import aequilibrae, geojson, gis
 from tollset.io.formats.content import format_of
-from tollset.io.options import Reading
 from tollset.io.tables import excel
 from tollset.io.tables.columns import SHEETS, find_column, normal
 from tollset.io.tables.delimited import IsHeader, read_csv
 from tollset.io.tables.frames import frame_table
+from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from tollset.errors import InputError
 from tollset.io.formats.trips import Trips, long_trips
 from tollset.io.limits import MOST, require_within
-from tollset.io.options import Reading
 from tollset.io.tables.columns import ALIASES, find_column, normal
 from tollset.io.tables.ledger import Ledger
+from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table, table_of
 from tollset.io.tables.text import read_text
 

@@ -9,8 +9,8 @@ import numpy as np
 from tollset.errors import InputError, listing
 from tollset.io.formats.sources import holding, is_path, read_table
 from tollset.io.limits import require_within
-from tollset.io.options import Reading
 from tollset.io.tables import cells
+from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table, as_text, table_of
 from tollset.network.arrays import Floats, Ints
 from tollset.network.demand import Demand

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from functools import lru_cache
 
-from tollset.io.options import Reading
+from tollset.io.tables.options import Reading
 from tollset.network import units
 
 LINKS = {

@@ -8,7 +8,7 @@ from itertools import islice
 from pathlib import Path
 
 from tollset.errors import InputError
-from tollset.io.options import Reading
+from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table, table_of
 from tollset.io.tables.text import read_text
 

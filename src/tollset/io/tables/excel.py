@@ -6,9 +6,9 @@ from pathlib import Path
 
 from tollset.errors import InputError, listing
 from tollset.io.limits import MOST_BYTES
-from tollset.io.options import Reading
 from tollset.io.tables.columns import SHEETS, normal
 from tollset.io.tables.delimited import TITLE_ROWS, IsHeader
+from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table, as_text, table_of
 from tollset.io.tables.text import require_file
 

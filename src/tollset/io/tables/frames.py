@@ -3,7 +3,7 @@
 from typing import Any
 
 from tollset.errors import InputError
-from tollset.io.options import Reading
+from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table, as_text, table_of
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from tollset.errors import InputError
 from tollset.io.limits import MOST_BYTES
-from tollset.io.options import Reading
+from tollset.io.tables.options import Reading
 
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
