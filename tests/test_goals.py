@@ -181,7 +181,7 @@ def test_a_subsidy_that_would_pay_for_circling_is_not_offered(monkeypatch):
     assert result.links.goal_flow.tolist() == approx([5, 5, 5, 0, 5], abs=1e-5)
     # The cycle costs 2 + f + p, and 3 + 3 f + p = 1 + (10 - f). So it pays below p = -16/3.
     assert result.links.toll[2] == approx(-16 / 3, abs=1e-4)
-    assert codes(result)[0] == "goals_need_cycles"
+    assert "searched" in codes(result) and result.verify()
     monkeypatch.setattr(enumeration, "MOST_STEPS", 1)
     unlisted = floored(5).solve(search=False)
     assert unlisted.status == "tolls_insufficient" and unlisted.verify()

@@ -150,7 +150,7 @@ def test_time_can_run_out_after_any_round(clock, travellers):
         assert len(result.history) <= last + 3
         if stages[last] == "equilibrium":
             assert result.status == "not_converged" and "unfinished" in codes(result)
-        elif last > searching:
+        elif last >= searching:
             assert result.status == "tolls_insufficient" and result.verify()
             assert "search_cut_short" in codes(result) and result.links.toll.max() <= 1
         else:

@@ -102,7 +102,8 @@ def test_insufficient_tolls_supply_the_start():
     m.goals.cap, m.policy.ceiling = goals.capacity(m, {1: 5}), policies.bounds(m, upper=1)
     assert study.solve().status == "tolls_insufficient"
     result = led(study, "min_goal_violation", "tolls_insufficient", starts=1)
-    assert (len(result.history), result.summary["objective_values"]) == (1, approx([1.5**2]))
+    assert result.history.upper_bound[0] == approx(1.5**2)
+    assert result.summary["objective_values"] == approx([1.5**2])
 
 
 def test_goals_and_rules_on_flows_bind_the_leader():

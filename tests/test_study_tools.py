@@ -256,7 +256,7 @@ def test_every_combination_meets_a_goal_and_keeps_a_cap_on_costs(names):
     assert result.status == "solved" and result.verify()
 
     def rise(result):
-        pairs = tollset.compare({"today": today, "now": result}).pairs
+        pairs = result.who_pays().pairs
         return (pairs.cost - pairs.cost_before).max()
 
     m.policy.fair = policies.cost_increase(m, amount=rise(result) / 2)

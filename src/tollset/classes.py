@@ -100,9 +100,9 @@ def _existing_tolls(tolls: Any, network: Network) -> dict[Any, float]:
             hint = suggestion(tolls, columns) if columns else "they have none of the user's own"
             raise InputError(f"the links have no column '{tolls}' of existing tolls: {hint}")
         tolls = {a: toll or 0 for a, toll in zip(network.link_ids, columns[tolls], strict=True)}
-    if not hasattr(tolls, "items"):
+    if not hasattr(tolls, "items") or hasattr(tolls, "columns"):
         raise InputError("existing_tolls must be the name of a column, or a mapping by link")
-    numbers = {a: t for a, t in tolls.items() if not isinstance(t, str | None) and isfinite(t)}
+    numbers = {a: t for a, t in tolls.items() if hasattr(t, "__float__") and isfinite(t)}
     if faulty := [a for a, _ in tolls.items() if numbers.get(a, -1) < 0]:
         raise InputError(f"the existing toll on link {listing(faulty)} is no finite number from 0")
     return {network.link(a): float(toll) for a, toll in numbers.items() if toll}

@@ -1,7 +1,5 @@
 """Results side by side."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,11 +10,13 @@ from tollset.errors import InputError
 from tollset.io.output.folder import write_file
 from tollset.result import Result, StrPath, answer_of
 from tollset.results.wording import side_by_side
+from tollset.typed import typed
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
+@typed
 class Comparison:
     """What `compare` returns. Changes and gains are against the first result."""
 
@@ -31,7 +31,7 @@ class Comparison:
         return markup.plain_table(side_by_side(self._differences)) + markup.notes(self.notes)
 
     @property
-    def table(self) -> DataFrame:
+    def table(self) -> "DataFrame":
         """A row for each result: its status, trips, cost, time, distance, revenue and goals.
 
         `surplus_change` is what travellers gain, and `welfare_change` adds the change in tolls.
@@ -39,17 +39,17 @@ class Comparison:
         return self._differences.table
 
     @property
-    def links(self) -> DataFrame:
+    def links(self) -> "DataFrame":
         """For each link and result NAME: `flow_NAME`, `change_NAME`, `cost_NAME`, `toll_NAME`."""
         return self._differences.links
 
     @property
-    def goals(self) -> DataFrame:
+    def goals(self) -> "DataFrame":
         """A row for each result and goal: its value, its limit and whether it is met."""
         return self._differences.goals
 
     @property
-    def pairs(self) -> DataFrame:
+    def pairs(self) -> "DataFrame":
         """For each later result, class and OD pair: trips, the cost with tolls, and the `gain`."""
         return self._differences.pairs
 

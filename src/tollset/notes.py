@@ -52,8 +52,8 @@ SENTENCES = {
     "free_travel": "Travel costs nothing for {pairs}, so demand there responds to a change in cost "
     "as that of an average trip does.",
     "demand_saturated": "Demand has reached the most that the model allows for some OD pairs.",
-    "routes_added": "The generated set lacked routes that these tolls make attractive, so "
-    "{count:,} were added for this result.",
+    "routes_added": "The generated set lacked routes that these tolls make attractive. This result "
+    "has {count:,} more, and its gains are against no tolls on the same routes.",
     "routes_missing": "The generated set lacks {count:,} routes that these tolls make attractive. "
     "study.solve and study.evaluate add such routes.",
     # The first stage.

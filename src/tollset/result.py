@@ -1,7 +1,5 @@
 """The result of a solve."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -30,6 +28,7 @@ from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium
 from tollset.solvers.runtime.monitor import Monitor
 from tollset.solvers.runtime.process import timed_by
+from tollset.typed import typed
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -52,7 +51,7 @@ class TollRanges:
     regular: bool
 
     @cached_property
-    def links(self) -> DataFrame:
+    def links(self) -> "DataFrame":
         """The `least` and `greatest` toll, by link id."""
         return frame(self._columns, "link")
 
@@ -67,6 +66,7 @@ class TollRanges:
 FirstStage = tuple[object, SideConstrainedEquilibrium]
 
 
+@typed
 class Result:
     """What a solve returns. It is a snapshot: later edits and solves do not change it.
 
@@ -103,37 +103,37 @@ class Result:
         return self._answer.costs.network
 
     @cached_property
-    def links(self) -> DataFrame:
+    def links(self) -> "DataFrame":
         """Flow, cost and toll by link id."""
         return frame(tables.links(self._answer), "link", self._answer)
 
     @cached_property
-    def turns(self) -> DataFrame:
+    def turns(self) -> "DataFrame":
         """Flow, penalty (as `cost`), toll and revenue of each listed turn that is not banned."""
         return frame(tables.turns(self._answer), of=self._answer)
 
     @cached_property
-    def areas(self) -> DataFrame:
+    def areas(self) -> "DataFrame":
         """The flow that uses each area, with its toll and revenue, by name."""
         return frame(tables.areas(self._answer), "area", self._answer)
 
     @cached_property
-    def goals(self) -> DataFrame:
+    def goals(self) -> "DataFrame":
         """Value, limit, multiplier and adjustment by goal."""
         return frame(tables.goals(self._answer), "goal")
 
     @cached_property
-    def contributions(self) -> DataFrame:
+    def contributions(self) -> "DataFrame":
         """Each toll, split into its goals' parts by (4.1)."""
         return frame(tables.contributions(self._answer), of=self._answer)
 
     @cached_property
-    def routes(self) -> DataFrame:
+    def routes(self) -> "DataFrame":
         """The routes in use. Under Wardrop's principle their flows are one solution among many."""
         return frame(tables.routes(self._answer), of=self._answer)
 
     @cached_property
-    def history(self) -> DataFrame:
+    def history(self) -> "DataFrame":
         """The gap, violation and bounds after each round of each stage."""
         return frame(tables.history(self._answer))
 
@@ -156,7 +156,7 @@ class Result:
         """
         return who_pays.who_pays(self._answer, self._split, self._untolled)
 
-    def skims(self, all_pairs: bool = False) -> DataFrame:
+    def skims(self, all_pairs: bool = False) -> "DataFrame":
         """The mean `time`, `distance`, `toll` and `cost` of a trip, by class and OD pair.
 
         The cost includes the toll. Means are over the route flows of greatest entropy.
@@ -294,6 +294,7 @@ def first_stage_of(result: Result) -> FirstStage | None:
     return result._first_stage
 
 
+@typed
 def load(folder: StrPath) -> Result:
     """A saved result, with its routes.
 

@@ -1,10 +1,13 @@
 """The options of a solve."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypedDict
 
 from tollset.errors import InputError, suggestion
+from tollset.result import Result
+from tollset.typed import typed
 
 
 class Options(TypedDict, total=False):
@@ -18,10 +21,11 @@ class Options(TypedDict, total=False):
     price_schedule: float
     search: bool
     starts: int
-    warm_start: Any
-    progress: Any
+    warm_start: bool | Result
+    progress: bool | Callable[..., object] | None
 
 
+@typed
 @dataclass(frozen=True)
 class Settings:
     objective: Any = None
@@ -35,8 +39,8 @@ class Settings:
     price_schedule: float = 0.0
     search: bool = True
     starts: int = 4
-    warm_start: Any = True
-    progress: Any = None
+    warm_start: bool | Result = True
+    progress: bool | Callable[..., object] | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.gap, int | float) and 1e-14 <= self.gap <= 0.1):
@@ -47,6 +51,9 @@ class Settings:
             raise InputError("price_schedule must be a slope of 0 or more")
         if not (isinstance(self.starts, int) and self.starts >= 1):
             raise InputError("starts must be a whole number from 1")
+        for name in "solver", "toll_solver":
+            if not isinstance(own := getattr(self, name), str | None) and not hasattr(own, "solve"):
+                raise InputError(f"{name} must be a name, a Pyomo solver or a tollset.Solver")
         if self.cuts not in ("routes", "aggregate"):
             raise InputError(f"cuts must be 'routes' or 'aggregate', not {self.cuts!r}")
 

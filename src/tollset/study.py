@@ -1,6 +1,6 @@
 """A network, a Pyomo model of goals and policy, and the means to solve them."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager
 from copy import copy
 from dataclasses import replace
@@ -53,10 +53,12 @@ from tollset.solvers.runtime.process import using_pyomo
 from tollset.solvers.solve import Solution
 from tollset.solvers.tolls.edited import OpenSecondStage
 from tollset.solvers.tolls.problem import SecondStage
+from tollset.typed import typed
 
 STAGES = "equilibrium", "master", "tolls"
 
 
+@typed
 class Study:
     """A network, its travellers, and a Pyomo `model` of goals and policy.
 
@@ -109,12 +111,7 @@ class Study:
         areas: Mapping[str, Iterable[Any]] | None = None,
         units: Units | None = None,
     ) -> None:
-        if not isinstance(network, Network):
-            raise InputError("a study needs a network: read one with tollset.read_network")
-        covered = {
-            name: links if isinstance(links, str) else list(links)
-            for name, links in (areas or {}).items()
-        }
+        covered = {name: list(links) for name, links in (areas or {}).items()}
         given = Travellers(
             tuple(classes), tolls_by_class, modes, elastic, route_choice, covered, units
         )
@@ -162,11 +159,11 @@ class Study:
             raise InputError("routes are listed only in a study with a route_choice")
         return frame(tables.route_columns(supernetwork, supernetwork.routes), "route")
 
-    def change_demand(self, change: float | Mapping[tuple[Hashable, Hashable], float]) -> None:
+    def change_demand(self, change: Any) -> None:
         """Change the demand, and keep the goals and the policy.
 
         Args:
-            change: a factor on all demand, or new volumes by (origin, destination).
+            change: as for `Network.with_demand`. A factor applies to classes' own trips too.
 
         >>> study = tollset.Study(tollset.example("braess"))
         >>> study.change_demand({(1, 2): 10})
@@ -175,7 +172,7 @@ class Study:
         """
         supernetwork, network = self.model.supernetwork, self.network.with_demand(change)
         classes, listed = supernetwork.travellers.classes, supernetwork.listed
-        if not isinstance(change, Mapping):
+        if not hasattr(change, "items"):
             classes = tuple(
                 c if c.demand is None else replace(c, demand=c.demand.scaled(change))
                 for c in classes

@@ -156,6 +156,15 @@ def _gains(base: Answer, before: Any, answer: Answer) -> tuple[Any, str]:
         note = "its demand is not the base's, so gains go by the rule of half."
         if answer.costs.curves:
             note += " To keep one demand curve, give both studies the same reference_cost."
+    ours, theirs = base.supernetwork, answer.supernetwork
+    if (
+        not note
+        and ours.travellers.generates_routes
+        and not np.array_equal(ours.route_keys, theirs.route_keys)
+    ):
+        note = (
+            "it chooses among other generated routes, and its gains include what those are worth."
+        )
     return pairs.assign(gain=gain), note
 
 

@@ -27,6 +27,7 @@ from tollset.network import units
 from tollset.network.delays import FAMILIES
 from tollset.network.demand import Demand
 from tollset.network.network import Network
+from tollset.typed import require, typed
 
 # The values of the option `format`, and the kind of file that each means.
 FORMATS = {
@@ -156,11 +157,14 @@ def _as_gmns(sources: Sources, folder: Folder | None) -> Sources:
 
 def _crs_name(crs: Any) -> str | None:
     """A bare number is a code of the EPSG."""
+    if not hasattr(crs, "to_wkt"):
+        require("crs", crs, str | int | None)
     name = "" if crs is None else str(crs).strip()
     code = name.upper().removeprefix("EPSG:")
     return f"EPSG:{code}" if code.isdigit() else name or None
 
 
+@typed
 def example(name: str) -> Network:
     """A network that ships with tollset.
 

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from tollset.errors import InputError, suggestion
+from tollset.typed import typed
 
 COMMIT = "d1639b4ef218c17928ba573e806ddf8ba5e7ae6d"
 SOURCE = f"https://raw.githubusercontent.com/bstabler/TransportationNetworks/{COMMIT}/"
@@ -29,6 +30,7 @@ def catalogue() -> dict[str, dict[str, str]]:
     return found
 
 
+@typed
 def fetch(name: str) -> Path:
     """The folder of a public network, downloaded if it is not in the cache.
 

@@ -68,6 +68,8 @@ def toll_values(model: Model, tolls: Any) -> dict[tuple[str | None, Hashable], A
     """Given tolls by (class or mode, site). See `Study.evaluate` for the forms that they take."""
     if not is_by_link(tolls):
         raise InputError("tolls must be a mapping or a Series, such as {link: toll}")
+    if hasattr(tolls, "columns") and not all(map(model.supernetwork.index.layers_named, tolls)):
+        raise InputError("tolls must be one column of this table, such as result.links.toll")
     s, found = model.supernetwork, dict[tuple[str | None, Hashable], Any]()
 
     def is_group(name: Any) -> bool:

@@ -14,10 +14,12 @@ from tollset.errors import ModelError
 from tollset.models.base import Model
 from tollset.network.network import LinkRef
 from tollset.network.paths.routes import Routes
+from tollset.typed import typed
 
 __all__ = ["add_routes", "node_form", "route_form"]
 
 
+@typed
 def route_form(model: Model) -> Model:
     """f = Δh, Γᵀh = d, h >= 0, over the routes that `add_routes` has added so far.
 
@@ -42,6 +44,7 @@ def route_form(model: Model) -> Model:
     return block
 
 
+@typed
 def add_routes(block: Model, routes: Iterable[Iterable[LinkRef]]) -> None:
     """Add a variable h_r for each route.
 
@@ -100,6 +103,7 @@ def add_columns(block: Model, routes: Routes, demand: Sequence[Any]) -> list[Any
     return columns
 
 
+@typed
 def node_form(model: Model) -> Model:
     """Each origin's flow is conserved at every node, and the origins' flows add up to f.
 

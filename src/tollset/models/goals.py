@@ -28,8 +28,10 @@ from tollset.models.potentials import system_cost
 from tollset.models.sites import flow_at
 from tollset.network.delays import preload_of
 from tollset.network.roads import LinkId
+from tollset.typed import typed
 
 
+@typed
 def capacity(model: Model, limit: PerLink, links: Links = None, of: str | None = None) -> Any:
     """f_a <= u_a on each link (3.2).
 
@@ -49,6 +51,7 @@ def capacity(model: Model, limit: PerLink, links: Links = None, of: str | None =
     return pyo.Constraint(list(u), rule=lambda _, a: _flow(model, a, of) <= u[a])
 
 
+@typed
 def volume_capacity(model: Model, ratio: float, links: Links = None) -> Any:
     """f_a + preload_a <= ratio c_a, on these links or on all with a nominal capacity c_a.
 
@@ -70,6 +73,7 @@ def volume_capacity(model: Model, ratio: float, links: Links = None) -> Any:
     return capacity(model, {a: checked(ratio) * c - preload[a] for a, c in limited.items()})
 
 
+@typed
 def floor(model: Model, limit: PerLink, links: Links = None, of: str | None = None) -> Any:
     """f_a >= l_a on each link. A floor is met by a subsidy (6.4).
 
@@ -89,6 +93,7 @@ def floor(model: Model, limit: PerLink, links: Links = None, of: str | None = No
     return pyo.Constraint(list(least), rule=lambda _, a: _flow(model, a, of) >= least[a])
 
 
+@typed
 def total(model: Model, links: Any, limit: float, of: str | None = None) -> Any:
     """Σ w_a f_a <= u, such as on the links into a town centre.
 
@@ -108,6 +113,7 @@ def total(model: Model, links: Any, limit: float, of: str | None = None) -> Any:
     return pyo.Constraint(expr=sum(w[a] * _flow(model, a, of) for a in w) <= checked(limit))
 
 
+@typed
 def target(model: Model, flow: PerLink, links: Links = None) -> Any:
     """f_a = f*_a (6.1), on all links or on a subnetwork.
 
@@ -128,6 +134,7 @@ def target(model: Model, flow: PerLink, links: Links = None) -> Any:
     return Target(list(wanted), rule=lambda _, a: flow_at(model, a) == wanted[a])
 
 
+@typed
 def system_optimum(model: Model, links: Links = None) -> Model:
     """A target (6.3): the flows of least Σ t_a(f) f_a among those that meet the other goals.
 
@@ -147,6 +154,7 @@ def system_optimum(model: Model, links: Links = None) -> Model:
     return block
 
 
+@typed
 def emissions(
     model: Model, limit: float, per_length: float = 0, per_time: float = 0, links: Links = None
 ) -> Any:
@@ -178,6 +186,7 @@ def emissions(
     return pyo.Constraint(expr=pyo.quicksum(emitted) <= checked(limit))
 
 
+@typed
 def travel_time(model: Model, links: Links, limit: float, of: str | None = None) -> Any:
     """Σ τ_a(f) <= u: the time to travel a corridor from end to end.
 
@@ -198,6 +207,7 @@ def travel_time(model: Model, links: Links, limit: float, of: str | None = None)
     return pyo.Constraint(expr=pyo.quicksum(times) <= checked(limit))
 
 
+@typed
 def public_ratio(model: Model, ratio: PerLink, links: Links = None) -> Any:
     """γ_a f_a^private - f_a^public <= 0 (Example 6.3), in a study with modes.
 
@@ -216,6 +226,7 @@ def public_ratio(model: Model, ratio: PerLink, links: Links = None) -> Any:
     return pyo.Constraint(list(gamma), rule=lambda _, a: surplus[a] <= 0)
 
 
+@typed
 def pair_capacity(model: Model, pair: tuple[Any, Any], limit: PerLink, links: Links = None) -> Any:
     """One OD pair's flow on each link is at most u_a (6.5.2). Needs listed routes.
 

@@ -8,10 +8,12 @@ from tollset.errors import InputError
 from tollset.models.arguments import Links, link_ids
 from tollset.models.base import Model, by_link
 from tollset.network.delays import preload_of
+from tollset.typed import typed
 
 __all__ = ["give_way"]
 
 
+@typed
 def give_way(model: Model, minor: Links = None, period: float = 7, capacity: float = 400) -> None:
     """Replace all costs by Codina's for priority junctions, as in Winnipeg-Asymmetric.
 

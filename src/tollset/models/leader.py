@@ -18,6 +18,7 @@ from tollset.models.base import Model
 from tollset.models.declarations import CapacityFactor, Closure, Expense, ExtraCost, acted_costs
 from tollset.models.flows import node_form
 from tollset.models.schemes import congested_costs
+from tollset.typed import require, typed
 
 __all__ = [
     "CapacityFactor",
@@ -53,11 +54,13 @@ def minimise(expression: Any) -> LeaderObjective:
     >>> round(result.summary["max_toll"], 2)
     6.5
     """
+    require("expression", expression, float)
     if getattr(expression, "sense", pyo.minimize) != pyo.minimize:
         raise InputError(f"{expression} is maximised: give minimise its negated expression")
     return LeaderObjective(expression)
 
 
+@typed
 def investment(
     model: Model,
     most: PerLink,
@@ -93,6 +96,7 @@ def investment(
     return block
 
 
+@typed
 def candidates(model: Model, costs: PerLink, budget: float | None = None) -> Model:
     """Links that are open only if built: Σ c_a x_a <= B, with x_a binary.
 
@@ -124,6 +128,7 @@ def candidates(model: Model, costs: PerLink, budget: float | None = None) -> Mod
     return block
 
 
+@typed
 def signal(
     model: Model, phases: Sequence[Links], min_green: float = 0.1, lost: float = 0, cycle: float = 0
 ) -> Model:
@@ -160,6 +165,7 @@ def signal(
     return block
 
 
+@typed
 def complementarity_form(model: Model) -> Model:
     """The equilibrium (3.3d) as constraints, which makes [MPEC] one nonlinear program.
 

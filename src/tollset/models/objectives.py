@@ -18,6 +18,7 @@ from tollset.errors import InputError
 from tollset.models.arguments import PerLink, per_site
 from tollset.models.base import Model
 from tollset.models.sites import toll_points
+from tollset.typed import typed
 
 Objective = Callable[[Model], Model]
 
@@ -91,6 +92,7 @@ def min_max_toll(model: Model) -> Model:
     return block
 
 
+@typed
 def nearest(existing: PerLink) -> Objective:
     """Least Σ abs(p_a - e_a): the least change from today's tolls.
 
@@ -178,6 +180,7 @@ class BoothCount(ScalarBlock):
             self.booth[a].value = int(abs(toll.value) > self.zero_toll[a].value)
 
 
+@typed
 def booth_cost(cost: PerLink, default: float = 1) -> Objective:
     """Least Σ c_a over the links with a toll or subsidy. A proof needs bounds on the tolls.
 

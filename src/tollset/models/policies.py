@@ -32,8 +32,10 @@ from tollset.models.schemes import per_length as per_length
 from tollset.models.schemes import steps as steps
 from tollset.models.site_rules import limits_at_sites, route_revenue, sum_at_sites
 from tollset.models.sites import points_at, sites_in_use, toll_at
+from tollset.typed import typed
 
 
+@typed
 def bounds(
     model: Model, lower: PerLink | None = None, upper: PerLink | None = None, links: Links = None
 ) -> Any:
@@ -72,6 +74,7 @@ def _in_order(model: Model, sites: Iterable[Hashable]) -> list[Hashable]:
     return sorted(sites, key=model.supernetwork.index.site_position.__getitem__)
 
 
+@typed
 def tollable(model: Model, links: Links) -> Any:
     """p_a = 0 on every other link.
 
@@ -91,6 +94,7 @@ def tollable(model: Model, links: Links) -> Any:
     return limits_at_sites(Untollable, model, 0, 0, allowed)
 
 
+@typed
 def equal(model: Model, links: Links) -> Any:
     """p_a = p_b for all links of a group; for each class, where tolls are by class.
 
@@ -110,6 +114,7 @@ def equal(model: Model, links: Links) -> Any:
     return pyo.Constraint(list(same), rule=same)
 
 
+@typed
 def given(model: Model, tolls: Any) -> Any:
     """p_a = the given toll, and 0 elsewhere. A solve then evaluates these tolls, and seeks none.
 
@@ -134,6 +139,7 @@ def given(model: Model, tolls: Any) -> Any:
     return GivenTolls(list(rows), rule=rows)
 
 
+@typed
 def revenue(model: Model, lower: float | None = None, upper: float | None = None) -> Any:
     """l <= p·f <= u. With both at 0, tolls pay exactly for the subsidies.
 
@@ -157,6 +163,7 @@ def revenue(model: Model, lower: float | None = None, upper: float | None = None
     return rule
 
 
+@typed
 def balanced(model: Model) -> Any:
     """Σ (p_a^private + p_a^public) = 0, as Example 6.3 writes it. `revenue` weights it by flow.
 
@@ -172,6 +179,7 @@ def balanced(model: Model) -> Any:
     return sum_at_sites(TollSum, model, lambda total: total == 0)
 
 
+@typed
 def cost_increase(model: Model, ratio: float = 0, amount: float = 0) -> Model:
     """π_w <= (1 + r) π⁰_w + c: no OD pair's cost, tolls included, rises by more.
 

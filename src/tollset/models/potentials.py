@@ -13,11 +13,13 @@ from tollset.models.expressions import rebuilt, variables_in
 from tollset.models.sites import Expression, load_term
 from tollset.network.arrays import Floats
 from tollset.network.roads import LinkId
+from tollset.typed import typed
 
 # Gauss's rule with three points integrates polynomials up to degree five exactly, as BPR's is.
 GAUSS_POINTS = 3
 
 
+@typed
 def beckmann(model: Model) -> Any:
     """Σ_a ∫ t_a from 0 to f_a. Its optimality conditions over F ∩ G are [TAP-VIP-SC-F].
 
@@ -63,6 +65,7 @@ def diagonalised_area(cost: Any, load: Any, held: Callable[[Any], Any]) -> Any:
     return mean * (load - rebuilt(load, held))
 
 
+@typed
 def system_cost(model: Model) -> Any:
     """t(f)·f, the total cost of travel. A class's existing tolls are transfers, and no part of it.
 
@@ -78,6 +81,7 @@ def system_cost(model: Model) -> Any:
     return pyo.Objective(expr=travel_cost(model))
 
 
+@typed
 def travel_cost(model: Model) -> Any:
     links = set(model.supernetwork.index.links.tolist())
     spent = pyo.quicksum(model.flow[a] * model.cost[a] for a in model.links)

@@ -19,6 +19,7 @@ from tollset.models.sites import points_at
 from tollset.network.arrays import Floats
 from tollset.network.paths.shortest import RouteFinder, ShortestPaths
 from tollset.network.supernetwork.index import Site
+from tollset.typed import typed
 
 # Unless the user says otherwise, no toll costs its payer more than this many congested trips.
 MOST_TRIPS = 20
@@ -36,6 +37,7 @@ def congested_costs(model: Model) -> Floats:
     return cheapest(empty.carrying(s.pairs.loads).loads()).least
 
 
+@typed
 def at_most(model: Model, count: Any, links: Links = None, most: float | None = None) -> Model:
     """Tolls at no more than n sites: Σ y_a <= n and -M y_a <= p_a <= M y_a, with y_a binary.
 
@@ -81,6 +83,7 @@ def _open_sites(block: Sites, model: Model, sites: list[Site]) -> None:
     block.few.set_value(pyo.quicksum(block.site.values()) <= block.count)
 
 
+@typed
 def steps(model: Model, prices: Iterable[float], links: Links = None) -> Model:
     """Tolls from a list of prices: p_a = Σ_k c_k z_ak and Σ_k z_ak = 1, with z_ak binary.
 
@@ -120,6 +123,7 @@ def _list_prices(listed: list[float], block: PriceList, model: Model, sites: lis
         block.lowest[p.name] = p.toll >= listed[0]
 
 
+@typed
 def per_length(model: Model, links: Links = None) -> Model:
     """One rate for each unit of length: p_a = r L_a, with r >= 0.
 

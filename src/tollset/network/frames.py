@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from tollset.errors import InputError, listing
 from tollset.network.arrays import owners
 from tollset.network.delay_columns import PARAMETERS, delay_columns
 from tollset.network.roads import Roads
@@ -62,3 +63,18 @@ def turn_frame(network: Roads) -> Any:
     turns, ids = network.listed_turns, pd.Index(network.link_ids)
     ends = {"from_link": ids[turns.from_link], "to_link": ids[turns.to_link]}
     return pd.DataFrame(ends | {"penalty": turns.penalty}, copy=True)
+
+
+def by_pairs(given: Any, column: str, name: str) -> Any:
+    """A Series, or a table's column by ([class,] origin, destination), as a dict. Else `given`."""
+    if hasattr(given, "columns"):
+        table = given.reset_index()
+        if lacking := [key for key in ("origin", "destination", column) if key not in table]:
+            raise InputError(f"the table that is given as {name} lacks {listing(lacking)}")
+        keys = ["class"] * ("class" in table) + ["origin", "destination"]
+        given = table.set_index(keys)[column]
+    if hasattr(given, "is_potentially_variable") or not hasattr(given, "items"):
+        return given
+    if hasattr(given, "index") and given.index.has_duplicates:
+        raise InputError(f"{name} has {listing(given.index[given.index.duplicated()])} twice")
+    return dict(given.items())

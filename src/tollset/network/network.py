@@ -21,6 +21,7 @@ from tollset.network.paths.shortest import RouteFinder
 from tollset.network.polygons import within
 from tollset.network.roads import LinkId, Roads
 from tollset.network.turns import expanded
+from tollset.typed import require, typed
 
 # A link's id, or its (from, to) nodes.
 LinkRef: TypeAlias = LinkId | Sequence[Hashable]
@@ -98,6 +99,10 @@ class Network(Roads):
     def position(self, reference: LinkRef) -> int:
         """The place of a link in the input, from 0."""
         if not isinstance(reference, list | tuple):
+            if not isinstance(reference, Hashable):
+                raise InputError(
+                    f"a {type(reference).__name__} is no link: give an id or [from, to]"
+                )
             found = self._by_id.get(reference, self._by_id.get(str(reference)))
             if found is None or isinstance(reference, bool):
                 raise InputError(f"the network has no link with id {reference!r}")
@@ -113,6 +118,7 @@ class Network(Roads):
             raise InputError(f"[{start}, {end}] is ambiguous: name one of the parallel links {ids}")
         return matches[0]
 
+    @typed
     def links_into(self, nodes: Iterable[Hashable]) -> list[Hashable]:
         """The ids of the links that enter a set of nodes from outside: a cordon.
 
@@ -125,6 +131,7 @@ class Network(Roads):
         inside = self._flags(nodes)
         return [self.link_ids[a] for a in np.flatnonzero(inside[self.head] & ~inside[self.tail])]
 
+    @typed
     def links_at(self, nodes: Iterable[Hashable]) -> list[Hashable]:
         """The ids of the links that start or end at any of these nodes: an area.
 
@@ -180,21 +187,26 @@ class Network(Roads):
         """
         return edited(self, table).connected()
 
-    def with_demand(self, change: float | Mapping[tuple[Hashable, Hashable], float]) -> "Network":
-        """A copy with all demand scaled by a factor, or with new volumes for some OD pairs.
+    def with_demand(self, change: Any) -> "Network":
+        """A copy with other demand.
 
         Args:
-            change: a factor, or volumes by (origin, destination).
+            change: a factor on all demand; a mapping or Series of new volumes for some pairs, by
+                (origin, destination); or an edited copy of `trips`, which replaces them all.
 
         >>> tollset.example("braess").with_demand(2).trips.volume.tolist()
         [12.0]
         """
-        old = self.demand
+        old = self.demand.scaled(0) if hasattr(change, "columns") else self.demand
+        change = frames.by_pairs(change, "volume", "change")
+        require("change", change, float | Mapping[tuple[Hashable, Hashable], float])
         values = np.array(list(change.values()) if isinstance(change, Mapping) else [change], float)
         if not (np.isfinite(values) & (values >= 0)).all():
             raise InputError("demand must be finite and not negative")
         if not isinstance(change, Mapping):
             return replace(self, demand=old.scaled(change))
+        if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in change):
+            raise InputError("the keys of change must be pairs of zones: (origin, destination)")
         index = {zone: z for z, zone in enumerate(self.zones.ids)}
         if unknown := [zone for pair in change for zone in pair if zone not in index]:
             raise InputError(f"the network has no zone {listing(dict.fromkeys(unknown))}")
@@ -249,6 +261,7 @@ class Network(Roads):
             demand=self.demand.volume,
         )
 
+    @typed
     def routes(self, routes: Iterable[Iterable[LinkRef]]) -> Routes:
         """Routes without flow, from their links in order. Each must serve an OD pair."""
         zone = dict(zip(self.zones.node.tolist(), owners(self.zones.start).tolist(), strict=True))

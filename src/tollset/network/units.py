@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 
 from tollset.errors import InputError, listing
+from tollset.typed import typed
 
 METRES = {"m": 1.0, "km": 1000.0, "mi": 1609.344, "ft": 0.3048}
 MINUTES = {"h": 60.0, "min": 1.0, "s": 1 / 60}
@@ -47,6 +48,7 @@ def metres_per_minute(unit: str, where: str) -> float:
     return METRES[length] / MINUTES[time]
 
 
+@typed
 @dataclass(frozen=True)
 class Units:
     """What a network's numbers mean, so that results can speak of hours and money.

@@ -22,10 +22,12 @@ from tollset.scenarios.travellers import study_options
 from tollset.settings import Settings
 from tollset.solvers.backends.factory import Solver
 from tollset.study import Study, with_defaults
+from tollset.typed import typed
 
 TRAVELLERS = "classes", "modes", "elastic", "route_choice", "units", "areas"
 
 
+@typed
 def read_study(path: StrPath) -> Study:
     """The study that a scenario file describes. Its `solve` defaults to the file's settings.
 

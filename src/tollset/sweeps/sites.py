@@ -10,11 +10,14 @@ from pyomo.common.modeling import unique_component_name
 from tollset.errors import InputError
 from tollset.models.arguments import Links
 from tollset.models.schemes import at_most
+from tollset.solvers.problem.tolerances import Accuracy
 from tollset.study import Study
 from tollset.sweeps.points import pickled
 from tollset.sweeps.sweep import Sweep, sweep
+from tollset.typed import typed
 
 
+@typed
 def site_curve(
     study: Study,
     counts: Iterable[int],
@@ -50,4 +53,8 @@ def site_curve(
         )
     table = found.table.rename(columns={varied: "sites"})
     gain = "first_best_share" if "first_best_share" in table else "total_cost"
+    if gain == "first_best_share" and table[gain].notna().all():
+        # The same scheme, found again, differs by the noise of its equilibrium.
+        best = table[gain].cummax()
+        table[gain] = best.where(best - table[gain] <= Accuracy.violation, table[gain])
     return Sweep(table, ["sites"], ("sites", gain))

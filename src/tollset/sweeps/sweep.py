@@ -30,6 +30,7 @@ from tollset.study import Study, defaults_of, with_defaults
 from tollset.sweeps.fingerprint import details, fingerprint
 from tollset.sweeps.journal import TABLE, Journal
 from tollset.sweeps.points import Point, component, grid, pickled, solve_point
+from tollset.typed import typed
 
 Summary = dict[str, Any]
 FIGURES = (
@@ -47,6 +48,7 @@ FIGURES = (
 )
 
 
+@typed
 @dataclass(frozen=True, eq=False)
 class Sweep:
     """What `sweep` and `site_curve` return.
@@ -86,6 +88,7 @@ class Sweep:
         return str(self.table._repr_html_())
 
 
+@typed
 def sweep(
     study: Study,
     vary: Mapping[str, Iterable[Any]],

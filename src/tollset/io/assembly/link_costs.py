@@ -116,7 +116,12 @@ def _parameters(table: Table, family: str) -> dict[str, Floats]:
             f"missing {label} parameters take their defaults ({values}). Name their columns in "
             "`columns`, or set defaults."
         )
-    return {field: table.numbers(field, default) for field, default in wanted.items()}
+    found = {field: table.numbers(field, default) for field, default in wanted.items()}
+    if family == "akcelik" and (hours := table.reading.hours):
+        # The formula divides j by the capacity of one hour.
+        found["j"] = found["j"] * hours
+        table.ledger.use("j", rule=f"times {hours:g} hours")
+    return found
 
 
 def read_delay(table: Table, capacity: Floats) -> Delay:

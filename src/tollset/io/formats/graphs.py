@@ -13,6 +13,7 @@ from tollset.io.tables.table import Table, as_text, table_of
 from tollset.network.delay_columns import delay_columns
 from tollset.network.delays import Mixed
 from tollset.network.network import Network
+from tollset.typed import typed
 
 # Veh/h a lane, for OpenStreetMap roads, which have no capacity.
 LANE_CAPACITY = 900.0
@@ -112,6 +113,7 @@ def to_graph(network: Network, link_columns: Mapping[str, Any]) -> Any:
     return graph
 
 
+@typed
 def to_networkx(network: Network) -> Any:
     """A MultiDiGraph with each link's id, length, capacity and delay parameters.
 

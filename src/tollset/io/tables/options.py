@@ -4,10 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from tollset.typed import typed
+
 if TYPE_CHECKING:
     from tollset.io.tables.ledger import Ledger
 
 
+@typed
 @dataclass
 class Reading:
     """The options of one reading, and the notes and ledgers that it leaves.
@@ -33,8 +36,8 @@ class Reading:
     drop_unreachable: bool = False
     format: str | None = None
     layer: str | None = None
-    ignore: Sequence[str] = ()
-    uses: Sequence[str] | None = None
+    ignore: Sequence[str] | str = ()
+    uses: Sequence[str] | str | None = None
     capacity_per_lane: bool | None = None
     hours: float | None = None
     time_unit: str | None = None

@@ -4,12 +4,17 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from numbers import Real
 from statistics import NormalDist
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 from tollset.errors import InputError, listing, suggestion
+from tollset.network.frames import by_pairs
 from tollset.network.units import Units
+from tollset.typed import require, typed
 
 MODES = "private", "public"
 DEMAND_FUNCTIONS = "linear", "exponential", "constant"
@@ -20,12 +25,14 @@ def _require(owner: object, positive: Sequence[str], not_negative: Sequence[str]
         value = getattr(owner, name)
         if (
             isinstance(value, bool)
-            or not (isinstance(value, int | float) and 0 <= value < math.inf)
+            or not (isinstance(value, Real) and 0 <= float(value) < math.inf)
             or (value == 0 and name in positive)
         ):
             raise InputError(
                 f"{name} must be a finite number {'above 0' if name in positive else 'from 0'}"
             )
+        if isinstance(value, np.generic):
+            object.__setattr__(owner, name, value.item())
 
 
 class _Unstated(float):
@@ -36,6 +43,7 @@ def states_value_of_time(travellers: "UserClass | Modes") -> bool:
     return not isinstance(travellers.value_of_time, _Unstated)
 
 
+@typed
 @dataclass(frozen=True, eq=False)
 class UserClass:
     """A class of vehicles (Remark 3.2). On link a it perceives t_a(f) + p_a / v.
@@ -101,6 +109,7 @@ class UserClass:
         ]
 
 
+@typed
 @dataclass(frozen=True, eq=False)
 class Modes:
     """A logit choice between "private" and "public" transport (Example 6.3).
@@ -132,6 +141,7 @@ class Modes:
             raise InputError("constant must be a finite number")
 
 
+@typed
 @dataclass(frozen=True, eq=False)
 class Elastic:
     """Demand that falls with cost (6.1.1).
@@ -143,8 +153,8 @@ class Elastic:
         function: "linear", "exponential" or "constant", in that order.
         elasticity: e. A mapping gives it by class name, by (origin, destination) or by (class,
             origin, destination); the most specific key counts, and 0 keeps that demand fixed.
-        reference_cost: the cost at which the network's demand holds, for all pairs or by pair. By
-            default it is that of the untolled equilibrium.
+        reference_cost: the cost at which the network's demand holds, for all pairs, by pair, or
+            as the table of `Result.skims`. By default it is that of the untolled equilibrium.
 
     >>> tollset.Elastic("exponential", {"car": 0.4, "lorry": 0}).function
     'exponential'
@@ -152,15 +162,17 @@ class Elastic:
 
     function: str
     elasticity: Any
-    reference_cost: float | Mapping[tuple[Any, Any], float] | None = None
+    reference_cost: Any = None
 
     def __post_init__(self) -> None:
         if self.function not in DEMAND_FUNCTIONS:
             hint = suggestion(self.function, DEMAND_FUNCTIONS)
             raise InputError(f"there is no demand function '{self.function}': {hint}")
-        if not hasattr(self.elasticity, "items"):
+        for name, column in ("elasticity", "elasticity"), ("reference_cost", "cost"):
+            object.__setattr__(self, name, by_pairs(getattr(self, name), column, name))
+        require("reference_cost", self.reference_cost, float | Mapping[Any, float] | None)
+        if not isinstance(self.elasticity, dict):
             return _require(self, ("elasticity",))
-        object.__setattr__(self, "elasticity", dict(self.elasticity.items()))
         for value in self.elasticity.values():
             _require(SimpleNamespace(elasticity=value), (), ("elasticity",))
 
@@ -178,6 +190,7 @@ def by_pair(given: Any, pairs: Sequence[tuple[Any, ...]], what: str) -> list[flo
     return [float(next(given[key] for key in own if key in given)) for own in keys]
 
 
+@typed
 @dataclass(frozen=True, eq=False)
 class RouteChoice:
     """Choice among routes that are listed in advance (6.5.3).

@@ -18,10 +18,12 @@ from tollset.solvers.backends.presolve import presolved
 from tollset.solvers.problem.components import require_interval, require_known_kinds
 from tollset.solvers.runtime.monitor import Monitor
 from tollset.solvers.runtime.process import using_pyomo
+from tollset.typed import typed
 
 SURVEYED = ("highs", "ipopt", "gurobi", "xpress", "scip", "cplex_direct", "mosek", "glpk", "cbc")
 
 
+@typed
 @dataclass(frozen=True)
 class Solver:
     """A solver with options of its own, for `solver` or `toll_solver`.

@@ -26,6 +26,8 @@ from tollset.solvers.runtime.monitor import Monitor
 DEFAULTS = {
     "print_level": 0,
     "sb": "yes",
+    # Otherwise the values of any ipopt.opt in the current folder would win.
+    "option_file_name": "",
     "tol": 1e-10,
     "constr_viol_tol": SOLVER,
     "acceptable_constr_viol_tol": 1e-8,
@@ -96,7 +98,8 @@ class Ipopt:
             _set(problem, option, setting)
         found, info = problem.solve(np.clip(program.start / program.unit, lower, upper))
         status = STATUS.get(info["status"], "failed")
-        if status == "optimal" and options["tol"] > LOOSE:
+        # A file of options may have loosened any tolerance.
+        if status == "optimal" and (options["tol"] > LOOSE or options["option_file_name"]):
             status, feasible = "stopped", True
         else:
             missed = abs(info["g"] - np.clip(info["g"], *rows)).max(initial=0)

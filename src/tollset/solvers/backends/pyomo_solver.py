@@ -11,10 +11,12 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.core.base.objective import ObjectiveData
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from tollset.errors import SolverError
 from tollset.models.base import Model, active
+from tollset.models.sites import Expression
 from tollset.solvers.backends.adapter import Outcome, Status
 from tollset.solvers.backends.highs import only_objective
 from tollset.solvers.runtime.monitor import Monitor
@@ -151,6 +153,22 @@ class PyomoSolver:
         return Outcome(status, found, _bound(model, results.objective_bound))
 
     def _solve_legacy(self, model: Model, limit: float | None) -> Outcome:
+        """Pyomo reads these solvers' files and logs, and two of its readings cannot be trusted.
+
+        It gives the bound of a maximum the wrong sign (CBC), so the solver always minimises. And it
+        calls an infeasible program unbounded (GLPK), so that word is tested without an objective.
+        """
+        objective = only_objective(model)
+        sense = int(objective.sense)
+        with _minimising(objective, sense * objective.expr):
+            status, found, bound = self._minimum(model, limit)
+        if status == "unbounded":
+            with _minimising(objective, 0 * objective.expr):
+                if self._minimum(model, limit)[0] in ("unbounded", "infeasible"):
+                    status = "infeasible"
+        return Outcome(status, found, _bound(model, None if bound is None else sense * bound))
+
+    def _minimum(self, model: Model, limit: float | None) -> tuple[Status, bool, float | None]:
         if isinstance(self._solver, PersistentSolver):
             self._solver.set_instance(model)
         timing = {} if limit is None else {"timelimit": math.ceil(limit)}
@@ -164,8 +182,18 @@ class PyomoSolver:
             model.solutions.load_from(results)
         elif found:
             self._solver.load_vars()
-        side = "lower_bound" if only_objective(model).sense == pyo.minimize else "upper_bound"
-        return Outcome(status, found, _bound(model, getattr(results.problem, side, None)))
+        bound = getattr(results.problem, "lower_bound", None)
+        return status, found, bound if isinstance(bound, int | float) else None
+
+
+@contextmanager
+def _minimising(objective: ObjectiveData, expression: Expression) -> Iterator[None]:
+    stated = objective.expr, objective.sense
+    try:
+        objective.expr, objective.sense = expression, pyo.minimize
+        yield
+    finally:
+        objective.expr, objective.sense = stated
 
 
 def _bound(model: Model, reported: Any) -> float | None:

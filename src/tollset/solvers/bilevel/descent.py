@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from tollset.network.arrays import Floats
-from tollset.solvers.bilevel.follower import Follower
+from tollset.solvers.bilevel.follower import Finished, Follower
 from tollset.solvers.bilevel.prices import Prices
 from tollset.solvers.bilevel.problem import Box, LeaderProblem
 from tollset.solvers.bilevel.response import Response
@@ -77,17 +77,21 @@ class Descent:
                 self._within_bounds(at, enough, rival)
 
     def by_steps(self, at: Response, enough: float) -> None:
+        # Each step has a model of its own, so a few idle ones say more than L-BFGS-B's trials do.
+        patience = int(np.clip(self.patience, PATIENCE, 2 * PATIENCE))
 
         def has_stalled(gains: list[float]) -> bool:
-            patience = max(self.patience, PATIENCE)
             return len(gains) >= patience and sum(gains[-patience:]) < enough
 
-        self.consider(TrustRegion(self.follower, self.prices, has_stalled).descend(at))
+        method = TrustRegion(self.follower, self.prices, has_stalled)
+        self.consider(method.descend(at, is_last=enough <= POLISHED))
 
     def nearest(self, decision: Floats) -> Response | None:
         x = self.prices.nearest(decision) if len(self.prices) else np.zeros(0)
-        found = None if x is None else self.at(x)
-        self.follower.finish_at_bound()
+        known, found = self.best, None if x is None else self.at(x)
+        # A descent that has come near the bound goes on, since its tolls lack half their digits.
+        if found is not known and self.follower.is_at_bound:
+            raise Finished
         return found
 
     def at(self, x: Floats, near: Response | None = None) -> Response:
@@ -106,9 +110,13 @@ class Descent:
 
     def _within_bounds(self, start: Response, enough: float, rival: Response | None) -> None:
         prices = self.prices
-        stake, reached = self.follower.stake, list[float]()
+        stake, reached, tried = self.follower.stake, list[float](), list[Floats]()
 
         def merit(x: Floats) -> tuple[float, Floats]:
+            # A line search that is down to such steps only meets the noise of the equilibria.
+            if tried and abs(x - tried[-1]).max() < enough / 10 * max(abs(x).max(), 1):
+                raise _Settled
+            tried.append(x.copy())
             at = self.at(x)
             reached.append(min([at.values[0], *reached[-1:]]))
             if len(reached) > self.patience + 1:

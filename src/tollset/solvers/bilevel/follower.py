@@ -21,10 +21,11 @@ from tollset.solvers.problem.solution import Equilibrium
 REDUCTION = 0.002
 # An objective this near to its bound, in proportion, leaves nothing to search for.
 AT_BOUND = 1e-8
-# The work of an equilibrium goes by the arcs on its routes. This many take about a second.
-QUICK_ARCS = 1_000_000
-# A search has as many equilibria as would take this many such seconds, within these limits.
-BUDGET_SECONDS, LEAST_BUDGET, MOST_BUDGET = 60, 400, 20_000
+# The work of an equilibrium goes by the arcs on its routes. The first number of them take about a
+# second, and even the smallest equilibrium takes as long as the second number would.
+QUICK_ARCS, OVERHEAD_ARCS = 1_000_000, 5000
+# A search has as many equilibria as would take this many such seconds, and at least so many.
+BUDGET_SECONDS, LEAST_BUDGET = 60, 400
 
 
 class Finished(Exception):
@@ -50,8 +51,8 @@ class Follower:
     ) -> None:
         self.problem, self.objectives, self.assigner = problem, objectives, assigner
         self.rules, self.stake = LinearRules.of(problem), objectives[0].stake
-        self.quick = QUICK_ARCS / (len(start.routes.arcs) or 1)
-        self.budget = int(np.clip(BUDGET_SECONDS * self.quick, LEAST_BUDGET, MOST_BUDGET))
+        self.quick = QUICK_ARCS / (len(start.routes.arcs) + OVERHEAD_ARCS)
+        self.budget = int(max(BUDGET_SECONDS * self.quick, LEAST_BUDGET))
         self.bound, self.stop = -np.inf, cast(Stop | None, None)
         self._last, self._stage, self._whole = start, stage, self
         self._best: Response | None = None
@@ -95,12 +96,12 @@ class Follower:
             self._best = response
         return self._best
 
-    def finish_at_bound(self) -> None:
-        """Raises `Finished` if no decision can do better than the best."""
+    @property
+    def is_at_bound(self) -> bool:
+        """Whether no decision can do noticeably better than the best."""
         best, objective = self.best, self.objectives[0]
         counts = best.is_permitted or (best.keeps_policy and objective.is_violation)
-        if counts and best.values[0] - self.bound <= AT_BOUND * objective.size(best):
-            raise Finished
+        return counts and best.values[0] - self.bound <= AT_BOUND * objective.size(best)
 
     def is_hopeless(self, decision: Floats) -> bool:
         """Whether a decision is worse than the best, whatever its equilibrium."""

@@ -13,8 +13,8 @@ from tollset.solvers.problem.side_constraints import row_norms
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.tolls.problem import SecondStage
 
-# A scan takes as many equilibria as would take a second or two, within these limits.
-LEAST_SCANNED, MOST_SCANNED = 12, 100
+# A scan takes as many equilibria as would take a second, within these for each price.
+LEAST_SCANNED, MOST_SCANNED = 12, 40
 # Its values are spread in a geometric series, over this ratio for each one, and at most the second.
 RATIO, WIDEST = 1.8, 1e3
 # Prices are doubled at most so many times, from this share of a typical step if they are pushed.
@@ -28,7 +28,7 @@ SHORT_OF_TIE = 1e-7
 def scan(descent: Descent) -> list[Response]:
     """The best points of a grid over one or two prices that no neighbour beats, the best first."""
     follower, prices = descent.follower, descent.prices
-    count = int(np.clip(2 * follower.quick, LEAST_SCANNED * len(prices), MOST_SCANNED))
+    count = int(np.clip(follower.quick, LEAST_SCANNED * len(prices), MOST_SCANNED * len(prices)))
     axes = [_values(descent, j, round(count ** (1 / len(prices)))) for j in range(len(prices))]
     found = dict[tuple[int, ...], Response]()
     # Back and forth, so that each equilibrium starts from its neighbour's.

@@ -105,7 +105,7 @@ def _from_all_starts(descent: Descent, starts: list[Floats], count: int) -> None
     # An objective of the tolls alone rules out most starts, once any tolls meet the goals.
     is_foreseen = follower.objectives[0].foreseen(starts[0]) is not None
     if is_foreseen:
-        descent.descend(next(points), POLISHED)
+        descent.descend(next(points), EXPLORED)
         _pushed(descent)
     if len(prices) <= MOST_SCANNED_PRICES:
         given = [descent.nearest(start) for start in starts * (not is_foreseen)]
@@ -115,7 +115,8 @@ def _from_all_starts(descent: Descent, starts: list[Floats], count: int) -> None
             own.decision for own in dict.fromkeys(best[: count if follower.quick > PATIENCE else 1])
         )
     for start in islice(points, count):
-        if is_foreseen and descent.best.is_permitted and follower.quick < DEAR:
+        content = is_foreseen and descent.best.is_permitted and follower.quick < DEAR
+        if content or follower.is_at_bound:
             break
         descent.descend(start, EXPLORED)
     _pushed(descent)
@@ -124,7 +125,7 @@ def _from_all_starts(descent: Descent, starts: list[Floats], count: int) -> None
 def _pushed(descent: Descent) -> None:
     """Cross any plateau on which the goals are missed, for as long as that gains."""
     while (before := descent.best).rank.values[2] and (at := push(descent)) is not None:
-        descent.descend(at.decision, POLISHED)
+        descent.descend(at.decision, EXPLORED)
         if not descent.best.rank.values[2] < (1 - EXPLORED) * before.rank.values[2]:
             return
 
@@ -134,7 +135,7 @@ def _polished(descent: Descent) -> bool:
     follower, margin = descent.follower, NOTICEABLE * descent.best.objectives[-1].stake
     descent.descend(descent.best.decision, POLISHED)
     at_same_flows(descent)
-    if len(descent.prices) > max(LEAST_POLLED, follower.quick / 2):
+    if follower.is_at_bound or len(descent.prices) > max(LEAST_POLLED, follower.quick / 2):
         return False
     for _ in range(MOST_POLLS):
         if not poll(descent, margin):

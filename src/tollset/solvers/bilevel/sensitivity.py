@@ -8,16 +8,22 @@ formed, a change dc in costs moves the flows by Zᵀy and the queues' delays by 
 One solve with the transposed matrix gives a function's derivative by every cost at once.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import lu_factor, lu_solve
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from tollset.network.arrays import Flags, Floats
+from tollset.network.arrays import Flags, Floats, Ints, members, offsets
 from tollset.network.paths.differences import detours, differences, distinct, partners
 from tollset.network.paths.routes import Routes
 
-MOST_FACTORISED = 4000
+# The matrix is nearly dense. It is factorised as it is up to the first size; and up to the second
+# unless it is far larger than the number of links, on which Woodbury's identity works instead.
+ALWAYS_FACTORISED, MOST_FACTORISED = 200, 4000
 # Many differences are sums of others. This share of the diagonal picks one solution.
 RIDGE = 1e-10
 
@@ -29,6 +35,13 @@ ADJOINT_ERROR = 1e-7
 FLAT = 0.1
 # The preconditioner has a dense matrix over so many links at most, and damps by this share.
 MOST_DENSE, DAMPING = 4000, 1e-5
+# The inverse of its blocks has at most so many entries.
+MOST_ENTRIES = 20_000_000
+# Rounds of iterative refinement, for all functions at once, before GMRES takes each by itself.
+REFINEMENTS = 3
+
+# From a vector, or a matrix of columns, to the same.
+Operator = Callable[[Floats], Floats]
 
 
 class Sensitivity:
@@ -43,7 +56,7 @@ class Sensitivity:
         parts = detours(routes, others, routes, basic[others])
         first, _ = distinct(np.minimum(parts.key, -parts.key))
         z = self._differences = differences(routes, routes, parts.spans[first])
-        self._nearly: LinearOperator | None = None
+        self._nearly: Operator | None = None
         self.is_exact = True
         if not len(first):
             return
@@ -51,34 +64,47 @@ class Sensitivity:
         typical = np.median(diagonal) or 1.0
         self._stiffness = diagonal + FLAT * typical
         ridge = RIDGE * np.append(diagonal + typical, np.full(queues.shape[0], -1 / typical))
-        if len(first) <= MOST_FACTORISED:
+        choices, has_queues = routes.graph.is_choice, queues.shape[0] > 0
+        moved = np.bincount(z.indices, minlength=len(choices)) > 0
+        coupled = abs(jacobian).sum(axis=0) + abs(jacobian).sum(axis=1) > 0
+        curved = np.flatnonzero(moved & coupled & ~choices)
+        most = MOST_FACTORISED if has_queues else min(2 * len(curved), MOST_FACTORISED)
+        if len(first) <= max(most, ALWAYS_FACTORISED):
             matrix = sparse.block_array([[z @ jacobian.T @ z.T, held], [held.T, None]])
             self._solve = splu(sparse.csc_array(matrix + sparse.diags_array(ridge))).solve
             return
+        transposed, diagonal_part = z.T.tocsr(), sparse.diags_array(ridge)
 
-        def times(vector: Floats) -> Floats:
-            w, delays = np.split(vector, [len(first)])
-            return np.append(z @ ((w @ z) @ jacobian) + held @ delays, w @ held) + ridge * vector
+        def times(vectors: Floats) -> Floats:
+            w, delays = np.split(vectors, [len(first)])
+            rows = z @ (jacobian.T @ (transposed @ w)) + held @ delays, held.T @ w
+            return np.asarray(np.concatenate(rows) + diagonal_part @ vectors)
 
-        operator = LinearOperator((len(ridge),) * 2, times)
+        if not has_queues and len(curved) <= MOST_DENSE:
+            self._nearly = _near_inverse(z, jacobian, choices, curved, diagonal + typical)
         scale = sparse.diags_array(RIDGE / ridge)
-        if not queues.shape[0]:
-            choices = routes.graph.is_choice
-            self._nearly = _near_inverse(z, jacobian.diagonal(), choices, diagonal + typical)
+        self._solve = partial(self._iterated, times, self._nearly or scale.dot)
 
-        def iterated(right: Floats) -> Floats:
-            found, failure = gmres(
-                operator,
-                right,
+    def _iterated(self, times: Operator, nearly: Operator, right: Floats) -> Floats:
+        columns = right.reshape(len(right), -1)
+        found, residual, shape = 0 * columns, columns, (len(right),) * 2
+        allowed = ADJOINT_ERROR * np.linalg.norm(columns, axis=0)
+        for _ in range(REFINEMENTS if self._nearly else 0):
+            found += nearly(residual)
+            if (np.linalg.norm(residual := columns - times(found), axis=0) <= allowed).all():
+                break
+        for j in np.flatnonzero(np.linalg.norm(residual, axis=0) > allowed):
+            found[:, j], failure = gmres(
+                LinearOperator(shape, times, dtype=float),
+                columns[:, j],
+                found[:, j],
                 rtol=ADJOINT_ERROR,
                 restart=100,
                 maxiter=10,
-                M=self._nearly or scale,
+                M=LinearOperator(shape, nearly, dtype=float),
             )
             self.is_exact &= not failure
-            return found
-
-        self._solve = lambda right: np.apply_along_axis(iterated, 0, right)
+        return found.reshape(right.shape)
 
     def compliance(self, costs: sparse.csr_array) -> Floats:
         """For each column of costs, the flow that it moves if each detour responds by itself."""
@@ -96,27 +122,38 @@ class Sensitivity:
             return np.zeros(by_flows.shape)
         right = np.concatenate([z @ by_flows.T, by_delays.T])
         if roughly and self._nearly:
-            return np.asarray(-np.apply_along_axis(self._nearly, 0, right).T @ z)
+            return np.asarray(-self._nearly(right).T @ z)
         return np.asarray(-self._solve(right)[: z.shape[0]].T @ z)
 
 
 def _near_inverse(
-    z: sparse.csr_array, slope: Floats, choices: Flags, stiffness: Floats
-) -> LinearOperator | None:
-    """The inverse of D + Z S Zᵀ by Woodbury's identity, with S the slopes of the links' costs.
+    z: sparse.csr_array, jacobian: sparse.csr_array, choices: Flags, curved: Ints, stiffness: Floats
+) -> Operator:
+    """The inverse of B + Z Jᵀ Zᵀ by Woodbury's identity, with J the Jacobian on the `curved` links.
 
-    D is the diagonal that choices add, and a little damping. None if the links are too many.
+    B is what choices add, which is a block for each pair, and a little damping.
     """
-    moved = np.bincount(z.indices, minlength=len(slope)) > 0
-    curved = np.flatnonzero((slope > 0) & ~choices & moved)
-    if len(curved) > MOST_DENSE:
-        return None
-    inverse = 1 / (z.power(2) @ abs(slope * choices) + DAMPING * stiffness)
-    root = sparse.csr_array(z[:, curved] @ sparse.diags_array(np.sqrt(slope[curved])))
-    scaled = sparse.csr_array(sparse.diags_array(inverse) @ root)
-    factor = cho_factor((root.T @ scaled).toarray() + np.eye(len(curved)), check_finite=False)
-    return LinearOperator(
-        (len(inverse),) * 2,
-        lambda v: inverse * v - scaled @ cho_solve(factor, v @ scaled, check_finite=False),
-        dtype=float,
+    of_choices = z @ sparse.diags_array(jacobian.diagonal() * choices) @ z.T
+    inverse = _block_inverse(sparse.csc_array(of_choices + sparse.diags_array(DAMPING * stiffness)))
+    if not len(curved):
+        return lambda v: np.asarray(inverse @ v)
+    on_links, slopes = z[:, curved], jacobian[curved][:, curved].T
+    spread = sparse.csr_array(inverse @ on_links)
+    capacitance = (slopes @ (on_links.T @ spread)).toarray() + np.eye(len(curved))
+    factor = lu_factor(capacitance, overwrite_a=True, check_finite=False)
+    return lambda v: np.asarray(
+        inverse @ v - spread @ lu_solve(factor, slopes @ (spread.T @ v), check_finite=False)
     )
+
+
+def _block_inverse(matrix: sparse.csc_array) -> sparse.csr_array:
+    """One solve gives the same column of every block. If blocks are huge, the diagonal must do."""
+    block = connected_components(matrix, directed=False)[1]
+    size, order = np.bincount(block), np.argsort(block, kind="stable")
+    if size.max() == 1 or len(block) * size.max() > MOST_ENTRIES:
+        return sparse.diags_array(1 / abs(matrix.diagonal())).tocsr()
+    start, place = offsets(size), np.zeros(len(block), int)
+    place[order] = np.arange(len(block)) - start[block[order]]
+    solved = splu(matrix).solve(np.eye(size.max())[place])
+    rows, columns = np.repeat(np.arange(len(block)), size[block]), order[members(start, block)]
+    return sparse.csr_array((solved[rows, place[columns]], (rows, columns)), matrix.shape)

@@ -84,7 +84,8 @@ class TrustRegion:
         self._known = WeakKeyDictionary[Response, dict[int, Floats]]()
         self._troubled = np.zeros(0, int)
 
-    def descend(self, at: Response) -> Response:
+    def descend(self, at: Response, is_last: bool) -> Response:
+        """While goals are missed the objectives only break ties, which the last descent does."""
         goals = at.limits.weight > 0
         rules = ~goals
         rules[: len(self.prices.soft)] = self.prices.soft
@@ -100,6 +101,8 @@ class TrustRegion:
             at = self._lower(at, Merit(at.limits, held, weight.astype(float)))
         # Goals that are still missed may be missed no more.
         limits = at.limits
+        if limits.missed[goals].any() and not is_last:
+            return at
         lower, upper = (
             np.where(limits.missed, pick(side, limits.values), side)
             for pick, side in ((np.minimum, limits.lower), (np.maximum, limits.upper))

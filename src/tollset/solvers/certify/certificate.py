@@ -198,7 +198,7 @@ def _verdict_notes(
     """Why the status is what it is."""
     state, accuracy, policy = candidate.state, candidate.accuracy, candidate.policy
     notes = policy.notes(state.toll) if policy and facts.status != "not_converged" else []
-    if candidate.at is None and (cycle := state.negative_cycle()):
+    if (policy or candidate.at is None) and (cycle := state.negative_cycle()):
         notes.append(note("negative_cycle", links=cycle))
     if state.stop is not None:
         notes += [*candidate.checked.failures(accuracy), note("unfinished", reason=state.stop)]

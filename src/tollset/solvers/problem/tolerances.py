@@ -92,8 +92,12 @@ class Scales:
         average = total.sum() / trips.sum() if total.any() else 1.0
         # Free travel has no size of its own.
         trips = np.where(trips > 0, trips, trips.sum() or 1)
-        total = np.where(total > 0, np.maximum(total / trips, CHEAPEST_TRIP * average), average)
-        return cls(supernetwork, of_pair, of_link, total * trips, trips, routes, travel_cost)
+        cost = np.where(total > 0, np.maximum(total / trips, CHEAPEST_TRIP * average), average)
+        if count > 1:
+            # Nor has a part whose travellers are priced out, and stay at home on an empty route.
+            made = totals(of_pair[routes.pair], routes.flow * (np.diff(routes.start) > 0), count)
+            cost[made < CHEAPEST_TRIP * trips] = average
+        return cls(supernetwork, of_pair, of_link, cost * trips, trips, routes, travel_cost)
 
     @property
     def trip_cost(self) -> Floats:
