@@ -120,10 +120,3 @@ class Mix:
         elif self.rule == "discount":
             key = (lambda a: ("private", a)) if "modes" in self.travellers() else (lambda a: a)
             m.policy.half = pyo.Constraint(expr=m.toll[key(links[0])] == 2 * m.toll[key(links[1])])
-
-
-def tolls_of(result):
-    """In the form that `evaluate` takes."""
-    links = result.links
-    by_mode = {mode: f"toll_{mode}" for mode in ("private", "public") if f"toll_{mode}" in links}
-    return {mode: links[column] for mode, column in by_mode.items()} or links.toll

@@ -125,8 +125,16 @@ def test_the_error_names_the_argument_and_what_it_takes():
         goals.total(Study(NETWORK).model, [1], "5")
     with pytest.raises(tollset.InputError, match="classes must be a list in which each is a User"):
         Study(NETWORK, classes=UserClass("car", 1))
-    with pytest.raises(tollset.InputError, match="such as result.links.toll"):
-        Study(NETWORK).evaluate(Study(NETWORK).evaluate({}).links)
+
+
+def test_the_table_of_links_gives_each_class_its_own_tolls():
+    classes = [UserClass("a", 0.5), UserClass("b", 0.5, value_of_time=3)]
+    study = Study(NETWORK, classes=classes, tolls_by_class=True)
+    result = study.evaluate({"a": {4: 2}, "b": {1: 5}})
+    again = study.evaluate(result.links).links
+    assert (again.toll_a[4], again.toll_b[4], again.toll_b[1]) == approx((2, 0, 5))
+    with pytest.raises(tollset.InputError, match="tolls_by_class=True"):
+        Study(NETWORK, classes=classes).evaluate(result.links)
 
 
 def test_the_table_of_trips_replaces_the_demand_and_a_series_changes_some_of_it():

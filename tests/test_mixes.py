@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 
 import pytest
-from mixes import Mix, tolls_of
+from mixes import Mix
 from pytest import approx
 
 SEEDS = range(*map(int, os.environ.get("TOLLSET_SEEDS", "0:10").split(":")))
@@ -27,7 +27,7 @@ def test_goals_that_planted_tolls_meet_are_solved_and_stay_so_in_a_fresh_study(s
     mix.add_policy(study.model, under)
     result = study.solve()
     assert result.status == "solved", (mix.rule, mix.travellers(), result)
-    again = mix.with_goals(under).evaluate(tolls_of(result))
+    again = mix.with_goals(under).evaluate(result.links)
     assert again.status == "solved", (mix.rule, mix.travellers(), again)
     assert again.summary["total_cost"] == approx(result.summary["total_cost"], rel=1e-4)
 

@@ -193,9 +193,10 @@ class Study:
         The status is `solved` if all goals are met, and `tolls_insufficient` otherwise.
 
         Args:
-            tolls: a mapping or Series. Its keys are links, turns or the names of areas, and
-                every other toll is 0. For one class or mode, write `{("lorry", link): 5}` or
-                `{"lorry": {link: 5}}`. By default, the tolls that the model fixes.
+            tolls: a mapping or Series, or a result's table `links`. Its keys are links, turns or
+                the names of areas, and every other toll is 0. For one class or mode, write
+                `{("lorry", link): 5}` or `{"lorry": {link: 5}}`. By default, the tolls that the
+                model fixes.
             **options: those of every solve; see `Study`.
 
         >>> study = tollset.Study(tollset.example("braess"))

@@ -29,7 +29,8 @@ class WhoPays:
 
     Attributes:
         payments: the `flow` and `revenue` at each toll point, by class and OD pair.
-        pairs: each pair's trips and mean cost before and after, its `tolls_paid` and its `gain`.
+        pairs: each pair's trips and mean `cost` without tolls, before and after; its `tolls_paid`;
+            and its `gain`.
         note: how the route flows were chosen.
     """
 

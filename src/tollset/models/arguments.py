@@ -9,6 +9,7 @@ from tollset.models.base import Model
 from tollset.network.network import LinkRef
 from tollset.network.supernetwork.index import Area
 from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.network.supernetwork.toll_points import SAME
 from tollset.network.turns import Turn
 
 Links = Iterable[LinkRef] | None
@@ -69,7 +70,7 @@ def toll_values(model: Model, tolls: Any) -> dict[tuple[str | None, Hashable], A
     if not is_by_link(tolls):
         raise InputError("tolls must be a mapping or a Series, such as {link: toll}")
     if hasattr(tolls, "columns") and not all(map(model.supernetwork.index.layers_named, tolls)):
-        raise InputError("tolls must be one column of this table, such as result.links.toll")
+        tolls = _toll_columns(model.supernetwork, tolls)
     s, found = model.supernetwork, dict[tuple[str | None, Hashable], Any]()
 
     def is_group(name: Any) -> bool:
@@ -101,6 +102,21 @@ def toll_values(model: Model, tolls: Any) -> dict[tuple[str | None, Hashable], A
         else:
             add(None, key, toll)
     return found
+
+
+def _toll_columns(s: Supernetwork, table: Any) -> Any:
+    """From a result's `links`. Where tolls differ by class or mode, its `toll` is only a mean."""
+    index = s.index
+    names = {g: f"toll_{index.layers[own[0]].name}" for g, own in index.toll_groups.items()}
+    if names and all(name in table for name in names.values()):
+        return {group: table[name] for group, name in names.items()}
+    if "toll" not in table:
+        raise InputError("the table that is given as tolls lacks the column toll")
+    paid = [table[name] for c in index.classes if (name := f"toll_{c.name}") in table]
+    paid = [own for own in paid if own.any()]
+    if any(((own - table["toll"]).abs() > SAME * own.abs()).any() for own in paid):
+        raise InputError("this table has tolls by class: give the study tolls_by_class=True")
+    return table["toll"]
 
 
 def _payers(s: Supernetwork, name: str | None) -> list[str | None]:

@@ -6,6 +6,8 @@ alone. A solve is repeated on the set of its own tolls, so that an evaluation of
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import count
 
 import numpy as np
 
@@ -60,21 +62,29 @@ class Compiler:
 
     def solve(self, solve: Solve) -> Solution:
         """`solve` takes a problem, and the keywords `start` and `earlier`."""
-        problem, repeats = self.problem, 0
-        found = solve(problem, start=self.start, earlier=self._earlier)
-        while self._generates and found.answer.summary.status != "not_converged":
-            answer, s, repeats = found.answer, found.answer.supernetwork, repeats + 1
-            base = self.problem if repeats <= MOST_REPEATS else problem
-            start = carried_over(answer.state, base.flows.costs.supernetwork)
-            problem, state = self._under(base, s, answer.toll, start)
-            if state.stop or np.array_equal(state.supernetwork.route_keys, s.route_keys):
+        problem, start, earlier = self.problem, self.start, self._earlier
+        if not self._generates:
+            return solve(problem, start=start, earlier=earlier)
+        monitor, complete = self._assigner.monitor, None
+        for repeats in count():
+            monitor.reserved = monitor.remaining / 2 if monitor.remaining < np.inf else 0
+            found = solve(problem, start=start, earlier=earlier)
+            answer, s = found.answer, found.answer.supernetwork
+            if answer.summary.status == "not_converged":
+                break
+            lacking = any(own.code == "routes_missing" for own in answer.summary.notes)
+            complete = complete if lacking else found
+            base = self.problem if repeats < MOST_REPEATS else problem
+            near = carried_over(answer.state, base.flows.costs.supernetwork)
+            problem, state = self._under(base, s, answer.toll, near)
+            if not lacking and (state.stop or _agrees(answer, state)):
                 break
             start = replace(state.start, multipliers=answer.start.multipliers)
-            again = solve(problem, start=start, earlier=replace(answer, toll=state.toll))
-            if again.answer.summary.status == "not_converged":
-                break
-            found = again
-        return found
+            earlier = replace(answer, toll=state.toll)
+            if problem.leader and repeats:
+                # The second search saw nearly these routes, so a descent from its end is enough.
+                solve = partial(solve, onward=True)
+        return found if answer.summary.status != "not_converged" else complete or found
 
     def _under(
         self, problem: Problem, s: Supernetwork, toll: Floats, start: Start | None
@@ -101,3 +111,12 @@ class Compiler:
                 problem = with_baseline(replace(problem, flows=flows), self._assigner, start)[0]
             state = equilibrium(problem, state)
         return problem, state
+
+
+def _agrees(answer: Answer, state: Equilibrium) -> bool:
+    """Whether an evaluation has the answer's routes or, without goals to meet, nearly its flows."""
+    if np.array_equal(state.supernetwork.route_keys, answer.supernetwork.route_keys):
+        return True
+    ours, theirs = (own[state.supernetwork.index.links] for own in (answer.flow, state.flow))
+    close = abs(ours - theirs).sum() <= answer.accuracy.flow_error * ours.sum()
+    return bool(close) and not len(answer.goals)

@@ -62,10 +62,15 @@ class Solution(NamedTuple):
     at: SideConstrainedEquilibrium | None = None
 
 
-def solve(problem: Problem, plan: Plan, start: Start | None, earlier: Answer | None) -> Solution:
-    """The best tolls for a problem that has its baseline. A leader also tries `earlier` ones."""
+def solve(
+    problem: Problem, plan: Plan, start: Start | None, earlier: Answer | None, onward: bool = False
+) -> Solution:
+    """The best tolls for a problem that has its baseline.
+
+    A leader also tries `earlier` tolls, and no others if it only goes `onward` from those.
+    """
     if problem.leader:
-        return Solution(_lead(problem, plan, start, earlier))
+        return Solution(_lead(problem, replace(plan, starts=0) if onward else plan, start, earlier))
     # A faulty choice should fail before the long first stage, not after it.
     adapter(plan.toll_solver)
     return second_stage(problem, first_stage(problem, plan, start), plan)

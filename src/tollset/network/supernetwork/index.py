@@ -197,10 +197,10 @@ class Index:
         return own + selection(self.place_of[self.by_layer.ravel()], self.roads.stop, share)
 
     @cached_property
-    def moved_with(self) -> sparse.csr_array:
-        """The same, with a row for each load on the roads. A total moves by itself."""
-        own = selection(self.totals, self.roads.stop)
-        return sparse.vstack([own, self.loading], format="csr") if self.classes else own
+    def share(self) -> Floats:
+        """For each load on the roads, how much of it adds to the total at its place."""
+        own = np.repeat(self.of_layers("road_share"), len(self.totals))
+        return np.append(np.zeros(len(self.totals)), own if self.classes else [])
 
     def felt(self, cost: Floats) -> Floats:
         """By layer and place, what a traveller bears of these costs on the loads."""

@@ -73,8 +73,8 @@ class Follower:
         """Raises `Finished` once the time or the budget has run out."""
         whole, monitor = self._whole, self.assigner.monitor
         whole.budget -= equilibria
-        if whole.budget < 0 or not monitor.remaining:
-            whole.stop = monitor.stop_reason(Stop.BUDGET)
+        if whole.budget < 0 or monitor.remaining <= monitor.reserved:
+            whole.stop = monitor.stop_reason(Stop.BUDGET if whole.budget < 0 else Stop.TIME_LIMIT)
             raise Finished
 
     def attempt(self, decision: Floats, near: Response | None = None) -> Response:

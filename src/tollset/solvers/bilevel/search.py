@@ -51,7 +51,7 @@ def search(
     with suppress(Finished):
         if problem.integer.any():
             discrete = DiscreteSearch(follower, cheapest)
-            tried = discrete.search(starts, count)
+            tried = discrete.search(starts, max(count, 1))
             exact = tried is not None and discrete.is_exact
         else:
             descent = Descent(follower, follower.best, problem.box)
@@ -59,7 +59,9 @@ def search(
                 descent.descend(starts[0], EXPLORED)
                 exact = descent.best.state.stop is None
             else:
-                _from_all_starts(descent, starts, count)
+                descent.nearest(starts[0])
+                if count:
+                    _from_all_starts(descent, starts, count)
                 is_local = _polished(descent)
     best, accuracy = follower.best, follower.assigner.accuracy
     # Other equilibria under the same tolls would not have been judged.

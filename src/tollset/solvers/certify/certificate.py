@@ -44,12 +44,18 @@ def certify(
     """The tolls stay as they are. `schedule` is the slope of a price schedule (footnote 11)."""
     assigner = replace(assigner, accuracy=candidate.accuracy)
     candidate = with_likeliest_split(candidate, assigner)
+    missing = None if candidate.state.stop else missing_routes(candidate.state)
+    if missing and not assigner.monitor.remaining:
+        # There is no time left to add them.
+        unfinished = replace(candidate.state, stop=assigner.monitor.stop_reason())
+        candidate = replace(candidate, state=unfinished)
     state, at, monitor = candidate.state, candidate.at, assigner.monitor
     instability = instability_notes(state.costs, state.flow)
     facts = _facts(candidate, findings, problem.queues, bool(instability))
     blame, blaming = findings.blame() if facts.status == "tolls_insufficient" else ({}, [])
     notes = [
         *_input_notes(state),
+        *([note("routes_missing", count=len(missing))] if missing else ()),
         *(at.notes if at else problem.flows.notes),
         *findings.notes,
         *blaming,
@@ -187,8 +193,6 @@ def _input_notes(state: Equilibrium) -> list[Note]:
         notes += [note("demand_saturated")] * bool(saturated[curves.elasticity > 0].any())
     if s.added is not None:
         notes.append(note("routes_added", count=len(s.added)))
-    if state.stop is None and (missing := missing_routes(state)):
-        notes.append(note("routes_missing", count=len(missing)))
     return notes
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Floats, Ints, inner
+from tollset.network.arrays import Floats, Ints, inner, owners, totals
 from tollset.network.network import Network
 from tollset.network.supernetwork.choices import ChoiceCosts, Combined, DemandCurves
 from tollset.network.supernetwork.supernetwork import Supernetwork
@@ -75,12 +75,14 @@ class TravelCosts:
         # A nest's load may curve downwards by itself. Newton's model is then stiffer than the cost.
         slope[choices] = np.maximum(slope[choices], 0)
         if len(self.edited):
-            # A layer also slows itself, by its share of the site's flow.
             rows = self.expressions.jacobian(np.append(flow, self.actions))
-            slope[self.edited] = (
-                rows[:, self.supernetwork.index.roads]
-                * self.supernetwork.index.moved_with[self.edited]
-            ).sum(axis=1)
+            row, index = owners(rows.indptr), self.supernetwork.index
+            load = self.edited[row]
+            # A layer also slows itself, by its share of the site's flow.
+            moved = (rows.indices == load) + (rows.indices == index.place_of[load]) * index.share[
+                load
+            ]
+            slope[self.edited] = totals(row, rows.data * moved, len(self.edited))
         return slope
 
     def jacobian(self, flow: Floats) -> sparse.csr_array:

@@ -1,13 +1,14 @@
 """Pyomo expressions as array code, with exact first and second derivatives.
 
 The expressions become one graph of elementary operations. All operations of one kind at one depth
-run as a single array operation, and the chain rule is a product of sparse matrices.
+run as a single array operation, and so does the chain rule for them.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from scipy import sparse
 from tollset.errors import ModelError
 from tollset.models.expressions import OPERATORS, variables_in
 from tollset.network.arrays import Floats, Ints
+from tollset.solvers.problem.chain_rule import ChainRule
 from tollset.solvers.problem.operations import OPERATIONS, UNARY, Operation
 
 Terms = dict[int, float]
@@ -37,6 +39,21 @@ class Step:
     @property
     def operation(self) -> Operation | None:
         return None if self.name == "sum" else OPERATIONS[self.name]
+
+    @cached_property
+    def edges(self) -> tuple[Ints, Ints]:
+        """Each node, as often as it has arguments, and those arguments."""
+        if self.operation is None:
+            return self.nodes[self.terms.row], self.terms.col
+        return np.tile(self.nodes, len(self.arguments)), np.concatenate(self.arguments)
+
+    @cached_property
+    def terms(self) -> sparse.coo_array:
+        """A copy, since SciPy sorts the entries of a matrix in place when it sees fit."""
+        return self.matrix.tocoo(copy=True)
+
+    def inputs(self, nodes: Floats) -> list[Floats]:
+        return [*(nodes[argument] for argument in self.arguments), self.parameter]
 
 
 class _Recorder:
@@ -168,6 +185,7 @@ class Functions:
 
     def set_output(self, output: sparse.csr_array) -> None:
         self.output, self._linear = output, output[:, : self.size]
+        self._chain: tuple[ChainRule, Floats] | None = None
         self.nonlinear = np.diff(output[:, self.size + 1 :].indptr) > 0
 
     def __len__(self) -> int:
@@ -185,21 +203,12 @@ class Functions:
         """The first derivatives at x; for None, a matrix that is positive wherever any can be."""
         if not self.steps:
             return self._linear if x is not None else abs(self._linear)
-        output = self.output if x is not None else abs(self.output)
-        return output @ self._gradients(self._partials(x)[0])
+        chain, weights = self._chain_rule
+        return chain.of_outputs([*self._slopes(x), weights if x is not None else abs(weights)])
 
     def gradient(self, x: Floats, weights: Floats) -> Floats:
         """The first derivatives of `weights @ values`, by one sweep backwards."""
-        nodes, adjoint = self._forward(x)[0], weights @ self.output
-        for step in reversed(self.steps):
-            if step.operation is None:
-                adjoint += adjoint[step.nodes] @ step.matrix
-                continue
-            with np.errstate(all="ignore"):
-                slopes = step.operation.first(*(nodes[a] for a in step.arguments), step.parameter)
-            for slope, argument in zip(slopes, step.arguments, strict=True):
-                np.add.at(adjoint, argument, slope * adjoint[step.nodes])
-        return np.asarray(adjoint[: self.size])
+        return self._adjoint(self._slopes(x), weights @ self.output)[: self.size]
 
     @property
     def constants(self) -> Floats:
@@ -286,59 +295,62 @@ class Functions:
         rates[: self.size] = 0 if direction is None else direction
         for step in self.steps:
             if step.operation is None:
-                nodes[step.nodes], rates[step.nodes] = step.matrix @ nodes, step.matrix @ rates
-                continue
-            inputs = [nodes[argument] for argument in step.arguments]
-            with np.errstate(all="ignore"):
-                nodes[step.nodes] = step.operation.value(*inputs, step.parameter)
+                nodes[step.nodes] = step.matrix @ nodes
                 if direction is not None:
-                    slopes = step.operation.first(*inputs, step.parameter)
+                    rates[step.nodes] = step.matrix @ rates
+                continue
+            inputs = step.inputs(nodes)
+            with np.errstate(all="ignore"):
+                nodes[step.nodes] = step.operation.value(*inputs)
+                if direction is not None:
+                    slopes = step.operation.first(*inputs)
                     for slope, argument in zip(slopes, step.arguments, strict=True):
                         rates[step.nodes] += slope * rates[argument]
         return nodes, rates
 
-    def _partials(self, x: Floats | None) -> tuple[sparse.csr_array, list[tuple[Any, ...]]]:
-        """Each node's derivatives by its own arguments: the first as a matrix, then the second."""
-        nodes = self._forward(np.ones(self.size) if x is None else x)[0]
-        first: list[tuple[Any, ...]] = []
-        second: list[tuple[Any, ...]] = []
-        for step in self.steps:
-            if step.operation is None:
-                entries = step.matrix.tocoo()
-                first.append((entries.data, step.nodes[entries.row], entries.col))
-                continue
-            inputs = [*(nodes[argument] for argument in step.arguments), step.parameter]
-            with np.errstate(all="ignore"):
-                slopes, curvature = step.operation.first(*inputs), step.operation.second(*inputs)
-            first += [(s, step.nodes, a) for s, a in zip(slopes, step.arguments, strict=True)]
-            ends = zip(step.arguments, step.arguments[::-1], strict=True)
-            second += [(curvature if x is not None else 1.0, step.nodes, *pair) for pair in ends]
+    @property
+    def _chain_rule(self) -> tuple[ChainRule, Floats]:
+        """With the weights of the outputs' terms, in the order of its edges."""
+        if self._chain is None:
+            terms, nodes = self.output.tocoo(copy=True), self.output.shape[1]
+            edges = [*(step.edges for step in self.steps), (nodes + terms.row, terms.col)]
+            self._chain = ChainRule(self.size, nodes, len(self), edges), terms.data
+        return self._chain
+
+    def _slopes(self, x: Floats | None) -> list[Floats]:
+        """For each step, the derivatives along its edges; for None, ones."""
         if x is None:
-            first = [(np.ones(len(rows)), rows, columns) for _, rows, columns in first]
-        return self._square(first), second
+            return [np.ones(len(step.edges[0])) for step in self.steps]
+        nodes = self._forward(x)[0]
+        with np.errstate(all="ignore"):
+            return [
+                np.concatenate(s.operation.first(*s.inputs(nodes))) if s.operation else s.terms.data
+                for s in self.steps
+            ]
 
-    def _square(self, entries: list[tuple[Any, ...]]) -> sparse.csr_array:
-        shape = (self.output.shape[1],) * 2
-        if not entries:
-            return sparse.csr_array(shape)
+    def _adjoint(self, slopes: list[Floats], adjoint: Floats) -> Floats:
+        for step, slope in zip(self.steps[::-1], slopes[::-1], strict=True):
+            node, argument = step.edges
+            np.add.at(adjoint, argument, slope * adjoint[node])
+        return adjoint
+
+    def _second_order(
+        self, x: Floats | None, weights: Floats
+    ) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The nodes' gradients G, and a matrix M between nodes such that the Hessian is Gᵀ M G."""
+        slopes, nodes = self._slopes(x), None if x is None else self._forward(x)[0]
+        output = self.output if x is not None else abs(self.output)
+        adjoint, none = self._adjoint(slopes, weights @ output), np.zeros(0, int)
+        entries = [(np.zeros(0), none, none)]
+        for step in self.steps:
+            if step.operation is not None:
+                with np.errstate(all="ignore"):
+                    bend = 1.0 if nodes is None else step.operation.second(*step.inputs(nodes))
+                ends = zip(step.arguments, step.arguments[::-1], strict=True)
+                entries += [(bend * adjoint[step.nodes], i, j) for i, j in ends]
         data, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array((data, (rows, columns)), shape=shape)
-
-    def _gradients(self, partials: sparse.csr_array) -> sparse.csr_array:
-        total = term = sparse.eye_array(partials.shape[0], self.size, format="csr")
-        while (term := partials @ term).nnz:
-            total = total + term
-        return total
-
-    def _second_order(self, x: Floats | None, weights: Floats) -> tuple[Any, Any]:
-        partials, second = self._partials(x)
-        adjoint = term = weights @ (self.output if x is not None else abs(self.output))
-        while (term := partials.T @ term).any():
-            adjoint = adjoint + term
-        middle = self._square(
-            [(curvature * adjoint[nodes], i, j) for curvature, nodes, i, j in second]
-        )
-        return self._gradients(partials), middle
+        middle = sparse.csr_array((data, (rows, columns)), shape=(output.shape[1],) * 2)
+        return self._chain_rule[0].of_nodes(slopes), middle
 
 
 def _parts(name: str, matrix: sparse.csr_array) -> dict[str, Any]:

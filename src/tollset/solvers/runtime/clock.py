@@ -19,10 +19,13 @@ class OutOfTime(SolverError):
 
 
 class Clock(event.Listener):
-    """Time spent on compiling kernels, or on loading them, does not count."""
+    """Time spent on compiling kernels, or on loading them, does not count.
+
+    A search leaves so many seconds `reserved` for the work that must follow it.
+    """
 
     def __init__(self, time_limit: float | None = None) -> None:
-        self.interrupted = False
+        self.interrupted, self.reserved = False, 0.0
         self._limit = float("inf") if time_limit is None else time_limit
         self._grace = max(OVERRUN_SHARE * self._limit, LEAST_OVERRUN) / 2
         self._deadline, self._quickest_round = self._limit + self._grace, float("inf")
