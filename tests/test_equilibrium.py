@@ -208,7 +208,7 @@ def test_a_toll_that_rests_on_a_tie_is_flagged():
 
 
 def test_a_tie_that_was_not_tested_is_not_claimed(monkeypatch):
-    monkeypatch.setattr("tollset.solvers.certify.uniqueness.MOST_SECONDS", 0)
+    monkeypatch.setattr("tollset.solvers.certify.equal_cost.MOST_SECONDS", 0)
     study = Study(linear([(1, 2, 1, 0), (1, 2, 5, 0)], {(1, 2): 10}))
     study.model.goals.cap = goals.capacity(study.model, {1: 6})
     said = str(study.solve())

@@ -102,7 +102,7 @@ def test_insufficient_tolls_supply_the_start():
     m.goals.cap, m.policy.ceiling = goals.capacity(m, {1: 5}), policies.bounds(m, upper=1)
     assert study.solve().status == "tolls_insufficient"
     result = led(study, "min_goal_violation", "tolls_insufficient", starts=1)
-    assert result.history.upper_bound[0] == approx(1.5**2)
+    assert result.history.upper_bound.dropna().iloc[0] == approx(1.5**2)
     assert result.summary["objective_values"] == approx([1.5**2])
 
 

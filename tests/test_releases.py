@@ -78,9 +78,12 @@ def scenario_keys(whole, part=None, path="scenario"):
 def takes(now, then):
     """Whether every call that fitted the parameters `then` fits those `now`, and means the same."""
     positional = [p for p in then if p[0] != "*"]
-    # A default of None is worked out in the call, and may stand for the earlier one.
+    # A default of None is worked out in the call, and may stand for the earlier one. A parameter
+    # that has another name now must still be taken by its old one.
     same = [
-        new in (old, old.partition("=")[0] + "=None") or new.startswith(old + "=")
+        new in (old, old.partition("=")[0] + "=None")
+        or new.startswith(old + "=")
+        or f"*{old.partition('=')[0]}=None" in now
         for old, new in zip(positional, now, strict=False)
     ]
     named = all(p in now or p[1:] in now for p in then if p[0] == "*")

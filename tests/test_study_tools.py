@@ -256,8 +256,11 @@ def test_every_combination_meets_a_goal_and_keeps_a_cap_on_costs(names):
     assert result.status == "solved" and result.verify()
 
     def rise(result):
-        pairs = result.who_pays().pairs
-        return (pairs.cost - pairs.cost_before).max()
+        # The base of a result has the same generated routes, which `today` may lack.
+        now, before = (
+            own.cheapest_trips().least for own in (result._answer.state, result._untolled)
+        )
+        return (now - before).max()
 
     m.policy.fair = policies.cost_increase(m, amount=rise(result) / 2)
     capped = study.solve()

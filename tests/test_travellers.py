@@ -401,6 +401,7 @@ def test_an_optimum_that_exempt_traffic_spoils_is_diagnosed(sioux_falls):
 INCOMES = [UserClass(str(v), s, value_of_time=v) for s, v in ((0.3, 0.15), (0.5, 0.3), (0.2, 0.7))]
 
 
+@pytest.mark.slow
 def test_nearest_subsidies_do_not_pay_for_circling_at_the_real_flows(sioux_falls):
     study = Study(sioux_falls, classes=INCOMES)
     m = study.model

@@ -15,11 +15,11 @@ from tollset.solvers.equilibrium.problem import OpenFirstStage
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 from tollset.solvers.runtime.monitor import Record
-from tollset.solvers.solve import Solution, conclude
+from tollset.solvers.solve import Solved, conclude
 from tollset.solvers.tolls.edited import OpenSecondStage
 from tollset.solvers.tolls.phases import Tolls
 
-Publish = Callable[[Solution], Result]
+Publish = Callable[[Solved], Result]
 
 
 class _OpenProblem:
@@ -48,10 +48,14 @@ class _OpenProblem:
             yield run
             self._history = list(run.monitor.history)
 
-    def _for(self, at: SideConstrainedEquilibrium, run: Run) -> Problem:
+    def _for(self, solution: SideConstrainedEquilibrium, run: Run) -> Problem:
         """The study's problem, with the costs and goals that the open model has."""
-        problem = replace(self._problem, flows=at.problem, policy=self._problem.policy.only([]))
-        return with_baseline(problem, run.assigner, Start(at.supernetwork, at.routes))[0]
+        problem = replace(
+            self._problem, flows=solution.problem, policy=self._problem.policy.only([])
+        )
+        return with_baseline(problem, run.assigner, Start(solution.supernetwork, solution.routes))[
+            0
+        ]
 
     def _step(self) -> AbstractContextManager[Run]:
         return self._running(time_limit=None, progress=False)
@@ -109,8 +113,8 @@ class EquilibriumProblem(_OpenProblem):
         with self._running(("warm_start",), **options) as run:
             return self._concluded(self._stage.solve(run.assigner, run.nonlinear), run)
 
-    def _concluded(self, at: SideConstrainedEquilibrium, run: Run) -> Result:
-        return self._publish(conclude(self._for(at, run), at, None, run))
+    def _concluded(self, solution: SideConstrainedEquilibrium, run: Run) -> Result:
+        return self._publish(conclude(self._for(solution, run), solution, None, run))
 
 
 class TollProblem(_OpenProblem):
@@ -162,5 +166,5 @@ class TollProblem(_OpenProblem):
             return self._concluded(self._stage.solve(run.toll_solver, run.monitor), run)
 
     def _concluded(self, tolls: Tolls, run: Run) -> Result:
-        at = self._stage.at
-        return self._publish(conclude(self._for(at, run), at, tolls, run))
+        solution = self._stage.solution
+        return self._publish(conclude(self._for(solution, run), solution, tolls, run))

@@ -50,7 +50,7 @@ from tollset.solvers.problem.objectives import read_toll_objectives, stated_obje
 from tollset.solvers.problem.policy import fixed_tolls, toll_vector
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 from tollset.solvers.runtime.process import using_pyomo
-from tollset.solvers.solve import Solution
+from tollset.solvers.solve import Solved
 from tollset.solvers.tolls.edited import OpenSecondStage
 from tollset.solvers.tolls.problem import SecondStage
 from tollset.typed import typed
@@ -262,7 +262,7 @@ class Study:
         """
         with self._running(options) as run:
 
-            def first_stage(problem: Problem, start: Start | None, **_: Any) -> Solution:
+            def first_stage(problem: Problem, start: Start | None, **_: Any) -> Solved:
                 return solve.conclude(problem, solve.first_stage(problem, run, start), None, run)
 
             return self._keep(self._in_stages(run, optimise=False).solve(first_stage))
@@ -322,9 +322,14 @@ class Study:
         887.6
         """
         with self._running(options) as run:
-            problem, at = self._finished(equilibrium, objective, run)
+            problem, solution = self._finished(equilibrium, objective, run)
             stage = OpenSecondStage(
-                at, problem.policy, problem.objectives, run.free_tolls, form, run.aggregate_cuts
+                solution,
+                problem.policy,
+                problem.objectives,
+                run.free_tolls,
+                form,
+                run.aggregate_cuts,
             )
             return TollProblem(stage, problem, run.settings, self._keep)
 
@@ -348,17 +353,17 @@ class Study:
         from tollset.solvers.tolls.regularity import is_regular
 
         with self._running(options) as run:
-            problem, at = self._finished(equilibrium, None, run, optimise=False)
+            problem, solution = self._finished(equilibrium, None, run, optimise=False)
             stage = SecondStage(
-                at, problem.policy, [], run.free_tolls, aggregate=run.aggregate_cuts
+                solution, problem.policy, [], run.free_tolls, aggregate=run.aggregate_cuts
             )
             least, greatest, seen = extremes(stage, run.toll_solver, run.monitor)
             if stage.policy.families:
-                whole = SecondStage(at, stage.policy.only([]), [], run.settings.free_tolls)
+                whole = SecondStage(solution, stage.policy.only([]), [], run.settings.free_tolls)
                 seen = extremes(whole, run.toll_solver, run.monitor)[2]
-            columns = tables.ranges(at.supernetwork, least, greatest)
+            columns = tables.ranges(solution.supernetwork, least, greatest)
             regular = is_regular(stage.rows.separator, seen)
-            return TollRanges(columns, is_unique(at, least, greatest), regular)
+            return TollRanges(columns, is_unique(solution, least, greatest), regular)
 
     def write(
         self, path: StrPath, stage: str = "tolls", objective: Any = None, **options: Unpack[Options]
@@ -386,11 +391,15 @@ class Study:
             if stage == "equilibrium":
                 self._staged(self.model.supernetwork)
                 return write_model(equilibrium_model(self.model), Path(path))
-            problem, at = self._finished(None, objective, run, optimise=stage == "tolls")
+            problem, solution = self._finished(None, objective, run, optimise=stage == "tolls")
             if stage == "master":
-                return write_model(master_model(at, run.assigner), Path(path))
+                return write_model(master_model(solution, run.assigner), Path(path))
             second = SecondStage(
-                at, problem.policy, problem.objectives, run.free_tolls, aggregate=run.aggregate_cuts
+                solution,
+                problem.policy,
+                problem.objectives,
+                run.free_tolls,
+                aggregate=run.aggregate_cuts,
             )
             second.solve(run.toll_solver, run.monitor)
             write_model(second.stage.model, Path(path))
@@ -415,9 +424,9 @@ class Study:
             return answer_of(warm_start)
         return self._last if warm_start else None
 
-    def _keep(self, solution: Solution) -> Result:
-        self._last = solution.answer
-        return Result(solution.answer, (self._mark, solution.at) if solution.at else None)
+    def _keep(self, solved: Solved) -> Result:
+        self._last = solved.answer
+        return Result(solved.answer, (self._mark, solved.solution) if solved.solution else None)
 
     def _compiler(
         self, run: Run, s: Supernetwork | None = None, objective: Any = None, optimise: bool = True
@@ -440,32 +449,40 @@ class Study:
         self, result: Result, objective: Any, run: Run, optimise: bool = True
     ) -> tuple[Problem, SideConstrainedEquilibrium]:
         """Today's problem, for the flows and costs of an earlier first stage."""
-        mark, at = (isinstance(result, Result) and first_stage_of(result)) or (None, None)
-        if at is None or mark is not self._mark:
+        mark, solution = (isinstance(result, Result) and first_stage_of(result)) or (None, None)
+        if solution is None or mark is not self._mark:
             raise InputError(
                 "the equilibrium must be a two-stage result of this study; "
                 "to go on from another result, pass it to solve as warm_start"
             )
-        problem = self._staged(at.supernetwork, objective, optimise)
+        problem = self._staged(solution.supernetwork, objective, optimise)
         now = self.model.supernetwork.graph.demand
-        if not (np.array_equal(now, at.supernetwork.graph.demand) and at.solves(problem.flows)):
-            at = replace(at, notes=(*at.notes, note("stale_equilibrium")))
-        start = Start(at.supernetwork, at.routes)
-        return with_baseline(replace(problem, flows=at.problem), run.assigner, start)[0], at
+        if not (
+            np.array_equal(now, solution.supernetwork.graph.demand)
+            and solution.solves(problem.flows)
+        ):
+            solution = replace(solution, notes=(*solution.notes, note("stale_equilibrium")))
+        start = Start(solution.supernetwork, solution.routes)
+        return with_baseline(replace(problem, flows=solution.problem), run.assigner, start)[
+            0
+        ], solution
 
     def _finished(
         self, result: Result | None, objective: Any, run: Run, optimise: bool = True
     ) -> tuple[Problem, SideConstrainedEquilibrium]:
         if result is None:
             compiler = self._in_stages(run, objective, optimise)
-            problem, at = compiler.problem, solve.first_stage(compiler.problem, run, compiler.start)
+            problem, solution = (
+                compiler.problem,
+                solve.first_stage(compiler.problem, run, compiler.start),
+            )
         else:
-            problem, at = self._stored(result, objective, run, optimise)
-        if not at.converged:
+            problem, solution = self._stored(result, objective, run, optimise)
+        if not solution.converged:
             raise SolverError("the equilibrium is unfinished, so there is no toll problem yet")
-        if at.needs_cycles:
+        if solution.needs_cycles:
             raise ModelError("the toll set is empty: the goals need subsidies that pay for cycles")
-        return problem, at
+        return problem, solution
 
 
 def defaults_of(study: Study) -> Settings:

@@ -6,8 +6,9 @@ from typing import Any, cast
 
 from tollset.errors import InputError
 from tollset.models.base import Model
+from tollset.models.sites import Expression
 from tollset.network.network import LinkRef
-from tollset.network.supernetwork.index import Area
+from tollset.network.supernetwork.index import Area, Site
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.toll_points import SAME
 from tollset.network.turns import Turn
@@ -16,7 +17,7 @@ Links = Iterable[LinkRef] | None
 PerLink = float | Mapping[LinkRef, float]
 
 
-def site_key(model: Model, reference: Any) -> Hashable:
+def site_key(model: Model, reference: Any) -> Site:
     """A link's id, a listed turn or an area's name."""
     s = model.supernetwork
     if isinstance(reference, Turn):
@@ -49,7 +50,7 @@ def link_ids(model: Model, links: Links, sites: bool = False) -> list[Hashable]:
 
 def per_link(
     model: Model, values: PerLink, links: Links = None, sites: bool = False
-) -> dict[Hashable, Any]:
+) -> dict[Site, Expression]:
     """A value by link id, from one value for all `links` or from a mapping or Series."""
     if not is_by_link(values):
         return dict.fromkeys(link_ids(model, links, sites), checked(values))
@@ -60,20 +61,20 @@ def per_link(
     return {a: checked(value) for a, (_, value) in zip(ids, given, strict=True)}
 
 
-def per_site(model: Model, values: PerLink, links: Links = None) -> dict[Hashable, Any]:
+def per_site(model: Model, values: PerLink, links: Links = None) -> dict[Site, Expression]:
     """The same, where turns and areas may stand among the links."""
     return per_link(model, values, links, sites=True)
 
 
-def toll_values(model: Model, tolls: Any) -> dict[tuple[str | None, Hashable], Any]:
+def toll_values(model: Model, tolls: Any) -> dict[tuple[str | None, Site], Expression]:
     """Given tolls by (class or mode, site). See `Study.evaluate` for the forms that they take."""
     if not is_by_link(tolls):
         raise InputError("tolls must be a mapping or a Series, such as {link: toll}")
     if hasattr(tolls, "columns") and not all(map(model.supernetwork.index.layers_named, tolls)):
         tolls = _toll_columns(model.supernetwork, tolls)
-    s, found = model.supernetwork, dict[tuple[str | None, Hashable], Any]()
+    s, found = model.supernetwork, dict[tuple[str | None, Site], Expression]()
 
-    def is_group(name: Any) -> bool:
+    def is_group(name: object) -> bool:
         return isinstance(name, str) and bool(s.index.layers_named(name))
 
     def add(group: str | None, reference: Any, toll: Any) -> None:
@@ -133,7 +134,7 @@ def _payers(s: Supernetwork, name: str | None) -> list[str | None]:
     return [s.index.classes[k].name for k in sorted(layers)]
 
 
-def weights_by_link(model: Model, links: Any) -> dict[Hashable, Any]:
+def weights_by_link(model: Model, links: Any) -> dict[Site, Expression]:
     """From a list of links, each of weight 1, or from a mapping or Series of weights."""
     if not is_by_link(links):
         return per_site(model, 1, links)
@@ -155,7 +156,7 @@ def is_by_link(values: Any) -> bool:
     return hasattr(values, "items") and not hasattr(values, "is_potentially_variable")
 
 
-def checked(number: Any) -> Any:
+def checked(number: Any) -> Expression:
     """A finite number, or a Pyomo parameter that can be changed later."""
     if hasattr(number, "is_potentially_variable"):
         return number

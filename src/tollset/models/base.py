@@ -20,8 +20,9 @@ from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import pyomo.core as pyo
+from pyomo.core.base.component import Component
 
-from tollset.models.sites import LINKS, TURNS, SiteKind, kinds
+from tollset.models.sites import LINKS, TURNS, Expression, SiteKind, kinds
 from tollset.models.sites import Model as Model
 from tollset.network.arrays import Floats
 from tollset.network.supernetwork.supernetwork import Supernetwork
@@ -140,14 +141,14 @@ def variable_toll(m: Model, unmentioned: tuple[float, float] | None = None) -> N
         m.route_toll = pyo.Var(m.routes, dense=False, bounds=unmentioned)
 
 
-def active(block: Model | None, kind: Any) -> list[Any]:
+def active(block: Model | None, kind: type) -> list[Component]:
     """The active members of a block and of the blocks within it."""
     if block is None or not block.active:
         return []
     return list(block.component_data_objects(kind, active=True))
 
 
-def lineage(component: Any) -> Iterator[Any]:
+def lineage(component: Component) -> Iterator[Component]:
     """A component, its container, its block, and so on outwards."""
     while component is not None:
         yield component
@@ -155,7 +156,7 @@ def lineage(component: Any) -> Iterator[Any]:
         component = component.parent_block()
 
 
-def is_within(component: Any, *blocks: Model | None) -> bool:
+def is_within(component: Component, *blocks: Model | None) -> bool:
     return any(above is block for above in lineage(component) for block in blocks)
 
 
@@ -169,7 +170,7 @@ def edited_costs(model: Model) -> list[int]:
     return [i for i, (a, original) in enumerate(pairs) if model.cost[a].expr is not original]
 
 
-def stated_costs(model: Model) -> dict[int, tuple[Any, Any]]:
+def stated_costs(model: Model) -> dict[int, tuple[Component, Expression]]:
     """By load, the costs that the network's arrays do not give: their owner, and an expression.
 
     A class with costs of its own bears what its car equivalents do not, as part of the link's flow.

@@ -5,10 +5,13 @@ from typing import Any
 
 import pyomo.core as pyo
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.component import Component
 from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.objective import ObjectiveData
 
 from tollset.models.declarations import CostIncrease, Optimum, Target
 from tollset.models.expressions import rebuilt
+from tollset.models.sites import Expression, Model
 
 
 class Copier:
@@ -18,16 +21,16 @@ class Copier:
     twin. Twins are known by name, so originals may come from several models.
     """
 
-    def __init__(self, target: Any, stand_in: Callable[[Any], Any]) -> None:
+    def __init__(self, target: Model, stand_in: Callable[[Any], Any]) -> None:
         self._target, self._stand_in = target, stand_in
-        self.twins: dict[str, Any] = {}
-        self._containers: dict[str, Any] = {}
+        self.twins: dict[str, Component] = {}
+        self._containers: dict[str, Component] = {}
         self._known: dict[int, tuple[Any, Any]] = {}
 
-    def expression(self, expression: Any) -> Any:
+    def expression(self, expression: Expression) -> Expression:
         return rebuilt(expression, self._replacement)
 
-    def constraint(self, original: Any, body: Any = None) -> Any:
+    def constraint(self, original: Component, body: Expression = None) -> ConstraintData:
         """The twin of a constraint; with `body`, that stands between its limits instead."""
         lower, own, upper = original.to_bounded_expression()
         body = self.expression(own) if body is None else body
@@ -38,18 +41,18 @@ class Copier:
             container[original.index()] = self.expression(lower), body, self.expression(upper)
         return container[original.index()]
 
-    def objective(self, original: Any) -> Any:
+    def objective(self, original: Component) -> ObjectiveData:
         container = self._container(original)
         container[original.index()] = self.expression(original.expr)
         (twin := container[original.index()]).sense = original.sense
         return twin
 
-    def block(self, original: Any) -> Any:
+    def block(self, original: Component) -> Model:
         if original.parent_block() is None:
             return self._target
         return self._container(original)[original.index()]
 
-    def twin(self, original: Any) -> Any:
+    def twin(self, original: Component) -> Component:
         """The twin of a variable or a mutable parameter, with its value, domain and bounds."""
         if (name := original.name) in self.twins:
             return self.twins[name]
@@ -75,7 +78,7 @@ class Copier:
             self._known[id(node)] = node, found
         return self._known[id(node)][1]
 
-    def _container(self, original: Any) -> Any:
+    def _container(self, original: Component) -> Component:
         component = original.parent_component()
         if id(component) in self._known and component is not original:
             return self._known[id(component)][1]
@@ -92,7 +95,7 @@ class Copier:
             self._known[id(component)] = component, self._containers[name]
         return self._containers[name]
 
-    def _empty(self, component: Any) -> Any:
+    def _empty(self, component: Component) -> Component:
         index = (pyo.Any,) * component.is_indexed()
         if isinstance(component, CostIncrease):
             return CostIncrease(pyo.value(component.ratio), pyo.value(component.amount))

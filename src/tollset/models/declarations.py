@@ -10,6 +10,7 @@ from typing import Any
 
 import pyomo.core as pyo
 from pyomo.core.base.block import ScalarBlock
+from pyomo.core.base.component import Component
 from pyomo.core.base.constraint import IndexedConstraint, ScalarConstraint
 from pyomo.core.base.expression import IndexedExpression, ScalarExpression
 
@@ -109,7 +110,7 @@ class SystemOptimum(Optimum):
     """An optimum whose objective is the total cost of travel, which a leader minimises anyway."""
 
 
-def changeable(number: Any) -> Any:
+def changeable(number: Expression) -> pyo.Param:
     """A component for a block's own number, which follows it if it is a modeller's parameter."""
     if hasattr(number, "is_potentially_variable"):
         return pyo.Expression(expr=number)
@@ -119,7 +120,7 @@ def changeable(number: Any) -> Any:
 class CostIncrease(ScalarBlock):
     """π_w <= (1 + ratio) π⁰_w + amount for every OD pair w. See `policies.cost_increase`."""
 
-    def __init__(self, ratio: Any = 0.0, amount: Any = 0.0) -> None:
+    def __init__(self, ratio: Expression = 0.0, amount: Expression = 0.0) -> None:
         super().__init__(concrete=True)
         self.ratio, self.amount = changeable(ratio), changeable(amount)
 
@@ -178,7 +179,7 @@ class Closure(ExtraCost):
     """
 
 
-def declared(block: Model, kind: type) -> list[Any]:
+def declared(block: Model, kind: type) -> list[Component]:
     """The active components of one of these types, in a block and the blocks within it."""
     if issubclass(kind, ScalarBlock):
         return [found for found in active(block, pyo.Block) if isinstance(found, kind)]
@@ -196,12 +197,12 @@ def cover_all_sites(model: Model) -> None:
                 rule.cover(model, sites)
 
 
-def acted_costs(model: Model, at_best: bool = False) -> dict[Hashable, Any]:
+def acted_costs(model: Model, at_best: bool = False) -> dict[Hashable, Expression]:
     """The costs t(f, p) of the links that active actions change.
 
     `at_best` gives each change its most favourable value within the bounds of its variables.
     """
-    costs: dict[Hashable, Any] = {}
+    costs: dict[Hashable, Expression] = {}
     if at_best:
         from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
     for change in declared(model, CapacityFactor) + declared(model, ExtraCost):

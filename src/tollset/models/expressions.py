@@ -30,14 +30,14 @@ def is_number(thing: Any) -> bool:
     return not hasattr(thing, "is_expression_type")
 
 
-def rebuilt(expression: Expression, replacement: Callable[[Any], Any]) -> Any:
+def rebuilt(expression: Expression, replacement: Callable[[Any], Any]) -> Expression:
     """A copy in which each leaf or named expression becomes its `replacement`, unless that is None.
 
     Named expressions that stay are written out, and operations on plain numbers are carried out.
     """
     named: dict[int, Any] = {}
 
-    def copy(node: Any) -> Any:
+    def copy(node: Any) -> Expression:
         if is_number(node):
             return node
         if not node.is_expression_type() or node.is_named_expression_type():
@@ -61,12 +61,12 @@ def rebuilt(expression: Expression, replacement: Callable[[Any], Any]) -> Any:
     return copy(expression)
 
 
-def substituted(expression: Expression, by_id: Callable[[int], Any]) -> Any:
+def substituted(expression: Expression, by_id: Callable[[int], Any]) -> Expression:
     """The same, with the replacements looked up by `id`."""
     return rebuilt(expression, lambda node: by_id(id(node)))
 
 
-def leaves(expression: Expression) -> list[Any]:
+def leaves(expression: Expression) -> list[Expression]:
     """The variables and mutable parameters in an expression, each once."""
     found, seen, waiting = [], set(), [expression]
     while waiting:

@@ -5,13 +5,14 @@ Either form, with an objective from `potentials`, is a whole assignment model fo
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.var import VarData
 
-from tollset.errors import ModelError
+from tollset.errors import InputError, ModelError
 from tollset.models.base import Model
+from tollset.models.sites import Expression
 from tollset.network.network import LinkRef
 from tollset.network.paths.routes import Routes
 from tollset.typed import typed
@@ -59,21 +60,25 @@ def add_routes(block: Model, routes: Iterable[Iterable[LinkRef]]) -> None:
     >>> len(m.polytope.route_flow)
     1
     """
-    found = block.network.routes(routes)
-    add_columns(block, found, found.graph.demand.tolist())
+    add_columns(block, block.network.routes(routes))
 
 
 def route_polytope(
-    loads: Mapping[int, Any],
+    loads: Mapping[int, Expression] | None = None,
     load_names: Sequence[Hashable] | None = None,
     pair_names: Sequence[Hashable] | None = None,
+    *,
+    flow: Mapping[int, Expression] | None = None,
 ) -> Model:
     """f = Δh, Γᵀh = d, h >= 0 without a column, given the term for f at each load's position.
 
-    Rows are indexed by position, unless there are names for the positions.
+    Rows are indexed by position, unless there are names for the positions. `flow` is another
+    name for `loads`.
     """
+    if (loads := flow if loads is None else loads) is None:
+        raise InputError("route_polytope needs the loads")
     block = pyo.Block(concrete=True)
-    block.loads = dict(loads.items())
+    block.loads = block.flow_variables = dict(loads.items())
     block.load_name = {a: a if load_names is None else load_names[a] for a in block.loads}
     block.pair_names = pair_names
     block.route_flow = pyo.VarList(doc="h")
@@ -85,12 +90,26 @@ def route_polytope(
     return block
 
 
-def add_columns(block: Model, routes: Routes, demand: Sequence[Any]) -> list[Any]:
-    """Add a variable for each route, and return them. `demand` is d, for all pairs."""
+def add_columns(
+    block: Model,
+    routes: Routes,
+    demand: Sequence[Expression] | float | None = None,
+    *,
+    unit: float | None = None,
+) -> list[VarData]:
+    """Add a variable for each route, and return them. `demand` is d, by default the routes' own.
+
+    With a `unit`, which may stand in the place of the demand, the variables are changes from the
+    routes' present flows, in that unit.
+    """
+    if isinstance(demand, int | float):
+        demand, unit = None, demand
+    if demand is None:
+        demand = (routes.graph.demand * (unit is None)).tolist()
     columns, loads = [], routes.incidence()
     for r, pair in enumerate(routes.pair.tolist()):
         columns.append(h := block.route_flow.add())
-        h.setlb(0)
+        h.setlb(0 if unit is None else -float(routes.flow[r]) / unit)
         block.of_pair[pair].append(h)
         span = slice(*loads.indptr[r : r + 2])
         for a, weight in zip(loads.indices[span].tolist(), loads.data[span].tolist(), strict=True):
@@ -107,7 +126,7 @@ def add_columns(block: Model, routes: Routes, demand: Sequence[Any]) -> list[Any
 def node_form(model: Model) -> Model:
     """Each origin's flow is conserved at every node, and the origins' flows add up to f.
 
-    This form lets flow circle. It equals the route form unless circling pays.
+    This form allows flow on cycles. It equals the route form unless a cycle is negative.
 
     Args:
         model: the model of a study with one class and fixed demand.

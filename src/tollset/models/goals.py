@@ -25,14 +25,17 @@ from tollset.models.base import Model, by_link
 from tollset.models.declarations import Optimum as Optimum
 from tollset.models.declarations import PairFlows, SystemOptimum, Target
 from tollset.models.potentials import system_cost
-from tollset.models.sites import flow_at
+from tollset.models.sites import Expression, flow_at
 from tollset.network.delays import preload_of
 from tollset.network.roads import LinkId
+from tollset.network.supernetwork.index import Site
 from tollset.typed import typed
 
 
 @typed
-def capacity(model: Model, limit: PerLink, links: Links = None, of: str | None = None) -> Any:
+def capacity(
+    model: Model, limit: PerLink, links: Links = None, of: str | None = None
+) -> pyo.Constraint:
     """f_a <= u_a on each link (3.2).
 
     Args:
@@ -52,7 +55,7 @@ def capacity(model: Model, limit: PerLink, links: Links = None, of: str | None =
 
 
 @typed
-def volume_capacity(model: Model, ratio: float, links: Links = None) -> Any:
+def volume_capacity(model: Model, ratio: float, links: Links = None) -> pyo.Constraint:
     """f_a + preload_a <= ratio c_a, on these links or on all with a nominal capacity c_a.
 
     Args:
@@ -74,7 +77,9 @@ def volume_capacity(model: Model, ratio: float, links: Links = None) -> Any:
 
 
 @typed
-def floor(model: Model, limit: PerLink, links: Links = None, of: str | None = None) -> Any:
+def floor(
+    model: Model, limit: PerLink, links: Links = None, of: str | None = None
+) -> pyo.Constraint:
     """f_a >= l_a on each link. A floor is met by a subsidy (6.4).
 
     Args:
@@ -94,7 +99,7 @@ def floor(model: Model, limit: PerLink, links: Links = None, of: str | None = No
 
 
 @typed
-def total(model: Model, links: Any, limit: float, of: str | None = None) -> Any:
+def total(model: Model, links: Any, limit: float, of: str | None = None) -> pyo.Constraint:
     """Σ w_a f_a <= u, such as on the links into a town centre.
 
     Args:
@@ -114,7 +119,7 @@ def total(model: Model, links: Any, limit: float, of: str | None = None) -> Any:
 
 
 @typed
-def target(model: Model, flow: PerLink, links: Links = None) -> Any:
+def target(model: Model, flow: PerLink, links: Links = None) -> pyo.Constraint:
     """f_a = f*_a (6.1), on all links or on a subnetwork.
 
     Tolls on these links are at least 0, unless the policy gives them a lower bound of its own.
@@ -157,7 +162,7 @@ def system_optimum(model: Model, links: Links = None) -> Model:
 @typed
 def emissions(
     model: Model, limit: float, per_length: float = 0, per_time: float = 0, links: Links = None
-) -> Any:
+) -> pyo.Constraint:
     """Σ f_a (per_length L_a + per_time τ_a(f)) <= u, with L the length and τ the travel time.
 
     The first rate stands for driving freely, the second for queueing. The goal is convex.
@@ -187,7 +192,7 @@ def emissions(
 
 
 @typed
-def travel_time(model: Model, links: Links, limit: float, of: str | None = None) -> Any:
+def travel_time(model: Model, links: Links, limit: float, of: str | None = None) -> pyo.Constraint:
     """Σ τ_a(f) <= u: the time to travel a corridor from end to end.
 
     Args:
@@ -208,7 +213,7 @@ def travel_time(model: Model, links: Links, limit: float, of: str | None = None)
 
 
 @typed
-def public_ratio(model: Model, ratio: PerLink, links: Links = None) -> Any:
+def public_ratio(model: Model, ratio: PerLink, links: Links = None) -> pyo.Constraint:
     """γ_a f_a^private - f_a^public <= 0 (Example 6.3), in a study with modes.
 
     Args:
@@ -227,7 +232,9 @@ def public_ratio(model: Model, ratio: PerLink, links: Links = None) -> Any:
 
 
 @typed
-def pair_capacity(model: Model, pair: tuple[Any, Any], limit: PerLink, links: Links = None) -> Any:
+def pair_capacity(
+    model: Model, pair: tuple[Any, Any], limit: PerLink, links: Links = None
+) -> pyo.Constraint:
     """One OD pair's flow on each link is at most u_a (6.5.2). Needs listed routes.
 
     Args:
@@ -253,7 +260,9 @@ def pair_capacity(model: Model, pair: tuple[Any, Any], limit: PerLink, links: Li
     return rule
 
 
-def _pair_flow(pair: tuple[Any, ...], link: LinkId, model: Model, numbers: Iterable[int]) -> Any:
+def _pair_flow(
+    pair: tuple[Any, ...], link: LinkId, model: Model, numbers: Iterable[int]
+) -> Expression:
     """The car equivalents that those of these routes which serve the pair put on a link."""
     s = model.supernetwork
     of_pair = np.array([names[-2:] == pair for names in s.pair_names()])[s.routes.pair]
@@ -273,7 +282,7 @@ def _layers(model: Model, name: str) -> list[int]:
     return list(layers)
 
 
-def _flow(model: Model, site: Any, of: str | None) -> Any:
+def _flow(model: Model, site: Site, of: str | None) -> Expression:
     if of is None:
         return flow_at(model, site)
     flows = [
@@ -282,6 +291,6 @@ def _flow(model: Model, site: Any, of: str | None) -> Any:
     return sum(flows[1:], flows[0])
 
 
-def _time(model: Model, link: Any) -> Any:
+def _time(model: Model, link: LinkId) -> Expression:
     """The cost without its parts for distance and for existing tolls."""
     return model.cost[link] - float(model.network.fixed_cost[model.network.position(link)])

@@ -9,9 +9,9 @@ Constrained Optimization and Lagrange Multiplier Methods, section 3.1).
 """
 
 from collections.abc import Iterable
-from typing import Any
 
 import pyomo.core as pyo
+from pyomo.core.base.constraint import ConstraintData
 
 from tollset.models.base import Model
 
@@ -25,7 +25,7 @@ def augmented_lagrangian(m: Model) -> None:
     m.augmented_lagrangian = pyo.Objective(expr=m.potential)
 
 
-def relax(m: Model, goal: Any, name: str) -> None:
+def relax(m: Model, goal: ConstraintData, name: str) -> None:
     """Give a constraint its elastic slack."""
     lower, body, upper = goal.to_bounded_expression()
     relaxed = body - m.elastic_slack[name]

@@ -9,21 +9,21 @@ search then has a value to return even if time runs out at once.
 """
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any
 
 import pyomo.core as pyo
 from pyomo.core.base.block import ScalarBlock
+from pyomo.core.base.var import VarData
 
 from tollset.errors import InputError
 from tollset.models.arguments import PerLink, per_site
 from tollset.models.base import Model
-from tollset.models.sites import toll_points
+from tollset.models.sites import Expression, toll_points
 from tollset.typed import typed
 
 Objective = Callable[[Model], Model]
 
 
-def minimise(expression: Any) -> Model:
+def minimise(expression: Expression) -> Model:
     """A block whose objective is the least value of this expression.
 
     Args:
@@ -115,7 +115,7 @@ def nearest(existing: PerLink) -> Objective:
     return nearest_tolls
 
 
-def nearest_to(today: Mapping[Any, float], model: Model) -> Model:
+def nearest_to(today: Mapping[Hashable, float], model: Model) -> Model:
     """Least Σ abs(p - today), with `today` by the name of each toll point.
 
     Args:
@@ -154,7 +154,7 @@ class BoothCount(ScalarBlock):
     the tolls, and z = `noise` × `zero_toll`: a toll too small to tell from none needs no booth.
     """
 
-    def __init__(self, model: Model, price: Mapping[Any, float], default: float = 1) -> None:
+    def __init__(self, model: Model, price: Mapping[Hashable, float], default: float = 1) -> None:
         super().__init__(concrete=True)
         prices = {p.name: pyo.value(price.get(p.link, default)) for p in toll_points(model)}
         if min(default, *map(pyo.value, price.values()), 0) < 0:
@@ -203,7 +203,7 @@ def booth_cost(cost: PerLink, default: float = 1) -> Objective:
     return booths
 
 
-def _tolls(model: Model) -> dict[Hashable, Any]:
+def _tolls(model: Model) -> dict[Hashable, VarData]:
     return {point.name: point.toll for point in toll_points(model)}
 
 

@@ -31,14 +31,15 @@ from tollset.models.schemes import at_most as at_most
 from tollset.models.schemes import per_length as per_length
 from tollset.models.schemes import steps as steps
 from tollset.models.site_rules import limits_at_sites, route_revenue, sum_at_sites
-from tollset.models.sites import points_at, sites_in_use, toll_at
+from tollset.models.sites import Expression, points_at, sites_in_use, toll_at
+from tollset.network.supernetwork.index import Site
 from tollset.typed import typed
 
 
 @typed
 def bounds(
     model: Model, lower: PerLink | None = None, upper: PerLink | None = None, links: Links = None
-) -> Any:
+) -> pyo.Constraint:
     """l_a <= p_a <= u_a.
 
     Args:
@@ -65,7 +66,7 @@ def bounds(
     return pyo.Constraint(list(limited), rule=limited)
 
 
-def _by_site(model: Model, values: PerLink, links: Links) -> dict[Hashable, Any]:
+def _by_site(model: Model, values: PerLink, links: Links) -> dict[Site, Expression]:
     everywhere = links is None and not is_by_link(values)
     return per_site(model, values, sites_in_use(model) if everywhere else links)
 
@@ -75,7 +76,7 @@ def _in_order(model: Model, sites: Iterable[Hashable]) -> list[Hashable]:
 
 
 @typed
-def tollable(model: Model, links: Links) -> Any:
+def tollable(model: Model, links: Links) -> pyo.Constraint:
     """p_a = 0 on every other link.
 
     Args:
@@ -95,7 +96,7 @@ def tollable(model: Model, links: Links) -> Any:
 
 
 @typed
-def equal(model: Model, links: Links) -> Any:
+def equal(model: Model, links: Links) -> pyo.Constraint:
     """p_a = p_b for all links of a group; for each class, where tolls are by class.
 
     Args:
@@ -115,7 +116,7 @@ def equal(model: Model, links: Links) -> Any:
 
 
 @typed
-def given(model: Model, tolls: Any) -> Any:
+def given(model: Model, tolls: Any) -> pyo.Constraint:
     """p_a = the given toll, and 0 elsewhere. A solve then evaluates these tolls, and seeks none.
 
     Args:
@@ -140,7 +141,7 @@ def given(model: Model, tolls: Any) -> Any:
 
 
 @typed
-def revenue(model: Model, lower: float | None = None, upper: float | None = None) -> Any:
+def revenue(model: Model, lower: float | None = None, upper: float | None = None) -> pyo.Constraint:
     """l <= p·f <= u. With both at 0, tolls pay exactly for the subsidies.
 
     Args:
@@ -164,7 +165,7 @@ def revenue(model: Model, lower: float | None = None, upper: float | None = None
 
 
 @typed
-def balanced(model: Model) -> Any:
+def balanced(model: Model) -> pyo.Constraint:
     """Σ (p_a^private + p_a^public) = 0, as Example 6.3 writes it. `revenue` weights it by flow.
 
     Args:

@@ -1,10 +1,10 @@
 """The objectives over F whose minima are the user equilibrium and the system optimum."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.var import VarData
 
 from tollset.errors import ModelError
 from tollset.models.base import Model, edited_costs, stated_costs
@@ -20,7 +20,7 @@ GAUSS_POINTS = 3
 
 
 @typed
-def beckmann(model: Model) -> Any:
+def beckmann(model: Model) -> pyo.Objective:
     """Σ_a ∫ t_a from 0 to f_a. Its optimality conditions over F ∩ G are [TAP-VIP-SC-F].
 
     Args:
@@ -37,14 +37,16 @@ def beckmann(model: Model) -> Any:
     return pyo.Objective(expr=pyo.quicksum([*link_areas(model), *fixed_costs(model)]))
 
 
-def link_areas(model: Model) -> Iterator[Any]:
+def link_areas(model: Model) -> Iterator[Expression]:
     """∫ t_a from 0 to f_a, for the network's own cost of each link."""
     delay, fixed_cost = model.network.delay, model.network.fixed_cost.tolist()
     terms = zip(model.flow.values(), delay.by_link(), fixed_cost, strict=True)
     return (delay.area(f, pyo.log, *link) + fixed * f for f, link, fixed in terms)
 
 
-def diagonalised_area(cost: Any, load: Any, held: Callable[[Any], Any]) -> Any:
+def diagonalised_area(
+    cost: Expression, load: Expression, held: Callable[[VarData], Expression | None]
+) -> Expression:
     """∫ cost from a held value of its `load` to the load itself, with all other flows held.
 
     Its derivative at the held flows is the cost, whatever that is. Minimising it again and again is
@@ -52,8 +54,8 @@ def diagonalised_area(cost: Any, load: Any, held: Callable[[Any], Any]) -> Any:
     """
     (own,) = variables_in(load)
 
-    def at(share: float) -> Any:
-        def moved(flow: Any) -> Any:
+    def at(share: float) -> Expression:
+        def moved(flow: VarData) -> Expression:
             if not flow.is_variable_type() or (start := held(flow)) is None:
                 return None
             return start + share * (flow - start) if flow is own else start
@@ -66,7 +68,7 @@ def diagonalised_area(cost: Any, load: Any, held: Callable[[Any], Any]) -> Any:
 
 
 @typed
-def system_cost(model: Model) -> Any:
+def system_cost(model: Model) -> pyo.Objective:
     """t(f)·f, the total cost of travel. A class's existing tolls are transfers, and no part of it.
 
     Args:
@@ -82,7 +84,7 @@ def system_cost(model: Model) -> Any:
 
 
 @typed
-def travel_cost(model: Model) -> Any:
+def travel_cost(model: Model) -> Expression:
     links = set(model.supernetwork.index.links.tolist())
     spent = pyo.quicksum(model.flow[a] * model.cost[a] for a in model.links)
     others = ((load, cost) for load, (_, cost) in stated_costs(model).items() if load not in links)
@@ -91,7 +93,7 @@ def travel_cost(model: Model) -> Any:
     return spent + pyo.quicksum(_on_loads(model, s.fixed_cost - s.transfers))
 
 
-def fixed_costs(model: Model) -> Iterator[Any]:
+def fixed_costs(model: Model) -> Iterator[Expression]:
     """What is spent on constant costs beyond the links' own, such as a class's existing tolls."""
     return _on_loads(model, model.supernetwork.fixed_cost)
 

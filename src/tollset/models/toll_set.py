@@ -15,9 +15,10 @@ they differ, and most rows serve many pairs.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
 
 import pyomo.core as pyo
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 from scipy import sparse
 
 from tollset.models.base import Model
@@ -41,7 +42,7 @@ def variable_least_cost(block: Model, pairs: Sequence[Hashable]) -> None:
 
 
 def constraint_decomposition(
-    block: Model, tolls: Mapping[Hashable, Any], gradient: sparse.csr_array
+    block: Model, tolls: Mapping[Hashable, VarData], gradient: sparse.csr_array
 ) -> None:
     """p = ∇g(f*) β for these tolls, given a row of `gradient` for each and a column for each β."""
     shares = weighted_sums(gradient, list(block.multiplier.values()))
@@ -81,8 +82,12 @@ def constraint_stationarity(
 
 
 def add_rows(
-    family: Any, variables: Sequence[Any], rows: sparse.csr_array, lower: Floats, upper: Floats
-) -> list[Any]:
+    family: pyo.ConstraintList,
+    variables: Sequence[VarData],
+    rows: sparse.csr_array,
+    lower: Floats,
+    upper: Floats,
+) -> list[ConstraintData]:
     """Add lower <= rows @ variables <= upper: for a route difference z, a bound -z·t(f*) on z·p."""
     limits = zip(weighted_sums(rows, variables), lower.tolist(), upper.tolist(), strict=True)
     return [family.add((low, body, high)) for body, low, high in limits]

@@ -7,13 +7,15 @@ symbols of a modelling language.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from tollset.network.arrays import Floats, Ints
 
-Log = Callable[[Any], Any]
+# Arrays or Pyomo expressions: formulas use only the arithmetic that the two share.
+Term: TypeAlias = Any
+Log = Callable[[Term], Term]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +27,12 @@ class Delay(ABC):
 
     @staticmethod
     @abstractmethod
-    def formula(flow: Any, *parameters: Any) -> Any:
+    def formula(flow: Term, *parameters: Term) -> Term:
         """The time t(f)."""
 
     @staticmethod
     @abstractmethod
-    def area(flow: Any, log: Log, *parameters: Any) -> Any:
+    def area(flow: Term, log: Log, *parameters: Term) -> Term:
         """The integral of t from 0 to f."""
 
     @abstractmethod
@@ -41,7 +43,7 @@ class Delay(ABC):
     def parameters(self) -> list[Floats]:
         return [getattr(self, field.name) for field in fields(self)]
 
-    def by_link(self) -> Iterator[tuple[Any, ...]]:
+    def by_link(self) -> Iterator[tuple[Term, ...]]:
         """Each link's parameters, as `formula` and `area` take them."""
         return zip(*(values.T.tolist() for values in self.parameters), strict=True)
 
@@ -64,12 +66,12 @@ class BPR(Delay):
     power: Floats
 
     @staticmethod
-    def formula(flow: Any, *parameters: Any) -> Any:
+    def formula(flow: Term, *parameters: Term) -> Term:
         free_time, capacity, b, power = parameters
         return free_time + free_time * b * (flow / capacity) ** power
 
     @staticmethod
-    def area(flow: Any, log: Log, *parameters: Any) -> Any:
+    def area(flow: Term, log: Log, *parameters: Term) -> Term:
         free_time, capacity, b, power = parameters
         scale = free_time * b * capacity / (power + 1)
         return free_time * flow + scale * (flow / capacity) ** (power + 1)
@@ -89,20 +91,20 @@ class Conical(Delay):
     alpha: Floats
 
     @staticmethod
-    def _cone(flow: Any, capacity: Any, alpha: Any) -> tuple[Any, Any, Any]:
+    def _cone(flow: Term, capacity: Term, alpha: Term) -> tuple[Term, Term, Term]:
         beta, over = (2 * alpha - 1) / (2 * alpha - 2), alpha * (flow / capacity - 1)
         return beta, over, (over**2 + beta**2) ** 0.5
 
     @staticmethod
-    def formula(flow: Any, *parameters: Any) -> Any:
+    def formula(flow: Term, *parameters: Term) -> Term:
         beta, over, root = Conical._cone(flow, *parameters[1:])
         return parameters[0] * (2 - beta + over + root)
 
     @staticmethod
-    def area(flow: Any, log: Log, *parameters: Any) -> Any:
+    def area(flow: Term, log: Log, *parameters: Term) -> Term:
         free_time, capacity, alpha = parameters
 
-        def primitive(f: Any) -> Any:
+        def primitive(f: Term) -> Term:
             beta, over, root = Conical._cone(f, capacity, alpha)
             return (2 - beta) * over + (over * (over + root) + beta**2 * log(over + root)) / 2
 
@@ -124,16 +126,16 @@ class Akcelik(Delay):
     k: Floats
 
     @staticmethod
-    def formula(flow: Any, *parameters: Any) -> Any:
+    def formula(flow: Term, *parameters: Term) -> Term:
         free_time, capacity, scale, k = parameters
         x = flow / capacity
         return free_time + scale * (x - 1 + ((x - 1) ** 2 + k * x) ** 0.5)
 
     @staticmethod
-    def area(flow: Any, log: Log, *parameters: Any) -> Any:
+    def area(flow: Term, log: Log, *parameters: Term) -> Term:
         free_time, capacity, scale, k = parameters
 
-        def primitive(x: Any) -> Any:
+        def primitive(x: Term) -> Term:
             centred, root = x - 1 + k / 2, ((x - 1) ** 2 + k * x) ** 0.5
             return ((x - 1) ** 2 + centred * root + (k - k**2 / 4) * log(centred + root)) / 2
 
@@ -152,14 +154,14 @@ class Polynomial(Delay):
     coefficients: Floats
 
     @staticmethod
-    def formula(flow: Any, *parameters: Any) -> Any:
+    def formula(flow: Term, *parameters: Term) -> Term:
         free_time, capacity, coefficients = parameters
         return free_time * (
             1 + sum(c * (flow / capacity) ** n for n, c in enumerate(coefficients, 1))
         )
 
     @staticmethod
-    def area(flow: Any, log: Log, *parameters: Any) -> Any:
+    def area(flow: Term, log: Log, *parameters: Term) -> Term:
         free_time, capacity, coefficients = parameters
         averaged = [c / (n + 1) for n, c in enumerate(coefficients, 1)]
         return flow * Polynomial.formula(flow, free_time, capacity, averaged)
@@ -182,16 +184,16 @@ class Mixed(Delay):
     parts: tuple[Delay, ...]
 
     @staticmethod
-    def formula(flow: Any, *parameters: Any) -> Any:
+    def formula(flow: Term, *parameters: Term) -> Term:
         part, preload, *own = parameters
         return part.formula(flow + preload, *own)
 
     @staticmethod
-    def area(flow: Any, log: Log, *parameters: Any) -> Any:
+    def area(flow: Term, log: Log, *parameters: Term) -> Term:
         part, preload, *own = parameters
         return part.area(flow + preload, log, *own) - part.area(preload, log, *own)
 
-    def by_link(self) -> Iterator[tuple[Any, ...]]:
+    def by_link(self) -> Iterator[tuple[Term, ...]]:
         rows = zip(*(part.by_link() for part in self.parts), strict=True)
         for k, preload, own in zip(self.family.tolist(), self.preload.tolist(), rows, strict=True):
             yield self.parts[k], preload, *own[k]

@@ -12,6 +12,7 @@ from itertools import count
 import numpy as np
 
 from tollset.network.arrays import Floats
+from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.equilibrium.assignment import Assigner
@@ -24,12 +25,12 @@ from tollset.solvers.equilibrium.route_generation import (
 )
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.solution import Equilibrium, Start
-from tollset.solvers.solve import Plan, Solution, evaluate
+from tollset.solvers.solve import Plan, Solved, evaluate
 
 # If the set still changes after so many solves, it only grows from then on.
 MOST_REPEATS = 4
 
-Solve = Callable[..., Solution]
+Solve = Callable[..., Solved]
 
 
 class Compiler:
@@ -52,7 +53,7 @@ class Compiler:
             )[0]
         self.problem, self.start = with_baseline(problem, assigner, start)
 
-    def evaluate(self, toll: Floats, plan: Plan) -> Solution:
+    def evaluate(self, toll: Floats, plan: Plan) -> Solved:
         if not self._generates:
             return evaluate(self.problem, toll, plan, self.start)
         problem, state = self._under(
@@ -60,7 +61,7 @@ class Compiler:
         )
         return evaluate(problem, state.toll, plan, state.start)
 
-    def solve(self, solve: Solve) -> Solution:
+    def solve(self, solve: Solve) -> Solved:
         """`solve` takes a problem, and the keywords `start` and `earlier`."""
         problem, start, earlier = self.problem, self.start, self._earlier
         if not self._generates:
@@ -72,6 +73,9 @@ class Compiler:
             answer, s = found.answer, found.answer.supernetwork
             if answer.summary.status == "not_converged":
                 break
+            if (ways_round := _ways_round(answer)) is not None:
+                problem, start = self._extended(problem, answer.state, ways_round)
+                continue
             lacking = any(own.code == "routes_missing" for own in answer.summary.notes)
             complete = complete if lacking else found
             base = self.problem if repeats < MOST_REPEATS else problem
@@ -102,15 +106,30 @@ class Compiler:
     def _closed(
         self, problem: Problem, equilibrium: Callable[[Problem, Equilibrium | None], Equilibrium]
     ) -> tuple[Problem, Equilibrium]:
-        state, curves = equilibrium(problem, None), problem.flows.costs.curves
+        state = equilibrium(problem, None)
         while state.stop is None and (missing := missing_routes(state)) is not None:
-            problem = self._compile(with_routes(state.supernetwork, missing))
-            if curves is not None or not state.supernetwork.fixed_demand:
-                flows = replace(problem.flows, costs=replace(problem.flows.costs, curves=curves))
-                start = carried_over(state, flows.costs.supernetwork)
-                problem = with_baseline(replace(problem, flows=flows), self._assigner, start)[0]
+            problem = self._extended(problem, state, missing)[0]
             state = equilibrium(problem, state)
         return problem, state
+
+    def _extended(self, old: Problem, state: Equilibrium, missing: Routes) -> tuple[Problem, Start]:
+        problem, curves = (
+            self._compile(with_routes(state.supernetwork, missing)),
+            old.flows.costs.curves,
+        )
+        start = carried_over(state, problem.flows.costs.supernetwork)
+        if curves is not None or not state.supernetwork.fixed_demand:
+            flows = replace(problem.flows, costs=replace(problem.flows.costs, curves=curves))
+            problem = with_baseline(replace(problem, flows=flows), self._assigner, start)[0]
+        return problem, start
+
+
+def _ways_round(answer: Answer) -> Routes | None:
+    """Goals are not unattainable just because the set lacks the routes that would meet them."""
+    if not answer.adjustment.any():
+        return None
+    rows = answer.goals.functions.jacobian(answer.goal_flow)
+    return missing_routes(answer.state, answer.goals.weight**2 * answer.adjustment @ rows)
 
 
 def _agrees(answer: Answer, state: Equilibrium) -> bool:

@@ -55,22 +55,22 @@ class Plan:
     starts: int = 4
 
 
-class Solution(NamedTuple):
-    """`at` is the first stage, if there was one."""
+class Solved(NamedTuple):
+    """`solution` is the first stage, if there was one."""
 
     answer: Answer
-    at: SideConstrainedEquilibrium | None = None
+    solution: SideConstrainedEquilibrium | None = None
 
 
 def solve(
     problem: Problem, plan: Plan, start: Start | None, earlier: Answer | None, onward: bool = False
-) -> Solution:
+) -> Solved:
     """The best tolls for a problem that has its baseline.
 
     A leader also tries `earlier` tolls, and no others if it only goes `onward` from those.
     """
     if problem.leader:
-        return Solution(_lead(problem, replace(plan, starts=0) if onward else plan, start, earlier))
+        return Solved(_lead(problem, replace(plan, starts=0) if onward else plan, start, earlier))
     # A faulty choice should fail before the long first stage, not after it.
     adapter(plan.toll_solver)
     return second_stage(problem, first_stage(problem, plan, start), plan)
@@ -81,80 +81,84 @@ def first_stage(problem: Problem, plan: Plan, start: Start | None) -> SideConstr
     if plan.nonlinear:
         stated = EquilibriumModel(problem.policy.variables, problem.flows)
         master = nonlinear_master(stated, plan.nonlinear, plan.assigner.monitor)
-    at = solve_equilibrium(problem.flows, plan.assigner, start, master)
-    return with_likeliest_goal_flow(at, plan.assigner)
+    solution = solve_equilibrium(problem.flows, plan.assigner, start, master)
+    return with_likeliest_goal_flow(solution, plan.assigner)
 
 
-def second_stage(problem: Problem, at: SideConstrainedEquilibrium, plan: Plan) -> Solution:
-    tolls, assigner = Tolls(None), replace(plan.assigner, accuracy=at.accuracy)
-    if at.converged:
+def second_stage(problem: Problem, solution: SideConstrainedEquilibrium, plan: Plan) -> Solved:
+    tolls, assigner = Tolls(None), replace(plan.assigner, accuracy=solution.accuracy)
+    if solution.converged:
         options = plan.toll_solver, assigner.monitor, plan.free_tolls, plan.aggregate_cuts
-        tolls = best_tolls(at, problem.policy, problem.objectives, *options)
-    candidate, findings = _offered(at, tolls, assigner)
+        tolls = best_tolls(solution, problem.policy, problem.objectives, *options)
+    candidate, findings = _offered(solution, tolls, assigner)
     if plan.search and tolls.found and _calls_for_search(candidate, findings):
         found = search_on(
-            problem, at, tolls, candidate.state, assigner, plan.free_tolls, plan.starts
+            problem, solution, tolls, candidate.state, assigner, plan.free_tolls, plan.starts
         )
-        candidate, findings = _searched(found, problem, assigner, at), found.findings
+        candidate, findings = _searched(found, problem, assigner, solution), found.findings
     findings = findings.noting(*_without_goals(problem))
-    return Solution(certify(candidate, findings, problem, assigner, plan.schedule), at)
+    return Solved(certify(candidate, findings, problem, assigner, plan.schedule), solution)
 
 
-def evaluate(problem: Problem, toll: Floats, plan: Plan, start: Start | None) -> Solution:
+def evaluate(problem: Problem, toll: Floats, plan: Plan, start: Start | None) -> Solved:
     """The equilibrium under given tolls, with each goal shown as met or missed."""
     candidate = of_given_tolls(problem, toll, plan.assigner, start)
     findings = Findings(
         exhausted=True, figures={"given_tolls": True}, notes=_unheeded(problem, toll)
     )
-    return Solution(certify(candidate, findings, problem, plan.assigner))
+    return Solved(certify(candidate, findings, problem, plan.assigner))
 
 
 def conclude(
-    problem: Problem, at: SideConstrainedEquilibrium, tolls: Tolls | None, plan: Plan
-) -> Solution:
+    problem: Problem, solution: SideConstrainedEquilibrium, tolls: Tolls | None, plan: Plan
+) -> Solved:
     """The answer of one stage alone: the second's `tolls`, or else the first's own."""
     if tolls is None:
         unbound = [note("policy_not_applied")] * bool(problem.policy.families)
-        candidate, findings = of_first_stage(at), Findings(notes=tuple(unbound))
+        candidate, findings = of_first_stage(solution), Findings(notes=tuple(unbound))
     else:
-        candidate, findings = _offered(at, tolls, plan.assigner)
-    return Solution(certify(candidate, findings, problem, plan.assigner, plan.schedule), at)
+        candidate, findings = _offered(solution, tolls, plan.assigner)
+    return Solved(certify(candidate, findings, problem, plan.assigner, plan.schedule), solution)
 
 
 def _offered(
-    at: SideConstrainedEquilibrium, tolls: Tolls, assigner: Assigner
+    solution: SideConstrainedEquilibrium, tolls: Tolls, assigner: Assigner
 ) -> tuple[Candidate, Findings]:
     if tolls.found is not None:
         # Other shares of the classes in the same link flows would have another toll set.
-        only = _fixes_all_flows(at) and not at.local and not at.supernetwork.index.classes
+        only = (
+            _fixes_all_flows(solution)
+            and not solution.local
+            and not solution.supernetwork.index.classes
+        )
         impossible = only and tolls.findings.exhausted
-        candidate, scores = of_second_stage(at, tolls, assigner), tolls.findings.scores
+        candidate, scores = of_second_stage(solution, tolls, assigner), tolls.findings.scores
         if tolls.values_at and not np.array_equal(candidate.state.toll, tolls.found.toll):
             values = tolls.values_at(candidate.state.toll)
             scores = tuple(replace(s, value=v) for s, v in zip(scores, values, strict=True))
         return candidate, replace(tolls.findings, scores=scores, impossible=impossible)
-    candidate, stop = of_first_stage(at), at.stop or assigner.monitor.stop_reason()
-    notes = [note("no_tolls", reason=stop)] * at.converged
+    candidate, stop = of_first_stage(solution), solution.stop or assigner.monitor.stop_reason()
+    notes = [note("no_tolls", reason=stop)] * solution.converged
     return replace(candidate, state=replace(candidate.state, stop=stop)), Findings(
         notes=tuple(notes)
     )
 
 
-def _fixes_all_flows(at: SideConstrainedEquilibrium) -> bool:
+def _fixes_all_flows(solution: SideConstrainedEquilibrium) -> bool:
     """Whether f* is the only flow that meets the goals, so that T holds all tolls that do."""
-    s, goals = at.supernetwork, at.goals
+    s, goals = solution.supernetwork, solution.goals
     rows = goals.functions.jacobian(None)
-    fixed = s.index.vector(s.index.links[at.problem.pinned], 1)
+    fixed = s.index.vector(s.index.links[solution.problem.pinned], 1)
     fixed += (goals.targets & (np.diff(rows.indptr) == 1)) @ rows
     return bool(fixed[s.index.links].all())
 
 
 def _calls_for_search(candidate: Candidate, findings: Findings) -> bool:
-    assert candidate.at is not None
+    assert candidate.solution is not None
     if not candidate.is_permitted or candidate.state.negative_cycle():
         return True
     return not (candidate.reproduces and candidate.meets_goals) and not _fixes_all_flows(
-        candidate.at
+        candidate.solution
     )
 
 
@@ -171,12 +175,14 @@ def _lead(problem: Problem, plan: Plan, start: Start | None, earlier: Answer | N
 
 
 def _searched(
-    found: Found, problem: Problem, assigner: Assigner, at: SideConstrainedEquilibrium | None
+    found: Found, problem: Problem, assigner: Assigner, solution: SideConstrainedEquilibrium | None
 ) -> Candidate:
     """The search's best, with the goals at the values that it gave their variables."""
     best, goals = found.best, problem.decisions().goals
     goals = replace(goals.at(best.state.costs.actions), variables=None)
-    candidate = Candidate(best.state, goals, assigner.accuracy, problem.policy, best.variables, at)
+    candidate = Candidate(
+        best.state, goals, assigner.accuracy, problem.policy, best.variables, solution
+    )
     if candidate.broken and assigner.monitor.remaining:
         names = listing(dict.fromkeys(rule.parent_component().name for rule in candidate.broken))
         raise ModelError(

@@ -143,7 +143,7 @@ class Highs:
             status == "stopped" and highs.getInfo().primal_solution_status == 2
         )
         if quadratic and status == "failed":
-            # The active-set method sometimes circles, or ends a little short of the optimum.
+            # The active-set method sometimes cycles, or ends a little short of the optimum.
             feasible = (
                 len(point) == len(self._variables) and self._violation(point) <= NEARLY_FEASIBLE
             )

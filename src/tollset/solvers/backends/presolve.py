@@ -6,13 +6,15 @@ a solver nothing, count against no licence, and do not rob an interior-point met
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 
 from tollset.models.base import Model, active
 from tollset.models.expressions import Linear, linear_terms
+from tollset.models.sites import Expression
 from tollset.solvers.problem.components import blaming, bounds, limits
 from tollset.solvers.problem.tolerances import SOLVER
 
@@ -21,10 +23,10 @@ class Presolve:
     """Deactivates the rows that it turns into bounds, and those that hold whatever is chosen."""
 
     def __init__(self) -> None:
-        self._rows: list[Any] = []
-        self._bounds: dict[int, tuple[Any, Any, Any]] = {}
+        self._rows: list[ConstraintData] = []
+        self._bounds: dict[int, tuple[VarData, Expression, Expression]] = {}
 
-    def absorb(self, rows: list[Any]) -> None:
+    def absorb(self, rows: list[ConstraintData]) -> None:
         """A variable that earlier rows have pinned counts as a number in later ones."""
         for row in rows:
             lower, body, upper = limits(row)
@@ -36,7 +38,7 @@ class Presolve:
 
     def _absorbed(self, lower: float, terms: Linear, upper: float) -> bool:
         constant, size = terms[0], abs(terms[0])
-        free: list[tuple[Any, float, float, float]] = []
+        free: list[tuple[VarData, float, float, float]] = []
         for variable, weight in zip(*terms[1:], strict=True):
             low, high = bounds(variable)
             if low == high:
@@ -57,7 +59,7 @@ class Presolve:
             self.bound(variable, low, high)
         return bool(low <= high)
 
-    def bound(self, variable: Any, low: float, high: float) -> None:
+    def bound(self, variable: VarData, low: float, high: float) -> None:
         self._bounds.setdefault(id(variable), (variable, variable.lower, variable.upper))
         variable.bounds = float(low), float(high)
         if low == high and not variable.fixed:
@@ -78,7 +80,9 @@ class Presolve:
 
 
 @contextmanager
-def presolved(model: Model, spared: Callable[[Any], bool] = lambda _: False) -> Iterator[Presolve]:
+def presolved(
+    model: Model, spared: Callable[[ConstraintData], bool] = lambda _: False
+) -> Iterator[Presolve]:
     """Afterwards the model is as it was, but for the values of its variables."""
     presolve = Presolve()
     try:

@@ -31,7 +31,7 @@ from tollset.solvers.problem.objectives import (
 from tollset.solvers.problem.policy import Policy
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium, target_scales
-from tollset.solvers.tolls.model import Tie, TollModel
+from tollset.solvers.tolls.model import MultiplierDecomposition, TollModel
 from tollset.solvers.tolls.phases import Tolls
 
 # A toll without a bound stays within this multiple of its reach. One that gets there is unbounded.
@@ -40,7 +40,7 @@ FAR = 1e3
 
 def search_on(
     problem: Problem,
-    at: SideConstrainedEquilibrium,
+    solution: SideConstrainedEquilibrium,
     tolls: Tolls,
     nearest: Equilibrium,
     assigner: Assigner,
@@ -50,33 +50,37 @@ def search_on(
     """From the `nearest` tolls, at their real flows. If `free`, any toll may vary."""
     assert tolls.found is not None
     free = free or any(own.code == "tolls_freed" for own in tolls.findings.notes)
-    tie, policy = Tie.of(at), problem.policy
-    varied = _varied(at, tie, policy, nearest.toll, free)
+    decomposition, policy = MultiplierDecomposition.of(solution), problem.policy
+    varied = _varied(solution, decomposition, policy, nearest.toll, free)
     felt = [getattr(one, "expr", one) for one in problem.objectives if is_expression(one)]
-    stated = leader_problem(problem, at.under(at.toll), varied, _subsidised(at, tie), felt)
+    stated = leader_problem(
+        problem, solution.under(solution.toll), varied, _subsidised(solution, decomposition), felt
+    )
     far = np.where(stated.is_toll, FAR * stated.reach, np.inf)
     lower, upper = (
         np.where(np.isinf(side), sign * far, side)
         for sign, side in ((-1, stated.lower), (1, stated.upper))
     )
-    stated = replace(stated, goals=_goals(stated.goals, at), lower=lower, upper=upper)
+    stated = replace(stated, goals=_goals(stated.goals, solution), lower=lower, upper=upper)
 
-    stage = TollModel(at, policy.only([]), replace(tie, untied=tie.untied | varied))
+    stage = TollModel(
+        solution, policy.only([]), replace(decomposition, untied=decomposition.untied | varied)
+    )
     objectives = [AtGoalFlow(stage, given, stated) for given in problem.objectives]
-    own = at.goals.variables
+    own = solution.goals.variables
     of_goals = dict(zip(own.names, own.value.tolist(), strict=True)) if own else {}
-    first = stated.decision({**tolls.found.own, **of_goals}, nearest.toll)
+    first = stated.decision({**tolls.found.auxiliary, **of_goals}, nearest.toll)
     follower = Follower(stated, objectives, assigner, nearest, "search")
     with assigner.monitor.overtime():
         follower.consider(follower.respond(np.clip(first, lower, upper)))
-    ideal = stated.decision(of_goals, at.toll)
+    ideal = stated.decision(of_goals, solution.toll)
     best, findings, is_complete = search(follower, [first, stated.initial, ideal], count)
 
     if best.is_permitted and np.isclose(abs(best.decision), far).any():
         if problem.objectives != [default_objective]:
             raise Unbounded
         again = replace(problem, objectives=[Reference.MULTIPLIERS])
-        found = search_on(again, at, tolls, nearest, assigner, free, count)
+        found = search_on(again, solution, tolls, nearest, assigner, free, count)
         return found._replace(findings=found.findings.noting(note("revenue_unbounded")))
     others = bool((policy.choosable & ~varied & ~_is_pinned(policy)).any())
     notes = [
@@ -97,16 +101,20 @@ def search_on(
 
 
 def _varied(
-    at: SideConstrainedEquilibrium, tie: Tie, policy: Policy, nearest: Floats, free: bool
+    solution: SideConstrainedEquilibrium,
+    decomposition: MultiplierDecomposition,
+    policy: Policy,
+    nearest: Floats,
+    free: bool,
 ) -> Flags:
     """The tolls that the policy makes tollable, or else those at the goals' sites.
 
     Any that a rule ties to one of those vary with it.
     """
-    index, points = at.supernetwork.index, at.supernetwork.toll_points
-    counted = at.goals.functions.jacobian(None).sum(axis=0)[index.roads] > 0
-    found = np.isin(points.site, index.place_of[counted]) | tie.untied | (nearest != 0)
-    found |= abs(tie.gradient).sum(axis=0) > 0
+    index, points = solution.supernetwork.index, solution.supernetwork.toll_points
+    counted = solution.goals.functions.jacobian(None).sum(axis=0)[index.roads] > 0
+    found = np.isin(points.site, index.place_of[counted]) | decomposition.untied | (nearest != 0)
+    found |= abs(decomposition.gradient).sum(axis=0) > 0
     pinned = _is_pinned(policy)
     # Rules that are written by hand name the tollable sites by shutting most others.
     names_sites = 2 * pinned[policy.choosable].sum() > policy.choosable.sum() or any(
@@ -143,16 +151,25 @@ def _tied_to(chosen: Flags, policy: Policy) -> Flags:
     return np.isin(part, part[chosen])
 
 
-def _subsidised(at: SideConstrainedEquilibrium, tie: Tie) -> Flags:
+def _subsidised(
+    solution: SideConstrainedEquilibrium, decomposition: MultiplierDecomposition
+) -> Flags:
     """The tolls that (4.1) makes subsidies, for a floor or a goal that more traffic helps."""
     floors, ceilings = (
-        np.isfinite(s) & ~at.goals.targets for s in (at.goals.lower, at.goals.upper)
+        np.isfinite(s) & ~solution.goals.targets
+        for s in (solution.goals.lower, solution.goals.upper)
     )
-    return np.asarray(floors @ (tie.gradient > 0) | ceilings @ (tie.gradient < 0))
+    return np.asarray(
+        floors @ (decomposition.gradient > 0) | ceilings @ (decomposition.gradient < 0)
+    )
 
 
-def _goals(stated: SideConstraints, at: SideConstrainedEquilibrium) -> SideConstraints:
+def _goals(stated: SideConstraints, solution: SideConstrainedEquilibrium) -> SideConstraints:
     """The goals as adjusted, and any optimum's flows as targets."""
-    goals = replace(stated, lower=at.goals.lower, upper=at.goals.upper, scale=at.goals.scale)
-    links = at.supernetwork.index.links[at.problem.pinned]
-    return goals.with_targets(links, at.flow[links], target_scales(at.supernetwork, at.flow)[links])
+    goals = replace(
+        stated, lower=solution.goals.lower, upper=solution.goals.upper, scale=solution.goals.scale
+    )
+    links = solution.supernetwork.index.links[solution.problem.pinned]
+    return goals.with_targets(
+        links, solution.flow[links], target_scales(solution.supernetwork, solution.flow)[links]
+    )

@@ -118,5 +118,5 @@ def at_same_flows(descent: Descent) -> None:
         follower.assigner.monitor
     )
     if found is not None:
-        change = problem.decision(found.own, found.toll) - at.decision
+        change = problem.decision(found.auxiliary, found.toll) - at.decision
         descent.nearest(at.decision + (1 - SHORT_OF_TIE) * change)

@@ -63,10 +63,10 @@ class Relaxation:
         """The first stage, for an objective that has no relaxation of its own."""
         if not len(self.goals):
             return Relaxed()
-        at, problem = self._solved(None), self.problem
+        solution, problem = self._solved(None), self.problem
         acted = problem.acts[: len(problem.names)].any()
-        least = 0 if acted else min(at.adjustment_bound, at.adjustment_norm)
-        return Relaxed(toll=at.toll, least_violation=least)
+        least = 0 if acted else min(solution.adjustment_bound, solution.adjustment_norm)
+        return Relaxed(toll=solution.toll, least_violation=least)
 
     def of(
         self,
@@ -90,8 +90,10 @@ class Relaxation:
         except ModelError:
             # It depends on actions in a way that shows no best case.
             return Relaxed()
-        at = self._solved(objective)
-        return Relaxed(_bound(at, with_choices), self._tolls(at), partial(self._cheapest, at))
+        solution = self._solved(objective)
+        return Relaxed(
+            _bound(solution, with_choices), self._tolls(solution), partial(self._cheapest, solution)
+        )
 
     def _solved(self, objective: Functions | None) -> SideConstrainedEquilibrium:
         costs = self.problem.costs
@@ -100,42 +102,47 @@ class Relaxation:
         with self.assigner.monitor.muted():
             return solve_equilibrium(flows, self.assigner, self.start, pin=False)
 
-    def _tolls(self, at: SideConstrainedEquilibrium) -> Floats:
+    def _tolls(self, solution: SideConstrainedEquilibrium) -> Floats:
         """The marginal tolls. If those are not permitted and most links can be tolled, any in T."""
-        toll, problem = at.toll, self.problem
-        if not at.chargeable:
+        toll, problem = solution.toll, self.problem
+        if not solution.chargeable:
             # Classes feel the same toll differently, so the tolls charge the right cost on average.
-            charged = inner(at.under(toll).toll_cost, at.flow)
-            return toll * (inner(at.toll_cost, at.flow) / charged if charged > 0 else 1)
+            charged = inner(solution.under(toll).toll_cost, solution.flow)
+            return toll * (inner(solution.toll_cost, solution.flow) / charged if charged > 0 else 1)
         lower, upper = problem.lower[problem.is_toll], problem.upper[problem.is_toll]
         permitted = (
-            abs(np.clip(toll, lower, upper) - toll) <= at.scales.zero_toll(at.accuracy)
+            abs(np.clip(toll, lower, upper) - toll) <= solution.scales.zero_toll(solution.accuracy)
         ).all()
         if (
             permitted
             or problem.names
-            or 2 * (lower < upper).sum() <= len(at.supernetwork.index.links)
+            or 2 * (lower < upper).sum() <= len(solution.supernetwork.index.links)
         ):
             return toll
-        found = self._in_toll_set(at, replace(problem.policy, caps=[]), [])
+        found = self._in_toll_set(solution, replace(problem.policy, caps=[]), [])
         return toll if found is None else found
 
-    def _cheapest(self, at: SideConstrainedEquilibrium) -> Floats | None:
-        return self._in_toll_set(at, self.problem.policy.only([]), [objectives.min_revenue])
+    def _cheapest(self, solution: SideConstrainedEquilibrium) -> Floats | None:
+        return self._in_toll_set(solution, self.problem.policy.only([]), [objectives.min_revenue])
 
     def _in_toll_set(
-        self, at: SideConstrainedEquilibrium, policy: Policy, levels: list[TollObjective]
+        self, solution: SideConstrainedEquilibrium, policy: Policy, priorities: list[TollObjective]
     ) -> Floats | None:
-        if not at.converged or not at.chargeable:
+        if not solution.converged or not solution.chargeable:
             return None
-        found = SecondStage(at, policy, levels).quietly(self.assigner.monitor)
+        found = SecondStage(solution, policy, priorities).quietly(self.assigner.monitor)
         return found.toll if found else None
 
 
-def _bound(at: SideConstrainedEquilibrium, with_choices: bool) -> float:
-    s, flow, costs, objective = at.supernetwork, at.flow, at.problem.costs, at.problem.optimum
+def _bound(solution: SideConstrainedEquilibrium, with_choices: bool) -> float:
+    s, flow, costs, objective = (
+        solution.supernetwork,
+        solution.flow,
+        solution.problem.costs,
+        solution.problem.optimum,
+    )
     assert objective is not None
-    goals = at.problem.goals
+    goals = solution.problem.goals
     box = 0 * flow, s.most_loads
     if unproven(objective, np.full(1, -np.inf), np.zeros(1), box).any():
         return -np.inf
@@ -143,8 +150,10 @@ def _bound(at: SideConstrainedEquilibrium, with_choices: bool) -> float:
     if with_choices and costs.choices:
         value += float(costs.choices.integral(flow[s.index.choices]).sum())
         gradient = Marginal(objective, costs).cost(flow)
-    beta = goals.signed(at.multipliers) * ~unproven(goals.functions, goals.lower, goals.upper, box)
-    beta = beta * (not at.adjustment.any())
+    beta = goals.signed(solution.multipliers) * ~unproven(
+        goals.functions, goals.lower, goals.upper, box
+    )
+    beta = beta * (not solution.adjustment.any())
     limit = np.where(beta > 0, goals.upper, np.where(beta < 0, goals.lower, 0))
     value += inner(beta, goals.functions.values(flow) - limit)
     gradient = gradient + beta @ goals.functions.jacobian(flow)

@@ -17,9 +17,9 @@ from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.objectives import TollObjective
 from tollset.solvers.problem.reading import Row
 from tollset.solvers.runtime.monitor import Monitor
-from tollset.solvers.tolls import objectives as aims
 from tollset.solvers.tolls.booths import limit_booths
 from tollset.solvers.tolls.model import TollModel
+from tollset.solvers.tolls.objectives import state_objective
 
 
 class AtGoalFlow(Objective):
@@ -29,29 +29,29 @@ class AtGoalFlow(Objective):
     """
 
     def __init__(self, stage: TollModel, given: TollObjective, problem: LeaderProblem) -> None:
-        self._stage, self._aim = stage, (aim := aims.state(stage, given))
-        aim.activate()
-        if isinstance(block := aim.block, BoothCount):
+        self._stage, self._stated = stage, (stated := state_objective(stage, given))
+        stated.activate()
+        if isinstance(block := stated.block, BoothCount):
             far = np.maximum(-problem.lower, problem.upper)[problem.is_toll]
             limit_booths(stage, block, np.minimum(far, problem.reach[problem.is_toll]))
         rows = [Row(row, *limits(row)) for row in active(block, pyo.Constraint)]
-        aim.deactivate()
+        stated.deactivate()
         twins = (stage.own_variables.get(name) for name in problem.names)
         tolls = (stage.by_point.get(j) for j in range(len(stage.unit)))
         held = [*twins, *(point and point.toll for point in tolls)]
         self._column = column = ComponentMap(
             (v, j) for j, v in enumerate(held) if v is not None and not v.fixed
         )
-        bodies = [aim.objective.expr, *(row.body for row in rows)]
+        bodies = [stated.objective.expr, *(row.body for row in rows)]
         used = ComponentSet(v for body in bodies for v in variables_in(body))
         self._own = [v for v in used if v not in column and not v.fixed and v is not stage.zero]
         place = ComponentMap(
             [*column.items(), *((v, j) for j, v in enumerate(self._own, len(held)))]
         )
-        stated = ((aim.objective, body) for body in bodies)
-        self._functions = Functions(stated, len(held) + len(self._own), place.get)
+        owned = ((stated.objective, body) for body in bodies)
+        self._functions = Functions(owned, len(held) + len(self._own), place.get)
         self._sides = np.array([(row.lower, row.upper) for row in rows], float).reshape(-1, 2).T
-        self.sense = int(aim.objective.sense)
+        self.sense = int(stated.objective.sense)
         typical = np.clip(problem.unit, problem.lower, problem.upper)
         values = [self.foreseen(own) for own in (typical, problem.initial)]
         self.stake = abs(values[0] - values[1]) or abs(values[0]) or 1.0
@@ -89,25 +89,25 @@ class AtGoalFlow(Objective):
             return decision
         for variable, j in self._column.items():
             variable.set_value(float(decision[j]), skip_validation=True)
-        if hasattr(self._aim.block, "complete"):
-            self._aim.block.complete()
+        if hasattr(self._stated.block, "complete"):
+            self._stated.block.complete()
         else:
             self._solve_for_own()
         return np.append(decision, [v.value or 0 for v in self._own])
 
     def _solve_for_own(self) -> None:
-        m, aim = self._stage.model, self._aim
+        m, stated = self._stage.model, self._stated
         m.toll_set.deactivate()
         m.policy.deactivate()
-        aim.activate()
+        stated.activate()
         for variable in self._column:
             variable.fix(skip_validation=True)
         outcome = adapter(None).solve(m, Monitor())
         for variable in self._column:
             variable.unfix()
-        aim.deactivate()
+        stated.deactivate()
         if not outcome.has_solution:
             raise ModelError(
-                f"the objective {aim.objective} has no value at some permitted tolls: move its "
+                f"the objective {stated.objective} has no value at some permitted tolls: move its "
                 "limits on tolls to model.policy, or pass search=False"
             )

@@ -22,7 +22,7 @@ class Candidate:
     Attributes:
         stated: the goals before any adjustment, with their own variables at their values.
         policy, variables: the rules that the tolls are held to, and the values of what they use.
-        at: the first stage, if there was one.
+        solution: the first stage, if there was one.
         offered: the multipliers that give these tolls by (4.1), if any do.
     """
 
@@ -31,7 +31,7 @@ class Candidate:
     accuracy: Accuracy
     policy: Policy | None = None
     variables: Values = field(default_factory=dict)
-    at: SideConstrainedEquilibrium | None = None
+    solution: SideConstrainedEquilibrium | None = None
     offered: Floats | None = None
 
     def at_flows(self, state: Equilibrium) -> Self:
@@ -41,11 +41,13 @@ class Candidate:
 
     @cached_property
     def goals(self) -> SideConstraints:
-        return self.stated if self.at is None else self.stated.adjusted(self.at.adjustment)
+        return (
+            self.stated if self.solution is None else self.stated.adjusted(self.solution.adjustment)
+        )
 
     @property
     def is_at_goal_flow(self) -> bool:
-        return self.at is not None and self.state.flow is self.at.flow
+        return self.solution is not None and self.state.flow is self.solution.flow
 
     @cached_property
     def multipliers(self) -> Floats:
@@ -65,9 +67,9 @@ class Candidate:
     @cached_property
     def at_goal_flow(self) -> Check:
         """The check of f* under these tolls."""
-        if self.at is None or self.is_at_goal_flow:
+        if self.solution is None or self.is_at_goal_flow:
             return self.checked
-        return check(self.at.under(self.state.toll), self.at.goals, self.multipliers)
+        return check(self.solution.under(self.state.toll), self.solution.goals, self.multipliers)
 
     @property
     def reproduces(self) -> bool:
@@ -77,19 +79,24 @@ class Candidate:
     @property
     def drifts(self) -> bool:
         """Whether the real flows are worse than an optimum, as they can be even on a near tie."""
-        if (at := self.at) is None or self.is_at_goal_flow or not at.marginal:
+        if (solution := self.solution) is None or self.is_at_goal_flow or not solution.marginal:
             return False
-        gradient, size = at.problem.objective_slope(at.flow)
+        gradient, size = solution.problem.objective_slope(solution.flow)
         allowed = max(self.accuracy.violation, self.accuracy.gap)
-        return inner(gradient, self.state.flow - at.flow) > allowed * size
+        return inner(gradient, self.state.flow - solution.flow) > allowed * size
 
     @property
     def keeps_optimum(self) -> bool:
         """An optimum's goal is f* itself, on its links."""
-        if (at := self.at) is None or at.problem.optimum is None:
+        if (solution := self.solution) is None or solution.problem.optimum is None:
             return True
-        off = abs(self.state.flow - at.flow) / target_scales(at.supernetwork, at.flow)
-        held = off[at.supernetwork.index.links[at.problem.pinned]] <= self.accuracy.violation
+        off = abs(self.state.flow - solution.flow) / target_scales(
+            solution.supernetwork, solution.flow
+        )
+        held = (
+            off[solution.supernetwork.index.links[solution.problem.pinned]]
+            <= self.accuracy.violation
+        )
         return bool(held.all()) or (self.reproduces and not self.drifts)
 
     @property
@@ -100,8 +107,14 @@ class Candidate:
     def broken(self) -> list[Component]:
         """The rules that do not hold. Flows that differ from f* only by its noise break no more."""
         found = self._broken_at(self.state)
-        if found and self.at and not self.is_at_goal_flow and self.reproduces and self.meets_goals:
-            return self._broken_at(self.at.under(self.state.toll))
+        if (
+            found
+            and self.solution
+            and not self.is_at_goal_flow
+            and self.reproduces
+            and self.meets_goals
+        ):
+            return self._broken_at(self.solution.under(self.state.toll))
         return found
 
     def _broken_at(self, state: Equilibrium) -> list[Component]:

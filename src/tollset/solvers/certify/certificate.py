@@ -49,14 +49,14 @@ def certify(
         # There is no time left to add them.
         unfinished = replace(candidate.state, stop=assigner.monitor.stop_reason())
         candidate = replace(candidate, state=unfinished)
-    state, at, monitor = candidate.state, candidate.at, assigner.monitor
+    state, solution, monitor = candidate.state, candidate.solution, assigner.monitor
     instability = instability_notes(state.costs, state.flow)
     facts = _facts(candidate, findings, problem.queues, bool(instability))
     blame, blaming = findings.blame() if facts.status == "tolls_insufficient" else ({}, [])
     notes = [
         *_input_notes(state),
         *([note("routes_missing", count=len(missing))] if missing else ()),
-        *(at.notes if at else problem.flows.notes),
+        *(solution.notes if solution else problem.flows.notes),
         *findings.notes,
         *blaming,
         *instability,
@@ -75,10 +75,10 @@ def certify(
         routes=state.routes,
         flow=state.flow,
         toll=state.toll,
-        goal_flow=at.flow if at else state.flow,
+        goal_flow=solution.flow if solution else state.flow,
         multipliers=candidate.multipliers,
-        queue_multipliers=at.multipliers if at else none,
-        adjustment=np.where(at.adjusted, at.adjustment, 0) if at else none,
+        queue_multipliers=solution.multipliers if solution else none,
+        adjustment=np.where(solution.adjusted, solution.adjustment, 0) if solution else none,
         summary=replace(summary, blame=blame, notes=notes, solve_seconds=monitor.seconds),
         history=monitor.history,
         schedule=schedule,
@@ -89,7 +89,7 @@ def certify(
 def _facts(
     candidate: Candidate, findings: Findings, queues: SideConstraints, unstable: bool
 ) -> Facts:
-    state, at, accuracy = candidate.state, candidate.at, candidate.accuracy
+    state, solution, accuracy = candidate.state, candidate.solution, candidate.accuracy
     queued = not len(queues) or check(state, queues, state.delays).meets_goals(accuracy)
     closed = all(score.is_closed(accuracy) for score in findings.scores)
     if findings.searched:
@@ -98,13 +98,13 @@ def _facts(
         # Tolls that meet the goals at other flows than f* were not compared with all that do.
         compared = candidate.reproduces or not candidate.meets_goals
         chosen = bool(findings.scores) or candidate.policy is None
-        optimal = closed and chosen and compared and at is not None and not at.local
+        optimal = closed and chosen and compared and solution is not None and not solution.local
     return Facts(
         finished=state.stop is None,
         equilibrium=candidate.is_equilibrium and queued,
         permitted=not candidate.broken,
         goals_met=candidate.meets_goals,
-        adjusted=at is not None and bool(at.adjusted.any()),
+        adjusted=solution is not None and bool(solution.adjusted.any()),
         exhausted=findings.exhausted,
         optimal=optimal and not unstable,
         impossible=findings.impossible and not unstable,
@@ -114,7 +114,7 @@ def _facts(
 def _summary(
     candidate: Candidate, findings: Findings, facts: Facts, gains: dict[str, float]
 ) -> Summary:
-    state, at, checked = candidate.state, candidate.at, candidate.checked
+    state, solution, checked = candidate.state, candidate.solution, candidate.checked
     trips, variables = figures.trips(state), dict(candidate.variables)
     if own := candidate.stated.variables:
         variables |= zip(own.names, own.value.tolist(), strict=True)
@@ -138,14 +138,16 @@ def _summary(
         relative_gap=checked.relative_gap,
         max_violation=checked.max_violation,
         complementarity=checked.complementarity,
-        adjustment_norm=at.adjustment_norm if at else 0.0,
-        adjustment_lower_bound=min(at.adjustment_bound, at.adjustment_norm) if at else 0.0,
+        adjustment_norm=solution.adjustment_norm if solution else 0.0,
+        adjustment_lower_bound=min(solution.adjustment_bound, solution.adjustment_norm)
+        if solution
+        else 0.0,
         toll_shortfall=_shortfall(candidate, findings, facts),
         objective_values=[score.value for score in findings.scores],
         lower_bound=lower,
         upper_bound=upper,
         proven_optimal=facts.proven_optimal,
-        local=bool(at and at.local) or (findings.searched and not facts.proven_optimal),
+        local=bool(solution and solution.local) or (findings.searched and not facts.proven_optimal),
         variables=variables,
         further=further,
     )
@@ -153,13 +155,13 @@ def _summary(
 
 def _shortfall(candidate: Candidate, findings: Findings, facts: Facts) -> float | None:
     """Phase I's figure, or else what travellers at f* could save under these tolls."""
-    if (at := candidate.at) is None:
+    if (solution := candidate.solution) is None:
         return 0.0 if findings.searched and facts.status != "tolls_insufficient" else None
     if candidate.policy is None or (facts.goals_met and candidate.reproduces):
         return 0.0
     if findings.shortfall is not None:
         return findings.shortfall
-    return max(candidate.at_goal_flow.relative_gap, 0) * at.problem.costs.total(at.flow)
+    return max(candidate.at_goal_flow.relative_gap, 0) * solution.problem.costs.total(solution.flow)
 
 
 def _gains(state: Equilibrium, problem: Problem) -> dict[str, float]:
@@ -202,7 +204,7 @@ def _verdict_notes(
     """Why the status is what it is."""
     state, accuracy, policy = candidate.state, candidate.accuracy, candidate.policy
     notes = policy.notes(state.toll) if policy and facts.status != "not_converged" else []
-    if (policy or candidate.at is None) and (cycle := state.negative_cycle()):
+    if (policy or candidate.solution is None) and (cycle := state.negative_cycle()):
         notes.append(note("negative_cycle", links=cycle))
     if state.stop is not None:
         notes += [*candidate.checked.failures(accuracy), note("unfinished", reason=state.stop)]
@@ -230,6 +232,6 @@ def _verdict_notes(
 def _enforcement_notes(candidate: Candidate, schedule: float, seconds: float) -> list[Note]:
     state, goals = candidate.state, candidate.goals
     notes = [note("jam")] * bool(len(goals) and state.scales.jam.max() > 1)
-    if candidate.at is not None:
-        goals = with_optimum(goals, candidate.at.problem, state.flow, state.toll)
+    if candidate.solution is not None:
+        goals = with_optimum(goals, candidate.solution.problem, state.flow, state.toll)
     return notes + enforcement_notes(state, goals, candidate.accuracy, schedule > 0, seconds)

@@ -19,19 +19,25 @@ from tollset.solvers.tolls.phases import Tolls
 NEAR_MISS = 10
 
 
-def of_first_stage(at: SideConstrainedEquilibrium) -> Candidate:
+def of_first_stage(solution: SideConstrainedEquilibrium) -> Candidate:
     """f* under its own multipliers, whatever the check says."""
-    candidate = Candidate(at.under(at.toll), at.problem.goals, at.accuracy, None, {}, at)
-    return _without_noise(replace(candidate, offered=at.multipliers), None)
+    candidate = Candidate(
+        solution.under(solution.toll), solution.problem.goals, solution.accuracy, None, {}, solution
+    )
+    return _without_noise(replace(candidate, offered=solution.multipliers), None)
 
 
-def of_second_stage(at: SideConstrainedEquilibrium, tolls: Tolls, assigner: Assigner) -> Candidate:
+def of_second_stage(
+    solution: SideConstrainedEquilibrium, tolls: Tolls, assigner: Assigner
+) -> Candidate:
     """The tolls at f* if that passes the check, and otherwise at their own equilibrium."""
     found = tolls.found
     assert found is not None
-    goals, state = at.problem.goals, at.under(found.toll)
-    candidate = Candidate(state, goals, at.accuracy, tolls.policy, found.own, at, found.multipliers)
-    assigner = replace(assigner, accuracy=at.accuracy)
+    goals, state = solution.problem.goals, solution.under(found.toll)
+    candidate = Candidate(
+        state, goals, solution.accuracy, tolls.policy, found.auxiliary, solution, found.multipliers
+    )
+    assigner = replace(assigner, accuracy=solution.accuracy)
     candidate = _without_noise(candidate, assigner)
     return candidate if candidate.is_equilibrium else _settled(candidate, assigner)
 
@@ -54,15 +60,19 @@ def _settled(candidate: Candidate, assigner: Assigner) -> Candidate:
 
 def _without_noise(candidate: Candidate, assigner: Assigner | None) -> Candidate:
     """Tolls too small to need a booth become zero, if the others do as well without them."""
-    at, toll, accuracy = candidate.at, candidate.state.toll, candidate.accuracy
-    assert at is not None
-    noise = (toll != 0) & (abs(toll) <= at.scales.zero_toll(accuracy))
+    solution, toll, accuracy = candidate.solution, candidate.state.toll, candidate.accuracy
+    assert solution is not None
+    noise = (toll != 0) & (abs(toll) <= solution.scales.zero_toll(accuracy))
     if not noise.any():
         return candidate
-    clean = replace(candidate, state=at.under(np.where(noise, 0, toll)))
+    clean = replace(candidate, state=solution.under(np.where(noise, 0, toll)))
     before = max(candidate.checked.relative_gap, accuracy.gap / PART_GAP)
     # Where costs are flat, a tiny multiplier may be what holds a goal.
-    holds = len(at.goals) and at.toll[noise].any() and clean.checked.relative_gap > 2 * before
+    holds = (
+        len(solution.goals)
+        and solution.toll[noise].any()
+        and clean.checked.relative_gap > 2 * before
+    )
     if holds or not clean.is_equilibrium:
         if assigner is None:
             return candidate

@@ -46,12 +46,20 @@ def likeliest(
 
 
 def with_likeliest_goal_flow(
-    at: SideConstrainedEquilibrium, assigner: Assigner
+    solution: SideConstrainedEquilibrium, assigner: Assigner
 ) -> SideConstrainedEquilibrium:
     """The toll stage counts the payers at f*, so their split must not be left to chance."""
-    if not (revenue_may_tie(at.supernetwork) and at.converged and at.chargeable and at.toll.any()):
-        return at
-    found = likeliest(at.under(at.toll), assigner)
-    if at.goals.violation(at.goals.functions.values(found.flow)) > at.accuracy.aimed_violation:
-        return at
-    return replace(at, routes=found.routes, flow=found.flow)
+    if not (
+        revenue_may_tie(solution.supernetwork)
+        and solution.converged
+        and solution.chargeable
+        and solution.toll.any()
+    ):
+        return solution
+    found = likeliest(solution.under(solution.toll), assigner)
+    if (
+        solution.goals.violation(solution.goals.functions.values(found.flow))
+        > solution.accuracy.aimed_violation
+    ):
+        return solution
+    return replace(solution, routes=found.routes, flow=found.flow)

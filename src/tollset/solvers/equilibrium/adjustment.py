@@ -156,7 +156,7 @@ def _least_norm(
                 return Adjustment(amount, bound, least=True), faint
             progress = Stall(0.99)
             continue
-        # Where circling would help, the search over simple routes can only be a heuristic.
+        # Where a cycle would help, the search over simple routes can only be a heuristic.
         idle = progress.after(error) - PATIENCE if dsd.cycles.allowed else progress.after(norm) - 3
         if idle > 0 or not monitor.remaining:
             dsd.empty_cycles()

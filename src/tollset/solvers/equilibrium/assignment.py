@@ -58,9 +58,9 @@ class Assigner:
         """It aims `closer` times below the gap. The options are its other attributes."""
         if multipliers is None:
             multipliers = np.zeros(len(problem.goals))
-        aim = self.accuracy.tightened(closer)
+        target = self.accuracy.tightened(closer)
         return MultiplierMethod(
-            dsd, problem, multipliers, aim, self.accuracy, self.monitor, **options
+            dsd, problem, multipliers, target, self.accuracy, self.monitor, **options
         )
 
     def equilibrium(

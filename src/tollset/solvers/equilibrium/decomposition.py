@@ -129,7 +129,7 @@ class Decomposition:
         return True
 
     def empty_cycles(self, at_solution: bool = False) -> bool:
-        """If any flow circles, take it off for good and say so."""
+        """If any flow is on a negative cycle, take it off for good and say so."""
         if not self.cycles.carry_flow:
             return False
         self.cycles.forbid()

@@ -25,12 +25,16 @@ def equilibrium_model(model: Model) -> Model:
     return whole
 
 
-def master_model(at: SideConstrainedEquilibrium, assigner: Assigner) -> Model:
+def master_model(solution: SideConstrainedEquilibrium, assigner: Assigner) -> Model:
     """The quadratic master at f*, over the routes that it knows."""
-    stage = FirstStage(at.problem, assigner, Start(at.supernetwork, at.routes))
-    method, goals = stage.method, stage.problem.goals.adjusted(at.adjustment)
+    stage = FirstStage(solution.problem, assigner, Start(solution.supernetwork, solution.routes))
+    method, goals = stage.method, stage.problem.goals.adjusted(solution.adjustment)
     iterate = method.iterate()
-    lagrangian = Lagrangian(method.problem.costs, goals, at.multipliers, method.penalty(iterate))
-    quadratic = lagrangian.quadratic(iterate.flow, at.multipliers)
+    lagrangian = Lagrangian(
+        method.problem.costs, goals, solution.multipliers, method.penalty(iterate)
+    )
+    quadratic = lagrangian.quadratic(iterate.flow, solution.multipliers)
     master = PyomoMaster(iterate.routes, assigner.monitor, adapter(None))
-    return master.program(quadratic, at.multipliers, at.accuracy.gap * iterate.cost_size).model
+    return master.program(
+        quadratic, solution.multipliers, solution.accuracy.gap * iterate.cost_size
+    ).model

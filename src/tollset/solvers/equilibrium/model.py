@@ -16,6 +16,9 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.objective import ObjectiveData
+from pyomo.core.base.var import VarData
 
 from tollset.errors import InputError, ModelError
 from tollset.models import lagrangian
@@ -55,7 +58,7 @@ class EquilibriumModel:
         m.name = "equilibrium"
         self._source = variables
         self._relaxed = Statements()
-        self._optima: list[Any] = []
+        self._optima: list[ObjectiveData] = []
         self._held: dict[int, Hashable] = {}
         # New goals, whose penalties are yet to be sized.
         self.unpenalised: set[str] = set()
@@ -99,7 +102,7 @@ class EquilibriumModel:
             factor * d for factor, d in zip(factors, block.demand.values(), strict=True)
         ]
         self._routes = Routes.of(s.graph, np.zeros(0, int), np.zeros(1, int), np.zeros(0, int))
-        self._columns: dict[tuple[int, int], Any] = {}
+        self._columns: dict[tuple[int, int], VarData] = {}
         m.held_flow = pyo.Param(
             pyo.Any, mutable=True, within=pyo.Reals, doc="Where own costs are diagonalised"
         )
@@ -151,7 +154,7 @@ class EquilibriumModel:
         self.names = [goal_name(twin) for twin in twins]
         self._adopt()
 
-    def _bound_as_goal(self, flow: Any, lower: float, upper: float) -> Any:
+    def _bound_as_goal(self, flow: VarData, lower: float, upper: float) -> ConstraintData:
         m, name = self.model, f"{flow.parent_component().local_name}_bounds"
         if m.goals.component(name) is None:
             m.goals.add_component(name, pyo.Constraint(pyo.Any))
@@ -245,7 +248,7 @@ class EquilibriumModel:
             terms = [area for j, area in enumerate(link_areas(m)) if j not in stated]
             terms += fixed_costs(m)
 
-            def held(flow: Any) -> Any:
+            def held(flow: VarData) -> Any:
                 if not flow.is_variable_type() or (load := variables.load(flow)) is None:
                     return None
                 ((j, weight),) = load.items()
@@ -281,7 +284,7 @@ class EquilibriumModel:
         self._routes = self._routes.merge(new, np.ones(len(self._routes), bool))
         return len(new)
 
-    def _variables(self, routes: Routes) -> list[Any]:
+    def _variables(self, routes: Routes) -> list[VarData]:
         return [
             self._columns[key]
             for key in zip(routes.pair.tolist(), routes.key.tolist(), strict=True)
@@ -294,7 +297,7 @@ class EquilibriumModel:
         trace = 0 if self.model.supernetwork.entropy else TRACE * routes.graph.demand[routes.pair]
         return routes.carrying(np.where(flow > trace, flow, 0))
 
-    def variables_of(self, problem: FlowProblem) -> list[Any]:
+    def variables_of(self, problem: FlowProblem) -> list[VarData]:
         """This model's twins of the goals' own variables."""
         names = problem.goals.variables.names if problem.goals.variables else []
         twins = self.copier.twins

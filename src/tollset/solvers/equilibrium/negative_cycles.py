@@ -1,7 +1,7 @@
 """Negative cycles as columns of the master: the dual constraints of footnote 4.
 
-They keep multipliers from paying for circling. No traveller drives them, so an answer is accepted
-only once they carry nothing.
+They keep multipliers from making a cycle negative. No traveller drives them, so an answer is
+accepted only once they carry nothing.
 """
 
 from dataclasses import replace
@@ -57,10 +57,10 @@ class NegativeCycles:
         graph = replace(routes.graph, demand=np.append(demand, plenty))
         pair = np.full(len(flow) + 1, len(demand))
         start, arcs = offsets([0, *map(len, self._flow)]), np.concatenate(list(self._flow))
-        circling = Routes.of(graph, pair, start, arcs).carrying(
+        on_cycles = Routes.of(graph, pair, start, arcs).carrying(
             np.append(plenty - flow.sum(), flow)
         )
-        return replace(routes, graph=graph).merge(circling, np.ones(len(routes), bool))
+        return replace(routes, graph=graph).merge(on_cycles, np.ones(len(routes), bool))
 
     def parted(self, solved: Routes, routes: Routes) -> Routes:
         """The real routes with their flows in a solution of the joined ones."""

@@ -19,7 +19,7 @@ from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.solution import Equilibrium, Start
-from tollset.solvers.problem.tolerances import Accuracy
+from tollset.solvers.problem.tolerances import SOLVER, Accuracy
 from tollset.solvers.runtime.monitor import Monitor
 from tollset.solvers.runtime.process import timed_by
 
@@ -51,10 +51,12 @@ def listed_routes(network: Network, travellers: Travellers) -> Routes | None:
     return route_sets.generated(s, found.routes, found.generalised_cost, list(permitted))
 
 
-def missing_routes(state: Equilibrium) -> Routes | None:
+def missing_routes(state: Equilibrium, pressure: Floats | None = None) -> Routes | None:
     """The routes that a generated set lacks under these tolls, by their links, if they matter.
 
     Those that are looked at are each pair's cheapest in each mode, under multiples of the tolls.
+    Given the `pressure` of unattainable goals on the loads, they are those that add less to these
+    goals than any route of the set.
     """
     s, choice = state.supernetwork, state.supernetwork.travellers.route_choice
     if not s.travellers.generates_routes or not s.routes:
@@ -63,12 +65,17 @@ def missing_routes(state: Equilibrium) -> Routes | None:
     unlisted, roads = build(s.network, replace(s.travellers, elastic=None)), s.index.roads
     travel, toll = state.costs.travel_cost(state.flow)[roads], state.toll_cost[roads]
     made = state.flow[s.index.routes]
+    if pressure is not None:
+        push = np.maximum(pressure[roads], 0)
+        toll = push * (abs(travel).sum() / push[push > 0].min(initial=np.inf))
     cost = s.routes.costs(s.index.vector(roads, travel + toll))
     zones = np.unique(s.pairs.origin << 32 | s.pairs.destination, return_inverse=True)[1]
     known = s.listed if s.added is None else s.listed.merge(s.added, np.ones(len(s.listed), bool))
     found, moved = known.select(np.zeros(len(known), bool)), 0.0
     drives = s.index.of_layers("drives")
-    for mode, multiple in product(np.unique(drives), TOLL_MULTIPLES if toll.any() else [1]):
+    for mode, multiple in product(
+        np.unique(drives), TOLL_MULTIPLES if toll.any() and pressure is None else [1]
+    ):
         price = travel + np.where(toll > 0, multiple, 1) * toll
         price[s.index.by_layer[drives != mode]] = 1 + abs(price).sum()
         cheapest = unlisted.finder.search(unlisted.index.vector(roads, price))
@@ -79,6 +86,10 @@ def missing_routes(state: Equilibrium) -> Routes | None:
         weights = np.exp(np.minimum(choice.theta * extra, MOST_EXPONENT)) * own
         trips = totals(s.routes.pair, made * own, len(new))
         share = 1 / (1 + totals(s.routes.pair, weights, len(new)))
+        if pressure is not None:
+            added = new.costs(unlisted.index.vector(roads, toll))[s.routes.pair]
+            as_good = own * (s.routes.costs(s.index.vector(roads, toll)) <= added * (1 + SOLVER))
+            share = 1.0 * (totals(s.routes.pair, as_good, len(new)) == 0)
         new = new.carrying(trips * share).select(
             (share > LEAST_SHARE) & (drives[unlisted.class_of(new)] == mode)
         )

@@ -41,14 +41,14 @@ class StoppingRule:
 
     def __init__(
         self,
-        aim: Accuracy,
+        target: Accuracy,
         promised: Accuracy,
         monitor: Monitor,
         stage: str,
         for_tolls: bool,
         known_attainable: bool,
     ) -> None:
-        self.aim, self.promised, self.monitor, self.stage = aim, promised, monitor, stage
+        self.target, self.promised, self.monitor, self.stage = target, promised, monitor, stage
         self.for_tolls, self.known_attainable = for_tolls, known_attainable
         self.ending: Ending | None = None
         self.is_polishing = self.has_stalled = False
@@ -83,18 +83,18 @@ class StoppingRule:
 
     def is_converged(self, at: Iterate) -> bool:
         """Where the last digits come slowly or never, the promised accuracy will do."""
-        if at.violation > self.aim.violation:
+        if at.violation > self.target.violation:
             return False
         if not self.has_stalled:
-            return at.gap <= self.aim.gap
+            return at.gap <= self.target.gap
         # Limits that barely disagree have huge multipliers, so the mismatch is judged by the stake.
         matched = at.mismatch <= HEADROOM * self.promised.violation * at.stake
-        return matched and at.excess_gap <= max(self.aim.gap, HEADROOM * self.promised.gap)
+        return matched and at.excess_gap <= max(self.target.gap, HEADROOM * self.promised.gap)
 
     def without_idle_multipliers(self, at: Iterate) -> Iterate | None:
         """Make (5.1d) exact, if the flows stay an equilibrium without the small multipliers."""
         goals = at.problem.goals
-        idle = goals.slack(at.values, at.multipliers) > self.aim.violation * goals.scale
+        idle = goals.slack(at.values, at.multipliers) > self.target.violation * goals.scale
         if not idle.any():
             return at
         exact = at.with_multipliers(np.where(idle, 0, at.multipliers))
@@ -106,7 +106,7 @@ class StoppingRule:
             return Ending.NEEDS_CYCLES
         if at.problem.pricing is not None and _is_boundless(at):
             return Ending.BEYOND_TOLLS if self.known_attainable else Ending.GOALS_IN_DOUBT
-        missed = at.violation > self.aim.aimed_violation
+        missed = at.violation > self.target.aimed_violation
         self.stuck_rounds = self._feasibility.after(at.violation) if missed else 0
         if not self.stuck_rounds or self.known_attainable or at.dsd.cycles.were_used:
             return None
@@ -119,13 +119,13 @@ class StoppingRule:
     def _exhaustion(self, at: Iterate) -> Ending | None:
         if not self.monitor.remaining:
             return Ending.STOPPED
-        error = max(at.gap, at.violation * self.aim.gap / self.aim.aimed_violation)
+        error = max(at.gap, at.violation * self.target.gap / self.target.aimed_violation)
         idle = self._progress.after(error)
         # With a negative cycle, shortest routes are only estimates, and more rounds gain nothing.
         patience = SUSPICION if at.shortest.error_bound and not at.dsd.cycles.allowed else PATIENCE
         self.has_stalled |= idle > SUSPICION
         # Near the edge of F the multipliers grow, and the mismatch with them.
-        nearing = at.violation > self.aim.aimed_violation and self.stuck_rounds < SUSPICION
+        nearing = at.violation > self.target.aimed_violation and self.stuck_rounds < SUSPICION
         return Ending.STALLED if idle > patience and not nearing else None
 
     def _is_polished(self, at: Iterate) -> bool:
@@ -140,8 +140,8 @@ class StoppingRule:
         goals = at.problem.goals
         off = goals.slack(at.values, at.multipliers) / goals.scale
         # A multiplier of a goal that is further off is idle, and will be dropped.
-        near = off[off <= self.aim.violation].max(initial=0)
-        return bool(max(at.violation, near) <= self.aim.aimed_violation)
+        near = off[off <= self.target.violation].max(initial=0)
+        return bool(max(at.violation, near) <= self.target.aimed_violation)
 
     def _is_stale(self, at: Iterate) -> bool:
         """Whether more than a trace of flow is on routes that are clearly too dear."""
@@ -149,8 +149,8 @@ class StoppingRule:
             return False
         routes, trips = at.routes, at.dsd.demand.sum()
         excess = routes.costs(at.generalised_cost) - at.shortest.least[routes.pair]
-        dear = excess > CLEARLY * self.aim.flow_error * at.travel_total / trips
-        return bool(routes.flow[dear].sum() > self.aim.gap * trips)
+        dear = excess > CLEARLY * self.target.flow_error * at.travel_total / trips
+        return bool(routes.flow[dear].sum() > self.target.gap * trips)
 
     def _sweep(self, at: Iterate) -> bool:
         """Clear the traces off routes that should be empty, and say if there were any.
@@ -162,7 +162,9 @@ class StoppingRule:
         self._sweeps += 1
         # A choice costs the logarithm of its flow, so that removing a trace changes its cost.
         meant = at.problem.travel.choices is not None
-        return self.for_tolls and due and not meant and at.dsd.drop_traces(self.aim.aimed_violation)
+        return (
+            self.for_tolls and due and not meant and at.dsd.drop_traces(self.target.aimed_violation)
+        )
 
 
 def _is_boundless(at: Iterate) -> bool:

@@ -1,6 +1,6 @@
 """Targets on most links that do not conserve flow, as rounded or counted ones never do.
 
-Their least adjustment lies where subsidies would pay for circling, which makes it NP-hard (5.1).
+Their least adjustment lies where subsidies would make a cycle negative, so it is NP-hard (5.1).
 Two problems that are easy bracket it:
 
 1. The least change that conserves flow at each node. No adjustment is smaller.

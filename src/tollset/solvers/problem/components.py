@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.component import Component
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 
 from tollset.errors import ModelError, TollsetError
 from tollset.models.base import Model, edited_costs, is_within
@@ -21,6 +24,7 @@ from tollset.models.declarations import (
     declared,
 )
 from tollset.models.expressions import is_number
+from tollset.models.sites import Expression
 
 # These mean nothing until a constraint or an objective uses them.
 PASSIVE = (
@@ -58,7 +62,7 @@ DECLARATIONS = {
 
 
 @contextmanager
-def blaming(component: Any) -> Iterator[None]:
+def blaming(component: Component) -> Iterator[None]:
     """Whatever Pyomo raises over a component becomes an error that names it."""
     try:
         yield
@@ -155,7 +159,7 @@ def _require_no_circular_definition(model: Model) -> None:
         visit(expression)
 
 
-def limits(constraint: Any) -> tuple[float, Any, float]:
+def limits(constraint: ConstraintData) -> tuple[float, Expression, float]:
     """A constraint as lower limit, body and upper limit."""
     try:
         lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
@@ -166,7 +170,7 @@ def limits(constraint: Any) -> tuple[float, Any, float]:
     return -np.inf if lower is None else lower, body, np.inf if upper is None else upper
 
 
-def bounds(variable: Any) -> tuple[float, float]:
+def bounds(variable: VarData) -> tuple[float, float]:
     """A variable's bounds; both are its value if it is fixed."""
     try:
         lower, upper = variable.bounds
@@ -182,7 +186,7 @@ def bounds(variable: Any) -> tuple[float, float]:
     return variable.value, variable.value
 
 
-def require_interval(variable: Any) -> None:
+def require_interval(variable: VarData) -> None:
     """Solvers take ranges of real or whole numbers, and would widen any other domain."""
     lower, _, step = variable.domain.get_interval()
     if not variable.fixed and not (step == 0 or (step == 1 and (lower or 0) % 1 == 0)):

@@ -93,10 +93,6 @@ class Scales:
         # Free travel has no size of its own.
         trips = np.where(trips > 0, trips, trips.sum() or 1)
         cost = np.where(total > 0, np.maximum(total / trips, CHEAPEST_TRIP * average), average)
-        if count > 1:
-            # Nor has a part whose travellers are priced out, and stay at home on an empty route.
-            made = totals(of_pair[routes.pair], routes.flow * (np.diff(routes.start) > 0), count)
-            cost[made < CHEAPEST_TRIP * trips] = average
         return cls(supernetwork, of_pair, of_link, cost * trips, trips, routes, travel_cost)
 
     @property

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.component import Component
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
@@ -68,10 +69,10 @@ class Variables:
     def tolls(self) -> list[VarData]:
         return [v for own in self._tolls if own.model() is self.model for v in own.values()]
 
-    def is_flow(self, component: Any) -> bool:
+    def is_flow(self, component: Component) -> bool:
         return component.parent_component() in self._flows
 
-    def knows(self, component: Any) -> bool:
+    def knows(self, component: Component) -> bool:
         return any(component.model() is model for model in self._models)
 
     def is_own(self, variable: VarData) -> bool:
@@ -113,7 +114,7 @@ class Variables:
         s = self.supernetwork
         return np.isin(s.toll_points.site, [s.index.load(a) for a in sites_in_use(self.model)])
 
-    def columns(self, further: Sequence[Any] = ()) -> Column:
+    def columns(self, further: Sequence[VarData] = ()) -> Column:
         """For `Functions`: the loads, then these variables. Fixed and dormant ones are numbers."""
         position = {id(v): j for j, v in enumerate(further, self.supernetwork.graph.load_count)}
 

@@ -33,9 +33,13 @@ FLOOR = 0.02
 
 def limit_booths(stage: TollModel, block: BoothCount, known: Floats) -> float | None:
     """Give the block its big M from the tolls' bounds. Returns what stood in for missing ones."""
-    scales = stage.at.scales
+    scales = stage.solution.scales
     reach = GENEROUS * max(float(scales.trip_toll.max()), abs(known).max(initial=0))
-    zero, signed, missing = scales.zero_toll(stage.at.accuracy), stage.tie.never_negative, False
+    zero, signed, missing = (
+        scales.zero_toll(stage.solution.accuracy),
+        stage.decomposition.never_negative,
+        False,
+    )
     for j in stage.points.tolist():
         name, toll, *_ = stage.by_point[j]
         low, high = bounds(toll)
@@ -58,14 +62,16 @@ class BoothSearch:
         self.search, self.heuristic, self.block, self.stage = search, heuristic, block, search.stage
         self.booths = list(block.booth.values())
         self.price = np.array(list(block.booth_price.values()), float)
-        self.zero = self.stage.at.scales.zero_toll(self.stage.at.accuracy)[self.stage.points]
+        self.zero = self.stage.solution.scales.zero_toll(self.stage.solution.accuracy)[
+            self.stage.points
+        ]
         reach = [max(block.upper[a].value, -block.lower[a].value) for a in block.booth]
         self.reach = np.maximum(reach, self.zero)
         self.random = np.random.default_rng(0)
         self.best: Snapshot | None = None
         self.cost = np.inf
         # Costs of booths that differ by less than this are the same.
-        self.margin = self.stage.at.accuracy.violation * (self.price.max(initial=0) or 1)
+        self.margin = self.stage.solution.accuracy.violation * (self.price.max(initial=0) or 1)
 
     def run(self) -> Outcome:
         search = self.search
@@ -137,8 +143,8 @@ class BoothSearch:
 
         The other tolls are exactly zero, or else as near to it as the noise in f* allows.
         """
-        points, noise = self.stage.at.supernetwork.toll_points, self.block.noise
-        payers = (points.payers @ self.stage.at.flow)[self.stage.points]
+        points, noise = self.stage.solution.supernetwork.toll_points, self.block.noise
+        payers = (points.payers @ self.stage.solution.flow)[self.stage.points]
         with self.search.monitor.overtime(), self._relaxed():
             for booth, is_open in zip(self.booths, opened.tolist(), strict=True):
                 booth.bounds = 0, int(is_open)
@@ -191,7 +197,7 @@ class BoothSearch:
 
     def _sparse_tolls(self, weight: Floats, price: Floats) -> Floats | None:
         """Two more steps price out small tolls. Only promising ones are checked against T."""
-        floor = FLOOR * self.stage.at.scales.trip_toll[self.stage.points]
+        floor = FLOOR * self.stage.solution.scales.trip_toll[self.stage.points]
         with self._relaxed():
             size = self._least_weighted(weight, valid=False)
             if size is not None:

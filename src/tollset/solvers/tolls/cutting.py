@@ -1,7 +1,6 @@
 """Optimise over P ∩ T, generating the rows of T as they are needed (5.2.4)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
@@ -10,6 +9,7 @@ from pyomo.core.base.var import VarData
 
 from tollset.errors import SolverError
 from tollset.models.objectives import nearest_to
+from tollset.models.sites import Expression
 from tollset.network.arrays import Floats
 from tollset.solvers.backends.adapter import Adapter, Outcome
 from tollset.solvers.backends.factory import Automatic
@@ -35,7 +35,7 @@ class Snapshot:
 
     toll: Floats
     multipliers: Floats
-    own: Values
+    auxiliary: Values
     values: list[tuple[VarData, float | None]]
 
     def restore(self) -> None:
@@ -76,7 +76,7 @@ class CuttingPlanes:
                 break
             self.note_bound(found)
             valid = not self.rows.add_cuts(drop_slack=True) and found.has_solution
-            valid &= self.rows.gap <= TRACE_GAP * self.stage.at.accuracy.gap
+            valid &= self.rows.gap <= TRACE_GAP * self.stage.solution.accuracy.gap
             self.record(phase, self.value() if valid else incumbent)
             if valid:
                 return found
@@ -179,7 +179,7 @@ class CuttingPlanes:
         """Tell an unbounded problem from one that only lacks a cut, inside ever larger boxes."""
         stage, last = self.stage, None
         own = [(toll.lower, toll.upper, *bounds(toll)) for toll in stage.toll]
-        trip_toll = stage.at.scales.trip_toll.max()
+        trip_toll = stage.solution.scales.trip_toll.max()
         for reach in trip_toll * np.array(BOXES):
             try:
                 for toll, (*_, low, high) in zip(stage.toll, own, strict=True):
@@ -209,7 +209,7 @@ class CuttingPlanes:
         )
 
 
-def no_worse_than(objective: ObjectiveData, value: float) -> Any:
+def no_worse_than(objective: ObjectiveData, value: float) -> Expression:
     """A row that gives up no more of an objective's value than a solver's own error."""
     size = max(abs(value), 1) ** 0.5
     return int(objective.sense) * (objective.expr - value) / size <= SOLVER * abs(value) / size

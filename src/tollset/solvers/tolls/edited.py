@@ -22,11 +22,10 @@ from tollset.solvers.problem.objectives import Score, is_expression
 from tollset.solvers.problem.policy import Policy, toll_bounds
 from tollset.solvers.problem.reading import Row
 from tollset.solvers.runtime.monitor import Monitor
-from tollset.solvers.tolls import objectives as aims
 from tollset.solvers.tolls.booths import limit_booths
 from tollset.solvers.tolls.cutting import CuttingPlanes
-from tollset.solvers.tolls.model import Tie
-from tollset.solvers.tolls.objectives import Aim
+from tollset.solvers.tolls.model import MultiplierDecomposition
+from tollset.solvers.tolls.objectives import StatedObjective, state_objective
 from tollset.solvers.tolls.phases import Tolls
 from tollset.solvers.tolls.problem import SecondStage
 
@@ -37,7 +36,7 @@ class OpenSecondStage(SecondStage):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         stage, self._stated = self.stage, self.policy
-        stage.is_edited, self._first_tie = True, stage.tie
+        stage.is_edited, self._first_tie = True, stage.decomposition
         self._as_made = Statements(active(stage.model, pyo.Constraint))
         self._originals = ComponentMap(zip(stage.twins, self.policy.rules, strict=True))
         self._caps = self._cap_limits()
@@ -49,13 +48,13 @@ class OpenSecondStage(SecondStage):
         stage, m = self.stage, self.stage.model
         require_known_kinds(m)
         stage.caps = declared(m, CostIncrease)
-        before, caps = stage.tie.tollable, self._cap_limits()
+        before, caps = stage.decomposition.tollable, self._cap_limits()
         stage.retie(self._tie())
-        if stale := caps != self._caps or (before != stage.tie.tollable).any():
+        if stale := caps != self._caps or (before != stage.decomposition.tollable).any():
             self._caps = caps
             self.rows.restart()
-        if (before != stage.tie.tollable).any():
-            self.aims = [self._restated(aim) for aim in self.aims]
+        if (before != stage.decomposition.tollable).any():
+            self.objectives = [self._restated(stated) for stated in self.objectives]
         self.policy = stage.policy = self._policy()
         self._limit_booths()
         return bool(stale)
@@ -70,7 +69,7 @@ class OpenSecondStage(SecondStage):
         row = family[name]
         return row in self._active and row in self._as_made
 
-    def _tie(self) -> Tie:
+    def _tie(self) -> MultiplierDecomposition:
         stage, first, block = self.stage, self._first_tie, self.stage.model.toll_set
         self._active = ComponentSet(active(stage.model, pyo.Constraint))
         decomposition, complementarity, sign = stage.tie_families
@@ -84,7 +83,7 @@ class OpenSecondStage(SecondStage):
         goals = list(block.multiplier)
         slack = np.array([self._holds(complementarity, goal) for goal in goals], bool)
         unsigned = np.array([not self._holds(sign, goal) for goal in goals], bool)
-        return Tie(
+        return MultiplierDecomposition(
             first.gradient,
             untied,
             slack,
@@ -93,21 +92,21 @@ class OpenSecondStage(SecondStage):
             may_subsidise,
         )
 
-    def _restated(self, aim: Aim) -> Aim:
+    def _restated(self, stated: StatedObjective) -> StatedObjective:
         """A block that a function built for other tolls is built again."""
-        if aim.block is None or is_expression(aim.given):
-            return aim
-        was_active = aim.block.active and aim.objective.active
-        self.stage.model.del_component(aim.block)
-        aim = aims.state(self.stage, aim.given)
+        if stated.block is None or is_expression(stated.given):
+            return stated
+        was_active = stated.block.active and stated.objective.active
+        self.stage.model.del_component(stated.block)
+        stated = state_objective(self.stage, stated.given)
         if was_active:
-            aim.activate()
-        return aim
+            stated.activate()
+        return stated
 
     def _policy(self) -> Policy:
         """Every active row that is not of T or of an objective is a rule."""
         stage, m, stated = self.stage, self.stage.model, self._stated
-        blocks = [aim.block for aim in self.aims if aim.block is not None]
+        blocks = [stated.block for stated in self.objectives if stated.block is not None]
         rules, originals = [], []
         for row in active(m, pyo.Constraint):
             as_made = row in self._as_made
@@ -131,7 +130,7 @@ class OpenSecondStage(SecondStage):
                 rules.append(Row(row, *limits(row)))
         rules += toll_bounds(stage.toll)
         for j, (_, toll, *_) in stage.by_point.items():
-            if not stage.tie.tollable[j] and (toll.has_lb() or toll.has_ub()):
+            if not stage.decomposition.tollable[j] and (toll.has_lb() or toll.has_ub()):
                 low = -np.inf if toll.lb is None else toll.lb
                 rules.append(Row(toll, low, toll, np.inf if toll.ub is None else toll.ub))
         variables = stated.variables.also(m)
@@ -145,11 +144,13 @@ class OpenSecondStage(SecondStage):
 
     def _limit_booths(self) -> None:
         """So that a solver of the modeller's own finds the big M in place."""
-        if blocks := [aim.block for aim in self.aims if isinstance(aim.block, BoothCount)]:
+        if blocks := [
+            stated.block for stated in self.objectives if isinstance(stated.block, BoothCount)
+        ]:
             values = [(v, v.value) for v in active(self.stage.model, pyo.Var)]
             with presolved(self.stage.model, lambda row: is_within(row, *blocks)):
                 for block in blocks:
-                    limit_booths(self.stage, block, self.at.toll)
+                    limit_booths(self.stage, block, self.solution.toll)
             for variable, value in values:
                 variable.set_value(value, skip_validation=True)
 

@@ -5,15 +5,17 @@ Detours around different stretches of the basic route save together, so the savi
 term for each stretch. A term is the best of the ways around its stretch, and many pairs share it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.var import VarData
 from scipy import sparse
 
 from tollset.models.expressions import weighted_sums
 from tollset.models.objectives import minimise
+from tollset.models.sites import Expression
 from tollset.network.arrays import Floats, inner, offsets, totals
 from tollset.network.paths.differences import Detours, detours, differences, distinct
 from tollset.network.paths.routes import Routes
@@ -28,7 +30,7 @@ MISSED = 50
 class Saving:
     """A variable for the best of some `ways` around the arcs whose bits are set in `stretch`."""
 
-    variable: Any
+    variable: VarData
     stretch: int
     ways: frozenset[frozenset[int]]
 
@@ -51,11 +53,11 @@ class ExcessRows(Rows):
         self._group = np.zeros(separator.graph.pair_count, np.int64)
         self._groups: dict[frozenset[int], int] = {frozenset(): 0}
         self._most: float | None = None
-        self._pull: Any = 0
-        self.on_permitted: Any = lambda excess: None
+        self._pull: Expression = 0
+        self.on_permitted: Callable[[float], None] = lambda excess: None
         routes, on_basic = separator.routes, np.zeros(len(separator.routes))
         on_basic[separator.basic] = separator.graph.demand
-        self._detoured = stage.at.flow - routes.carrying(on_basic).loads()
+        self._detoured = stage.solution.flow - routes.carrying(on_basic).loads()
         others = (routes.flow > 0) & (on_basic == 0)
         while others.any():
             one_each = np.zeros(len(routes), bool)
@@ -65,7 +67,7 @@ class ExcessRows(Rows):
             others &= ~one_each
         self._restate()
 
-    def pull(self, term: Any) -> None:
+    def pull(self, term: Expression) -> None:
         """Add a term to the objective, in place of any earlier one."""
         self._pull = term
         self._restate()

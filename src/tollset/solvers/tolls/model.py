@@ -10,11 +10,12 @@ policy            the study's rules under their own names, and the default `no_s
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pyomo.core as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
+from pyomo.core.base.component import Component
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from scipy import sparse
@@ -24,7 +25,7 @@ from tollset.models import toll_set
 from tollset.models.base import network_model, parameter_flow_and_cost, variable_toll
 from tollset.models.copying import Copier
 from tollset.models.expressions import as_bounds, is_number, linear_terms
-from tollset.models.sites import Expression, all_toll_points, kinds, toll_at
+from tollset.models.sites import Expression, Model, all_toll_points, kinds, toll_at
 from tollset.network.arrays import Flags, Floats
 from tollset.network.supernetwork.index import Area
 from tollset.network.supernetwork.supernetwork import Supernetwork
@@ -38,7 +39,7 @@ from tollset.solvers.problem.variables import Variables
 
 
 @dataclass(frozen=True, eq=False)
-class Tie:
+class MultiplierDecomposition:
     """Which rows of (5.1c) to (5.1e) hold.
 
     Attributes:
@@ -57,15 +58,17 @@ class Tie:
     may_subsidise: Flags
 
     @classmethod
-    def of(cls, at: SideConstrainedEquilibrium) -> "Tie":
-        goals, points = at.goals, at.supernetwork.toll_points
-        gradient = points.gradients(goals.functions.jacobian(at.flow)) / points.money
+    def of(cls, solution: SideConstrainedEquilibrium) -> "MultiplierDecomposition":
+        goals, points = solution.goals, solution.supernetwork.toll_points
+        gradient = points.gradients(goals.functions.jacobian(solution.flow)) / points.money
         gradient.eliminate_zeros()
-        untied = at.problem.pinned[points.link] & (points.link >= 0)
+        untied = solution.problem.pinned[points.link] & (points.link >= 0)
         # An optimum on all links fixes the flows into areas too.
-        untied |= at.problem.pinned.all() & _at_areas(at.supernetwork)
+        untied |= solution.problem.pinned.all() & _at_areas(solution.supernetwork)
         untied |= goals.targets @ abs(gradient) > 0
-        lower, upper = goals.tight(goals.functions.values(at.flow), at.accuracy.violation)
+        lower, upper = goals.tight(
+            goals.functions.values(solution.flow), solution.accuracy.violation
+        )
         slack = ~(lower | upper) & ~goals.targets
         subsidised = (lower & ~goals.targets) @ (gradient > 0) | (upper & ~goals.targets) @ (
             gradient < 0
@@ -76,7 +79,9 @@ class Tie:
         )
         return cls(gradient, untied, slack, lower, upper, subsidised)
 
-    def freed(self, at: SideConstrainedEquilibrium, policy: Policy) -> "Tie":
+    def freed(
+        self, solution: SideConstrainedEquilibrium, policy: Policy
+    ) -> "MultiplierDecomposition":
         """With any toll allowed at every site that has one (Example 6.1)."""
         return replace(self, untied=self.untied | policy.choosable)
 
@@ -104,16 +109,25 @@ class TollModel:
     """
 
     def __init__(
-        self, at: SideConstrainedEquilibrium, policy: Policy, tie: Tie, elastic: bool = False
+        self,
+        solution: SideConstrainedEquilibrium,
+        policy: Policy,
+        decomposition: MultiplierDecomposition,
+        elastic: bool = False,
     ) -> None:
-        self.at, self.policy, self.tie, self.is_elastic = at, policy, tie, elastic
+        self.solution, self.policy, self.decomposition, self.is_elastic = (
+            solution,
+            policy,
+            decomposition,
+            elastic,
+        )
         # Whether a modeller has the model in hand, and may have added anything to it.
         self.is_edited = False
-        self.unit = TOLL_UNIT * at.scales.trip_toll
-        self.model = m = network_model(at.supernetwork)
+        self.unit = TOLL_UNIT * solution.scales.trip_toll
+        self.model = m = network_model(solution.supernetwork)
         m.name = "tolls"
         self.copier = Copier(m, self._stand_in)
-        parameter_flow_and_cost(m, at.flow, at.problem.costs.travel_cost(at.flow))
+        parameter_flow_and_cost(m, solution.flow, solution.problem.costs.travel_cost(solution.flow))
         self._variable_toll()
         self._constraint_toll_set()
         self._constraint_policy()
@@ -121,10 +135,10 @@ class TollModel:
         self._declare_units()
 
     def _variable_toll(self) -> None:
-        m, tie = self.model, self.tie
+        m, decomposition = self.model, self.decomposition
         variable_toll(m, unmentioned=(0, 0))
-        self.touched = tie.untied | (abs(tie.gradient).sum(axis=0) > 0)
-        s, points = self.at.supernetwork, self.at.supernetwork.toll_points
+        self.touched = decomposition.untied | (abs(decomposition.gradient).sum(axis=0) > 0)
+        s, points = self.solution.supernetwork, self.solution.supernetwork.toll_points
         groups = [*s.index.toll_groups, None]
         for j in np.flatnonzero(self.touched & (points.link < 0)).tolist():
             if points.route[j] >= 0:
@@ -141,27 +155,31 @@ class TollModel:
                 point.toll.fix(0)
         m.link_of = {point.name: point.link for point in self.by_point.values()}
         m.tollable = pyo.Set(dimen=1)
-        self.retie(tie)
+        self.retie(decomposition)
 
-    def retie(self, tie: Tie) -> None:
-        self.tie, self.points = tie, np.flatnonzero(tie.tollable)
+    def retie(self, decomposition: MultiplierDecomposition) -> None:
+        self.decomposition, self.points = decomposition, np.flatnonzero(decomposition.tollable)
         self.toll = [self.by_point[j].toll for j in self.points.tolist()]
         self.model.tollable.set_value([self.by_point[j].name for j in self.points.tolist()])
 
     def _constraint_toll_set(self) -> None:
-        tie, goals = self.tie, self.at.goals
+        decomposition, goals = self.decomposition, self.solution.goals
         self.model.toll_set = block = toll_set.toll_set(goals.names)
-        tied = np.flatnonzero(self.touched & ~tie.untied).tolist()
+        tied = np.flatnonzero(self.touched & ~decomposition.untied).tolist()
         tolls = {self.by_point[j].name: self.by_point[j].toll for j in tied}
-        toll_set.constraint_complementarity(block, tie.slack)
-        toll_set.constraint_sign(block, tie.at_upper, tie.at_lower)
-        toll_set.constraint_decomposition(block, tolls, tie.gradient.T.tocsr()[tied])
+        toll_set.constraint_complementarity(block, decomposition.slack)
+        toll_set.constraint_sign(block, decomposition.at_upper, decomposition.at_lower)
+        toll_set.constraint_decomposition(block, tolls, decomposition.gradient.T.tocsr()[tied])
         if (own := goals.variables) is not None:
-            rows = sparse.csr_array(own.jacobian(self.at.flow).T)
+            rows = sparse.csr_array(own.jacobian(self.solution.flow).T)
             # As with routes, a row is widened so that the first stage's multipliers satisfy it.
-            residual = rows @ (self.at.multipliers * self.at.supernetwork.toll_points.money)
+            residual = rows @ (
+                self.solution.multipliers * self.solution.supernetwork.toll_points.money
+            )
             # A variable is at a bound if the way there would not show in any goal.
-            near = self.at.accuracy.violation / row_norms(sparse.csr_array(rows / goals.scale))
+            near = self.solution.accuracy.violation / row_norms(
+                sparse.csr_array(rows / goals.scale)
+            )
             lower = np.where(own.value >= own.upper - near, -np.inf, np.minimum(residual, 0))
             upper = np.where(own.value <= own.lower + near, np.inf, np.maximum(residual, 0))
             toll_set.constraint_stationarity(block, own.names, rows, lower, upper)
@@ -181,7 +199,7 @@ class TollModel:
     def _constraint_policy(self) -> None:
         self.model.policy = pyo.Block()
         self.own_variables: dict[str, VarData] = {}
-        self.elastic_slacks: list[tuple[Any, Any, float]] = []
+        self.elastic_slacks: list[tuple[Component, VarData, float]] = []
         self.floored = ComponentSet()
         self.twins = [self.add_rule(rule) for rule in self.policy.rules]
         self.caps = [self.copier.block(cap) for cap in self.policy.caps]
@@ -192,7 +210,7 @@ class TollModel:
             if self.is_elastic
         )
 
-    def add_rule(self, rule: Row) -> Any:
+    def add_rule(self, rule: Row) -> ConstraintData:
         with blaming(rule.owner):
             body = self.copier.expression(rule.body)
             if is_number(body) or not body.is_potentially_variable():
@@ -210,7 +228,7 @@ class TollModel:
             return self._toll_bounds.add((rule.lower, body, rule.upper))
 
     @cached_property
-    def _toll_bounds(self) -> Any:
+    def _toll_bounds(self) -> pyo.Constraint:
         return self.add(
             "toll_bounds", pyo.ConstraintList(doc="Bounds on the study's tolls"), self.model.policy
         )
@@ -220,7 +238,9 @@ class TollModel:
         self.no_subsidy = self.add(
             "no_subsidy", pyo.Constraint(pyo.Any, doc=doc), self.model.policy
         )
-        for j in np.flatnonzero(self.tie.untied & ~self.tie.may_subsidise).tolist():
+        for j in np.flatnonzero(
+            self.decomposition.untied & ~self.decomposition.may_subsidise
+        ).tolist():
             name, toll, *_ = self.by_point[j]
             if toll not in self.floored:
                 rule = (
@@ -240,7 +260,7 @@ class TollModel:
                 (p.toll, 1 / float(self.unit[j])) for j, p in self.by_point.items()
             )
 
-    def eased(self, rule: Row, size: float) -> Any:
+    def eased(self, rule: Row, size: float) -> Expression:
         """A rule's body, less an elastic slack for each of its limits."""
         body = rule.body
         for sign, side in (-1, rule.lower), (1, rule.upper):
@@ -248,21 +268,21 @@ class TollModel:
                 body = body - sign * size * self._slack(rule.owner, sign * size)
         return body
 
-    def _slack(self, owner: Any, size: float) -> Any:
+    def _slack(self, owner: Component, size: float) -> VarData:
         (slack := self._slacks.add()).setlb(0)
         self.elastic_slacks.append((owner, slack, size))
         return slack
 
     @cached_property
-    def _slacks(self) -> Any:
+    def _slacks(self) -> pyo.VarList:
         return self.add("elastic_slack", pyo.VarList())
 
     @cached_property
-    def zero(self) -> Any:
+    def zero(self) -> VarData:
         """For rows and objectives that would otherwise hold no variable."""
         return self.add("zero", pyo.Var(bounds=(0, 0), initialize=0))
 
-    def add(self, name: str, component: Any, block: Any = None) -> Any:
+    def add(self, name: str, component: Component, block: Model | None = None) -> Component:
         """Add a component under this name, or a longer one if a modeller has taken it."""
         block = self.model if block is None else block
         while hasattr(block, name):
@@ -281,12 +301,12 @@ class TollModel:
                 return self.model.component(node.parent_component().local_name)[node.index()]
             return own.toll
         if (load := variables.load(node)) is not None:
-            return sum(weight * float(self.at.flow[j]) for j, weight in load.items())
+            return sum(weight * float(self.solution.flow[j]) for j, weight in load.items())
         if not variables.knows(node):
             raise ModelError(f"{node} belongs to another model")
         if variables.is_dormant(node):
             return float(pyo.value(node))
-        of_goals = self.at.goals.variables
+        of_goals = self.solution.goals.variables
         if of_goals is not None and node.name in of_goals.names:
             raise ModelError(f"{node} is used by both the goals and the policy: give each its own")
         bounds(node)
@@ -304,31 +324,38 @@ class TollModel:
 
     def multipliers(self) -> Floats:
         """The β of (4.1) for these tolls. Goals that tie no toll keep their first multiplier."""
-        at, ties = self.at, abs(self.tie.gradient) @ ~self.tie.untied > 0
+        solution, ties = (
+            self.solution,
+            abs(self.decomposition.gradient) @ ~self.decomposition.untied > 0,
+        )
         beta = np.array([within_bounds(b) for b in self.model.toll_set.multiplier.values()], float)
         return np.where(
-            ties & ~at.goals.targets, beta / at.supernetwork.toll_points.money, at.multipliers
+            ties & ~solution.goals.targets,
+            beta / solution.supernetwork.toll_points.money,
+            solution.multipliers,
         )
 
     def reference_tolls(self) -> dict[Hashable, float]:
         """The first stage's tolls, by name."""
-        toll = self.at.toll.tolist()
+        toll = self.solution.toll.tolist()
         return {self.by_point[j].name: toll[j] for j in self.points.tolist()}
 
     def load_reference(self) -> None:
         """Give the variables the first stage's tolls and multipliers."""
         self.load(
-            np.where(self.tie.tollable, self.at.toll, 0), self.at.multipliers * ~self.tie.slack, {}
+            np.where(self.decomposition.tollable, self.solution.toll, 0),
+            self.solution.multipliers * ~self.decomposition.slack,
+            {},
         )
 
     def load_tolls(self, toll: Floats) -> None:
-        for j in np.flatnonzero(self.touched | self.tie.untied).tolist():
+        for j in np.flatnonzero(self.touched | self.decomposition.untied).tolist():
             if not (variable := self.by_point[j].toll).fixed:
                 variable.set_value(float(toll[j]), skip_validation=True)
 
     def load(self, toll: Floats, multipliers: Floats, own: Values) -> None:
         self.load_tolls(toll)
-        money = multipliers * self.at.supernetwork.toll_points.money
+        money = multipliers * self.solution.supernetwork.toll_points.money
         for variable, value in (
             *zip(self.model.toll_set.multiplier.values(), money.tolist(), strict=True),
             *(

@@ -24,7 +24,7 @@ from tollset.solvers.tolls.model import TollModel
 
 
 @dataclass(frozen=True, eq=False)
-class Aim:
+class StatedObjective:
     """An objective as it was `given`, on a toll model. Any `block` holds its own rows."""
 
     given: TollObjective
@@ -42,43 +42,43 @@ class Aim:
         return isinstance(self.given, Reference)
 
 
-def state(stage: TollModel, level: TollObjective) -> Aim:
+def state_objective(stage: TollModel, given: TollObjective) -> StatedObjective:
     """Add an objective to the model, deactivated."""
     m = stage.model
-    if isinstance(level, ObjectiveData):
-        with blaming(level):
-            own = level if level.model() is m else stage.copier.objective(level)
-        aim = Aim(level, own)
+    if isinstance(given, ObjectiveData):
+        with blaming(given):
+            own = given if given.model() is m else stage.copier.objective(given)
+        stated = StatedObjective(given, own)
     else:
-        name, block = _block(stage, level)
+        name, block = _block(stage, given)
         stage.add(name, block)
-        aim = Aim(level, _objective_of(block, name), block)
-    if not variables_in(aim.objective.expr):
+        stated = StatedObjective(given, _objective_of(block, name), block)
+    if not variables_in(stated.objective.expr):
         # Not every solver takes an objective without a variable.
-        aim.objective.expr = aim.objective.expr + stage.zero
-    aim.deactivate()
-    return aim
+        stated.objective.expr = stated.objective.expr + stage.zero
+    stated.deactivate()
+    return stated
 
 
-def _block(stage: TollModel, level: TollObjective) -> tuple[str, Model]:
-    if isinstance(level, Reference):
-        return f"nearest_to_{level.value}", objectives.nearest_to(
+def _block(stage: TollModel, given: TollObjective) -> tuple[str, Model]:
+    if isinstance(given, Reference):
+        return f"nearest_to_{given.value}", objectives.nearest_to(
             stage.reference_tolls(), stage.model
         )
-    if is_expression(level):
+    if is_expression(given):
         with blaming("the objective"):
-            return "stated", objectives.minimise(stage.copier.expression(level))
-    return _built_by(level, stage.model)
+            return "stated", objectives.minimise(stage.copier.expression(given))
+    return _built_by(given, stage.model)
 
 
-def _built_by(level: TollObjective, model: Model) -> tuple[str, Model]:
+def _built_by(given: TollObjective, model: Model) -> tuple[str, Model]:
     """The name of an objective that is a function, and the block that it builds for this model."""
     name = (
-        "min_revenue" if level is default_objective else getattr(level, "__name__", "").strip("<>")
+        "min_revenue" if given is default_objective else getattr(given, "__name__", "").strip("<>")
     )
     name = name or "stated"
     try:
-        block = _called(level, model)
+        block = _called(given, model)
     except TollsetError:
         raise
     except Exception as error:
@@ -118,7 +118,7 @@ def _called(function: Any, model: Model) -> Any:
     return function(model)
 
 
-def _objective_of(block: Model, name: str) -> Any:
+def _objective_of(block: Model, name: str) -> ObjectiveData:
     require_known_kinds(block)
     found = active(block, pyo.Objective)
     if len(found) != 1:

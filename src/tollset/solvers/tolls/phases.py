@@ -7,11 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.objective import ObjectiveData
 
 from tollset.errors import ModelError
 from tollset.models.base import active
 from tollset.models.expressions import linear_terms, magnitude, variables_in
 from tollset.models.objectives import BoothCount
+from tollset.models.sites import Expression
 from tollset.network.arrays import Floats
 from tollset.notes import Note, Stop, note
 from tollset.solvers.backends.adapter import Outcome
@@ -29,11 +31,10 @@ from tollset.solvers.problem.objectives import (
 )
 from tollset.solvers.problem.policy import Policy
 from tollset.solvers.problem.tolerances import SOLVER
-from tollset.solvers.tolls import objectives as aims
 from tollset.solvers.tolls.booths import BoothSearch, limit_booths
 from tollset.solvers.tolls.cutting import CuttingPlanes, Snapshot, no_worse_than
 from tollset.solvers.tolls.model import TollModel, within_bounds
-from tollset.solvers.tolls.objectives import Aim
+from tollset.solvers.tolls.objectives import StatedObjective, state_objective
 
 
 @dataclass(frozen=True)
@@ -53,26 +54,26 @@ class Tolls:
 
 
 @contextmanager
-def aiming(stage: TollModel, level: TollObjective) -> Iterator[Aim]:
+def with_objective(stage: TollModel, given: TollObjective) -> Iterator[StatedObjective]:
     """Meanwhile the model has one more objective, and it is active."""
-    aim = aims.state(stage, level)
-    aim.activate()
+    stated = state_objective(stage, given)
+    stated.activate()
     try:
-        yield aim
+        yield stated
     finally:
-        stage.model.del_component(aim.block)
+        stage.model.del_component(stated.block)
 
 
 def phase_one(search: CuttingPlanes) -> Outcome:
     """A point of P ∩ T: the first stage's tolls if they are permitted, or else the nearest."""
-    stage, at = search.stage, search.stage.at
-    if at.needs_cycles:
+    stage, solution = search.stage, search.stage.solution
+    if solution.needs_cycles:
         return Outcome("infeasible")
     stage.load_reference()
-    cycles = at.supernetwork.finder.cycles(search.rows.separator.cost + at.toll_cost)
-    if at.chargeable and not cycles and _is_feasible(stage):
+    cycles = solution.supernetwork.finder.cycles(search.rows.separator.cost + solution.toll_cost)
+    if solution.chargeable and not cycles and _is_feasible(stage):
         return Outcome("optimal", has_solution=True)
-    with aiming(stage, Reference.MULTIPLIERS):
+    with with_objective(stage, Reference.MULTIPLIERS):
         return search.optimise("phase I")
 
 
@@ -94,29 +95,29 @@ def _is_feasible(stage: TollModel) -> bool:
     return True
 
 
-def phase_two(search: CuttingPlanes, levels: list[Aim]) -> Tolls:
+def phase_two(search: CuttingPlanes, priorities: list[StatedObjective]) -> Tolls:
     """From a point of P ∩ T, the best for each objective in turn, keeping the earlier ones."""
     best, stage = search.snapshot(), search.stage
     scores, notes = list[Score](), list[Note]()
     with ExitStack() as undo:
         held = stage.add("earlier_objectives", pyo.ConstraintList())
         undo.callback(stage.model.del_component, held)
-        for aim in levels:
-            undo.callback(_rest, aim)
-            aim.activate()
-            best, score = _optimise(search, aim, best, notes)
+        for stated in priorities:
+            undo.callback(_rest, stated)
+            stated.activate()
+            best, score = _optimise(search, stated, best, notes)
             scores.append(score)
             best.restore()
-            aim.objective.deactivate()
-            if aim is not levels[-1] and np.isfinite(score.value):
-                held.add(no_worse_than(aim.objective, score.value))
+            stated.objective.deactivate()
+            if stated is not priorities[-1] and np.isfinite(score.value):
+                held.add(no_worse_than(stated.objective, score.value))
 
     def values_at(toll: Floats) -> list[float]:
         best.restore()
         stage.load_tolls(toll)
-        for aim in levels:
-            getattr(aim.block, "complete", lambda: None)()
-        return [float(pyo.value(aim.objective.expr)) for aim in levels]
+        for stated in priorities:
+            getattr(stated.block, "complete", lambda: None)()
+        return [float(pyo.value(stated.objective.expr)) for stated in priorities]
 
     known = np.isfinite([score.value for score in scores]).all()
     return Tolls(
@@ -124,24 +125,29 @@ def phase_two(search: CuttingPlanes, levels: list[Aim]) -> Tolls:
     )
 
 
-def _rest(aim: Aim) -> None:
-    aim.objective.activate()
-    aim.deactivate()
-    if isinstance(aim.block, BoothCount):
-        aim.block.noise.setub(1)
+def _rest(stated: StatedObjective) -> None:
+    stated.objective.activate()
+    stated.deactivate()
+    if isinstance(stated.block, BoothCount):
+        stated.block.noise.setub(1)
 
 
 def _optimise(
-    search: CuttingPlanes, aim: Aim, known: Snapshot, notes: list[Note]
+    search: CuttingPlanes, stated: StatedObjective, known: Snapshot, notes: list[Note]
 ) -> tuple[Snapshot, Score]:
     """The best tolls for one objective, with its value and any bound on it."""
-    stage, monitor, block, sense = search.stage, search.monitor, aim.block, int(aim.objective.sense)
+    stage, monitor, block, sense = (
+        search.stage,
+        search.monitor,
+        stated.block,
+        int(stated.objective.sense),
+    )
     stand_in = limit_booths(stage, block, known.toll) if isinstance(block, BoothCount) else None
     if stand_in:
         notes.append(note("booth_bound", bound=stand_in))
-    incumbent = _value_at(search, aim, known)
+    incumbent = _value_at(search, stated, known)
     choice = stage.toll or stage.own_variables or stage.is_edited or incumbent is None
-    if not choice or (aim.is_reference and incumbent == 0):
+    if not choice or (stated.is_reference and incumbent == 0):
         outcome, search.bound = Outcome("optimal", has_solution=True), incumbent
     elif isinstance(block, BoothCount) and stage.toll:
         # Thousands of small linear programs are too many for a solver that starts afresh each time.
@@ -150,7 +156,7 @@ def _optimise(
     else:
         outcome = search.optimise("phase II", incumbent)
     if outcome.status == "unbounded":
-        if aim.given is not default_objective or incumbent is None:
+        if stated.given is not default_objective or incumbent is None:
             raise Unbounded
         notes.append(note("revenue_unbounded"))
         return known, Score(incumbent, sense)
@@ -161,36 +167,36 @@ def _optimise(
         if outcome.status == "optimal" or not sense * search.value() > sense * value:
             known, value = search.snapshot(), search.value()
     size = (
-        magnitude(aim.objective.expr, lambda v: v.value or 0, lambda _: 0)
+        magnitude(stated.objective.expr, lambda v: v.value or 0, lambda _: 0)
         if np.isfinite(value)
         else 0
     )
-    convex = _is_convex(stage, aim.objective)
+    convex = _is_convex(stage, stated.objective)
     score = Score(value, sense, search.bound if convex else None, size)
     if not convex:
         notes.append(note("tolls_not_convex"))
-    elif not score.is_closed(stage.at.accuracy):
+    elif not score.is_closed(stage.solution.accuracy):
         reasons = {"optimal": Stop.SOLVER_GAP, "stopped": monitor.stop_reason()}
         notes.append(note("not_proven", reason=reasons.get(outcome.status, Stop.LOST_ACCURACY)))
     if (
-        isinstance(aim.given, Reference)
-        and value > stage.at.scales.zero_toll(stage.at.accuracy).max()
+        isinstance(stated.given, Reference)
+        and value > stage.solution.scales.zero_toll(stage.solution.accuracy).max()
     ):
-        notes.append(note("reference_ruled_out", objective=aim.given.value))
+        notes.append(note("reference_ruled_out", objective=stated.given.value))
     return known, replace(score, bound=None) if stand_in else score
 
 
-def _value_at(search: CuttingPlanes, aim: Aim, known: Snapshot) -> float | None:
+def _value_at(search: CuttingPlanes, stated: StatedObjective, known: Snapshot) -> float | None:
     """A bound from tolls that are known to be valid (footnote 7), if they settle the objective."""
     known.restore()
-    if hasattr(aim.block, "complete"):
-        aim.block.complete()
-    elif active(aim.block, pyo.Var) or active(aim.block, pyo.Constraint):
+    if hasattr(stated.block, "complete"):
+        stated.block.complete()
+    elif active(stated.block, pyo.Var) or active(stated.block, pyo.Constraint):
         return None
     return value if np.isfinite(value := search.value()) else None
 
 
-def _nonlinear_rows(stage: TollModel) -> list[tuple[float, Any, float]]:
+def _nonlinear_rows(stage: TollModel) -> list[tuple[float, Expression, float]]:
     """The rows of T are linear, and too many to look at for nothing."""
     m = stage.model
     blocks = [
@@ -212,7 +218,7 @@ def _nonlinear_rows(stage: TollModel) -> list[tuple[float, Any, float]]:
     return [row for row in map(limits, (*rows, *own)) if linear_terms(row[1]) is None]
 
 
-def _is_convex(stage: TollModel, objective: Any) -> bool:
+def _is_convex(stage: TollModel, objective: ObjectiveData) -> bool:
     rows = _nonlinear_rows(stage)
     if linear_terms(objective.expr) is None:
         rows.append((-np.inf, int(objective.sense) * objective.expr, 0))
@@ -226,7 +232,9 @@ def _is_convex(stage: TollModel, objective: Any) -> bool:
     least, most = np.array([bounds(variable) for variable in variables], float).reshape(-1, 2).T
     signed = {
         id(toll)
-        for toll, sign in zip(stage.toll, stage.tie.never_negative[stage.points], strict=True)
+        for toll, sign in zip(
+            stage.toll, stage.decomposition.never_negative[stage.points], strict=True
+        )
         if sign
     }
     is_signed = np.array([id(v) in signed for v in variables], bool)

@@ -29,10 +29,9 @@ from tollset.solvers.problem.policy import Policy
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.runtime.clock import OutOfTime
 from tollset.solvers.runtime.monitor import Monitor
-from tollset.solvers.tolls import objectives as aims
 from tollset.solvers.tolls.cutting import CuttingPlanes, Snapshot
-from tollset.solvers.tolls.model import Tie, TollModel
-from tollset.solvers.tolls.objectives import Aim
+from tollset.solvers.tolls.model import MultiplierDecomposition, TollModel
+from tollset.solvers.tolls.objectives import StatedObjective, state_objective
 from tollset.solvers.tolls.phases import Tolls, phase_one, phase_two
 from tollset.solvers.tolls.rows import Aggregate, Differences, Literal, Rows
 from tollset.solvers.tolls.separation import Separator
@@ -42,33 +41,35 @@ FORMS: dict[str, type[Rows]] = {"differences": Differences, "literal": Literal}
 
 
 def best_tolls(
-    at: SideConstrainedEquilibrium,
+    solution: SideConstrainedEquilibrium,
     policy: Policy,
-    levels: list[TollObjective],
+    priorities: list[TollObjective],
     solver: Any,
     monitor: Monitor,
     free: bool,
     aggregate: bool,
 ) -> Tolls:
     """Solve [TOP]. A plain assignment has nothing to choose or to keep, and needs no model."""
-    plain = not (len(at.goals) or at.problem.optimum or free or policy.families)
-    if plain and len(levels) == 1 and levels[0] is default_objective:
-        none = Snapshot(np.zeros_like(at.toll), at.multipliers, {}, [])
+    plain = not (len(solution.goals) or solution.problem.optimum or free or policy.families)
+    if plain and len(priorities) == 1 and priorities[0] is default_objective:
+        none = Snapshot(np.zeros_like(solution.toll), solution.multipliers, {}, [])
         return Tolls(none, Findings((Score(0.0, 1, 0.0),)), policy)
     try:
-        return SecondStage(at, policy, levels, free, aggregate=aggregate).solve(solver, monitor)
+        return SecondStage(solution, policy, priorities, free, aggregate=aggregate).solve(
+            solver, monitor
+        )
     except OutOfTime:
         return Tolls(None)
 
 
 class SecondStage:
-    """At rest, the model's one active objective is the first of the `levels`."""
+    """At rest, the model's one active objective is the first of the `priorities`."""
 
     def __init__(
         self,
-        at: SideConstrainedEquilibrium,
+        solution: SideConstrainedEquilibrium,
         policy: Policy,
-        levels: list[TollObjective],
+        priorities: list[TollObjective],
         free: bool = False,
         form: str = "differences",
         aggregate: bool = False,
@@ -77,45 +78,56 @@ class SecondStage:
             raise InputError(f"there is no form '{form}': {suggestion(form, FORMS)}")
         if aggregate and form == "literal":
             raise InputError("the literal form has a row for each route, and no aggregate cuts")
-        if not at.marginal and any(v is Reference.MARGINAL_COST for v in levels):
+        if not solution.marginal and any(v is Reference.MARGINAL_COST for v in priorities):
             raise ModelError(
                 "marginal-cost tolls need the system optimum on all links, and with classes, "
                 "tolls by class without exemptions"
             )
-        self.at, self.policy, tie = at, policy, Tie.of(at)
-        self.stage = TollModel(at, policy, tie.freed(at, policy) if free else tie)
-        self.rows = (Aggregate if aggregate else FORMS[form])(self.stage, Separator(at))
-        self.aims = [aims.state(self.stage, level) for level in levels]
-        for aim in self.aims[:1]:
-            aim.activate()
+        self.solution, self.policy, decomposition = (
+            solution,
+            policy,
+            MultiplierDecomposition.of(solution),
+        )
+        self.stage = TollModel(
+            solution, policy, decomposition.freed(solution, policy) if free else decomposition
+        )
+        self.rows = (Aggregate if aggregate else FORMS[form])(self.stage, Separator(solution))
+        self.objectives = [state_objective(self.stage, given) for given in priorities]
+        for stated in self.objectives[:1]:
+            stated.activate()
 
     @contextmanager
     def searching(self, solver: Adapter, monitor: Monitor) -> Iterator[CuttingPlanes]:
         """Meanwhile no objective is active, and rows on one variable are its bounds."""
         resting = active(self.stage.model, pyo.Objective)
-        stated = [next((a for a in self.aims if a.objective is o), Aim(o, o)) for o in resting]
-        for aim in stated:
-            aim.deactivate()
+        before = [
+            next((a for a in self.objectives if a.objective is o), StatedObjective(o, o))
+            for o in resting
+        ]
+        for stated in before:
+            stated.deactivate()
         try:
             with presolved(self.stage.model, self.rows.is_generated):
                 yield CuttingPlanes(self.rows, solver, monitor)
         finally:
-            for aim in stated:
-                aim.activate()
+            for stated in before:
+                stated.activate()
 
     def solve(self, solver: Any, monitor: Monitor) -> Tolls:
-        levels, make = self.levels(), partial(adapter, solver)
-        diagnosis = Diagnosis(self.rows.separator, self.policy, self.stage.tie, make, monitor)
+        priorities, make = self.priorities(), partial(adapter, solver)
+        diagnosis = Diagnosis(
+            self.rows.separator, self.policy, self.stage.decomposition, make, monitor
+        )
         constant = bool(self.stage.toll) and any(
-            is_expression(aim.given) and not self._can_vary(aim) for aim in levels
+            is_expression(stated.given) and not self._can_vary(stated) for stated in priorities
         )
         with self.searching(make(), monitor) as search:
             outcome = phase_one(search)
-            tolls = phase_two(search, levels) if outcome.has_solution else Tolls(None)
+            tolls = phase_two(search, priorities) if outcome.has_solution else Tolls(None)
         if not outcome.has_solution and not outcome.stopped:
-            tolls = diagnosis.nearest_permitted([aim.given for aim in levels])
+            tolls = diagnosis.nearest_permitted([stated.given for stated in priorities])
             if tolls.found is not None:
-                self.stage.load(tolls.found.toll, tolls.found.multipliers, tolls.found.own)
+                self.stage.load(tolls.found.toll, tolls.found.multipliers, tolls.found.auxiliary)
         notes = [note("constant_objective")] * constant + list(tolls.findings.notes)
         return replace(tolls.but(notes=tuple(notes)), policy=self.policy)
 
@@ -123,21 +135,24 @@ class SecondStage:
         """The best point of P ∩ T if there is one, without a record or a diagnosis."""
         with suppress(Unbounded), monitor.muted(), self.searching(adapter(None), monitor) as search:
             if phase_one(search).has_solution:
-                return phase_two(search, self.aims).found
+                return phase_two(search, self.objectives).found
         return None
 
-    def _can_vary(self, aim: Aim) -> bool:
-        return any(v is not self.stage.zero for v in variables_in(aim.objective.expr))
+    def _can_vary(self, stated: StatedObjective) -> bool:
+        return any(v is not self.stage.zero for v in variables_in(stated.objective.expr))
 
-    def levels(self) -> list[Aim]:
+    def priorities(self) -> list[StatedObjective]:
         """The objectives as they were given, unless a modeller has put others in their place."""
         found = active(self.stage.model, pyo.Objective)
         if not found:
             raise ModelError("the toll problem has no active objective")
-        if len(found) == 1 and found[0] is self.aims[0].objective:
-            return self.aims
-        if any(objective is self.aims[0].objective for objective in found):
+        if len(found) == 1 and found[0] is self.objectives[0].objective:
+            return self.objectives
+        if any(objective is self.objectives[0].objective for objective in found):
             raise ModelError(
                 f"{listing(found)} are all active: deactivate those that are not meant"
             )
-        return [next((a for a in self.aims if a.objective is o), Aim(o, o)) for o in found]
+        return [
+            next((a for a in self.objectives if a.objective is o), StatedObjective(o, o))
+            for o in found
+        ]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.objective import ObjectiveData
 
 from tollset.errors import ModelError, SolverError
 from tollset.models.objectives import minimise
@@ -12,7 +13,7 @@ from tollset.solvers.backends.factory import adapter
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.runtime.monitor import Monitor
 from tollset.solvers.tolls.cutting import CuttingPlanes
-from tollset.solvers.tolls.phases import aiming, phase_one
+from tollset.solvers.tolls.phases import phase_one, with_objective
 from tollset.solvers.tolls.problem import SecondStage
 
 
@@ -26,11 +27,13 @@ def extremes(
             raise SolverError(f"toll ranges are unfinished: {monitor.stop_reason()}")
         if not outcome.has_solution:
             raise ModelError("no permitted tolls reproduce the goal flow, so there are no ranges")
-        with aiming(search.stage, lambda _: minimise(0)) as aim:
-            return _each_toll(search, aim.objective)
+        with with_objective(search.stage, lambda _: minimise(0)) as stated:
+            return _each_toll(search, stated.objective)
 
 
-def _each_toll(search: CuttingPlanes, objective: Any) -> tuple[Floats, Floats, list[Floats]]:
+def _each_toll(
+    search: CuttingPlanes, objective: ObjectiveData
+) -> tuple[Floats, Floats, list[Floats]]:
     stage, monitor = search.stage, search.monitor
     seen = [stage.tolls()]
     least, greatest = seen[0].copy(), seen[0].copy()
@@ -56,6 +59,6 @@ def _each_toll(search: CuttingPlanes, objective: Any) -> tuple[Floats, Floats, l
     return least, greatest, seen
 
 
-def is_unique(at: SideConstrainedEquilibrium, least: Floats, greatest: Floats) -> bool:
+def is_unique(solution: SideConstrainedEquilibrium, least: Floats, greatest: Floats) -> bool:
     """Each end of a range is uncertain by what counts as no toll, and more along a long route."""
-    return bool((greatest - least <= 10 * at.scales.zero_toll(at.accuracy)).all())
+    return bool((greatest - least <= 10 * solution.scales.zero_toll(solution.accuracy)).all())

@@ -20,7 +20,7 @@ from tollset.solvers.tolls.separation import Separator
 def is_regular(separator: Separator, tolls: Iterable[Floats]) -> bool:
     """Whether each of these tolls leaves only usable routes cheapest."""
     routes, graph = separator.routes, separator.graph
-    if separator.at.supernetwork.has_unique_routes:
+    if separator.solution.supernetwork.has_unique_routes:
         # Logit choice uses every route.
         return True
     in_use = routes.select(
@@ -29,7 +29,7 @@ def is_regular(separator: Separator, tolls: Iterable[Floats]) -> bool:
     used = np.zeros((graph.origin_count, graph.arc_count), bool)
     used[np.repeat(graph.origin[in_use.pair], np.diff(in_use.start)), in_use.arcs] = True
     used = used[:, : graph.road_count]
-    tolerance = 100 * separator.at.accuracy.gap * separator.trip_cost
+    tolerance = 100 * separator.solution.accuracy.gap * separator.trip_cost
     for toll in {toll.round(9).tobytes(): toll for toll in tolls}.values():
         unused = _on_cheapest_routes(graph, separator.generalised_cost(toll), tolerance) & ~used
         if unused.any():

@@ -150,7 +150,7 @@ class Differences(Rows):
     _postponed: Cuts | None = None
 
     def begin(self) -> None:
-        if self.stage.toll or not self.stage.at.chargeable:
+        if self.stage.toll or not self.stage.solution.chargeable:
             cuts, most = self.separator.equalities(), max(len(self.stage.toll), FEW)
             # No more rows than tolls can be independent. Any of the others can follow later.
             size = np.diff(cuts.rows[:, self.stage.points].indptr)
@@ -187,25 +187,28 @@ class Literal(Rows):
 
     def begin(self) -> None:
         stage, separator = self.stage, self.separator
-        at, block, demand = stage.at, stage.model.toll_set, separator.graph.demand
+        solution, block, demand = stage.solution, stage.model.toll_set, separator.graph.demand
         if block.component("least_cost") is None:
-            variable_least_cost(block, at.supernetwork.pair_names())
+            variable_least_cost(block, solution.supernetwork.pair_names())
         self._least = list(block.least_cost.values())
         self._tolls = [point.toll for point in stage.by_point.values()]
         self._charge = separator.charge[:, list(stage.by_point)]
-        shortest, gap = separator.search(at.toll)
+        shortest, gap = separator.search(solution.toll)
         for variable, least in zip(self._least, shortest.least.tolist(), strict=True):
             variable.set_value(least)
         if not self._least:
             return
         # f* is inexact, so its excess cannot be quite zero.
-        allowed = min(max(gap, LITERAL_GAP * at.accuracy.gap), at.accuracy.gap) * separator.total
-        row = sparse.csr_array(np.append(at.flow @ self._charge, -demand)[None])
+        allowed = (
+            min(max(gap, LITERAL_GAP * solution.accuracy.gap), solution.accuracy.gap)
+            * separator.total
+        )
+        row = sparse.csr_array(np.append(solution.flow @ self._charge, -demand)[None])
         (paid,) = weighted_sums(row, self._tolls + self._least)
         self._rows[0, 0] = block.no_excess_5_1b.add(
-            paid <= allowed - inner(separator.cost, at.flow)
+            paid <= allowed - inner(separator.cost, solution.flow)
         )
-        self._add_routes(at.routes.select(at.routes.flow > 0))
+        self._add_routes(solution.routes.select(solution.routes.flow > 0))
 
     def add_route_cuts(self, toll: Floats, shortest: ShortestPaths, within_policy: bool) -> int:
         least = np.array([variable.value or 0 for variable in self._least], float)

@@ -59,20 +59,27 @@ class Separator:
     the cuts on cycles are at free flow.
     """
 
-    def __init__(self, at: SideConstrainedEquilibrium) -> None:
-        self.at, self.routes, self.graph, self.scales = at, at.routes, at.routes.graph, at.scales
-        self.finder = at.supernetwork.finder
-        self.cost = at.problem.costs.cost(at.flow)
-        self.total = at.problem.costs.total(at.flow)
-        self.charge = at.supernetwork.toll_points.charge
-        self.trip_cost = self.total / (at.supernetwork.pairs.loads.sum() or 1)
+    def __init__(self, solution: SideConstrainedEquilibrium) -> None:
+        self.solution, self.routes, self.graph, self.scales = (
+            solution,
+            solution.routes,
+            solution.routes.graph,
+            solution.scales,
+        )
+        self.finder = solution.supernetwork.finder
+        self.cost = solution.problem.costs.cost(solution.flow)
+        self.total = solution.problem.costs.total(solution.flow)
+        self.charge = solution.supernetwork.toll_points.charge
+        self.trip_cost = self.total / (solution.supernetwork.pairs.loads.sum() or 1)
         self.tolerance = 2 * SOLVER * TOLL_UNIT * self.scales.pair_cost
-        self.basic = self.routes.basic()
+        # A pair that is priced out keeps a trace of trips, whose route need not be a cheapest one.
+        routes, least = self.routes, solution.accuracy.violation * self.graph.demand
+        self.basic = routes.carrying(routes.flow * (routes.flow > least[routes.pair])).basic()
 
     @property
     def trace(self) -> Floats:
         """For each pair, flow that is too small to show in the gap even at twice a trip's cost."""
-        return self.at.accuracy.gap * self.scales.trips[self.scales.of_pair]
+        return self.solution.accuracy.gap * self.scales.trips[self.scales.of_pair]
 
     def equalities(self, toll: Floats | None = None) -> Cuts:
         """(5.1b): a used route costs the same as its pair's basic route.
@@ -91,7 +98,7 @@ class Separator:
             / self.scales.total[self.scales.of_pair[pair]]
         )
         order = np.argsort(gap, kind="stable")
-        return cuts[order[np.cumsum(gap[order]) > TRACE_ALLOWANCE * self.at.accuracy.gap]]
+        return cuts[order[np.cumsum(gap[order]) > TRACE_ALLOWANCE * self.solution.accuracy.gap]]
 
     def generalised_cost(self, toll: Floats) -> Floats:
         return self.cost + self.charge @ toll
@@ -100,7 +107,7 @@ class Separator:
         """The shortest routes under the tolls, and the relative gap of f* against them."""
         cost = self.generalised_cost(toll)
         shortest = self.finder.search(cost, enumerate_if_needed=False)
-        excess = inner(cost, self.at.flow) - inner(shortest.least, self.graph.demand)
+        excess = inner(cost, self.solution.flow) - inner(shortest.least, self.graph.demand)
         return shortest, excess / self.total
 
     def leaves_excess(self, toll: Floats, shortest: ShortestPaths, share: float) -> bool:
@@ -108,11 +115,11 @@ class Separator:
         excess = self.scales.excess_by_part(
             self.routes, self.generalised_cost(toll), shortest.least
         )
-        return bool((excess > share * self.at.accuracy.gap * self.scales.total).any())
+        return bool((excess > share * self.solution.accuracy.gap * self.scales.total).any())
 
     def cycles(self, toll: Floats, shortest: ShortestPaths) -> Cuts:
         """No cycle may pay (5.1)."""
-        if self.at.needs_cycles:
+        if self.solution.needs_cycles:
             return self._cycle_cuts(self.finder.cycles(self._cycle_cost + self.charge @ toll))
         return self._cycle_cuts(shortest.cycles)
 
@@ -126,9 +133,9 @@ class Separator:
 
     @cached_property
     def _cycle_cost(self) -> Floats:
-        if not self.at.needs_cycles:
+        if not self.solution.needs_cycles:
             return self.cost
-        return np.minimum(self.cost, self.at.problem.costs.cost(0 * self.at.flow))
+        return np.minimum(self.cost, self.solution.problem.costs.cost(0 * self.solution.flow))
 
     def _cycle_cuts(self, cycles: list[Ints]) -> Cuts:
         cost = self._cycle_cost
@@ -151,16 +158,16 @@ class Separator:
     def aggregate_cut(self, toll: Floats, shortest: ShortestPaths) -> Cuts:
         """The sum of all route cuts: no all-or-nothing flow is cheaper than f* (end of 5.2.4)."""
         everyone, demand = shortest.trace(np.arange(self.graph.pair_count)), self.graph.demand
-        change = everyone.carrying(demand).loads() - self.at.flow
+        change = everyone.carrying(demand).loads() - self.solution.flow
         row = sparse.csr_array(change[None] / demand.mean())
-        allowance = AGGREGATE_ALLOWANCE * self.at.accuracy.gap * self.total / demand.mean()
+        allowance = AGGREGATE_ALLOWANCE * self.solution.accuracy.gap * self.total / demand.mean()
         tolerance = np.array([max(allowance, self.tolerance.max())])
         key = everyone.key.sum(keepdims=True)
         return self._widened(row, key, np.full(1, self.trip_cost), tolerance, False).violated(toll)
 
     def cost_caps(self, toll: Floats, limit: Floats, excess: float) -> Cuts:
         """In T a pair's basic route is shortest, so capping its cost caps the pair's."""
-        cost = self.at.problem.costs.trip_cost(self.at.flow)
+        cost = self.solution.problem.costs.trip_cost(self.solution.flow)
         paid = self.routes.costs(cost + self.charge @ toll)[self.basic]
         over = paid - limit - excess > self.tolerance
         keep = np.zeros(len(self.routes), bool)
@@ -174,7 +181,9 @@ class Separator:
         cost, size = self.charge @ direction, abs(self.charge).max()
         shortest = self.finder.search(cost + SOLVER * size, enumerate_if_needed=False)
         saving = self.routes.costs(cost)[self.basic] - shortest.least
-        return not shortest.cycles and saving.max(initial=0) <= self.at.accuracy.violation * size
+        return (
+            not shortest.cycles and saving.max(initial=0) <= self.solution.accuracy.violation * size
+        )
 
     def _against_basic(
         self, routes: Routes, chosen: Ints, equal: bool
@@ -196,8 +205,10 @@ class Separator:
         self, rows: sparse.csr_array, key: Keys, trip_cost: Floats, tolerance: Floats, equal: bool
     ) -> Cuts:
         base = rows @ self.cost
-        residual = base + rows @ self.at.toll_cost
-        excused = EXCUSED * self.at.accuracy.flow_error * trip_cost * abs(rows.data).max(initial=1)
+        residual = base + rows @ self.solution.toll_cost
+        excused = (
+            EXCUSED * self.solution.accuracy.flow_error * trip_cost * abs(rows.data).max(initial=1)
+        )
         # Listed routes cannot circle, and one that logit choice hardly uses may be far from tied.
         residual[(abs(residual) > excused) & (self.finder.listed is None)] = 0
         upper = np.maximum(residual, 0) - base if equal else np.full(len(key), np.inf)

@@ -18,11 +18,11 @@ from tollset.solvers.problem.objectives import TollObjective
 from tollset.solvers.problem.policy import Policy
 from tollset.solvers.problem.tolerances import SOLVER, SOLVER_NOISE
 from tollset.solvers.runtime.monitor import Monitor
-from tollset.solvers.tolls import objectives as aims
 from tollset.solvers.tolls.cutting import CuttingPlanes, Snapshot
 from tollset.solvers.tolls.excess import ExcessRows
-from tollset.solvers.tolls.model import Tie, TollModel
-from tollset.solvers.tolls.phases import Tolls, aiming, phase_two
+from tollset.solvers.tolls.model import MultiplierDecomposition, TollModel
+from tollset.solvers.tolls.objectives import state_objective
+from tollset.solvers.tolls.phases import Tolls, phase_two, with_objective
 from tollset.solvers.tolls.rows import Differences, Rows
 from tollset.solvers.tolls.separation import Separator
 
@@ -36,43 +36,57 @@ MOST_TO_CHOOSE_AMONG = 1000
 class Diagnosis:
     separator: Separator
     policy: Policy
-    tie: Tie
+    decomposition: MultiplierDecomposition
     solver: Callable[[], Adapter]
     monitor: Monitor
 
     def search(
-        self, kind: type[Rows], policy: Policy, tie: Tie, elastic: bool = False
+        self,
+        kind: type[Rows],
+        policy: Policy,
+        decomposition: MultiplierDecomposition,
+        elastic: bool = False,
     ) -> CuttingPlanes:
-        stage, presolve = TollModel(self.separator.at, policy, tie, elastic), Presolve()
+        stage, presolve = (
+            TollModel(self.separator.solution, policy, decomposition, elastic),
+            Presolve(),
+        )
         presolve.absorb(active(stage.model, pyo.Constraint))
         presolve.settle()
         return CuttingPlanes(kind(stage, self.separator), self.solver(), self.monitor)
 
-    def nearest_permitted(self, levels: list[TollObjective]) -> Tolls:
+    def nearest_permitted(self, priorities: list[TollObjective]) -> Tolls:
         """The tolls in P that leave f* the least excess cost, and of those the best."""
-        policy, tie, freed = self.policy, self.tie, self.tie.freed(self.separator.at, self.policy)
-        if not self._permits(policy, tie):
+        policy, decomposition, freed = (
+            self.policy,
+            self.decomposition,
+            self.decomposition.freed(self.separator.solution, self.policy),
+        )
+        if not self._permits(policy, decomposition):
             if not self._permits(policy, freed):
                 # Such rules may well hold at the flows that other tolls bring about.
                 policy = policy.on_tolls_alone()
                 if not self._permits(policy, freed):
                     raise ModelError(self._conflict(policy))
-            if policy is self.policy or not self._permits(policy, tie):
-                tie = freed
-        found = self._least_excess(self.search(ExcessRows, policy, tie), levels)
-        notes = [note("tolls_freed")] * (tie is freed) + list(found.findings.notes)
+            if policy is self.policy or not self._permits(policy, decomposition):
+                decomposition = freed
+        found = self._least_excess(self.search(ExcessRows, policy, decomposition), priorities)
+        notes = [note("tolls_freed")] * (decomposition is freed) + list(found.findings.notes)
         return found.but(blame=self.blame, exhausted=True, notes=tuple(notes))
 
-    def _permits(self, policy: Policy, tie: Tie) -> bool:
+    def _permits(self, policy: Policy, decomposition: MultiplierDecomposition) -> bool:
         """Whether P is not shown to be empty."""
-        search = self.search(Rows, policy, tie)
-        with aiming(search.stage, lambda _: minimise(0)):
+        search = self.search(Rows, policy, decomposition)
+        with with_objective(search.stage, lambda _: minimise(0)):
             outcome = search.optimise()
         return outcome.has_solution or outcome.stopped
 
     def _conflict(self, policy: Policy) -> str:
         """Names a smallest set of rules that cannot hold together."""
-        conflict, freed = policy.families, self.tie.freed(self.separator.at, self.policy)
+        conflict, freed = (
+            policy.families,
+            self.decomposition.freed(self.separator.solution, self.policy),
+        )
         for family in policy.families:
             rest = [name for name in conflict if name != family]
             if not self._permits(policy.only(rest), freed):
@@ -83,7 +97,7 @@ class Diagnosis:
             "that allows them, and may not pay for driving in circles.)"
         )
 
-    def _least_excess(self, search: CuttingPlanes, levels: list[TollObjective]) -> Tolls:
+    def _least_excess(self, search: CuttingPlanes, priorities: list[TollObjective]) -> Tolls:
         rows, stage, monitor = search.rows, search.stage, self.monitor
         assert isinstance(rows, ExcessRows)
         seen: list[tuple[float, Snapshot]] = []
@@ -104,21 +118,23 @@ class Diagnosis:
             )
         # Many tolls come equally near, and the objectives choose among them.
         reached = max(shortfall, seen[0][0]) if seen else shortfall
-        rows.hold(reached * (1 + SOLVER) + SOLVER_NOISE * stage.at.scales.total.min())
+        rows.hold(reached * (1 + SOLVER) + SOLVER_NOISE * stage.solution.scales.total.min())
         rows.block.objective.deactivate()
-        stated = [aims.state(stage, level) for level in levels]
+        stated = [state_objective(stage, given) for given in priorities]
         return phase_two(search, stated).but(shortfall=shortfall)
 
     def blame(self) -> tuple[dict[str, float], list[Note]]:
         """The least easing of rules that lets tolls achieve f*: amounts to add to their limits."""
-        if (at := self.separator.at).needs_cycles:
+        if (solution := self.separator.solution).needs_cycles:
             return {}, []
-        search = self.search(Differences, self.policy, self.tie, elastic=True)
+        search = self.search(Differences, self.policy, self.decomposition, elastic=True)
         slacks = search.stage.elastic_slacks
-        with aiming(search.stage, lambda _: minimise(pyo.quicksum(s for _, s, _ in slacks))):
+        with with_objective(
+            search.stage, lambda _: minimise(pyo.quicksum(s for _, s, _ in slacks))
+        ):
             outcome = search.optimise()
         if not outcome.has_solution:
-            return {}, [note("only_cycles")] * (not outcome.stopped and at.chargeable)
+            return {}, [note("only_cycles")] * (not outcome.stopped and solution.chargeable)
         noise = 10 * SOLVER * search.stage.unit.min()
         eased = {str(rule): size * s.value for rule, s, size in slacks if (s.value or 0) > noise}
         return eased, [note("blame", rules=eased)] * bool(eased)
