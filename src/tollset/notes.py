@@ -95,6 +95,9 @@ SENTENCES = {
     # The search.
     "searched": "No permitted tolls reproduce the goal flow f*, so a search judged others at the "
     "flows that they really produce.",
+    "objective_unbounded": "The objective has no best value, because tolls or subsidies can grow "
+    "without end and still meet the goals. These are the nearest to the multiplier tolls that do. "
+    "To choose, give bounds.",
     "search_cut_short": "The search was cut short: {reason}.",
     "all_choices_tried": "The discrete choice is proven: all {count:,} that count were tried.",
     "all_choices_descended": "The discrete choice is proven: all {count:,} that count were tried, "

@@ -7,6 +7,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from tollset.network.arrays import Flags, Floats, narrow, selection
 from tollset.solvers.problem.tolerances import SOLVER
+from tollset.solvers.runtime.console import MIP_CHATTER, without_lines
 
 # An interior point that is this near to a bound is on it.
 ON_BOUND = 100 * SOLVER
@@ -28,7 +29,10 @@ def quadratic_program(
     """
     if integer is not None and integer.any():
         limits = LinearConstraint(narrow(rows), least, most)
-        found = milp(gradient, constraints=limits, integrality=integer, bounds=Bounds(lower, upper))
+        with without_lines(MIP_CHATTER):
+            found = milp(
+                gradient, constraints=limits, integrality=integer, bounds=Bounds(lower, upper)
+            )
         return None if found.x is None else (found.x, np.zeros(len(least)))
     solver = piqp_solver(hessian, gradient, rows, least, most, lower, upper)
     if solver.solve() != piqp.PIQP_SOLVED:

@@ -24,7 +24,7 @@ from tollset.solvers.backends.adapter import Outcome, Status, WrongClass
 from tollset.solvers.problem.components import blaming, bounds, limits
 from tollset.solvers.problem.convexity import is_semidefinite
 from tollset.solvers.problem.tolerances import SOLVER
-from tollset.solvers.runtime.console import without_lines
+from tollset.solvers.runtime.console import MIP_CHATTER, without_lines
 from tollset.solvers.runtime.monitor import Monitor
 
 DEFAULTS = {
@@ -86,7 +86,7 @@ class Highs:
     def solve(self, model: Model, monitor: Monitor) -> Outcome:
         self._pass(model)
         quiet = self._integer and not self._options.get("output_flag")
-        with without_lines(b"HighsMipSolverData::") if quiet else nullcontext():
+        with without_lines(MIP_CHATTER) if quiet else nullcontext():
             status, point = self._run(monitor)
         if point is not None:
             self._load(point)

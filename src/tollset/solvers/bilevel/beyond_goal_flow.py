@@ -24,8 +24,7 @@ from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.objectives import (
     Reference,
-    Unbounded,
-    default_objective,
+    Score,
     is_expression,
 )
 from tollset.solvers.problem.policy import Policy
@@ -36,6 +35,8 @@ from tollset.solvers.tolls.phases import Tolls
 
 # A toll without a bound stays within this multiple of its reach. One that gets there is unbounded.
 FAR = 1e3
+# Nobody asked for this search, so it is brief unless it has whole numbers to choose.
+MOST_EQUILIBRIA = 300
 
 
 def search_on(
@@ -70,18 +71,21 @@ def search_on(
     own = solution.goals.variables
     of_goals = dict(zip(own.names, own.value.tolist(), strict=True)) if own else {}
     first = stated.decision({**tolls.found.auxiliary, **of_goals}, nearest.toll)
-    follower = Follower(stated, objectives, assigner, nearest, "search")
-    with assigner.monitor.overtime():
-        follower.consider(follower.respond(np.clip(first, lower, upper)))
-    ideal = stated.decision(of_goals, solution.toll)
-    best, findings, is_complete = search(follower, [first, stated.initial, ideal], count)
+    starts = [first, stated.initial, stated.decision(of_goals, solution.toll)]
 
+    def searched(wanted: list[AtGoalFlow]) -> Found:
+        follower = Follower(stated, wanted, assigner, nearest, "search")
+        if not stated.integer.any():
+            follower.budget = MOST_EQUILIBRIA
+        with assigner.monitor.overtime():
+            follower.consider(follower.respond(np.clip(first, lower, upper)))
+        return search(follower, starts, count)
+
+    best, findings, is_complete = searched(objectives)
     if best.is_permitted and np.isclose(abs(best.decision), far).any():
-        if problem.objectives != [default_objective]:
-            raise Unbounded
-        again = replace(problem, objectives=[Reference.MULTIPLIERS])
-        found = search_on(again, solution, tolls, nearest, assigner, free, count)
-        return found._replace(findings=found.findings.noting(note("revenue_unbounded")))
+        best, findings, is_complete = searched([AtGoalFlow(stage, Reference.MULTIPLIERS, stated)])
+        scores = tuple(Score(own.value(best), own.sense) for own in objectives)
+        findings = replace(findings, scores=scores, notes=(note("objective_unbounded"),))
     others = bool((policy.choosable & ~varied & ~_is_pinned(policy)).any())
     notes = [
         note("searched"),

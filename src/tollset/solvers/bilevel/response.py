@@ -209,6 +209,12 @@ class Response:
         ]
         return np.vstack([np.zeros((0, onto.shape[1])), *found])
 
+    def costs_of(self, loads: Floats) -> tuple[Floats, Floats]:
+        """What each row of loads costs with its tolls, and the gradients of that."""
+        charge = self.state.supernetwork.toll_points.charge
+        by_point = np.hstack([loads @ self.jacobian, loads @ charge])
+        return loads @ self.state.generalised_cost, self.derivative(by_point)
+
     def derivative(self, by_point: Floats, by_delays: Floats | None = None) -> Floats:
         """A function's gradient in the decision, from its partial ones. Many give rows."""
         loads, formed = len(self.state.flow), self.state.delays > 0

@@ -36,6 +36,8 @@ RESIZE, LEAST_RADIUS = 4.0, 1e-8
 GOOD, POOR = 0.6, 0.1
 # Limits with less slack than this share of their scale are linearised; all are, if they are few.
 NEAR, FEW = 0.02, 40
+# A step may use this share of what a cycle costs. The rest is for the error of its linear model.
+CYCLE_SHARE = 0.99
 # With more prices, the curvature is one number for all.
 MOST_DENSE = 300
 # So many gradients of limits take as long as an equilibrium.
@@ -83,6 +85,8 @@ class TrustRegion:
         self.follower, self.prices, self.has_stalled = follower, prices, has_stalled
         self._known = WeakKeyDictionary[Response, dict[int, Floats]]()
         self._troubled = np.zeros(0, int)
+        # The loads of each cycle that a trial has made negative.
+        self._cycles: dict[bytes, Floats] = {}
 
     def descend(self, at: Response, is_last: bool) -> Response:
         """While goals are missed the objectives only break ties, which the last descent does."""
@@ -123,7 +127,9 @@ class TrustRegion:
             if step is None or step.promise <= SETTLED * stake:
                 break
             length = abs(step.change).max()
-            trial = self._corrected(self._moved(at, step.change), merit, length)
+            if self._learns_cycles(trial := self._moved(at, step.change)):
+                continue
+            trial = self._corrected(trial, merit, length)
             gain = now - merit.of(trial) if self._keeps(trial, at, merit) else -np.inf
             ratio = gain / step.promise
             radius = length * (RESIZE if ratio >= GOOD else 1 if ratio >= POOR else 1 / RESIZE)
@@ -135,6 +141,14 @@ class TrustRegion:
             if (ratio < GOOD and radius < LEAST_RADIUS) or self.has_stalled(gains):
                 break
         return at
+
+    def _learns_cycles(self, trial: Response) -> bool:
+        """Whether the trial's subsidies pay for a new cycle. Later steps avoid that."""
+        known, s = len(self._cycles), trial.state.supernetwork
+        for arcs in () if trial.is_valid else s.finder.cycles(trial.state.generalised_cost):
+            loads = s.graph.on_loads(np.bincount(arcs, minlength=s.graph.arc_count).astype(float))
+            self._cycles[loads.tobytes()] = loads
+        return len(self._cycles) > known
 
     def _keeps(self, trial: Response, at: Response, merit: Merit) -> bool:
         earlier = zip(trial.values, at.values[: merit.objective], at.rank.ties[3:], strict=False)
@@ -218,6 +232,9 @@ class TrustRegion:
         program = Program(lower, upper)
         program.hold(self._gradients(at, held), below[held], above[held])
         program.hold(prices.rows, prices.least - prices.rows @ x, prices.most - prices.rows @ x)
+        if self._cycles:
+            cost, slopes = at.costs_of(np.array(list(self._cycles.values())))
+            program.hold(slopes @ prices.matrix, -CYCLE_SHARE * cost, np.full(len(cost), np.inf))
         for number in range(merit.objective + (merit.weight is None)):
             (gradient,) = self._gradients(at, np.array([-1 - number]))
             own = at.objectives[number].auxiliary(at.decision)

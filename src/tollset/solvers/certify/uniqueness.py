@@ -72,12 +72,14 @@ def may_differ(state: Equilibrium, goals: SideConstraints, scheduled: bool = Fal
     s, jacobian = state.supernetwork, abs(goals.functions.jacobian(state.flow))
     if not len(goals) or s.has_unique_routes or not len(state.routes):
         return np.zeros(len(goals), bool)
-    return np.asarray(jacobian @ _free_loads(state, jacobian, scheduled) > 0)
+    return np.asarray(jacobian @ _free_loads(state, goals, scheduled) > 0)
 
 
-def _free_loads(state: Equilibrium, jacobian: sparse.csr_array, scheduled: bool) -> Flags:
+def _free_loads(state: Equilibrium, goals: SideConstraints, scheduled: bool) -> Flags:
     """A price schedule makes the cost rise on the loads of classes and routes that goals count."""
-    flat, index = _flat(state.costs, state.flow), state.supernetwork.index
+    jacobian, index = abs(goals.functions.jacobian(state.flow)), state.supernetwork.index
+    closed = ((goals.upper == 0) @ jacobian > 0) & (state.flow == 0)
+    flat = _flat(state.costs, state.flow, closed)
     if scheduled:
         flat &= (abs(jacobian).sum(axis=0) == 0) | (index.vector(index.links, 1) > 0)
     return flat
@@ -93,7 +95,7 @@ def _missed_elsewhere(
         return [], [goals.names[k] for k in doubtful]
     tie, flat = (
         accuracy.violation * state.scales.trip_cost.min(),
-        _free_loads(state, jacobian, scheduled),
+        _free_loads(state, goals, scheduled),
     )
     ties = EqualCostRoutes(s, state.routes, state.generalised_cost, tie, flat, seconds)
     values, room = goals.functions.values(state.flow), accuracy.flow_error * goals.scale
@@ -139,10 +141,15 @@ def with_optimum(
     return goals.with_rows([OPTIMUM], row, np.full(1, -np.inf), row @ flow, np.full(1, size))
 
 
-def _flat(costs: TravelCosts, flow: Floats) -> Flags:
-    """The loads in which equilibria may differ. All agree wherever the cost rises with the flow."""
+def _flat(costs: TravelCosts, flow: Floats, closed: Flags | bool = False) -> Flags:
+    """The loads in which equilibria may differ. All agree wherever the cost rises with the flow.
+
+    On a road that a goal has `closed`, a cost that starts level lets traffic back within the gap.
+    """
     supernetwork = costs.supernetwork
     flat, index = costs.curvature(flow + flow.mean()) == 0, supernetwork.index
+    if np.any(closed):
+        flat |= closed & (costs.curvature(flow) * flow.mean() <= SOLVER * costs.cost(flow))
     on_links = _may_vary(supernetwork, flat[index.links])
     flat[index.roads] = True
     flat[index.links] = on_links

@@ -153,6 +153,7 @@ def _least_norm(
                 moved = abs(amount) > accuracy.violation * goals.scale
                 faint = moved & (OUTWEIGHS * stiffness < stiffness[moved].max(initial=0))
                 faint &= OUTWEIGHS * squares * amount**2 < norm**2
+                faint |= moved & (squares * amount**2 < accuracy.gap * norm**2)
                 return Adjustment(amount, bound, least=True), faint
             progress = Stall(0.99)
             continue

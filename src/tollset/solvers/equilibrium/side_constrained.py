@@ -158,7 +158,12 @@ def _adjusted(outcome: Outcome) -> Outcome:
     allowed = curved * goals.adjusted(found.amount).scale * method.accuracy.violation
     if (goals.functions.nonlinear & (abs(found.amount) > allowed)).any():
         notes.append(note("adjusted_to_edge"))
-    relaxed = goals.adjusted(found.amount + np.sign(found.amount) * allowed / 4)
+    least, beyond = (
+        goals.adjusted(found.amount + k * np.sign(found.amount) * allowed) for k in (0, 0.25)
+    )
+    # An equality is widened and not moved, since it may have been adjusted to meet another.
+    lower, upper = np.minimum(least.lower, beyond.lower), np.maximum(least.upper, beyond.upper)
+    relaxed = replace(beyond, lower=lower, upper=upper)
     if (found.amount * allowed).any():
         tighter = replace(method.accuracy, violation=method.accuracy.violation * 2 / 3)
         method = replace(method, accuracy=tighter)

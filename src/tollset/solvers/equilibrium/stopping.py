@@ -160,8 +160,12 @@ class StoppingRule:
         closed = (at.problem.goals.upper == 0) & (at.values > 0)
         due = self._sweeps < (POLISH if closed.any() else 1) and self.monitor.remaining > 0
         self._sweeps += 1
-        # A choice costs the logarithm of its flow, so that removing a trace changes its cost.
-        meant = at.problem.travel.choices is not None
+        # Where a choice costs the logarithm or a power of its flow, a trace is no error. Only
+        # linear demand can fall to nothing.
+        travel = at.problem.travel
+        meant = travel.supernetwork.entropy or (
+            travel.curves and travel.curves.function != "linear"
+        )
         return (
             self.for_tolls and due and not meant and at.dsd.drop_traces(self.target.aimed_violation)
         )

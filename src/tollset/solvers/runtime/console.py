@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 STDOUT = 1
+MIP_CHATTER = b"HighsMipSolverData::"
 
 
 @contextmanager

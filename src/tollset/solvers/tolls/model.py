@@ -34,7 +34,7 @@ from tollset.solvers.problem.policy import Policy, Values
 from tollset.solvers.problem.reading import Row
 from tollset.solvers.problem.side_constraints import row_norms
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
-from tollset.solvers.problem.tolerances import SOLVER_NOISE, TOLL_UNIT
+from tollset.solvers.problem.tolerances import CONSERVATION, SOLVER_NOISE, TOLL_UNIT
 from tollset.solvers.problem.variables import Variables
 
 
@@ -127,7 +127,10 @@ class TollModel:
         self.model = m = network_model(solution.supernetwork)
         m.name = "tolls"
         self.copier = Copier(m, self._stand_in)
-        parameter_flow_and_cost(m, solution.flow, solution.problem.costs.travel_cost(solution.flow))
+        # Logit flows never vanish, but those below the error in conservation pay nothing.
+        least = CONSERVATION * solution.scales.trips.sum() * (m.supernetwork.entropy is not None)
+        self._flow = np.where(solution.flow > least, solution.flow, 0)
+        parameter_flow_and_cost(m, self._flow, solution.problem.costs.travel_cost(solution.flow))
         self._variable_toll()
         self._constraint_toll_set()
         self._constraint_policy()
@@ -301,7 +304,7 @@ class TollModel:
                 return self.model.component(node.parent_component().local_name)[node.index()]
             return own.toll
         if (load := variables.load(node)) is not None:
-            return sum(weight * float(self.solution.flow[j]) for j, weight in load.items())
+            return sum(weight * float(self._flow[j]) for j, weight in load.items())
         if not variables.knows(node):
             raise ModelError(f"{node} belongs to another model")
         if variables.is_dormant(node):

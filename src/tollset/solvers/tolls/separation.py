@@ -72,9 +72,7 @@ class Separator:
         self.charge = solution.supernetwork.toll_points.charge
         self.trip_cost = self.total / (solution.supernetwork.pairs.loads.sum() or 1)
         self.tolerance = 2 * SOLVER * TOLL_UNIT * self.scales.pair_cost
-        # A pair that is priced out keeps a trace of trips, whose route need not be a cheapest one.
-        routes, least = self.routes, solution.accuracy.violation * self.graph.demand
-        self.basic = routes.carrying(routes.flow * (routes.flow > least[routes.pair])).basic()
+        self.basic = self.routes.basic()
 
     @property
     def trace(self) -> Floats:
