@@ -88,7 +88,7 @@ def test_the_account_says_how_each_field_was_made(read, cli, tmp_path):
 @pytest.mark.parametrize(
     ("name", "cells", "option"),
     [
-        ("oneway", "no,yes,no", "directed"),
+        ("oneway", "B,FT,B", "directed"),
         ("direction", "both,both,forward", "direction"),
         ("lanes", "2,2,1", "capacity_per_lane"),
         ("permlanes", "2,2,1", "lanes"),
@@ -213,14 +213,13 @@ def test_formats_are_told_by_content(read, tmp_path):
     [
         ("a.xml", '<?xml version="1.0"?>\n<network><nodes/></network>', "MATSim"),
         ("a.net.xml", '<?xml version="1.0"?>\n<net version="1.9">', "SUMO"),
-        ("a.net", "$VISION\n$LINK:NO;FROMNODENO;TONODENO", "Visum"),
         ("a.ver", "\0\1", "Visum"),
         ("base.txt", "c Emme module\nt nodes init\na* 1 0 0", "Emme"),
     ],
 )
 def test_other_programs_files_are_refused_with_the_export_that_works(read, name, content, program):
     with pytest.raises(
-        InputError, match=f"{name}: tollset does not read {program} .*(CSV|csv|Shape)"
+        InputError, match=f"{name}: tollset does not read {program} .*(CSV|csv|Shape|att)"
     ):
         read({name: content})
 

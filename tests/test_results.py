@@ -61,7 +61,7 @@ def test_tolls_that_break_the_policy_are_no_answer(nine, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "folder", sorted(Path(__file__).parent.glob("stored/*/*")), ids=lambda p: p.name
+    "folder", sorted(Path(__file__).parent.glob("stored/format-*/*")), ids=lambda p: p.name
 )
 def test_stored_scenarios_and_results_still_open(folder):
     stored = tollset.load(folder)

@@ -1,4 +1,5 @@
 import os
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -148,3 +149,22 @@ def test_a_goal_with_flows_on_both_sides_has_no_limit_to_vary(study, here):
     m.goals.ratio = pyo.Constraint(expr=m.flow[1] <= m.flow[2] + 1)
     with pytest.raises(tollset.TollsetError, match="goals.ratio"):
         tollset.sweep(study, {"goals.ratio": [1, 2]}, **here)
+
+
+def test_a_sweep_of_an_earlier_release_resumes(tmp_path, monkeypatch):
+    shutil.copytree(Path(__file__).parent / "stored" / "sweep-4eb77f1", tmp_path / "out")
+    study = tollset.Study(tollset.example("ninenode"))
+    m = study.model
+    m.goals.cap, m.policy.top = (
+        tollset.goals.capacity(m, {6: 20}),
+        tollset.policies.bounds(m, 0, 50),
+    )
+    m.policy.fund, m.policy.only = (
+        tollset.policies.revenue(m, 0, 1e4),
+        tollset.policies.tollable(m, [6, 9]),
+    )
+    monkeypatch.setattr(tollset.Study, "solve", None)
+    found = tollset.sweep(
+        study, {"goals.cap": [20]}, out=tmp_path / "out", executor=ThreadPoolExecutor(1)
+    )
+    assert found.table.status.tolist() == ["solved"]

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
-from tollset.errors import InputError, NoDemand, TollsetError
+from tollset.errors import InputError, NoDemand, TollsetError, printable
 
 if TYPE_CHECKING:
     from tollset.network.network import Network
@@ -38,12 +38,21 @@ Blocks = Annotated[
 ]
 
 
+Trust = Annotated[
+    bool, Option("--trust", help="Let the scenario name any solver, with any options.")
+]
+
+
+def _say(*things: object, **options: Any) -> None:
+    print(*map(printable, things), **options)
+
+
 @contextmanager
 def _plain_errors() -> Iterator[None]:
     try:
         yield
     except TollsetError as error:
-        print(f"error: {error}", file=sys.stderr)
+        _say(f"error: {error}", file=sys.stderr)
         raise typer.Exit(BAD_INPUT) from error
 
 
@@ -51,7 +60,7 @@ def _show_version(wanted: bool) -> None:
     if wanted:
         from tollset import __version__
 
-        print(f"tollset {__version__}")
+        _say(f"tollset {__version__}")
         raise typer.Exit
 
 
@@ -65,7 +74,7 @@ def _main(
         # A name that the console's code page lacks must not end the command.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    warnings.formatwarning = lambda message, *_, **__: printable(f"warning: {message}\n")
     # Imports and models allocate millions of objects that live to the end.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
@@ -94,7 +103,7 @@ def _scenario_file(scenario: Path) -> Path:
     return scenario / "scenario.toml" if (scenario / "scenario.toml").is_file() else scenario
 
 
-def _study(scenario: Path, blocks: list[Path] | None) -> "Study":
+def _study(scenario: Path, blocks: list[Path] | None, trust: bool) -> "Study":
     from tollset.io.detect import read_network
     from tollset.scenarios.block_files import run_block
     from tollset.scenarios.build import read_study
@@ -102,7 +111,7 @@ def _study(scenario: Path, blocks: list[Path] | None) -> "Study":
     from tollset.study import Study
 
     path = _scenario_file(scenario)
-    study = read_study(path) if is_scenario(path) else Study(read_network(path))
+    study = read_study(path, trust=trust) if is_scenario(path) else Study(read_network(path))
     for block in blocks or ():
         run_block(block, study.model)
     return study
@@ -120,6 +129,8 @@ def solve(
     time_limit: Annotated[float | None, Option(help="Seconds for the solve.")] = None,
     warm_start: Annotated[Path | None, Option(help="Earlier results to start from.")] = None,
     ranges: Annotated[bool, Option("--ranges", help="Also find each toll's range.")] = False,
+    search: Annotated[bool | None, Option(help="Whether to go on after the two stages.")] = None,
+    trust: Trust = False,
 ) -> None:
     """Solve a scenario and write its results."""
     _import_pyomo_quickly()
@@ -134,19 +145,20 @@ def solve(
             "toll_solver": toll_solver,
             "gap": gap,
             "time_limit": time_limit,
+            "search": search,
             "warm_start": warm_start and load(warm_start),
         }
         options = {name: value for name, value in given.items() if value is not None}
-        study = _study(scenario, block)
+        study = _study(scenario, block, trust)
         result = study.solve(**options)
         result.save(out)
-        print(result)
+        _say(result)
         if ranges and result.status in ("solved", "goals_adjusted"):
             result.save(out, found := study.toll_ranges(result, **options))
-            print(found)
+            _say(found)
         elif ranges:
-            print("There are no ranges, since no tolls are known to achieve the goals.")
-    print(f"The results are in {out}.")
+            _say("There are no ranges, since no tolls are known to achieve the goals.")
+    _say(f"The results are in {out}.")
     raise typer.Exit(EXIT_CODES[result.status])
 
 
@@ -156,7 +168,7 @@ def verify(folder: ResultFolder) -> None:
     from tollset.result import verify_folder
 
     with _plain_errors():
-        print(verdict := verify_folder(folder))
+        _say(verdict := verify_folder(folder))
     raise typer.Exit(0 if verdict else NOT_VERIFIED)
 
 
@@ -170,7 +182,7 @@ def report(
 
     with _plain_errors():
         load(folder).report(out := out or folder / "report.html")
-    print(f"The report is in {out}.")
+    _say(f"The report is in {out}.")
 
 
 @app.command()
@@ -185,10 +197,10 @@ def compare(
     names = [folder.resolve().name for folder in folders]
     names = names if len(set(names)) == len(names) else list(map(str, folders))
     with _plain_errors():
-        print(found := comparison.compare(dict(zip(names, map(load, folders), strict=True))))
+        _say(found := comparison.compare(dict(zip(names, map(load, folders), strict=True))))
         if out is not None:
             found.report(out)
-            print(f"The report is in {out}.")
+            _say(f"The report is in {out}.")
 
 
 @app.command()
@@ -219,10 +231,10 @@ def select_link(
     with _plain_errors():
         result = load(folder)
         ids = {str(link): link for link in result.network.link_ids}
-        print(found := result.select_link([ids.get(link, link) for link in links]))
+        _say(found := result.select_link([ids.get(link, link) for link in links]))
         _write_table(found.pairs, out / "selected_pairs.csv")
         _write_table(found.links, out / "selected_links.csv")
-    print(f"The tables are in {out}.")
+    _say(f"The tables are in {out}.")
 
 
 def _write_table(table: Any, file: Path) -> None:
@@ -242,15 +254,16 @@ def sweep(
     block: Blocks = None,
     workers: Annotated[int | None, Option(help="How many points to solve at once.")] = None,
     scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
+    trust: Trust = False,
 ) -> None:
     """Solve a scenario for many limits, demands or policies. Run it again to resume."""
     from tollset.sweeps.command import run
 
     with _plain_errors():
-        print(found := run(_study(scenario, block), vary, out, workers, scheduler))
+        _say(found := run(_study(scenario, block, trust), vary, out, workers, scheduler))
     for error in found.table["error"].dropna().unique():
-        print(f"failed: {error}", file=sys.stderr)
-    print(f"The table and the curve are in {out}.")
+        _say(f"failed: {error}", file=sys.stderr)
+    _say(f"The table and the curve are in {out}.")
     raise typer.Exit(4 if found.table["status"].isin(["failed", "not_converged"]).any() else 0)
 
 
@@ -264,8 +277,8 @@ def check(path: ScenarioPath) -> None:
     with _plain_errors():
         network = _network(_scenario_file(path))
         found = [f"Warning: {warning}" for warning in diagnosis.warnings(network)]
-        print(network.name, *aligned(describe(network)), network.account, sep="\n")
-        print(*found or ["Nothing looks wrong."], sep="\n")
+        _say(network.name, *aligned(describe(network)), network.account, sep="\n")
+        _say(*found or ["Nothing looks wrong."], sep="\n")
 
 
 def _network(path: Path) -> "Network":
@@ -275,7 +288,7 @@ def _network(path: Path) -> "Network":
     from tollset.scenarios.file import is_scenario, read_scenario
 
     try:
-        return read_study(path).network if is_scenario(path) else read_network(path)
+        return read_study(path, trust=True).network if is_scenario(path) else read_network(path)
     except NoDemand:
         if is_scenario(path):
             return scenario_network(*read_scenario(path), demand={})
@@ -310,10 +323,11 @@ def write(
     file: Annotated[Path, Argument(help="A name that ends in .lp, .mps or .nl.")],
     stage: Annotated[str, Option(help="equilibrium, master or tolls.")] = "tolls",
     block: Blocks = None,
+    trust: Trust = False,
 ) -> None:
     """Write one stage's model for another solver."""
     with _plain_errors():
-        _study(scenario, block).write(file, stage)
+        _study(scenario, block, trust).write(file, stage)
 
 
 @app.command()
@@ -335,7 +349,7 @@ def example(
                 shutil.copyfile(file, folder / file.name)
         except OSError as error:
             raise InputError(f"{folder}: {error.strerror}") from error
-    print(f"Next: tollset solve {folder / 'scenario.toml'}")
+    _say(f"Next: tollset solve {folder / 'scenario.toml'}")
 
 
 @app.command()
@@ -346,14 +360,14 @@ def fetch(
     from tollset.io import fetch as source
 
     if name is None:
-        print(*source.catalogue(), sep="\n")
+        _say(*source.catalogue(), sep="\n")
         return
-    print(source.TERMS, file=sys.stderr)
+    _say(source.TERMS, file=sys.stderr)
     with _plain_errors():
         folder = source.fetch(name)
     if folder.name in source.FACTORS:
-        print(f"Its published results use {source.FACTORS[folder.name]}.", file=sys.stderr)
-    print(folder)
+        _say(f"Its published results use {source.FACTORS[folder.name]}.", file=sys.stderr)
+    _say(folder)
 
 
 @app.command()
@@ -362,4 +376,4 @@ def solvers() -> None:
     from tollset.solvers.backends.factory import survey
 
     for name, found in survey().items():
-        print(f"{name:<13}", f"missing: {found}" if isinstance(found, str) else ", ".join(found))
+        _say(f"{name:<13}", f"missing: {found}" if isinstance(found, str) else ", ".join(found))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from tollset import markup
 from tollset.analysis.differences import Differences
-from tollset.errors import InputError
+from tollset.errors import InputError, printable
 from tollset.io.output.folder import write_file
 from tollset.result import Result, StrPath, answer_of
 from tollset.results.wording import side_by_side
@@ -25,7 +25,7 @@ class Comparison:
 
     def __repr__(self) -> str:
         notes = (f"Note: {note}" for note in self.notes)
-        return "\n".join([side_by_side(self._differences).to_string(), *notes])
+        return printable("\n".join([side_by_side(self._differences).to_string(), *notes]))
 
     def _repr_html_(self) -> str:
         return markup.plain_table(side_by_side(self._differences)) + markup.notes(self.notes)

@@ -1,11 +1,18 @@
 """The errors that tollset raises on purpose. Each message says what to change."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
+
+# All but tabs and line feeds, and also the marks that turn the direction of text around.
+CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 class TollsetError(Exception):
     """Base of every error that a user can mend."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class InputError(TollsetError, ValueError):
@@ -36,3 +43,8 @@ def suggestion(word: object, choices: Iterable[str]) -> str:
     names = list(choices)
     close = get_close_matches(str(word), names, n=1)
     return f"did you mean '{close[0]}'?" if close else f"choose from {listing(names, 20)}"
+
+
+def printable(text: object) -> str:
+    """Control characters from a file are spelt out, since a terminal would act on them."""
+    return CONTROLS.sub(lambda found: ascii(found[0])[1:-1], str(text))

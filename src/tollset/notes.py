@@ -48,6 +48,8 @@ SENTENCES = {
     "tolls_unlimited": "No rule of the policy limits the toll on {sites}.",
     "site_ceiling": "A toll has reached {ceiling}, the ceiling that goes with {block}. Raise it "
     "with `most`.",
+    "one_direction": "{subject} cover two-way links in one direction only. Name {links} too if the "
+    "way back is meant as well.",
     # Travellers.
     "free_travel": "Travel costs nothing for {pairs}, so demand there responds to a change in cost "
     "as that of an average trip does.",

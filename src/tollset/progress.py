@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from tollset.errors import printable
 from tollset.solvers.runtime.monitor import Listener, Record
 
 FIGURES = {
@@ -19,7 +20,7 @@ FIGURES = {
 
 def progress_line(record: Record) -> str:
     figures = [form.format(record[name]) for name, form in FIGURES.items() if record.get(name)]
-    return ", ".join([f"{record['stage']}: round {record['round']}", *figures])
+    return printable(", ".join([f"{record['stage']}: round {record['round']}", *figures]))
 
 
 @contextmanager
@@ -39,9 +40,10 @@ def showing(progress: Any) -> Iterator[Listener | None]:
             handle.update(Pretty(""))
     else:
         from rich.console import Console
+        from rich.text import Text
 
         with Console(stderr=True).status("reading the model") as status:
-            yield lambda record: status.update(progress_line(record))
+            yield lambda record: status.update(Text(progress_line(record)))
 
 
 def _in_notebook() -> bool:

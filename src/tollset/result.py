@@ -13,6 +13,7 @@ from tollset.analysis import tables, travel, who_pays
 from tollset.analysis.tables import frame
 from tollset.analysis.travel import SelectLink
 from tollset.analysis.who_pays import WhoPays as WhoPays
+from tollset.errors import printable
 from tollset.io.formats.graphs import to_graph
 from tollset.io.output.folder import write_file
 from tollset.io.output.layers import geojson_writer, geopackage_writer
@@ -79,7 +80,7 @@ class Result:
         self._answer, self._first_stage = answer, first_stage
 
     def __repr__(self) -> str:
-        return wording.summary_text(self._answer)
+        return printable(wording.summary_text(self._answer))
 
     def _repr_html_(self) -> str:
         answer = self._answer

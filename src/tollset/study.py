@@ -14,7 +14,7 @@ import pyomo.core as pyo
 from tollset.analysis import tables
 from tollset.analysis.tables import frame
 from tollset.classes import resolved
-from tollset.errors import InputError, ModelError, SolverError, listing, suggestion
+from tollset.errors import InputError, ModelError, SolverError, listing, printable, suggestion
 from tollset.io.output.model_files import model_format, write_model
 from tollset.markup import summary_table
 from tollset.models.arguments import toll_values
@@ -125,7 +125,9 @@ class Study:
         self._mark = object()
 
     def __repr__(self) -> str:
-        return "\n".join([f"Study of {self.network.name}", *wording.aligned(self._contents())])
+        return printable(
+            "\n".join([f"Study of {self.network.name}", *wording.aligned(self._contents())])
+        )
 
     def _repr_html_(self) -> str:
         return summary_table(f"Study of {self.network.name}", self._contents())

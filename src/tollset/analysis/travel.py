@@ -93,13 +93,12 @@ def skims(answer: Answer, split: RouteSplit, all_pairs: bool) -> Columns:
 
 
 def skimmed_zones(answer: Answer) -> Ints:
-    """All zones if the network declares them, and otherwise the nodes that have trips."""
+    """All zones if the network declares them, and otherwise the nodes that the demand lists."""
     network, pairs = answer.costs.network, answer.supernetwork.pairs
     if network.zones.ids != network.node_ids:
         return np.arange(len(network.zones.ids))
-    return np.unique(
-        np.concatenate([pairs.origin, pairs.destination, np.flatnonzero(~network.through)])
-    )
+    listed, closed = np.array(network.details.listed_zones, int), np.flatnonzero(~network.through)
+    return np.unique(np.concatenate([pairs.origin, pairs.destination, closed, listed]))
 
 
 def _without_trips(

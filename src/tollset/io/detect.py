@@ -12,7 +12,7 @@ from tollset.io.assembly import unused
 from tollset.io.assembly.links import Sources, assemble
 from tollset.io.assembly.turns import MOVEMENTS
 from tollset.io.fetch import catalogue
-from tollset.io.formats import gmns, tntp
+from tollset.io.formats import aequilibrae, gmns, osm, tntp, visum
 from tollset.io.formats.content import format_of
 from tollset.io.formats.graphs import graph_tables
 from tollset.io.formats.omx import read_omx
@@ -38,9 +38,11 @@ FORMATS = {
     "aequilibrae": "sqlite",
     "gis": "gis",
     "geojson": "geojson",
+    "visum": "visum",
 }
 # These options name further tables, which are otherwise looked for beside the links.
 BESIDE = "demand", "nodes", "turns"
+PARTS = {"excel": "sheet", "visum": "list"}
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
@@ -99,13 +101,26 @@ def _from_files(path: Path, reading: Reading) -> Sources:
     )
     name = path.resolve().name if path.is_dir() else file.name.split(".")[0]
     sources = _sources(name, links, folder=folder, kind=kind)
+    if kind == "visum":
+        sources = _with_connectors(
+            sources, file if "connectors" in parts.values() else folder.find("connectors", file)
+        )
     has_zones = bool(sources.zone_of or (sources.nodes and any(sources.nodes.peek("zone"))))
     folder.account(file, not demand_was_given, has_zones)
     for part, holds in parts.items() if len(parts) > 1 else ():
-        is_read = holds in BESIDE and getattr(reading, holds) is file
+        is_read = holds == "connectors" or (holds in BESIDE and getattr(reading, holds) is file)
         if not is_read and not links.source.endswith(f" {part}"):
-            reading.unused_files.append(f"{file}, {'sheet' if kind == 'excel' else 'layer'} {part}")
+            reading.unused_files.append(f"{file}, {PARTS.get(kind, 'layer')} {part}")
     return replace(sources, first_through=first_through)
+
+
+def _with_connectors(sources: Sources, file: Path | None) -> Sources:
+    if file is None:
+        return sources
+    table = visum.read_list(file, sources.links.reading, "connectors")
+    table.reading.ledgers.append(("connectors", table.ledger))
+    links, nodes = visum.with_connectors(sources.links, sources.nodes, table)
+    return replace(sources, links=links, nodes=nodes)
 
 
 def _sources(
@@ -117,16 +132,22 @@ def _sources(
 ) -> Sources:
     reading = links.reading
     reading.ledgers.append(("links", links.ledger))
+    links = aequilibrae.with_money_as_tolls(links)
+    if osm.is_osmnx(links) and not gmns.is_gmns(links):
+        links = osm.completed(links)
+    if is_layer := visum.is_exported_layer(links):
+        links = visum.with_known_names(links, "link")
     if is_path(reading.nodes) and format_of(Path(reading.nodes)) == "tntp":
         nodes = tntp.read_nodes(Path(reading.nodes), reading)
     elif reading.nodes is not None:
         nodes = read_table(reading.nodes, reading, "nodes", holding(reading, "node"))
     if nodes is not None:
+        nodes = visum.with_known_names(nodes, "node") if is_layer else nodes
         reading.ledgers.append(("nodes", nodes.ledger))
     sources = Sources(name, links, nodes, partial(_own_trips, links), "tntp" * (kind == "tntp"))
     if reading.turns is not None:
-        header = holding(reading, "from_link", "to_link")
-        sources.turns = read_table(reading.turns, reading, "turns", header)
+        headers = holding(reading, "from_link", "to_link"), holding(reading, "via_node")
+        sources.turns = read_table(reading.turns, reading, "turns", *headers)
         reading.ledgers.append(("turns", sources.turns.ledger))
     if reading.format == "gmns" or (gmns.is_gmns(links) and reading.format != "csv"):
         sources = _as_gmns(sources, folder)
@@ -141,7 +162,7 @@ def _as_gmns(sources: Sources, folder: Folder | None) -> Sources:
             gmns.read_config(file, reading)
         if file := folder.find("settings"):
             gmns.read_period(file, reading)
-        if links.has("uses") and (file := folder.find("use_group")):
+        if (links.has("uses") or sources.turns) and (file := folder.find("use_group")):
             sources.use_groups = gmns.read_use_groups(file, reading)
         if file := folder.find("zone"):
             sources.zone_of = gmns.read_zone_nodes(file, reading)
@@ -232,10 +253,10 @@ def read_trips(source: Any, reading: Reading, zones: list[Hashable]) -> Trips:
 def read_demand(source: Any, network: Network, record: Reading, **options: Any) -> Demand:
     """More demand for a network. Its notes and its ledger go into `record`."""
     reading = _reading(options)
-    reading.notes, reading.ledgers = record.notes, record.ledgers
+    reading.notes, reading.ledgers, reading.zones = record.notes, record.ledgers, record.zones
     trips = read_trips(source, reading, network.zones.ids)
     if trips.table is not None:
-        unused.note_topics(trips.table, unused.TRIP_TOPICS)
+        unused.note_trips(trips.table)
     return trips.demand(network.zones.ids, reading)
 
 
@@ -246,5 +267,6 @@ def with_record(network: Network, record: Reading) -> Network:
     account = unused.account_of(record, network.account)
     now_read = set(network.account.unused_files) - set(account.unused_files)
     notes = [n for n in network.notes if n.partition(": not read")[0] not in now_read]
-    details = replace(network.details, account=account)
+    zones = sorted({*network.details.listed_zones, *record.zones})
+    details = replace(network.details, account=account, listed_zones=zones)
     return replace(network, details=details, notes=tuple(dict.fromkeys(notes + record.notes)))

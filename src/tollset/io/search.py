@@ -9,7 +9,7 @@ from tollset.io.formats.content import ADVICE, TNTP_ENDING, format_of, recognise
 from tollset.io.tables.options import Reading
 from tollset.io.tables.text import read_text
 
-TABLE = r"\.(csv|tsv|txt|xlsx|xlsm)(\.gz)?"
+TABLE = r"\.(csv|tsv|txt|att|xlsx|xlsm)(\.gz)?"
 LAYER = r"\.(gpkg|shp|geojson|json|(geo)?parquet|fgb)"
 ANY, DATED = r"(.*[_-])?", r"([_-].*)?"
 # For each role, the file names to look for, best first.
@@ -22,6 +22,7 @@ NAMES = {
         rf"{ANY}(links?|edges|roads|network){LAYER}",
         r"[^~].*\.xlsx",
         r".*\.gpkg",
+        r".*\.net",
     ],
     "demand": [
         rf"{ANY}trips{TNTP_ENDING}",
@@ -37,6 +38,7 @@ NAMES = {
         rf"{ANY}nodes?({DATED}{TNTP_ENDING}|{LAYER})",
     ],
     "turns": [rf"{ANY}(movements?|turns){TABLE}"],
+    "connectors": [rf"{ANY}connectors?{TABLE}"],
     **{name: [rf"{name}\.csv"] for name in ("config", "settings", "use_group", "zone", "geometry")},
 }
 ROLE_WORDS = (
@@ -45,7 +47,13 @@ ROLE_WORDS = (
 # For an unused file with such a name: what it may hold, and how to have it read.
 TOPICS = {
     rf"{ANY}(movements?|turns?){DATED}{TABLE}": ("turns", "give them in turns"),
-    rf"(link|lane|segment)_tod{TABLE}": ("links by time of day", "write one period into the links"),
+    rf"(segment|lane|segment_lane){TABLE}": (
+        "lanes, capacities, uses or tolls that overrule the links'",
+        "write them into the links",
+    ),
+    rf"signal_\w+{TABLE}": ("signals", "give their delays as turn penalties"),
+    rf"{ANY}connectors?({TABLE}|{LAYER})": ("connectors", "add them to the links"),
+    rf"\w+_tod{TABLE}": ("links by time of day", "write one period into the links"),
     rf"mode_type{TABLE}": ("classes of vehicles", "state them as classes"),
     rf"zones?{TABLE}": ("zones", "give the nodes a column zone"),
 }

@@ -1,10 +1,12 @@
 """Pyomo expressions: their leaves, copies with other leaves, and quick weighted sums."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import pyomo.core as pyo
+from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import (
     LinearExpression,
@@ -147,3 +149,14 @@ def as_bounds(lower: float, terms: Linear, upper: float) -> tuple[Any, float, fl
         return None
     low, high = sorted((side - constant) / weights[0] for side in (lower, upper))
     return variables[0], low, high
+
+
+@contextmanager
+def minimising(objective: ObjectiveData, expression: Expression) -> Iterator[None]:
+    """Meanwhile the objective is to minimise this expression."""
+    stated = objective.expr, objective.sense
+    try:
+        objective.expr, objective.sense = expression, pyo.minimize
+        yield
+    finally:
+        objective.expr, objective.sense = stated

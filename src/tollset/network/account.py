@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from itertools import groupby
 from typing import Any, Self
 
-from tollset.errors import listing
+from tollset.errors import listing, printable
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Entry:
 
     def __str__(self) -> str:
         parts = self.column, self.rule, self.unit and f"in {self.unit}"
-        return ", ".join(filter(None, parts))
+        return printable(", ".join(filter(None, parts)))
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,7 +58,7 @@ class ReadingAccount:
                 lines.append(f"  {field:<{width}}  {listing(own, most)}")
         if self.unused_files:
             lines.append(f"Files not read: {listing(self.unused_files, 30)}")
-        return "\n".join(lines) or "There is no account of this network's files."
+        return printable("\n".join(lines) or "There is no account of this network's files.")
 
     def to_dict(self) -> dict[str, Any]:
         return {"entries": list(map(asdict, self.entries)), "unused_files": list(self.unused_files)}

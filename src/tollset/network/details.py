@@ -38,6 +38,7 @@ class Details:
         class_tolls: the link columns that hold existing tolls for one class.
         toll_factor, distance_factor: how tolls and lengths entered the fixed costs.
         doubtful_zones: whether routes may cross zones only because no file or option says.
+        listed_zones: the positions of those that the demand's files list, with trips or without.
     """
 
     link_columns: OwnColumns = field(default_factory=dict)
@@ -53,6 +54,7 @@ class Details:
     toll_factor: float = 0.0
     distance_factor: float = 0.0
     doubtful_zones: bool = False
+    listed_zones: Sequence[int] = ()
 
     @property
     def names(self) -> list[str] | None:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from tollset.errors import InputError, listing
+from tollset.errors import InputError, listing, printable
 from tollset.markup import summary_table
 from tollset.network import frames
 from tollset.network.account import ReadingAccount
@@ -36,7 +36,7 @@ class Network(Roads):
     """
 
     def __repr__(self) -> str:
-        return (
+        return printable(
             f"Network {self.name}: {len(self.node_ids):,} nodes, {len(self.link_ids):,} links, "
             f"{len(self.demand):,} OD pairs, {self.demand.volume.sum():,.10g} trips"
         )

@@ -114,7 +114,11 @@ def load(folder: Path) -> Answer:
                 reference, arrays.get("reference_travel_cost", reference)
             )
         own_costs = Functions.from_arrays(under("cost_functions", arrays))
-        queues = document.get("queues")
+        queues, loads = document.get("queues"), len(supernetwork.index)
+        archive.require_shapes([arrays["flow"], arrays["goal_flow"]], loads)
+        archive.require_shapes([arrays["toll"]], len(supernetwork.toll_points))
+        by_goal = [arrays[name] for name in VECTORS[3:]] + list(under("goals", arrays).values())
+        archive.require_shapes(by_goal, len(document["goals"]))
         return Answer(
             costs=TravelCosts(
                 supernetwork,

@@ -17,6 +17,7 @@ from tollset.scenarios.file import ScenarioFile, read_scenario
 from tollset.scenarios.goals import add_goal
 from tollset.scenarios.schema import Scenario
 from tollset.scenarios.selections import with_selections
+from tollset.scenarios.solvers import require_harmless
 from tollset.scenarios.tolls import add_policy, toll_objectives
 from tollset.scenarios.travellers import study_options
 from tollset.settings import Settings
@@ -28,15 +29,24 @@ TRAVELLERS = "classes", "modes", "elastic", "route_choice", "units", "areas"
 
 
 @typed
-def read_study(path: StrPath) -> Study:
+def read_study(path: StrPath, *, trust: bool = False) -> Study:
     """The study that a scenario file describes. Its `solve` defaults to the file's settings.
 
     Args:
         path: a TOML file, as the manual's page on scenarios describes.
+        trust: whether it may name any solver and options, which can run programs and write files.
 
     >>> study = tollset.read_study("town/scenario.toml")  # doctest: +SKIP
     """
-    return build_study(*read_scenario(Path(path)))
+    scenario, file = read_scenario(Path(path))
+    own = scenario.solver
+    stages = ("name", "options"), ("toll_solver", "toll_options")
+    for name, options in () if trust else stages:
+        chosen = getattr(own, name) or own.name or "highs"
+        for key, settings in (name, {}), (options, getattr(own, options)):
+            with file.blaming("solver", key):
+                require_harmless(chosen, settings)
+    return build_study(scenario, file)
 
 
 def scenario_network(scenario: Scenario, file: ScenarioFile, **overruled: Any) -> Network:

@@ -18,7 +18,7 @@ from tollset.scenarios.schema import Scenario
 
 # Tables whose keys are not ours, and so keep their letter case.
 VERBATIM = "options", "toll_options", "elasticity"
-# A file of more bytes than this is no scenario, unless its name says so.
+# A file of more bytes than this is no scenario.
 LARGEST = 2**24
 
 
@@ -74,6 +74,8 @@ def is_scenario(path: Path) -> bool:
 def read_scenario(path: Path) -> tuple[Scenario, ScenarioFile]:
     reading = Reading()
     file = ScenarioFile(path, read_text(path, reading), reading.notes)
+    if len(file.text) > LARGEST:
+        raise InputError(f"{path}: a scenario may have at most {LARGEST:,} characters")
     try:
         data = tomllib.loads(file.text)
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:

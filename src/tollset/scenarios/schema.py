@@ -4,6 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+from tollset.network.supernetwork.travellers import MOST_CLASSES
+
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Amount = Annotated[Number, Field(ge=0)]
 Positive = Annotated[Number, Field(gt=0)]
@@ -106,7 +108,7 @@ class ClassSection(Section):
     existing_tolls: str | None = None
     per_hour: Positive | None = None
     sigma: Amount | None = None
-    count: Annotated[int, Field(ge=1)] = 3
+    count: Annotated[int, Field(ge=1, le=MOST_CLASSES)] = 3
 
 
 class ModesSection(Section):
@@ -217,7 +219,7 @@ class SolverSection(Section):
 
 
 class Scenario(Section):
-    format_version: Literal[1, 2] = 2
+    format_version: Literal[1, 2, 3] = 3
     network: NetworkSection
     units: UnitsSection | None = None
     areas: list[Area] = []

@@ -10,6 +10,7 @@ from tollset.errors import InputError
 from tollset.io.output.folder import write_file
 from tollset.study import Study
 from tollset.sweeps.journal import CURVE
+from tollset.sweeps.points import MOST_POINTS
 from tollset.sweeps.sweep import Sweep, sweep
 
 
@@ -36,7 +37,8 @@ def _parsed(text: str) -> tuple[str, list[Any]]:
         if ":" not in values and name:
             return name, [float(value) for value in values.split(",")]
         first, last, count = values.split(":")
-        return name, np.linspace(float(first), float(last), int(count)).round(12).tolist()
+        steps = min(int(count), MOST_POINTS + 1)
+        return name, np.linspace(float(first), float(last), steps).round(12).tolist()
     except ValueError as error:
         raise InputError(f"--vary {text}: write NAME=A,B,C or NAME=FIRST:LAST:COUNT") from error
 

@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.component import Component
 
 from tollset.io.output.archive import supernetwork_parts
 from tollset.io.output.writers import plain
 from tollset.models.base import active, edited_costs
-from tollset.models.declarations import Optimum
+from tollset.models.declarations import Optimum, PairFlows, TollLimits, TollSum
+from tollset.network.roads import barred_to
 from tollset.study import Study, defaults_of
 
 # How far the functions that an objective calls, and the data that they use, are followed.
@@ -25,10 +27,11 @@ def fingerprint(study: Study, options: Mapping[str, Any]) -> str:
     """Of the network, the model and the options. Limits on time do not count."""
     m, digest = study.model, hashlib.sha256()
     document, arrays = supernetwork_parts(m.supernetwork)
-    del document["network"]["notes"], document["network"]["details"]
+    for key in "notes", "details", "uses":
+        del document["network"][key]
     for array in (array for name, array in arrays.items() if ".shapes." not in name):
         digest.update(np.ascontiguousarray(array).tobytes())
-    settings = vars(defaults_of(study)) | dict(options) | {"time_limit": None}
+    settings = _settings(study, options)
     parts: list[Any] = [
         json.dumps(plain(document)),
         m.supernetwork.travellers.elastic,
@@ -44,8 +47,16 @@ def fingerprint(study: Study, options: Mapping[str, Any]) -> str:
     parts += [(v.bounds, v.fixed and v.value, v.is_continuous()) for v in active(m, pyo.Var)]
     parts += [pyo.value(p) for p in active(m, pyo.Param) if hasattr(p, "set_value")]
     parts += [(goal.name, pyo.value(weight)) for goal, weight in m.weight.items()]
+    barred = (barred_to(m.network, c.name) for c in m.supernetwork.travellers.classes)
+    parts += filter(any, barred)
     digest.update(_described(parts).encode())
     return digest.hexdigest()
+
+
+def _settings(study: Study, options: Mapping[str, Any]) -> dict[str, Any]:
+    """`search` counts only where it is off, so that a journal from before it existed is known."""
+    settings = vars(defaults_of(study)) | dict(options) | {"time_limit": None}
+    return {name: value for name, value in settings.items() if name != "search" or not value}
 
 
 def _described(thing: Any) -> str:
@@ -65,15 +76,22 @@ def _described(thing: Any) -> str:
 
 def details(study: Study, options: Mapping[str, Any]) -> str:
     """Of what else can change an answer: the code of objectives, and what components declare."""
-    m, settings = study.model, vars(defaults_of(study)) | dict(options) | {"time_limit": None}
+    m, settings = study.model, _settings(study, options)
     parts: list[Any] = [
         _in_full(settings, DEPTH),
         _in_full(m.supernetwork.travellers.elastic, DEPTH),
     ]
-    parts += [(c.name, type(c).__name__) for c in m.component_objects(active=True)]
+    parts += [(c.name, _kind(c)) for c in m.component_objects(active=True)]
     parts += [list(block.links) for block in active(m, pyo.Block) if isinstance(block, Optimum)]
     parts += [(v.value, str(v.domain)) for v in active(m, pyo.Var)]
     return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _kind(component: Component) -> str:
+    """A rule on all sites or routes says no more than its rows do, and counts as the plain constraint."""
+    if isinstance(component, TollLimits | TollSum | PairFlows):
+        return "IndexedConstraint" if component.is_indexed() else "ScalarConstraint"
+    return type(component).__name__
 
 
 def _in_full(thing: Any, depth: int) -> Any:

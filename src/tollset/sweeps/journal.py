@@ -8,6 +8,7 @@ from typing import Any
 from tollset.errors import InputError
 from tollset.io.output.folder import require_writable, write_file
 from tollset.io.output.writers import json_writer
+from tollset.io.tables.text import read_bytes
 from tollset.sweeps.points import Point
 
 FORMAT_VERSION = 1
@@ -18,6 +19,8 @@ class Journal:
     def __init__(self, folder: Path, fingerprint: str, details: str) -> None:
         self.folder = folder
         own = {"format_version": FORMAT_VERSION, "study": fingerprint, "details": details}
+        if (folder / "points").is_symlink():
+            raise InputError(f"{folder / 'points'}: this link leads out of the folder. Remove it")
         if not (folder / MARKER).exists():
             require_writable(folder, (TABLE, CURVE))
             write_file(folder / MARKER, json_writer(own))
@@ -33,7 +36,9 @@ class Journal:
         return self.folder / "points" / f"{name}.json"
 
     def finished(self, point: Point) -> Any:
-        return (_read(self._file(point)) or {}).get("summary")
+        found = _read(self._file(point))
+        summary = found.get("summary") if isinstance(found, dict) else None
+        return summary if isinstance(summary, dict) else None
 
     def record(self, point: Point, summary: dict[str, Any]) -> None:
         write_file(self._file(point), json_writer({"point": point, "summary": summary}))
@@ -41,6 +46,6 @@ class Journal:
 
 def _read(path: Path) -> Any:
     try:
-        return json.loads(path.read_text("utf-8"))
-    except (OSError, ValueError):
+        return json.loads(read_bytes(path))
+    except (ValueError, RecursionError):
         return None

@@ -3,6 +3,8 @@
 import threading
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
+from math import prod
 from pickle import PicklingError
 from typing import Any
 
@@ -25,8 +27,16 @@ from tollset.study import Study
 
 Point = dict[str, Any]
 SCALE = ":scale"
+MOST_POINTS = 100_000
 # The largest stack that Windows gives a thread.
 PICKLING_STACK = 255 * 2**20
+
+
+def listed(vary: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+    values = {name: list(islice(given, MOST_POINTS + 1)) for name, given in vary.items()}
+    if prod(map(len, values.values())) > MOST_POINTS:
+        raise InputError(f"a sweep takes at most {MOST_POINTS:,} points")
+    return values
 
 
 def grid(vary: Mapping[str, Iterable[Any]]) -> list[Point]:

@@ -1,7 +1,7 @@
 """The gain against the number of toll sites."""
 
-from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor, Future
 from typing import Any
 
 import cloudpickle
@@ -12,9 +12,21 @@ from tollset.models.arguments import Links
 from tollset.models.schemes import at_most
 from tollset.solvers.problem.tolerances import Accuracy
 from tollset.study import Study
-from tollset.sweeps.points import pickled
+from tollset.sweeps.points import listed, pickled
 from tollset.sweeps.sweep import Sweep, sweep
 from tollset.typed import typed
+
+
+class _Here(Executor):
+    """Runs each job in the calling thread, which is the one that hears Ctrl-C."""
+
+    def submit(self, job: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future[Any]:
+        done: Future[Any] = Future()
+        try:
+            done.set_result(job(*arguments, **options))
+        except Exception as error:
+            done.set_exception(error)
+        return done
 
 
 @typed
@@ -41,16 +53,17 @@ def site_curve(
     >>> curve.table.first_best_share.round(2).tolist()
     [0.0, 1.0]
     """
-    if not (counts := sorted(set(counts))) or any(n < 0 or n % 1 for n in counts):
+    if not (counts := sorted(set(listed({"sites": counts})["sites"]))) or any(
+        n < 0 or n % 1 for n in counts
+    ):
         raise InputError("the counts of sites must be whole numbers from 0")
     own = cloudpickle.loads(pickled(study))
     name = unique_component_name(own.model.policy, "sites")
     own.model.policy.add_component(name, at_most(own.model, counts[0], links))
     varied = f"policy.{name}.count"
-    with ThreadPoolExecutor(1) as pool:
-        found = sweep(
-            own, {varied: counts}, executor=pool, workers=1, objective=objective, **options
-        )
+    found = sweep(
+        own, {varied: counts}, executor=_Here(), workers=1, objective=objective, **options
+    )
     table = found.table.rename(columns={varied: "sites"})
     gain = "first_best_share" if "first_best_share" in table else "total_cost"
     if gain == "first_best_share" and table[gain].notna().all():

@@ -18,10 +18,11 @@ import numpy as np
 
 from tollset.analysis.measures import Measures
 from tollset.analysis.tables import frame
-from tollset.errors import InputError, TollsetError
+from tollset.errors import InputError, TollsetError, printable
 from tollset.io.output.folder import write_file
 from tollset.io.output.writers import csv_writer
 from tollset.network.paths.kernels import thread_count
+from tollset.notes import Stop
 from tollset.progress import showing
 from tollset.result import StrPath
 from tollset.solvers.problem.components import require_study_model
@@ -29,7 +30,7 @@ from tollset.solvers.runtime.process import using_pyomo
 from tollset.study import Study, defaults_of, with_defaults
 from tollset.sweeps.fingerprint import details, fingerprint
 from tollset.sweeps.journal import TABLE, Journal
-from tollset.sweeps.points import Point, component, grid, pickled, solve_point
+from tollset.sweeps.points import Point, component, grid, listed, pickled, solve_point
 from tollset.typed import typed
 
 Summary = dict[str, Any]
@@ -78,10 +79,12 @@ class Sweep:
         return trade_off(self.table, x, y, self.varied, axes)
 
     def __repr__(self) -> str:
-        return str(
-            self.table[
-                [*self.varied, "status", *dict.fromkeys([*FIGURES[:4], self._drawn[1]])]
-            ].to_string(index=False)
+        return printable(
+            str(
+                self.table[
+                    [*self.varied, "status", *dict.fromkeys([*FIGURES[:4], self._drawn[1]])]
+                ].to_string(index=False)
+            )
         )
 
     def _repr_html_(self) -> str:
@@ -118,7 +121,7 @@ def sweep(
     >>> curve.table.revenue.round(2).tolist()
     [0.0, 6.5, 0.0]
     """
-    vary = {name: list(values) for name, values in vary.items()}
+    vary = listed(vary)
     if not vary or "warm_start" in options or (workers is not None and workers < 1):
         raise InputError(
             "a sweep needs something to vary and a worker, and makes its own warm starts"
@@ -135,9 +138,12 @@ def sweep(
         i: summary for i, p in enumerate(points) if journal and (summary := journal.finished(p))
     }
     waiting = [i for i in range(len(points)) if i not in found]
-    chains = [c.tolist() for c in np.array_split(waiting, workers or thread_count()) if len(c)]
+    runs = min(int(workers or thread_count()), len(points))
+    chains = [c.tolist() for c in np.array_split(waiting, runs) if len(c)]
     with showing(progress) as listener:
         for i, summary in _run(pickled((fresh, options)), points, chains, executor):
+            if any(own.get("reason") == Stop.INTERRUPTED for own in summary.get("coded_notes", ())):
+                raise KeyboardInterrupt
             found[i] = summary
             if journal and summary["status"] not in ("failed", "not_converged"):
                 journal.record(points[i], summary)

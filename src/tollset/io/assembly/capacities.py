@@ -3,14 +3,31 @@
 import numpy as np
 
 from tollset.io.formats import gmns
+from tollset.io.tables import cells
 from tollset.io.tables.table import Table
-from tollset.network.arrays import Floats
+from tollset.network.arrays import Flags, Floats
 
 # Vehicles an hour. A motorway lane carries 2,400 at best.
 MOST_PER_LANE = 2600
 
 
-def read_capacity(table: Table, is_gmns: bool) -> Floats:
+def read_capacity(table: Table, is_gmns: bool, connectors: Flags) -> Floats:
+    """Infinite where the file says so, and on `connectors` that have none."""
+    endless = np.zeros(len(table), bool)
+    for j in (
+        j
+        for field in ("total_capacity", "lane_capacity", "capacity")
+        for j in table.find(field)[:1]
+    ):
+        if (own := np.array([text.casefold() in cells.INFINITE for text in table.cells(j)])).any():
+            texts = ["0" if skip else text for skip, text in zip(own, table.cells(j), strict=True)]
+            table, endless = table.with_cells(j, texts), endless | own
+    capacity = _finite_capacity(table, is_gmns)
+    is_stated = np.isfinite(capacity).any()
+    return np.where(endless | (connectors & ~(capacity > 0) & is_stated), np.inf, capacity)
+
+
+def _finite_capacity(table: Table, is_gmns: bool) -> Floats:
     """NaN where none is given. In GMNS `capacity` is for a lane and an hour, `VDF_cap1` for all."""
     reading, rules = table.reading, []
     whole = table.numbers("total_capacity", np.nan) if is_gmns else np.full(len(table), np.nan)

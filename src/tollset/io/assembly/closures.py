@@ -6,52 +6,58 @@ from collections.abc import Mapping
 import numpy as np
 
 from tollset.errors import listing
-from tollset.io.formats.graphs import NOT_ROADS
+from tollset.io.formats.osm import NOT_ROADS
 from tollset.io.tables import cells
 from tollset.io.tables.columns import normal
 from tollset.io.tables.table import Table
 from tollset.network.arrays import Flags
+from tollset.network.uses import CARS, GROUPS, NOBODY, Uses, words
 
-CARS = {"auto", "car", "cars", "sov", "drive", "vehicle", "motor_vehicle", "motorcar", "passenger"}
 NOT_CARS = NOT_ROADS | {
     *("walk", "ped", "foot", "bike", "bicycle", "bus", "rail", "railway", "transit", "tram"),
     *("truck", "trucks", "hgv", "lorry", "hov", "hov2", "hov3", "hov3+", "taxi", "emergency"),
-    *("ferry", "aeroway", "parking", "shoulder", "closed", "none"),
+    *("ferry", "aeroway", "parking", "shoulder", "closed", NOBODY),
 }
-EVERYONE = "all"
-# The groups that GMNS recommends, where a network defines none of its own by these names.
-GROUPS = {"auto": "car, truck, bus", "car": "sov, hov2, hov3+"}
-# AequilibraE and Emme write a letter for each mode, and tell capitals apart.
-CAR_LETTER = "c"
+# The usual codes of cars: in the letters of AequilibraE and Emme, and among Visum's systems.
+CAR_LETTER, CAR_SYSTEMS = "c", {"c", "pkw"}
 ZERO = re.compile(r"0+([.,]0*)?")
 
 
-def _words(text: str) -> set[str]:
-    return set(re.findall(r"[\w+]+", text.casefold())) if text not in cells.MISSING else set()
+def _is_visums(table: Table) -> bool:
+    return normal(table.name_of("uses")) == "tsysset"
 
 
-def for_traffic(table: Table, groups: Mapping[str, str]) -> Flags:
-    """The links that allow cars, or one of the option `uses`."""
+def with_stated_uses(table: Table) -> Table:
+    """A blank list of uses is open to all, but in Visum's tables to nobody."""
+    if not table.has("uses"):
+        return table
+    blank = NOBODY if _is_visums(table) else ""
+    texts = [blank if text in cells.MISSING else text for text in table.peek("uses")]
+    return table.with_cells(table.find("uses")[0], texts)
+
+
+def uses_of(table: Table, groups: Mapping[str, str]) -> Uses:
+    """Lists are of letters if they hold no known words, and the column or the option says so."""
+    texts, asked = set(table.peek("uses")) - {NOBODY}, table.reading.uses
+    known = CARS | NOT_CARS | set(map(str.casefold, groups))
+    unparted = not any(re.search(r"\w\W+\w", text) for text in texts)
+    by_letter = normal(table.name_of("uses")) == "modes" or (
+        bool(asked) and all(len(use) == 1 for use in asked or ()) and unparted
+    )
+    by_letter &= not _is_visums(table) and not any(map(str.isdigit, texts))
+    return Uses(groups, by_letter and not set().union(*map(words, texts)) & known)
+
+
+def for_traffic(table: Table, uses: Uses) -> Flags:
+    """The rows that allow cars, or one of the option `uses`."""
     texts, asked, name = table.text("uses"), table.reading.uses, table.name_of("uses")
-    if asked is not None and not name:
-        table.column("uses")
-    members = {group.casefold(): _words(uses) for group, uses in (GROUPS | dict(groups)).items()}
-    uses = {text: _words(text) for text in set(texts)}
-    wanted = {EVERYONE, *(CARS if asked is None else map(str.casefold, asked))}
-    if normal(name) == "modes" and not set().union(*uses.values()) & (CARS | NOT_CARS):
-        uses = {text: set(re.findall(r"\w", text)) if uses[text] else set() for text in uses}
-        wanted = set(asked or CAR_LETTER)
-        others = (
-            set().union(*uses.values()) if any(own & wanted for own in uses.values()) else set()
-        )
-    else:
-        others = NOT_CARS | members.keys()
-        for own in uses.values():
-            while new := set().union(*(members.get(use, ()) for use in own)) - own:
-                own |= new
-    barred = {text for text, own in uses.items() if own and not own & wanted}
+    cars = [CAR_LETTER] if uses.letters else CARS | (CAR_SYSTEMS if _is_visums(table) else set())
+    barred = uses.barring(texts, cars if asked is None else asked)
     if asked is None:
-        if unknown := {text for text in barred if not uses[text] <= others}:
+        others = NOT_CARS | {group.casefold() for group in {**GROUPS, **uses.groups}}
+        # Codes mean nothing by themselves, but where some row has the cars' the others do not.
+        coded = (uses.letters or _is_visums(table)) and bool(set(texts) - barred - {""})
+        if unknown := {text for text in barred if not (coded or uses.named(text) <= others)}:
             table.note(
                 f"links whose {name} is {listing(sorted(unknown))} are taken to be open to cars. "
                 "Set uses to those of the traffic."
@@ -66,20 +72,21 @@ def for_traffic(table: Table, groups: Mapping[str, str]) -> Flags:
     return np.array([text not in barred for text in texts], bool)
 
 
-def closed(table: Table, lanes_close: bool) -> Flags:
+def is_zero(table: Table, field: str) -> Flags:
+    return np.array([bool(ZERO.fullmatch(text)) for text in table.peek(field)], bool)
+
+
+def closed(table: Table, connectors: Flags, lanes_close: bool) -> Flags:
     """Links with an infinite time, with neither a time nor a capacity, or without lanes."""
     time = [text.casefold() for text in table.peek("free_time")]
-    no_capacity, no_lanes, no_speed = (
-        np.array([bool(ZERO.fullmatch(text)) for text in table.peek(field)], bool)
-        for field in ("capacity", "lanes", "speed")
-    )
+    no_capacity, no_lanes, no_speed = (is_zero(table, f) for f in ("capacity", "lanes", "speed"))
     no_time = np.array([not text for text in time], bool) & (no_speed | (not table.has("speed")))
     causes = {
         "an infinite time": np.array([text in cells.INFINITE for text in time], bool),
         "neither a time nor a capacity": no_time & no_capacity & table.has("free_time"),
     }
     # A column of nothing but zeros was never filled in.
-    if no_lanes.any() and not no_lanes.all():
+    if not no_lanes.all() and (no_lanes := no_lanes & ~connectors).any():
         name = table.name_of("lanes")
         if lanes_close:
             table.column("lanes")

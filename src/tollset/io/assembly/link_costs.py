@@ -15,6 +15,8 @@ from tollset.network.delays import Delay
 
 # TAPLite's numbers in the column vdf_type.
 NUMBERED_FAMILIES = {"0": "bpr", "1": "conical"}
+# OpenStreetMap says whether a road has a toll, and not how much. Merged edges have both words.
+TOLL_MARKS = {"yes", "no", "true", "false", "['yes', 'no']", "['no', 'yes']"}
 
 
 def unit_of(table: Table, field: str) -> str | None:
@@ -67,6 +69,13 @@ def read_fixed_cost(table: Table, length: Floats) -> Floats:
             table.note(f"{option} has no effect without a {field} column.")
         elif factor:
             table.ledger.use(field, rule=f"costing {factor:g} a unit")
+    marks = {text.casefold() for text in table.peek("toll")} - cells.BLANK
+    if marks and marks <= TOLL_MARKS:
+        if marks - {"no", "false"}:
+            table.note(
+                f"{table.name_of('toll')} marks toll roads but gives no prices, so they are free."
+            )
+        table = table.renamed(dict.fromkeys(table.find("toll"), ""))
     toll = table.numbers("toll", 0)
     if reading.toll_factor is None and toll.any():
         table.note("its tolls cost nothing until toll_factor is set.")
@@ -125,15 +134,22 @@ def _parameters(table: Table, family: str) -> dict[str, Floats]:
 
 
 def read_delay(table: Table, capacity: Floats) -> Delay:
-    families = _families(table)
+    """An infinite capacity makes a cost constant."""
+    endless = np.isinf(capacity)
+    families = [
+        "bpr" if own else family for own, family in zip(endless, _families(table), strict=True)
+    ]
+    capacity = np.where(endless, 0, capacity)
     columns: dict[str, Any] = {
         "free_time": _free_time(table),
         "capacity": capacity,
         "preload": table.numbers("preload", 0),
         "delay": families,
     }
-    for family in dict.fromkeys(families):
-        rows = np.flatnonzero(np.array(families) == family)
+    if endless.any():
+        columns |= {"b": np.where(endless, 0, np.nan), "power": np.where(endless, 1, np.nan)}
+    for family in dict.fromkeys(np.array(families)[~endless].tolist()):
+        rows = np.flatnonzero((np.array(families) == family) & ~endless)
         for field, values in _parameters(table.select(rows), family).items():
             columns.setdefault(field, np.full(len(table), np.nan))[rows] = values
 

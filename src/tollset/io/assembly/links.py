@@ -6,23 +6,25 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from tollset.errors import InputError, listing
-from tollset.io.assembly import closures, shapes, unused, zones
+from tollset.io.assembly import closures, shapes, unused, witnesses, zones
 from tollset.io.assembly.capacities import read_capacity
-from tollset.io.assembly.directions import OneWay, one_way
+from tollset.io.assembly.directions import OneWay, directional_columns, one_way
 from tollset.io.assembly.link_costs import read_delay, read_fixed_cost, unit_of
 from tollset.io.assembly.nodes import Nodes, nodes_of
 from tollset.io.assembly.turns import read_turns
+from tollset.io.formats import gis
 from tollset.io.formats.trips import Trips
 from tollset.io.limits import require_within
 from tollset.io.tables import cells
-from tollset.io.tables.columns import LINKS, normal
+from tollset.io.tables.columns import LINKS, find_column, normal
 from tollset.io.tables.table import Table
 from tollset.network import units
-from tollset.network.arrays import Floats
+from tollset.network.arrays import Flags, Floats
 from tollset.network.details import Details
 from tollset.network.diagnosis import implausibilities, unpaid_toll_notes
 from tollset.network.frames import LINK_FIELDS, NODE_FIELDS
 from tollset.network.network import Network
+from tollset.network.uses import Uses
 
 
 @dataclass
@@ -49,30 +51,41 @@ class Sources:
 
 def assemble(sources: Sources) -> Network:
     reading = sources.links.reading
-    crs = sources.links.crs or reading.crs or (sources.nodes.crs if sources.nodes else None)
+    sources, crs = _in_one_system(sources)
     nodes = None if sources.nodes is None else nodes_of(sources.nodes, crs)
-    links, node_ids = _open_links(sources, nodes)
-    table, place = links.table, {node: n for n, node in enumerate(node_ids)}
+    links, uses, node_ids = _links_for_traffic(sources, nodes)
+    place = {node: n for n, node in enumerate(node_ids)}
+    zoning = zones.zoning(links.table, node_ids, nodes, _zone_of(sources, nodes, place))
+    trips = sources.read_trips(zoning.zones.ids)
+    demand = trips.demand(zoning.zones.ids, reading)
+
     tail, head = (np.array([place[node] for node in side]) for side in (links.starts, links.ends))
+    connectors = zones.connectors(links.table, tail, head, zoning, demand)
+    kept = ~closures.closed(links.table, connectors, lanes_close=sources.dialect != "tntp")
+    if not kept.any():
+        raise InputError(f"{links.table.source}: every link is closed")
+    links, tail, head = links.select(kept), tail[kept], head[kept]
+    table = witnesses.with_plain_numbers(links.table, ("length", "speed", "free_time"))
+    links = replace(links, table=table)
+    witnesses.settle_units(table, crs)
 
     lines, points = shapes.read_shapes(table), _points(place, nodes)
     against = links.back ^ np.array([cells.code(flag) == "-1" for flag in table.peek("dir_flag")])
     link_shapes = shapes.oriented(lines, against, tail, head, points)
     if link_shapes and crs and not table.has("length") and not table.has("free_time"):
-        table = shapes.with_length(table, lines, crs)
-    length, capacity = table.numbers("length", 0), read_capacity(table, sources.dialect == "gmns")
+        table = shapes.with_length(table, crs)
+    length = table.numbers("length", 0)
+    capacity = read_capacity(table, sources.dialect == "gmns", connectors[kept])
 
-    zoning = zones.zoning(table, node_ids, nodes, _zone_of(sources, nodes, place))
-    trips = sources.read_trips(zoning.zones.ids)
-    demand = trips.demand(zoning.zones.ids, reading)
     origins = len(np.unique(demand.origin))
     require_within(sources.name, "origins times nodes", origins * len(node_ids))
     all_ids = (
         sources.links.ids("link") if sources.links.has("link") else range(1, len(sources.links) + 1)
     )
-    turns = read_turns(links, sources.turns, {*all_ids})
+    turns, turn_uses = read_turns(links, sources.turns, {*all_ids}, uses)
     network = Network(
         listed_turns=turns,
+        uses=replace(uses, turns=turn_uses) if table.has("uses") or turn_uses else None,
         name=sources.name,
         link_ids=links.ids,
         node_ids=node_ids,
@@ -80,7 +93,7 @@ def assemble(sources: Sources) -> Network:
         head=head,
         delay=read_delay(table, capacity),
         fixed_cost=read_fixed_cost(table, length),
-        capacity=np.nan_to_num(capacity),
+        capacity=np.nan_to_num(capacity, posinf=0),
         length=length,
         zones=zoning.zones,
         demand=demand,
@@ -92,10 +105,11 @@ def assemble(sources: Sources) -> Network:
             if table.has(name) and (name == "type" or normal(table.name_of(name)) == name)
         },
         details=replace(
-            _details(table, nodes, place),
+            _details(table, links.back, nodes, place),
             trip_columns=unused.trip_columns(trips, zoning.zones.ids),
             shapes=link_shapes,
-            crs=reading.crs or crs,
+            crs=crs,
+            listed_zones=sorted(reading.zones),
         ),
     )
     network = zones.with_crossings(network, zoning, table, sources.first_through)
@@ -106,8 +120,25 @@ def assemble(sources: Sources) -> Network:
     return replace(network, details=details, notes=tuple(dict.fromkeys(reading.notes + doubts)))
 
 
-def _open_links(sources: Sources, nodes: Nodes | None) -> tuple[OneWay, list[Hashable]]:
-    """The one-way links that the traffic may use, and the ids of all nodes."""
+def _in_one_system(sources: Sources) -> tuple[Sources, str | None]:
+    """The coordinate system of lengths and exports alike. Nodes in another are moved into it."""
+    links, nodes, asked = sources.links, sources.nodes, sources.links.reading.crs
+    if not (links.crs and asked) or links.crs == asked:
+        return sources, links.crs or asked or (nodes.crs if nodes else None)
+    crs = gis.settled_crs(links.crs, asked)
+    links.note(
+        f"it is in {links.crs:.40}, and crs is set to {asked:.40}. Its coordinates count as "
+        f"{crs:.40}. Leave crs out if the file is right."
+    )
+    if nodes is not None and nodes.crs == links.crs:
+        nodes = replace(nodes, crs=crs)
+    return replace(sources, nodes=nodes), crs
+
+
+def _links_for_traffic(
+    sources: Sources, nodes: Nodes | None
+) -> tuple[OneWay, Uses, list[Hashable]]:
+    """The one-way links that the traffic may use, how uses are written, and all nodes' ids."""
     table = sources.links
     if nodes and table.has("geometry") and not table.has("from") and not table.has("to"):
         table = shapes.with_ends(table, nodes.ids, nodes.coordinates)
@@ -118,14 +149,21 @@ def _open_links(sources: Sources, nodes: Nodes | None) -> tuple[OneWay, list[Has
     if not table.has("link"):
         table = table.with_column("link", [str(row + 1) for row in range(len(table))])
         table.ledger.use("link", rule="the row, from 1")
-    if not (usable := closures.for_traffic(table, sources.use_groups)).any():
+    # A footway's row may be of no use as a road's. But its way back may have uses of its own.
+    by_side = any(find_column([name], "uses", table.reading) for name in directional_columns(table))
+    both = one_way(table) if by_side else None
+    table = closures.with_stated_uses(both.table if both else table)
+    if table.reading.uses is not None:
+        table.column("uses")
+    uses = closures.uses_of(table, sources.use_groups)
+    if not (usable := closures.for_traffic(table, uses)).any():
         raise InputError(f"{table.source}: no link is open to the traffic: set uses")
-    links = one_way(table.select(np.flatnonzero(usable)))
+    if both:
+        links = replace(both, table=table).select(usable)
+    else:
+        links = one_way(table.select(np.flatnonzero(usable)))
     _require_mapped_columns(links.table)
-    node_ids = _node_ids(links, nodes, touched)
-    if (closed := closures.closed(links.table, lanes_close=sources.dialect != "tntp")).all():
-        raise InputError(f"{table.source}: every link is closed")
-    return links.select(~closed), node_ids
+    return links, uses, _node_ids(links, nodes, touched)
 
 
 def _require_mapped_columns(table: Table) -> None:
@@ -184,13 +222,15 @@ def _known(points: Floats, nodes: Nodes | None, notes: list[str]) -> Floats | No
     return None if unplaced.all() else points
 
 
-def _details(table: Table, nodes: Nodes | None, place: Mapping[Hashable, int]) -> Details:
+def _details(
+    table: Table, back: Flags, nodes: Nodes | None, place: Mapping[Hashable, int]
+) -> Details:
     """Once every field has taken its column, the rest are the user's own."""
     reading, length_unit = table.reading, unit_of(table, "length")
     table.text("name")
     if table.has("length") and length_unit:
         table.ledger.use("length", unit=length_unit)
-    unused.note_links(table)
+    unused.note_links(table, back)
     names = unused.own_names(table, LINK_FIELDS, unused.DESCRIPTIVE)
     node_columns = {}
     if nodes is not None:

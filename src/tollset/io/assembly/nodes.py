@@ -61,8 +61,10 @@ def _coordinate(table: Table, axis: str) -> Floats:
     return values
 
 
-def require_unique(table: Table, ids: list[Hashable], what: str) -> None:
+def require_unique(table: Table, ids: list[Hashable], what: str, advice: str = "") -> None:
     first: dict[Hashable, int] = {}
     for row, name in enumerate(ids):
         if first.setdefault(name, row) != row:
-            table.fail(row, f"{what} {name} is already on {table.place} {table.lines[first[name]]}")
+            table.fail(
+                row, f"{what} {name} is already on {table.place} {table.lines[first[name]]}{advice}"
+            )

@@ -9,7 +9,7 @@ import numpy as np
 from tollset.errors import InputError
 from tollset.io.formats import gis
 from tollset.io.tables import cells
-from tollset.io.tables.table import Table
+from tollset.io.tables.table import Table, as_text
 from tollset.network.arrays import Flags, Floats, Ints
 from tollset.network.details import Shapes
 
@@ -18,31 +18,54 @@ SHAPE = re.compile(
 )
 # A line ends at a node that is this near, as a share of the network's width: 1 m in 100 km.
 SNAP = 1e-5
+# A line of more parts is drawn in the order in which they are stored.
+MOST_ORDERED = 50
 
 
-def _points(text: str) -> Floats | None:
+def _parts(text: str) -> list[Floats] | None:
     """None for what is no point or line."""
     if not (shape := SHAPE.fullmatch(text)):
-        return np.zeros((0, 2)) if text in cells.MISSING else None
-    corners = re.sub("[()]", " ", shape[1]).split(",") if shape[1] else []
+        return [] if text in cells.MISSING else None
+    parts = [own.split(",") for own in re.findall(r"\(([^()]*)\)", shape[1] or "")]
     try:
-        points = np.array([corner.split()[:2] for corner in corners], float).reshape(
-            len(corners), 2
-        )
+        found = [
+            np.array([c.split()[:2] for c in own], float).reshape(len(own), 2) for own in parts
+        ]
     except ValueError:
         return None
-    return points if (abs(points) < 1e100).all() else None
+    return found if all((abs(points) < 1e100).all() for points in found) else None
+
+
+def _joined(parts: list[Floats]) -> Floats:
+    """Parts need not be stored in order, so each goes to the end of the line that it is nearest."""
+    if len(parts) < 2 or len(parts) > MOST_ORDERED:
+        return np.concatenate([np.zeros((0, 2)), *parts])
+    line, *rest = parts
+    while rest:
+        ways = [(k, side, turn) for k in range(len(rest)) for side in (-1, 0) for turn in (1, -1)]
+        k, side, turn = min(
+            ways, key=lambda w: abs(line[w[1]] - rest[w[0]][:: w[2]][-1 - w[1]]).sum()
+        )
+        part = rest.pop(k)[::turn]
+        line = np.concatenate([line, part] if side else [part, line])
+    return line
 
 
 def read_shapes(table: Table) -> list[Floats]:
     """Each row's points. A shape changes no flow, so one that cannot be read is only noted."""
-    found = list(map(_points, table.text("geometry")))
-    if faulty := [row for row, points in enumerate(found) if points is None]:
+    found = list(map(_parts, table.text("geometry")))
+    if faulty := [row for row, parts in enumerate(found) if parts is None]:
         table.reading.notes.append(
             f"{table.where(faulty[0])}: {len(faulty):,} shapes, the first here, are no readable "
             f"points or lines. List {table.name_of('geometry')} in ignore to do without them."
         )
-    return [np.zeros((0, 2)) if points is None else points for points in found]
+    return [_joined(parts or []) for parts in found]
+
+
+def measured(table: Table, crs: str) -> Floats:
+    """The length of each row's shape, in metres."""
+    lines = [_parts(text) or [] for text in table.peek("geometry")]
+    return np.array(gis.lengths(lines, crs)) if any(lines) else np.full(len(lines), np.nan)
 
 
 def with_ends(table: Table, ids: list[Hashable], points: Floats) -> Table:
@@ -64,8 +87,8 @@ def with_ends(table: Table, ids: list[Hashable], points: Floats) -> Table:
     return table
 
 
-def with_length(table: Table, lines: list[Floats], crs: str) -> Table:
-    lengths = ["" if np.isnan(metres) else repr(metres) for metres in gis.lengths(lines, crs)]
+def with_length(table: Table, crs: str) -> Table:
+    lengths = list(map(as_text, measured(table, crs)))
     table.ledger.use("length", rule="from the shapes")
     table.reading.length_unit = "m"
     return table.with_column("length", lengths)

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from itertools import product
 
 import numpy as np
@@ -11,12 +11,14 @@ from tollset.io.assembly import closures
 from tollset.io.assembly.directions import OneWay
 from tollset.io.assembly.link_costs import unit_of
 from tollset.io.assembly.unused import note_topics
+from tollset.io.assembly.witnesses import with_plain_numbers
 from tollset.io.tables import cells
 from tollset.io.tables.columns import normal, unit_in
 from tollset.io.tables.table import Table
 from tollset.network import units
 from tollset.network.arrays import Floats
 from tollset.network.turns import Turns
+from tollset.network.uses import Uses
 
 # TAPLite takes a movement with this penalty or more for a ban, and ignores smaller ones.
 TAPLITE_BAN = 10
@@ -30,16 +32,22 @@ TOPICS = {
 Penalties = dict[tuple[int, int], float]
 
 
-def read_turns(links: OneWay, table: Table | None, all_ids: set[Hashable]) -> Turns:
-    """`all_ids` also hold the links that were left out, whose turns go with them."""
+def read_turns(
+    links: OneWay, table: Table | None, all_ids: set[Hashable], uses: Uses
+) -> tuple[Turns, list[tuple[Hashable, Hashable, str]]]:
+    """The turns, and the uses of those that list any.
+
+    `all_ids` also hold the links that were left out, whose turns go with them.
+    """
     leaving = defaultdict(list)
     for a, node in enumerate(links.starts):
         leaving[node].append(a)
     following = [leaving[node] for node in links.ends]
-    found = {} if table is None else _listed(links, table, all_ids, following)
+    found, open_to = ({}, {}) if table is None else _listed(links, table, all_ids, following, uses)
     found |= dict.fromkeys(_banned_by_columns(links, following), np.inf)
     first, second = np.array(list(found), np.int64).reshape(-1, 2).T
-    return Turns(first, second, np.array(list(found.values()), float))
+    listed = [(links.ids[a], links.ids[b], text) for (a, b), text in open_to.items() if text]
+    return Turns(first, second, np.array(list(found.values()), float)), listed
 
 
 def _banned_by_columns(links: OneWay, following: list[list[int]]) -> list[tuple[int, int]]:
@@ -61,17 +69,69 @@ def _banned_by_columns(links: OneWay, following: list[list[int]]) -> list[tuple[
 
 
 def _listed(
-    links: OneWay, table: Table, all_ids: set[Hashable], following: list[list[int]]
-) -> Penalties:
+    links: OneWay, table: Table, all_ids: set[Hashable], following: list[list[int]], uses: Uses
+) -> tuple[Penalties, dict[tuple[int, int], str]]:
     style = _style(links.table, table)
-    penalty = _penalties(table, unit_of(links.table, "free_time") or "min", style)
-    if style:
-        penalty[~closures.for_traffic(table, {})] = np.inf
+    table = closures.with_stated_uses(with_plain_numbers(table, ("penalty",)))
+    restricts = table.has("via_node") and normal(table.name_of("uses")) == "modes"
+    penalty = _penalties(table, unit_of(links.table, "free_time") or "min", style, restricts)
+    if restricts:
+        penalty, texts = _restrictions(table, penalty)
+    else:
+        penalty[~closures.for_traffic(table, uses)], texts = np.inf, table.text("uses")
+    found, open_to = Penalties(), dict[tuple[int, int], str]()
+    rows = _by_nodes(links, table) if table.has("via_node") and not table.has("from_link") else None
+    for row, turn in rows or _by_links(links, table, all_ids, following):
+        if found.setdefault(turn, penalty[row]) != penalty[row]:
+            if not style and not table.has("uses"):
+                table.fail(row, "this turn is listed before, with another penalty")
+            # GMNS may have a movement for each lane, and a restriction is for some modes.
+            found[turn] = (max if restricts else min)(found[turn], penalty[row])
+        before = open_to.get(turn, texts[row])
+        if restricts:
+            open_to[turn] = "".join(sorted(set(before) & set(texts[row]))) or before or texts[row]
+        else:
+            open_to[turn] = before and texts[row] and ",".join(dict.fromkeys([before, texts[row]]))
+    note_topics(table, TOPICS)
+    return found | _unlisted(table, style, found, following), open_to
+
+
+def _restrictions(table: Table, penalty: Floats) -> tuple[Floats, list[str]]:
+    """AequilibraE's `modes` are those that a restriction binds. Gives who may make each turn."""
+    traffic = set(table.reading.uses or closures.CAR_LETTER)
+    bound = [set(text) or traffic for text in table.text("uses")]
+    free = ["".join(sorted(traffic - own)) for own in bound]
+    binds, banned = np.array([bool(own & traffic) for own in bound], bool), np.isinf(penalty)
+    in_part = binds & np.array(list(map(bool, free)), bool)
+    if (in_part & ~banned).any():
+        table.note("penalties for some of the traffic's modes count for all of them.")
+    texts = [text if own else "" for text, own in zip(free, in_part & banned, strict=True)]
+    return np.where(binds & ~(in_part & banned), penalty, 0), texts
+
+
+def _by_nodes(links: OneWay, table: Table) -> Iterator[tuple[int, tuple[int, int]]]:
+    """A turn between nodes holds for all parallel links. Those that were left out take it along."""
+    between, nodes = defaultdict(list), {*links.starts, *links.ends}
+    for a, ends in enumerate(zip(links.starts, links.ends, strict=True)):
+        between[ends].append(a)
+    named = zip(*map(table.ids, ("from_node", "via_node", "to_node")), strict=True)
+    lost = []
+    for row, (start, via, end) in enumerate(named):
+        turns = list(product(between[start, via], between[via, end]))
+        lost += [row] * (not turns and {start, via, end} <= nodes)
+        yield from ((row, turn) for turn in turns)
+    if lost and not links.table.has("uses"):
+        table.reading.notes.append(
+            f"{table.where(lost[0])}: {len(lost):,} turns, the first here, follow no open links."
+        )
+
+
+def _by_links(
+    links: OneWay, table: Table, all_ids: set[Hashable], following: list[list[int]]
+) -> Iterator[tuple[int, tuple[int, int]]]:
     place = {link: a for a, link in enumerate(links.ids)}
-    via = (
-        table.ids("node", optional=True) if normal(table.name_of("node")) not in ("", "id") else []
-    )
-    found: Penalties = {}
+    has_node = normal(table.name_of("node")) not in ("", "id")
+    via = table.ids("node", optional=True) if has_node else []
     for row, ends in enumerate(zip(table.ids("from_link"), table.ids("to_link"), strict=True)):
         for link in (a for a in ends if a not in place and a not in all_ids):
             table.fail(row, f"the network has no link with id {link!r}")
@@ -86,13 +146,7 @@ def _listed(
             table.fail(row, "this turn could be at either end: add a column node")
         if not fits and all(ways):
             table.fail(row, f"link {ends[1]} does not start where link {ends[0]} ends")
-        if fits and found.setdefault(fits[0], penalty[row]) != penalty[row]:
-            if not style:
-                table.fail(row, "this turn is listed before, with another penalty")
-            # GMNS may have a movement for each lane.
-            found[fits[0]] = min(found[fits[0]], penalty[row])
-    note_topics(table, TOPICS)
-    return found | _unlisted(table, style, found, following)
+        yield from ((row, turn) for turn in fits[:1])
 
 
 def _style(links: Table, table: Table) -> str:
@@ -104,12 +158,13 @@ def _style(links: Table, table: Table) -> str:
     return "complete" if table.has("type") else "partial"
 
 
-def _penalties(table: Table, time_unit: str, style: str) -> Floats:
-    """In the network's unit of time. GMNS states seconds."""
-    banned = np.array([text.casefold() in cells.INFINITE for text in table.text("penalty")], bool)
+def _penalties(table: Table, time_unit: str, style: str, restricts: bool) -> Floats:
+    """In the network's unit of time. GMNS states seconds. A restriction without one is a ban."""
+    bans = cells.INFINITE | (cells.BLANK if restricts else set())
+    banned = np.array([text.casefold() in bans for text in table.text("penalty")], bool)
     penalty = np.full(len(table), np.inf)
     penalty[~banned] = table.select(np.flatnonzero(~banned)).numbers(
-        "penalty", 0 if style else None
+        "penalty", 0 if style or table.has("uses") else None
     )
     if style == "taplite":
         table.ledger.use("penalty", rule=f"a ban from {TAPLITE_BAN} on")

@@ -1,16 +1,18 @@
 """What a reading leaves over: the user's own columns, and notes on those that could matter."""
 
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 from tollset.errors import listing
+from tollset.io.assembly.repeats import period_columns
 from tollset.io.formats.trips import Trips
 from tollset.io.tables import cells
 from tollset.io.tables.columns import ALIASES, normal
 from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table
 from tollset.network.account import ReadingAccount
+from tollset.network.arrays import Flags
 from tollset.network.frames import TRIP_FIELDS
 
 # These fields describe a link, and stay among the user's columns under their own headings.
@@ -93,6 +95,9 @@ def _stating(table: Table) -> Iterator[int]:
             neutral = NOTHING | {"1", "1.0", "1,0"}
         elif re.search("way|dir", name):
             neutral = cells.BLANK | COMPASS | {"1", "true"} if "two" not in name else NOTHING
+            # Blanks among ones, or nothing but blanks under oneway, may stand for the opposite.
+            if "" in texts and (texts & {"1", "true"} or "oneway" in name):
+                neutral, texts = set(), {"?"}
         spellings = {name, *(normal(table.ledger.header[k]) for k in table.origins[j])}
         if texts - neutral and not spellings & ignored:
             yield j
@@ -103,7 +108,7 @@ def class_tolls(table: Table, names: dict[int, str]) -> list[str]:
     return [names[j] for j in _stating(table) if CLASS_TOLL.fullmatch(normal(table.header[j]))]
 
 
-def note_links(table: Table) -> None:
+def note_links(table: Table, back: Flags) -> None:
     topics, uses = dict(LINK_TOPICS), table.ledger.uses
     if "length and speed" in uses["free_time"].rule:
         topics[r".*time.*|f*tt.*"] = "the free-flow time", "name it in `columns` as free_time"
@@ -112,6 +117,8 @@ def note_links(table: Table) -> None:
         settled += table.find("delay")
     if "directed" in uses:
         settled += [j for j, name in enumerate(table.header) if normal(name) == "oneway"]
+    ends = list(zip(table.peek("from"), table.peek("to"), back.tolist(), strict=True))
+    settled += _note_periods(table, ends, "they are laid side by side as parallel roads")
     note_topics(table, topics, settled)
     if not table.has("directed") and "0" in map(cells.code, table.peek("dir_flag")):
         table.note("dir_flag 0 makes no link two-way; name it in `columns` as direction for that.")
@@ -124,6 +131,21 @@ def note_links(table: Table) -> None:
                     f"{table.header[taken[0]]} gives {field}, and {table.header[j]} has other "
                     "values. Name the right one in `columns`."
                 )
+
+
+def note_trips(table: Table) -> None:
+    pairs = list(zip(table.peek("origin"), table.peek("destination"), strict=True))
+    note_topics(table, TRIP_TOPICS, _note_periods(table, pairs, "their trips are added up"))
+
+
+def _note_periods(table: Table, keys: Sequence[Hashable], fate: str) -> list[int]:
+    found = period_columns(table, keys, _stating(table))
+    if found:
+        table.note(
+            f"rows with the same ends differ in {listing(table.header[j] for j in found)}, and "
+            f"{fate}. If those are periods, keep the rows of one. Or else list it in ignore."
+        )
+    return found
 
 
 def note_topics(
@@ -145,7 +167,7 @@ def trip_columns(trips: Trips, zones: list[Hashable]) -> dict[str, list[Any]]:
     """The user's own columns by pair. Where a pair's rows disagree, its cell is blank."""
     if trips.table is None:
         return {}
-    note_topics(trips.table, TRIP_TOPICS)
+    note_trips(trips.table)
     if not (names := own_names(trips.table, TRIP_FIELDS)):
         return {}
     place = {zone: z for z, zone in enumerate(zones)}

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tollset.io.assembly import closures
 from tollset.io.assembly.nodes import Nodes
 from tollset.io.tables.table import Table
-from tollset.network.arrays import Flags, offsets
-from tollset.network.demand import Zones
+from tollset.network.arrays import Flags, Ints, members, offsets
+from tollset.network.demand import Demand, Zones
 from tollset.network.network import Network
 from tollset.network.paths.shortest import RouteFinder
 
@@ -51,6 +52,24 @@ def zoning(
         )
     zones = Zones(list(members), offsets(list(map(len, groups))), np.concatenate(groups))
     return Zoning(zones, True, centroids, inferred)
+
+
+def connectors(links: Table, tail: Ints, head: Ints, found: Zoning, demand: Demand) -> Flags:
+    """The links that only lead trips onto the roads, and that often have no lanes or capacity.
+
+    They are of such a type, or at a centroid, or at an end of trips that has only such links.
+    """
+    typed = [
+        any("connector" in cell.casefold() for cell in own)
+        for own in zip(*(links.peek(field) for field in ("type", "facility_type")), strict=True)
+    ]
+    bare = closures.is_zero(links, "lanes")
+    ends = np.zeros(len(found.centroids), bool)
+    zones = np.unique(np.append(demand.origin, demand.destination))
+    ends[found.zones.node[members(found.zones.start, zones)]] = True
+    ends[np.append(tail[~bare], head[~bare])] = False
+    ends |= found.centroids & ~found.centroids.all()
+    return np.array(typed, bool) | ends[tail] | ends[head]
 
 
 def with_crossings(network: Network, found: Zoning, links: Table, first: int | None) -> Network:

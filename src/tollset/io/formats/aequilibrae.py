@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from tollset.errors import InputError
+from tollset.io.limits import require_table_within
+from tollset.io.tables.columns import normal
 from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table, as_text, table_of
 
@@ -14,19 +16,40 @@ DATABASE, MATRICES = "project_database.sqlite", "matrices"
 # A SpatiaLite geometry has its byte order at 1, its system at 2, its class at 39, and then points.
 ORDER, SYSTEM, CLASS = 1, 2, 39
 POINT, LINE = 1, 2
+TABLES = {"links": "links", "nodes": "nodes", "turn_restrictions": "turns"}
+
+
+def _opened(path: Path) -> closing[sqlite3.Connection]:
+    return closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True))
+
+
+def table_roles(path: Path) -> dict[str, str | None]:
+    """A view is no table: it is a query, which may never end."""
+    try:
+        with _opened(path) as database:
+            stored = database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")
+            names = sorted({name.casefold() for (name,) in stored} & TABLES.keys())
+            filled = [n for n in names if database.execute(f"SELECT 1 FROM {n}").fetchone()]
+    except sqlite3.Error:
+        return {}
+    return {name: TABLES[name] for name in names if name in filled or name == "links"}
 
 
 def read_project_table(path: Path, reading: Reading, role: str) -> Table:
-    """The table of links or of nodes. The database is opened for reading only."""
+    """The table of links, nodes or turns. The database is opened for reading only."""
     refusal = f"{path}: this SQLite database is not an AequilibraE project with {role}"
-    if role not in ("links", "nodes"):
-        raise InputError(refusal)
+    advice = "export them as CSV or GeoPackage"
+    if not (name := next((n for n, own in table_roles(path).items() if own == role), None)):
+        raise InputError(f"{refusal}; {advice}")
     try:
-        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as database:
-            cursor = database.execute(f"SELECT * FROM {role}")
-            header, records = [column[0] for column in cursor.description], cursor.fetchall()
+        with _opened(path) as database:
+            (count,) = database.execute(f"SELECT COUNT(*) FROM {name}").fetchone()
+            cursor = database.execute(f"SELECT * FROM {name}")
+            header = [column[0] for column in cursor.description]
+            require_table_within(path, role, count, count * len(header))
+            records = cursor.fetchall()
     except sqlite3.Error as error:
-        raise InputError(f"{refusal} ({error}); export them as CSV or GeoPackage") from error
+        raise InputError(f"{refusal} ({error}); {advice}") from error
     if role == "links" and "distance" in header:
         reading.length_unit = reading.length_unit or "m"
     systems: set[int] = set()
@@ -41,7 +64,22 @@ def read_project_table(path: Path, reading: Reading, role: str) -> Table:
         for n, row in enumerate(records, 1)
     ]
     crs = f"EPSG:{min(systems)}" if len(systems) == 1 and min(systems) > 0 else None
-    return table_of(f"{path}, table {role}", header, rows, reading, place="row", crs=crs)
+    return table_of(f"{path}, table {name}", header, rows, reading, place="row", crs=crs)
+
+
+def with_money_as_tolls(table: Table) -> Table:
+    """AequilibraE's fixed cost is money, which counts only once a factor or a class says how."""
+    sides = {
+        j: n[-2:] for j, n in enumerate(table.header) if normal(n) in ("fixedcostab", "fixedcostba")
+    }
+    if (
+        not sides
+        or normal(table.name_of("from")) != "anode"
+        or "fixed_cost" in table.reading.columns
+    ):
+        return table
+    has_tolls = any(normal(name) in ("toll", "tollab") for name in table.header)
+    return table.renamed({j: f"{'fixed_' * has_tolls}toll_{side}" for j, side in sides.items()})
 
 
 def _geometry(blob: bytes, systems: set[Any]) -> str:

@@ -21,7 +21,8 @@ TEXT_SIGNS = {
     "OpenStreetMap": r"\A\s*<(?s:.*)<osm\b",
     "GraphML": r"\A\s*<(?s:.*)<graphml\b",
     "XML": r"\A\s*<\?xml",
-    "Visum": r"^\$(?:VISION|VERSION:|LINK:|STRECKE:|[VO][MRN]*(?:;D\d)?\s*$)",
+    "visum": r"^(?:\xef\xbb\xbf)?\$(?:VISION|[A-Z]{4,}:[A-Z])",
+    "Visum": r"^\$[VO][MRN]*(?:;D\d)?\s*$",
     "Emme": r"^t\s+(?:nodes|links|matrices|turns)\b",
     "geojson": r"\A\s*\{\s*[\"}]",
     "tntp": r"^\s*<(?:NUMBER OF|END OF META|FIRST THRU|TOTAL OD)|^\s*origin\s+\d+\s+\d+\s*:",
@@ -39,7 +40,7 @@ ADVICE = {
     "(in m and m/s), and add the plans up to trips between nodes",
     "SUMO": "export it with `netconvert --plain-output-prefix`, convert the edges with xml2csv.py, "
     "and name their columns in `columns`",
-    "Visum": "export the links and nodes as Shapefiles or as lists in CSV, and the matrix as OMX",
+    "Visum": "save the network as a .net file or its lists as .att files, and the matrix as OMX",
     "Emme": "export the network as a Shapefile, and the matrix as OMX",
     "TransCAD": "export the link and node layers as Shapefiles or CSV, and the matrix as OMX",
     "OpenStreetMap": "convert it with osm2gmns, or load it with OSMnx and pass the graph",
@@ -52,7 +53,7 @@ TNTP_ENDING = r"\.tntp(\.txt)?(\.gz)?"
 
 
 def format_of(path: Path) -> str:
-    """csv, tntp, excel, omx, gis, geojson or sqlite."""
+    """csv, tntp, excel, omx, gis, geojson, visum or sqlite."""
     found = recognised(path)
     if found in ADVICE:
         raise InputError(f"{path}: tollset does not read {found} files: {ADVICE[found]}")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tollset.errors import InputError
+from tollset.io.limits import require_table_within
 from tollset.io.tables.columns import find_column
 from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table, as_text, table_of
@@ -18,7 +19,9 @@ WGS84 = "EPSG:4326"
 
 def read_document(path: Path, reading: Reading) -> dict[str, Any]:
     try:
-        document = json.loads(read_text(path, reading))
+        text = read_text(path, reading)
+        require_table_within(path, "rows", text.count("{") // 3, text.count(","))
+        document = json.loads(text)
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}") from error
     except RecursionError as error:
@@ -48,15 +51,19 @@ def read_features(path: Path, reading: Reading) -> Table:
     for number, feature in enumerate(features, 1):
         try:
             record = dict(feature.get("properties") or {})
-            line = _points((feature.get("geometry") or {}).get("coordinates", []))
+            shape = feature.get("geometry") or {}
+            whole = shape.get("coordinates", [])
+            parts = list(map(_points, whole if shape.get("type") == "MultiLineString" else [whole]))
+            line = [point for part in parts for point in part]
         except (AttributeError, TypeError, ValueError, RecursionError) as error:
             raise InputError(f"{path}, feature {number}: not a GeoJSON feature") from error
         # Programs number lines for their own ends, but a point's id is its node's.
         if len(line) == 1 and "id" in feature and not find_column(list(record), "node", reading):
             record["id"] = feature["id"]
         if line:
-            corners = ", ".join(f"{x!r} {y!r}" for x, y in line)
-            record["geometry"] = f"{'LINESTRING' if line[1:] else 'POINT'} ({corners})"
+            text = ", ".join(f"({', '.join(f'{x!r} {y!r}' for x, y in part)})" for part in parts)
+            kind = "LINESTRING" if line[1:] else "POINT"
+            record["geometry"] = f"MULTI{kind} ({text})" if parts[1:] else f"{kind} {text}"
         records.append(record)
         points += line
     header = list(dict.fromkeys(name for record in records for name in record))

@@ -1,9 +1,11 @@
 """GIS layers, through geopandas and pyogrio: GeoPackage, Shapefile, Parquet and the like."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,8 @@ import numpy as np
 
 from tollset.errors import InputError, listing
 from tollset.io.formats import geojson
-from tollset.io.formats.content import format_of
+from tollset.io.formats.content import HEAD_BYTES, format_of
+from tollset.io.limits import require_table_within
 from tollset.io.tables.columns import ALIASES, SHEETS, normal
 from tollset.io.tables.frames import frame_table
 from tollset.io.tables.options import Reading
@@ -20,6 +23,8 @@ from tollset.network.arrays import Floats
 
 # A Shapefile keeps this many characters of a column's name.
 NAME_LENGTH = 10
+# WGS84's equatorial radius, and the square of its eccentricity.
+RADIUS, ECCENTRICITY = 6_378_137.0, 0.00669437999014
 SHAPES = {"Line": "links", "Point": "nodes", "Polygon": "polygons"}
 # Further names of GMNS and its dialects that the reader knows.
 OTHER_NAMES = "restricted_turn_nodes", "non_uturn_flag", "geometry_id", "travel_time"
@@ -48,8 +53,12 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def _is_parquet(path: Path) -> bool:
+    """Also refuses the files that would have GDAL fetch other files, or run its commands."""
     with path.open("rb") as file:
-        return file.read(4) == b"PAR1"
+        head = file.read(HEAD_BYTES)
+    if re.search(rb"(?i)<OGR(VRT|WFS)DataSource|<WFS_Capabilities|gdal_streamed_alg", head):
+        raise InputError(f"{path}: this file only points to other data: save the layer itself")
+    return head.startswith(b"PAR1")
 
 
 def layer_roles(path: Path) -> dict[str, str | None]:
@@ -70,7 +79,9 @@ def _layer(path: Path, role: str, wanted: str | None, reading: Reading) -> tuple
     roles = layer_roles(path)
     with _reading(path):
         if not roles:
-            shaped = b"geo" in (library("pyarrow.parquet", path).read_schema(path).metadata or {})
+            stated = library("pyarrow.parquet", path).read_metadata(path)
+            require_table_within(path, role, stated.num_rows, stated.num_rows * stated.num_columns)
+            shaped = b"geo" in (stated.metadata or {})
             return library("geopandas" if shaped else "pandas", path).read_parquet(path), str(path)
         fitting = [name for name, own in roles.items() if own == role or len(roles) == 1]
         if wanted not in roles and (wanted or len(fitting) != 1):
@@ -78,9 +89,11 @@ def _layer(path: Path, role: str, wanted: str | None, reading: Reading) -> tuple
             raise InputError(f"{path}: which of {listing(roles, 20)} holds the {role}? {advice}")
         name, pyogrio = wanted or fitting[0], library("pyogrio", path)
         library("geopandas", path)
+        info = pyogrio.read_info(path, name, force_feature_count=True)
+        require_table_within(path, role, info["features"], info["features"] * len(info["fields"]))
         frame = pyogrio.read_dataframe(path, name, encoding=reading.encoding, fid_as_index=True)
         # A GeoPackage keeps a column of unique ids as its key.
-        key = pyogrio.read_info(path, name).get("fid_column")
+        key = info.get("fid_column")
         frame = frame.rename_axis(key if key not in ("", "fid") else None)
         return frame, f"{path}, layer {name}" if len(roles) > 1 else str(path)
 
@@ -143,9 +156,28 @@ def transformed(points: Floats, source: str, target: str) -> Floats:
     return np.where(np.isfinite(moved), moved, np.nan)
 
 
-def lengths(lines: list[Floats], crs: str) -> list[float]:
-    """In metres along the ellipsoid, since a projection may stretch them."""
-    earth = library("pyproj", "lengths from shapes").Geod(ellps="WGS84")
-    points = transformed(np.concatenate(lines), crs, geojson.WGS84)
-    parts = np.split(points, np.cumsum(list(map(len, lines)))[:-1])
-    return [earth.line_length(*part.T) if len(part) else np.nan for part in parts]
+def lengths(lines: list[list[Floats]], crs: str) -> list[float]:
+    """Those of lines of several parts, in metres along the ellipsoid: a projection may stretch."""
+    parts = list(chain(*lines))
+    points = transformed(np.concatenate(parts), crs, geojson.WGS84)
+    moved = iter(np.split(points, np.cumsum(list(map(len, parts)))[:-1]))
+    return [sum(map(_metres, islice(moved, len(line)))) if line else np.nan for line in lines]
+
+
+def _metres(degrees: Floats) -> float:
+    """Each step by the two radii of curvature at its middle: within 1e-5 for steps up to 50 km."""
+    east, north = np.radians((np.diff(degrees, axis=0) + 180) % 360 - 180).T
+    latitude = np.radians(degrees[1:, 1] + degrees[:-1, 1]) / 2
+    root = np.sqrt(1 - ECCENTRICITY * np.sin(latitude) ** 2)
+    steps = np.hypot(east * np.cos(latitude) / root, north * (1 - ECCENTRICITY) / root**3)
+    return float(RADIUS * steps.sum())
+
+
+def settled_crs(own: str, asked: str) -> str:
+    """The option overrules a layer's own system, unless only one of the two is in degrees."""
+    pyproj = library("pyproj", f"from {own:.40} to {asked:.40}")
+    try:
+        stated, wanted = pyproj.CRS(own), pyproj.CRS(asked)
+    except pyproj.exceptions.CRSError as error:
+        raise InputError(f"crs: {error}") from error
+    return own if stated == wanted or stated.is_geographic != wanted.is_geographic else asked

@@ -69,7 +69,8 @@ def read_period(path: Path, reading: Reading) -> None:
 def infer_units(table: Table) -> None:
     """TAPLite repeats lengths and speeds in miles, which shows the units of the plain columns."""
     reading = table.reading
-    twins = ("length", "vdf_length_mi", ""), ("speed", "vdf_free_speed_mph", "/h")
+    twins = [("length", "vdf_length_mi", ""), ("length", "length_in_miles", "")]
+    twins.append(("speed", "vdf_free_speed_mph", "/h"))
     for field, twin, per in twins:
         if getattr(reading, f"{field}_unit") or table.name_of(field) == table.name_of(twin):
             continue
@@ -81,8 +82,11 @@ def infer_units(table: Table) -> None:
             )
             setattr(reading, f"{field}_unit", unit + per if unit else None)
             table.ledger.use(twin, rule=f"as evidence of the unit of {field}")
-    if is_from_osm(table) and not reading.length_unit and not reading.speed_unit:
-        reading.length_unit, reading.speed_unit = "m", "km/h"
+    if "length_in_miles" in table.ledger.uses and not reading.speed_unit:
+        # DTALite's headings go with miles an hour.
+        reading.speed_unit, reading.presumes_units = "mi/h", True
+    if is_from_osm(table):
+        reading.presume("m", "km/h")
 
 
 def read_use_groups(path: Path, reading: Reading) -> dict[str, str]:

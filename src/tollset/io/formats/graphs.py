@@ -1,13 +1,11 @@
 """networkx graphs in and out, OSMnx's multigraphs included."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-from tollset.io.tables.columns import normal
 from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table, as_text, table_of
 from tollset.network.delay_columns import delay_columns
@@ -15,20 +13,10 @@ from tollset.network.delays import Mixed
 from tollset.network.network import Network
 from tollset.typed import typed
 
-# Veh/h a lane, for OpenStreetMap roads, which have no capacity.
-LANE_CAPACITY = 900.0
-# OpenStreetMap's values of `highway` for ways that cars may not use.
-NOT_ROADS = {
-    *("footway", "cycleway", "path", "steps", "pedestrian", "bridleway", "corridor", "platform"),
-    *("elevator", "busway", "bus_guideway", "construction", "proposed"),
-}
-
 
 def graph_tables(graph: Any, reading: Reading) -> tuple[Table, Table]:
     """Tables of links and nodes. An undirected edge is a link in each direction."""
     edges = [(u, v, dict(data)) for u, v, data in graph.edges(data=True)]
-    if any("osmid" in data or "highway" in data for _, _, data in edges):
-        _complete_osm([data for _, _, data in edges], reading)
     if any("link" in data for _, _, data in edges):
         edges.sort(key=lambda edge: edge[2].get("position", 0))
     links = [
@@ -56,37 +44,6 @@ def _table(
 
 def _cell(value: Any) -> str:
     return "NaN" if isinstance(value, float) and np.isnan(value) else as_text(value)
-
-
-def _complete_osm(edges: list[dict[str, Any]], reading: Reading) -> None:
-    """OSMnx has metres, km/h and seconds, lists on merged edges, and lanes for both directions."""
-    if not reading.length_unit and not reading.speed_unit:
-        reading.length_unit, reading.speed_unit = "m", "km/h"
-    given = {normal(name) for name in reading.columns} | set(reading.defaults)
-    guessed, reading.capacity_per_lane = 0, bool(reading.capacity_per_lane)
-    for data in edges:
-        ways = set(re.findall(r"\w+", str(data.get("highway", ""))))
-        if ways and ways <= NOT_ROADS:
-            data.setdefault("allowed_uses", ";".join(sorted(ways)))
-            continue
-        if "travel_time" in data and "freetime" not in given:
-            data.setdefault("free_time", float(data["travel_time"]) / 60)
-        if "speed_kph" not in data and (speeds := _tagged(data.get("maxspeed"))):
-            data.setdefault(
-                "speed", min(speeds) * (1.609344 if "mph" in str(data["maxspeed"]) else 1)
-            )
-        if "capacity" not in data and "capacity" not in given:
-            lanes = min(_tagged(data.get("lanes")), default=1) / (1 if data.get("oneway") else 2)
-            data["capacity"], guessed = LANE_CAPACITY * max(lanes, 1), guessed + 1
-    if guessed:
-        reading.notes.append(
-            f"{guessed:,} edges have no capacity and get {LANE_CAPACITY:g} a lane. Give them "
-            "one, or set it in defaults."
-        )
-
-
-def _tagged(value: Any) -> list[float]:
-    return [float(number) for number in re.findall(r"\d+(?:\.\d+)?", str(value))]
 
 
 def to_graph(network: Network, link_columns: Mapping[str, Any]) -> Any:

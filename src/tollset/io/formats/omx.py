@@ -1,6 +1,7 @@
 """Open Matrix (OMX) demand."""
 
 from collections.abc import Hashable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,8 @@ def read_omx(path: Path, reading: Reading) -> Trips:
     require_file(path)
     try:
         with h5py.File(path, "r") as file:
+            if outside := file.visit_links(partial(_if_outside, file)):
+                raise InputError(f"{path}: {outside} is kept in another file, which is not read")
             name, data = _choose(path, file.get("data", {}), "matrix", reading.matrix)
             if len(data.shape) != 2:
                 raise InputError(f"{path}: matrix {name} is {data.shape}, not rows by columns")
@@ -58,6 +61,14 @@ def read_omx(path: Path, reading: Reading) -> Trips:
     return square_trips(
         origins, destinations, matrix, lambda row: f"{path}, matrix {name}, row {row + 1}"
     )
+
+
+def _if_outside(file: Any, name: str) -> str | None:
+    """HDF5 can take a matrix from any other file on the machine."""
+    if hasattr(file.get(name, getlink=True), "filename"):
+        return name
+    own = file.get(name)
+    return name if getattr(own, "external", None) or getattr(own, "is_virtual", False) else None
 
 
 def _zones(

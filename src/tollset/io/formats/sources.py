@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from tollset.errors import InputError
-from tollset.io.formats import aequilibrae, geojson, gis
+from tollset.io.formats import aequilibrae, geojson, gis, visum
 from tollset.io.formats.content import format_of
 from tollset.io.tables import excel
 from tollset.io.tables.columns import SHEETS, find_column, normal
@@ -39,15 +39,19 @@ def read_table(
             return geojson.read_features(path, reading)
         case "sqlite":
             return aequilibrae.read_project_table(path, reading, role)
+        case "visum":
+            return visum.read_list(path, reading, role)
         case "omx":
             raise InputError(f"{path}: an OMX file holds matrices, not {role}")
-    return read_csv(path, reading, list(tests))
+    return read_csv(path, reading, role, list(tests))
 
 
 def parts_of(path: Path, kind: str) -> dict[str, str | None]:
     """The sheets or layers of a file that can hold several tables, each with its role if any."""
     if kind == "sqlite":
-        return {"links": "links", "nodes": "nodes"}
+        return aequilibrae.table_roles(path)
+    if kind == "visum":
+        return visum.table_roles(path)
     if kind == "gis":
         return gis.layer_roles(path)
     role = {name: role for role, names in SHEETS.items() for name in names}

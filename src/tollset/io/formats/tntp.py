@@ -9,7 +9,7 @@ import numpy as np
 
 from tollset.errors import InputError
 from tollset.io.formats.trips import Trips, long_trips
-from tollset.io.limits import MOST, require_within
+from tollset.io.limits import MOST, require_table_within, require_within
 from tollset.io.tables.columns import ALIASES, find_column, normal
 from tollset.io.tables.ledger import Ledger
 from tollset.io.tables.options import Reading
@@ -64,7 +64,10 @@ class Document:
 
 
 def read_document(path: Path, reading: Reading) -> Document:
-    lines = read_text(path, reading).split("\n")
+    text = read_text(path, reading)
+    require_within(path, "rows", text.count("\n"))
+    require_within(path, "OD entries", text.count(":"))
+    lines = text.split("\n")
     metadata: dict[str, tuple[int, str]] = {}
     comments = []
     for i, line in enumerate(lines):
@@ -104,7 +107,9 @@ def _is_data(row: list[str]) -> bool:
 
 def rows_table(document: Document, standard: list[str], needed: int) -> Table:
     """Columns go by the nearest header above the data, or else by the standard order."""
-    path, reading = document.path, document.reading
+    path, reading, body = document.path, document.reading, document.body
+    role = "links" if standard is LINK_COLUMNS else "nodes" if "node" in standard else "rows"
+    require_table_within(path, role, body.count("\n"), max(map(body.count, " \t;")))
     rows = [
         (line, text.replace(";", " ").replace(":", " ").split())
         for line, text in enumerate(document.body.split("\n"), 1)

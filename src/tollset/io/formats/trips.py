@@ -34,6 +34,7 @@ class Trips:
         position = {zone: z for z, zone in enumerate(known)}
         index = np.array([position.get(zone, -1) for zone in self.zones], np.int64)
         origin, destination = index[self.origin], index[self.destination]
+        reading.zones.update(index[index >= 0].tolist())
         valid = (origin >= 0) & (destination >= 0)
         lost = ~valid & (self.volume > 0)
         if lost.any() and not reading.drop_unknown_zones:

@@ -3,7 +3,7 @@
 import json
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from tollset.errors import InputError
+from tollset.io.limits import MOST_STORED
 from tollset.io.output.folder import Writer
 from tollset.io.output.writers import plain
 from tollset.io.tables.text import require_file
@@ -32,8 +33,9 @@ from tollset.network.supernetwork.travellers import (
 )
 from tollset.network.turns import Turns
 from tollset.network.units import Units
+from tollset.network.uses import Uses
 
-# Format 2 adds keys to format 1, each of which has a default.
+# Each format adds keys to the one before, and each of those has a default.
 FORMAT_VERSION = 3
 DEMAND = "origin", "destination", "volume"
 # Reference costs are stored as an array, with the costs.
@@ -75,6 +77,8 @@ def opened_archive(path: Path) -> Iterator[tuple[dict[str, Any], Arrays]]:
     require_file(path)
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            if sum(member.file_size for member in archive.zip.infolist()) > MOST_STORED:
+                raise InputError(f"{path}: unpacked, it is past the limit of {MOST_STORED:,} bytes")
             arrays = dict(archive)
         document = json.loads(arrays["document"].tobytes())
         if document["format_version"] > FORMAT_VERSION:
@@ -86,6 +90,8 @@ def opened_archive(path: Path) -> Iterator[tuple[dict[str, Any], Arrays]]:
         OSError,
         EOFError,
         LookupError,
+        AttributeError,
+        MemoryError,
         TypeError,
         ValueError,
         RuntimeError,
@@ -108,6 +114,7 @@ def network_parts(network: Network) -> tuple[dict[str, Any], dict[str, Any]]:
         "account": asdict(demand.account),
         "attributes": network.attributes,
         "notes": network.notes,
+        "uses": network.uses and vars(network.uses),
         "details": vars(details) | {"shapes": None, "account": details.account.to_dict()},
     }
     names = "tail", "head", "fixed_cost", "capacity", "length", "through", "coordinates"
@@ -145,7 +152,15 @@ def network_from(document: Mapping[str, Any], arrays: Arrays) -> Network:
         _require_indices(arrays[name], len(document["node_ids"]))
     for name in {"turns.from_link", "turns.to_link"} & arrays.keys():
         _require_indices(arrays[name], len(document["link_ids"]))
-    account = Account(**document["account"])
+    links, nodes, zones = (len(document[f"{what}_ids"]) for what in ("link", "node", "zone"))
+    by_link = [arrays[name] for name in ("tail", "head", "fixed_cost", "capacity", "length")]
+    require_shapes([*by_link, *(a.T for a in under("delay", arrays).values())], links)
+    require_shapes([arrays["through"]], nodes)
+    require_shapes([arrays["zone_start"][1:]], zones)
+    _require_indices(arrays["zone_start"], len(arrays["zone_node"]) + 1)
+    require_shapes(under("turns", arrays).values(), len(arrays.get("turns.penalty", ())))
+    if (np.diff(arrays["zone_start"]) <= 0).any() or arrays["through"].dtype != bool:
+        raise ValueError("its zones are out of order")
     return Network(
         name=document["name"],
         link_ids=document["link_ids"],
@@ -157,14 +172,24 @@ def network_from(document: Mapping[str, Any], arrays: Arrays) -> Network:
         capacity=arrays["capacity"],
         length=arrays["length"],
         zones=Zones(document["zone_ids"], arrays["zone_start"], arrays["zone_node"]),
-        demand=Demand(arrays["origin"], arrays["destination"], arrays["volume"], account),
+        demand=_demand_from(arrays, document["account"], zones),
         through=arrays["through"],
         coordinates=arrays.get("coordinates"),
         attributes=document["attributes"],
         notes=tuple(document["notes"]),
         details=_details_from(document.get("details"), under("shapes", arrays)),
         listed_turns=Turns(**under("turns", arrays)),
+        uses=Uses(**document["uses"]) if document.get("uses") else None,
     )
+
+
+def _demand_from(arrays: Arrays, account: Mapping[str, float], zones: int) -> Demand:
+    origin, destination, volume = (arrays[name] for name in DEMAND)
+    require_shapes([origin, destination], len(volume))
+    _require_indices(np.append(origin, destination), zones)
+    if (np.diff(origin) < 0).any():
+        raise ValueError("its trips are out of order")
+    return Demand(origin, destination, volume, Account(**account))
 
 
 def supernetwork_parts(supernetwork: Supernetwork) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -205,8 +230,8 @@ def supernetwork_parts(supernetwork: Supernetwork) -> tuple[dict[str, Any], dict
 def supernetwork_from(document: Mapping[str, Any], arrays: Arrays) -> Supernetwork:
     network, classes = network_from(document["network"], under("network", arrays)), []
     for k, own in enumerate(document["classes"]):
-        demand = own["demand"] and Demand(
-            **under(f"class{k}", arrays), account=Account(**own["demand"])
+        demand = own["demand"] and _demand_from(
+            under(f"class{k}", arrays), own["demand"], len(network.zones.ids)
         )
         tolls = arrays.get(f"existing_tolls.{k}")
         by_link = (
@@ -252,6 +277,13 @@ def routes_from(graph: Any, arrays: Arrays) -> Routes:
     return Routes.of(graph, pair, start, arcs).carrying(arrays["flow"])
 
 
+def require_shapes(arrays: Iterable[Any], rows: int) -> None:
+    if any(len(array) != rows for array in arrays):
+        raise ValueError("its arrays differ in length")
+
+
 def _require_indices(indices: Any, size: int) -> None:
-    if len(indices) and not 0 <= indices.min() <= indices.max() < size:
+    if len(indices) and not (
+        indices.dtype.kind in "iu" and 0 <= indices.min() <= indices.max() < size
+    ):
         raise ValueError("an index is out of range")

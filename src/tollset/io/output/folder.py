@@ -7,6 +7,7 @@ replaced, as when Excel holds it open on Windows, the previous set is put back.
 
 import json
 import os
+import re
 import shutil
 import tempfile
 import time
@@ -15,24 +16,25 @@ from pathlib import Path
 from typing import BinaryIO
 
 from tollset.errors import InputError, listing
+from tollset.io.tables.text import read_bytes
 
 Writer = Callable[[BinaryIO], object]
 SUMMARY, COMMITTED, STAGING = "summary.json", ".tollset-committed", ".tollset-staging-"
 # Within a committed set: links to the files that it replaces, and its own names.
 UNDONE, PREVIOUS, NAMES = ".tollset-undone", ".previous", ".names"
+# A name that a file supplies must be such as tollset writes, and so cannot lead out of the folder.
+OWN_NAME = re.compile(r"\w+\.(csv|json|npz)", re.ASCII)
 RESULT_FILES = "links.csv", "goals.csv", "history.csv", "contributions.csv", "state.npz", SUMMARY
 
 
 def _own_files(folder: Path) -> set[str]:
     """The files that an earlier result says it wrote here."""
     try:
-        summary = json.loads((folder / SUMMARY).read_text("utf-8"))
-        return (
-            {Path(name).name for name in summary["files"]}
-            if summary["versions"]["tollset"]
-            else set()
+        summary = json.loads(read_bytes(folder / SUMMARY))
+        return set(
+            filter(OWN_NAME.fullmatch, summary["files"] if summary["versions"]["tollset"] else ())
         )
-    except (OSError, ValueError, KeyError, TypeError):
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
         return set()
 
 
@@ -43,7 +45,7 @@ def require_writable(folder: Path, names: Iterable[str] = RESULT_FILES) -> None:
         raise InputError(f"{existing}: not a folder that can be written to")
     recover(folder)
     own = _own_files(folder)
-    if foreign := [name for name in names if name not in own and (folder / name).exists()]:
+    if foreign := [name for name in names if name not in own and os.path.lexists(folder / name)]:
         raise InputError(
             f"{folder}: {listing(foreign)} would be overwritten, and tollset did not write it. "
             "Choose another folder"
@@ -55,14 +57,14 @@ def write_folder(folder: Path, files: Mapping[str, Writer]) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for abandoned in folder.glob(f"{STAGING}*"):
-            shutil.rmtree(abandoned)
+            (os.unlink if abandoned.is_symlink() else shutil.rmtree)(abandoned)
         with tempfile.TemporaryDirectory(prefix=STAGING, dir=folder) as scratch:
             (staged := Path(scratch) / "files").mkdir()
             for name, write in files.items():
                 _write_synced(staged / name, write)
             (staged / PREVIOUS).mkdir()
             for name in _own_files(folder):
-                if (folder / name).is_file():
+                if (folder / name).is_file() and not (folder / name).is_symlink():
                     _keep(folder / name, staged / PREVIOUS / name)
             _write_synced(staged / NAMES, lambda file: file.write(json.dumps(list(files)).encode()))
             staged.rename(folder / COMMITTED)
@@ -77,11 +79,31 @@ def write_folder(folder: Path, files: Mapping[str, Writer]) -> None:
 def recover(folder: Path) -> None:
     """Leave one whole set: the committed one if it can be moved into place, or else the last."""
     try:
+        for journal in folder / UNDONE, folder / COMMITTED:
+            _require_own(journal)
         _undo(folder)
         _finish(folder)
     except OSError as error:
         if (folder / COMMITTED).is_dir() or (folder / UNDONE).is_dir():
             raise InputError(f"{folder}: an earlier write cannot be finished: {error}") from error
+
+
+def _require_own(journal: Path) -> None:
+    """A folder from someone else may hold a journal with links or names that lead out of it."""
+    if not os.path.lexists(journal):
+        return
+    try:
+        files = [
+            f for f in (*journal.iterdir(), *journal.glob(f"{PREVIOUS}/*")) if f.name != PREVIOUS
+        ]
+        own = not any(path.is_symlink() for path in (journal, journal / PREVIOUS, *files))
+        own = own and all(file.is_file() for file in files)
+        names = {f.name for f in files if f.parent != journal or f.name[0] != "."}
+        own = own and all(map(OWN_NAME.fullmatch, names | _names(journal)))
+    except (OSError, ValueError, TypeError, RecursionError):
+        own = False
+    if not own:
+        raise InputError(f"{journal}: tollset did not leave this as it is. Remove it to go on")
 
 
 def _keep(file: Path, copy: Path) -> None:
@@ -98,7 +120,7 @@ def _finish(folder: Path) -> None:
     if (committed / SUMMARY).exists() or not (committed / NAMES).exists():
         try:
             for file in sorted(committed.iterdir()):
-                if file.name not in (PREVIOUS, NAMES, SUMMARY):
+                if file.name != SUMMARY and OWN_NAME.fullmatch(file.name):
                     file.replace(folder / file.name)
             for name in _previous(committed) - _names(committed):
                 (folder / name).unlink(missing_ok=True)
@@ -136,7 +158,7 @@ def _previous(journal: Path) -> set[str]:
 
 
 def _names(journal: Path) -> set[str]:
-    return set(json.loads((journal / NAMES).read_bytes())) if (journal / NAMES).exists() else set()
+    return set(json.loads(read_bytes(journal / NAMES))) if (journal / NAMES).exists() else set()
 
 
 def write_file(path: Path, write: Writer) -> None:

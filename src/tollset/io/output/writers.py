@@ -4,7 +4,8 @@ import csv
 import json
 import math
 from collections.abc import Mapping
-from io import BytesIO, StringIO
+from io import BytesIO
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -33,12 +34,14 @@ def _cell(value: Any) -> Any:
 
 
 def csv_writer(columns: Columns) -> Writer:
-    text = StringIO()
-    rows = zip(*(map(_cell, plain(column)) for column in columns.values()), strict=True)
-    csv.writer(text, lineterminator="\n").writerows([map(_cell, columns), *rows])
+    rows, lines = zip(*(map(_cell, plain(c)) for c in columns.values()), strict=True), list[str]()
+    # The writer quotes only the characters of its own line ending, and readers end a row at either.
+    csv.writer(SimpleNamespace(write=lines.append)).writerows([map(_cell, columns), *rows])
+    text = "".join(line.removesuffix("\r\n") + "\n" for line in lines)
     # Excel takes a file without the mark for a legacy code page.
-    encoding = "utf-8" if text.getvalue().isascii() else "utf-8-sig"
-    return lambda file: file.write(text.getvalue().encode(encoding))
+    return lambda file: file.write(
+        text.encode("utf-8" if text.isascii() else "utf-8-sig", "replace")
+    )
 
 
 def json_writer(document: Any, indent: int | None = 2) -> Writer:

@@ -10,20 +10,23 @@ from tollset.network import units
 LINKS = {
     "link": "link link_id id",
     "from": "from from_node from_node_id init_node tail tail_node a_node source start_node "
-    "from_id from_node_no a u",
-    "to": "to to_node to_node_id term_node head head_node b_node target end_node to_id to_node_no",
-    "capacity": "capacity cap",
-    "total_capacity": "vdf_cap1 vdf_cap",
+    "from_id from_node_no i_node a u i",
+    "to": "to to_node to_node_id term_node head head_node b_node target end_node to_id to_node_no "
+    "j_node",
+    "capacity": "capacity cap cap_prt",
+    "total_capacity": "vdf_cap1 vdf_cap bpr_cap1",
     "lane_capacity": "lane_capacity capacity_per_lane",
-    "peak_factor": "vdf_plf",
+    "peak_factor": "vdf_plf bpr_plf1",
     "free_time": "free_time free_flow_time fftt ftime t0 vdf_fftt1 vdf_fftt fft ff_time "
-    "free_flow_travel_time",
-    "length": "length distance vdf_length_mi length_m length_km length_mi length_ft",
-    "speed": "speed free_speed speed_kph free_flow_speed vdf_free_speed_mph speed_kmh speed_mph",
+    "free_flow_travel_time bpr_fftt1 bpr_fftt t0_prt",
+    "length": "length distance vdf_length_mi length_m length_km length_mi length_ft "
+    "length_in_miles",
+    "speed": "speed free_speed speed_kph free_flow_speed vdf_free_speed_mph speed_kmh speed_mph "
+    "v0_prt",
     "lanes": "lanes num_lanes n_lanes number_of_lanes",
     "delay": "vdf_type delay_function delay vdf",
-    "b": "b alpha vdf_alpha1 vdf_alpha",
-    "power": "power beta vdf_beta1 vdf_beta",
+    "b": "b alpha vdf_alpha1 vdf_alpha bpr_alpha1 bpr_alpha",
+    "power": "power beta vdf_beta1 vdf_beta bpr_beta1 bpr_beta",
     "alpha": "alpha conic_a vdf_alpha1 vdf_alpha",
     "j": "j",
     "period": "period",
@@ -34,25 +37,28 @@ LINKS = {
     "name": "name street_name road_name link_name street road",
     "directed": "directed",
     "direction": "direction dir",
-    "uses": "allowed_uses allowed_use uses modes",
-    "geometry": "geometry wkt geom",
+    "uses": "allowed_uses allowed_use uses modes tsys_set",
+    "geometry": "geometry wkt geom wkt_poly",
 } | {f"c{power}": f"c{power}" for power in range(1, 10)}
 NODES = {
-    "node": "node node_id id",
+    "node": "node node_id id osmid n",
     "zone": "zone zone_id",
     "centroid": "is_centroid centroid node_type",
     "x": "x x_coord lon longitude",
     "y": "y y_coord lat latitude",
 }
 TRIPS = {
-    "origin": "origin o o_zone_id from from_zone orig",
-    "destination": "destination d d_zone_id to to_zone dest",
+    "origin": "origin o o_zone_id from from_zone orig from_zone_no i",
+    "destination": "destination d d_zone_id to to_zone dest to_zone_no j",
     "volume": "volume demand trips flow",
 }
 TURNS = {
     "from_link": "from_link from_link_id ib_link_id in_link",
     "to_link": "to_link to_link_id ob_link_id out_link",
-    "penalty": "penalty penalty_s penalty_min turn_penalty",
+    "penalty": "penalty penalty_s penalty_min turn_penalty t0_prt",
+    "from_node": "from_node from_node_id from_node_no",
+    "via_node": "via_node via_node_id via_node_no through_node",
+    "to_node": "to_node to_node_id to_node_no",
 }
 # Files of values by link also have the links' own fields.
 VALUES = {"limit": "limit", "flow": "flow volume target limit", "weight": "weight"}
@@ -68,7 +74,7 @@ SHEETS = {
     "limits": ("limits", "limit", "targets", "goals"),
 }
 # The second node's column, where the first has one of these names.
-PARTNERS = {"a": "b", "u": "v"}
+PARTNERS = {"a": "b", "u": "v", "i": "j"}
 
 
 @lru_cache(maxsize=4096)
@@ -87,7 +93,7 @@ def find_column(header: Sequence[str], field: str, reading: Reading) -> list[int
     if field == "to":
         starts = (names[j] for j in find_column(header, "from", reading))
         aliases += [PARTNERS[name] for name in starts if name in PARTNERS]
-    elif field in ("b", "flow"):
+    elif field in ("b", "j", "flow"):
         taken.update(names[j] for j in find_column(header, "to", reading))
     mapped = [reading.columns[field]] if field in reading.columns else []
     for alias in mapped + [alias for alias in aliases if normal(alias) not in taken]:

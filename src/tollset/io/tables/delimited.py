@@ -8,6 +8,7 @@ from itertools import islice
 from pathlib import Path
 
 from tollset.errors import InputError
+from tollset.io.limits import require_table_within
 from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table, table_of
 from tollset.io.tables.text import read_text
@@ -17,7 +18,7 @@ IsHeader = Callable[[list[str]], bool]
 TITLE_ROWS = 50
 
 
-def read_csv(path: Path, reading: Reading, tests: list[IsHeader]) -> Table:
+def read_csv(path: Path, reading: Reading, role: str, tests: list[IsHeader]) -> Table:
     """The table under the first row that passes a test; the tests are tried in order."""
     text = read_text(path, reading)
     if not text.strip():
@@ -35,6 +36,8 @@ def read_csv(path: Path, reading: Reading, tests: list[IsHeader]) -> Table:
         ]
         if found:
             _, start, separator = min(found, key=lambda match: (match[1], match[0]))
+            lines = text.count("\n")
+            require_table_within(path, role, lines - start, lines + text.count(separator))
             (_, header), *rows = (r for r in _rows(path, text, separator, True) if r[0] >= start)
             rows = [(n, row) for n, row in rows if row != header and not _is_comment(row)]
             table = table_of(

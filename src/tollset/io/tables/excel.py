@@ -3,9 +3,10 @@
 import warnings
 import zipfile
 from pathlib import Path
+from typing import Any
 
 from tollset.errors import InputError, listing
-from tollset.io.limits import MOST_BYTES
+from tollset.io.limits import MOST_BYTES, require_table_within
 from tollset.io.tables.columns import SHEETS, normal
 from tollset.io.tables.delimited import TITLE_ROWS, IsHeader
 from tollset.io.tables.options import Reading
@@ -22,26 +23,33 @@ def _sheets(path: Path) -> dict[str, Rows]:
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > MOST_BYTES:
-                raise InputError(f"unpacked, it is larger than the limit of {MOST_BYTES:,} bytes")
+                raise InputError(
+                    f"{path}: unpacked, it is larger than the limit of {MOST_BYTES:,} bytes"
+                )
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             books = [
                 openpyxl.load_workbook(file, read_only=True, data_only=v) for v in (True, False)
             ]
-            sheets: dict[str, Rows] = {}
+            sheets, size = dict[str, Rows](), 0
             for values, formulas in zip(*(book.worksheets for book in books), strict=True):
                 values.reset_dimensions()
                 formulas.reset_dimensions()
-                # A formula that was never calculated must not pass for a blank cell.
-                pairs = zip(values.values, formulas.values, strict=True)
-                sheets[values.title] = [
-                    (n, [as_text(f if v is None else v) for v, f in zip(*pair, strict=True)])
-                    for n, pair in enumerate(pairs, 1)
-                ]
+                rows = sheets[values.title] = Rows()
+                for own in zip(values.rows, formulas.values, strict=True):
+                    require_table_within(path, "rows", len(rows), size := size + len(own[1]))
+                    rows.append((len(rows) + 1, list(map(_cell, *own))))
             return sheets
+    except InputError:
+        raise
     except Exception as error:
         # The library raises whatever its XML and zip layers raise.
         raise InputError(f"{path}: not a readable Excel workbook: {error}") from error
+
+
+def _cell(cell: Any, formula: object) -> str:
+    """A formula that was never calculated must not pass for one that gives a blank."""
+    return as_text(formula if cell.value is None and cell.data_type != "str" else cell.value)
 
 
 def sheet_names(path: Path) -> list[str]:

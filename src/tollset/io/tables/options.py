@@ -48,3 +48,12 @@ class Reading:
     ledgers: list[tuple[str, "Ledger"]] = field(default_factory=list, init=False)
     unused_files: list[str] = field(default_factory=list, init=False)
     notes: list[str] = field(default_factory=list, init=False)
+    # The positions of the zones that the demand lists, and whether units are only presumed.
+    zones: set[int] = field(default_factory=set, init=False)
+    presumes_units: bool = field(default=False, init=False)
+
+    def presume(self, length_unit: str, speed_unit: str | None = None) -> None:
+        """The units that a format usually has, unless any are set. The files may still differ."""
+        if not self.length_unit and not (speed_unit and self.speed_unit):
+            self.length_unit, self.speed_unit = length_unit, self.speed_unit or speed_unit
+            self.presumes_units = True

@@ -1,9 +1,9 @@
 """A table of text cells that remembers where each row came from. Every reader produces one."""
 
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -11,12 +11,18 @@ import numpy as np
 
 from tollset.errors import InputError, listing
 from tollset.io.tables import cells
-from tollset.io.tables.columns import find_column
+from tollset.io.tables.columns import ALIASES, find_column
 from tollset.io.tables.ledger import Ledger
 from tollset.io.tables.options import Reading
 from tollset.network.arrays import Flags, Floats, Ints
 
 TRUE, FALSE = {"true", "1", "1.0", "yes", "y", "t"}, {"false", "0", "0.0", "no", "n", "f"}
+
+
+class Stored(str):
+    """The text of a number that was stored as a number, and so has no decimal mark to guess."""
+
+    __slots__ = ()
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,10 @@ class Table:
         return replace(
             self, header=[*self.header, name], rows=rows, origins=[*self.origins, origin]
         )
+
+    def with_cells(self, column: int, cells: Sequence[str]) -> "Table":
+        own = zip(self.rows, cells, strict=True)
+        return replace(self, rows=[[*row[:column], cell, *row[column + 1 :]] for row, cell in own])
 
     def renamed(self, names: Mapping[int, str]) -> "Table":
         return replace(self, header=[names.get(j, name) for j, name in enumerate(self.header)])
@@ -119,7 +129,7 @@ class Table:
             try:
                 if text in ("", "NaN", "nan") and not optional:
                     raise ValueError("is missing")
-                known[text] = cells.identifier(text)
+                known[text] = cells.identifier(str(text))
             except ValueError as error:
                 self.fail(texts.index(text), f"{name} '{text}' {error}")
         return [known[text] for text in texts]
@@ -146,15 +156,14 @@ class Table:
 
     def numbers_at(self, column: int, default: Any = None, signed: bool = False) -> Floats:
         name, texts = self.header[column], self.cells(column)
-        known: dict[str, float] = {}
-        for text in dict.fromkeys(texts):
+        known: dict[tuple[str, type], float] = {}
+        keys = list(zip(texts, map(type, texts), strict=True))
+        for key in dict.fromkeys(keys):
             try:
-                known[text] = self._number(text, default is not None, signed)
+                known[key] = self._number(text := key[0], default is not None, signed)
             except ValueError as error:
-                self.fail(
-                    texts.index(text), f"{name} {repr(text[:40]) + ' ' if text else ''}{error}"
-                )
-        values = np.array([known[text] for text in texts], float)
+                self.fail(keys.index(key), f"{name} {repr(text[:40]) + ' ' if text else ''}{error}")
+        values = np.array([known[key] for key in keys], float)
         return values if default is None else np.where(np.isnan(values), default, values)
 
     def _number(self, text: str, optional: bool, signed: bool) -> float:
@@ -162,7 +171,9 @@ class Table:
             return np.nan
         if text.casefold() in cells.BLANK:
             raise ValueError("is not a number" if text else "is missing")
-        plain = cells.PLAIN.fullmatch(text) and ("." not in text or self._decimal == ".")
+        plain = cells.PLAIN.fullmatch(text) and (
+            "." not in text or type(text) is Stored or self._decimal == "."
+        )
         value = float(text) if plain else cells.number(text, self._mark_for(text))
         if not abs(value) < 1e100:
             raise ValueError("is too large")
@@ -178,7 +189,13 @@ class Table:
     def _shown(self) -> set[str]:
         if self.reading.decimal:
             return {self.reading.decimal}
-        return cells.decimal_marks({cell for row in self.rows for cell in row})
+        fields = {j for field in ALIASES for j in self.find(field)}
+        known, others = set[str](), set[str]()
+        for j, name in enumerate(self.header):
+            own = known if j in fields or cells.PLAIN.fullmatch(name) else others
+            own |= cells.decimal_marks({c for c in self.cells(j) if type(c) is not Stored})
+        # A user's own "12,15" may be a list of bus lines, and must not overrule the usual mark.
+        return known or (others if self.decimal is None else others & {self.decimal})
 
     @cached_property
     def _decimal(self) -> str | None:
@@ -198,7 +215,7 @@ class Table:
             known = {text: int(text) for text in known}
         elif not any(cells.CODE.fullmatch(text) for text in known):
             with suppress(ValueError):
-                known = {text: self._number(text, optional=False, signed=True) for text in known}
+                return [self._number(t, False, signed=True) if t in known else None for t in texts]
         return [known.get(text) for text in texts]
 
     def flags(self, field: str, default: bool) -> Flags:
@@ -234,5 +251,7 @@ def table_of(
 
 def as_text(value: Any) -> str:
     if isinstance(value, float | np.floating):
-        return "" if np.isnan(value) else re.sub(r"\.0$", "", repr(float(value)))
+        return "" if np.isnan(value) else Stored(repr(float(value)).removesuffix(".0"))
+    if isinstance(value, Decimal):
+        return as_text(float(value))
     return "" if value is None else str(value).strip()

@@ -4,12 +4,14 @@ import os
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -37,13 +39,30 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
+class _ForgivingCache(FunctionCache):
+    """A cache is a convenience. One that is damaged is emptied, and one that is full left alone."""
+
+    def load_overload(self, *signature: object) -> object:
+        try:
+            return super().load_overload(*signature)
+        except Exception:
+            # Unpickling a damaged file may raise anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *compiled: object) -> None:
+        with suppress(Exception):
+            super().save_overload(*compiled)
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, cached on disk wherever a folder can be written."""
-    options = {"nogil": True, "error_model": "numpy"}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**options)(function))
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    with suppress(RuntimeError):
+        # Numba's `cache=True` sets this attribute to the plain class, and offers no other.
+        compiled._cache = _ForgivingCache(function)  # noqa: SLF001
+    return cast(Function, compiled)
 
 
 def thread_count() -> int:

@@ -12,6 +12,7 @@ from tollset.network.demand import Demand
 from tollset.network.network import Network
 from tollset.network.paths.graph import Graph
 from tollset.network.paths.shortest import RouteFinder
+from tollset.network.roads import barred_to
 from tollset.network.supernetwork.choices import Entropy
 from tollset.network.supernetwork.index import Layer
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
@@ -81,10 +82,15 @@ def with_modes(s: Supernetwork, modes: Modes) -> Supernetwork:
 
 
 def with_permitted_links(s: Supernetwork) -> Supernetwork:
-    """Without the arcs of links that their layer may not use."""
-    permitted = np.array([permitted_links(s.network, c.links) for c in s.index.classes])
-    kept, old = permitted[s.arc_class, s.arc_link], s.graph
+    """Without the arcs of the links and turns that their layer may not use."""
+    index, old, barred = s.index, s.graph, np.zeros(len(s.index))
     assert old.loading is not None
+    for k, own in enumerate(index.classes):
+        name = own.user_class if own.drives else None
+        barred[index.by_layer[k, index.links]] = ~permitted_links(s.network, own.links, name)
+        turns = index.site_position.keys() & barred_to(s.network, name)[1]
+        barred[[index.load(turn, k) for turn in turns]] = 1
+    kept = old.on_arcs(barred)[: old.road_count] == 0
     graph = replace(
         old,
         tail=old.tail[kept],
@@ -97,9 +103,12 @@ def with_permitted_links(s: Supernetwork) -> Supernetwork:
     return s
 
 
-def permitted_links(network: Network, links: Sequence[object] | None) -> Flags:
+def permitted_links(
+    network: Network, links: Sequence[object] | None, user_class: str | None = None
+) -> Flags:
     allowed = np.full(len(network.link_ids), links is None)
     allowed[[network.position(a) for a in links or ()]] = True
+    allowed[[network.position(a) for a in barred_to(network, user_class)[0]]] = False
     return allowed
 
 

@@ -17,6 +17,8 @@ from tollset.network.units import Units
 from tollset.typed import require, typed
 
 MODES = "private", "public"
+# Each class is a copy of the graph.
+MOST_CLASSES = 200
 DEMAND_FUNCTIONS = "linear", "exponential", "constant"
 
 
@@ -96,8 +98,10 @@ class UserClass:
         >>> [round(c.per_hour, 2) for c in tollset.UserClass("car", 1, per_hour=12).lognormal(0.6)]
         [5.45, 10.13, 20.42]
         """
-        if not (isinstance(count, int) and count >= 1 and 0 <= sigma < math.inf):
-            raise InputError("a lognormal split needs a sigma from 0 and a whole count from 1")
+        if not (isinstance(count, int) and 1 <= count <= MOST_CLASSES and 0 <= sigma < math.inf):
+            raise InputError(
+                f"a lognormal split needs a sigma from 0 and a whole count from 1 to {MOST_CLASSES}"
+            )
         if self.share is None or not (self.per_hour or states_value_of_time(self)):
             raise InputError("a lognormal split needs a class with a share and a value of time")
         normal, key = NormalDist(), "per_hour" if self.per_hour else "value_of_time"
@@ -244,6 +248,8 @@ class Travellers:
 
     def __post_init__(self) -> None:
         theta = self.route_theta
+        if len(self.classes) > MOST_CLASSES:
+            raise InputError(f"a study takes at most {MOST_CLASSES} classes")
         if self.modes and theta is not None and theta < self.modes.theta:
             raise InputError(
                 "routes are nested within modes, so their theta cannot be below that of the modes"

@@ -11,12 +11,11 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
-from pyomo.core.base.objective import ObjectiveData
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from tollset.errors import SolverError
 from tollset.models.base import Model, active
-from tollset.models.sites import Expression
+from tollset.models.expressions import minimising
 from tollset.solvers.backends.adapter import Outcome, Status
 from tollset.solvers.backends.highs import only_objective
 from tollset.solvers.runtime.monitor import Monitor
@@ -160,10 +159,10 @@ class PyomoSolver:
         """
         objective = only_objective(model)
         sense = int(objective.sense)
-        with _minimising(objective, sense * objective.expr):
+        with minimising(objective, sense * objective.expr):
             status, found, bound = self._minimum(model, limit)
         if status == "unbounded":
-            with _minimising(objective, 0 * objective.expr):
+            with minimising(objective, 0 * objective.expr):
                 if self._minimum(model, limit)[0] in ("unbounded", "infeasible"):
                     status = "infeasible"
         return Outcome(status, found, _bound(model, None if bound is None else sense * bound))
@@ -184,16 +183,6 @@ class PyomoSolver:
             self._solver.load_vars()
         bound = getattr(results.problem, "lower_bound", None)
         return status, found, bound if isinstance(bound, int | float) else None
-
-
-@contextmanager
-def _minimising(objective: ObjectiveData, expression: Expression) -> Iterator[None]:
-    stated = objective.expr, objective.sense
-    try:
-        objective.expr, objective.sense = expression, pyo.minimize
-        yield
-    finally:
-        objective.expr, objective.sense = stated
 
 
 def _bound(model: Model, reported: Any) -> float | None:

@@ -11,6 +11,7 @@ from tollset.notes import Note, note
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.candidate import Candidate
 from tollset.solvers.certify.check import check
+from tollset.solvers.certify.directions import one_direction_notes
 from tollset.solvers.certify.real_flows import with_likeliest_split
 from tollset.solvers.certify.status import Facts
 from tollset.solvers.certify.summary import Summary
@@ -55,6 +56,7 @@ def certify(
     blame, blaming = findings.blame() if facts.status == "tolls_insufficient" else ({}, [])
     notes = [
         *_input_notes(state),
+        *one_direction_notes(candidate),
         *([note("routes_missing", count=len(missing))] if missing else ()),
         *(solution.notes if solution else problem.flows.notes),
         *findings.notes,

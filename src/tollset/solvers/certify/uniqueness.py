@@ -78,7 +78,9 @@ def may_differ(state: Equilibrium, goals: SideConstraints, scheduled: bool = Fal
 def _free_loads(state: Equilibrium, goals: SideConstraints, scheduled: bool) -> Flags:
     """A price schedule makes the cost rise on the loads of classes and routes that goals count."""
     jacobian, index = abs(goals.functions.jacobian(state.flow)), state.supernetwork.index
-    closed = ((goals.upper == 0) @ jacobian > 0) & (state.flow == 0)
+    closed = ((abs(goals.upper) <= Accuracy.violation * goals.scale) @ jacobian > 0) & (
+        state.flow == 0
+    )
     flat = _flat(state.costs, state.flow, closed)
     if scheduled:
         flat &= (abs(jacobian).sum(axis=0) == 0) | (index.vector(index.links, 1) > 0)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tollset.errors import printable
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.check import check
 from tollset.solvers.equilibrium.assignment import Assigner
@@ -31,7 +32,7 @@ class Verification:
 
     def __str__(self) -> str:
         verdict = "Verified." if self else f"Not verified: {'; '.join(self.faults)}."
-        return (
+        return printable(
             f"{verdict} The reported flows have a gap of {self.relative_gap:.1e}. Solved from "
             f"scratch under the same tolls, flows differ by at most {self.flow_difference:.3g} and "
             f"costs by {self.cost_difference:.1e}; goals are missed by {self.max_violation:.1e}."

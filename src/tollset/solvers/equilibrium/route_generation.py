@@ -45,9 +45,10 @@ def listed_routes(network: Network, travellers: Travellers) -> Routes | None:
     with timed_by(monitor := Monitor()):
         assigner = Assigner(NativeMaster, Accuracy(ROUTE_SET_GAP), monitor)
         found = assigner.equilibrium(costs, closer=JUST_INSIDE)
-    own = [c.links for c in travellers.classes] or [None]
-    own += [travellers.modes.links] if travellers.modes else []
-    permitted = np.unique([permitted_links(network, links) for links in own], axis=0)
+    own = [permitted_links(network, c.links, c.name) for c in travellers.classes]
+    own = own or [permitted_links(network, None)]
+    own += [permitted_links(network, travellers.modes.links)] if travellers.modes else []
+    permitted = np.unique(own, axis=0)
     return route_sets.generated(s, found.routes, found.generalised_cost, list(permitted))
 
 

@@ -1,0 +1,39 @@
+"""Rows that repeat an OD pair or a road, and the column that tells them apart."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+
+from tollset.io.tables.columns import normal
+from tollset.io.tables.table import Table
+
+PERIOD_NAME = re.compile(r".*(period|timeday|timeofday|timeslice|interval).*|tod(id)?|hour|slice")
+PERIOD_VALUE = re.compile(
+    r"(?i)(ea|am|md|ip|op|pm|ev|nt|night|midday|(off|inter)?.?peak)\d?|.*\d:?\d\d[-_]\d.*"
+)
+# Fewer repeated keys than this show no pattern.
+LEAST_KEYS = 3
+
+
+def period_columns(
+    table: Table, keys: Sequence[Hashable], among: Iterable[int] | None = None
+) -> list[int]:
+    """The columns in which the rows of one key differ, and that look like periods.
+
+    A column does by its heading, by its values, or since most keys take each of its few values.
+    """
+    count, found = Counter(keys), []
+    repeated = sum(n > 1 for n in count.values())
+    if not repeated:
+        return []
+    for j in range(len(table.header)) if among is None else among:
+        values = set(texts := table.cells(j))
+        told_apart = len(set(zip(keys, texts, strict=True)))
+        named = PERIOD_NAME.fullmatch(normal(table.header[j]))
+        regular = told_apart == len(keys) and len(values) <= max(count.values())
+        regular = regular and repeated >= LEAST_KEYS and 2 * repeated > len(count)
+        if told_apart > len(count) and (
+            named or regular or all(map(PERIOD_VALUE.fullmatch, values))
+        ):
+            found.append(j)
+    return found
