@@ -88,7 +88,7 @@ def details(study: Study, options: Mapping[str, Any]) -> str:
 
 
 def _kind(component: Component) -> str:
-    """A rule on all sites or routes says no more than its rows do, and counts as the plain constraint."""
+    """A rule on all sites or routes says no more than its rows, and counts as a plain one."""
     if isinstance(component, TollLimits | TollSum | PairFlows):
         return "IndexedConstraint" if component.is_indexed() else "ScalarConstraint"
     return type(component).__name__
