@@ -6,10 +6,12 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 
+from tollset.network.arrays import inner
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.entropy.split import kept_rows, most_likely_split
 from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.problem.costs import Tolled
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium, Start
 
@@ -39,9 +41,13 @@ def likeliest(
     found = routes.merge(found, np.diff(routes.start) == 0).meeting_demand()
     if not split.error:
         return replace(state, routes=found, flow=found.loads())
-    # The split matches the link flows less closely than the gap asks for.
+    # The split matches the link flows less closely than the gap asks for. A proximal term leads
+    # back to the same flows, which the gap alone does not where costs hardly rise.
+    s, flow = state.supernetwork, state.flow
+    slope = s.index.vector(s.index.links, state.costs.total(flow) / inner(flow, flow))
+    held = Tolled(state.costs, state.toll_cost - slope * flow, slope)
     with assigner.monitor.overtime(), assigner.monitor.muted():
-        exact = assigner.equilibrium(state.costs, state.toll, Start(state.supernetwork, found))
+        exact = assigner.equilibrium(state.costs, state.toll, Start(s, found), felt=held)
     return replace(state, routes=exact.routes, flow=exact.flow)
 
 
