@@ -29,6 +29,7 @@ def with_column(table, name, *cells):
     return "\n".join(map(",".join, zip([header, *rows], [name, *cells], strict=True)))
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.lists(st.lists(HEADINGS, max_size=5), min_size=3, max_size=3), st.booleans())
 def test_no_column_vanishes_from_the_account(further, gmns):

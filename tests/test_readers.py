@@ -357,6 +357,7 @@ def test_an_osmnx_multigraph():
         network.link((9_876_543_210, 5))
 
 
+@pytest.mark.slow
 def test_every_public_folder_loads(data):
     for folder in data.iterdir():
         demand = {"demand": next(folder.glob("*.omx"))} if folder.name.startswith("omx") else {}

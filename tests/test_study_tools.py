@@ -247,6 +247,7 @@ OPTIONS = {
 COMBINATIONS = [[name for k, name in enumerate(OPTIONS) if bits >> k & 1] for bits in range(16)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", COMBINATIONS, ids="+".join)
 def test_every_combination_meets_a_goal_and_keeps_a_cap_on_costs(names):
     study = Study(tollset.example("ninenode"), **{name: OPTIONS[name] for name in names})

@@ -83,6 +83,7 @@ def test_a_stopped_sweep_resumes(study, here, tmp_path):
         tollset.sweep(study, vary, out=tmp_path, **here)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(study, tmp_path, cli):
     from distributed import Client, LocalCluster
 
