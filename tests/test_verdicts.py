@@ -69,6 +69,10 @@ def test_a_goal_in_small_units_is_not_adjusted_for_nothing():
     assert solved(1171, 1e-4, 1e5, 60).goals.adjustment.tolist() == approx([0, 0, -1e-4])
 
 
+def test_a_goal_in_small_units_is_kept_beside_one_that_is_missed():
+    assert solved(35028, vehicle=1e-4).goals.met.tolist() == [True, False]
+
+
 def capped(limit=6):
     study = two_roads()
     study.model.goals.cap = goals.capacity(study.model, {1: limit})

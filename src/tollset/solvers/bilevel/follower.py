@@ -107,7 +107,7 @@ class Follower:
         """Whether a decision is worse than the best, whatever its equilibrium."""
         best, objective = self.best, self.objectives[0]
         value = objective.foreseen(decision) if best.is_permitted else None
-        return value is not None and objective.sense * value > best.values[0] + best.rank.ties[3]
+        return value is not None and objective.sense * value > best.values[0] + best.ties[0]
 
     def respond(self, decision: Floats, near: Response | None = None) -> Response:
         problem, last = self.problem, near.state if near else self._last

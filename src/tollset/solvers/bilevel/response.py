@@ -145,6 +145,10 @@ class Response:
         """Each objective, as it is minimised."""
         return [objective.sense * objective.value(self) for objective in self.objectives]
 
+    @property
+    def ties(self) -> list[float]:
+        return [SAME_VALUE * abs(value) for value in self.values]
+
     @cached_property
     def is_valid(self) -> bool:
         """Whether it is an equilibrium, and no subsidy pays for a cycle (5.1)."""
@@ -178,7 +182,9 @@ class Response:
             counted = weight * limits.missed
             values.append(float(np.linalg.norm(np.nan_to_num(counted * limits.excess, nan=np.inf))))
             ties.append(float(np.linalg.norm(counted * limits.room)))
-        return Rank((*values, *self.values), (*ties, *(SAME_VALUE * abs(v) for v in self.values)))
+        # A goal in small units hardly shows beside one that is missed, but is no less wanted.
+        values.append(float(np.count_nonzero(counted)))
+        return Rank((*values, *self.values), (*ties, 0.0, *self.ties))
 
     @property
     def keeps_policy(self) -> bool:

@@ -151,7 +151,7 @@ class TrustRegion:
         return len(self._cycles) > known
 
     def _keeps(self, trial: Response, at: Response, merit: Merit) -> bool:
-        earlier = zip(trial.values, at.values[: merit.objective], at.rank.ties[3:], strict=False)
+        earlier = zip(trial.values, at.values[: merit.objective], at.ties, strict=False)
         return merit.holds_at(trial) and all(new <= old + tie for new, old, tie in earlier)
 
     def _corrected(self, trial: Response, merit: Merit, radius: float) -> Response:
