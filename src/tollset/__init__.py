@@ -10,12 +10,21 @@ from tollset.errors import InputError, ModelError, SolverError, TollsetError
 
 if TYPE_CHECKING:
     from tollset.comparison import Comparison, compare
+    from tollset.io.day import read_periods
     from tollset.io.detect import example, read_network
     from tollset.io.fetch import fetch
     from tollset.io.formats.graphs import to_networkx
     from tollset.models import flows, goals, junctions, leader, objectives, policies, potentials
     from tollset.network.network import Network
-    from tollset.network.supernetwork.travellers import Elastic, Modes, RouteChoice, UserClass
+    from tollset.network.supernetwork.cases import Case
+    from tollset.network.supernetwork.travellers import (
+        Elastic,
+        Modes,
+        Period,
+        RouteChoice,
+        TimeChoice,
+        UserClass,
+    )
     from tollset.network.turns import Turn
     from tollset.network.units import Units
     from tollset.problems import EquilibriumProblem, TollProblem
@@ -34,6 +43,9 @@ _HOMES = {
     "Modes": "network.supernetwork.travellers",
     "RouteChoice": "network.supernetwork.travellers",
     "UserClass": "network.supernetwork.travellers",
+    "Period": "network.supernetwork.travellers",
+    "TimeChoice": "network.supernetwork.travellers",
+    "Case": "network.supernetwork.cases",
     "Network": "network.network",
     "Turn": "network.turns",
     "Units": "network.units",
@@ -47,6 +59,7 @@ _HOMES = {
     "fetch": "io.fetch",
     "load": "result",
     "read_network": "io.detect",
+    "read_periods": "io.day",
     "read_study": "scenarios.build",
     "sweep": "sweeps.sweep",
     "site_curve": "sweeps.sites",
@@ -55,6 +68,7 @@ _HOMES = {
     "to_networkx": "io.formats.graphs",
 }
 __all__ = [
+    "Case",
     "Comparison",
     "Elastic",
     "EquilibriumProblem",
@@ -62,12 +76,14 @@ __all__ = [
     "ModelError",
     "Modes",
     "Network",
+    "Period",
     "Result",
     "RouteChoice",
     "Solver",
     "SolverError",
     "Study",
     "Sweep",
+    "TimeChoice",
     "TollProblem",
     "TollRanges",
     "TollsetError",
@@ -87,6 +103,7 @@ __all__ = [
     "policies",
     "potentials",
     "read_network",
+    "read_periods",
     "read_study",
     "site_curve",
     "sweep",

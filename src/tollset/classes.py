@@ -1,17 +1,30 @@
 """A study's options, with demand read, links looked up and values of time worked out."""
 
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from math import isfinite
+from math import fsum, isfinite
 from typing import Any, TypeVar
 
+import numpy as np
+
 from tollset.errors import InputError, listing, suggestion
-from tollset.io.detect import read_demand, with_record
+from tollset.io.detect import read_by_period, read_demand, with_record
 from tollset.io.tables.options import Reading
 from tollset.network.demand import Demand
 from tollset.network.diagnosis import unpaid_toll_notes
 from tollset.network.network import Network
+from tollset.network.supernetwork.cases import (
+    Case,
+    in_case,
+    on_links_of,
+    require_cases,
+    require_like,
+)
+from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import (
     Modes,
+    Period,
     Travellers,
     UserClass,
     states_value_of_time,
@@ -26,7 +39,12 @@ def resolved(given: Travellers, network: Network) -> tuple[Travellers, Network]:
     units, modes = given.units, given.modes
     if units is not None:
         _require_units_of(network, units)
-    classes, network = _classes([_valued(c, units) for c in given.classes], network)
+    record = _record(given)
+    given = replace(given, classes=tuple(_with_trips(c, network, record) for c in given.classes))
+    periods = _periods(given, network, record)
+    classes, network = _classes(
+        [_valued(c, units) for c in given.classes], network, periods, record
+    )
     if modes is not None:
         if classes and states_value_of_time(modes):
             raise InputError("with classes, each class has its value of time, and the modes none")
@@ -35,7 +53,7 @@ def resolved(given: Travellers, network: Network) -> tuple[Travellers, Network]:
     elif units and units.money and not units.per_hour and not classes:
         raise InputError(f"tolls in {units.money} need a value of time: give the units per_hour")
     areas = {name: _area(name, links, network) for name, links in given.areas.items()}
-    return replace(given, classes=classes, modes=modes, areas=areas), network
+    return replace(given, classes=classes, modes=modes, areas=areas, periods=periods), network
 
 
 def _require_units_of(network: Network, units: Units) -> None:
@@ -68,9 +86,135 @@ def _area(name: str, links: Any, network: Network) -> list[Any]:
     return list(dict.fromkeys(ids))
 
 
-def _classes(given: list[UserClass], network: Network) -> tuple[tuple[UserClass, ...], Network]:
+def _is_by(names: Iterable[str], demand: Any) -> bool:
+    """Whether trips are given apart for some of these periods or classes."""
+    return isinstance(demand, Mapping) and not demand.keys().isdisjoint(names)
+
+
+def _by_name(names: list[str], demand: Any, what: str) -> dict[str | None, Any]:
+    if not _is_by(names, demand):
+        return {} if demand is None else {None: demand}
+    for name in demand:
+        if name not in names:
+            raise InputError(f"there is no {what} {name!r}: {suggestion(str(name), names)}")
+    return dict(demand)
+
+
+def _record(travellers: Travellers) -> Reading:
     record = Reading()
-    own = tuple(_resolved(user_class, network, record) for user_class in given)
+    record.periods = [period.name for period in travellers.periods]
+    return record
+
+
+def _with_trips(own: UserClass, network: Network, record: Reading) -> UserClass:
+    if own.demand is None or isinstance(own.demand, Demand) or _is_by(record.periods, own.demand):
+        return own
+    return replace(own, demand=read_by_period(own.demand, network, record))
+
+
+def _read(demand: Any, network: Network, record: Reading, period: str | None) -> Demand:
+    found = (
+        demand
+        if isinstance(demand, Demand)
+        else read_demand(demand, network, record, period=period)
+    )
+    return replace(network, demand=found).connected().demand
+
+
+def _periods(given: Travellers, network: Network, record: Reading) -> tuple[Period, ...]:
+    names, classes, found = [p.name for p in given.periods], given.classes, []
+    by_class = {
+        c.name: _by_name(names, c.demand, "period") for c in classes if _is_by(names, c.demand)
+    }
+    for period in given.periods:
+        with _concerning(f"period {period.name}"):
+            demand = _by_name([c.name for c in classes], period.demand, "class")
+            for name, own in by_class.items():
+                if (name in demand) == (period.name in own):
+                    raise InputError(
+                        f"give the trips of {name} once: in the class or in the period"
+                    )
+                demand[name] = own.get(period.name, demand.get(name))
+            shared = not classes or any(
+                c.share is not None and c.name not in demand for c in classes
+            )
+            if None in demand and not shared:
+                raise InputError("no class takes a share of its demand: give that by class")
+            hourly = any(c.share is None and c.name not in demand for c in classes)
+            if period.scale != 1 and not hourly and (None in demand or not shared):
+                raise InputError("its demand is all its trips, so it can have no scale")
+            demand = {
+                name: _read(own, network, record, period.name) for name, own in demand.items()
+            }
+            if (roads := period.network) is not None:
+                require_like(network, roads, may_close=False)
+                if None not in demand and not _same_trips(roads, network):
+                    demand[None] = roads.demand.scaled(period.hours * period.scale)
+                at = np.array([network.position(a) for a in roads.link_ids])
+                roads = on_links_of(network, roads, at)
+            closed = [network.link(a) for a in period.closed]
+            found.append(replace(period, demand=demand or None, network=roads, closed=closed))
+    return tuple(found)
+
+
+def resolved_cases(given: Sequence[Case], s: Supernetwork) -> tuple[list[Case], Reading]:
+    """With their demand read, and probabilities that add up to exactly 1."""
+    require_cases(given, s.travellers)
+    total, record, found = fsum(case.probability for case in given), _record(s.travellers), []
+    for case in given:
+        with _concerning(f"case {case.name}"):
+            demand = _case_demand(case, s, record)
+        found.append(replace(case, probability=case.probability / total, demand=demand or None))
+        if not case.has_only_factors:
+            in_case(s, found[-1])
+    return found, record
+
+
+def _case_demand(case: Case, s: Supernetwork, record: Reading) -> dict[Any, Demand]:
+    periods, classes = s.travellers.periods, s.travellers.classes
+    given = case.demand
+    if not isinstance(given, Mapping | Demand | None):
+        given = read_by_period(given, s.network, record)
+    demand = {
+        (when, who): _read(own, s.network, record, when)
+        for when, trips in _by_name(record.periods, given, "period").items()
+        for who, own in _by_name([c.name for c in classes], trips, "class").items()
+    }
+    if case.network is not None:
+        require_like(s.network, case.network, may_close=True)
+        if not _same_trips(case.network, s.network):
+            demand.setdefault((None, None), case.network.demand)
+    shared = [c.name for c in classes if c.share is not None] if classes else [None]
+    for when, who in demand:
+        # The classes that would take these trips, in the periods that have none of their own.
+        takers = set(shared if who is None else [who])
+        own = [(p.demand or {}).keys() for p in periods if when in (None, p.name)] or [set()]
+        if not any(takers - keys and (when or who or None not in keys) for keys in own) and not (
+            when and who
+        ):
+            raise InputError("nobody would make its trips: give them by period or by class")
+    return demand
+
+
+def _same_trips(one: Network, other: Network) -> bool:
+    ours, theirs = one.demand, other.demand
+    return ours.has_pairs_of(theirs) and np.array_equal(ours.volume, theirs.volume)
+
+
+@contextmanager
+def _concerning(what: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{what}: {error}") from None
+
+
+def _classes(
+    given: list[UserClass], network: Network, periods: Sequence[Period], record: Reading
+) -> tuple[tuple[UserClass, ...], Network]:
+    names, none = [period.name for period in periods], network.demand.scaled(0)
+    given = [replace(c, demand=none) if _is_by(names, c.demand) else c for c in given]
+    own = tuple(_resolved(user_class, network) for user_class in given)
     if own and len(network.demand) and all(c.share is None for c in own):
         record.notes.append(
             "No class takes a share of the network's own demand, so it is not loaded."
@@ -81,13 +225,10 @@ def _classes(given: list[UserClass], network: Network) -> tuple[tuple[UserClass,
     return own, with_record(network, record)
 
 
-def _resolved(user_class: UserClass, network: Network, record: Reading) -> UserClass:
-    demand, links, tolls = user_class.demand, user_class.links, user_class.existing_tolls
-    if demand is not None and not isinstance(demand, Demand):
-        demand = read_demand(demand, network, record)
+def _resolved(user_class: UserClass, network: Network) -> UserClass:
+    links, tolls = user_class.links, user_class.existing_tolls
     return replace(
         user_class,
-        demand=demand,
         links=None if links is None else [network.link(a) for a in links],
         existing_tolls=None if tolls is None else _existing_tolls(tolls, network),
     )

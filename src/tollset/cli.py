@@ -284,14 +284,15 @@ def check(path: ScenarioPath) -> None:
 def _network(path: Path) -> "Network":
     """The network of a scenario or of its own files, even if it has no demand yet."""
     from tollset.io.detect import read_network
-    from tollset.scenarios.build import read_study, scenario_network
+    from tollset.scenarios.build import read_study
     from tollset.scenarios.file import is_scenario, read_scenario
+    from tollset.scenarios.roads import scenario_day
 
     try:
         return read_study(path, trust=True).network if is_scenario(path) else read_network(path)
     except NoDemand:
         if is_scenario(path):
-            return scenario_network(*read_scenario(path), demand={})
+            return scenario_day(*read_scenario(path), demand={})[0]
         return read_network(path, demand={})
 
 

@@ -24,6 +24,7 @@ class Stop(StrEnum):
 SENTENCES = {
     # The input, and the model as stated.
     "input": "{text}",
+    "notes_by_case": "Other cases have such notes too: see each result.case[name].",
     "links_by_name": "{block}.links is taken as the links on which its objective sets targets. Say "
     "so with goals.Optimum(links), or rename it.",
     "expense_by_name": "{expression} is added to the objective. Say so with leader.Expense, or "
@@ -159,7 +160,13 @@ class Note:
 
     def __str__(self) -> str:
         said = {k: listing(v) if isinstance(v, list) else v for k, v in self.figures.items()}
-        return SENTENCES[self.code].format(**said) if self.text is None else self.text
+        if self.text is not None:
+            return self.text
+        where = f"In case {said['cases']}: " if "cases" in said else ""
+        return where + SENTENCES[self.code].format(**said)
+
+    def concerning(self, cases: list[str]) -> "Note":
+        return Note(self.code, {**self.figures, "cases": cases})
 
 
 def note(code: str, **figures: object) -> Note:

@@ -1,19 +1,21 @@
 """The result of a solve."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from tollset import markup
 from tollset.analysis import tables, travel, who_pays
+from tollset.analysis.expectation import Expectation
 from tollset.analysis.tables import frame
 from tollset.analysis.travel import SelectLink
 from tollset.analysis.who_pays import WhoPays as WhoPays
-from tollset.errors import printable
+from tollset.errors import InputError, listing, printable, suggestion
 from tollset.io.formats.graphs import to_graph
 from tollset.io.output.folder import write_file
 from tollset.io.output.layers import geojson_writer, geopackage_writer
@@ -21,12 +23,10 @@ from tollset.io.output.writers import omx_writer
 from tollset.network.network import Network
 from tollset.results import storage, wording
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.verification import Verification, verify
+from tollset.solvers.certify.cases import case_of, each_case, without_tolls
+from tollset.solvers.certify.verification import Verification, of_all_cases, verify
 from tollset.solvers.entropy.split import RouteSplit, kept_rows, most_likely_split
-from tollset.solvers.equilibrium.assignment import Assigner
-from tollset.solvers.equilibrium.baseline import untolled
-from tollset.solvers.master.native import NativeMaster
-from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium
+from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.runtime.monitor import Monitor
 from tollset.solvers.runtime.process import timed_by
 from tollset.typed import typed
@@ -65,6 +65,7 @@ class TollRanges:
 
 # The mark of the study that found an f*, and that f*.
 FirstStage = tuple[object, SideConstrainedEquilibrium]
+Tables = TypeVar("Tables")
 
 
 @typed
@@ -101,7 +102,7 @@ class Result:
     @property
     def network(self) -> Network:
         """The network that was solved."""
-        return self._answer.costs.network
+        return self._answer.network
 
     @cached_property
     def links(self) -> "DataFrame":
@@ -119,6 +120,28 @@ class Result:
         return frame(tables.areas(self._answer), "area", self._answer)
 
     @cached_property
+    def periods(self) -> "DataFrame":
+        """The hours, trips, cost, time, distance and revenue of each period, by name."""
+        return frame(tables.periods(self._answer), "period", self._answer)
+
+    @cached_property
+    def period(self) -> "Mapping[str, Result]":
+        """A result for each period, by name. Its status, goals and check are those of the day."""
+        answer = self._answer
+        return _Parts("period", tables.periods(answer)["period"], answer.in_period)
+
+    @cached_property
+    def cases(self) -> "DataFrame":
+        """Each case's probability, factors, status and totals, and whether a goal binds in it."""
+        return frame(tables.cases(self._answer), "case", self._answer)
+
+    @cached_property
+    def case(self) -> "Mapping[str, Result]":
+        """A result for each case, by name. Of many cases, each is solved again when it is taken."""
+        answer = self._answer
+        return _Parts("case", answer.cases.names if answer.cases else [], partial(case_of, answer))
+
+    @cached_property
     def goals(self) -> "DataFrame":
         """Value, limit, multiplier and adjustment by goal."""
         return frame(tables.goals(self._answer), "goal")
@@ -131,6 +154,8 @@ class Result:
     @cached_property
     def routes(self) -> "DataFrame":
         """The routes in use. Under Wardrop's principle their flows are one solution among many."""
+        if self._answer.cases:
+            raise InputError("each case has its own routes: use result.case[name].routes")
         return frame(tables.routes(self._answer), of=self._answer)
 
     @cached_property
@@ -146,7 +171,8 @@ class Result:
         True
         """
         with timed_by(monitor := Monitor()):
-            return verify(self._answer, monitor)
+            found = [verify(own, monitor) for _, own in each_case(self._answer)]
+        return of_all_cases(found, self._answer.cases.names) if self._answer.cases else found[0]
 
     def who_pays(self) -> WhoPays:
         """Flow and revenue at each toll point, and each OD pair's gain or loss (6.5.1).
@@ -155,7 +181,9 @@ class Result:
         >>> result.who_pays().pairs.tolls_paid.round(2).tolist()
         [6.5]
         """
-        return who_pays.who_pays(self._answer, self._split, self._untolled)
+        if self._answer.cases:
+            return self._expected(Result.who_pays, "payments", "pairs")
+        return who_pays.who_pays(self._answer, self._split, self._untolled.state)
 
     def skims(self, all_pairs: bool = False) -> "DataFrame":
         """The mean `time`, `distance`, `toll` and `cost` of a trip, by class and OD pair.
@@ -169,10 +197,12 @@ class Result:
         >>> result.skims().cost.round().tolist()
         [92.0]
         """
+        if self._answer.cases:
+            return self._expected(lambda own: SimpleNamespace(t=own.skims(all_pairs)), "t").t
         return frame(travel.skims(self._answer, self._split, all_pairs), of=self._answer)
 
     def to_omx(self, path: StrPath) -> None:
-        """Write the skims and trips of all pairs of zones as OMX matrices, by class.
+        """Write the skims and trips of all pairs of zones as OMX matrices, by class and period.
 
         Args:
             path: the file to write. It needs the extra `omx`.
@@ -180,7 +210,8 @@ class Result:
         >>> result = tollset.Study(tollset.example("braess")).evaluate({4: 6.5})
         >>> result.to_omx("skims.omx")
         """
-        write_file(Path(path), omx_writer(*travel.matrices(self._answer, self._split)))
+        table = {name: column.to_numpy() for name, column in self.skims(all_pairs=True).items()}
+        write_file(Path(path), omx_writer(*travel.matrices(self._answer, table)))
 
     def select_link(self, links: Iterable[Any]) -> SelectLink:
         """The trips that use any of these links: their `pairs`, and their flows on all `links`.
@@ -192,8 +223,19 @@ class Result:
         >>> result.select_link([4]).links.flow.round().tolist()
         [2.0, 0.0, 0.0, 2.0, 2.0]
         """
+        if self._answer.cases:
+            raise InputError("each case has its own routes: use result.case[name].select_link")
         note = who_pays.split_note(self._answer, self._split)
         return travel.select_link(self._answer, self._split, links, note)
+
+    def _expected(self, of: "Callable[[Result], Tables]", *names: str) -> Tables:
+        """What each case gives, with the expectation of these of its tables."""
+        means = {name: Expectation() for name in names}
+        for probability, answer in each_case(self._answer):
+            found = of(Result(answer))
+            for name, mean in means.items():
+                mean.add(probability, getattr(found, name))
+        return type(found)(**vars(found) | {name: mean.table() for name, mean in means.items()})
 
     @cached_property
     def _split(self) -> RouteSplit:
@@ -203,11 +245,8 @@ class Result:
             return most_likely_split(answer.state, answer.accuracy, kept)
 
     @cached_property
-    def _untolled(self) -> Equilibrium:
-        answer = self._answer
-        with timed_by(monitor := Monitor()):
-            assigner = Assigner(NativeMaster, answer.accuracy, monitor)
-            return untolled(answer.costs, assigner, answer.start, answer.queues)
+    def _untolled(self) -> Answer:
+        return without_tolls(self._answer)
 
     def save(self, folder: StrPath, ranges: TollRanges | None = None) -> None:
         """Write the tables and the summary, and what `tollset.load` needs.
@@ -229,9 +268,10 @@ class Result:
 
         Args:
             kind: a map of "tolls", "flows", "goals" or the "change" in flow against no tolls; the
-                gains of "classes" or "zones"; the solve's "convergence"; or toll "ranges".
+                gains of "classes" or "zones"; tolls and traffic through the "periods"; the revenue
+                over the "cases"; the solve's "convergence"; or toll "ranges".
             ranges: from `Study.toll_ranges`, for the kind "ranges".
-            axes: matplotlib axes to draw into; a pair for "convergence".
+            axes: matplotlib axes to draw into; a pair for "periods" and "convergence".
 
         >>> result = tollset.Study(tollset.example("braess")).evaluate({4: 6.5})
         >>> result.plot("change").savefig("change.png")
@@ -284,6 +324,36 @@ class Result:
         5
         """
         return to_graph(self.network, tables.links(self._answer))
+
+
+class _Parts(Mapping[str, Result]):
+    """The results of the periods or the cases, made as they are taken."""
+
+    def __init__(self, kind: str, names: list[str], answer: Callable[[int], Answer]) -> None:
+        self._kind, self._answer = kind, answer
+        self._number = {name: number for number, name in enumerate(names)}
+
+    def __getitem__(self, name: str) -> Result:
+        if name not in self:
+            hint = suggestion(str(name), self) if len(self) else "this result has none"
+            raise NoSuchPart(f"there is no {self._kind} '{name}': {hint}")
+        return Result(self._answer(self._number[name]))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._number
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._number)
+
+    def __len__(self) -> int:
+        return len(self._number)
+
+    def __repr__(self) -> str:
+        return printable(f"A result for each {self._kind}: {listing(self) or 'none'}")
+
+
+class NoSuchPart(InputError, KeyError):
+    __str__ = Exception.__str__
 
 
 def answer_of(result: Result) -> Answer:

@@ -38,7 +38,7 @@ def running(settings: Settings, supernetwork: Supernetwork) -> Iterator[Run]:
             None if chosen is NativeMaster or settings.solver is None else adapter(settings.solver)
         )
         yield Run(
-            assigner=Assigner(chosen, Accuracy(settings.gap), monitor),
+            assigner=Assigner(chosen, Accuracy(settings.gap), monitor, settings.executor),
             toll_solver=settings.toll_solver or settings.solver,
             nonlinear=named if named and named.name == "ipopt" else None,
             free_tolls=settings.free_tolls,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypedDict
 
@@ -21,6 +22,7 @@ class Options(TypedDict, total=False):
     price_schedule: float
     search: bool
     starts: int
+    executor: Executor | None
     warm_start: bool | Result
     progress: bool | Callable[..., object] | None
 
@@ -39,6 +41,7 @@ class Settings:
     price_schedule: float = 0.0
     search: bool = True
     starts: int = 4
+    executor: Executor | None = None
     warm_start: bool | Result = True
     progress: bool | Callable[..., object] | None = None
 

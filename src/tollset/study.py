@@ -13,21 +13,25 @@ import pyomo.core as pyo
 
 from tollset.analysis import tables
 from tollset.analysis.tables import frame
-from tollset.classes import resolved
+from tollset.classes import resolved, resolved_cases
 from tollset.errors import InputError, ModelError, SolverError, listing, printable, suggestion
+from tollset.io.detect import with_record
 from tollset.io.output.model_files import model_format, write_model
 from tollset.markup import summary_table
 from tollset.models.arguments import toll_values
-from tollset.models.base import Model, attach, traffic_model
+from tollset.models.base import Model, attach, parameter_link_value, traffic_model
 from tollset.models.declarations import GivenTolls, declared
 from tollset.network.network import Network
+from tollset.network.supernetwork.cases import Case, scaled
 from tollset.network.supernetwork.steps import all_trips, build
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import (
     MODES,
     Elastic,
     Modes,
+    Period,
     RouteChoice,
+    TimeChoice,
     Travellers,
     UserClass,
 )
@@ -39,6 +43,7 @@ from tollset.results import wording
 from tollset.running import Run, running
 from tollset.settings import Options, Settings
 from tollset.solvers import solve
+from tollset.solvers.across_cases import AcrossCases
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.equilibrium.baseline import with_baseline
 from tollset.solvers.equilibrium.problem import OpenFirstStage
@@ -46,7 +51,11 @@ from tollset.solvers.equilibrium.route_generation import listed_routes
 from tollset.solvers.generated_routes import Compiler
 from tollset.solvers.problem.compilation import Problem, compile_problem, has_actions
 from tollset.solvers.problem.components import require_study_model
-from tollset.solvers.problem.objectives import read_toll_objectives, stated_objectives
+from tollset.solvers.problem.objectives import (
+    asks_for_leader,
+    read_toll_objectives,
+    stated_objectives,
+)
 from tollset.solvers.problem.policy import fixed_tolls, toll_vector
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 from tollset.solvers.runtime.process import using_pyomo
@@ -73,6 +82,9 @@ class Study:
         route_choice: logit choice, or a list of routes for goals on routes and OD pairs.
         areas: by name, the links of each area whose charge is paid once a trip.
         units: what the network's numbers mean, so that results speak of hours and money.
+        periods: the parts of a day, each with a block `model.period[name]`.
+        time_choice: a choice among those periods.
+        cases: possible futures, in all of which the same tolls must meet the goals.
 
     Each method that solves takes these options:
 
@@ -88,6 +100,7 @@ class Study:
     - `price_schedule`: the slope of tolls on single classes or routes (footnote 11).
     - `search`: False stops after the two stages, even if no permitted tolls reproduce f*.
     - `starts`: the starting points of a search; 4 by default.
+    - `executor`: a `concurrent.futures.Executor` for the equilibria of a study's cases.
     - `warm_start`: True to start from the last solve, False, or a `Result` to start from.
     - `progress`: True, False, or a function that is given each round's record. By default progress
       is shown on a terminal and in a notebook.
@@ -110,15 +123,30 @@ class Study:
         route_choice: RouteChoice | None = None,
         areas: Mapping[str, Iterable[Any]] | None = None,
         units: Units | None = None,
+        periods: Iterable[Period] = (),
+        time_choice: TimeChoice | None = None,
+        cases: Iterable[Case] = (),
     ) -> None:
         covered = {name: list(links) for name, links in (areas or {}).items()}
         given = Travellers(
-            tuple(classes), tolls_by_class, modes, elastic, route_choice, covered, units
+            tuple(classes),
+            tolls_by_class,
+            modes,
+            elastic,
+            route_choice,
+            covered,
+            units,
+            tuple(periods),
+            time_choice,
         )
         travellers, network = resolved(given, network)
         supernetwork = build(network, travellers, listed_routes(network, travellers))
+        self._cases, record = resolved_cases(list(cases), supernetwork)
+        supernetwork = replace(supernetwork, network=with_record(network, record))
         with using_pyomo():
             self.model: Model = traffic_model(supernetwork)
+            if any(case.network is not None for case in self._cases):
+                parameter_link_value(self.model)
         self._defaults = Settings()
         self._last: Answer | None = None
         # Marks this study's results.
@@ -137,6 +165,10 @@ class Study:
         kinds = (pyo.Constraint, pyo.Objective, pyo.Var)
         if classes := self.model.supernetwork.index.classes:
             found["Classes"] = listing(c.name for c in classes)
+        if periods := self.model.supernetwork.travellers.periods:
+            found["Periods"] = listing(period.name for period in periods)
+        if self._cases:
+            found["Cases"] = listing(case.name for case in self._cases)
         for name in "goals", "policy", "actions", "queues":
             block = self.model.component(name)
             parts = block.component_objects(kinds, active=True) if block.active else ()
@@ -165,7 +197,8 @@ class Study:
         """Change the demand, and keep the goals and the policy.
 
         Args:
-            change: as for `Network.with_demand`. A factor applies to classes' own trips too.
+            change: as for `Network.with_demand`. A factor applies to all trips, also to those that
+                classes and periods have of their own.
 
         >>> study = tollset.Study(tollset.example("braess"))
         >>> study.change_demand({(1, 2): 10})
@@ -173,13 +206,11 @@ class Study:
         10.0
         """
         supernetwork, network = self.model.supernetwork, self.network.with_demand(change)
-        classes, listed = supernetwork.travellers.classes, supernetwork.listed
+        travellers, listed = supernetwork.travellers, supernetwork.listed
         if not hasattr(change, "items"):
-            classes = tuple(
-                c if c.demand is None else replace(c, demand=c.demand.scaled(change))
-                for c in classes
-            )
-        travellers = replace(supernetwork.travellers, classes=classes)
+            travellers = scaled(network, travellers, change)[1]
+        elif travellers.periods and all(None in (p.demand or {}) for p in travellers.periods):
+            raise InputError("every period has its own trips, so the network's do not count")
         before = all_trips(self.network, supernetwork.travellers)
         after = all_trips(network, travellers)
         if listed is not None and not after.demand.has_pairs_of(before.demand):
@@ -197,8 +228,9 @@ class Study:
         Args:
             tolls: a mapping or Series, or a result's table `links`. Its keys are links, turns or
                 the names of areas, and every other toll is 0. For one class or mode, write
-                `{("lorry", link): 5}` or `{"lorry": {link: 5}}`. By default, the tolls that the
-                model fixes.
+                `{("lorry", link): 5}` or `{"lorry": {link: 5}}`, and likewise for one period.
+                Without a period's name a toll holds all day. By default, the tolls that the model
+                fixes.
             **options: those of every solve; see `Study`.
 
         >>> study = tollset.Study(tollset.example("braess"))
@@ -210,11 +242,17 @@ class Study:
                 self.model.supernetwork,
                 None if tolls is None else toll_values(self.model, tolls),
             )
-            if given and any(group and group not in s.index.toll_groups for group, _ in given):
+            if given and any(group and group not in s.index.toll_groups for _, group, _ in given):
                 private = MODES[0] * bool(s.index.passengers)
-                given = {(group or private, a): toll for (group, a), toll in given.items()}
+                given = {(p, group or private, a): toll for (p, group, a), toll in given.items()}
                 s = s.with_tolls_by_class()
-            compiler = self._compiler(run, s, optimise=False)
+            compile_on = partial(compile_problem, self.model, optimise=False)
+            if self._cases:
+                toll = fixed_tolls(compile_on(s).policy) if given is None else toll_vector(s, given)
+                return self._keep(
+                    AcrossCases(compile_on, s, self._cases, self._earlier(run)).evaluate(toll, run)
+                )
+            compiler = Compiler(compile_on, s, run.assigner, self._earlier(run))
             s = compiler.problem.flows.costs.supernetwork
             toll = fixed_tolls(compiler.problem.policy) if given is None else toll_vector(s, given)
             return self._keep(compiler.evaluate(toll, run))
@@ -242,14 +280,18 @@ class Study:
         if objective is None and self._has_given_tolls():
             return self.evaluate(**options)
         with self._running(options) as run:
-            compiler = self._compiler(run, objective=objective)
-            if compiler.problem.leader and (
+            if (has_actions(self.model) or asks_for_leader(objective)) and (
                 run.settings.toll_solver or run.free_tolls or run.aggregate_cuts or not run.search
             ):
                 raise InputError(
                     "toll_solver, free_tolls, cuts and search do not apply to a leader"
                 )
-            return self._keep(compiler.solve(partial(solve.solve, plan=run)))
+            s, earlier = self.model.supernetwork, self._earlier(run)
+            compile_on = partial(compile_problem, self.model, objective=objective)
+            if self._cases:
+                return self._keep(AcrossCases(compile_on, s, self._cases, earlier).solve(run))
+            compiler = Compiler(compile_on, s, run.assigner, earlier)
+            return self._keep(compiler.solve(lambda own, **how: solve.solve([own], run, **how)[0]))
 
     def equilibrium(self, **options: Unpack[Options]) -> Result:
         """The first stage alone: f*, with its plain multipliers as tolls. No policy applies.
@@ -285,7 +327,8 @@ class Study:
         887.57
         """
         with self._running(options) as run:
-            return self._keep(solve.second_stage(*self._stored(equilibrium, objective, run), run))
+            problem, solution = self._stored(equilibrium, objective, run)
+            return self._keep(solve.second_stage([problem], [solution], run)[0])
 
     def equilibrium_problem(self, **options: Unpack[Options]) -> EquilibriumProblem:
         """The first stage, open: its Pyomo model, and the steps of 5.2.1 one by one.
@@ -430,14 +473,10 @@ class Study:
         self._last = solved.answer
         return Result(solved.answer, (self._mark, solved.solution) if solved.solution else None)
 
-    def _compiler(
-        self, run: Run, s: Supernetwork | None = None, objective: Any = None, optimise: bool = True
-    ) -> Compiler:
-        compile_on = partial(compile_problem, self.model, objective=objective, optimise=optimise)
-        return Compiler(compile_on, s or self.model.supernetwork, run.assigner, self._earlier(run))
-
     def _staged(self, s: Supernetwork, objective: Any = None, optimise: bool = False) -> Problem:
         """The problem, for one stage alone."""
+        if self._cases:
+            raise ModelError("a study with cases has no separate stages: use solve")
         if has_actions(self.model):
             raise ModelError("a model with actions or queues has no separate stages: use solve")
         chosen = read_toll_objectives(self.model, self._objective(objective)) if optimise else []
@@ -451,6 +490,8 @@ class Study:
         self, result: Result, objective: Any, run: Run, optimise: bool = True
     ) -> tuple[Problem, SideConstrainedEquilibrium]:
         """Today's problem, for the flows and costs of an earlier first stage."""
+        if self._cases:
+            self._staged(self.model.supernetwork)
         mark, solution = (isinstance(result, Result) and first_stage_of(result)) or (None, None)
         if solution is None or mark is not self._mark:
             raise InputError(
@@ -485,6 +526,10 @@ class Study:
         if solution.needs_cycles:
             raise ModelError("the toll set is empty: the goals need subsidies that pay for cycles")
         return problem, solution
+
+
+def cases_of(study: Study) -> list[Case]:
+    return study._cases
 
 
 def defaults_of(study: Study) -> Settings:

@@ -93,7 +93,7 @@ def _in_words(kind: Any) -> str:
     if origin in (Union, UnionType):
         return " or ".join(dict.fromkeys(map(_in_words, parts)))
     if origin not in WORDS:
-        return "a study's model" if origin.__name__ == "Block" else f"a {origin.__name__}"
+        return "a study's model" if origin.__name__ == "BlockData" else f"a {origin.__name__}"
     inner = parts[-1] if origin in (Mapping, Iterable, Sequence) and parts else Any
     is_plain = inner in (float, int, str) or getattr(inner, "__module__", "").startswith("tollset")
     return WORDS[origin] + (f" in which each is {_in_words(inner)}" if is_plain else "")

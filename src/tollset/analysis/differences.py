@@ -1,30 +1,24 @@
 """Answers side by side. The first is the base that the others are measured against."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tollset.analysis import tables, travel
+from tollset.analysis import tables
+from tollset.analysis.expectation import Expectation
 from tollset.analysis.tables import frame
 from tollset.solvers.certify.answer import Answer
+from tollset.solvers.certify.cases import each_case
 from tollset.solvers.problem import figures
-from tollset.solvers.problem.solution import Equilibrium
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 # Two anchors of demand curves are the same if they differ by this share, as two solves do.
 SAME_CURVE = 1e-5
-
-
-def without_tolls(answer: Answer, before: Equilibrium) -> Answer:
-    """The untolled equilibrium, to set beside an answer. It keeps the answer's summary."""
-    flow, toll, none = before.flow, 0 * answer.toll, 0 * answer.multipliers
-    answer = replace(answer, multipliers=none, queue_multipliers=none, adjustment=none, toll=toll)
-    return replace(answer, costs=before.costs, routes=before.routes, flow=flow, goal_flow=flow)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +41,7 @@ class Differences:
         table = pd.DataFrame.from_dict(rows, orient="index")
         gains = [float(np.sum(pairs["gain"].to_numpy())) for pairs, _ in self._gains.values()]
         table["surplus_change"] = [0.0, *gains]
-        paid = np.array([figures.transfers(answer.state) for answer in self.answers.values()])
+        paid = np.array([answer.totals["transfers"] for answer in self.answers.values()])
         table["welfare_change"] = table["surplus_change"] + paid - paid[0]
         return frame(table.to_dict("list"), of=self.base).set_axis(table.index)
 
@@ -100,19 +94,15 @@ class Differences:
 
     @cached_property
     def _gains(self) -> dict[str, tuple[Any, str]]:
-        before = _by_pair(self.base)
-        return {name: _gains(self.base, before, answer) for name, answer in self.others}
+        return {name: _expected_gains(self.base, answer) for name, answer in self.others}
 
 
 def _figures(answer: Answer) -> dict[str, Any]:
-    state, met = answer.state, tables.goals(answer)["met"]
+    met, index = tables.goals(answer)["met"], answer.supernetwork.index
     return {
         "status": answer.summary.status,
-        **figures.trips(state),
-        "total_cost": figures.total_cost(state),
-        **travel.totals(answer),
-        "revenue": figures.revenue(state),
-        "booths": int(answer.booths.sum()) if answer.toll.any() else 0,
+        **{name: value for name, value in answer.totals.items() if name != "transfers"},
+        "booths": index.booths(answer.booths) if answer.toll.any() else 0,
         "goals": len(met),
         "goals_met": int(met.sum()),
     }
@@ -120,13 +110,32 @@ def _figures(answer: Answer) -> dict[str, Any]:
 
 def _by_pair(answer: Answer) -> "DataFrame":
     """Each pair's trips, and the cost of one with its tolls; under logit choice, the logsum."""
-    s, cost = answer.supernetwork, answer.state.cheapest_trips().least
-    own = {
-        "trips": s.trips_made(answer.flow),
-        "cost": cost,
-        "worth": s.value_of_time[s.pairs.layer],
-    }
-    return frame(tables.traveller_columns(s) | own)
+    s, state = answer.supernetwork, answer.state
+    if answer.period is None:
+        own = s.trips_made(answer.flow), state.cheapest_trips().least, s.pairs.layer
+    else:
+        legs = state.counted_legs
+        own = s.leg_trips(answer.flow)[legs], figures.leg_costs(state)[legs], s.legs.layer[legs]
+    columns = {"trips": own[0], "cost": own[1], "worth": s.value_of_time[own[2]]}
+    return frame(tables.traveller_columns(answer) | columns)
+
+
+def _expected_gains(base: Answer, answer: Answer) -> tuple[Any, str]:
+    if not base.cases and not answer.cases:
+        return _gains(base, _by_pair(base), answer)
+    ours, theirs = (
+        own.cases and (own.cases.names, own.cases.probability.tolist()) for own in (base, answer)
+    )
+    if ours != theirs:
+        pairs = _by_pair(answer).drop(columns="worth")
+        unknown = pairs.assign(trips=np.nan, cost=np.nan, gain=np.nan)
+        return unknown, "its cases are not the base's, so gains are unknown."
+    notes, expected = dict[str, None](), Expectation()
+    for (probability, before), (_, own) in zip(each_case(base), each_case(answer), strict=True):
+        pairs, note = _gains(before, _by_pair(before), own)
+        expected.add(probability, pairs)
+        notes[note] = None
+    return expected.table(), " ".join(filter(None, notes))
 
 
 def _gains(base: Answer, before: Any, answer: Answer) -> tuple[Any, str]:
@@ -151,7 +160,11 @@ def _gains(base: Answer, before: Any, answer: Answer) -> tuple[Any, str]:
     elif not np.allclose(worth, worth_before) or _choices(base) != _choices(answer):
         gain, note = np.nan, "its travellers choose or value time otherwise, so gains are unknown."
     elif now[keys].equals(before[keys]) and _same_curves(base, answer):
-        gain = figures.surplus(answer.state) - figures.surplus(base.state)
+        gain = figures.surplus_change(answer.state, base.state)
+    elif answer.costs.offsets is not None:
+        note = (
+            "its choice of time starts from its own equilibrium, so gains go by the rule of half."
+        )
     elif not np.allclose(pairs["trips"], pairs["trips_before"]) or answer.costs.curves:
         note = "its demand is not the base's, so gains go by the rule of half."
         if answer.costs.curves:
@@ -172,12 +185,27 @@ def _choices(answer: Answer) -> tuple[Any, ...]:
     """What makes the costs of two answers comparable."""
     own = answer.supernetwork.travellers
     thetas = (choice and choice.theta for choice in (own.modes, own.route_choice))
-    return *thetas, own.units and (own.units.time, own.units.money)
+    times = own.time_thetas if answer.period is None and own.time_choice else None
+    return *thetas, times, own.units and (own.units.time, own.units.money)
 
 
 def _same_curves(one: Answer, other: Answer) -> bool:
-    if (ours := one.costs.curves) is None or (theirs := other.costs.curves) is None:
+    """Whether both have the same curves and offsets, and any at all."""
+    (ours, before), (theirs, after) = (
+        (own.costs.curves, own.costs.offsets) for own in (one, other)
+    )
+    if before is not None and after is not None and before.shape == after.shape:
+        if not np.allclose(
+            before, after, rtol=0, atol=SAME_CURVE * one.state.scales.trip_cost.max()
+        ):
+            return False
+    elif before is not None or after is not None:
         return False
+    if one.period != other.period or (len(one.flow) != len(other.flow) and one.period is not None):
+        return False
+    if ours is None or theirs is None:
+        same = np.array_equal(one.supernetwork.legs.trips, other.supernetwork.legs.trips)
+        return ours is theirs and before is not None and same
     return ours.function == theirs.function and all(
         np.allclose(getattr(ours, name), getattr(theirs, name), rtol=SAME_CURVE, atol=0)
         for name in ("elasticity", "trips", "reference_cost", "scale")

@@ -1,17 +1,19 @@
 """An answer's tables, as plain columns. The command line writes them without loading pandas."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tollset.analysis.measures import Measures
 from tollset.network.arrays import Floats, Ints
-from tollset.network.delays import preload_of
 from tollset.network.paths.routes import Routes
+from tollset.network.supernetwork.cases import FACTORS
 from tollset.network.supernetwork.index import Area
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.network.supernetwork.travellers import MODES
+from tollset.network.supernetwork.travellers import ALL_DAY, MODES
 from tollset.network.turns import Turn
 from tollset.solvers.certify.answer import Answer
 
@@ -34,51 +36,86 @@ HISTORY = (
 
 def _at_sites(answer: Answer, places: Ints) -> tuple[Columns, Columns]:
     """Flow, cost, toll and revenue at some of the places; and the same by class and mode."""
-    s, index = answer.supernetwork, answer.supernetwork.index
-    cost, tolls = answer.costs.travel_cost(answer.flow), index.by_group[:, places]
-    toll, payers = answer.toll[tolls], (s.toll_points.payers @ answer.flow)[tolls]
+    s, index, at = answer.supernetwork, answer.supernetwork.index, answer.at_sites
+    toll, payers = answer.toll[index.by_group[:, places]], at.payers[index.by_group[:, places]]
     penalties = np.broadcast_to(s.penalties, index.by_layer.shape)[0] * bool(index.classes)
     # Passengers count among the payers only where they are charged.
     drives = np.array([index.layers[layers[0]].drives for layers in index.payers])
     charged = (toll != 0) | drives[:, None]
     totals = {
-        "flow": answer.flow[places],
-        "cost": (cost[index.totals] + penalties)[places],
+        "flow": at.flow[places],
+        "cost": (at.cost[index.totals] + penalties)[places],
         # With tolls by class, a site's toll is what the average payer pays.
         "toll": np.average(toll, 0, (payers + 1e-300) * charged) if index.toll_groups else toll[0],
         "revenue": (toll * payers).sum(axis=0),
     }
-    columns, travellers = Columns(), index.travellers(answer.flow)[:, places]
-    paid = index.felt(answer.toll_cost)[:, places]
+    columns, travellers = Columns(), index.travellers(at.flow)[:, places]
     for k, own in enumerate(index.classes):
         columns[f"flow_{own.name}"] = travellers[k]
-        columns[f"toll_{own.name}"] = paid[k] * own.value_of_time
+        columns[f"toll_{own.name}"] = at.paid[k, places]
     for k in index.passengers[:1]:
-        columns["cost_public"] = index.felt(cost)[k, places]
+        columns["cost_public"] = index.felt(at.cost)[k, places]
         for name in [c.name for c in s.travellers.classes] + list(MODES):
             columns.setdefault(f"flow_{name}", travellers[index.layers_named(name)].sum(axis=0))
     return totals, columns
 
 
-def links(answer: Answer) -> Columns:
-    network, places = answer.costs.network, answer.supernetwork.index.links
-    (tails, heads), (totals, by_class) = network.ends(), _at_sites(answer, places)
-    queues = answer.queue_multipliers @ answer.goals.functions.jacobian(answer.goal_flow)
-    if not answer.supernetwork.toll_points.alike:
-        # A multiplier is then a price, which no one wait is worth to every class.
-        queues = np.where(queues != 0, np.nan, 0)
-    columns = {
-        "link": network.link_ids,
-        "from": tails,
-        "to": heads,
-        **totals,
-        "goal_flow": answer.goal_flow[places],
-        "queue_delay": (queues + answer.costs.queueing)[places],
-        "capacity": network.capacity,
-        **by_class,
+def _of_the_day(answer: Answer, columns: Columns) -> Columns:
+    """From columns by place to those of one period, or else of the day with each period's beside.
+
+    The day's flows are sums, and its costs and tolls those of the average vehicle.
+    """
+    index = answer.supernetwork.index
+    if not answer.supernetwork.parts:
+        return columns
+    rows = {name: index.by_period(column) for name, column in columns.items()}
+    if answer.period is not None:
+        return {name: own[answer.period] for name, own in rows.items()}
+    found = {}
+    for name, own in rows.items():
+        kind, _, who = name.partition("_")
+        if kind in ("cost", "toll", "queue"):
+            weight = rows.get(f"flow_{who}", rows["flow"]) + 1e-300
+            found[name] = own[0] + np.average(own - own[0], 0, weight)
+        else:
+            found[name] = own.sum(axis=0)
+    beside = ["flow", "cost", "toll"] + [
+        f"toll_{c.name}" for c in index.classes if index.toll_groups
+    ]
+    periods = enumerate(index.periods)
+    return found | {f"{name}_{period}": rows[name][p] for p, period in periods for name in beside}
+
+
+def in_view(answer: Answer, columns: Columns) -> Columns:
+    """The rows of the answer's period, if it has one, and then without the column `period`."""
+    if answer.period is None:
+        return columns
+    kept = (
+        np.array(columns.pop("period"), object) == answer.supernetwork.index.periods[answer.period]
+    )
+    return {
+        name: list(compress(own, kept)) if isinstance(own, list) else own[kept]
+        for name, own in columns.items()
     }
-    if (preload := preload_of(network.delay)).any():
-        columns["preload"] = preload
+
+
+def period_column(s: Supernetwork, period: Ints) -> Columns:
+    names = np.array([*s.index.periods, ALL_DAY], object)
+    return {"period": names[period].tolist()} if s.parts else {}
+
+
+def links(answer: Answer) -> Columns:
+    network, places, at = answer.network, answer.supernetwork.index.links, answer.at_sites
+    (tails, heads), (totals, by_class) = network.ends(), _at_sites(answer, places)
+    columns: Columns = {
+        **totals,
+        "goal_flow": at.goal_flow[places],
+        "queue_delay": at.queue_delay[places],
+        "capacity": at.capacity,
+        **by_class,
+        **({"preload": at.preload} if at.preload.any() else {}),
+    }
+    columns = {"link": network.link_ids, "from": tails, "to": heads} | _of_the_day(answer, columns)
     return columns | ({"name": names} if (names := network.details.names) else {})
 
 
@@ -88,19 +125,49 @@ def turns(answer: Answer) -> Columns:
     ends = {
         name: [getattr(turn, name) for turn in s.index.turns] for name in ("from_link", "to_link")
     }
-    return ends | totals | by_class
+    return ends | _of_the_day(answer, totals | by_class)
 
 
 def areas(answer: Answer) -> Columns:
     s = answer.supernetwork
     totals, by_class = _at_sites(answer, s.index.places(Area))
-    columns = {"area": list(map(str, s.index.areas))} | totals | by_class
+    columns = {"area": list(map(str, s.index.areas))} | _of_the_day(answer, totals | by_class)
     return {name: column for name, column in columns.items() if not name.startswith("cost")}
+
+
+def periods(answer: Answer) -> Columns:
+    """A row for each period of a day, with its totals and its tolls."""
+    stated = answer.supernetwork.travellers.periods if answer.period is None else ()
+    parts = [answer.in_period(number) for number in range(len(stated))]
+    columns = {"period": [p.name for p in stated], "hours": [p.hours for p in stated]}
+    columns |= _by_name([part.totals for part in parts])
+    return columns | {n: [getattr(p.summary, n) for p in parts] for n in ("booths", "max_toll")}
+
+
+def cases(answer: Answer) -> Columns:
+    """A row for each case, with its factors, its totals and whether a goal binds in it."""
+    if (own := answer.cases) is None:
+        return {"case": [], "probability": []}
+    columns = {"case": own.names, "probability": own.probability}
+    columns |= {name: [getattr(case, name) for case in own.cases] for name in FACTORS}
+    columns |= {"status": [summary.status for summary in own.summaries]}
+    columns |= _by_name(own.totals_in(answer.period))
+    if answer.period is None and all("welfare_change" in s.further for s in own.summaries):
+        for name in "consumer_surplus_change", "welfare_change":
+            columns[name] = [summary.further[name] for summary in own.summaries]
+    columns["max_violation"] = [summary.max_violation for summary in own.summaries]
+    binds = np.isin(np.arange(len(own.cases)), own.binding[goals(answer)["tight"]])
+    return columns | {"binds": binds}
+
+
+def _by_name(totals: list[dict[str, float]]) -> Columns:
+    names = [name for own in totals[:1] for name in own if name != "transfers"]
+    return {name: [own[name] for own in totals] for name in names}
 
 
 def goals(answer: Answer) -> Columns:
     stated, tolerance = answer.goals, answer.accuracy.violation
-    values = stated.functions.values(answer.flow)
+    values = answer.goal_values
     at_lower, at_upper = stated.adjusted(answer.adjustment).tight(values, tolerance)
     nearer_upper = abs(values - stated.upper) <= abs(values - stated.lower)
     return {
@@ -115,6 +182,7 @@ def goals(answer: Answer) -> Columns:
         "weight": stated.weight,
         "tight": at_lower | at_upper,
         "met": abs(stated.excess(values)) <= tolerance * stated.scale,
+        **({"case": [own.names[k] for k in own.binding]} if (own := answer.cases) else {}),
     }
 
 
@@ -131,26 +199,29 @@ def contributions(answer: Answer) -> Columns:
     order = np.argsort(point, kind="stable")
     columns = point_columns(supernetwork, point[order])
     columns["goal"] = np.array([*stated.names, "free"], object)[goal[order]].tolist()
-    return columns | {"toll": np.append(shares[made], rest[free])[order]}
+    return in_view(answer, columns | {"toll": np.append(shares[made], rest[free])[order]})
 
 
 def ranges(supernetwork: Supernetwork, least: Floats, greatest: Floats) -> Columns:
-    tails, heads = (
-        np.array([*ids, None], object)[supernetwork.toll_points.link]
-        for ids in supernetwork.network.ends()
-    )
-    ends = {"from": tails.tolist(), "to": heads.tolist(), "least": least, "greatest": greatest}
+    tails, heads = (_by_point(supernetwork, ids).tolist() for ids in supernetwork.network.ends())
+    ends = {"from": tails, "to": heads, "least": least, "greatest": greatest}
     return point_columns(supernetwork, np.arange(len(least))) | ends
 
 
+def _by_point(s: Supernetwork, by_link: list[Any]) -> NDArray[Any]:
+    return np.array([*by_link * len(s.index.periods), None], object)[s.toll_points.link]
+
+
 def point_columns(supernetwork: Supernetwork, point: Ints) -> Columns:
-    points, ids = supernetwork.toll_points, np.array([*supernetwork.network.link_ids, None], object)
-    columns = {"link": ids[points.link[point]].tolist()}
+    points, index = supernetwork.toll_points, supernetwork.index
+    columns = period_column(supernetwork, supernetwork.toll_period[point])
+    columns["link"] = _by_point(supernetwork, supernetwork.network.link_ids)[point].tolist()
     if names := supernetwork.network.details.names:
-        columns["name"] = np.array([*names, None], object)[points.link[point]].tolist()
-    if supernetwork.index.turns or supernetwork.index.areas:
-        others = [str(a) if isinstance(a, Turn | Area) else None for a in supernetwork.index.sites]
-        columns["site"] = np.array([*others, None], object)[points.site[point]].tolist()
+        columns["name"] = _by_point(supernetwork, names)[point].tolist()
+    if index.turns or index.areas:
+        others = [str(a) if isinstance(a, Turn | Area) else None for a in index.sites]
+        sites = np.array([*others * len(index.periods), None], object)
+        columns["site"] = sites[points.site[point]].tolist()
     if supernetwork.index.toll_groups:
         columns["class"] = np.array([*supernetwork.index.toll_groups, None], object)[
             points.group[point]
@@ -176,11 +247,14 @@ def pair_columns(supernetwork: Supernetwork, pair: Ints, layer: Ints | None) -> 
     return columns
 
 
-def traveller_columns(supernetwork: Supernetwork) -> Columns:
-    """Each pair's class, whatever its mode, and its zones."""
-    pairs, classes = supernetwork.pairs, supernetwork.travellers.classes
-    ends = pair_columns(supernetwork, np.arange(len(pairs.layer)), None)
-    return ({"class": [classes[k].name for k in pairs.layer]} if classes else {}) | ends
+def traveller_columns(answer: Answer) -> Columns:
+    """The period, class and zones of each pair, or of each leg in the answer's period."""
+    s, zones = answer.supernetwork, np.array(answer.network.zones.ids, object)
+    pairs, classes = s.pairs if answer.period is None else s.legs, s.travellers.classes
+    columns = period_column(s, pairs.period)
+    columns |= {"class": [classes[k].name for k in pairs.layer]} if classes else {}
+    ends = {end: zones[getattr(pairs, end)].tolist() for end in ("origin", "destination")}
+    return in_view(answer, columns | ends)
 
 
 def route_columns(supernetwork: Supernetwork, routes: Routes) -> Columns:
@@ -193,6 +267,7 @@ def route_columns(supernetwork: Supernetwork, routes: Routes) -> Columns:
     )
     roads = (arcs[arcs < graph.road_count] for arcs in map(routes.__getitem__, range(len(routes))))
     ends = pair_columns(supernetwork, routes.pair, supernetwork.class_of(routes))
+    columns |= period_column(supernetwork, supernetwork.period_of(routes))
     return {**columns, **ends, "links": [tuple(ids[link[arcs]]) for arcs in roads]}
 
 
@@ -212,7 +287,7 @@ def routes(answer: Answer) -> Columns:
     if supernetwork.routes is not None:
         columns["route_toll"] = answer.toll[supernetwork.toll_points.route >= 0]
         columns["toll_slope"] = answer.schedule * answer.scheduled[supernetwork.index.routes]
-    return columns
+    return in_view(answer, columns)
 
 
 def history(answer: Answer) -> Columns:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +18,6 @@ from tollset.network.paths.shortest import RouteFinder
 from tollset.network.turns import with_ends
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.entropy.split import RouteSplit
-from tollset.solvers.problem import figures
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -36,40 +36,29 @@ def _on_arcs(answer: Answer) -> dict[str, Floats]:
     layer = np.append(s.arc_class, s.pairs.layer[s.index.choice_pair])
     return {
         "time": time,
-        "distance": np.append(s.network.length[s.arc_link], np.zeros(graph.choice_count)),
+        "distance": np.append(s.roads.length[s.arc_road], np.zeros(graph.choice_count)),
         "toll": graph.on_arcs(toll + s.transfers) * s.value_of_time[layer],
         "cost": cost + graph.on_arcs(toll),
     }
 
 
-def totals(answer: Answer) -> dict[str, float]:
-    """The time and distance of all travellers in the network's units, and the vehicles' hours."""
-    state, units = answer.state, answer.supernetwork.travellers.units
-    found = {
-        "total_time": figures.total_time(state),
-        "total_distance": figures.total_distance(state),
-    }
-    return found | ({"vehicle_hours": figures.vehicle_time(state) * units.hours} if units else {})
-
-
-def _by_pair(answer: Answer, split: RouteSplit) -> tuple[Ints, Ints, Ints, Floats]:
-    """For each layer and pair with trips: the two of them, each group's row, and its trips."""
-    keys, row = np.unique(split.layer << 32 | split.pair, return_inverse=True)
-    return (
-        keys >> 32,
-        keys & 0xFFFFFFFF,
-        row,
-        split.bushes.trips / answer.supernetwork.pairs.unit[split.pair],
-    )
+def _by_pair(answer: Answer, split: RouteSplit) -> tuple[Ints, Ints, Ints, Ints, Floats]:
+    """For each period, layer and pair with trips: the three; each group's row, and its trips."""
+    s = answer.supernetwork
+    shape = len(s.index.periods), len(s.index.layers), max(len(s.pairs), 1)
+    keys = np.ravel_multi_index((split.period, split.layer, split.pair), shape)
+    keys, row = np.unique(keys, return_inverse=True)
+    period, layer, pair = np.unravel_index(keys, shape)
+    return period, layer, pair, row, split.bushes.trips / s.pairs.unit[split.pair]
 
 
 def skims(answer: Answer, split: RouteSplit, all_pairs: bool) -> Columns:
     """Means over the routes in use. With `all_pairs`, a pair without trips gets its cheapest."""
     s, values = answer.supernetwork, _on_arcs(answer)
-    layer, pair, row, trips = _by_pair(answer, split)
+    period, layer, pair, row, trips = _by_pair(answer, split)
     made = summed(row, trips, len(pair))
     found: Columns = {
-        "layer": layer,
+        "copy": period * len(s.index.layers) + layer,
         "origin": s.pairs.origin[pair],
         "destination": s.pairs.destination[pair],
     }
@@ -79,17 +68,16 @@ def skims(answer: Answer, split: RouteSplit, all_pairs: bool) -> Columns:
     }
     found["trips"] = made
     if all_pairs:
-        more = [_without_trips(answer, k, found, values) for k in range(len(s.index.layers))]
+        copies = range(len(s.index.periods) * len(s.index.layers))
+        more = [_without_trips(answer, k, found, values) for k in copies]
         found = {name: np.concatenate([own[name] for own in (found, *more)]) for name in found}
-        order = np.lexsort([found[name] for name in ("destination", "origin", "layer")])
+        order = np.lexsort([found[name] for name in ("destination", "origin", "copy")])
         found = {name: column[order] for name, column in found.items()}
-    zones, layer = np.array(s.network.zones.ids, object), found.pop("layer")
+    period, layer = np.divmod(found.pop("copy"), len(s.index.layers))
+    zones, who = np.array(s.network.zones.ids, object), tables.period_column(s, period)
     ends = {name: zones[found.pop(name)].tolist() for name in ("origin", "destination")}
-    return (
-        ({"class": [s.index.classes[k].name for k in layer]} if s.index.classes else {})
-        | ends
-        | found
-    )
+    who |= {"class": [s.index.classes[k].name for k in layer]} if s.index.classes else {}
+    return tables.in_view(answer, who | ends | found)
 
 
 def skimmed_zones(answer: Answer) -> Ints:
@@ -101,42 +89,46 @@ def skimmed_zones(answer: Answer) -> Ints:
     return np.unique(np.concatenate([pairs.origin, pairs.destination, closed, listed]))
 
 
-def _without_trips(
-    answer: Answer, layer: int, known: Columns, values: dict[str, Floats]
-) -> Columns:
-    """The cheapest routes of one layer between the zones that `known` has no row for."""
+def _without_trips(answer: Answer, copy: int, known: Columns, values: dict[str, Floats]) -> Columns:
+    """The cheapest routes of a layer in a period, for the pairs that `known` has no row for."""
     s, zones = answer.supernetwork, skimmed_zones(answer)
     origin, destination = np.repeat(zones, len(zones)), np.tile(zones, len(zones))
-    served = (known["origin"] << 32 | known["destination"])[known["layer"] == layer]
+    served = (known["origin"] << 32 | known["destination"])[known["copy"] == copy]
     demand = Demand.of(
         origin, destination, (~np.isin(origin << 32 | destination, served)).astype(float)
     )
     graph = with_ends(s.graph, replace(s.network, demand=demand).graph, s.original_node)
-    first = np.uint32(layer * len(s.original_node))
+    first = np.uint32(copy * len(s.original_node))
     graph = replace(graph, source_node=graph.source_node + first, exit_node=graph.exit_node + first)
     cheapest = RouteFinder(graph).search(answer.costs.travel_cost(answer.flow) + answer.toll_cost)
     reached = np.flatnonzero(np.isfinite(cheapest.least))
     routes: Routes = replace(cheapest.trace(reached), graph=replace(graph, loading=None))
     ends = {"origin": demand.origin[reached], "destination": demand.destination[reached]}
     spent = {name: routes.costs(value) for name, value in values.items()}
-    return {"layer": np.full(len(reached), layer), **ends, **spent, "trips": np.zeros(len(reached))}
+    return {"copy": np.full(len(reached), copy), **ends, **spent, "trips": np.zeros(len(reached))}
 
 
-def matrices(answer: Answer, split: RouteSplit) -> tuple[list[Any], dict[str, Floats]]:
-    """The zones, and a square matrix for each measure and class. No route means NaN."""
-    s, table = answer.supernetwork, skims(answer, split, all_pairs=True)
+def matrices(answer: Answer, table: Columns) -> tuple[list[Any], dict[str, Floats]]:
+    """The zones, and from all skims a matrix for each measure, class and period.
+
+    No route means NaN.
+    """
+    s, found = answer.supernetwork, {}
     zones = [s.network.zones.ids[z] for z in skimmed_zones(answer)]
     place = {zone: z for z, zone in enumerate(zones)}
     row, column = (
         np.array([place[z] for z in table[end]], int) for end in ("origin", "destination")
     )
-    found = {}
-    for name in [c.name for c in s.index.classes] or [""]:
-        own = np.array(table.get("class", [""] * len(row))) == name
+    labels = {"class": [c.name for c in s.index.classes], "period": list(map(str, s.index.periods))}
+    given = {key: np.array(table[key], object) for key in labels if key in table}
+    for names in product(*(labels[key] for key in given)):
+        own = np.ones(len(row), bool)
+        for values, name in zip(given.values(), names, strict=True):
+            own &= values == name
         for measure in (*MEASURES, "trips"):
             matrix = np.where(np.eye(len(zones)) + (measure == "trips"), 0, np.nan)
-            matrix[row[own], column[own]] = table[measure][own]
-            found[f"{measure}_{name}" if name else measure] = matrix
+            matrix[row[own], column[own]] = np.asarray(table[measure])[own]
+            found["_".join([measure, *names])] = matrix
     return zones, found
 
 
@@ -166,17 +158,29 @@ def select_link(answer: Answer, split: RouteSplit, links: Iterable[Any], note: s
     chosen = np.isin(s.arc_link, [network.position(link) for link in links])
     bushes = split.bushes
     others = bushes.avoiding(np.append(chosen, np.zeros(graph.choice_count, bool)))
-    layer, pair, row, trips = _by_pair(answer, split)
+    period, layer, pair, row, trips = _by_pair(answer, split)
     flow = summed(row, trips * (1 - others.trips / bushes.trips), len(pair))
     share = flow / summed(row, trips, len(pair))
     used = share > NO_SHARE
-    pairs = tables.pair_columns(s, pair[used], layer[used]) | {
-        "flow": flow[used],
-        "share": share[used],
-    }
-    whole, avoiding = (graph.on_loads(b.on_arcs(b.edge_flows())) for b in (bushes, others))
-    on_links = np.divide(avoiding, whole, out=np.ones(len(whole)), where=whole > 0)[s.index.links]
+    pairs = (
+        tables.period_column(s, period[used])
+        | tables.pair_columns(s, pair[used], layer[used])
+        | {
+            "flow": flow[used],
+            "share": share[used],
+        }
+    )
+    periods = slice(None) if answer.period is None else [answer.period]
+    whole, avoiding = (
+        graph.on_loads(b.on_arcs(b.edge_flows()))[s.index.by_period(s.index.links)[periods]].sum(
+            axis=0
+        )
+        for b in (bushes, others)
+    )
+    on_links = np.divide(avoiding, whole, out=np.ones(len(whole)), where=whole > 0)
     on_links = np.where(1 - on_links > NO_SHARE, 1 - on_links, 0)
     columns = {k: v for k, v in tables.links(answer).items() if k in ("link", "from", "to", "name")}
-    columns |= {"flow": on_links * whole[s.index.links], "share": on_links}
-    return SelectLink(frame(pairs, of=answer), frame(columns, "link", answer), note)
+    columns |= {"flow": on_links * whole, "share": on_links}
+    return SelectLink(
+        frame(tables.in_view(answer, pairs), of=answer), frame(columns, "link", answer), note
+    )

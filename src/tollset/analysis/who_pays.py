@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from tollset.analysis.tables import Columns, frame, pair_columns, point_columns, traveller_columns
+from tollset.analysis.tables import (
+    Columns,
+    frame,
+    in_view,
+    pair_columns,
+    point_columns,
+    traveller_columns,
+)
 from tollset.network.arrays import Floats, Ints, selection, totals
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.entropy.split import RouteSplit
@@ -86,35 +93,38 @@ def payments(answer: Answer, split: RouteSplit) -> Columns:
     entries = found.tocoo()
     point, (pair, layer) = tolled[entries.row], np.divmod(entries.col, classes)
     columns = point_columns(supernetwork, point) | pair_columns(supernetwork, pair, layer)
-    return columns | {
-        "flow": entries.data,
-        "revenue": entries.data * answer.toll[point] * pays[layer],
-    }
+    paid = {"flow": entries.data, "revenue": entries.data * answer.toll[point] * pays[layer]}
+    return in_view(answer, columns | paid)
 
 
 def gains(answer: Answer, split: RouteSplit, before: Equilibrium) -> Columns:
     """Each pair's trips, mean cost, tolls paid and gain. The last two are in the unit of tolls."""
-    supernetwork, costs = answer.supernetwork, answer.costs
-    pair: Ints = np.arange(supernetwork.graph.pair_count)
+    s, state = answer.supernetwork, answer.state
+    rows, kept = (s.pairs, slice(None)) if answer.period is None else (s.legs, state.counted_legs)
+    made = s.trips_made if answer.period is None else s.leg_trips
+
+    def by_row(pair: Ints, period: Ints, values: Floats) -> Floats:
+        if answer.period is not None:
+            # Those who stay at home are in no period, and spend nothing.
+            pair = np.maximum(s.leg_of(pair, period), 0)
+        return totals(pair, values, len(rows))
 
     def spent(price: Floats) -> Floats:
-        mean = split.bushes.means(supernetwork.graph.on_arcs(price))
-        return totals(split.pair, split.bushes.trips * mean, len(pair))
+        mean = split.bushes.means(s.graph.on_arcs(price))
+        return by_row(split.pair, split.period, split.bushes.trips * mean)
 
     def per_trip(total: Floats, flow: Floats) -> Floats:
-        made = supernetwork.trips_made(flow) * supernetwork.pairs.unit
-        return np.divide(total, made, out=np.full(len(made), np.nan), where=made > 0)
+        loads = made(flow) * rows.unit
+        return np.divide(total, loads, out=np.full(len(loads), np.nan), where=loads > 0)
 
     old = before.routes
-    spent_before = totals(
-        old.pair, old.flow * old.costs(before.costs.travel_cost(before.flow)), len(pair)
-    )
-
-    return traveller_columns(supernetwork) | {
-        "trips_before": supernetwork.trips_made(before.flow),
-        "trips": supernetwork.trips_made(answer.flow),
-        "cost_before": per_trip(spent_before, before.flow),
-        "cost": per_trip(spent(costs.travel_cost(answer.flow)), answer.flow),
-        "tolls_paid": spent(answer.toll_cost) * supernetwork.money_per_cost,
-        "gain": figures.surplus(answer.state) - figures.surplus(before),
+    paid_before = old.flow * old.costs(before.costs.travel_cost(before.flow))
+    columns = {
+        "trips_before": made(before.flow),
+        "trips": made(answer.flow),
+        "cost_before": per_trip(by_row(old.pair, s.period_of(old), paid_before), before.flow),
+        "cost": per_trip(spent(answer.costs.travel_cost(answer.flow)), answer.flow),
+        "tolls_paid": spent(answer.toll_cost) * s.value_of_time[rows.layer] / rows.unit,
     }
+    columns = {name: column[kept] for name, column in columns.items()}
+    return traveller_columns(answer) | columns | {"gain": figures.surplus_change(state, before)}

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tollset.errors import InputError, NoDemand, suggestion
+from tollset.errors import InputError, NoDemand, listing, suggestion
 from tollset.io.assembly import unused
 from tollset.io.assembly.links import Sources, assemble
 from tollset.io.assembly.turns import MOVEMENTS
@@ -15,6 +15,7 @@ from tollset.io.fetch import catalogue
 from tollset.io.formats import aequilibrae, gmns, osm, tntp, visum
 from tollset.io.formats.content import format_of
 from tollset.io.formats.graphs import graph_tables
+from tollset.io.formats.link_tod import with_link_tod
 from tollset.io.formats.omx import read_omx
 from tollset.io.formats.sources import holding, is_path, parts_of, read_table
 from tollset.io.formats.trips import Trips, read_trips_table
@@ -60,7 +61,10 @@ def read_network(source: Any, **options: Any) -> Network:
     >>> tollset.read_network(links, demand={(1, 2): 2000})
     Network network: 2 nodes, 2 links, 1 OD pairs, 2,000 trips
     """
-    reading = _reading(options)
+    return read_as(source, reading_with(options))
+
+
+def read_as(source: Any, reading: Reading) -> Network:
     if hasattr(source, "is_multigraph"):
         links, nodes = graph_tables(source, reading)
         # A graph's nodes are junctions unless it says otherwise.
@@ -168,6 +172,8 @@ def _as_gmns(sources: Sources, folder: Folder | None) -> Sources:
             sources.zone_of = gmns.read_zone_nodes(file, reading)
             if not sources.zone_of:
                 folder.taken.remove(file.resolve())
+        if reading.period and (file := folder.find("link_tod")):
+            links = with_link_tod(links, file, folder.find("time_set_definitions"))
         if links.has("geometry_id") and (file := folder.find("geometry")):
             links = gmns.with_geometry(links, file)
     gmns.infer_units(links)
@@ -205,7 +211,7 @@ def example_folder(name: str) -> Path:
     return EXAMPLES / name
 
 
-def _reading(options: dict[str, Any]) -> Reading:
+def reading_with(options: dict[str, Any]) -> Reading:
     known = [field.name for field in fields(Reading) if field.init]
     for name in options.keys() - known:
         raise InputError(f"there is no option '{name}': {suggestion(name, known)}")
@@ -252,16 +258,35 @@ def read_trips(source: Any, reading: Reading, zones: list[Hashable]) -> Trips:
 
 def read_demand(source: Any, network: Network, record: Reading, **options: Any) -> Demand:
     """More demand for a network. Its notes and its ledger go into `record`."""
-    reading = _reading(options)
-    reading.notes, reading.ledgers, reading.zones = record.notes, record.ledgers, record.zones
+    reading = reading_with(options)
+    for name in "notes", "ledgers", "zones", "periods", "by_period", "other_periods":
+        setattr(reading, name, getattr(record, name))
     trips = read_trips(source, reading, network.zones.ids)
     if trips.table is not None:
         unused.note_trips(trips.table)
     return trips.demand(network.zones.ids, reading)
 
 
+def read_by_period(source: Any, network: Network, record: Reading, **options: Any) -> Any:
+    """One demand, or one for each of the record's `periods` if the source tells them apart."""
+    found = {}
+    for period in record.periods:
+        record.by_period.clear()
+        demand = read_demand(source, network, record, period=period, **options)
+        found[period] = demand if record.by_period else None
+    if not any(own is not None for own in found.values()):
+        return demand if found else read_demand(source, network, record, **options)
+    if lacking := [period for period, own in found.items() if own is None]:
+        raise InputError(f"the trips are by period, but there are none for {listing(lacking)}")
+    return found
+
+
 def with_record(network: Network, record: Reading) -> Network:
     """The network with the notes and the account of further files that were read for it."""
+    record.notes += [
+        f"{file}: the trips of period {name} are not loaded, since the study has no such period."
+        for name, file in sorted(record.other_periods.items())
+    ]
     if not record.notes and not record.ledgers:
         return network
     account = unused.account_of(record, network.account)

@@ -1,6 +1,6 @@
 """A file with a number for some links: limits, target flows, weights or existing tolls."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 
 from tollset.errors import InputError
@@ -13,8 +13,13 @@ from tollset.io.tables.table import Table
 from tollset.network.network import Network
 
 
-def read_link_table(path: Path, network: Network, reading: Reading) -> tuple[list[Hashable], Table]:
-    """The ids of the links in the rows, which name them by id, by their nodes, or by both."""
+def read_link_table(
+    path: Path, network: Network, reading: Reading, labels: Sequence[str] = ()
+) -> tuple[list[Hashable], Table]:
+    """The ids of the links in the rows, which name them by id, by their nodes, or by both.
+
+    A link may have several rows if they differ in the columns of the `labels`.
+    """
     if format_of(path) == "tntp":
         table = tntp.read_flows(path, reading)
     else:
@@ -41,5 +46,6 @@ def read_link_table(path: Path, network: Network, reading: Reading) -> tuple[lis
                 row, f"link {reference} runs from {actual[position][0]} to {actual[position][1]}"
             )
         links.append(network.link_ids[position])
-    require_unique(table, links, "link")
+    apart = [table.peek(label) for label in labels if table.has(label)]
+    require_unique(table, list(zip(*apart, links, strict=True)) if apart else links, "link")
     return links, table

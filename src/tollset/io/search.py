@@ -6,12 +6,22 @@ from pathlib import Path
 from tollset.errors import InputError, listing
 from tollset.io.formats import aequilibrae
 from tollset.io.formats.content import ADVICE, TNTP_ENDING, format_of, recognised
+from tollset.io.formats.periods import without
 from tollset.io.tables.options import Reading
 from tollset.io.tables.text import read_text
 
 TABLE = r"\.(csv|tsv|txt|att|xlsx|xlsm)(\.gz)?"
 LAYER = r"\.(gpkg|shp|geojson|json|(geo)?parquet|fgb)"
 ANY, DATED = r"(.*[_-])?", r"([_-].*)?"
+GMNS_TABLES = (
+    "config",
+    "settings",
+    "use_group",
+    "zone",
+    "geometry",
+    "link_tod",
+    "time_set_definitions",
+)
 # For each role, the file names to look for, best first.
 NAMES = {
     "links": [
@@ -39,7 +49,7 @@ NAMES = {
     ],
     "turns": [rf"{ANY}(movements?|turns){TABLE}"],
     "connectors": [rf"{ANY}connectors?{TABLE}"],
-    **{name: [rf"{name}\.csv"] for name in ("config", "settings", "use_group", "zone", "geometry")},
+    **{name: [rf"{name}\.csv"] for name in GMNS_TABLES},
 }
 ROLE_WORDS = (
     r"(?i)(^|[_-])(net(work)?|links?|edges|roads|demand|trips|od|nodes?|turns)(?=[_.-]).*|\..*"
@@ -53,7 +63,8 @@ TOPICS = {
     ),
     rf"signal_\w+{TABLE}": ("signals", "give their delays as turn penalties"),
     rf"{ANY}connectors?({TABLE}|{LAYER})": ("connectors", "add them to the links"),
-    rf"\w+_tod{TABLE}": ("links by time of day", "write one period into the links"),
+    rf"link_tod{TABLE}": ("links by time of day", "set period, or give the study periods"),
+    rf"(?!link_)\w+_tod{TABLE}": ("changes by time of day", "write them into link_tod.csv"),
     rf"mode_type{TABLE}": ("classes of vehicles", "state them as classes"),
     rf"zones?{TABLE}": ("zones", "give the nodes a column zone"),
 }
@@ -86,6 +97,9 @@ class Folder:
         ]
 
     def find(self, role: str, beside: Path | None = None) -> Path | None:
+        if found := self._of_period(role):
+            self.taken.add(found[0].resolve())
+            return found[0]
         for pattern in NAMES[role]:
             found = self._matching(pattern)
             if len(found) > 1 and beside:
@@ -105,6 +119,26 @@ class Folder:
                 self.taken.add(found[0].resolve())
                 return found[0]
         return None
+
+    def _of_period(self, role: str) -> list[Path]:
+        """The one file whose name is a usual one for the role, with the period's in it."""
+        found: list[Path] = []
+        for period in self.reading.periods or filter(None, [self.reading.period]):
+            for file in self._matching(".*"):
+                stem, dot, ending = file.name.partition(".")
+                plain = f"{without(stem, period)}{dot}{ending}"
+                if without(stem, period) is not None and any(
+                    re.fullmatch(p, plain, re.I) for p in NAMES[role]
+                ):
+                    self.taken.add(file.resolve())
+                    found += [file] * (period == self.reading.period)
+        if len(found) > 1:
+            names = listing(file.name for file in found)
+            raise InputError(
+                f"{self.path}: {names} could each hold the {role} of {self.reading.period}"
+            )
+        self.reading.by_period.update([role] * len(found))
+        return found
 
     def links(self) -> Path:
         if found := self.find("links"):

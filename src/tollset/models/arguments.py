@@ -1,10 +1,11 @@
 """The arguments that blocks share: lists of links, and values by link."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from itertools import product
 from math import isfinite
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
-from tollset.errors import InputError
+from tollset.errors import InputError, listing
 from tollset.models.base import Model
 from tollset.models.sites import Expression
 from tollset.network.network import LinkRef
@@ -15,6 +16,8 @@ from tollset.network.turns import Turn
 
 Links = Iterable[LinkRef] | None
 PerLink = float | Mapping[LinkRef, float]
+# A period, a class or mode, and a site.
+TollKey: TypeAlias = tuple[str | None, str | None, Site]
 
 
 def site_key(model: Model, reference: Any) -> Site:
@@ -66,58 +69,86 @@ def per_site(model: Model, values: PerLink, links: Links = None) -> dict[Site, E
     return per_link(model, values, links, sites=True)
 
 
-def toll_values(model: Model, tolls: Any) -> dict[tuple[str | None, Site], Expression]:
-    """Given tolls by (class or mode, site). See `Study.evaluate` for the forms that they take."""
+def toll_values(model: Model, tolls: Any) -> dict[TollKey, Expression]:
+    """Given tolls by (period, class or mode, site). See `Study.evaluate` for their forms."""
     if not is_by_link(tolls):
         raise InputError("tolls must be a mapping or a Series, such as {link: toll}")
-    if hasattr(tolls, "columns") and not all(map(model.supernetwork.index.layers_named, tolls)):
-        tolls = _toll_columns(model.supernetwork, tolls)
-    s, found = model.supernetwork, dict[tuple[str | None, Site], Expression]()
+    s, found = model.supernetwork, dict[TollKey, Expression]()
+    periods = s.index.periods if s.parts else ()
 
-    def is_group(name: object) -> bool:
-        return isinstance(name, str) and bool(s.index.layers_named(name))
+    def is_label(name: object) -> bool:
+        return isinstance(name, str) and (name in periods or bool(s.index.layers_named(name)))
 
-    def add(group: str | None, reference: Any, toll: Any) -> None:
-        is_turn = isinstance(reference, tuple) and len(reference) == 2
-        if is_turn and Turn(*reference) in s.index.site_position:
-            if reference in zip(*model.network.ends(), strict=True):
-                raise InputError(
-                    f"{reference} could be a turn or a link: give a Turn or a link's id"
-                )
-            reference = Turn(*reference)
-        site = site_key(model, reference)
-        for payer in _payers(s, group):
-            if (payer, site) in found:
-                raise InputError(f"the toll on {site} is given twice")
-            found[payer, site] = checked(toll)
-
-    for key, toll in tolls.items():
+    def add(keys: list[Any], toll: Any) -> None:
+        if hasattr(toll, "columns") and not all(map(is_label, toll)):
+            toll = _toll_columns(s, toll)
         if is_by_link(toll):
-            for inner, own in toll.items():
-                group, reference = (key, inner) if is_group(key) else (inner, key)
-                if not is_group(group):
-                    raise InputError(f"neither {key!r} nor {inner!r} is a class of the study")
-                add(group, reference, own)
-        elif isinstance(key, tuple) and len(key) > 1 and is_group(key[0]):
-            add(key[0], key[1] if len(key) == 2 else key[1:], toll)
-        else:
-            add(None, key, toll)
+            for key, own in toll.items():
+                add([*keys, *_labels_apart(key, is_label)], own)
+            return
+        labels, places = ([k for k in keys if is_label(k) is wanted] for wanted in (True, False))
+        when, who = ([k for k in labels if (k in periods) is wanted] for wanted in (True, False))
+        if len(places) > 1:
+            what = "a class or a period" if periods else "a class"
+            raise InputError(f"neither {places[0]!r} nor {places[1]!r} is {what} of the study")
+        if not places or len(when) > 1 or len(who) > 1:
+            raise InputError(f"the toll for {listing(keys)} needs one site, period and class")
+        site, payers = _site_of(model, places[0]), _payers(s, who[0] if who else None)
+        for key in product(when or s.index.periods, payers, [site]):
+            if key in found:
+                raise InputError(f"the toll on {site} is given twice")
+            found[key] = checked(toll)
+
+    add([], tolls)
     return found
 
 
-def _toll_columns(s: Supernetwork, table: Any) -> Any:
-    """From a result's `links`. Where tolls differ by class or mode, its `toll` is only a mean."""
-    index = s.index
-    names = {g: f"toll_{index.layers[own[0]].name}" for g, own in index.toll_groups.items()}
+def _labels_apart(key: Any, is_label: Callable[[object], bool]) -> list[Any]:
+    """The names of a period and a class at the start of a tuple, and then the rest of it."""
+    if not (isinstance(key, tuple) and len(key) > 1 and is_label(key[0])):
+        return [key]
+    return [key[0], *_labels_apart(key[1] if len(key) == 2 else key[1:], is_label)]
+
+
+def _site_of(model: Model, reference: Any) -> Site:
+    is_turn = isinstance(reference, tuple) and len(reference) == 2
+    if is_turn and Turn(*reference) in model.supernetwork.index.site_position:
+        if reference in zip(*model.network.ends(), strict=True):
+            raise InputError(f"{reference} could be a turn or a link: give a Turn or a link's id")
+        reference = Turn(*reference)
+    return site_key(model, reference)
+
+
+def _toll_columns(s: Supernetwork, table: Any, suffix: str = "") -> Any:
+    """From a result's `links`. Where tolls differ by period or class, `toll` is only a mean."""
+    index, toll = s.index, f"toll{suffix}"
+    if (labels := [name for name in ("period", "class") if name in table]) and "toll" in table:
+        return _rows_of_tolls(table, labels)
+    if s.parts and not suffix and all(f"toll_{name}" in table for name in index.periods):
+        return {name: _toll_columns(s, table, f"_{name}") for name in index.periods}
+    names = {g: f"toll_{index.layers[own[0]].name}{suffix}" for g, own in index.toll_groups.items()}
     if names and all(name in table for name in names.values()):
         return {group: table[name] for group, name in names.items()}
-    if "toll" not in table:
+    if toll not in table:
         raise InputError("the table that is given as tolls lacks the column toll")
-    paid = [table[name] for c in index.classes if (name := f"toll_{c.name}") in table]
+    paid = [table[name] for c in index.classes if (name := f"toll_{c.name}{suffix}") in table]
     paid = [own for own in paid if own.any()]
-    if any(((own - table["toll"]).abs() > SAME * own.abs()).any() for own in paid):
+    if any(((own - table[toll]).abs() > SAME * own.abs()).any() for own in paid):
         raise InputError("this table has tolls by class: give the study tolls_by_class=True")
-    return table["toll"]
+    return table[toll]
+
+
+def _rows_of_tolls(table: Any, labels: list[str]) -> dict[Any, Any]:
+    """From a row for each toll. One without a period or a class is for all."""
+    sites, found = table.get("link", table.index), {}
+    for *names, site, toll in zip(
+        *(table[name] for name in labels), sites, table["toll"], strict=True
+    ):
+        key = (*(name for name in names if isinstance(name, str) and name), site)
+        if key in found:
+            raise InputError(f"the toll on {site} is given twice")
+        found[key] = toll
+    return {key if len(key) > 1 else key[0]: toll for key, toll in found.items()}
 
 
 def _payers(s: Supernetwork, name: str | None) -> list[str | None]:

@@ -98,9 +98,11 @@ class Copier:
     def _empty(self, component: Component) -> Component:
         index = (pyo.Any,) * component.is_indexed()
         if isinstance(component, CostIncrease):
-            return CostIncrease(pyo.value(component.ratio), pyo.value(component.amount))
+            return CostIncrease(
+                pyo.value(component.ratio), pyo.value(component.amount), component.period
+            )
         if isinstance(component, Optimum):
-            return type(component)(component.links)
+            return type(component)(component.links, component.periods)
         if component.ctype is pyo.Var:
             return pyo.Var(*index, dense=not index)
         if component.ctype is pyo.Param:

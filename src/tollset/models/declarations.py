@@ -4,11 +4,11 @@ Each is an ordinary component otherwise: it can have any name, and deactivating 
 takes its meaning away.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import pyomo.core as pyo
+from pyomo.common.collections import ComponentMap
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.component import Component
 from pyomo.core.base.constraint import IndexedConstraint, ScalarConstraint
@@ -17,7 +17,7 @@ from pyomo.core.base.expression import IndexedExpression, ScalarExpression
 from tollset.errors import ModelError
 from tollset.models.base import Model, active
 from tollset.models.expressions import substituted
-from tollset.models.sites import Expression, sites_in_use
+from tollset.models.sites import Expression, periods_of, sites_in_use
 from tollset.network.delays import preload_of
 from tollset.network.supernetwork.index import Site
 
@@ -26,10 +26,12 @@ class OnAllSites:
     """A rule that is meant for every site, also for turns that the model mentions only later.
 
     `state(rule, model, sites)` adds its rows or terms for some sites, and `covered` has had them.
+    It is for one `period`, or else for the whole model.
     """
 
     state: Callable[[Any, Model, list[Site]], None] | None = None
     covered: frozenset[Site] = frozenset()
+    period: str | None = None
 
     def cover(self, model: Model, sites: Iterable[Site]) -> None:
         if self.state and (new := [site for site in sites if site not in self.covered]):
@@ -43,6 +45,10 @@ class TollLimits(OnAllSites, IndexedConstraint):
 
 class Untollable(TollLimits):
     """Tolls that are 0. A policy with these has made the other sites tollable."""
+
+
+class FlatTolls(OnAllSites, IndexedConstraint):
+    """The same toll at each site in several periods."""
 
 
 class TollSum(OnAllSites, ScalarConstraint):
@@ -94,6 +100,7 @@ class Optimum(ScalarBlock):
 
     Args:
         links: the ids of these links.
+        periods: those in which it does so; by default all.
 
     >>> study = tollset.Study(tollset.example("ninenode"))
     >>> m = study.model
@@ -101,9 +108,9 @@ class Optimum(ScalarBlock):
     >>> m.goals.calm.objective = pyo.Objective(expr=m.flow[6] ** 2 + m.flow[9] ** 2)
     """
 
-    def __init__(self, links: Iterable[Hashable] = ()) -> None:
+    def __init__(self, links: Iterable[Hashable] = (), periods: Iterable[str] = ()) -> None:
         super().__init__(concrete=True)
-        self.links = pyo.Set(initialize=list(links))
+        self.links, self.periods = pyo.Set(initialize=list(links)), tuple(periods)
 
 
 class SystemOptimum(Optimum):
@@ -118,11 +125,13 @@ def changeable(number: Expression) -> pyo.Param:
 
 
 class CostIncrease(ScalarBlock):
-    """π_w <= (1 + ratio) π⁰_w + amount for every OD pair w. See `policies.cost_increase`."""
+    """π_w <= (1 + ratio) π⁰_w + amount for each OD pair w. See `policies.cost_increase`."""
 
-    def __init__(self, ratio: Expression = 0.0, amount: Expression = 0.0) -> None:
+    def __init__(
+        self, ratio: Expression = 0.0, amount: Expression = 0.0, period: str | None = None
+    ) -> None:
         super().__init__(concrete=True)
-        self.ratio, self.amount = changeable(ratio), changeable(amount)
+        self.ratio, self.amount, self.period = changeable(ratio), changeable(amount), period
 
 
 class Sites(OnAllSites, ScalarBlock):
@@ -155,6 +164,8 @@ class Expense(ScalarExpression):
 class CapacityFactor(IndexedExpression):
     """By link id, a factor k_a on the capacity: the cost becomes t_a(f_a / k_a).
 
+    It holds in all periods, unless it is by (period, link id).
+
     >>> study = tollset.Study(tollset.example("ninenode"))
     >>> m = study.model
     >>> m.actions.width = width = pyo.Var(bounds=(0, 1))
@@ -163,7 +174,7 @@ class CapacityFactor(IndexedExpression):
 
 
 class ExtraCost(IndexedExpression):
-    """By link id, a cost that is added to t_a.
+    """By link id or by (period, link id), a cost that is added to t_a.
 
     >>> study = tollset.Study(tollset.example("ninenode"))
     >>> m = study.model
@@ -194,45 +205,41 @@ def cover_all_sites(model: Model) -> None:
         sites = sites_in_use(model)
         for rule in list(model.policy.component_objects((pyo.Block, pyo.Constraint))):
             if isinstance(rule, OnAllSites):
-                rule.cover(model, sites)
+                rule.cover(model.period[rule.period] if rule.period else model, sites)
 
 
-def acted_costs(model: Model, at_best: bool = False) -> dict[Hashable, Expression]:
-    """The costs t(f, p) of the links that active actions change.
+def acted_links(model: Model, term: Component) -> list[tuple[Model, Hashable]]:
+    """The block of each period in which a term of a change holds, and its link."""
+    key = term.index()
+    if key in model.links:
+        return [(block, key) for block in periods_of(model)]
+    if model.supernetwork.parts and key in model.periods * model.links:
+        return [(model.period[key[0]], key[1])]
+    raise ModelError(f"{term}: the network has no link with id {key!r}")
+
+
+def acted_costs(model: Model, at_best: bool = False) -> ComponentMap:
+    """For each `cost[a]` that active actions change, the cost t(f, p).
 
     `at_best` gives each change its most favourable value within the bounds of its variables.
     """
-    costs: dict[Hashable, Expression] = {}
+    costs = ComponentMap()
     if at_best:
         from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
     for change in declared(model, CapacityFactor) + declared(model, ExtraCost):
-        preload = preload_of(model.network.delay)
-        for a, term in change.items():
-            if a not in model.links:
-                raise ModelError(f"{term}: the network has no link with id {a!r}")
-            cost, flow = costs.get(a, model.cost[a].expr), model.flow[a]
+        for term in change.values():
+            links = acted_links(model, term)
             if at_best:
                 term = compute_bounds_on_expr(term.expr)[isinstance(change, CapacityFactor)]
                 if term is None:
                     raise ModelError(f"{change} has no bound")
-            if isinstance(change, ExtraCost):
-                costs[a] = cost + term
-            else:
-                # The preload shares the capacity, and the cost already adds it to the flow.
-                ahead = float(preload[model.network.position(a)])
-                costs[a] = substituted(cost, {id(flow): (flow + ahead) / term - ahead}.get)
+            for m, a in links:
+                cost, flow = costs.get(m.cost[a], m.cost[a].expr), m.flow[a]
+                if isinstance(change, ExtraCost):
+                    costs[m.cost[a]] = cost + term
+                else:
+                    # The preload shares the capacity, and the cost already adds it to the flow.
+                    ahead = float(preload_of(m.network.delay)[m.network.position(a)])
+                    wider = {id(flow): (flow + ahead) / term - ahead}
+                    costs[m.cost[a]] = substituted(cost, wider.get)
     return costs
-
-
-@contextmanager
-def actions_applied(model: Model, at_best: bool = False) -> Iterator[None]:
-    """Meanwhile `cost[a]` is t(f, p), wherever it is used. Afterwards the model is as it was."""
-    costs = acted_costs(model, at_best)
-    own = {a: model.cost[a].expr for a in costs}
-    try:
-        for a, cost in costs.items():
-            model.cost[a].expr = cost
-        yield
-    finally:
-        for a, cost in own.items():
-            model.cost[a].expr = cost

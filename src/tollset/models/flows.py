@@ -12,7 +12,7 @@ from pyomo.core.base.var import VarData
 
 from tollset.errors import InputError, ModelError
 from tollset.models.base import Model
-from tollset.models.sites import Expression
+from tollset.models.sites import Expression, whole
 from tollset.network.network import LinkRef
 from tollset.network.paths.routes import Routes
 from tollset.typed import typed
@@ -166,8 +166,9 @@ def node_form(model: Model) -> Model:
 
 
 def _require_one_class(model: Model) -> None:
-    if model.supernetwork.graph.loading is not None or model.supernetwork.graph.choice_count:
+    s = whole(model).supernetwork
+    if s.graph.loading is not None or s.graph.choice_count or s.parts:
         raise ModelError(
-            "this form of F is for one class with fixed demand, and no listed routes, turns or "
-            "areas"
+            "this form of F is for one class with fixed demand, and no periods, listed routes, "
+            "turns or areas"
         )

@@ -2,9 +2,12 @@
 
 Links are ids or (from, to) pairs. A limit may be a mutable Pyomo parameter. `of` names a
 class or a mode, whose vehicles or passengers then count in place of the whole flow.
+
+In a study with periods, `model.period[name]` states a goal for one of them, and `model` for the
+day's total.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -21,12 +24,11 @@ from tollset.models.arguments import (
     per_site,
     weights_by_link,
 )
-from tollset.models.base import Model, by_link
+from tollset.models.base import Model, link_value
 from tollset.models.declarations import Optimum as Optimum
 from tollset.models.declarations import PairFlows, SystemOptimum, Target
 from tollset.models.potentials import system_cost
-from tollset.models.sites import Expression, flow_at
-from tollset.network.delays import preload_of
+from tollset.models.sites import Expression, flow_at, name_of, periods_of, whole
 from tollset.network.roads import LinkId
 from tollset.network.supernetwork.index import Site
 from tollset.typed import typed
@@ -69,11 +71,14 @@ def volume_capacity(model: Model, ratio: float, links: Links = None) -> pyo.Cons
     >>> print(m.goals.service[6].expr)
     flow[6]  <=  22.0
     """
-    network = model.network
-    preload = by_link(model, preload_of(network.delay).tolist())
-    nominal = {a: network.capacity[network.position(a)] for a in link_ids(model, links)}
-    limited = {a: float(c) for a, c in nominal.items() if c or links is not None}
-    return capacity(model, {a: checked(ratio) * c - preload[a] for a, c in limited.items()})
+    limited = link_ids(model, links)
+    if links is None:
+        limited = [a for a in limited if model.network.capacity[model.network.position(a)]]
+    limit = dict.fromkeys(limited, 0)
+    for m in periods_of(model):
+        nominal, preload = (link_value(m, name, limited) for name in ("capacity", "preload"))
+        limit = {a: limit[a] + checked(ratio) * nominal[a] - preload[a] for a in limited}
+    return capacity(model, limit)
 
 
 @typed
@@ -154,8 +159,8 @@ def system_optimum(model: Model, links: Links = None) -> Model:
     >>> round(study.solve().summary["total_cost"], 2)
     2253.92
     """
-    block = SystemOptimum(link_ids(model, links))
-    block.objective = system_cost(model)
+    block = SystemOptimum(link_ids(model, links), filter(None, [name_of(model)]))
+    block.objective = system_cost(whole(model))
     return block
 
 
@@ -183,17 +188,16 @@ def emissions(
     """
     if min(checked(per_length), checked(per_time)) < 0 or per_length == per_time == 0:
         raise InputError("emissions need a positive rate per_length or per_time")
-    length, position = model.network.length, model.network.position
-    emitted = (
-        model.flow[a] * (per_length * float(length[position(a)]) + per_time * _time(model, a))
-        for a in link_ids(model, links)
-    )
+    counted, emitted = link_ids(model, links), []
+    for m in periods_of(model):
+        length, time = link_value(m, "length", counted), _times(m, counted)
+        emitted += [m.flow[a] * (per_length * length[a] + per_time * time[a]) for a in counted]
     return pyo.Constraint(expr=pyo.quicksum(emitted) <= checked(limit))
 
 
 @typed
 def travel_time(model: Model, links: Links, limit: float, of: str | None = None) -> pyo.Constraint:
-    """Σ τ_a(f) <= u: the time to travel a corridor from end to end.
+    """Σ τ_a(f) <= u: the time to travel a corridor from end to end, in each period.
 
     Args:
         model: the study's model.
@@ -208,8 +212,13 @@ def travel_time(model: Model, links: Links, limit: float, of: str | None = None)
     [90.0]
     """
     public = of is not None and set(_layers(model, of)) <= set(model.supernetwork.index.passengers)
-    times = (model.public_cost[a] if public else _time(model, a) for a in link_ids(model, links))
-    return pyo.Constraint(expr=pyo.quicksum(times) <= checked(limit))
+    corridor, rows = link_ids(model, links), {}
+    for m in periods_of(model):
+        times = [m.public_cost[a] for a in corridor] if public else _times(m, corridor).values()
+        rows[name_of(m)] = pyo.quicksum(times) <= checked(limit)
+    if model.supernetwork.parts:
+        return pyo.Constraint(list(rows), rule=rows)
+    return pyo.Constraint(expr=rows[name_of(model)])
 
 
 @typed
@@ -248,27 +257,32 @@ def pair_capacity(
     >>> study.solve().goals.value.round(3).tolist()
     [5.0]
     """
-    s, u = model.supernetwork, per_link(model, limit, links)
-    if s.routes is None:
+    day, u = whole(model), per_link(model, limit, links)
+    if (s := day.supernetwork).routes is None:
         raise InputError("goals on OD pairs need listed routes: give the study a route_choice")
     if tuple(pair) not in {names[-2:] for names in s.pair_names()}:
         raise InputError(f"there is no demand from {pair[0]} to {pair[-1]}")
-    crossing = partial(_pair_flow, tuple(pair))
-    rows = {a: crossing(a, model, model.routes) + 0 * model.flow[a] <= u[a] for a in u}
+    crossing = partial(_pair_flow, tuple(pair), model.supernetwork.index.periods)
+    rows = {a: crossing(a, day, day.routes) + 0 * model.flow[a] <= u[a] for a in u}
     rule = PairFlows(list(u), rule=rows)
     rule.route_terms = crossing
     return rule
 
 
 def _pair_flow(
-    pair: tuple[Any, ...], link: LinkId, model: Model, numbers: Iterable[int]
+    pair: tuple[Any, ...],
+    periods: Sequence[str | None],
+    link: LinkId,
+    model: Model,
+    numbers: Iterable[int],
 ) -> Expression:
     """The car equivalents that those of these routes which serve the pair put on a link."""
     s = model.supernetwork
     of_pair = np.array([names[-2:] == pair for names in s.pair_names()])[s.routes.pair]
     own = of_pair & np.isin(s.index.route_number, list(numbers))
     routes = s.routes.select(own)
-    cars = routes.costs(s.index.vector(s.index.load(link), 1)) * s.pairs.unit[routes.pair]
+    loads = np.array([s.index.load(link, None, period) for period in periods])
+    cars = routes.costs(s.index.vector(loads, 1)) * s.pairs.unit[routes.pair]
     used = zip(s.index.route_number[own].tolist(), cars.tolist(), strict=True)
     return sum(size * model.route_flow[r] for r, size in used if size)
 
@@ -291,6 +305,6 @@ def _flow(model: Model, site: Site, of: str | None) -> Expression:
     return sum(flows[1:], flows[0])
 
 
-def _time(model: Model, link: LinkId) -> Expression:
-    """The cost without its parts for distance and for existing tolls."""
-    return model.cost[link] - float(model.network.fixed_cost[model.network.position(link)])
+def _times(model: Model, links: list[LinkId]) -> dict[LinkId, Expression]:
+    """The costs without their parts for distance and for existing tolls."""
+    return {a: model.cost[a] - fixed for a, fixed in link_value(model, "fixed_cost", links).items()}

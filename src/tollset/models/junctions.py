@@ -7,6 +7,7 @@ import pyomo.core as pyo
 from tollset.errors import InputError
 from tollset.models.arguments import Links, link_ids
 from tollset.models.base import Model, by_link
+from tollset.models.sites import hours_of, periods_of
 from tollset.network.delays import preload_of
 from tollset.typed import typed
 
@@ -32,7 +33,11 @@ def give_way(model: Model, minor: Links = None, period: float = 7, capacity: flo
     >>> study.solve().status
     'solved'
     """
-    network = model.network
+    if model.supernetwork.parts:
+        for block in periods_of(model):
+            give_way(block, minor, period, capacity)
+        return
+    network, capacity = model.network, capacity * hours_of(model)
     flow = {
         a: model.flow[a] + p for a, p in by_link(model, preload_of(network.delay).tolist()).items()
     }

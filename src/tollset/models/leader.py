@@ -6,11 +6,12 @@ they do to costs with a `CapacityFactor` or an `ExtraCost`, or use them in `cost
 of `model.actions`. Building one changes nothing else, and a deactivated one has no effect.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pyomo.core as pyo
+from pyomo.core.base.component import Component
 
 from tollset.errors import InputError
 from tollset.models.arguments import Links, PerLink, checked, link_ids, per_link
@@ -18,6 +19,7 @@ from tollset.models.base import Model
 from tollset.models.declarations import CapacityFactor, Closure, Expense, ExtraCost, acted_costs
 from tollset.models.flows import node_form
 from tollset.models.schemes import congested_costs
+from tollset.models.sites import Expression, hours_of, name_of, periods_of
 from tollset.typed import require, typed
 
 __all__ = [
@@ -85,15 +87,28 @@ def investment(
     >>> round(study.solve().summary["variables"]["actions.widen.added[6]"], 6)
     4.0
     """
-    room, price, network = per_link(model, most, links), per_link(model, unit_cost), model.network
+    room, price = per_link(model, most, links), per_link(model, unit_cost)
     block = pyo.Block(concrete=True)
     block.added = y = pyo.Var(list(room), bounds=lambda _, a: (0, room[a]), initialize=0)
     block.expense = Expense(expr=sum(price.get(a, 0) * y[a] for a in room))
     if budget is not None:
         block.budget = pyo.Constraint(expr=sum(y.values()) <= checked(budget))
-    capacity = {a: float(network.delay.capacity[network.position(a)]) for a in room}
-    block.widening = CapacityFactor(list(room), rule=lambda _, a: 1 + y[a] / capacity[a])
+
+    def factor(m: Model, a: Hashable) -> Expression:
+        return 1 + y[a] * hours_of(m) / float(m.network.delay.capacity[m.network.position(a)])
+
+    block.widening = _on_links(CapacityFactor, model, room, factor)
     return block
+
+
+def _on_links(
+    kind: type, model: Model, links: Iterable[Hashable], term: Callable[[Model, Any], Expression]
+) -> Component:
+    """A change by link, and by period where the study has any."""
+    terms = {
+        (name_of(m), a) if name_of(m) else a: term(m, a) for m in periods_of(model) for a in links
+    }
+    return kind(list(terms), initialize=terms)
 
 
 @typed
@@ -124,7 +139,7 @@ def candidates(model: Model, costs: PerLink, budget: float | None = None) -> Mod
     else:
         block.budget = pyo.Constraint(expr=spent + 0 * x[next(iter(price))] <= checked(budget))
     prohibitive = CLOSED * float(congested_costs(model).max(initial=0) or 1)
-    block.closed = Closure(list(price), rule=lambda _, a: prohibitive * (1 - x[a]))
+    block.closed = _on_links(Closure, model, price, lambda _, a: prohibitive * (1 - x[a]))
     return block
 
 
@@ -160,8 +175,10 @@ def signal(
     green = {
         a: sum(g[i] for i, phase in zip(numbers, served, strict=True) if a in phase) for a in links
     }
-    block.green_share = CapacityFactor(links, rule=lambda _, a: green[a])
-    block.wait = ExtraCost(links, rule=lambda _, a: checked(cycle) / 2 * (1 - green[a]) ** 2)
+    block.green_share = _on_links(CapacityFactor, model, links, lambda _, a: green[a])
+    block.wait = _on_links(
+        ExtraCost, model, links, lambda _, a: checked(cycle) / 2 * (1 - green[a]) ** 2
+    )
     return block
 
 
@@ -189,7 +206,7 @@ def complementarity_form(model: Model) -> Model:
     block.least = pyo.Var(pairs, initialize=0)
     block.no_shortcut = pyo.ConstraintList()
     acted = acted_costs(model)
-    price = [acted.get(a, model.cost[a]) + model.toll[a] for a in links]
+    price = [acted.get(model.cost[a], model.cost[a]) + model.toll[a] for a in links]
     for o in origins:
         for source in graph.sources_of(o).tolist():
             potential[o, source].fix(0)

@@ -156,28 +156,35 @@ class BoothCount(ScalarBlock):
 
     def __init__(self, model: Model, price: Mapping[Hashable, float], default: float = 1) -> None:
         super().__init__(concrete=True)
-        prices = {p.name: pyo.value(price.get(p.link, default)) for p in toll_points(model)}
+        points = toll_points(model)
+        prices = {p.booth: pyo.value(price.get(p.link, default)) for p in points}
         if min(default, *map(pyo.value, price.values()), 0) < 0:
             raise InputError("the cost of a booth cannot be negative")
         self.tolls = toll = _tolls(model)
-        names = list(toll)
-        self.booth_price = pyo.Param(names, initialize=prices)
+        # A booth serves all periods.
+        self.booth_of, names = {p.name: p.booth for p in points}, list(toll)
+        self.booth_price = pyo.Param(list(prices), initialize=prices)
         self.lower = pyo.Param(names, initialize=lambda _, a: toll[a].lb or 0, mutable=True)
         self.upper = pyo.Param(names, initialize=lambda _, a: toll[a].ub or 0, mutable=True)
         self.zero_toll = pyo.Param(names, initialize=0, mutable=True)
-        self.booth = y = pyo.Var(names, within=pyo.Binary)
+        self.booth = pyo.Var(list(prices), within=pyo.Binary)
         self.noise = pyo.Var(bounds=(0, 1))
+        y = {a: self.booth[self.booth_of[a]] for a in names}
         z = {a: self.zero_toll[a] * self.noise for a in names}
         self.charges = pyo.Constraint(
             names, rule=lambda _, a: toll[a] <= self.upper[a] * y[a] + z[a]
         )
         self.pays = pyo.Constraint(names, rule=lambda _, a: toll[a] >= self.lower[a] * y[a] - z[a])
-        self.objective = pyo.Objective(expr=pyo.quicksum(prices[a] * y[a] for a in names))
+        self.objective = pyo.Objective(
+            expr=pyo.quicksum(c * self.booth[b] for b, c in prices.items())
+        )
 
     def complete(self) -> None:
         self.noise.value = 1
-        for a, toll in self.tolls.items():
-            self.booth[a].value = int(abs(toll.value) > self.zero_toll[a].value)
+        charged = (a for a, toll in self.tolls.items() if abs(toll.value) > self.zero_toll[a].value)
+        needed = {self.booth_of[a] for a in charged}
+        for name, booth in self.booth.items():
+            booth.value = int(name in needed)
 
 
 @typed

@@ -1,9 +1,13 @@
 """Limits on tolls, the set P (5.1). Assign each to an attribute of `model.policy`.
 
 In a policy, `model.flow` and `model.cost` stand for the flows that the tolls produce.
+
+In a study with periods, `model.period[name]` states a limit for one of them. A limit on `model`
+holds in each period, but a sum such as the revenue is that of the day.
 """
 
 from collections.abc import Hashable, Iterable
+from functools import partial
 from typing import Any
 
 import pyomo.core as pyo
@@ -21,6 +25,7 @@ from tollset.models.arguments import (
 from tollset.models.base import Model
 from tollset.models.declarations import (
     CostIncrease,
+    FlatTolls,
     GivenTolls,
     Revenue,
     TollLimits,
@@ -30,8 +35,17 @@ from tollset.models.declarations import (
 from tollset.models.schemes import at_most as at_most
 from tollset.models.schemes import per_length as per_length
 from tollset.models.schemes import steps as steps
-from tollset.models.site_rules import limits_at_sites, route_revenue, sum_at_sites
-from tollset.models.sites import Expression, points_at, sites_in_use, toll_at
+from tollset.models.site_rules import limits_at_sites, route_revenue, stated, sum_at_sites
+from tollset.models.sites import (
+    Expression,
+    in_period,
+    name_of,
+    period_named,
+    points_at,
+    sites_in_use,
+    toll_at,
+    whole,
+)
 from tollset.network.supernetwork.index import Site
 from tollset.typed import typed
 
@@ -111,8 +125,38 @@ def equal(model: Model, links: Links) -> pyo.Constraint:
     """
     first, *others = link_ids(model, links, sites=True)
     points = points_at(model, _in_order(model, others))
-    same = {p.key: p.toll == toll_at(model, first, p.group) for p in points}
+    same = {p.key: p.toll == toll_at(in_period(model, p.period), first, p.group) for p in points}
     return pyo.Constraint(list(same), rule=same)
+
+
+@typed
+def flat(model: Model, periods: Iterable[str] | None = None) -> pyo.Constraint:
+    """The same tolls in several periods.
+
+    Args:
+        model: the model of a study with periods.
+        periods: their names; by default all.
+
+    >>> day = [tollset.Period("am"), tollset.Period("pm")]
+    >>> m = tollset.Study(tollset.example("braess"), periods=day).model
+    >>> m.policy.all_day = tollset.policies.flat(m)
+    >>> print(m.policy.all_day["pm", 4].expr)
+    period[pm].toll[4]  ==  period[am].toll[4]
+    """
+    if not model.supernetwork.parts:
+        raise InputError("flat tolls need the whole model of a study with periods")
+    names = list(dict.fromkeys(model.periods if periods is None else periods))
+    for name in names:
+        period_named(model, name)
+    if not names:
+        raise InputError("the list of periods is empty")
+    return stated(FlatTolls(pyo.Any), model, partial(_as_in, names[0], names[1:]))
+
+
+def _as_in(first: str, others: list[str], rule: FlatTolls, model: Model, sites: list[Site]) -> None:
+    for p in points_at(model, sites):
+        if p.period in others:
+            rule[p.key] = p.toll == toll_at(model.period[first], p.link, p.group)
 
 
 @typed
@@ -128,15 +172,13 @@ def given(model: Model, tolls: Any) -> pyo.Constraint:
     >>> round(study.solve().summary["total_cost"])
     498
     """
-    stated = toll_values(model, tolls)
-    if not stated:
+    if not (values := toll_values(model, tolls)):
         raise InputError("no toll is given")
-    if any(group and group not in model.supernetwork.index.toll_groups for group, _ in stated):
+    if any(group and group not in model.supernetwork.index.toll_groups for _, group, _ in values):
         raise InputError("tolls for one class need a study with tolls_by_class")
-    rows = {
-        site if group is None else (group, site): toll_at(model, site, group) == value
-        for (group, site), value in stated.items()
-    }
+    points = points_at(model, list(dict.fromkeys(site for *_, site in values)))
+    key = {(p.period, p.group, p.link): p for p in points}
+    rows = {key[own].key: key[own].toll == value for own, value in values.items()}
     return GivenTolls(list(rows), rule=rows)
 
 
@@ -158,9 +200,10 @@ def revenue(model: Model, lower: float | None = None, upper: float | None = None
     if lower is None and upper is None:
         raise InputError("a limit on revenue needs a lower or an upper value")
     low, high = (None if side is None else checked(side) for side in (lower, upper))
-    on_routes = 0 if model.supernetwork.routes is None else route_revenue(None, model, model.routes)
+    day, terms = whole(model), partial(route_revenue, name_of(model))
+    on_routes = 0 if day.supernetwork.routes is None else terms(None, day, day.routes)
     rule = sum_at_sites(Revenue, model, lambda raised: (low, raised + on_routes, high))
-    rule.route_terms = route_revenue
+    rule.route_terms = terms
     return rule
 
 
@@ -199,4 +242,8 @@ def cost_increase(model: Model, ratio: float = 0, amount: float = 0) -> Model:
     >>> study.solve().status
     'solved'
     """
-    return CostIncrease(checked(ratio), checked(amount))
+    if name_of(model) and whole(model).supernetwork.by_period:
+        raise InputError(
+            "travellers choose their time, so only their cost for the day can be capped"
+        )
+    return CostIncrease(checked(ratio), checked(amount), name_of(model))

@@ -10,7 +10,7 @@ from tollset.errors import ModelError
 from tollset.models.base import Model, edited_costs, stated_costs
 from tollset.models.declarations import acted_costs
 from tollset.models.expressions import rebuilt, variables_in
-from tollset.models.sites import Expression, load_term
+from tollset.models.sites import Expression, load_term, periods_of
 from tollset.network.arrays import Floats
 from tollset.network.roads import LinkId
 from tollset.typed import typed
@@ -39,9 +39,9 @@ def beckmann(model: Model) -> pyo.Objective:
 
 def link_areas(model: Model) -> Iterator[Expression]:
     """∫ t_a from 0 to f_a, for the network's own cost of each link."""
-    delay, fixed_cost = model.network.delay, model.network.fixed_cost.tolist()
-    terms = zip(model.flow.values(), delay.by_link(), fixed_cost, strict=True)
-    return (delay.area(f, pyo.log, *link) + fixed * f for f, link, fixed in terms)
+    roads, flows = model.supernetwork.roads, (f for m in periods_of(model) for f in m.flow.values())
+    terms = zip(flows, roads.delay.by_link(), roads.fixed_cost.tolist(), strict=True)
+    return (roads.delay.area(f, pyo.log, *link) + fixed * f for f, link, fixed in terms)
 
 
 def diagonalised_area(
@@ -86,7 +86,7 @@ def system_cost(model: Model) -> pyo.Objective:
 @typed
 def travel_cost(model: Model) -> Expression:
     links = set(model.supernetwork.index.links.tolist())
-    spent = pyo.quicksum(model.flow[a] * model.cost[a] for a in model.links)
+    spent = pyo.quicksum(m.flow[a] * m.cost[a] for m in periods_of(model) for a in m.links)
     others = ((load, cost) for load, (_, cost) in stated_costs(model).items() if load not in links)
     spent += pyo.quicksum(load_term(model, load) * cost for load, cost in others)
     s = model.supernetwork

@@ -5,7 +5,7 @@ They are part of `tollset.policies`. Each is a plain block, for an attribute of 
 
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyomo.core as pyo
@@ -31,7 +31,7 @@ def congested_costs(model: Model) -> Floats:
     index, finder = s.index, RouteFinder((s.fixed_demand or s).graph)
 
     def cheapest(flow: Floats) -> ShortestPaths:
-        return finder.search(index.vector(index.links, s.network.cost(flow[index.links])))
+        return finder.search(index.vector(index.links, s.roads.cost(flow[index.links])))
 
     empty = cheapest(np.zeros(len(index))).trace(np.arange(s.graph.pair_count))
     return cheapest(empty.carrying(s.pairs.loads).loads()).least
@@ -127,7 +127,8 @@ def _list_prices(listed: list[float], block: PriceList, model: Model, sites: lis
 def per_length(model: Model, links: Links = None) -> Model:
     """One rate for each unit of length: p_a = r L_a, with r >= 0.
 
-    The block's variable `rate` is r; where tolls differ by class, there is one for each.
+    The block's variable `rate` is r; there is one for each period, and for each class with tolls
+    of its own.
 
     Args:
         model: the study's model.
@@ -145,9 +146,12 @@ def per_length(model: Model, links: Links = None) -> Model:
     if not any(length.values()):
         raise InputError("these links have no lengths")
     block = pyo.Block(concrete=True)
-    block.rate = pyo.Var(*[groups] * bool(groups), within=pyo.NonNegativeReals, initialize=0)
+    labels = [
+        own for own in (list(model.periods) if model.supernetwork.parts else [], groups) if own
+    ]
+    block.rate = pyo.Var(*labels, within=pyo.NonNegativeReals, initialize=0)
     rows = {
-        p.key: p.toll == length[p.link] * block.rate[p.group]
+        p.key: p.toll == length[p.link] * block.rate[cast(Any, p.key)[:-1] if labels else None]
         for p in points_at(model, list(length))
     }
     block.by_length = pyo.Constraint(list(rows), rule=rows)

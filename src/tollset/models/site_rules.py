@@ -8,7 +8,7 @@ import pyomo.core as pyo
 
 from tollset.models.base import Model
 from tollset.models.declarations import OnAllSites, Revenue, TollLimits, TollSum, Untollable
-from tollset.models.sites import Expression, points_at, sites_in_use
+from tollset.models.sites import Expression, name_of, points_at, sites_in_use
 from tollset.network.supernetwork.index import Site
 
 Rule = TypeVar("Rule", bound=OnAllSites)
@@ -17,7 +17,7 @@ Rule = TypeVar("Rule", bound=OnAllSites)
 def stated(rule: Rule, model: Model, state: Any, sites: Iterable[Site] | None = None) -> Rule:
     """The rule with its rows for these sites; by default for all, now and later."""
     cast(Any, rule).construct()
-    rule.state = state
+    rule.state, rule.period = state, name_of(model)
     rule.cover(model, sites_in_use(model) if sites is None else sites)
     if sites is not None:
         rule.state = None
@@ -54,7 +54,7 @@ def sum_at_sites(
     """`limited` makes the row from the sum of the tolls; for a revenue, each times its payers."""
     sites = sites_in_use(model)
     rule = kind(expr=limited(_sum(kind, model, sites)))
-    rule.covered, rule.state = frozenset(sites), _add_to_sum
+    rule.covered, rule.state, rule.period = frozenset(sites), _add_to_sum, name_of(model)
     return rule
 
 
@@ -68,5 +68,9 @@ def _add_to_sum(rule: TollSum, model: Model, sites: list[Site]) -> None:
     rule.set_value((lower, body + _sum(type(rule), model, sites), upper))
 
 
-def route_revenue(_: None, model: Model, numbers: Iterable[int]) -> Expression:
+def route_revenue(period: str | None, _: None, model: Model, numbers: Iterable[int]) -> Expression:
+    if period is not None:
+        s = model.supernetwork
+        own = s.index.route_number[s.period_of(s.routes) == s.index.periods.index(period)]
+        numbers = sorted(set(numbers) & set(own.tolist()))
     return pyo.quicksum(model.route_toll[r] * model.route_flow[r] for r in numbers)

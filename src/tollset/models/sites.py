@@ -7,21 +7,28 @@
 
 Where tolls differ by class or mode, its name comes first in their index. Turns are many, so their
 variables exist only once the model mentions them.
+
+A study with periods has these in a block for each, `period[name]`. The flows of the model itself
+are then the day's totals, and a rule on one of its tolls holds in each period.
 """
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple, TypeAlias
 
 import pyomo.core as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import Component
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue
 
+from tollset.errors import InputError, suggestion
 from tollset.network.supernetwork.index import Area, Site
 from tollset.network.turns import Turn
 
 # A study's model, an open problem's model, or a block of either.
-Model: TypeAlias = pyo.Block
+Model: TypeAlias = BlockData
 # A number or a Pyomo expression, which may be a single variable or parameter.
 Expression: TypeAlias = NumericValue
 
@@ -45,6 +52,38 @@ class SiteKind:
 LINKS = SiteKind("links", "flow", "class_flow", "toll")
 TURNS = SiteKind("turns", "turn_flow", "class_turn_flow", "turn_toll")
 AREAS = SiteKind("areas", "area_flow", "class_area_flow", "area_toll")
+
+
+def periods_of(model: Model) -> list[Model]:
+    """The blocks with flows and tolls of their own: those of a day's periods, or else itself."""
+    return list(model.period.values()) if model.supernetwork.parts else [model]
+
+
+def in_period(model: Model, period: str | None) -> Model:
+    return model.period[period] if model.supernetwork.parts else model
+
+
+def period_named(model: Model, name: str) -> Model:
+    names = list(model.periods) if model.supernetwork.parts else []
+    if name not in names:
+        hint = suggestion(name, names) if names else "the study has none"
+        raise InputError(f"there is no period '{name}': {hint}")
+    return model.period[name]
+
+
+def name_of(block: Model) -> str | None:
+    """The period that a block stands for; None for a whole model."""
+    return None if block.supernetwork.parts else block.supernetwork.index.periods[0]
+
+
+def hours_of(block: Model) -> float:
+    """How many times a block's capacities count."""
+    return float(sum(period.hours for period in block.supernetwork.travellers.periods) or 1)
+
+
+def whole(model: Model) -> Model:
+    """The model that a period's block belongs to, or else the model itself."""
+    return model if name_of(model) is None else model.parent_block()
 
 
 def kind_of(site: Site) -> SiteKind:
@@ -74,30 +113,36 @@ def toll_at(model: Model, site: Site, group: str | None = None) -> VarData:
 
 def load_term(model: Model, load: int) -> Expression:
     """The flow at a site, or that of a layer there, in car equivalents."""
-    _, layer, site = model.supernetwork.index.label(load)
+    period, layer, site = model.supernetwork.index.label(load)
+    model = in_period(model, period)
     return flow_at(model, site) if layer is None else layer.pce * flow_at(model, site, layer.name)
 
 
 class TollPoint(NamedTuple):
     """A place where a toll can be charged. `link` is its site, or None for a listed route.
 
-    `key` is the site, after the group that pays if tolls differ by class; or the route's number.
+    `key` is the site, after the period if a whole day was asked and the `group` that pays if tolls
+    differ by class; or the route's number.
     """
 
     name: Hashable
     toll: VarData
     link: Site | None
     key: Hashable
+    group: str | None = None
+    period: str | None = None
 
     @property
-    def group(self) -> str | None:
-        return self.key[0] if isinstance(self.key, tuple) else None
+    def booth(self) -> Hashable:
+        """Its name, but for the period."""
+        return self.name if self.period is None else _name(self.group, self.link)
 
     def payers(self, model: Model) -> Expression:
         """The vehicles that pay."""
-        s = model.supernetwork
         if self.link is None:
             return model.route_flow[self.key]
+        model = in_period(model, self.period)
+        s = model.supernetwork
         if not s.index.classes:
             return flow_at(model, self.link)
         layers = (
@@ -108,24 +153,42 @@ class TollPoint(NamedTuple):
         return sum(flows[1:], flows[0])
 
 
-def _point(group: str | None, site: Site, toll: VarData) -> TollPoint:
+def _name(group: str | None, site: Site) -> Hashable:
     if group is not None:
-        return TollPoint(f"{group} on {site}", toll, site, (group, site))
-    return TollPoint(str(site) if isinstance(site, Turn) else site, toll, site, site)
+        return f"{group} on {site}"
+    return str(site) if isinstance(site, Turn) else site
+
+
+def _point(
+    model: Model, period: str | None, group: str | None, site: Site, toll: VarData
+) -> TollPoint:
+    name, key = _name(group, site), site if group is None else (group, site)
+    if period is not None:
+        name = f"{name} in {period}"
+        if model.supernetwork.parts:
+            key = (period, site) if group is None else (period, group, site)
+    return TollPoint(name, toll, site, key, group, period)
 
 
 def points_at(model: Model, sites: Sequence[Site]) -> list[TollPoint]:
-    """The tolls at these sites, group by group."""
-    groups = model.supernetwork.index.toll_groups or [None]
-    return [_point(g, site, toll_at(model, site, g)) for g in groups for site in sites]
+    """The tolls at these sites, by period and then by group."""
+    index = model.supernetwork.index
+    return [
+        _point(model, period, group, site, toll_at(block, site, group))
+        for period, block in zip(index.periods, periods_of(model), strict=True)
+        for group in index.toll_groups or [None]
+        for site in sites
+    ]
 
 
 def all_toll_points(model: Model) -> list[TollPoint]:
     """Every toll that exists, with those of the links first."""
+    blocks = list(zip(model.supernetwork.index.periods, periods_of(model), strict=True))
     points = [
-        _point(*kind.labels(key), toll)
+        _point(model, period, *kind.labels(key), toll)
         for kind in kinds(model)
-        for key, toll in model.component(kind.toll).items()
+        for period, block in blocks
+        for key, toll in block.component(kind.toll).items()
     ]
     routes = () if model.supernetwork.routes is None else sorted(model.route_toll.keys())
     return points + [TollPoint(f"route {r}", model.route_toll[r], None, r) for r in routes]
@@ -143,11 +206,19 @@ def toll_points(model: Model) -> list[TollPoint]:
 def sites_in_use(model: Model) -> list[Site]:
     """All links and areas, and the turns whose flow or toll the model has mentioned."""
     s, mentioned = model.supernetwork, set[Hashable]()
-    for name in (TURNS.flow, TURNS.class_flow, TURNS.toll) if s.index.turns else ():
-        if (component := model.component(name)) is not None and component.ctype is pyo.Var:
+    names = (TURNS.flow, TURNS.class_flow, TURNS.toll) if s.index.turns else ()
+    for block, name in product([whole(model), *periods_of(whole(model))], names):
+        if (component := block.component(name)) is not None and component.ctype is pyo.Var:
             mentioned.update(TURNS.labels(key)[1] for key in component)
     return [
         *s.network.link_ids,
         *(turn for turn in s.index.turns if turn in mentioned),
         *s.index.areas,
     ]
+
+
+def namesake(member: Component, model: Model) -> Component:
+    """A flow, cost or toll of one model, in another of the same study."""
+    period = name_of(member.parent_block())
+    block = model if period is None else model.period[period]
+    return block.component(member.parent_component().local_name)[member.index()]

@@ -5,12 +5,13 @@ symbols of a modelling language.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from tollset.errors import InputError
 from tollset.network.arrays import Floats, Ints
 
 # Arrays or Pyomo expressions: formulas use only the arithmetic that the two share.
@@ -212,7 +213,46 @@ class Mixed(Delay):
         return np.choose(self.family, [of(part) for part in self.parts])
 
 
+@dataclass(frozen=True, eq=False)
+class Stacked(Delay):
+    """The delays of several networks of one size, one after the other."""
+
+    parts: tuple[Delay, ...]
+
+    @classmethod
+    def of(cls, parts: Sequence[Delay]) -> "Stacked":
+        joined = (np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Delay))
+        free_time, capacity = joined
+        return cls(free_time, capacity, tuple(parts))
+
+    @staticmethod
+    def formula(flow: Term, *parameters: Term) -> Term:
+        return parameters[0].formula(flow, *parameters[1:])
+
+    @staticmethod
+    def area(flow: Term, log: Log, *parameters: Term) -> Term:
+        return parameters[0].area(flow, log, *parameters[1:])
+
+    def by_link(self) -> Iterator[tuple[Term, ...]]:
+        return ((part, *own) for part in self.parts for own in part.by_link())
+
+    def time(self, flow: Floats) -> Floats:
+        return self._each("time", flow)
+
+    def slope(self, flow: Floats) -> Floats:
+        return self._each("slope", flow)
+
+    def integral(self, flow: Floats) -> Floats:
+        return self._each("integral", flow)
+
+    def _each(self, name: str, flow: Floats) -> Floats:
+        own = zip(self.parts, flow.reshape(len(self.parts), -1), strict=True)
+        return np.concatenate([getattr(part, name)(f) for part, f in own])
+
+
 def preload_of(delay: Delay) -> Floats:
+    if isinstance(delay, Stacked):
+        return np.concatenate(list(map(preload_of, delay.parts)))
     return delay.preload if isinstance(delay, Mixed) else np.zeros(len(delay.capacity))
 
 
@@ -227,3 +267,26 @@ FAMILIES: dict[str, type[Delay]] = {
     "akcelik": Akcelik,
     "polynomial": Polynomial,
 }
+
+
+def over_hours(delay: Delay, hours: float) -> Delay:
+    """t(f / hours): the delays of a flow that is spread evenly over so many hours."""
+    found = replace(delay, capacity=hours * delay.capacity)
+    if isinstance(found, Mixed):
+        parts = tuple(over_hours(part, hours) for part in found.parts)
+        return replace(found, preload=hours * found.preload, parts=parts)
+    return found
+
+
+def combined(join: Callable[..., Floats], *delays: Delay) -> Delay:
+    """A delay whose parameters are a function of theirs. They must be of the same families."""
+    first, found = delays[0], dict[str, Any]()
+    for name in (field.name for field in fields(first)):
+        own = [getattr(delay, name, ()) for delay in delays]
+        if len({type(d) for d in delays}) > 1 or len({np.shape(v)[:-1] for v in own}) > 1:
+            raise InputError("its links must keep their families of delay functions")
+        if name == "parts":
+            found[name] = tuple(combined(join, *parts) for parts in zip(*own, strict=False))
+        else:
+            found[name] = join(*own).astype(getattr(first, name).dtype)
+    return replace(first, **found)

@@ -71,7 +71,7 @@ def by_pairs(given: Any, column: str, name: str) -> Any:
         table = given.reset_index()
         if lacking := [key for key in ("origin", "destination", column) if key not in table]:
             raise InputError(f"the table that is given as {name} lacks {listing(lacking)}")
-        keys = ["class"] * ("class" in table) + ["origin", "destination"]
+        keys = [key for key in ("period", "class", "origin", "destination") if key in table]
         given = table.set_index(keys)[column]
     if hasattr(given, "is_potentially_variable") or not hasattr(given, "items"):
         return given

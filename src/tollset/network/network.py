@@ -11,9 +11,9 @@ from tollset.errors import InputError, listing, printable
 from tollset.markup import summary_table
 from tollset.network import frames
 from tollset.network.account import ReadingAccount
-from tollset.network.arrays import Flags, Floats, members, offsets, owners
-from tollset.network.delays import Mixed
-from tollset.network.demand import Demand, describe_demand
+from tollset.network.arrays import Flags, Floats, Ints, members, offsets, owners
+from tollset.network.delays import Mixed, Stacked
+from tollset.network.demand import Demand, Zones, describe_demand
 from tollset.network.edits import edited
 from tollset.network.paths.graph import Graph
 from tollset.network.paths.routes import Routes
@@ -315,3 +315,31 @@ def describe(network: Network) -> dict[str, str]:
         "Capacity": f"{network.capacity.min():,.6g} to {network.capacity.max():,.6g}",
         "Coordinates": f"in {network.crs:.40}" if network.crs else placed,
     }
+
+
+def side_by_side(networks: Sequence[Network]) -> Network:
+    """Copies of one network with their own costs, as a network without ids or trips."""
+    first, copies = networks[0], np.arange(len(networks))[:, None]
+    nodes, zones = len(first.node_ids), first.zones
+
+    def joined(name: str) -> Floats:
+        return np.concatenate([getattr(network, name) for network in networks])
+
+    def moved(node: Ints) -> Ints:
+        return np.asarray((node + nodes * copies).ravel())
+
+    start = offsets(np.tile(np.diff(zones.start), len(networks)))
+    return replace(
+        first,
+        link_ids=list(range(len(networks) * len(first.link_ids))),
+        node_ids=list(range(len(networks) * nodes)),
+        tail=moved(first.tail),
+        head=moved(first.head),
+        delay=Stacked.of([network.delay for network in networks]),
+        fixed_cost=joined("fixed_cost"),
+        capacity=joined("capacity"),
+        length=joined("length"),
+        through=np.tile(first.through, len(networks)),
+        zones=Zones(list(range(len(start) - 1)), start, moved(zones.node)),
+        demand=first.demand.scaled(0),
+    )

@@ -1,4 +1,4 @@
-"""Convergence, toll ranges and trade-off curves."""
+"""Convergence, toll ranges, the day, the spread over cases and trade-off curves."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +10,8 @@ from tollset.report.canvas import BLUE, RED, axes_for, literal
 
 SECOND_STAGE = "phase II", "heuristic", "leader"
 MOST_RANGES = 40
+# More names than this do not fit side by side.
+MOST_LEVEL = 6
 
 
 def convergence(history: Mapping[str, Any], axes: Any = None) -> Any:
@@ -70,6 +72,8 @@ def ranges(table: Mapping[str, Any], chosen: Any, label: str, axes: Any = None) 
         else f"{owners[i] or ''} {streets[i]} {table['from'][i]} → {table['to'][i]}"
         for i in rows
     ]
+    if "period" in table:
+        names = [f"{name}, {table['period'][i]}" for name, i in zip(names, rows, strict=True)]
     axes.set_yticks(height, map(literal, names), fontsize=8)
     widest = f": the {len(rows)} widest of {len(possible):,}" if len(possible) > len(rows) else ""
     axes.set(title=f"Toll ranges{widest}", xlabel=literal(label), ylim=(max(len(rows), 1), -1))
@@ -90,6 +94,49 @@ def gains(names: list[str], values: Any, label: str, axes: Any = None) -> Any:
     axes.use_sticky_edges = False
     axes.margins(x=0.2)
     axes.spines[["top", "right"]].set_visible(False)
+    return axes.figure
+
+
+def day(periods: Any, before: Any, tolls: Any, label: str, axes: Any = None) -> Any:
+    """`axes` is a pair, for the tolls and the trips. Each period is as wide as it is long."""
+    first, second = axes = axes_for(axes, 9, 3.4, columns=2)
+    edges = np.append(0, periods["hours"].cumsum())
+    first.stairs(tolls, edges, fill=True, color=RED, alpha=0.8)
+    first.set(title="Tolls through the day", ylabel=literal(f"mean {label}"))
+    second.stairs(
+        periods["trips"] / periods["hours"], edges, fill=True, color="#8fbadb", label="with tolls"
+    )
+    second.stairs(
+        before["trips"] / before["hours"], edges, color="#222", linestyle="--", label="without"
+    )
+    second.set(title="Traffic through the day", ylabel="trips an hour")
+    second.margins(y=0.25)
+    second.legend(frameon=False, ncols=2, loc="upper right")
+    for panel in axes:
+        slant = {"rotation": 60, "ha": "right", "fontsize": 8} if len(periods) > MOST_LEVEL else {}
+        panel.set_xticks((edges[1:] + edges[:-1]) / 2, map(literal, periods["period"]), **slant)
+        panel.set_xticks(edges, minor=True)
+        panel.tick_params(axis="x", which="major", length=0)
+        panel.set_xlim(0, edges[-1])
+        panel.spines[["top", "right"]].set_visible(False)
+    return first.figure
+
+
+def spread(cases: Any, label: str, axes: Any = None) -> Any:
+    """The chance that the revenue is at most each amount."""
+    axes, cases = axes_for(axes, 6.5, 3.6), cases.sort_values("revenue")
+    revenue, chance = cases["revenue"].to_numpy(), 100 * cases["probability"].cumsum().to_numpy()
+    axes.step(np.append(revenue[0], revenue), np.append(0, chance), where="post", color=BLUE)
+    axes.axvline(revenue @ cases["probability"], color=RED, linestyle="--", label="expected")
+    if len(cases) <= MOST_LEVEL:
+        axes.plot(revenue, chance, "o", color=BLUE)
+        for name, x, y in zip(cases["case"], revenue, chance, strict=True):
+            axes.annotate(literal(name), (x, y), (5, 5), textcoords="offset points", fontsize=9)
+    axes.set(title="Revenue over the cases", xlabel=literal(label), ylabel="chance of no more (%)")
+    axes.margins(x=0.15)
+    axes.set_ylim(0, 110)
+    axes.legend(frameon=False, loc="lower right")
+    axes.grid(alpha=0.3)
     return axes.figure
 
 

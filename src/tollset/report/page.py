@@ -12,7 +12,6 @@ import numpy as np
 from tollset.analysis import tables
 from tollset.analysis.differences import Differences
 from tollset.analysis.measures import Measures
-from tollset.network.delays import preload_of
 from tollset.report.layout import drawn, lanes, united
 from tollset.report.showing import goal_links, tolls_on_links
 
@@ -28,7 +27,7 @@ def page(differences: Differences, opening: list[str], sections: Mapping[str, st
     texts = {name: (ASSETS / f"report.{name}").read_text("utf-8") for name in ("html", "css", "js")}
     data = json.dumps(_map(differences), separators=(",", ":"))
     return Template(texts["html"]).substitute(
-        title=escape(differences.base.costs.network.name),
+        title=escape(differences.base.network.name),
         headline=escape(opening[0]),
         opening="".join(f"<p>{escape(sentence)}</p>" for sentence in opening[1:]),
         style=texts["css"],
@@ -41,17 +40,17 @@ def page(differences: Differences, opening: list[str], sections: Mapping[str, st
 
 def _map(differences: Differences) -> dict[str, Any]:
     """The lines of all links, and each answer's figures on them; null where it lacks the link."""
-    network = united([answer.costs.network for answer in differences.answers.values()])
+    network = united([answer.network for answer in differences.answers.values()])
     lines, links = drawn(network)[1], differences.links
     points = (lines.points - lines.points.min(axis=0)) / (np.ptp(lines.points, axis=0).max() or 1)
     keys = list(zip(network.link_ids, *network.ends(), strict=True))
     place, cases = {key: a for a, key in enumerate(keys)}, []
     for name, answer in differences.answers.items():
-        own, table = answer.costs.network, tables.links(answer)
+        own, table = answer.network, tables.links(answer)
         at = np.array([place[key] for key in zip(own.link_ids, *own.ends(), strict=True)])
-        capacity = np.where(own.capacity > 0, own.capacity, np.nan)
+        capacity = np.where(table["capacity"] > 0, table["capacity"], np.nan)
         figures = {"flow": table["flow"], "cost": table["cost"], "toll": tolls_on_links(answer)}
-        figures["ratio"] = (table["flow"] + preload_of(own.delay)) / capacity
+        figures["ratio"] = (table["flow"] + table.get("preload", 0)) / capacity
         case = {key: _rounded(values, at, len(keys)) for key, values in figures.items()}
         in_goals = goal_links(answer, np.ones(len(answer.goals), bool))
         # A goal on most of the network marks no place.

@@ -16,20 +16,20 @@ from tollset.analysis.who_pays import WhoPays
 from tollset.errors import SolverError
 from tollset.report.canvas import png
 from tollset.report.page import page
-from tollset.report.showing import against_no_tolls, plot_difference
+from tollset.report.showing import against_no_tolls, plot, plot_difference
 from tollset.results import wording
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.verification import Verification
-from tollset.solvers.problem.solution import Equilibrium
 
 
 def result_report(
-    answer: Answer, before: Equilibrium, verification: Verification, who_pays: Callable[[], WhoPays]
+    answer: Answer, before: Answer, verification: Verification, who_pays: Callable[[], WhoPays]
 ) -> str:
     differences, measures = against_no_tolls(answer, before), Measures.of(answer.supernetwork)
     check = markup.summary_table(str(verification), wording.facts(answer))
     sections = {
-        "figures": markup.plain_table(wording.side_by_side(differences)),
+        "figures": markup.plain_table(wording.side_by_side(differences))
+        + _parts(answer, before, measures),
         "gains": _pictures(differences) + _payers(answer, who_pays, measures),
         "tables": _sites(answer, differences.base, measures),
         "notes": _notes(list(map(str, answer.summary.notes)), [answer]),
@@ -59,6 +59,22 @@ def comparison_report(differences: Differences) -> str:
     return page(differences, [f"Compared with {base}: {', '.join(others)}"], sections)
 
 
+def _image(figure: Any, text: str) -> str:
+    return (
+        f'<img alt="{escape(text)}" src="data:image/png;base64,{b64encode(png(figure)).decode()}">'
+    )
+
+
+def _parts(answer: Answer, before: Answer, measures: Measures) -> str:
+    """The day period by period, and the spread over the cases."""
+    found = ""
+    for table, title in (tables.periods, "Through the day"), (tables.cases, "Over the cases"):
+        if len(rows := frame(table(answer))):
+            found += _image(plot(answer, lambda: before, table.__name__, None, None), title)
+            found += markup.sortable_table(title, rows, measures.label)
+    return found
+
+
 def _pictures(differences: Differences) -> str:
     parts = []
     for name, answer in differences.others:
@@ -67,10 +83,8 @@ def _pictures(differences: Differences) -> str:
             continue
         parts.append(f"<h3>{escape(name)}</h3>" * (len(differences.others) > 1))
         for kind in ["classes"] * bool(answer.supernetwork.travellers.classes) + ["zones"]:
-            image = b64encode(png(plot_difference(differences, name, kind, None))).decode()
-            parts.append(
-                f'<img alt="Gains and losses by {kind}" src="data:image/png;base64,{image}">'
-            )
+            figure = plot_difference(differences, name, kind, None)
+            parts.append(_image(figure, f"Gains and losses by {kind}"))
     explained = (
         "A gain is the fall in what a trip costs, tolls included, before any use of the revenue."
     )
@@ -94,11 +108,8 @@ def _sites(answer: Answer, before: Answer, measures: Measures) -> str:
             change = sites["flow"] - table(before)["flow"]
             sites.insert(sites.columns.get_loc("flow") + 1, "change", change)
             sites = sites.iloc[np.lexsort((-abs(change), -abs(sites["toll"])))]
-            same = (
-                []
-                if answer.supernetwork.index.toll_groups
-                else sites.filter(regex="^toll_").columns
-            )
+            index = answer.supernetwork.index
+            same = [f"toll_{own.name}" for own in index.classes if not index.toll_groups]
             sites = sites.drop(columns=["goal_flow", "queue_delay", *same], errors="ignore")
             title = f"{table.__name__.capitalize()}, by toll"
             parts.append(markup.sortable_table(title, _named_first(sites), measures.label))
@@ -113,7 +124,7 @@ def _payers(answer: Answer, who_pays: Callable[[], WhoPays], measures: Measures)
     except SolverError as error:
         return markup.summary_table(f"Who pays is not known: {error}.", {})
     pairs, parts = found.pairs, [markup.notes([repr(found)])]
-    for by in [name for name in ("class", "origin") if name in pairs]:
+    for by in [name for name in ("period", "class", "origin") if name in pairs]:
         totals = pairs.groupby(by, sort=False, as_index=False)[
             ["trips", "tolls_paid", "gain"]
         ].sum()
@@ -127,7 +138,7 @@ def _payers(answer: Answer, who_pays: Callable[[], WhoPays], measures: Measures)
 
 def _notes(notes: list[str], answers: list[Answer]) -> str:
     items = "".join(f"<li>{escape(note)}</li>" for note in dict.fromkeys(notes))
-    accounts = dict.fromkeys(str(answer.costs.network.account) for answer in answers)
+    accounts = dict.fromkeys(str(answer.network.account) for answer in answers)
     read = "".join(f"<pre>{escape(account)}</pre>" for account in accounts)
     listed = f"<ul>{items}</ul>" if items else "<p>There are no notes.</p>"
     return f"{listed}<details><summary>How the network was read</summary>{read}</details>"

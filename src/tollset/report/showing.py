@@ -7,32 +7,32 @@ from typing import Any
 import numpy as np
 
 from tollset.analysis import tables
-from tollset.analysis.differences import Differences, without_tolls
+from tollset.analysis.differences import Differences
 from tollset.analysis.measures import Measures
+from tollset.analysis.tables import frame
 from tollset.errors import InputError, suggestion
 from tollset.network.arrays import Flags, Floats, totals
 from tollset.network.turns import Turn
 from tollset.report import charts, maps
 from tollset.report.layout import united
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.problem.solution import Equilibrium
 
 DIFFERENCES = "change", "classes", "zones"
-KINDS = "tolls", "flows", *DIFFERENCES, "goals", "convergence", "ranges"
+KINDS = "tolls", "flows", *DIFFERENCES, "goals", "periods", "cases", "convergence", "ranges"
 
 
-def against_no_tolls(answer: Answer, before: Equilibrium) -> Differences:
-    return Differences({"no tolls": without_tolls(answer, before), "with tolls": answer})
+def against_no_tolls(answer: Answer, before: Answer) -> Differences:
+    return Differences({"no tolls": before, "with tolls": answer})
 
 
 def plot(
     answer: Answer,
-    untolled: Callable[[], Equilibrium],
+    untolled: Callable[[], Answer],
     kind: str,
     ranges: Mapping[str, Any] | None,
     axes: Any,
 ) -> Any:
-    network, toll = answer.costs.network, Measures.of(answer.supernetwork).label("toll")
+    network, toll = answer.network, Measures.of(answer.supernetwork).label("toll")
     match kind:
         case "tolls":
             title = "Tolls and subsidies" if (answer.booths & (answer.toll < 0)).any() else "Tolls"
@@ -47,6 +47,16 @@ def plot(
             return maps.goals(
                 network, {k: goal_links(answer, rows) for k, rows in kinds.items()}, axes
             )
+        case "periods":
+            if not len(table := frame(tables.periods(answer))):
+                raise InputError("this result has no periods")
+            return charts.day(
+                table, frame(tables.periods(untolled())), _tolls_paid(answer), toll, axes
+            )
+        case "cases":
+            if not len(table := frame(tables.cases(answer))):
+                raise InputError("this result has no cases")
+            return charts.spread(table, Measures.of(answer.supernetwork).label("revenue"), axes)
         case "convergence":
             return charts.convergence(tables.history(answer), axes)
         case "ranges" if ranges is not None:
@@ -54,6 +64,14 @@ def plot(
         case "ranges":
             raise InputError("pass the ranges too: plot('ranges', study.toll_ranges(result))")
     raise InputError(f"there is no plot '{kind}': {suggestion(kind, KINDS)}")
+
+
+def _tolls_paid(answer: Answer) -> Floats:
+    """In each period, the toll that the average payer meets."""
+    s, at = answer.supernetwork, answer.at_sites
+    toll, period = answer.toll[: len(at.payers)], s.toll_period[: len(at.payers)]
+    paying = totals(period, at.payers * answer.booths[: len(toll)])
+    return totals(period, at.payers * toll) / np.where(paying > 0, paying, np.inf)
 
 
 def plot_difference(differences: Differences, name: str | None, kind: str, axes: Any) -> Any:
@@ -64,7 +82,7 @@ def plot_difference(differences: Differences, name: str | None, kind: str, axes:
         raise InputError(f"there is no plot '{kind}': {suggestion(kind, DIFFERENCES)}")
     if kind == "change":
         links, label = differences.links, measures.label("change", "change in flow")
-        network = united([answer.costs.network for answer in differences.answers.values()])
+        network = united([answer.network for answer in differences.answers.values()])
         names = {"name": links["name"].tolist()} if "name" in links else {}
         details = replace(network.details, roles={"name": "name"}, link_columns=names)
         network = replace(network, details=details)
@@ -82,7 +100,7 @@ def plot_difference(differences: Differences, name: str | None, kind: str, axes:
         return charts.gains(
             list(totals.index) if by == "class" else ["all trips"], each, label, axes
         )
-    network = differences.base.costs.network
+    network = differences.base.network
     place = {zone: z for z, zone in enumerate(network.zones.ids)}
     return maps.zones(network, np.array([place[z] for z in totals.index]), each, trips, label, axes)
 
@@ -90,8 +108,9 @@ def plot_difference(differences: Differences, name: str | None, kind: str, axes:
 def _on_links(answer: Answer, at_sites: Floats) -> Floats:
     """Values by site, with those of an area on its links and those of a turn on its approach."""
     s = answer.supernetwork
-    found = at_sites[s.index.links]
-    for position in np.setdiff1d(np.flatnonzero(at_sites), s.index.links):
+    count = len(s.network.link_ids)
+    found = at_sites[:count].copy()
+    for position in count + np.flatnonzero(at_sites[count:]):
         site = s.index.sites[position]
         links = astuple(site)[:1] if isinstance(site, Turn) else s.travellers.areas[str(site)]
         found[[s.network.position(a) for a in links]] += at_sites[position]
@@ -107,4 +126,10 @@ def goal_links(answer: Answer, goals: Flags) -> Flags:
     """The links whose flows count in any of these goals."""
     s = answer.supernetwork
     on_loads = goals @ answer.goals.functions.jacobian(None)[:, s.index.roads]
-    return _on_links(answer, totals(s.index.place_of, on_loads)) > 0
+    periods = slice(None) if answer.period is None else [answer.period]
+    return (
+        _on_links(
+            answer, s.index.by_period(totals(s.index.place_of, on_loads))[periods].sum(axis=0)
+        )
+        > 0
+    )

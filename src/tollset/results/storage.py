@@ -1,21 +1,23 @@
 """Save an answer as a folder, and load it again. docs/formats.md describes the files."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tollset.analysis import tables, travel
+from tollset.analysis import tables
 from tollset.io.link_values import read_link_table
 from tollset.io.output import archive
 from tollset.io.output.archive import nested, under
 from tollset.io.output.folder import SUMMARY, recover, write_folder
 from tollset.io.output.writers import Columns, csv_writer, json_writer
 from tollset.io.tables.options import Reading
-from tollset.solvers.certify.answer import Answer
+from tollset.network.supernetwork.cases import Case
+from tollset.network.supernetwork.travellers import by_pair
+from tollset.solvers.certify.answer import Answer, AtSites, Cases
 from tollset.solvers.certify.summary import Summary
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.functions import Functions
@@ -24,25 +26,27 @@ from tollset.solvers.problem.tolerances import Accuracy
 
 VECTORS = "flow", "toll", "goal_flow", "multipliers", "queue_multipliers", "adjustment"
 GOAL_VECTORS = "lower", "upper", "weight", "scale", "targets"
+SPENT = "total_time", "total_distance", "vehicle_hours"
 PACKAGES = "tollset", "pyomo", "highspy", "numba", "numpy", "scipy"
 
 
 def full_summary(answer: Answer) -> dict[str, Any]:
-    demands, units = answer.supernetwork.demands, answer.supernetwork.travellers.units
+    given, units = answer.given, answer.supernetwork.travellers.units
+    demands = given.demands
     account = {
         key: sum(getattr(d.account, key) for d in demands) for key in asdict(demands[0].account)
     }
     loaded = {
-        "loaded": float(answer.supernetwork.pairs.trips.sum()),
+        "loaded": float(given.pairs.trips.sum()),
         "pairs": sum(map(len, demands)),
     }
     return {
         "format_version": archive.FORMAT_VERSION,
         **answer.summary.to_dict(),
-        **travel.totals(answer),
+        **{name: value for name, value in answer.totals.items() if name in SPENT},
         "units": units and vars(units),
         "demand": loaded | account,
-        "account": answer.costs.network.account.to_dict(),
+        "account": answer.network.account.to_dict(),
     }
 
 
@@ -54,7 +58,10 @@ def save(
     for sites in tables.turns, tables.areas:
         if getattr(answer.supernetwork.index, sites.__name__):
             columns[sites.__name__] = sites(answer)
-    if answer.supernetwork.routes is not None:
+    for parts in tables.periods, tables.cases:
+        if len(next(iter((table := parts(answer)).values()))):
+            columns[parts.__name__] = table
+    if answer.supernetwork.routes is not None and answer.cases is None:
         listed = tables.routes(answer)
         columns["routes"] = listed | {
             "links": [" ".join(map(str, links)) for links in listed["links"]]
@@ -78,7 +85,14 @@ def _parts(answer: Answer) -> tuple[dict[str, Any], dict[str, Any]]:
         "queues": None if answer.queues is None else answer.queues.names,
         "history": answer.history,
     }
+    more = {} if answer.costs.offsets is None else {"offsets": answer.costs.offsets}
+    if answer.period is not None:
+        document["period"] = answer.period
+    if answer.cases is not None:
+        document["cases"], own = _case_parts(answer.cases)
+        more |= nested("cases", own)
     return document, {
+        **more,
         **{name: getattr(answer, name) for name in VECTORS},
         **nested("travel", arrays),
         **nested("routes", archive.route_arrays(answer.routes)),
@@ -106,45 +120,94 @@ def _constraints(kind: str, names: list[str], arrays: Mapping[str, Any]) -> Side
 def load(folder: Path) -> Answer:
     recover(folder)
     with archive.opened_archive(folder / "state.npz") as (document, arrays):
-        supernetwork = archive.supernetwork_from(document["travel"], under("travel", arrays))
-        curves = None
-        if supernetwork.fixed_demand:
-            reference = arrays["reference_cost"]
-            curves = supernetwork.demand_curves(
-                reference, arrays.get("reference_travel_cost", reference)
-            )
-        own_costs = Functions.from_arrays(under("cost_functions", arrays))
-        queues, loads = document.get("queues"), len(supernetwork.index)
-        archive.require_shapes([arrays["flow"], arrays["goal_flow"]], loads)
-        archive.require_shapes([arrays["toll"]], len(supernetwork.toll_points))
-        by_goal = [arrays[name] for name in VECTORS[3:]] + list(under("goals", arrays).values())
-        archive.require_shapes(by_goal, len(document["goals"]))
-        return Answer(
-            costs=TravelCosts(
-                supernetwork,
-                arrays["edited_costs"],
-                own_costs,
-                curves,
-                arrays["actions"],
-                arrays["queueing"],
-            ),
-            goals=_constraints("goal", document["goals"], arrays),
-            queues=None if queues is None else _constraints("queue", queues, arrays),
-            accuracy=Accuracy(**document["accuracy"]),
-            routes=archive.routes_from(supernetwork.graph, under("routes", arrays)),
-            summary=Summary.from_dict(document["summary"]),
-            history=document["history"],
-            schedule=document["schedule"],
-            **{name: arrays[name] for name in VECTORS},
+        return _answer(document, arrays)
+
+
+def _answer(document: Mapping[str, Any], arrays: Mapping[str, Any]) -> Answer:
+    supernetwork = archive.supernetwork_from(document["travel"], under("travel", arrays))
+    curves = None
+    if supernetwork.fixed_demand:
+        reference = arrays["reference_cost"]
+        curves = supernetwork.demand_curves(
+            reference, arrays.get("reference_travel_cost", reference)
         )
+    own_costs = Functions.from_arrays(under("cost_functions", arrays))
+    queues, loads = document.get("queues"), len(supernetwork.index)
+    archive.require_shapes([arrays["flow"], arrays["goal_flow"]], loads)
+    archive.require_shapes([arrays["toll"]], len(supernetwork.toll_points))
+    by_goal = [arrays[name] for name in VECTORS[3:]] + list(under("goals", arrays).values())
+    archive.require_shapes(by_goal, len(document["goals"]))
+    return Answer(
+        costs=TravelCosts(
+            supernetwork,
+            arrays["edited_costs"],
+            own_costs,
+            curves,
+            arrays["actions"],
+            arrays["queueing"],
+            arrays.get("offsets"),
+        ),
+        goals=_constraints("goal", document["goals"], arrays),
+        queues=None if queues is None else _constraints("queue", queues, arrays),
+        accuracy=Accuracy(**document["accuracy"]),
+        routes=archive.routes_from(supernetwork.graph, under("routes", arrays)),
+        summary=Summary.from_dict(document["summary"]),
+        history=document["history"],
+        schedule=document["schedule"],
+        period=None
+        if "period" not in document
+        else range(len(supernetwork.parts))[document["period"]],
+        cases=_cases(document["cases"], under("cases", arrays)) if "cases" in document else None,
+        **{name: arrays[name] for name in VECTORS},
+    )
+
+
+def _case_parts(cases: Cases) -> tuple[dict[str, Any], dict[str, Any]]:
+    base, arrays = archive.supernetwork_parts(cases.base)
+    elastic, stated, kept = cases.base.travellers.elastic, [], []
+    arrays = nested("base", arrays) | nested("at_sites", vars(cases.at_sites))
+    for k, case in enumerate(cases.cases):
+        document, own = archive.case_parts(case)
+        stated.append(document)
+        arrays |= nested(f"case{k}", own)
+    for k, answer in cases.kept.items():
+        document, own = _parts(replace(answer, history=[]))
+        kept.append([k, document])
+        arrays |= nested(f"answer{k}", own)
+    if elastic and elastic.reference_cost is not None:
+        arrays["reference_cost"] = np.array(
+            by_pair(elastic.reference_cost, cases.base.pair_names(), "cost")
+        )
+    summaries = [summary.to_dict() for summary in cases.summaries]
+    document = {"base": base, "cases": stated, "summaries": summaries, "totals": cases.totals}
+    return document | {"kept": kept}, arrays | {"binding": cases.binding, "values": cases.values}
+
+
+def _cases(document: Mapping[str, Any], arrays: Mapping[str, Any]) -> Cases:
+    base = archive.supernetwork_from(document["base"], under("base", arrays))
+    if (elastic := base.travellers.elastic) and "reference_cost" in arrays:
+        given = dict(zip(base.pair_names(), arrays["reference_cost"].tolist(), strict=True))
+        travellers = replace(base.travellers, elastic=replace(elastic, reference_cost=given))
+        base = replace(base, travellers=travellers)
+    cases = [
+        archive.case_from(Case, own, under(f"case{k}", arrays), base.network)
+        for k, own in enumerate(document["cases"])
+    ]
+    summaries = list(map(Summary.from_dict, document["summaries"]))
+    archive.require_shapes([summaries, document["totals"]], len(cases))
+    kept = {k: _answer(own, under(f"answer{k}", arrays)) for k, own in document["kept"]}
+    at_sites, by_goal = AtSites(**under("at_sites", arrays)), (arrays["binding"], arrays["values"])
+    return Cases(base, cases, summaries, document["totals"], at_sites, *by_goal, kept)
 
 
 def is_as_published(answer: Answer, folder: Path) -> bool:
     """Whether links.csv, which is what others will have read, still has these flows and tolls."""
-    network, ours = answer.costs.network, tables.links(answer)
+    network, ours = answer.network, tables.links(answer)
     links, table = read_link_table(folder / "links.csv", network, Reading())
     rows = [network.position(link) for link in links]
     return len(rows) == len(network.link_ids) and all(
         np.allclose(table.numbers(name, signed=True), ours[name][rows], rtol=1e-8, atol=1e-9)
-        for name in ("flow", "toll")
+        for name in ours
+        if name in ("flow", "toll")
+        or name.removeprefix("toll_") in answer.supernetwork.index.periods
     )

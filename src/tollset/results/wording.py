@@ -1,14 +1,16 @@
 """An answer in plain words."""
 
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
 
-from tollset.analysis import tables, travel
+from tollset.analysis import tables
 from tollset.analysis.differences import Differences
 from tollset.analysis.measures import Measures, amount
 from tollset.errors import listing
-from tollset.network.demand import describe_demand
+from tollset.network.demand import Account, Demand, describe_demand
+from tollset.network.supernetwork.supernetwork import Pairs
 from tollset.solvers.certify.answer import Answer
 
 HEADLINES = {
@@ -66,7 +68,18 @@ def facts(answer: Answer) -> dict[str, str]:
     summary, goals = answer.summary, tables.goals(answer)
     supernetwork, say = answer.supernetwork, Measures.of(answer.supernetwork).say
     labels = [f"Demand, {c.name}" for c in supernetwork.travellers.classes] or ["Demand"]
-    found = dict(zip(labels, map(describe_demand, supernetwork.demands), strict=True))
+    demands, periods = answer.given.demands, tables.periods(answer)["period"]
+    found = {
+        label: describe_demand(_joined(demands[k :: len(labels)])) for k, label in enumerate(labels)
+    }
+    if periods:
+        found["Periods"] = listing(periods)
+    if answer.period is not None:
+        found["Period"] = (
+            f"{supernetwork.index.periods[answer.period]}; the goals and the check are the day's"
+        )
+    if cases := answer.cases:
+        found["Cases"] = f"{listing(cases.names, 4)}; figures are expectations"
     figures = summary.further | ({"trips": summary.trips} if answer.costs.curves else {})
     noise = answer.accuracy.gap * summary.total_cost * supernetwork.value_of_time.max()
     for key, label in MORE_FIGURES.items():
@@ -74,10 +87,16 @@ def facts(answer: Answer) -> dict[str, str]:
             is_change = key.endswith("change")
             found[label] = say(figure * (not is_change or abs(figure) > noise), "money" * is_change)
     names = np.array(goals["goal"], object)
+    if cases:
+        names += np.array([f" in {name}" for name in goals["case"]], object)
     if len(names):
         # A goal that is missed is past its limit, not at it.
         tight = goals["tight"] & (goals["met"] | (answer.adjustment != 0))
         found["Goals"] = f"{goals['met'].sum():,} of {len(names):,} met, {tight.sum():,} tight"
+        if cases and goals["tight"].any():
+            found["Binding case"] = listing(
+                dict.fromkeys(np.array(goals["case"])[goals["tight"]]), 4
+            )
     if count := np.count_nonzero(answer.adjustment):
         moved = np.argsort(-abs(answer.adjustment), kind="stable")[:count]
         changes = listing((f"{names[k]} by {answer.adjustment[k]:+,.6g}" for k in moved), 4)
@@ -89,7 +108,7 @@ def facts(answer: Answer) -> dict[str, str]:
             f"{say(summary.toll_shortfall, 'hours')} of excess cost at the goal flow"
         )
     if units := supernetwork.travellers.units:
-        spent = travel.totals(answer)
+        spent = answer.totals
         found["Travel time"] = say(spent["total_time"], "hours")
         if units.length and spent["total_distance"]:
             found["Distance"] = say(spent["total_distance"], "travelled")
@@ -101,10 +120,14 @@ def facts(answer: Answer) -> dict[str, str]:
             dict.fromkeys(f"{toll:.4g}" for toll in (charged.min(), charged.max()))
         )
         places = "links" if len(answer.toll) == len(supernetwork.index.links) else "toll points"
-        found["Tolls"] = (
-            f"{say(spread, 'toll')} on {summary.booths:,} of {len(answer.toll):,} {places}"
-        )
+        sites = supernetwork.index.booths(answer.counted_tolls)
+        found["Tolls"] = f"{say(spread, 'toll')} on {summary.booths:,} of {sites:,} {places}"
         found["Revenue"] = say(summary.revenue, "money")
+        if (low := summary.further.get("revenue_p10")) is not None:
+            most = say(summary.further["revenue_p90"] or 0, "money")
+            found["Revenue"] += (
+                f", and {amount(low)} to {most} from the 10th to the 90th percentile"
+            )
     if variables := summary.variables:
         # Among many, such as a binary for each site, only those in use say anything.
         shown = {n: v for n, v in variables.items() if v or len(variables) <= MOST_VARIABLES}
@@ -124,6 +147,15 @@ def facts(answer: Answer) -> dict[str, str]:
         f"solved in {summary.solve_seconds:.2f} s"
     )
     return found
+
+
+def _joined(demands: list[Demand]) -> Demand:
+    """One class's trips in all periods."""
+    if len(demands) == 1:
+        return demands[0]
+    pairs = Pairs.of(demands, [1.0] * len(demands))
+    account = Account(*np.sum([astuple(demand.account) for demand in demands], axis=0))
+    return replace(Demand.of(pairs.origin, pairs.destination, pairs.trips), account=account)
 
 
 def aligned(rows: dict[str, str]) -> list[str]:
@@ -159,7 +191,7 @@ def story(answer: Answer, before: Answer) -> list[str]:
             f"Tolls of {found['Tolls']} {verb} "
             f"{measures.say(abs(summary.revenue), 'money', HEADLINE)}."
         )
-    then, now = (travel.totals(case)["total_time"] for case in (before, answer))
+    then, now = (case.totals["total_time"] for case in (before, answer))
     if abs(saved := then - now) > answer.accuracy.violation * then:
         lines.append(
             f"Travel time {'falls' if saved > 0 else 'rises'} by "

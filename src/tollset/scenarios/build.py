@@ -1,20 +1,22 @@
 """The study that a scenario describes."""
 
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 from tollset.errors import InputError
-from tollset.io.detect import BESIDE, read_network, with_record
+from tollset.io.detect import with_record
 from tollset.io.tables.options import Reading
 from tollset.models import junctions, leader
 from tollset.models.arguments import link_ids
 from tollset.models.base import Model, attach
-from tollset.network.network import Network
+from tollset.models.sites import periods_of
 from tollset.result import StrPath
 from tollset.scenarios.context import Context
 from tollset.scenarios.file import ScenarioFile, read_scenario
 from tollset.scenarios.goals import add_goal
+from tollset.scenarios.roads import periods_and_cases, scenario_day
 from tollset.scenarios.schema import Scenario
 from tollset.scenarios.selections import with_selections
 from tollset.scenarios.solvers import require_harmless
@@ -25,7 +27,18 @@ from tollset.solvers.backends.factory import Solver
 from tollset.study import Study, with_defaults
 from tollset.typed import typed
 
-TRAVELLERS = "classes", "modes", "elastic", "route_choice", "units", "areas"
+TRAVELLERS = (
+    "time_choice",
+    "periods",
+    "cases",
+    "draws",
+    "classes",
+    "modes",
+    "elastic",
+    "route_choice",
+    "units",
+    "areas",
+)
 
 
 @typed
@@ -49,22 +62,17 @@ def read_study(path: StrPath, *, trust: bool = False) -> Study:
     return build_study(scenario, file)
 
 
-def scenario_network(scenario: Scenario, file: ScenarioFile, **overruled: Any) -> Network:
-    options = scenario.network.model_dump(exclude_unset=True, exclude={"demand_factor"})
-    options |= {key: file.file(options[key]) for key in ("path", *BESIDE) if key in options}
-    with file.blaming("network"):
-        return read_network(options.pop("path"), **options | overruled)
-
-
 def build_study(scenario: Scenario, file: ScenarioFile) -> Study:
-    section, network = scenario.network, scenario_network(scenario, file)
+    section, (network, periods) = scenario.network, scenario_day(scenario, file)
     scenario = with_selections(scenario, network, file)
     reading = Reading(columns=section.columns, encoding=section.encoding, decimal=section.decimal)
+    reading.periods = [period.name for period in periods]
     context = Context(scenario, file, network, reading)
+    parts = periods_and_cases(context, periods)
     with file.blaming(
         next((name for name in TRAVELLERS if name in scenario.model_fields_set), "tolls")
     ):
-        study = Study(network, **study_options(context))
+        study = Study(network, **study_options(context), **parts)
     if section.demand_factor != 1:
         study.change_demand(section.demand_factor)
 
@@ -88,8 +96,9 @@ def _edit_costs(m: Model, context: Context) -> None:
             junctions.give_way(m, **scenario.junctions.model_dump())
     if scenario.modes and scenario.modes.times:
         with blaming("modes", "times"):
-            for link, time in context.values(scenario.modes.times, "time").items():
-                m.public_cost[link] = time
+            times = context.values(scenario.modes.times, "time")
+            for block, (link, time) in product(periods_of(m), times.items()):
+                block.public_cost[link] = time
     for number, works in enumerate(scenario.investments):
         with blaming("investments", number):
             block = leader.investment(m, works.max, works.links, works.unit_cost, works.budget)

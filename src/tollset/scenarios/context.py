@@ -2,13 +2,17 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
+from tollset.io.detect import read_by_period, read_demand
 from tollset.io.link_values import read_link_table
 from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table
 from tollset.network.network import Network
 from tollset.scenarios.file import ScenarioFile
 from tollset.scenarios.schema import Scenario
+
+SHARED_WITH_NETWORK = {"columns", "encoding", "decimal", "lookup", "ignore", "drop_unknown_zones"}
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,14 @@ class Context:
     file: ScenarioFile
     network: Network
     reading: Reading
+
+    def demand(self, name: str, matrix: str | None, period: str | None = None) -> Any:
+        """A period's trips; or without one, those of each period if the file has them apart."""
+        options = self.scenario.network.model_dump(include=SHARED_WITH_NETWORK) | {"matrix": matrix}
+        path = self.file.file(name)
+        if period is None:
+            return read_by_period(path, self.network, self.reading, **options)
+        return read_demand(path, self.network, self.reading, period=period, **options)
 
     def table(self, name: str) -> tuple[list[Hashable], Table]:
         return read_link_table(self.file.file(name), self.network, self.reading)

@@ -7,6 +7,7 @@ from tollset.io.tables.table import Table
 from tollset.models import goals
 from tollset.models.arguments import link_ids
 from tollset.models.base import Model
+from tollset.models.sites import period_named
 from tollset.scenarios.context import Context
 from tollset.scenarios.schema import Goal
 
@@ -27,7 +28,7 @@ RIVALS = PLACES, {"limit", "volume_capacity_ratio"}, {"of", "pair", "volume_capa
 
 def add_goal(m: Model, context: Context, number: int) -> None:
     goal, file = context.scenario.goals[number], context.file
-    given = goal.model_fields_set - {"type", "name"}
+    given = goal.model_fields_set - {"type", "name", "period"}
     for key in sorted(given - PLACES - KEYS[goal.type]):
         raise InputError(f"{file.where('goals', number, key)}: a {goal.type} goal takes no {key}")
     for rivals in RIVALS:
@@ -40,19 +41,27 @@ def add_goal(m: Model, context: Context, number: int) -> None:
     if goal.cordon is not None:
         with file.blaming("goals", number, "cordon"):
             links = link_ids(m, context.network.links_into(goal.cordon))
-    component, block = _component(m, goal, links, table), m.queues if goal.queue else m.goals
 
     unnamed = [other.type for other in context.scenario.goals if other.name is None]
     name = goal.name or (
         goal.type if unnamed.count(goal.type) == 1 else f"{goal.type}_{number + 1}"
     )
+    for period in goal.period or [""]:
+        with file.blaming("goals", number, "period"):
+            part = period_named(m, period) if goal.period else m
+        own = f"{name}_{period}" if len(goal.period or ()) > 1 else name
+        _add(m, goal, own, _component(part, goal, links, table), links, table)
+
+
+def _add(m: Model, goal: Goal, name: str, component: Any, links: Any, table: Table | None) -> None:
+    block = m.queues if goal.queue else m.goals
     if block.component(name) is not None:
         raise InputError(f"there is already a goal named '{name}'")
     # Pyomo keeps names such as "active" for itself.
     block.add_component(f"{name}_goal" if hasattr(block, name) else name, component)
     m.weight.set_value(component, goal.weight or 1, expand=False)
     if table is not None and table.has("weight"):
-        if not component.is_indexed():
+        if not component.is_indexed() or goal.type == "travel_time":
             raise InputError(f"{table.source}: one goal has one weight; links take a coefficient")
         weights = table.numbers("weight", 1) * (goal.weight or 1)
         table.refuse(weights == 0, "a weight must be positive")

@@ -16,6 +16,7 @@ Links = Annotated[list[Any], BeforeValidator(lambda v: [v] if isinstance(v, dict
 Nodes = Annotated[
     list[Any], BeforeValidator(lambda v: [{"within": v}] if isinstance(v, str) else v)
 ]
+Names = Annotated[list[str], Listed, Field(min_length=1)]
 ObjectiveName = Literal[
     "min_revenue",
     "max_revenue",
@@ -64,6 +65,8 @@ class NetworkSection(Section):
     turns: str | None = None
     movements: str | None = None
     crs: Annotated[str, BeforeValidator(str)] | None = None
+    period: str | None = None
+    capacities: Annotated[Literal["hourly", "period"], Lowered] | None = None
 
 
 class Goal(Section):
@@ -93,12 +96,13 @@ class Goal(Section):
     of: str | None = None
     pair: Annotated[list[Any], Field(min_length=2, max_length=2)] | None = None
     queue: bool = False
+    period: Names | None = None
 
 
 class ClassSection(Section):
     name: str
     share: Amount | None = None
-    demand: str | None = None
+    demand: str | dict[str, str] | None = None
     matrix: str | None = None
     value_of_time: Positive = 1
     pce: Positive = 1
@@ -109,6 +113,47 @@ class ClassSection(Section):
     per_hour: Positive | None = None
     sigma: Amount | None = None
     count: Annotated[int, Field(ge=1, le=MOST_CLASSES)] = 3
+
+
+class PeriodSection(Section):
+    name: str
+    hours: Positive = 1
+    scale: Amount = 1
+    demand: str | None = None
+    matrix: str | None = None
+    network: str | None = None
+    closed: Links = []
+
+
+class TimeChoiceSection(Section):
+    theta: Amount | dict[str, Amount]
+
+
+class CaseSection(Section):
+    name: str
+    probability: Amount
+    scale: Positive = 1
+    demand: str | None = None
+    matrix: str | None = None
+    network: str | None = None
+    closed: Links = []
+    value_of_time: Positive = 1
+    elasticity: Amount = 1
+
+
+class Distribution(Section):
+    normal: Positive | None = None
+    lognormal: Positive | None = None
+    uniform: Annotated[list[Amount], Field(min_length=2, max_length=2)] | None = None
+    triangular: Annotated[list[Amount], Field(min_length=3, max_length=3)] | None = None
+
+
+class Draws(Section):
+    count: int
+    seed: int
+    scale: Distribution | None = None
+    value_of_time: Distribution | None = None
+    elasticity: Distribution | None = None
 
 
 class ModesSection(Section):
@@ -180,6 +225,7 @@ class GivenToll(Section):
     cordon: Nodes | None = None
     file: str | None = None
     of: str | None = None
+    period: Names | None = None
 
 
 class TollsSection(Section):
@@ -187,6 +233,8 @@ class TollsSection(Section):
     at_most: Annotated[int, Field(ge=0)] | None = None
     steps: list[Number] | None = None
     per_length: bool = False
+    periods: Names | None = None
+    flat: bool | list[Names] = False
     objective: Annotated[list[Annotated[ObjectiveName, Lowered]], Listed] | None = None
     min: Number | None = None
     max: Number | None = None
@@ -224,6 +272,10 @@ class Scenario(Section):
     units: UnitsSection | None = None
     areas: list[Area] = []
     classes: list[ClassSection] = []
+    periods: list[PeriodSection] = []
+    time_choice: TimeChoiceSection | None = None
+    cases: list[CaseSection] = []
+    draws: Draws | None = None
     modes: ModesSection | None = None
     elastic: ElasticSection | None = None
     route_choice: RouteChoiceSection = Field(default_factory=RouteChoiceSection)

@@ -1,11 +1,18 @@
 """A scenario's [tolls]: the policy and the objectives."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from tollset.errors import InputError
+from tollset.io.formats.periods import of_period
+from tollset.io.link_values import read_link_table
 from tollset.models import objectives, policies
 from tollset.models.arguments import link_ids
 from tollset.models.base import Model
+from tollset.models.declarations import TollLimits
+from tollset.models.site_rules import limits_at_sites
+from tollset.models.sites import name_of, period_named, periods_of
 from tollset.scenarios.context import Context
 from tollset.scenarios.schema import GivenToll
 
@@ -20,8 +27,24 @@ def add_policy(m: Model, context: Context) -> None:
             named = [] if tolls.links is None else link_ids(m, tolls.links, sites=True)
         links = list(dict.fromkeys(named + [a for cordon in cordons for a in cordon]))
         m.policy.links = policies.tollable(m, links)
+    with blaming("tolls", "periods"):
+        charged = [period_named(m, name) for name in tolls.periods or ()] or [m]
+    for block in periods_of(m) if tolls.periods else ():
+        if name_of(block) not in (tolls.periods or ()):
+            m.policy.add_component(
+                f"free_{name_of(block)}", limits_at_sites(TollLimits, block, 0, 0)
+            )
+    with blaming("tolls", "flat"):
+        groups = [tolls.periods] * tolls.flat if isinstance(tolls.flat, bool) else tolls.flat
+        for number, names in enumerate(groups, 1):
+            m.policy.add_component(f"flat_{number}", policies.flat(m, names))
+
+    def in_charged_periods(name: str, rule: Callable[[Model], Any]) -> None:
+        for block in charged:
+            m.policy.add_component("_".join(filter(None, [name, name_of(block)])), rule(block))
+
     if tolls.min is not None:
-        m.policy.min = policies.bounds(m, lower=tolls.min, links=links)
+        in_charged_periods("min", partial(policies.bounds, lower=tolls.min, links=links))
     if tolls.max is not None:
         m.policy.max = policies.bounds(m, upper=tolls.max, links=links)
     for number, group in enumerate([*tolls.equal, *cordons], 1):
@@ -32,7 +55,7 @@ def add_policy(m: Model, context: Context) -> None:
             m.policy.sites = policies.at_most(m, tolls.at_most, links)
     with blaming("tolls", "steps"):
         if tolls.steps is not None:
-            m.policy.steps = policies.steps(m, tolls.steps, links)
+            in_charged_periods("steps", partial(policies.steps, prices=tolls.steps, links=links))
     with blaming("tolls", "per_length"):
         if tolls.per_length:
             m.policy.per_length = policies.per_length(m, links)
@@ -61,13 +84,38 @@ def _given(m: Model, section: GivenToll, context: Context) -> dict[Any, Any]:
     if len(places) != 1 or (section.file is None) == (section.toll is None):
         raise InputError("a given toll needs a toll with links or a cordon, or else a file")
     if section.file is not None:
-        tolls = context.values(section.file, "toll", signed=True)
+        tolls = _from_table(m, context, section.file)
     else:
         links = (
             section.links if section.cordon is None else context.network.links_into(section.cordon)
         )
         tolls = dict.fromkeys(link_ids(m, links, sites=True), section.toll or 0.0)
-    return tolls if section.of is None else {section.of: tolls}
+    tolls = tolls if section.of is None else {section.of: tolls}
+    for name in section.period or ():
+        period_named(m, name)
+    return dict.fromkeys(section.period, tolls) if section.period else tolls
+
+
+def _from_table(m: Model, context: Context, name: str) -> dict[Any, Any]:
+    """By the columns period and class, or from a column for each period, such as toll_am."""
+    path, labels = context.file.file(name), ("period", "class")
+    links, table = read_link_table(path, context.network, context.reading, labels)
+    columns = {p: of_period(table.header, p, "toll") for p in context.reading.periods}
+    fields: dict[Any, str] = {p: own[0] for p, own in columns.items() if own} or {None: "toll"}
+    known = {own.casefold(): own for own in context.reading.periods}
+    rows, found = list(zip(*map(table.text, labels), links, strict=True)), {}
+    for row, (period, group, _) in enumerate(rows):
+        if period and period.casefold() not in known:
+            table.fail(row, f"the study has no period {period}")
+        if group and not m.supernetwork.index.layers_named(group):
+            table.fail(row, f"the study has no class {group}")
+    for column, field in fields.items():
+        for (period, group, link), toll in zip(
+            rows, table.numbers(field, signed=True).tolist(), strict=True
+        ):
+            key = (*filter(None, [column, known.get(period.casefold()), group]), link)
+            found[key if len(key) > 1 else link] = toll
+    return found
 
 
 def toll_objectives(context: Context) -> list[Any] | None:

@@ -4,14 +4,11 @@ from typing import Any
 
 from tollset.errors import InputError
 from tollset.io.assembly.nodes import require_unique
-from tollset.io.detect import read_demand
 from tollset.io.formats.sources import holding, read_table
 from tollset.network.supernetwork.travellers import Elastic, Modes, RouteChoice, UserClass
 from tollset.network.units import Units
 from tollset.scenarios.context import Context
 from tollset.scenarios.schema import ClassSection
-
-SHARED_WITH_NETWORK = {"columns", "encoding", "decimal", "lookup", "ignore", "drop_unknown_zones"}
 
 
 def study_options(context: Context) -> dict[str, Any]:
@@ -60,12 +57,12 @@ def study_options(context: Context) -> dict[str, Any]:
 def _user_class(context: Context, section: ClassSection) -> UserClass:
     given = section.model_dump(exclude={"matrix", "banned", "sigma", "count"}, exclude_unset=True)
     network = context.network
-    if section.demand is not None:
-        options = context.scenario.network.model_dump(include=SHARED_WITH_NETWORK)
-        path = context.file.file(section.demand)
-        given["demand"] = read_demand(
-            path, network, context.reading, matrix=section.matrix, **options
-        )
+    if isinstance(files := section.demand, dict):
+        given["demand"] = {
+            when: context.demand(own, section.matrix, when) for when, own in files.items()
+        }
+    elif files is not None:
+        given["demand"] = context.demand(files, section.matrix)
     if section.links is not None or section.banned is not None:
         banned = set(map(network.link, section.banned or ()))
         allowed = map(network.link, network.link_ids if section.links is None else section.links)

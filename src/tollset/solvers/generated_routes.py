@@ -46,10 +46,10 @@ class Compiler:
         self._compile, self._assigner, self._earlier = compile_on, assigner, earlier
         self._generates = supernetwork.travellers.generates_routes
         problem, start = compile_on(supernetwork), earlier.start if earlier else None
-        if self._generates and supernetwork.fixed_demand:
+        if self._generates and not problem.flows.costs.is_anchored:
             # The given trips must come back without tolls, on the routes that they then have.
             problem = self._closed(
-                problem, lambda own, _: assigner.with_fixed_demand(own.flows.costs, "routes")
+                problem, lambda own, _: assigner.as_given(own.flows.costs, "routes")
             )[0]
         self.problem, self.start = with_baseline(problem, assigner, start)
 
@@ -113,13 +113,10 @@ class Compiler:
         return problem, state
 
     def _extended(self, old: Problem, state: Equilibrium, missing: Routes) -> tuple[Problem, Start]:
-        problem, curves = (
-            self._compile(with_routes(state.supernetwork, missing)),
-            old.flows.costs.curves,
-        )
+        problem = self._compile(with_routes(state.supernetwork, missing))
         start = carried_over(state, problem.flows.costs.supernetwork)
-        if curves is not None or not state.supernetwork.fixed_demand:
-            flows = replace(problem.flows, costs=replace(problem.flows.costs, curves=curves))
+        if old.flows.costs.is_anchored:
+            flows = replace(problem.flows, costs=problem.flows.costs.anchored_as(old.flows.costs))
             problem = with_baseline(replace(problem, flows=flows), self._assigner, start)[0]
         return problem, start
 

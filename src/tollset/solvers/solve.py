@@ -5,8 +5,12 @@ stage one   the side-constrained equilibrium f*, with the least adjustment if it
 stage two   the best tolls in P ∩ T
 search      if there are none, or the objective is a leader's: descend on real equilibria
 certify     any candidate in the same way, given tolls included
+
+With several cases, each has its first stage. The second is that of the case that needs the highest
+tolls, and all others are judged at their real flows under those.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,14 +19,15 @@ import pyomo.core as pyo
 
 from tollset.errors import ModelError, listing
 from tollset.models.base import active, is_within
+from tollset.models.in_effect import in_effect
 from tollset.models.objectives import max_revenue
-from tollset.network.arrays import Floats
+from tollset.network.arrays import Floats, Ints, inner
 from tollset.notes import Note, note
 from tollset.solvers.backends.adapter import Adapter
 from tollset.solvers.backends.factory import adapter
 from tollset.solvers.bilevel.beyond_goal_flow import search_on
 from tollset.solvers.bilevel.leader import lead
-from tollset.solvers.bilevel.search import Found
+from tollset.solvers.bilevel.response import Response
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.candidate import Candidate
 from tollset.solvers.certify.certificate import certify
@@ -35,6 +40,7 @@ from tollset.solvers.equilibrium.side_constrained import solve_equilibrium
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.findings import Findings
 from tollset.solvers.problem.policy import fixed_tolls, is_given
+from tollset.solvers.problem.reading import FlowProblem
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 from tollset.solvers.runtime.clock import OutOfTime
 from tollset.solvers.tolls.phases import Tolls
@@ -63,41 +69,122 @@ class Solved(NamedTuple):
 
 
 def solve(
-    problem: Problem, plan: Plan, start: Start | None, earlier: Answer | None, onward: bool = False
-) -> Solved:
-    """The best tolls for a problem that has its baseline.
+    cases: Sequence[Problem],
+    plan: Plan,
+    start: Start | None,
+    earlier: Answer | None,
+    onward: bool = False,
+) -> list[Solved]:
+    """The best tolls for a problem in each of its cases. Each has its baseline.
 
     A leader also tries `earlier` tolls, and no others if it only goes `onward` from those.
     """
-    if problem.leader:
-        return Solved(_lead(problem, replace(plan, starts=0) if onward else plan, start, earlier))
+    if cases[0].leader:
+        answers = _lead(cases, replace(plan, starts=0) if onward else plan, start, earlier)
+        return list(map(Solved, answers))
     # A faulty choice should fail before the long first stage, not after it.
     adapter(plan.toll_solver)
-    return second_stage(problem, first_stage(problem, plan, start), plan)
+    return second_stage(cases, first_stages(cases, plan, start), plan)
 
 
 def first_stage(problem: Problem, plan: Plan, start: Start | None) -> SideConstrainedEquilibrium:
     master = None
     if plan.nonlinear:
-        stated = EquilibriumModel(problem.policy.variables, problem.flows)
+        with in_effect(problem.model, problem.flows.costs.supernetwork):
+            stated = EquilibriumModel(problem.policy.variables, problem.flows)
         master = nonlinear_master(stated, plan.nonlinear, plan.assigner.monitor)
-    solution = solve_equilibrium(problem.flows, plan.assigner, start, master)
-    return with_likeliest_goal_flow(solution, plan.assigner)
+    return _goal_flow(plan.assigner, problem.flows, start, master)
 
 
-def second_stage(problem: Problem, solution: SideConstrainedEquilibrium, plan: Plan) -> Solved:
+def _goal_flow(
+    assigner: Assigner, flows: FlowProblem, start: Start | None, master: Any = None
+) -> SideConstrainedEquilibrium:
+    return with_likeliest_goal_flow(solve_equilibrium(flows, assigner, start, master), assigner)
+
+
+def first_stages(
+    cases: Sequence[Problem], plan: Plan, start: Start | None
+) -> list[SideConstrainedEquilibrium]:
+    if len(cases) == 1 or plan.nonlinear:
+        return [first_stage(case, plan, start) for case in cases]
+    found = list[SideConstrainedEquilibrium]()
+    tasks = ((case.flows, found[-1].start if found else start) for case in cases)
+    for solution in plan.assigner.each(_goal_flow, tasks):
+        found.append(solution)
+    return found
+
+
+def second_stage(
+    cases: Sequence[Problem], solutions: Sequence[SideConstrainedEquilibrium], plan: Plan
+) -> list[Solved]:
+    order = _by_need(cases, solutions)
+    (problem, solution), *others = [(cases[k], solutions[k]) for k in order]
+    if others:
+        solution = replace(solution, expected=_expected_flow(solution, cases, solutions))
     tolls, assigner = Tolls(None), replace(plan.assigner, accuracy=solution.accuracy)
-    if solution.converged:
+    if all(own.converged for own in solutions):
         options = plan.toll_solver, assigner.monitor, plan.free_tolls, plan.aggregate_cuts
         tolls = best_tolls(solution, problem.policy, problem.objectives, *options)
-    candidate, findings = _offered(solution, tolls, assigner)
-    if plan.search and tolls.found and _calls_for_search(candidate, findings):
-        found = search_on(
-            problem, solution, tolls, candidate.state, assigner, plan.free_tolls, plan.starts
+    first, findings = _offered(solution, tolls, assigner)
+    candidates, stages = (
+        [first, *_in_other_cases(first, others, assigner)],
+        [(problem, solution), *others],
+    )
+    # The others were never meant to be at their goal flows.
+    said = [findings] + [replace(findings, searched=True, exhausted=True, shortfall=0.0)] * len(
+        others
+    )
+    if plan.search and tolls.found and _calls_for_search(candidates):
+        states = [candidate.state for candidate in candidates]
+        found = search_on(stages, tolls, states, assigner, plan.free_tolls, plan.starts)
+        responses = zip(found.best.cases, stages, strict=True)
+        candidates = [_searched(best, case, assigner, own) for best, (case, own) in responses]
+        said = [found.findings] * len(stages)
+    solved = [
+        Solved(
+            certify(candidate, own.noting(*_without_goals(case)), case, assigner, plan.schedule), f
         )
-        candidate, findings = _searched(found, problem, assigner, solution), found.findings
-    findings = findings.noting(*_without_goals(problem))
-    return Solved(certify(candidate, findings, problem, assigner, plan.schedule), solution)
+        for candidate, own, (case, f) in zip(candidates, said, stages, strict=True)
+    ]
+    return [solved[k] for k in np.argsort(order)]
+
+
+def _by_need(cases: Sequence[Problem], solutions: Sequence[SideConstrainedEquilibrium]) -> Ints:
+    """The cases, from an unfinished one or else from that whose plain tolls are highest."""
+    if len(cases) == 1:
+        return np.zeros(1, int)
+    payers = np.mean([own.supernetwork.toll_points.payers @ own.flow for own in solutions], axis=0)
+    need = np.array([inner(abs(own.toll), payers) for own in solutions])
+    return np.lexsort((-need, np.array([own.converged for own in solutions])))
+
+
+def _expected_flow(
+    first: SideConstrainedEquilibrium,
+    cases: Sequence[Problem],
+    solutions: Sequence[SideConstrainedEquilibrium],
+) -> Floats:
+    """On the loads that tolls are charged on. The others may differ in number."""
+    index, found = first.supernetwork.index, first.flow.copy()
+    charged = np.r_[index.roads, index.routes]
+    found[charged] = [case.probability for case in cases] @ np.array(
+        [s.flow[charged] for s in solutions]
+    )
+    return found
+
+
+def _in_other_cases(
+    first: Candidate,
+    others: Sequence[tuple[Problem, SideConstrainedEquilibrium]],
+    assigner: Assigner,
+) -> list[Candidate]:
+    tasks = ((case.flows.costs, first.state.toll, own.start) for case, own in others)
+    found = []
+    for state, (case, own) in zip(assigner.each(Assigner.equilibrium, tasks), others, strict=True):
+        state = replace(state, stop=state.stop or first.state.stop)
+        policy = first.policy and case.policy
+        given = Candidate(state, own.problem.goals, first.accuracy, policy, first.variables, own)
+        found.append(given.at_flows(state))
+    return found
 
 
 def evaluate(problem: Problem, toll: Floats, plan: Plan, start: Start | None) -> Solved:
@@ -153,33 +240,42 @@ def _fixes_all_flows(solution: SideConstrainedEquilibrium) -> bool:
     return bool(fixed[s.index.links].all())
 
 
-def _calls_for_search(candidate: Candidate, findings: Findings) -> bool:
-    assert candidate.solution is not None
-    if not candidate.is_permitted or candidate.state.negative_cycle():
+def _calls_for_search(candidates: list[Candidate]) -> bool:
+    first, *others = candidates
+    assert first.solution is not None
+    if any(not own.is_permitted or own.state.negative_cycle() for own in candidates):
         return True
-    return not (candidate.reproduces and candidate.meets_goals) and not _fixes_all_flows(
-        candidate.solution
-    )
+    if not (first.reproduces and first.meets_goals):
+        return not _fixes_all_flows(first.solution)
+    return not all(own.meets_goals for own in others)
 
 
-def _lead(problem: Problem, plan: Plan, start: Start | None, earlier: Answer | None) -> Answer:
+def _lead(
+    cases: Sequence[Problem], plan: Plan, start: Start | None, earlier: Answer | None
+) -> list[Answer]:
     assigner, known = plan.assigner, (earlier.summary.variables, earlier.toll) if earlier else None
     try:
-        found = lead(problem, assigner, known, plan.starts)
+        best, findings, _ = lead(cases, assigner, known, plan.starts)
+        responses = zip(best.cases, cases, strict=True)
+        candidates = [_searched(own, case, assigner, None) for own, case in responses]
     except OutOfTime:
-        none = np.zeros(len(problem.flows.costs.supernetwork.toll_points))
-        candidate = of_given_tolls(problem, none, assigner, start)
-        state = replace(candidate.state, stop=assigner.monitor.stop_reason())
-        return certify(replace(candidate, state=state), Findings(searched=True), problem, assigner)
-    return certify(_searched(found, problem, assigner, None), found.findings, problem, assigner)
+        none, stop = np.zeros(len(cases[0].policy.choosable)), assigner.monitor.stop_reason()
+        given = (of_given_tolls(case, none, assigner, start) for case in cases)
+        candidates = [replace(own, state=replace(own.state, stop=stop)) for own in given]
+        findings = Findings(searched=True)
+    return [
+        certify(own, findings, case, assigner) for own, case in zip(candidates, cases, strict=True)
+    ]
 
 
 def _searched(
-    found: Found, problem: Problem, assigner: Assigner, solution: SideConstrainedEquilibrium | None
+    best: Response,
+    problem: Problem,
+    assigner: Assigner,
+    solution: SideConstrainedEquilibrium | None,
 ) -> Candidate:
     """The search's best, with the goals at the values that it gave their variables."""
-    best, goals = found.best, problem.decisions().goals
-    goals = replace(goals.at(best.state.costs.actions), variables=None)
+    goals = replace(problem.decisions().goals.at(best.state.costs.actions), variables=None)
     candidate = Candidate(
         best.state, goals, assigner.accuracy, problem.policy, best.variables, solution
     )

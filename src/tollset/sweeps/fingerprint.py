@@ -10,14 +10,16 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.common.collections import ComponentSet
 from pyomo.core.base.component import Component
 
-from tollset.io.output.archive import supernetwork_parts
+from tollset.io.output.archive import case_parts, supernetwork_parts
 from tollset.io.output.writers import plain
-from tollset.models.base import active, edited_costs
+from tollset.models.base import DayTotal, active, edited_costs
 from tollset.models.declarations import Optimum, PairFlows, TollLimits, TollSum
+from tollset.models.sites import periods_of
 from tollset.network.roads import barred_to
-from tollset.study import Study, defaults_of
+from tollset.study import Study, cases_of, defaults_of
 
 # How far the functions that an objective calls, and the data that they use, are followed.
 DEPTH = 8
@@ -42,13 +44,21 @@ def fingerprint(study: Study, options: Mapping[str, Any]) -> str:
         for kind in (pyo.Constraint, pyo.Objective)
         for c in active(m, kind)
     ]
-    parts += [m.cost[m.network.link_ids[a]].expr for a in edited_costs(m)]
-    parts += [e.expr for e in active(m, pyo.Expression) if e.parent_component() is not m.cost]
+    parts += [cost.expr for cost in edited_costs(m).values()]
+    costs = ComponentSet(block.cost for block in periods_of(m))
+    own = (e for e in active(m, pyo.Expression) if not isinstance(e.parent_component(), DayTotal))
+    parts += [e.expr for e in own if e.parent_component() not in costs]
     parts += [(v.bounds, v.fixed and v.value, v.is_continuous()) for v in active(m, pyo.Var)]
     parts += [pyo.value(p) for p in active(m, pyo.Param) if hasattr(p, "set_value")]
     parts += [(goal.name, pyo.value(weight)) for goal, weight in m.weight.items()]
     barred = (barred_to(m.network, c.name) for c in m.supernetwork.travellers.classes)
     parts += filter(any, barred)
+    for case in cases_of(study):
+        stored, arrays = case_parts(case)
+        parts += [
+            json.dumps(plain(stored)),
+            *(np.ascontiguousarray(a).tobytes() for a in arrays.values()),
+        ]
     digest.update(_described(parts).encode())
     return digest.hexdigest()
 
@@ -56,6 +66,7 @@ def fingerprint(study: Study, options: Mapping[str, Any]) -> str:
 def _settings(study: Study, options: Mapping[str, Any]) -> dict[str, Any]:
     """`search` counts only where it is off, so that a journal from before it existed is known."""
     settings = vars(defaults_of(study)) | dict(options) | {"time_limit": None}
+    del settings["executor"]
     return {name: value for name, value in settings.items() if name != "search" or not value}
 
 

@@ -68,7 +68,7 @@ def component(study: Study, name: str) -> Any:
         raise InputError(
             f"the model has no active constraint or mutable parameter '{path}': {hint}"
         )
-    if found.ctype is pyo.Var and not found.is_indexed() and Variables(m).point(found) is not None:
+    if found.ctype is pyo.Var and not found.is_indexed() and Variables(m).is_toll(found):
         return found
     rows = (
         (found.values() if found.is_indexed() else [found]) if found.ctype is pyo.Constraint else ()

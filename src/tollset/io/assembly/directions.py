@@ -60,7 +60,7 @@ def one_way(table: Table) -> OneWay:
 
 def _advice(table: Table, ids: list[Hashable]) -> str:
     if len(set(ids)) < len(ids) and (columns := period_columns(table, ids)):
-        return f". If {table.header[columns[0]]} tells periods apart, keep the rows of one"
+        return f". If {table.header[columns[0]]} tells periods apart, set period"
     return f". Give each row an id of its own, or list {table.name_of('link')} in ignore"
 
 

@@ -114,7 +114,9 @@ def assemble(sources: Sources) -> Network:
     )
     network = zones.with_crossings(network, zoning, table, sources.first_through)
     network = network.connected(reading.drop_unreachable)
-    doubts = [] if "units" in reading.ignore else implausibilities(network)
+    share = 1 / reading.capacities_in_period if "demand" in reading.by_period else 1
+    comparable = network if share == 1 else replace(network, demand=network.demand.scaled(share))
+    doubts = [] if "units" in reading.ignore else implausibilities(comparable)
     doubts += unpaid_toll_notes(network.details.class_tolls)
     details = replace(network.details, account=unused.account_of(reading))
     return replace(network, details=details, notes=tuple(dict.fromkeys(reading.notes + doubts)))

@@ -1,16 +1,12 @@
 """Rows that repeat an OD pair or a road, and the column that tells them apart."""
 
-import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 
+from tollset.io.formats.periods import PERIOD_NAME, PERIOD_VALUE
 from tollset.io.tables.columns import normal
 from tollset.io.tables.table import Table
 
-PERIOD_NAME = re.compile(r".*(period|timeday|timeofday|timeslice|interval).*|tod(id)?|hour|slice")
-PERIOD_VALUE = re.compile(
-    r"(?i)(ea|am|md|ip|op|pm|ev|nt|night|midday|(off|inter)?.?peak)\d?|.*\d:?\d\d[-_]\d.*"
-)
 # Fewer repeated keys than this show no pattern.
 LEAST_KEYS = 3
 

@@ -143,7 +143,8 @@ def _note_periods(table: Table, keys: Sequence[Hashable], fate: str) -> list[int
     if found:
         table.note(
             f"rows with the same ends differ in {listing(table.header[j] for j in found)}, and "
-            f"{fate}. If those are periods, keep the rows of one. Or else list it in ignore."
+            f"{fate}. If those are periods, set period or use read_periods. Or else list it in "
+            "ignore."
         )
     return found
 

@@ -32,7 +32,7 @@ def is_from_osm(table: Table) -> bool:
 
 def side_table(path: Path, reading: Reading, role: str, *fields: str) -> Table:
     """One of the specification's further tables, which is known by any of these fields."""
-    own = Reading(encoding=reading.encoding)
+    own = Reading(encoding=reading.encoding, period=reading.period)
     own.notes = reading.notes
     table = read_table(path, own, role, *(holding(own, field) for field in fields))
     reading.ledgers.append((role, table.ledger))

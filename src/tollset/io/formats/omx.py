@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tollset.errors import InputError, listing
+from tollset.io.formats.periods import of_period
 from tollset.io.formats.trips import Trips, square_trips
 from tollset.io.limits import require_within
 from tollset.io.tables import cells
@@ -29,7 +30,11 @@ def read_omx(path: Path, reading: Reading) -> Trips:
         with h5py.File(path, "r") as file:
             if outside := file.visit_links(partial(_if_outside, file)):
                 raise InputError(f"{path}: {outside} is kept in another file, which is not read")
-            name, data = _choose(path, file.get("data", {}), "matrix", reading.matrix)
+            wanted, names = reading.matrix, list(file.get("data", {}))
+            if reading.period and len(own := of_period(names, reading.period, wanted)) == 1:
+                wanted = own[0]
+                reading.by_period.add("demand")
+            name, data = _choose(path, file.get("data", {}), "matrix", wanted)
             if len(data.shape) != 2:
                 raise InputError(f"{path}: matrix {name} is {data.shape}, not rows by columns")
             require_within(path, "OD entries", data.size)

@@ -7,6 +7,7 @@ from typing import Any
 from tollset.errors import InputError
 from tollset.io.formats import aequilibrae, geojson, gis, visum
 from tollset.io.formats.content import format_of
+from tollset.io.formats.periods import in_period
 from tollset.io.tables import excel
 from tollset.io.tables.columns import SHEETS, find_column, normal
 from tollset.io.tables.delimited import IsHeader, read_csv
@@ -27,6 +28,12 @@ def read_table(
     source: Any, reading: Reading, role: str, *tests: IsHeader, kind: str | None = None
 ) -> Table:
     """`tests` recognise the header, and `kind` overrules the format that the content shows."""
+    return in_period(_whole_table(source, reading, role, tests, kind), role)
+
+
+def _whole_table(
+    source: Any, reading: Reading, role: str, tests: tuple[IsHeader, ...], kind: str | None
+) -> Table:
     if not is_path(source):
         return frame_table(source, reading, f"the {role} table")
     path = Path(source)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -22,12 +22,15 @@ from tollset.network.demand import Account, Demand, Zones
 from tollset.network.details import Details, Shapes
 from tollset.network.network import Network
 from tollset.network.paths.routes import Routes
+from tollset.network.supernetwork.cases import Case, require_like
 from tollset.network.supernetwork.steps import all_trips, build
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import (
     Elastic,
     Modes,
+    Period,
     RouteChoice,
+    TimeChoice,
     Travellers,
     UserClass,
 )
@@ -45,6 +48,7 @@ OPTIONS: dict[str, tuple[Any, dict[str, Any]]] = {
     "route_choice": (RouteChoice, {}),
 }
 Arrays = Mapping[str, Any]
+Part = TypeVar("Part", Case, Period)
 
 
 def nested(prefix: str, arrays: Arrays) -> dict[str, Any]:
@@ -217,7 +221,20 @@ def supernetwork_parts(supernetwork: Supernetwork) -> tuple[dict[str, Any], dict
     if travellers.elastic and isinstance(travellers.elastic.elasticity, dict):
         options["elastic"]["elasticity"] = list(travellers.elastic.elasticity.items())
     # Left out where they are not used, so that a sweep still knows a study of format 1.
-    further = {"areas": travellers.areas, "units": travellers.units and vars(travellers.units)}
+    further: dict[str, Any] = {
+        "areas": travellers.areas,
+        "units": travellers.units and vars(travellers.units),
+    }
+    further |= {
+        "time_choice": travellers.time_choice and vars(travellers.time_choice),
+        "closed": list(travellers.closed),
+        "worth": travellers.worth != 1 and travellers.worth,
+        "periods": [],
+    }
+    for k, period in enumerate(travellers.periods):
+        stored, own_arrays = case_parts(period)
+        further["periods"].append(stored)
+        arrays |= nested(f"period{k}", own_arrays)
     options |= {name: own for name, own in further.items() if own}
     return {
         "network": network,
@@ -225,6 +242,32 @@ def supernetwork_parts(supernetwork: Supernetwork) -> tuple[dict[str, Any], dict
         "tolls_by_class": travellers.tolls_by_class,
         **options,
     }, arrays
+
+
+def case_parts(case: Case | Period) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A case or a period, with its demands and its network."""
+    document: dict[str, Any] = vars(case) | {"demand": []}
+    arrays = dict[str, Any]()
+    for k, (key, demand) in enumerate((case.demand or {}).items()):
+        document["demand"].append([key, asdict(demand.account)])
+        arrays |= {f"demand{k}.{name}": getattr(demand, name) for name in DEMAND}
+    if case.network is not None:
+        document["network"], own = network_parts(case.network)
+        arrays |= nested("network", own)
+    return document, arrays
+
+
+def case_from(kind: type[Part], document: Mapping[str, Any], arrays: Arrays, base: Network) -> Part:
+    demand = {
+        tuple(key) if isinstance(key, list) else key: _demand_from(
+            under(f"demand{k}", arrays), account, len(base.zones.ids)
+        )
+        for k, (key, account) in enumerate(document["demand"])
+    }
+    if (network := document["network"]) is not None:
+        network = network_from(network, under("network", arrays))
+        require_like(base, network, may_close=kind is Case)
+    return kind(**{**document, "demand": demand or None, "network": network})
 
 
 def supernetwork_from(document: Mapping[str, Any], arrays: Arrays) -> Supernetwork:
@@ -250,6 +293,13 @@ def supernetwork_from(document: Mapping[str, Any], arrays: Arrays) -> Supernetwo
         **options,
         areas=document.get("areas", {}),
         units=units,
+        periods=tuple(
+            case_from(Period, own, under(f"period{k}", arrays), network)
+            for k, own in enumerate(document.get("periods", ()))
+        ),
+        time_choice=TimeChoice(**document["time_choice"]) if "time_choice" in document else None,
+        closed=document.get("closed", ()),
+        worth=document.get("worth", 1.0),
     )
     stored = (under(name, arrays) for name in ("listed", "added"))
     routes = (

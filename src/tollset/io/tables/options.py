@@ -44,6 +44,7 @@ class Reading:
     crs: Any = None
     turns: Any = None
     movements: str | None = None
+    period: str | None = None
     # What was read, with its role, and the files that lay beside it.
     ledgers: list[tuple[str, "Ledger"]] = field(default_factory=list, init=False)
     unused_files: list[str] = field(default_factory=list, init=False)
@@ -51,6 +52,13 @@ class Reading:
     # The positions of the zones that the demand lists, and whether units are only presumed.
     zones: set[int] = field(default_factory=set, init=False)
     presumes_units: bool = field(default=False, init=False)
+    # All the periods of the day, what was found to differ by period, and the file of each further
+    # period that has trips.
+    periods: list[str] = field(default_factory=list, init=False)
+    by_period: set[str] = field(default_factory=set, init=False)
+    other_periods: dict[str, str] = field(default_factory=dict, init=False)
+    # How many times the capacities count in the period that is being read.
+    capacities_in_period: float = field(default=1.0, init=False)
 
     def presume(self, length_unit: str, speed_unit: str | None = None) -> None:
         """The units that a format usually has, unless any are set. The files may still differ."""

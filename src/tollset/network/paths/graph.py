@@ -92,14 +92,20 @@ class Graph:
             loading = narrow(sparse.block_diag([loading, sparse.eye_array(count)], format="csr"))
         return replace(self, choice_count=self.choice_count + count, loading=loading)
 
+    @property
+    def arc_loads(self) -> sparse.csr_array:
+        """The `loading`, also where it is the identity."""
+        return (
+            sparse.eye_array(self.arc_count, format="csr") if self.loading is None else self.loading
+        )
+
     def also_loading(self, arcs: Ints, loads: Ints, weight: Floats | float = 1.0) -> "Graph":
         """With each of these arcs adding to one more load. An arc may bear on any number."""
         if not len(arcs):
             return self
         entries = np.zeros(len(arcs)) + weight, (arcs, loads)
         more = sparse.csr_array(entries, (self.arc_count, self.load_count))
-        loading = more + self.on_loads(sparse.eye_array(self.arc_count, format="csr"))
-        return replace(self, loading=narrow(loading))
+        return replace(self, loading=narrow(more + self.arc_loads))
 
     @cached_property
     def is_choice(self) -> Flags:

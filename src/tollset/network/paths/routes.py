@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Flags, Floats, Ints, Keys, offsets, totals
+from tollset.network.arrays import Flags, Floats, Ints, Keys, members, offsets, totals
 from tollset.network.paths.graph import Graph
 from tollset.network.paths.kernels import in_parallel, kernel
 
@@ -93,6 +93,12 @@ class Routes:
     def select(self, keep: Flags) -> Self:
         nothing = self.of(self.graph, self.pair[:0], self.start[:1], self.arcs[:0])
         return self.merge(nothing, keep)
+
+    def regrouped(self, graph: Graph, pair: Ints) -> Self:
+        """The same routes on a graph with the same arcs, where they serve these pairs."""
+        order = np.argsort(pair, kind="stable")
+        start, arcs = offsets(np.diff(self.start)[order]), self.arcs[members(self.start, order)]
+        return self.of(graph, pair[order], start, arcs).carrying(self.flow[order])
 
     def merge(self, new: "Routes", keep: Flags) -> Self:
         """The routes to keep, and those of `new` that are not among them."""

@@ -30,58 +30,36 @@ class ChoiceCosts(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Entropy:
-    """weight × ln(flow / demand) / θ plus a constant, on each choice load.
+    """weight × ln(flow / demand) plus a constant, on each choice load.
 
-    Alternatives that tie under it have logit shares. θ is that of the innermost choice. The log of
-    a share within a nest is a difference of two such terms, so a nest's own load has the weight
-    θ / θ_nest - 1 (Oppenheim 1995, Urban Travel Demand Modeling). `depth` is the sum of the weights
-    that a trip meets.
+    Alternatives that tie under it have logit shares, if their weight is 1 / θ. The log of a share
+    within a nest is a difference of two such terms, so a nest's own load has the weight
+    1 / θ - 1 / θ_within (Oppenheim 1995, Urban Travel Demand Modeling).
     """
 
-    theta: float
     demand: Floats
     constant: Floats
     weight: Floats
-    depth: float = 1.0
 
-    @classmethod
-    def of(cls, theta: float, demand: Floats, constant: Floats | None = None) -> "Entropy":
-        return cls(
-            theta, demand, 0 * demand if constant is None else constant, np.ones(len(demand))
-        )
-
-    def joined(self, demand: Floats, weight: float) -> "Entropy":
-        """With further loads."""
-        return Entropy(
-            self.theta,
-            np.append(self.demand, demand),
-            np.append(self.constant, 0 * demand),
-            np.append(self.weight, np.full(len(demand), weight)),
-            self.depth + weight,
-        )
-
-    def nesting(self, theta: float, demand: Floats) -> "Entropy":
-        """With a further logit choice within each of the present alternatives."""
-        ratio = theta / self.theta
-        nests = replace(
-            self, theta=theta, weight=self.weight * ratio - 1, depth=self.depth * ratio - 1
-        )
-        return nests.joined(demand, 1)
+    def shifted(self, offsets: Floats) -> "Entropy":
+        """With these added to the first constants."""
+        constant = self.constant.copy()
+        constant[: len(offsets)] += offsets
+        return replace(self, constant=constant)
 
     def cost(self, flow: Floats) -> Floats:
-        return self.weight * np.log(flow / self.demand + OFF_ZERO) / self.theta + self.constant
+        return self.weight * np.log(flow / self.demand + OFF_ZERO) + self.constant
 
     def slope(self, flow: Floats) -> Floats:
-        return self.weight / (self.theta * (flow + OFF_ZERO * self.demand))
+        return self.weight / (flow + OFF_ZERO * self.demand)
 
     def integral(self, flow: Floats) -> Floats:
-        return flow * (self.cost(flow) - self.weight / self.theta)
+        return flow * (self.cost(flow) - self.weight)
 
     def area(self, choice: int, flow: Any, log: Log) -> Any:
         demand, weight = float(self.demand[choice]), float(self.weight[choice])
         share = flow / demand + OFF_ZERO
-        spread = weight * demand / self.theta * share * (log(share) - 1)
-        return spread + float(self.constant[choice]) * flow
+        return weight * demand * share * (log(share) - 1) + float(self.constant[choice]) * flow
 
 
 @dataclass(frozen=True, eq=False)

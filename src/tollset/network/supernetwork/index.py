@@ -1,7 +1,7 @@
 """The labels of loads and tolls, and the one place that knows where each stands in its vector.
 
     loads    for all traffic and then for each layer: a flow at each site in each period
-             the flow that makes each choice: of a mode, of a listed route, or to travel
+             the flow that makes each choice: of a mode, a period or a listed route, or to travel
              the goals' own variables, while the first stage runs
     tolls    for each group of payers: a toll at each site in each period
              a toll on each listed route
@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from tollset.network.arrays import Floats, Ints, selection
+from tollset.network.arrays import Flags, Floats, Ints, selection
 from tollset.network.roads import LinkId
 from tollset.network.supernetwork.travellers import MODES
 from tollset.network.turns import Turn
@@ -71,6 +71,8 @@ class Index:
     Attributes:
         periods: their names. None stands for a study's only period.
         choice_pair: the OD pair of each choice load.
+        modes, times: the choice loads of both modes of each leg, and of each leg itself. A *leg* is
+            an OD pair of a class in a period.
         routes, trips: the choice loads of listed routes, and of trips where demand is elastic.
         route_number: the number by which a model knows each listed route, from 1.
         auxiliary: the number of loads that stand for the goals' own variables.
@@ -81,6 +83,8 @@ class Index:
     periods: tuple[str | None, ...] = (None,)
     tolls_by_class: bool = False
     choice_pair: Ints = field(default_factory=lambda: np.zeros(0, int))
+    modes: slice = field(default_factory=lambda: slice(0, 0))
+    times: slice = field(default_factory=lambda: slice(0, 0))
     routes: slice = field(default_factory=lambda: slice(0, 0))
     trips: slice = field(default_factory=lambda: slice(0, 0))
     route_number: Ints = field(default_factory=lambda: np.zeros(0, int))
@@ -161,7 +165,17 @@ class Index:
 
     def load(self, site: Site, layer: int | None = None, period: str | None = None) -> int:
         block = 0 if layer is None else layer - len(self.layers)
-        return int(self._grid[block, self.periods.index(period), self.site_position[site]])
+        # The only period needs no name.
+        number = self.periods.index(period) if len(self.periods) > 1 else 0
+        return int(self._grid[block, number, self.site_position[site]])
+
+    def in_period(self, number: int) -> Ints:
+        """The loads on the roads in one period, in the order that a study of it alone has."""
+        return self._grid[:, number].ravel()
+
+    def by_period(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Values for the same sites in all periods, with a row for each period."""
+        return values.reshape(len(self.periods), -1)
 
     def label(self, load: int) -> tuple[str | None, Layer | None, Site]:
         """The period, layer and site of a load on the roads. A total has no layer."""
@@ -237,6 +251,11 @@ class Index:
     @property
     def route_tolls(self) -> Ints:
         return self.by_group.size + np.arange(len(self.route_number))
+
+    def booths(self, charged: Flags) -> int:
+        """How many tolls are charged at all. One that several periods share is built once."""
+        at_sites = charged[self.by_group].reshape(len(self.by_group), len(self.periods), -1)
+        return int(at_sites.any(axis=1).sum() + charged[self.route_tolls].sum())
 
     def toll(self, site: Site, group: str | None = None, period: str | None = None) -> int:
         row = 0 if group is None else list(self.toll_groups).index(group)

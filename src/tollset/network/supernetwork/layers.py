@@ -13,7 +13,6 @@ from tollset.network.network import Network
 from tollset.network.paths.graph import Graph
 from tollset.network.paths.shortest import RouteFinder
 from tollset.network.roads import barred_to
-from tollset.network.supernetwork.choices import Entropy
 from tollset.network.supernetwork.index import Layer
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
 from tollset.network.supernetwork.travellers import MODES, Modes, UserClass
@@ -67,24 +66,20 @@ def with_modes(s: Supernetwork, modes: Modes) -> Supernetwork:
         demand=single.demand,
     )
     s = replace(s, graph=graph).with_choices(np.repeat(np.arange(count), 2))
-    cars = np.column_stack([np.ones(count), modes.pce / s.pairs.unit]).ravel()
     # Turns hold up public transport as they do cars, but it pays no existing tolls.
     penalties, paid = (np.broadcast_to(own, before) for own in (s.penalties, s.existing_tolls))
-    constant = np.tile([0, modes.constant], count)
     return replace(
         s,
         penalties=np.vstack([penalties, modes.time_factor * penalties]),
         existing_tolls=np.vstack([paid, 0 * paid]),
-        entropy=Entropy.of(modes.theta, np.repeat(single.demand, 2), constant),
-        car_rows=s.by_pair(cars),
-        public_rows=s.by_pair(np.column_stack([np.zeros(count), 1 / s.pairs.unit]).ravel()),
+        index=replace(s.index, modes=s.index.choices),
     )
 
 
 def with_permitted_links(s: Supernetwork) -> Supernetwork:
-    """Without the arcs of the links and turns that their layer may not use."""
+    """Without the arcs of closed links, and of the links and turns that their layer may not use."""
     index, old, barred = s.index, s.graph, np.zeros(len(s.index))
-    assert old.loading is not None
+    barred[[index.load(a) for a in s.travellers.closed]] = 1
     for k, own in enumerate(index.classes):
         name = own.user_class if own.drives else None
         barred[index.by_layer[k, index.links]] = ~permitted_links(s.network, own.links, name)
@@ -96,7 +91,7 @@ def with_permitted_links(s: Supernetwork) -> Supernetwork:
         tail=old.tail[kept],
         head=old.head[kept],
         exit_arc=None if old.exit_arc is None else old.exit_arc - (~kept).sum(),
-        loading=narrow(old.loading[np.append(kept, np.ones(old.choice_count, bool))]),
+        loading=narrow(old.arc_loads[np.append(kept, np.ones(old.choice_count, bool))]),
     )
     s = replace(s, graph=graph, arc_link=s.arc_link[kept], arc_class=s.arc_class[kept])
     require_routes(s, np.isinf(RouteFinder(graph).search(np.ones(graph.load_count)).least))
@@ -113,32 +108,48 @@ def permitted_links(
 
 
 def require_routes(s: Supernetwork, lost: Flags) -> None:
-    pairs, ids, classes = s.pairs, s.network.zones.ids, s.travellers.classes
-    ends = zip(pairs.layer[lost], pairs.origin[lost], pairs.destination[lost], strict=True)
-    who = [c.name for c in classes] or ["trips"]
-    if trips := [f"{who[k]} from zone {ids[o]} to zone {ids[d]}" for k, o, d in ends]:
-        raise InputError(f"no permitted route exists for {listing(trips)}")
+    if not lost.any():
+        return
+    legs, ids = s.legs[np.flatnonzero(lost)], s.network.zones.ids
+    who = [c.name for c in s.travellers.classes] or ["trips"]
+    when = [f" in {name}" if name else "" for name in s.index.periods]
+    ends = zip(legs.period, legs.layer, legs.origin, legs.destination, strict=True)
+    trips = (f"{who[k]} from zone {ids[o]} to zone {ids[d]}{when[p]}" for p, k, o, d in ends)
+    raise InputError(f"no permitted route exists for {listing(trips)}")
 
 
 def _in_layers(s: Supernetwork, graphs: Sequence[Graph], layers: Sequence[Layer]) -> Supernetwork:
     """Copies of the graph side by side, each with its own pairs, which make up these layers."""
     old, index = s.graph, replace(s.index, layers=tuple(layers))
     layer = (np.arange(len(graphs))[:, None] * len(s.index.layers) + s.arc_class).ravel()
-    at_places = old.on_loads(sparse.eye_array(old.arc_count, format="csr"))[:, s.index.totals]
+    at_places = old.arc_loads[:, s.index.totals]
     entries = sparse.vstack([at_places] * len(graphs)).tocoo()
     row = np.ravel_multi_index((layer[entries.row], entries.col), index.by_layer.shape)
     placed = sparse.csr_array((entries.data, (entries.row, row)), (len(layer), index.by_layer.size))
     s = replace(s, index=index, arc_link=np.tile(s.arc_link, len(graphs)), arc_class=layer)
 
+    return replace(s, graph=beside(graphs, placed @ index.loading))
+
+
+def beside(graphs: Sequence[Graph], loading: sparse.csr_array | None) -> Graph:
+    """Graphs with equally many nodes as one, with all their road arcs before any choice arc."""
+    size, roads = graphs[0].node_count, sum(graph.road_count for graph in graphs)
+    first_choice = roads + offsets([graph.choice_count for graph in graphs])
+
     def nodes(name: str) -> Ints:
-        moved = [getattr(graph, name) + k * old.node_count for k, graph in enumerate(graphs)]
+        moved = [getattr(graph, name) + k * size for k, graph in enumerate(graphs)]
         return np.concatenate(moved).astype(np.uint32)
 
     def starts(name: str) -> Ints:
         return offsets(np.concatenate([np.diff(getattr(graph, name)) for graph in graphs]))
 
-    graph = Graph(
-        node_count=old.node_count * len(graphs),
+    exit_arcs = [
+        graph.exit_arc - graph.road_count + first
+        for graph, first in zip(graphs, first_choice, strict=False)
+        if graph.exit_arc is not None
+    ]
+    return Graph(
+        node_count=size * len(graphs),
         tail=nodes("tail"),
         head=nodes("head"),
         source_start=starts("source_start"),
@@ -147,6 +158,7 @@ def _in_layers(s: Supernetwork, graphs: Sequence[Graph], layers: Sequence[Layer]
         exit_start=starts("exit_start"),
         exit_node=nodes("exit_node"),
         demand=np.concatenate([graph.demand for graph in graphs]),
-        loading=narrow(placed @ index.loading),
+        exit_arc=np.concatenate(exit_arcs) if exit_arcs else None,
+        choice_count=int(first_choice[-1] - roads),
+        loading=None if loading is None else narrow(loading),
     )
-    return replace(s, graph=graph)

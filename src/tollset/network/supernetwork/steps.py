@@ -2,7 +2,8 @@
 
 A step adds layers, arcs or pairs to whatever graph it is given, and records what their loads mean.
 It asks nothing about the steps before it, and the drivers ask nothing about any of them. The steps
-for turns and areas are in `places.py`, and those for classes and modes in `layers.py`.
+for turns and areas are in `places.py`, those for classes and modes in `layers.py`, and those for
+the day in `periods.py`.
 """
 
 from dataclasses import replace
@@ -15,8 +16,9 @@ from tollset.network.network import Network
 from tollset.network.paths.graph import Graph
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork import layers, places
-from tollset.network.supernetwork.choices import Entropy, most_demand
+from tollset.network.supernetwork.choices import most_demand
 from tollset.network.supernetwork.index import Index, Layer
+from tollset.network.supernetwork.periods import alone, with_periods, with_time_choice
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
 from tollset.network.supernetwork.travellers import Elastic, Travellers, by_pair
 from tollset.network.turns import place_among
@@ -33,7 +35,23 @@ def build(
     `listed` are routes of `all_trips`, and so are those that a solve has `added`.
     """
     travellers = travellers or Travellers()
-    s = replace(roads(network, travellers), listed=listed, added=added)
+    if travellers.periods:
+        parts = [_one_period(*alone(network, travellers, own)) for own in travellers.periods]
+        s = with_periods(roads(network, travellers), parts)
+    else:
+        s = _one_period(network, travellers)
+    s = replace(s, listed=listed, added=added)
+    if any(travellers.time_thetas):
+        s = with_time_choice(s, np.greater(travellers.time_thetas, 0))
+    if travellers.route_choice and listed is not None:
+        s = with_listed_routes(s, listed, added)
+    if travellers.elastic:
+        s = with_elastic_demand(s, travellers.elastic)
+    return s
+
+
+def _one_period(network: Network, travellers: Travellers) -> Supernetwork:
+    s = roads(network, travellers)
     if len(network.listed_turns):
         s = places.with_turns(s)
     s = places.with_areas(s, travellers.areas)
@@ -41,30 +59,46 @@ def build(
         s = layers.with_classes(s, travellers.classes)
     if travellers.modes:
         s = layers.with_modes(s, travellers.modes)
-    if s.index.classes:
+    if s.index.classes or travellers.closed:
         s = layers.with_permitted_links(s)
-    if travellers.route_choice and listed is not None:
-        s = with_listed_routes(s, listed, added, travellers.route_choice.theta)
-    if travellers.elastic:
-        s = with_elastic_demand(s, travellers.elastic)
     return s
 
 
+def each_period(network: Network, travellers: Travellers) -> list[tuple[Network, Travellers]]:
+    return [alone(network, travellers, own) for own in travellers.periods] or [
+        (network, travellers)
+    ]
+
+
 def all_trips(network: Network, travellers: Travellers) -> Network:
-    """The network with the trips of all classes together, in car equivalents."""
-    if not (classes := travellers.classes):
+    """The network with the trips of all classes and periods together, in car equivalents."""
+    if not travellers.classes and not travellers.periods:
         return network
-    pairs = Pairs.of(layers.demands_of(network, classes), [c.pce for c in classes])
+    demands, sizes = [], [c.pce for c in travellers.classes] or [1.0]
+    for roads, own in each_period(network, travellers):
+        demands += layers.demands_of(roads, own.classes) or [roads.demand]
+    pairs = Pairs.of(demands, sizes * (len(demands) // len(sizes)))
     return replace(network, demand=Demand.of(pairs.origin, pairs.destination, pairs.loads))
 
 
 def with_trips(s: Supernetwork, trips: Floats) -> Supernetwork:
-    """The same pairs and arcs, built again with other volumes."""
-    demands = [replace(d, volume=trips[s.pairs.layer == k]) for k, d in enumerate(s.demands)]
-    own = zip(s.travellers.classes, demands, strict=False)
-    if classes := tuple(replace(c, share=None, demand=demand) for c, demand in own):
-        return build(s.network, replace(s.travellers, classes=classes), s.listed)
-    return build(replace(s.network, demand=demands[0]), s.travellers, s.listed)
+    """The same pairs and arcs, built again with other volumes. Periods keep their shares."""
+    volume = s.legs.trips * (trips / s.pairs.trips)[s.leg_pair] if s.by_period else trips
+    return build(*with_leg_trips(s, volume), s.listed)
+
+
+def with_leg_trips(s: Supernetwork, trips: Floats) -> tuple[Network, Travellers]:
+    """What `s` was built from, but with these trips on its legs."""
+    volumes = np.split(trips, np.cumsum(list(map(len, s.demands))))
+    demands = iter([replace(d, volume=own) for d, own in zip(s.demands, volumes, strict=False)])
+    given = s.travellers
+    if given.periods:
+        names: list[str | None] = [c.name for c in given.classes] or [None]
+        day = [replace(p, demand={name: next(demands) for name in names}) for p in given.periods]
+        return s.network, replace(given, periods=tuple(day))
+    if classes := tuple(replace(c, share=None, demand=next(demands)) for c in given.classes):
+        return s.network, replace(given, classes=classes)
+    return replace(s.network, demand=next(demands)), given
 
 
 def roads(network: Network, travellers: Travellers) -> Supernetwork:
@@ -72,14 +106,13 @@ def roads(network: Network, travellers: Travellers) -> Supernetwork:
     graph, links, demands = network.graph, np.arange(len(network.link_ids)), [network.demand]
     pairs, nodes = Pairs.of(demands, [1.0]), np.arange(graph.node_count)
     layer = Layer(value_of_time=travellers.value_of_time)
-    index = Index(tuple(network.link_ids), (layer,), tolls_by_class=travellers.tolls_by_class)
+    names = tuple(period.name for period in travellers.periods) or (None,)
+    index = Index(tuple(network.link_ids), (layer,), names, travellers.tolls_by_class)
     return Supernetwork(network, graph, index, pairs, demands, links, 0 * links, nodes, travellers)
 
 
-def with_listed_routes(
-    s: Supernetwork, listed: Routes, added: Routes | None, theta: float | None
-) -> Supernetwork:
-    """Only these routes, each ending on a choice arc of its own; with `theta`, by logit (6.5.3).
+def with_listed_routes(s: Supernetwork, listed: Routes, added: Routes | None) -> Supernetwork:
+    """Only these routes, each ending on a choice arc of its own (6.5.3).
 
     The `added` ones are numbered last, so that the numbers of the others stay as they are.
     """
@@ -88,18 +121,15 @@ def with_listed_routes(
     if added is not None:
         listed = listed.merge(added.carrying(np.ones(len(added))), np.ones(len(listed), bool))
     routes, left_by = (listed, None) if s.graph is s.network.graph else _in_each_layer(s, listed)
-    layers.require_routes(s, np.bincount(routes.pair, minlength=s.graph.pair_count) == 0)
-    own_arcs, demand = s.graph.arc_count + np.arange(len(routes)), s.graph.demand[routes.pair]
-    first, entropy = s.index.choices.stop, s.entropy
+    served = s.leg_of(routes.pair, s.period_of(routes))
+    layers.require_routes(s, np.bincount(served, minlength=len(s.legs)) == 0)
+    own_arcs, first = s.graph.arc_count + np.arange(len(routes)), s.index.choices.stop
     s = s.with_choices(routes.pair)
     if left_by is not None:
-        graph = s.graph.also_loading(own_arcs, np.r_[s.index.choices][left_by - s.graph.road_count])
+        outer = s.graph.arc_loads[left_by].tocoo()
+        graph = s.graph.also_loading(own_arcs[outer.row], outer.col)
         nest = np.append(np.arange(s.graph.arc_count - len(routes)), left_by)
         s = replace(s, graph=replace(graph, nest=nest))
-    if entropy is not None:
-        entropy = entropy.nesting(theta, demand) if theta else entropy.joined(demand, 0)
-    elif theta:
-        entropy = Entropy.of(theta, demand)
     arcs = np.insert(routes.arcs.astype(np.int64), routes.start[1:], own_arcs)
     return replace(
         s,
@@ -109,7 +139,6 @@ def with_listed_routes(
             routes=slice(first, s.index.choices.stop),
             route_number=1 + np.argsort(np.argsort(routes.flow, kind="stable")),
         ),
-        entropy=entropy,
     )
 
 
@@ -132,12 +161,12 @@ def _in_each_layer(s: Supernetwork, listed: Routes) -> tuple[Routes, Ints | None
         link = listed.arcs[listed.start[route[going]] + step]
         arcs[start[going] + step] = arc = place_among(arc_keys, node[going] * links + link)
         permitted[going], node[going] = arc >= 0, graph.head[arc]
+    # An origin's sources include periods in which only its other pairs travel.
+    way_out = place_among(owners(graph.exit_start) << 32 | graph.exit_node, pair << 32 | node)
+    permitted &= way_out >= 0
     found = Routes.of(graph, pair, start, np.maximum(arcs, 0))
     found = found.carrying(listed.flow[route]).select(permitted)
-    if graph.exit_arc is None:
-        return found, None
-    exits = owners(graph.exit_start) << 32 | graph.exit_node
-    return found, graph.exit_arc[place_among(exits, (pair << 32 | node)[permitted])]
+    return found, None if graph.exit_arc is None else graph.exit_arc[way_out[permitted]]
 
 
 def with_elastic_demand(s: Supernetwork, elastic: Elastic) -> Supernetwork:
@@ -145,29 +174,13 @@ def with_elastic_demand(s: Supernetwork, elastic: Elastic) -> Supernetwork:
 
     The others stay at home: they take an exit at their origin, over no arc at all (6.1.1).
     """
-    before, count, given = s, s.graph.pair_count, elastic.elasticity
+    count, given = s.graph.pair_count, elastic.elasticity
     e = np.zeros(count) + (
         by_pair(given, s.pair_names(), "elasticity") if isinstance(given, dict) else given
     )
-    s = s.with_choices(np.arange(count))
-    trips = slice(before.index.choices.stop, s.index.choices.stop)
-    earlier = before.graph.road_count + np.arange(before.graph.choice_count)
-    graph = s.graph.also_loading(earlier, trips.start + before.index.choice_pair)
-    made = np.append(np.zeros(len(earlier)), np.ones(count))
-    if graph.exit_arc is None:
-        graph = replace(graph, exit_arc=before.graph.arc_count + owners(graph.exit_start))
+    s = replace(s.with_choice_of_each_pair("trips"), elasticity=e)
+    graph = s.graph
     assert graph.exit_arc is not None
-    s = replace(
-        s,
-        graph=graph,
-        routes=s.routes and replace(s.routes, graph=graph),
-        index=replace(s.index, trips=trips),
-        elasticity=e,
-        trip_rows=s.by_pair(made / s.pairs.unit[s.index.choice_pair]),
-        car_rows=s.by_pair(made) if s.car_rows is None else s.car_rows,
-        # The shares of other choices are shares of the trips that are made.
-        entropy=s.entropy and s.entropy.joined(graph.demand, -s.entropy.depth),
-    )
     home, ends = graph.source_node[graph.source_start[graph.origin]], graph.exit_start[1:]
     graph = replace(
         graph,

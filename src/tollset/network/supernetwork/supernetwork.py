@@ -8,13 +8,14 @@ loads and one of tolls, and `index.py` says what stands where.
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Floats, Ints, Keys, selection
+from tollset.network.arrays import Floats, Ints, Keys, owners, selection
 from tollset.network.demand import Demand
-from tollset.network.network import Network
+from tollset.network.network import Network, side_by_side
 from tollset.network.paths.graph import Graph
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import RouteFinder
@@ -22,13 +23,18 @@ from tollset.network.roads import LinkId
 from tollset.network.supernetwork.choices import DemandCurves, Entropy
 from tollset.network.supernetwork.index import Index
 from tollset.network.supernetwork.toll_points import TollPoints
-from tollset.network.supernetwork.travellers import Travellers
+from tollset.network.supernetwork.travellers import ALL_DAY, MOST_CLASSES, MOST_PERIODS, Travellers
+from tollset.network.turns import place_among
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """The travellers' OD pairs, class by class. `unit` is the load that one trip makes."""
+    """The travellers' OD pairs, by period and then by class.
 
+    `unit` is the load that one trip makes. Those who choose their `period` have -1 for it.
+    """
+
+    period: Ints
     layer: Ints
     origin: Ints
     destination: Ints
@@ -42,11 +48,24 @@ class Pairs:
             np.concatenate([getattr(demand, name) for demand in demands])
             for name in ("origin", "destination", "volume")
         )
-        return cls(layer, origin, destination, trips, np.array(units, float)[layer])
+        return cls(0 * layer, layer, origin, destination, trips, np.array(units, float)[layer])
 
     @property
     def loads(self) -> Floats:
         return self.trips * self.unit
+
+    def __len__(self) -> int:
+        return len(self.layer)
+
+    def __getitem__(self, chosen: Ints) -> "Pairs":
+        return Pairs(*(column[chosen] for column in vars(self).values()))
+
+    def keys(self, zones: int) -> Ints:
+        """Numbers that tell the pairs apart, and rise in their order."""
+        labels = self.period + 1, self.layer, self.origin, self.destination
+        return np.asarray(
+            np.ravel_multi_index(labels, (MOST_PERIODS + 1, MOST_CLASSES, zones, zones))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,18 +74,18 @@ class Supernetwork:
 
     Attributes:
         travellers, listed, added: what the steps were made from, to store or to build them again.
-        demands: each class's trips; one entry where there are no classes.
+        pairs: those of the graph.
+        demands: each class's trips in each period; one class where there are none.
+        parts: the supernetwork of each period alone, up to its choice of modes.
+        by_period: the pairs in each period and the graph's pair of each, if times are chosen.
         arc_link, arc_class: the link and the layer of each road arc.
         original_node: for each node of one layer, the node of the network's graph that it copies.
         penalties, existing_tolls: constant costs beyond those of the links, in time and in money
             over the value of time. Each has a row for each layer, or one for all.
-        entropy: the cost of logit choices.
         routes: the only routes that may be used, if they are listed.
         elasticity: that of each pair, if demand is elastic.
         fixed_demand: the supernetwork in which every given trip is made, if travellers may stay
             at home in this one.
-        trip_rows, car_rows, public_rows: each pair's trips, car equivalents and trips by public
-            transport from the first loads, where they vary.
     """
 
     network: Network
@@ -82,13 +101,88 @@ class Supernetwork:
     added: Routes | None = None
     penalties: Floats | float = 0.0
     existing_tolls: Floats | float = 0.0
-    entropy: Entropy | None = None
+    parts: tuple["Supernetwork", ...] = ()
+    by_period: tuple[Pairs, Ints] | None = None
     routes: Routes | None = None
     elasticity: Floats = field(default_factory=lambda: np.zeros(0))
     fixed_demand: "Supernetwork | None" = None
-    trip_rows: sparse.csr_array | None = None
-    car_rows: sparse.csr_array | None = None
-    public_rows: sparse.csr_array | None = None
+
+    @cached_property
+    def roads(self) -> Network:
+        """The networks of all periods side by side, with a link for each of the index's `links`."""
+        return side_by_side([part.network for part in self.parts]) if self.parts else self.network
+
+    @property
+    def legs(self) -> Pairs:
+        """The OD pairs in each period, with their given trips."""
+        return self.by_period[0] if self.by_period else self.pairs
+
+    @property
+    def leg_pair(self) -> Ints:
+        return self.by_period[1] if self.by_period else np.arange(len(self.pairs))
+
+    def leg_of(self, pair: Ints, period: Ints) -> Ints:
+        count = len(self.index.periods)
+        return place_among(self.leg_pair * count + self.legs.period, pair * count + period)
+
+    def zones_on_roads(self) -> tuple[Ints, Ints]:
+        """The origin and destination of each leg, among the zones of `roads`."""
+        first = self.legs.period * len(self.network.zones.ids)
+        return first + self.legs.origin, first + self.legs.destination
+
+    def copy_of(self, nodes: Ints) -> tuple[Ints, Ints]:
+        """The period and the layer that each of these nodes belongs to."""
+        return np.divmod(nodes.astype(np.int64) // len(self.original_node), len(self.index.layers))
+
+    @cached_property
+    def arc_road(self) -> Ints:
+        """The link of each road arc, among those of `roads`."""
+        if not self.parts:
+            return self.arc_link
+        return self.copy_of(self.graph.tail)[0] * len(self.network.link_ids) + self.arc_link
+
+    @cached_property
+    def load_period(self) -> Ints:
+        """The period of each load; -1 for the trips of those who choose theirs."""
+        index, found = self.index, np.full(len(self.index), -1)
+        found[index.roads] = index.place_of // len(index.sites)
+        found[index.choices] = self.pairs.period[index.choice_pair]
+        if self.by_period:
+            found[index.modes] = np.repeat(self.legs.period, 2 * bool(self.travellers.modes))
+            found[index.times] = self.legs.period
+            found[index.routes] = [] if self.routes is None else self.period_of(self.routes)
+        return found
+
+    @cached_property
+    def toll_period(self) -> Ints:
+        index = self.index
+        return self.load_period[
+            np.append(np.tile(index.totals, len(index.by_group)), np.r_[index.routes])
+        ]
+
+    @cached_property
+    def entropy(self) -> Entropy | None:
+        """The cost of logit choices: routes within modes within periods, of the trips made."""
+        index, travellers, pairs = self.index, self.travellers, self.pairs
+        modes, by_class = travellers.modes, np.array(travellers.time_thetas)
+        levels = (
+            (index.routes, travellers.route_theta or 0),
+            (index.modes, modes.theta if modes else 0),
+            (index.times, by_class[pairs.layer] if travellers.time_choice else np.inf),
+            (index.trips, np.inf),
+        )
+        weight, within = np.zeros(len(index)), np.zeros(len(pairs))
+        for loads, theta in levels:
+            pair = index.choice_pair[np.r_[loads] - index.choices.start]
+            if len(pair):
+                own = np.divide(1, theta, out=within.copy(), where=np.greater(theta, 0))
+                weight[loads], within = (own - within)[pair], own
+        if not weight.any():
+            return None
+        constant = index.vector(np.r_[index.modes][1::2], modes.constant if modes else 0)
+        return Entropy(
+            pairs.loads[index.choice_pair], constant[index.choices], weight[index.choices]
+        )
 
     @property
     def has_unique_routes(self) -> bool:
@@ -112,17 +206,26 @@ class Supernetwork:
 
     def with_tolls_by_class(self) -> "Supernetwork":
         travellers = replace(self.travellers, tolls_by_class=True)
-        return replace(self, travellers=travellers, index=replace(self.index, tolls_by_class=True))
+        index = replace(self.index, tolls_by_class=True)
+        parts = tuple(part.with_tolls_by_class() for part in self.parts)
+        return replace(self, travellers=travellers, index=index, parts=parts)
 
     def with_choices(self, pair: Ints) -> "Supernetwork":
         """With a further choice arc, and a load for it, for each of these pairs."""
         index = replace(self.index, choice_pair=np.append(self.index.choice_pair, pair))
         return replace(self, graph=self.graph.with_choice_arcs(len(pair)), index=index)
 
-    def by_pair(self, weight: Floats) -> sparse.csr_array:
-        """A row for each pair, which adds up its choice loads with these weights."""
-        entries = weight, (self.index.choice_pair, np.r_[self.index.choices])
-        return sparse.csr_array(entries, (self.graph.pair_count, self.index.choices.stop))
+    def with_choice_of_each_pair(self, name: str) -> "Supernetwork":
+        """With a further choice load that all of a pair's trips add to; the index's `name`."""
+        old, first = self.graph, self.index.choices.stop
+        s = self.with_choices(np.arange(old.pair_count))
+        earlier = old.road_count + np.arange(old.choice_count)
+        graph = s.graph.also_loading(earlier, first + self.index.choice_pair)
+        if graph.exit_arc is None:
+            graph = replace(graph, exit_arc=old.arc_count + owners(old.exit_start))
+        loads: dict[str, Any] = {name: slice(first, s.index.choices.stop)}
+        routes = s.routes and replace(s.routes, graph=graph)
+        return replace(s, graph=graph, routes=routes, index=replace(s.index, **loads))
 
     @property
     def value_of_time(self) -> Floats:
@@ -148,7 +251,7 @@ class Supernetwork:
         """An upper limit on each load."""
         index, demand = self.index, self.graph.demand
         most = np.full(len(index), demand.sum() * max(index.of_layers("road_share").max(), 1))
-        most[index.traffic.stop :] = demand[len(self.pairs.layer) :]
+        most[index.traffic.stop :] = demand[len(self.pairs) :]
         return most
 
     def can_charge(self, cost: Floats) -> bool:
@@ -163,30 +266,48 @@ class Supernetwork:
         return [self.network.link_ids[a] for a in self.arc_link[list(arcs)]]
 
     def pair_names(self) -> list[tuple[Hashable, ...]]:
-        """Each pair as (origin, destination), after its class if classes have their own."""
+        """Each pair as (origin, destination), after its period and its class if there are any."""
         pairs, zones = self.pairs, self.network.zones.ids
-        ends = zip(
-            pairs.layer.tolist(), pairs.origin.tolist(), pairs.destination.tolist(), strict=True
-        )
-        named: list[tuple[str, ...]] = [(c.name,) for c in self.travellers.classes] or [()]
-        return [(*named[k], zones[o], zones[d]) for k, o, d in ends]
+        labels = pairs.period, pairs.layer, pairs.origin, pairs.destination
+        who: list[tuple[str, ...]] = [(c.name,) for c in self.travellers.classes] or [()]
+        when = [(name,) if self.parts else () for name in (*self.index.periods, ALL_DAY)]
+        ends = zip(*(own.tolist() for own in labels), strict=True)
+        return [(*when[p], *who[k], zones[o], zones[d]) for p, k, o, d in ends]
+
+    @property
+    def has_fixed_traffic(self) -> bool:
+        """Whether the same vehicles travel in each period, whatever the tolls."""
+        return not (self.travellers.modes or self.by_period or self.fixed_demand)
 
     def trips_made(self, load: Floats) -> Floats:
         """Each pair's trips."""
-        return self.pairs.trips if self.trip_rows is None else self.trip_rows @ load
+        return load[self.index.trips] / self.pairs.unit if self.fixed_demand else self.pairs.trips
+
+    def leg_trips(self, load: Floats) -> Floats:
+        return load[self.index.times] / self.legs.unit if self.by_period else self.trips_made(load)
+
+    def public_trips(self, load: Floats) -> Floats:
+        """Each leg's trips by public transport, in a study with modes."""
+        return load[self.index.modes][1::2] / self.legs.unit
 
     def car_equivalents(self, load: Floats) -> Floats:
-        """What each pair adds to the link flows."""
-        return (
-            self.pairs.loads
-            if self.car_rows is None
-            else self.car_rows @ load[: self.car_rows.shape[1]]
-        )
+        """What each leg adds to the link flows."""
+        if (modes := self.travellers.modes) is None:
+            return self.leg_trips(load) * self.legs.unit
+        return load[self.index.modes][::2] + modes.pce * self.public_trips(load)
 
     def class_of(self, routes: Routes) -> Ints:
         """Each route's class: that of its first arc, or else of its pair."""
-        found, travels = self.pairs.layer[routes.pair], np.diff(routes.start) > 0
-        found[travels] = self.arc_class[routes.arcs[routes.start[:-1][travels]]]
+        return self._of_first_arc(routes, self.arc_class, self.pairs.layer)
+
+    def period_of(self, routes: Routes) -> Ints:
+        """Likewise its period."""
+        period = self.arc_road // len(self.network.link_ids)
+        return self._of_first_arc(routes, period, self.pairs.period)
+
+    def _of_first_arc(self, routes: Routes, of_arc: Ints, of_pair: Ints) -> Ints:
+        found, travels = of_pair[routes.pair], np.diff(routes.start) > 0
+        found[travels] = of_arc[routes.arcs[routes.start[:-1][travels]]]
         return found
 
     def demand_curves(self, reference_cost: Floats, travel_cost: Floats) -> DemandCurves:
@@ -209,10 +330,10 @@ class Supernetwork:
 
     def first_routes(self, cost: Floats) -> Routes | None:
         """Under logit choice every route is in use from the start."""
-        if self.routes is None or self.entropy is None or not self.has_unique_routes:
+        if self.routes is None or (theta := self.travellers.route_theta) is None:
             return None
         extra = self.routes.above_least(self.index.vector(self.index.roads, cost[self.index.roads]))
-        return self.routes.carrying(np.exp(-np.minimum(self.entropy.theta * extra, 20)))
+        return self.routes.carrying(np.exp(-np.minimum(theta * extra, 20)))
 
     def with_stay_at_home(self, routes: Routes) -> Routes:
         """Routes of `fixed_demand`, joined by everyone who makes no trip."""
@@ -234,9 +355,7 @@ class Supernetwork:
         if routes.graph is graph:
             return routes
         self.network.require_same_roads(other.network)
-        ours, theirs = (
-            (p.layer << 52) + (p.origin << 26) + p.destination for p in (self.pairs, other.pairs)
-        )
+        ours, theirs = (p.keys(len(self.network.zones.ids)) for p in (self.pairs, other.pairs))
         same_arcs = np.array_equal([graph.tail, graph.head], [other.graph.tail, other.graph.head])
         if not same_arcs or graph.choice_count != other.graph.choice_count:
             return None

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from tollset.network.arrays import Flags, Floats, Ints, selection
 from tollset.network.supernetwork.index import Index
+from tollset.network.turns import place_among
 
 # Two factors are the same if they differ by no more than this share, which is rounding.
 SAME = 1e-14
@@ -17,7 +18,8 @@ SAME = 1e-14
 class TollPoints:
     """A point is a site, a site for one group of payers, or a listed route.
 
-    site, link, group, route    what each point is, with -1 for what it is not
+    site, link, group, route    what each point is, with -1 for what it is not. Sites are numbered
+                as the index's places, and links as those of `Supernetwork.roads`.
     charge      loads × points: the cost of one unit of toll
     payers      points × loads: the vehicles that pay
     conversion  points × loads: the tolls that charge a given price, if any do
@@ -67,7 +69,7 @@ class TollPoints:
         return cls(
             index=index,
             site=site,
-            link=np.where(np.isin(site, index.links), site, -1),
+            link=place_among(index.links, site),
             group=group,
             route=route,
             charge=charge,
@@ -121,4 +123,4 @@ def _toll_units(index: Index) -> Floats:
 
 
 def _scaled(factor: Floats, rows: sparse.csr_array) -> sparse.csr_array:
-    return sparse.csr_array(sparse.diags_array(factor) @ rows)
+    return sparse.csr_array(sparse.diags_array(factor, dtype=float) @ rows)

@@ -13,16 +13,23 @@ import numpy as np
 
 from tollset.errors import InputError, listing, suggestion
 from tollset.network.frames import by_pairs
+from tollset.network.network import Network
 from tollset.network.units import Units
 from tollset.typed import require, typed
 
 MODES = "private", "public"
 # Each class is a copy of the graph.
 MOST_CLASSES = 200
+# So is each period. These are the quarters of an hour in a day.
+MOST_PERIODS = 96
+# What stands for the period of travellers who choose their time.
+ALL_DAY = "all day"
 DEMAND_FUNCTIONS = "linear", "exponential", "constant"
 
 
-def _require(owner: object, positive: Sequence[str], not_negative: Sequence[str] = ()) -> None:
+def require_numbers(
+    owner: object, positive: Sequence[str], not_negative: Sequence[str] = ()
+) -> None:
     for name in (*positive, *not_negative):
         value = getattr(owner, name)
         if (
@@ -53,7 +60,8 @@ class UserClass:
     Attributes:
         name: as results and goals call it.
         share: its part of the network's demand. The shares of all classes add up to 1.
-        demand: or else trips of its own, in any form that `read_network` takes.
+        demand: or else trips of its own, in any form that `read_network` takes. In a study with
+            periods they are those of an hour, or a mapping gives them by period.
         value_of_time: v, in money for one unit of cost.
         pce: its size in cars.
         links: the only links that it may use.
@@ -79,9 +87,9 @@ class UserClass:
     def __post_init__(self) -> None:
         if (self.share is None) == (self.demand is None):
             raise InputError(f"class {self.name} needs either a share or a demand")
-        _require(self, ("value_of_time", "pce"), () if self.share is None else ("share",))
+        require_numbers(self, ("value_of_time", "pce"), () if self.share is None else ("share",))
         if self.per_hour is not None:
-            _require(self, ("per_hour",))
+            require_numbers(self, ("per_hour",))
             if states_value_of_time(self):
                 raise InputError(f"class {self.name} has both value_of_time and per_hour")
 
@@ -140,7 +148,7 @@ class Modes:
     value_of_time: float = _Unstated(1)
 
     def __post_init__(self) -> None:
-        _require(self, ("theta", "value_of_time"), ("time_factor", "pce"))
+        require_numbers(self, ("theta", "value_of_time"), ("time_factor", "pce"))
         if not math.isfinite(self.constant):
             raise InputError("constant must be a finite number")
 
@@ -176,16 +184,20 @@ class Elastic:
             object.__setattr__(self, name, by_pairs(getattr(self, name), column, name))
         require("reference_cost", self.reference_cost, float | Mapping[Any, float] | None)
         if not isinstance(self.elasticity, dict):
-            return _require(self, ("elasticity",))
+            return require_numbers(self, ("elasticity",))
         for value in self.elasticity.values():
-            _require(SimpleNamespace(elasticity=value), (), ("elasticity",))
+            require_numbers(SimpleNamespace(elasticity=value), (), ("elasticity",))
 
 
 def by_pair(given: Any, pairs: Sequence[tuple[Any, ...]], what: str) -> list[float]:
-    """For each ([class,] origin, destination): one value for all, or that of its closest key."""
+    """For each ([period,] [class,] origin, destination): one value, or that of its closest key."""
     if not isinstance(given, Mapping):
         return [float(given)] * len(pairs)
-    keys = [(pair, pair[-2:], *pair[:-2]) for pair in pairs]
+    keys = [
+        (pair, *((label, *pair[-2:]) for label in labels), pair[-2:], *labels)
+        for pair in pairs
+        for labels in [pair[-3::-1]]
+    ]
     known = {key for own in keys for key in own}
     if strays := [key for key in given if key not in known and not isinstance(key, tuple)]:
         raise InputError(f"the {what} is given for {listing(strays)}, but there is no such class")
@@ -213,16 +225,77 @@ class RouteChoice:
     routes: str = "all"
 
     def __post_init__(self) -> None:
-        _require(self, () if self.theta is None else ("theta",))
+        require_numbers(self, () if self.theta is None else ("theta",))
         if self.routes not in ("all", "generated"):
             raise InputError(f"routes must be 'all' or 'generated', not {self.routes!r}")
         if self.theta is None and self.routes == "generated":
             raise InputError("a Wardrop equilibrium is over all routes, not over a generated set")
 
 
+@typed
+@dataclass(frozen=True, eq=False)
+class Period:
+    """A part of the day, with congestion and tolls of its own. No queue carries over to the next.
+
+    Attributes:
+        name: as goals, tolls and results call it.
+        hours: its length. Capacities and preloads count so many times.
+        scale: its trips in an hour, over the network's.
+        demand: or else all its trips, in any form that `read_network` takes, or a mapping of
+            these by class.
+        network: an edited copy of the study's network, with the same links.
+        closed: the links that nobody may use in it.
+
+    >>> day = [tollset.Period("peak", hours=2), tollset.Period("night", hours=4, scale=0.25)]
+    >>> tollset.Study(tollset.example("braess"), periods=day).evaluate({}).periods.trips.tolist()
+    [12.0, 6.0]
+    """
+
+    name: str
+    hours: float = 1.0
+    scale: float = 1.0
+    demand: Any = None
+    network: Network | None = None
+    closed: Sequence[Any] = ()
+
+    def __post_init__(self) -> None:
+        require_numbers(self, ("hours",), ("scale",))
+
+
+@typed
+@dataclass(frozen=True, eq=False)
+class TimeChoice:
+    """A choice among the periods, by incremental logit.
+
+    A period's share of a pair's trips is in proportion to its given share times exp(-θ Δc), where
+    Δc is the change in its cost since the equilibrium of the given trips. The choice lies within
+    elastic demand, and the choices of mode and route lie within it.
+
+    Attributes:
+        theta: θ, per unit of cost, or a mapping of it by class. 0 keeps a class's times fixed.
+
+    >>> tollset.TimeChoice({"car": 0.05, "lorry": 0}).theta["car"]
+    0.05
+    """
+
+    theta: float | Mapping[str, float]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.theta, Mapping):
+            return require_numbers(self, (), ("theta",))
+        for value in self.theta.values():
+            require_numbers(SimpleNamespace(theta=value), (), ("theta",))
+        object.__setattr__(self, "theta", {name: float(own) for name, own in self.theta.items()})
+
+
 @dataclass(frozen=True, eq=False)
 class Travellers:
-    """A study's options. `areas` give the ids of the links that each area charge covers."""
+    """A study's options.
+
+    `areas` give the ids of the links that each area charge covers, and `closed` those of the links
+    that nobody may use. A period holds its demand as a `Demand` by class, and under the key None
+    for the classes that take a share.
+    """
 
     classes: tuple[UserClass, ...] = ()
     tolls_by_class: bool = False
@@ -231,16 +304,28 @@ class Travellers:
     route_choice: RouteChoice | None = None
     areas: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     units: Units | None = None
+    periods: tuple[Period, ...] = ()
+    time_choice: TimeChoice | None = None
+    closed: Sequence[Any] = ()
+    worth: float = 1.0
 
     @property
     def value_of_time(self) -> float:
-        """That of travellers in no class."""
+        """That of travellers in no class, which a case may change by the factor `worth`."""
         units = self.units
-        return units.value_of_time(units.per_hour) if units and units.per_hour else 1.0
+        return self.worth * (units.value_of_time(units.per_hour) if units and units.per_hour else 1)
 
     @property
     def route_theta(self) -> float | None:
         return self.route_choice.theta if self.route_choice else None
+
+    @property
+    def time_thetas(self) -> list[float]:
+        """For each class, or for the travellers in no class."""
+        theta = self.time_choice.theta if self.time_choice else 0
+        if isinstance(theta, Mapping):
+            return [theta[c.name] for c in self.classes]
+        return [theta] * max(len(self.classes), 1)
 
     @property
     def generates_routes(self) -> bool:
@@ -265,3 +350,34 @@ class Travellers:
             raise InputError(f"the classes' shares add up to {sum(shares):.10g}, not to 1")
         if self.classes and all(c.exempt for c in self.classes):
             raise InputError("every class is exempt from tolls")
+        self._require_a_day()
+
+    def _require_a_day(self) -> None:
+        names, classes = [p.name for p in self.periods], [c.name for c in self.classes]
+        if len(names) > MOST_PERIODS:
+            raise InputError(f"a study takes at most {MOST_PERIODS} periods")
+        modes = MODES * bool(self.modes)
+        layers = [f"{c}_{mode}" for c in classes for mode in modes]
+        others = {"a class": classes + layers, "a mode": modes, "an area": self.areas}
+        for number, name in enumerate(names):
+            for what, taken in (others | {"another period": names[:number]}).items():
+                if name in taken:
+                    raise InputError(f"the period {name} has the name of {what}")
+            if name in ("", ALL_DAY):
+                raise InputError(f"a period cannot be named {name!r}")
+        if self.time_choice is None:
+            return
+        if len(names) < 2:
+            raise InputError("a time_choice needs two periods or more")
+        if isinstance(theta := self.time_choice.theta, Mapping):
+            if strays := [name for name in theta if name not in classes]:
+                raise InputError(f"time_choice names {listing(strays)}, but there is no such class")
+            if lacking := [name for name in classes or ["anyone"] if name not in theta]:
+                raise InputError(f"time_choice has no theta for {listing(lacking)}")
+        inner = {"modes": self.modes.theta if self.modes else None, "routes": self.route_theta}
+        for what, most in inner.items():
+            if most is not None and max(self.time_thetas) > most:
+                raise InputError(
+                    f"{what} are nested within periods, so the theta of time_choice cannot be "
+                    f"above that of the {what}"
+                )

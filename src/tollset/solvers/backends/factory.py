@@ -9,7 +9,7 @@ import pyomo.core as pyo
 
 from tollset.errors import SolverError
 from tollset.models.base import active
-from tollset.models.declarations import actions_applied
+from tollset.models.in_effect import in_effect
 from tollset.solvers.backends.adapter import Adapter, Outcome, WrongClass
 from tollset.solvers.backends.highs import Highs
 from tollset.solvers.backends.ipopt import Ipopt
@@ -53,7 +53,7 @@ class Solver:
                 require_known_kinds(model)
             for variable in active(model, pyo.Var):
                 require_interval(variable)
-            stack.enter_context(actions_applied(model))
+            stack.enter_context(in_effect(model))
             if isinstance(chosen, Ipopt):
                 stack.enter_context(presolved(model))
             return chosen.solve(model, Monitor()).status

@@ -4,6 +4,7 @@ Goals and rules are judged at the real flows. In the objectives flows still stan
 revenue at the real flows would ask for a price that keeps everyone away.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -17,7 +18,7 @@ from tollset.models.expressions import variables_in
 from tollset.network.arrays import Flags, Floats
 from tollset.notes import note
 from tollset.solvers.bilevel.follower import Follower
-from tollset.solvers.bilevel.problem import leader_problem
+from tollset.solvers.bilevel.problem import in_all, leader_problem
 from tollset.solvers.bilevel.search import Found, search
 from tollset.solvers.bilevel.toll_objective import AtGoalFlow
 from tollset.solvers.equilibrium.assignment import Assigner
@@ -40,29 +41,34 @@ MOST_EQUILIBRIA = 300
 
 
 def search_on(
-    problem: Problem,
-    solution: SideConstrainedEquilibrium,
+    cases: Sequence[tuple[Problem, SideConstrainedEquilibrium]],
     tolls: Tolls,
-    nearest: Equilibrium,
+    states: Sequence[Equilibrium],
     assigner: Assigner,
     free: bool,
     count: int,
 ) -> Found:
-    """From the `nearest` tolls, at their real flows. If `free`, any toll may vary."""
+    """From the nearest tolls for the first case, whose real flows in each case are the `states`.
+
+    If `free`, any toll may vary.
+    """
+    (problem, solution), nearest = cases[0], states[0]
     assert tolls.found is not None
     free = free or any(own.code == "tolls_freed" for own in tolls.findings.notes)
     decomposition, policy = MultiplierDecomposition.of(solution), problem.policy
     varied = _varied(solution, decomposition, policy, nearest.toll, free)
     felt = [getattr(one, "expr", one) for one in problem.objectives if is_expression(one)]
-    stated = leader_problem(
-        problem, solution.under(solution.toll), varied, _subsidised(solution, decomposition), felt
-    )
+    each, subsidised = [], _subsidised(solution, decomposition)
+    for case, goal_flow in cases:
+        one = leader_problem(case, goal_flow.under(goal_flow.toll), varied, subsidised, felt)
+        each.append(replace(one, goals=_goals(one.goals, goal_flow)))
+    stated = in_all(each)
     far = np.where(stated.is_toll, FAR * stated.reach, np.inf)
     lower, upper = (
         np.where(np.isinf(side), sign * far, side)
         for sign, side in ((-1, stated.lower), (1, stated.upper))
     )
-    stated = replace(stated, goals=_goals(stated.goals, solution), lower=lower, upper=upper)
+    stated = replace(stated, lower=lower, upper=upper)
 
     stage = TollModel(
         solution, policy.only([]), replace(decomposition, untied=decomposition.untied | varied)
@@ -71,10 +77,12 @@ def search_on(
     own = solution.goals.variables
     of_goals = dict(zip(own.names, own.value.tolist(), strict=True)) if own else {}
     first = stated.decision({**tolls.found.auxiliary, **of_goals}, nearest.toll)
-    starts = [first, stated.initial, stated.decision(of_goals, solution.toll)]
+    plain = np.array([goal_flow.toll for _, goal_flow in cases])
+    largest = np.take_along_axis(plain, abs(plain).argmax(axis=0)[None], 0)[0]
+    starts = [first, stated.initial, stated.decision(of_goals, largest)]
 
     def searched(wanted: list[AtGoalFlow]) -> Found:
-        follower = Follower(stated, wanted, assigner, nearest, "search")
+        follower = Follower(stated, wanted, assigner, states, "search")
         if not stated.integer.any():
             follower.budget = MOST_EQUILIBRIA
         with assigner.monitor.overtime():

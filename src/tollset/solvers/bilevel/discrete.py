@@ -107,7 +107,7 @@ class DiscreteSearch:
         if not len(box.free) and self.follower.is_hopeless(decision):
             return None
         response = self.follower.attempt(decision)
-        self.is_exact &= response.state.stop is None and not len(box.free)
+        self.is_exact &= all(own.state.stop is None for own in response.cases) and not len(box.free)
         response = Descent(self.follower, response, box).explore(rival)
         if key not in self.tried or response.rank < self.tried[key][0]:
             self.tried[key] = response.rank, response.decision

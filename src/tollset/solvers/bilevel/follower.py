@@ -9,11 +9,13 @@ import numpy as np
 
 from tollset.network.arrays import Floats
 from tollset.notes import Stop
+from tollset.solvers.bilevel.in_cases import JointResponse
 from tollset.solvers.bilevel.linear_rules import LinearRules
 from tollset.solvers.bilevel.problem import LeaderProblem
 from tollset.solvers.bilevel.response import Objective, Response
 from tollset.solvers.entropy.classes import likeliest, revenue_may_tie
 from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium
 
@@ -35,8 +37,10 @@ class Finished(Exception):
 class Follower:
     """Keeps the `best` attempt. `stop` says why the attempts were cut short, if they were.
 
+    It has an equilibrium of each case to start from.
+
     Attributes:
-        quick: about how many equilibria take a second. It does not depend on the machine.
+        quick: about how many attempts take a second. It does not depend on the machine.
         budget: how many more attempts may be made.
         bound: on the first objective, as it is minimised.
     """
@@ -46,15 +50,15 @@ class Follower:
         problem: LeaderProblem,
         objectives: Sequence[Objective],
         assigner: Assigner,
-        start: Equilibrium,
+        starts: Sequence[Equilibrium],
         stage: str,
     ) -> None:
         self.problem, self.objectives, self.assigner = problem, objectives, assigner
         self.rules, self.stake = LinearRules.of(problem), objectives[0].stake
-        self.quick = QUICK_ARCS / (len(start.routes.arcs) + OVERHEAD_ARCS)
+        self.quick = QUICK_ARCS / sum(len(start.routes.arcs) + OVERHEAD_ARCS for start in starts)
         self.budget = int(max(BUDGET_SECONDS * self.quick, LEAST_BUDGET))
         self.bound, self.stop = -np.inf, cast(Stop | None, None)
-        self._last, self._stage, self._whole = start, stage, self
+        self._last, self._stage, self._whole = list(starts), stage, self
         self._best: Response | None = None
 
     @property
@@ -64,8 +68,8 @@ class Follower:
 
     def without_rules(self) -> "Follower":
         """The same travellers under any decision at all. Its attempts are never the answer."""
-        other, size = copy(self), self.problem.rules.functions.size
-        other.problem = replace(self.problem, rules=SideConstraints.none(size))
+        other = copy(self)
+        other.problem = self.problem.without_rules()
         other.rules = LinearRules.of(other.problem)
         return other
 
@@ -110,18 +114,34 @@ class Follower:
         return value is not None and objective.sense * value > best.values[0] + best.ties[0]
 
     def respond(self, decision: Floats, near: Response | None = None) -> Response:
-        problem, last = self.problem, near.state if near else self._last
-        actions, toll = np.split(decision, [len(problem.names)])
+        cases = self.problem.cases
+        last = [own.state for own in near.cases] if near else self._last
+        actions, toll = np.split(decision, [len(self.problem.names)])
+        tasks = (
+            (replace(case.costs, actions=actions), toll, case.queues, start)
+            for case, start in zip(cases, last, strict=True)
+        )
         with self.assigner.monitor.muted():
-            state = self.assigner.equilibrium(
-                replace(problem.costs, actions=actions),
-                toll,
-                last.start,
-                problem.queues,
-                delays=last.delays if len(last.delays) else None,
-                reduction=REDUCTION,
+            assigner = (
+                self.assigner if self.problem.others else replace(self.assigner, executor=None)
             )
-            if revenue_may_tie(state.supernetwork) and state.stop is None:
-                state = likeliest(state, self.assigner)
-        self._last = last if state.stop else state
-        return Response(problem, self.objectives, decision, state)
+            states = list(assigner.each(_equilibrium, tasks))
+        self._last = [old if new.stop else new for old, new in zip(last, states, strict=True)]
+        each = [
+            Response(c, self.objectives, decision, s) for c, s in zip(cases, states, strict=True)
+        ]
+        if len(each) == 1:
+            return each[0]
+        return JointResponse(self.problem, self.objectives, decision, states[0], each)
+
+
+def _equilibrium(
+    assigner: Assigner, costs: TravelCosts, toll: Floats, queues: SideConstraints, near: Equilibrium
+) -> Equilibrium:
+    delays = near.delays if len(near.delays) else None
+    state = assigner.equilibrium(
+        costs, toll, near.start, queues, delays=delays, reduction=REDUCTION
+    )
+    if revenue_may_tie(state.supernetwork) and state.stop is None:
+        return likeliest(state, assigner)
+    return state

@@ -9,8 +9,8 @@ import numpy as np
 import pyomo.core as pyo
 
 from tollset.models import objectives
-from tollset.models.declarations import actions_applied
 from tollset.models.expressions import variables_in
+from tollset.models.in_effect import in_effect
 from tollset.models.potentials import travel_cost
 from tollset.network.arrays import Floats, inner
 from tollset.network.supernetwork.supernetwork import Supernetwork
@@ -39,7 +39,7 @@ class Stated(Objective):
         self._variables, self._expression = variables, asked.sense * asked.expression
         self._untolled, self._money = untolled, untolled.supernetwork.toll_points.money
         size = len(untolled.flow) + len(chosen) + len(untolled.toll)
-        with actions_applied(problem.model):
+        with in_effect(problem.model, variables.supernetwork):
             rows = [("the objective", self._expression)]
             self._function = Functions(rows, size, point_columns(variables, chosen))
         self.uses_tolls = any(
@@ -195,16 +195,17 @@ OBJECTIVES: dict[Named | None, type[Stated]] = {
 }
 
 
-def has_one_worth(s: Supernetwork) -> bool:
-    """Whether a unit of cost on a unit of load is worth the same money in every class."""
-    return bool(np.allclose(s.money_per_cost, s.money_per_cost[:1], rtol=SAME, atol=0))
+def has_one_worth(*cases: Supernetwork) -> bool:
+    """Whether a unit of cost on a unit of load is worth the same money in every class and case."""
+    worth = np.concatenate([s.money_per_cost for s in cases])
+    return bool(np.allclose(worth, worth[:1], rtol=SAME, atol=0))
 
 
 def system_cost(problem: Problem) -> Functions:
     """The total cost as a function of the flows, with the actions at rest."""
     variables, chosen = problem.policy.variables, problem.decisions().variables
     rest = np.array([np.clip(v.value or 0, *bounds(v)) for v in chosen], float)
-    with actions_applied(problem.model):
+    with in_effect(problem.model, variables.supernetwork):
         rows = [("the total cost", travel_cost(problem.model))]
         size = len(variables.supernetwork.index) + len(chosen)
         return Functions(rows, size, variables.columns(chosen)).with_last_fixed(rest)

@@ -81,6 +81,7 @@ def push(descent: Descent) -> Response | None:
     tolled = abs(prices.matrix[problem.is_toll]).sum(axis=0) > 0
     for _ in range(MOST_DOUBLINGS):
         sign = (np.sign(at.limits.excess) * at.limits.missed)[at.limits.weight > 0]
+        sign = np.sign(sign.reshape(len(at.cases), -1).sum(axis=0))
         x = prices.of_decision(at.decision)
         change = sign * step @ slopes + tolled * (abs(sign) * step)[aimless].max(initial=0)
         if (moved := prices.projected(x + change)) is None or np.allclose(moved, x):

@@ -55,6 +55,7 @@ class LeaderProblem:
         integer, acts: which are whole numbers, and which the travellers or an objective can feel.
         site_choices: the variables of each block of `Sites`, and how often its own rows use them.
         cost_limit: the policy's limit on each pair's cost.
+        others: the same problem in the study's other cases, and `probability` that of this one.
     """
 
     costs: TravelCosts
@@ -74,6 +75,16 @@ class LeaderProblem:
     site_choices: list[tuple[Ints, int]]
     cost_limit: Floats | None
     holds_goals: bool = True
+    probability: float = 1.0
+    others: tuple["LeaderProblem", ...] = ()
+
+    @property
+    def cases(self) -> list["LeaderProblem"]:
+        return [self, *self.others]
+
+    def without_rules(self) -> "LeaderProblem":
+        others = tuple(other.without_rules() for other in self.others)
+        return replace(self, rules=SideConstraints.none(self.rules.functions.size), others=others)
 
     @property
     def box(self) -> Box:
@@ -139,7 +150,7 @@ def leader_problem(
     rules = [policy.rules[i] for i in general]
     limits = [policy.cost_limit(cap) for cap in policy.caps]
     return LeaderProblem(
-        costs=replace(decisions.costs, curves=typical.costs.curves, actions=initial[:count]),
+        costs=replace(decisions.costs.anchored_as(typical.costs), actions=initial[:count]),
         goals=goals,
         queues=problem.queues,
         rules=_scaled(
@@ -162,7 +173,15 @@ def leader_problem(
             if not acts[sites].any() and not stated.nonlinear.any()
         ],
         cost_limit=np.min(limits, axis=0) if limits else None,
+        probability=problem.probability,
     )
+
+
+def in_all(cases: Sequence[LeaderProblem]) -> LeaderProblem:
+    """The first, with the others beside it, and within the bounds of all."""
+    lower, upper = np.max([c.lower for c in cases], 0), np.min([c.upper for c in cases], 0)
+    reach = np.max([case.reach for case in cases], 0)
+    return replace(cases[0], lower=lower, upper=upper, reach=reach, others=tuple(cases[1:]))
 
 
 def _narrow(

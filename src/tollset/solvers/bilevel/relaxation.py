@@ -17,7 +17,8 @@ import numpy as np
 from tollset.errors import ModelError
 from tollset.models import objectives
 from tollset.models.base import Model, edited_costs
-from tollset.models.declarations import CapacityFactor, actions_applied, declared
+from tollset.models.declarations import CapacityFactor, declared
+from tollset.models.in_effect import in_effect
 from tollset.models.sites import Expression
 from tollset.network.arrays import Floats, inner
 from tollset.solvers.bilevel.problem import LeaderProblem
@@ -83,7 +84,7 @@ class Relaxation:
         if edited_costs(model) and declared(model.actions, CapacityFactor):
             return Relaxed()
         try:
-            with actions_applied(model, at_best):
+            with in_effect(model, variables.supernetwork, at_best):
                 objective = Functions(
                     [("the objective", stated(model))], loads, variables.columns()
                 )
@@ -97,7 +98,7 @@ class Relaxation:
 
     def _solved(self, objective: Functions | None) -> SideConstrainedEquilibrium:
         costs = self.problem.costs
-        pinned = np.full(len(costs.network.link_ids), objective is not None)
+        pinned = np.full(len(costs.supernetwork.index.links), objective is not None)
         flows = FlowProblem(costs, self.goals, objective, pinned)
         with self.assigner.monitor.muted():
             return solve_equilibrium(flows, self.assigner, self.start, pin=False)

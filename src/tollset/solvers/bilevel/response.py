@@ -20,6 +20,8 @@ from tollset.solvers.problem.tolerances import Accuracy
 
 # Cost limits are held in at most this many rows, each for the worst of a share of the OD pairs.
 COST_ROWS = 16
+# In average trips.
+FAR_LIMIT = 1e6
 # The shares of the promised violation that rules and goals may use. The rest is left to a fresh
 # evaluation, and to the final check, which sizes a rule by its terms and not by its derivatives.
 RULE_ROOM, GOAL_ROOM = 0.1, 0.25
@@ -131,6 +133,11 @@ class Response:
     objectives: Sequence[Objective]
     decision: Floats
     state: Equilibrium
+
+    @property
+    def cases(self) -> "Sequence[Response]":
+        """The response in each case by itself."""
+        return [self]
 
     @cached_property
     def point(self) -> Floats:
@@ -285,6 +292,10 @@ class Response:
         if limit is None or not len(limit):
             return np.zeros(0), sparse.csr_array((0, len(state.flow)))
         cheapest = state.cheapest_trips()
+        # A pair without a limit is far from one.
+        limit = np.where(
+            np.isfinite(limit), limit, cheapest.least + FAR_LIMIT * state.scales.pair_cost
+        )
         excess, count = cheapest.least - limit, min(COST_ROWS, len(limit))
         worst = np.array([k + count * excess[k::count].argmax() for k in range(count)])
         routes = cheapest.trace(np.sort(worst)).incidence()[np.argsort(np.argsort(worst))]

@@ -57,18 +57,14 @@ def search(
             descent = Descent(follower, follower.best, problem.box)
             if not len(descent.prices):
                 descent.descend(starts[0], EXPLORED)
-                exact = descent.best.state.stop is None
+                exact = all(own.state.stop is None for own in descent.best.cases)
             else:
                 descent.nearest(starts[0])
                 if count:
                     _from_all_starts(descent, starts, count)
                 is_local = _polished(descent)
     best, accuracy = follower.best, follower.assigner.accuracy
-    # Other equilibria under the same tolls would not have been judged.
-    goals = replace(
-        problem.goals, functions=problem.goals.functions.with_last_fixed(best.state.costs.actions)
-    )
-    exact = exact and not may_differ(best.state, goals).any()
+    exact = exact and all(map(_is_the_only_one, best.cases))
     scores = _scores(best, follower.bound, exact)
     proven = best.is_permitted and all(score.is_closed(accuracy) for score in scores)
     notes = [note("search_cut_short", reason=follower.stop)] * bool(follower.stop and not proven)
@@ -87,6 +83,13 @@ def search(
         scores, exhausted=exhausted, searched=True, figures=figures, notes=tuple(notes)
     )
     return Found(best, findings, exact)
+
+
+def _is_the_only_one(at: Response) -> bool:
+    """Other equilibria under the same tolls would not have been judged."""
+    goals = at.problem.goals
+    fixed = replace(goals, functions=goals.functions.with_last_fixed(at.state.costs.actions))
+    return not may_differ(at.state, fixed).any()
 
 
 def _scores(best: Response, bound: float, exact: bool) -> tuple[Score, ...]:
@@ -141,7 +144,7 @@ def _polished(descent: Descent) -> bool:
         return False
     for _ in range(MOST_POLLS):
         if not poll(descent, margin):
-            return descent.best.sensitivity.is_exact
+            return all(own.sensitivity.is_exact for own in descent.best.cases)
         descent.by_steps(descent.best, POLISHED)
         at_same_flows(descent)
     return False

@@ -132,7 +132,9 @@ def _summary(
         beckmann=state.costs.beckmann(state.flow),
         total_cost=figures.total_cost(state),
         revenue=figures.revenue(state),
-        booths=int((abs(state.toll) > state.scales.zero_toll(candidate.accuracy)).sum()),
+        booths=state.supernetwork.index.booths(
+            abs(state.toll) > state.scales.zero_toll(candidate.accuracy)
+        ),
         max_toll=float(state.toll.max()),
         min_toll=float(state.toll.min()),
         trips=trips["trips"],
@@ -187,7 +189,9 @@ def _input_notes(state: Equilibrium) -> list[Note]:
     """What the network and the demand give cause to say, at these flows."""
     s, flow, curves = state.supernetwork, state.flow, state.costs.curves
     arriving = float(s.car_equivalents(flow).sum())
-    crossings = crossing_notes(s.network, s.demands, flow[s.index.links], arriving)
+    crossings = crossing_notes(
+        s.network, s.demands, s.index.by_period(flow[s.index.links]).sum(axis=0), arriving
+    )
     notes = [note("input", text=text) for text in (*s.network.notes, *crossings)]
     if curves is not None:
         if (free := np.flatnonzero(curves.travel_cost == 0)).size:

@@ -79,12 +79,12 @@ def check(state: Equilibrium, goals: SideConstraints, multipliers: Floats) -> Ch
 
 def _imbalance(supernetwork: Supernetwork, flow: Floats) -> Floats:
     """Outflow less inflow less net demand, with each zone's nodes taken as one."""
-    network, pairs = supernetwork.network, supernetwork.pairs
+    network, (origin, destination) = supernetwork.roads, supernetwork.zones_on_roads()
     count = len(network.node_ids)
     place = np.arange(count)
     place[network.zones.node] = count + owners(network.zones.start)
-    starts = np.append(place[network.tail], count + pairs.destination)
-    ends = np.append(place[network.head], count + pairs.origin)
+    starts = np.append(place[network.tail], count + destination)
+    ends = np.append(place[network.head], count + origin)
     # With each trip's way back, the flow must be a circulation.
     volume = np.append(flow[supernetwork.index.links], supernetwork.car_equivalents(flow))
     size = count + len(network.zones.ids)

@@ -23,7 +23,8 @@ def one_direction_notes(candidate: Candidate) -> list[Note]:
     forth, back = np.array(twins).T
 
     def on_links(loads: Flags) -> Flags:
-        return np.isin(index.links, index.place_of[loads[index.roads]])
+        counted = np.isin(index.links, index.place_of[loads[index.roads]])
+        return np.asarray(index.by_period(counted).any(axis=0))
 
     rows = candidate.stated.functions.jacobian(None)
     covered = {"The goals": on_links(rows.sum(axis=0) > 0)}

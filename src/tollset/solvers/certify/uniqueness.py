@@ -124,7 +124,8 @@ def with_optimum(
     if problem.optimum is None:
         return goals
     costs, marginal, supernetwork = problem.costs, problem.cost_operator, problem.costs.supernetwork
-    links = np.flatnonzero(problem.pinned & _flat(costs, flow)[supernetwork.index.links])
+    links = supernetwork.index.links
+    links = links[problem.pinned & _flat(costs, flow)[links]]
     if not len(links):
         return goals
     held = links[(marginal.curvature(flow + flow.mean())[links] != 0) | ~problem.pinned.all()]
@@ -134,7 +135,7 @@ def with_optimum(
     if not problem.pinned.all():
         return goals
     gradient, size = problem.objective_slope(flow)
-    tolled = supernetwork.toll_points.link[toll != 0]
+    tolled = supernetwork.toll_points.site[toll != 0]
     # Routes that tie at their marginal costs are as good as each other.
     alike = np.allclose(gradient[links], costs.cost(flow)[links], SOLVER, 0)
     if alike and not np.isin(tolled, links).any():
@@ -160,7 +161,7 @@ def _flat(costs: TravelCosts, flow: Floats, closed: Flags | bool = False) -> Fla
 
 def _may_vary(supernetwork: Supernetwork, flat: Flags) -> Flags:
     """Of the links of constant cost, those whose flow conservation does not fix."""
-    network, size = supernetwork.network, len(supernetwork.network.node_ids)
+    network, size = supernetwork.roads, len(supernetwork.roads.node_ids)
     if not flat.any():
         return flat
     # A trip may use any node of its zone, so those count as one.

@@ -1,10 +1,10 @@
 """Solve the plain equilibrium under an answer's tolls from scratch, and compare."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
-from tollset.errors import printable
+from tollset.errors import listing, printable
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.check import check
 from tollset.solvers.equilibrium.assignment import Assigner
@@ -76,3 +76,15 @@ def verify(answer: Answer, monitor: Monitor) -> Verification:
         max_violation=again.max_violation,
         faults=tuple(fault for fault, found in tests.items() if found),
     )
+
+
+def of_all_cases(each: list[Verification], names: list[str]) -> Verification:
+    """The largest differences, and each fault with the cases that have it."""
+    faults = dict[str, list[str]]()
+    for name, own in zip(names, each, strict=True):
+        for fault in own.faults:
+            faults.setdefault(fault, []).append(name)
+    figures = np.array([astuple(own)[:-1] for own in each])
+    said = tuple(f"{fault} in case {listing(cases)}" for fault, cases in faults.items())
+    gap, flow, cost, violation = abs(figures).max(axis=0).tolist()
+    return Verification(gap, flow, cost, violation, said)

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from tollset.errors import SolverError
 from tollset.network.arrays import Floats, Ints, inner, selection, totals
+from tollset.network.paths.routes import Routes
 from tollset.network.turns import place_among
 from tollset.solvers.entropy.alternatives import Alternatives
 from tollset.solvers.entropy.bushes import Bushes
@@ -40,7 +41,7 @@ NOISE = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class RouteSplit:
-    """The bushes with their shares, and the OD pair and class of each of their groups.
+    """The bushes with their shares, and the OD pair, class and period of each of their groups.
 
     `error` is the most by which they miss a link's flow, if that is more than rounding.
     """
@@ -48,6 +49,7 @@ class RouteSplit:
     bushes: Bushes
     pair: Ints
     layer: Ints
+    period: Ints
     error: float = 0.0
 
     def caveat(self) -> str:
@@ -62,10 +64,16 @@ def most_likely_split(state: Equilibrium, accuracy: Accuracy, kept: sparse.csr_a
     supernetwork, routes, flow = state.supernetwork, state.routes, state.flow
     used, graph = routes.select((routes.flow > 0) & (np.diff(routes.start) > 0)), routes.graph
     by_last_arc = supernetwork.routes is None or supernetwork.has_unique_routes
-    groups = Groups.of(used, None if by_last_arc else supernetwork.class_of(used))
-    pair, layer = groups.pair, supernetwork.class_of(used)[groups.route]
+    layers = len(supernetwork.index.layers)
+
+    def copy_of(own: Routes) -> Ints:
+        return supernetwork.period_of(own) * layers + supernetwork.class_of(own)
+
+    groups = Groups.of(used, None if by_last_arc else copy_of(used))
+    pair, copy = groups.pair, copy_of(used)[groups.route]
+    labels = pair, copy % layers, copy // layers
     if supernetwork.has_unique_routes or not len(used):
-        return RouteSplit(listed_bushes(used, np.argsort(groups.route), groups.trips), pair, layer)
+        return RouteSplit(listed_bushes(used, np.argsort(groups.route), groups.trips), *labels)
 
     cost = state.generalised_cost
     matched = sparse.vstack([selection(supernetwork.index.links, len(flow)), kept], format="csr")
@@ -77,7 +85,7 @@ def most_likely_split(state: Equilibrium, accuracy: Accuracy, kept: sparse.csr_a
     else:
         tied = (listed.above_least(cost) <= tolerance) & (listed.costs(empty) == 0)
         usable = used.merge(listed.select(tied), used.flow > 0)
-        group = place_among(pair << 32 | layer, usable.pair << 32 | supernetwork.class_of(usable))
+        group = place_among(pair << 32 | copy, usable.pair << 32 | copy_of(usable))
         bushes = listed_bushes(usable.select(group >= 0), group[group >= 0], groups.trips)
 
     by_arc = sparse.csr_array(graph.on_arcs(matched.T))
@@ -86,9 +94,7 @@ def most_likely_split(state: Equilibrium, accuracy: Accuracy, kept: sparse.csr_a
     exact = CONSERVATION * groups.trips.sum()
     enough = accuracy.flow_error * flow[supernetwork.index.links].max()
     weights, error = _fit(choice, choice.arcs @ by_arc, target, exact, enough)
-    return RouteSplit(
-        bushes.weighted(by_arc @ weights), pair, layer, error if error > exact else 0.0
-    )
+    return RouteSplit(bushes.weighted(by_arc @ weights), *labels, error if error > exact else 0.0)
 
 
 def kept_rows(state: Equilibrium, goals: SideConstraints) -> sparse.csr_array:

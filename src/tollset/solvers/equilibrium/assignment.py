@@ -1,18 +1,24 @@
 """Equilibria under given tolls, and the method that every solve runs."""
 
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from tollset.errors import ModelError
 from tollset.network.arrays import Floats
+from tollset.network.supernetwork.given_trips import GivenTrips
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import Stop
 from tollset.solvers.equilibrium.decomposition import Decomposition
 from tollset.solvers.equilibrium.iterate import Subproblem
 from tollset.solvers.equilibrium.multipliers import REDUCTION, MultiplierMethod
 from tollset.solvers.equilibrium.stopping import Ending
+from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.master.newton import Master
 from tollset.solvers.problem.costs import Tolled, TravelCosts
 from tollset.solvers.problem.lagrangian import Costs
@@ -26,6 +32,12 @@ from tollset.solvers.runtime.monitor import Monitor
 JUST_INSIDE, REFERENCE = 1.05, 100
 
 
+# So many tasks are with an executor at once. Their results wait in memory.
+IN_FLIGHT = 16
+
+Found = TypeVar("Found")
+
+
 class QueuesOverflow(ModelError):
     """No flow keeps within the limits that queues enforce."""
 
@@ -37,6 +49,30 @@ class Assigner:
     master: Master
     accuracy: Accuracy
     monitor: Monitor
+    executor: Executor | None = None
+
+    def each(
+        self, solve: Callable[..., Found], tasks: Iterable[tuple[Any, ...]]
+    ) -> Iterator[Found]:
+        """`solve(assigner, *task)` in order, on the executor if there is one.
+
+        Tasks are taken only as they are needed, so each can start from an earlier one's result.
+        """
+        if self.executor is None:
+            yield from (solve(self, *task) for task in tasks)
+            return
+        running = deque[Future[Found]]()
+        try:
+            for task in tasks:
+                job = partial(_elsewhere, solve, self.accuracy, self.monitor.remaining)
+                running.append(self.executor.submit(job, *task))
+                if len(running) >= IN_FLIGHT:
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+        finally:
+            for future in running:
+                future.cancel()
 
     def decomposition(
         self, supernetwork: Supernetwork, costs: Costs, start: Start | None
@@ -86,8 +122,8 @@ class Assigner:
         toll = np.zeros(len(s.toll_points)) if toll is None else toll
         if queues is None:
             queues = SideConstraints.none(s.graph.load_count)
-        if start is None and costs.curves and s.fixed_demand:
-            start = self.with_fixed_demand(costs, stage).start
+        if start is None and (costs.curves or costs.offsets is not None):
+            start = self.as_given(costs, stage).start
         felt = felt or Tolled(costs, s.toll_points.charge @ toll)
         dsd = self.decomposition(s, felt, start)
         # Travellers keep to simple routes, even where subsidies make a cycle negative.
@@ -101,14 +137,19 @@ class Assigner:
             costs = replace(costs, queueing=queueing)
         return Equilibrium(costs, toll, dsd.routes, dsd.flow, method.multipliers, self.stop(ending))
 
-    def with_fixed_demand(self, costs: TravelCosts, stage: str) -> Equilibrium:
-        """The untolled flows if every given trip is made, and all other travellers stay at home."""
-        s = costs.supernetwork
-        assert s.fixed_demand is not None
-        fixed = replace(costs, supernetwork=s.fixed_demand, curves=None)
+    def as_given(self, costs: TravelCosts, stage: str) -> Equilibrium:
+        """The untolled flows if the given trips are made as given, and no others."""
+        given = GivenTrips.of(costs.supernetwork)
+        fixed = replace(costs, supernetwork=given.supernetwork, curves=None, offsets=None)
         with self.monitor.overtime():
             found = self.equilibrium(fixed, stage=stage)
-        return replace(found, costs=costs, routes=s.with_stay_at_home(found.routes))
+        return replace(found, costs=costs, routes=given.released(found.routes))
 
     def stop(self, ending: Ending) -> Stop | None:
         return None if ending is Ending.CONVERGED else self.monitor.stop_reason(Stop.STALLED)
+
+
+def _elsewhere(
+    solve: Callable[..., Found], accuracy: Accuracy, seconds: float, *task: Any
+) -> Found:
+    return solve(Assigner(NativeMaster, accuracy, Monitor(seconds)), *task)

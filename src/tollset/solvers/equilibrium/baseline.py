@@ -1,4 +1,4 @@
-"""The city without tolls: it anchors elastic demand, and gains are measured from it."""
+"""The city without tolls: it anchors the choices, and gains are measured from it."""
 
 from dataclasses import replace
 from functools import cache
@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from tollset.errors import InputError, SolverError
+from tollset.network.arrays import Floats, totals
 from tollset.network.supernetwork.travellers import by_pair
 from tollset.notes import Stop
 from tollset.solvers.equilibrium.assignment import Assigner
@@ -22,7 +23,7 @@ def with_baseline(
 ) -> tuple[Problem, Start | None]:
     """The problem with its demand curves and its untolled equilibrium, and a start for it."""
     flows, queues = problem.flows, problem.queues
-    if flows.costs.curves is None:
+    if not flows.costs.is_anchored:
         costs, anchor = anchored(flows.costs, assigner)
         flows = replace(flows, costs=costs)
     else:
@@ -32,7 +33,7 @@ def with_baseline(
 
     @cache
     def baseline() -> Equilibrium:
-        if anchor and elastic and elastic.reference_cost is None and not len(queues):
+        if anchor and (elastic is None or elastic.reference_cost is None) and not len(queues):
             return anchor
         with assigner.monitor.overtime():
             return untolled(flows.costs, assigner, start, queues)
@@ -53,13 +54,18 @@ def untolled(
 
 
 def anchored(costs: TravelCosts, assigner: Assigner) -> tuple[TravelCosts, Equilibrium | None]:
-    """The costs with their demand curves, if demand is elastic, and the given trips' flows."""
+    """The costs with the curves and offsets that they need, and the given trips' flows."""
     s = costs.supernetwork
-    if (elastic := s.travellers.elastic) is None:
+    if costs.is_anchored:
         return costs, None
-    today = assigner.with_fixed_demand(costs, "reference")
+    today = assigner.as_given(costs, "reference")
     if today.stop is Stop.STALLED:
         raise SolverError("the equilibrium that anchors the demand did not converge")
+    if s.by_period:
+        costs = replace(costs, offsets=_offsets(today))
+        today = replace(today, costs=costs)
+    if (elastic := s.travellers.elastic) is None:
+        return costs, today
     if elastic.reference_cost is None:
         reference, spent = today.cheapest_trips().least, figures.mean_costs(today)
     else:
@@ -73,3 +79,13 @@ def anchored(costs: TravelCosts, assigner: Assigner) -> tuple[TravelCosts, Equil
         raise InputError(f"elastic demand needs a positive reference cost for {pair}")
     costs = replace(costs, curves=s.demand_curves(reference, spent))
     return costs, replace(today, costs=costs)
+
+
+def _offsets(today: Equilibrium) -> Floats:
+    """The constants at which all of a pair's periods cost its mean, at their given shares."""
+    s, own = today.supernetwork, figures.leg_costs(today)
+    share = s.legs.trips / s.pairs.trips[s.leg_pair]
+    theta = np.array(s.travellers.time_thetas)[s.legs.layer]
+    mean = totals(s.leg_pair, share * own)[s.leg_pair]
+    offsets = mean - own - np.log(share) / np.where(theta > 0, theta, 1)
+    return s.index.vector(s.index.times, offsets)[s.index.choices.start : s.index.times.stop]

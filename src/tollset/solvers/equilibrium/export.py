@@ -2,6 +2,7 @@
 
 import pyomo.core as pyo
 
+from tollset.errors import ModelError
 from tollset.models.base import Model, active
 from tollset.models.flows import node_form
 from tollset.models.potentials import beckmann
@@ -15,6 +16,8 @@ from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 
 def equilibrium_model(model: Model) -> Model:
     """The first stage in one piece: node conservation, the goals and a nonlinear objective."""
+    if model.supernetwork.parts:
+        raise ModelError("the first stage of a study with periods has no node form")
     whole = model.clone(memo={id(shared): shared for shared in (model.network, model.supernetwork)})
     whole.policy.deactivate()
     for objective in whole.component_data_objects(pyo.Objective, descend_into=False):

@@ -108,7 +108,7 @@ class Iterate:
         if whole[0] > self.accuracy.gap * whole[1] or self.shortest.error_bound:
             return whole
         costs, supernetwork = self.problem.travel, self.problem.travel.supernetwork
-        if is_one_part(self.routes, supernetwork.arc_link, len(supernetwork.network.link_ids)):
+        if is_one_part(self.routes, supernetwork.arc_road, len(supernetwork.index.links)):
             return whole
         scales = Scales.of(supernetwork, self.routes, costs.travel_cost(self.flow))
         excess = scales.excess_by_part(self.routes, self.generalised_cost, self.shortest.least)

@@ -26,7 +26,6 @@ from tollset.models.base import (
     Model,
     active,
     attach,
-    edited_costs,
     flow_model,
     lineage,
     stated_costs,
@@ -35,7 +34,7 @@ from tollset.models.copying import Copier, Statements
 from tollset.models.declarations import Optimum
 from tollset.models.flows import add_columns, route_polytope
 from tollset.models.potentials import diagonalised_area, fixed_costs, link_areas
-from tollset.models.sites import load_term
+from tollset.models.sites import load_term, name_of, namesake, periods_of
 from tollset.network.arrays import Floats
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.steps import with_trips
@@ -73,7 +72,8 @@ class EquilibriumModel:
         s = m.supernetwork
         self.loads = [load_term(m, j) for j in range(s.index.choices.start)]
         labels = map(s.index.label, range(s.index.choices.start))
-        names: list[Hashable] = [site if c is None else (c.name, site) for _, c, site in labels]
+        keys = ([*filter(None, (period, c and c.name)), site] for period, c, site in labels)
+        names: list[Hashable] = [tuple(key) if len(key) > 1 else key[0] for key in keys]
         self._choices = np.setdiff1d(np.r_[s.index.choices], np.r_[s.index.routes])
         numbers = (self._choices - s.index.choices.start + 1).tolist()
         choices = {}
@@ -114,21 +114,19 @@ class EquilibriumModel:
     def _stand_in(self, node: Any) -> Any:
         """Flows and costs are this model's own. Other variables get twins."""
         source = self._source
-        is_member = hasattr(node, "parent_component") and node.parent_block() is source.model
+        is_member = hasattr(node, "parent_component") and any(
+            node.parent_block() is block for block in (source.model, *periods_of(source.model))
+        )
         if is_member and (
-            (name := node.parent_component().local_name) in ("cost", "public_cost")
-            or source.is_flow(node)
+            node.parent_component().local_name in ("cost", "public_cost") or source.is_flow(node)
         ):
-            return self.model.component(name)[node.index()]
+            return namesake(node, self.model)
         dormant = node.is_variable_type() and source.is_dormant(node)
         return float(pyo.value(node)) if dormant else None
 
     def _copy_costs(self, source: Model) -> None:
-        m, ids = self.model, self.model.network.link_ids
-        for a in (ids[position] for position in edited_costs(source)):
-            m.cost[a] = self.copier.expression(source.cost[a].expr)
-        for a, cost in source.public_cost.items() if m.supernetwork.index.passengers else ():
-            m.public_cost[a] = self.copier.expression(cost.expr)
+        for cost, _ in stated_costs(source).values():
+            namesake(cost, self.model).expr = self.copier.expression(cost.expr)
 
     def _copy_goals(self, source: Model, problem: FlowProblem) -> None:
         m, twins = self.model, []
@@ -147,7 +145,7 @@ class EquilibriumModel:
         for objective in active(source.goals, pyo.Objective):
             twin = self.copier.objective(objective)
             if not problem.pinned.all() and not any(isinstance(b, Optimum) for b in lineage(twin)):
-                links = [a for a, pinned in zip(m.links, problem.pinned, strict=True) if pinned]
+                links = [a for a, pinned in zip(m.links, problem.pinned, strict=False) if pinned]
                 m.goals.add_component(f"{twin.local_name}_on_links", block := Optimum(links))
                 block.objective = pyo.Objective(expr=twin.expr, sense=twin.sense)
                 twin.deactivate()
@@ -156,6 +154,7 @@ class EquilibriumModel:
 
     def _bound_as_goal(self, flow: VarData, lower: float, upper: float) -> ConstraintData:
         m, name = self.model, f"{flow.parent_component().local_name}_bounds"
+        name += f"_in_{period}" if (period := name_of(flow.parent_block())) else ""
         if m.goals.component(name) is None:
             m.goals.add_component(name, pyo.Constraint(pyo.Any))
         m.goals.component(name)[flow.index()] = lower, flow, upper
@@ -242,10 +241,11 @@ class EquilibriumModel:
         with self._as_stated():
             optima = [int(o.sense) * o.expr for o in active(m, pyo.Objective)]
         if optima:
-            terms = optima
+            terms = optima[:1]
         else:
             stated, variables = stated_costs(m), Variables(m)
-            terms = [area for j, area in enumerate(link_areas(m)) if j not in stated]
+            areas = zip(s.index.links.tolist(), link_areas(m), strict=True)
+            terms = [area for j, area in areas if j not in stated]
             terms += fixed_costs(m)
 
             def held(flow: VarData) -> Any:

@@ -91,7 +91,7 @@ class OpenFirstStage:
         if self._anchored is None or self._anchored[0] != mark:
             costs, today = anchored(costs, assigner)
             self._anchored, anchor = (mark, costs), today.start if today else None
-        costs = replace(costs, curves=self._anchored[1].curves)
+        costs = costs.anchored_as(self._anchored[1])
         self.stated.state_potential(costs)
         return replace(problem, costs=costs), anchor
 

@@ -10,7 +10,7 @@ from tollset.network.network import Network
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork import route_sets
 from tollset.network.supernetwork.layers import permitted_links
-from tollset.network.supernetwork.steps import all_trips, build
+from tollset.network.supernetwork.steps import all_trips, build, each_period
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import Travellers
 from tollset.network.turns import place_among
@@ -38,9 +38,25 @@ def listed_routes(network: Network, travellers: Travellers) -> Routes | None:
     """The routes to choose among, by their links, for the trips of all classes together."""
     if (choice := travellers.route_choice) is None:
         return None
-    s = build(all_trips(network, travellers))
+    day = all_trips(network, travellers)
     if choice.routes == "all":
-        return route_sets.every_route(s, with_detours=choice.theta is None)
+        return route_sets.every_route(build(day), with_detours=choice.theta is None)
+    found = None
+    for roads, own in each_period(network, travellers):
+        # Every period has all the pairs of the day, so that one set serves them all.
+        share = all_trips(roads, replace(own, periods=())).demand.volume.sum() / (
+            day.demand.volume.sum() or 1
+        )
+        if travellers.periods and not share:
+            continue
+        period = replace(roads, demand=day.demand.scaled(share)) if travellers.periods else day
+        routes = replace(_generated(period, own), graph=day.graph)
+        found = routes if found is None else found.merge(routes, np.ones(len(found), bool))
+    return found
+
+
+def _generated(network: Network, travellers: Travellers) -> Routes:
+    s = build(network, Travellers(closed=travellers.closed))
     costs = TravelCosts(s, np.zeros(0, int), Functions([], s.graph.load_count, lambda _: None))
     with timed_by(monitor := Monitor()):
         assigner = Assigner(NativeMaster, Accuracy(ROUTE_SET_GAP), monitor)
@@ -55,9 +71,9 @@ def listed_routes(network: Network, travellers: Travellers) -> Routes | None:
 def missing_routes(state: Equilibrium, pressure: Floats | None = None) -> Routes | None:
     """The routes that a generated set lacks under these tolls, by their links, if they matter.
 
-    Those that are looked at are each pair's cheapest in each mode, under multiples of the tolls.
-    Given the `pressure` of unattainable goals on the loads, they are those that add less to these
-    goals than any route of the set.
+    Those that are looked at are each pair's cheapest in each mode and period, under multiples of
+    the tolls. Given the `pressure` of unattainable goals on the loads, they are those that add less
+    to these goals than any route of the set.
     """
     s, choice = state.supernetwork, state.supernetwork.travellers.route_choice
     if not s.travellers.generates_routes or not s.routes:
@@ -74,14 +90,21 @@ def missing_routes(state: Equilibrium, pressure: Floats | None = None) -> Routes
     known = s.listed if s.added is None else s.listed.merge(s.added, np.ones(len(s.listed), bool))
     found, moved = known.select(np.zeros(len(known), bool)), 0.0
     drives = s.index.of_layers("drives")
-    for mode, multiple in product(
-        np.unique(drives), TOLL_MULTIPLES if toll.any() and pressure is None else [1]
+    # Without a choice of time, each pair has but one period.
+    times = (
+        np.eye(len(s.index.periods), dtype=bool)
+        if s.by_period
+        else [np.ones(len(s.index.periods), bool)]
+    )
+    for mode, when, multiple in product(
+        np.unique(drives), times, TOLL_MULTIPLES if toll.any() and pressure is None else [1]
     ):
         price = travel + np.where(toll > 0, multiple, 1) * toll
-        price[s.index.by_layer[drives != mode]] = 1 + abs(price).sum()
+        elsewhere = s.index.by_layer[drives != mode], s.index.by_period(s.index.totals)[~when]
+        price[np.append(*elsewhere)] = 1 + abs(price).sum()
         cheapest = unlisted.finder.search(unlisted.index.vector(roads, price))
         new = cheapest.trace(np.arange(s.graph.pair_count))
-        own = drives[s.class_of(s.routes)] == mode
+        own = (drives[s.class_of(s.routes)] == mode) & when[s.period_of(s.routes)]
         extra = new.costs(unlisted.index.vector(roads, travel + toll))[s.routes.pair] - cost
         # Beside routes whose weights add up to w times its own, a route takes 1 / (1 + w).
         weights = np.exp(np.minimum(choice.theta * extra, MOST_EXPONENT)) * own
@@ -92,7 +115,9 @@ def missing_routes(state: Equilibrium, pressure: Floats | None = None) -> Routes
             as_good = own * (s.routes.costs(s.index.vector(roads, toll)) <= added * (1 + SOLVER))
             share = 1.0 * (totals(s.routes.pair, as_good, len(new)) == 0)
         new = new.carrying(trips * share).select(
-            (share > LEAST_SHARE) & (drives[unlisted.class_of(new)] == mode)
+            (share > LEAST_SHARE)
+            & (drives[unlisted.class_of(new)] == mode)
+            & when[unlisted.period_of(new)]
         )
         new = route_sets.not_among(known, route_sets.by_links(unlisted, new, known.graph, zones))
         found, moved = found.merge(new, np.ones(len(found), bool)), max(moved, new.flow.sum())
@@ -105,13 +130,15 @@ def with_routes(s: Supernetwork, missing: Routes) -> Supernetwork:
 
 
 def carried_over(state: Equilibrium, s: Supernetwork) -> Start:
-    """A start on another set of routes: the same trips in each mode, at the same costs of roads."""
+    """A start on another set of routes: the same trips in each mode and period, at these costs."""
     old, roads = state.supernetwork, s.index.roads
     if old is s:
         return state.start
     assert s.routes is not None and old.routes is not None and s.travellers.route_theta
-    before = old.class_of(old.routes) * s.graph.pair_count + old.routes.pair
-    now = s.class_of(s.routes) * s.graph.pair_count + s.routes.pair
+    before, now = (
+        own.class_of(routes) * len(s.legs) + s.leg_of(routes.pair, own.period_of(routes))
+        for own, routes in ((old, old.routes), (s, s.routes))
+    )
     extra = s.routes.above_least(s.index.vector(roads, state.generalised_cost[roads]))
     weight = np.exp(-np.minimum(s.travellers.route_theta * extra, MOST_EXPONENT))
     trips = totals(before, state.flow[old.index.routes], now.max() + 1)[now]

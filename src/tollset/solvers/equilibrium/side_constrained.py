@@ -145,7 +145,7 @@ def _adjusted(outcome: Outcome) -> Outcome:
     # Adjusted goals empty some routes, which the closed form for logit choice never does.
     dsd.closed_form = False
     found = least_adjustment(dsd, problem, method.accuracy, monitor)
-    notes = [note("adjustment_not_least", bound=found.bound)] * (
+    notes = [note("adjustment_not_least", bound=found.bound)] * bool(
         not found.least and found.bound > 0
     )
     if not found.least and not (found.bound > 0 and monitor.remaining):

@@ -144,8 +144,9 @@ def _incidence(problem: Subproblem, link: Ints) -> sparse.csr_array:
     zone or, where demand varies, between zones.
     """
     supernetwork = problem.travel.supernetwork
-    network, size = supernetwork.network, len(supernetwork.network.node_ids)
-    zone = owners(network.zones.start) * (supernetwork.car_rows is None)
+    network, size = supernetwork.roads, len(supernetwork.roads.node_ids)
+    link = np.searchsorted(supernetwork.index.links, link)
+    zone = owners(network.zones.start) * supernetwork.has_fixed_traffic
     ends = (
         np.append(np.delete(network.tail, link), network.zones.node).astype(np.int32),
         np.append(np.delete(network.head, link), size + zone).astype(np.int32),

@@ -10,12 +10,13 @@ where the weight is a link's curvature or a goal's penalty. A projected Newton m
 1982) finds them. Its slopes are exact, but its matrix is estimated from the pairs that matter most,
 since a few pairs make most of the trips.
 
-With modes the loading is a nested logit. Elastic demand is one more level, as the exponential curve
-that touches the pair's own.
+With modes or periods the loading is a nested logit. Elastic demand is one more level, as the
+exponential curve that touches the pair's own.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -61,21 +62,27 @@ class LogitMaster:
 
     def __init__(self, routes: Routes, monitor: Monitor, costs: TravelCosts) -> None:
         s, graph = costs.supernetwork, routes.graph
-        assert s.entropy is not None
+        assert s.travellers.route_theta is not None
         self._routes, self._monitor, self._proposal = routes, monitor, routes.flow
-        self._curves, self._trip_loads, self._roads = (
-            costs.curves,
-            s.index.trips,
-            s.index.choices.start,
-        )
-        modes, self._theta = s.travellers.modes, s.entropy.theta
-        self._nest_theta = modes.theta if modes else self._theta
+        self._curves, self._trip_loads = costs.curves, s.index.trips
+        self._roads, self._theta = s.index.choices.start, s.travellers.route_theta
         self._travels = np.diff(routes.start) > 0
         self._pair = routes.pair[self._travels]
-        last = routes.arcs[routes.start[1:][self._travels] - 1]
-        nest = self._pair if graph.nest is None else graph.nest[last]
-        _, first, self._nest = np.unique(nest, return_index=True, return_inverse=True)
-        self._nest_pair = self._pair[first]
+        # From the inside out, each route's nest and the theta of the choice within that nest.
+        self._nests: list[tuple[Ints, Floats]] = []
+        theta = np.full(len(self._pair), self._theta)
+        if modes := s.travellers.modes:
+            assert graph.nest is not None
+            exits = graph.nest[routes.arcs[routes.start[1:][self._travels] - 1]]
+            self._nests.append((np.unique(exits, return_inverse=True)[1], theta))
+            theta = np.full(len(theta), modes.theta)
+        if s.travellers.time_choice and s.by_period:
+            self._nests.append((s.leg_of(self._pair, s.period_of(routes)[self._travels]), theta))
+            own = np.array(s.travellers.time_thetas)[s.pairs.layer[self._pair]]
+            theta = np.where(own > 0, own, theta)
+        self._nests.append((self._pair, theta))
+        # One route of each nest stands for it in the next.
+        self._first = [np.unique(nest, return_index=True)[1] for nest, _ in self._nests]
 
     @staticmethod
     def suits(routes: Routes, flow: Floats, felt: Costs, costs: TravelCosts) -> bool:
@@ -102,16 +109,17 @@ class LogitMaster:
 
     def _loading(self, cost: Floats, demand_theta: Floats) -> Routes:
         """The flows at which all routes cost the same, if they now have this generalised cost."""
-        routes, travels, nest, pair = self._routes, self._travels, self._nest, self._pair
+        routes, travels, pair = self._routes, self._travels, self._pair
         demand = routes.graph.demand
         floor = OFF_ZERO * demand[pair]
-        flow = routes.flow[travels] + floor
-        share, nest_flow, nest_cost = _logit(flow, routes.costs(cost)[travels], nest, self._theta)
-        nest_share, trips, trip_cost = _logit(
-            nest_flow, nest_cost, self._nest_pair, self._nest_theta
-        )
-        growth = np.exp(np.clip(-demand_theta * trip_cost, -MOST_GROWTH, MOST_GROWTH))
-        flow = np.maximum(share * nest_share[nest] * (trips * growth)[pair] - floor, 0)
+        flow, cost = routes.flow[travels] + floor, routes.costs(cost)[travels]
+        standing: Ints | slice = slice(None)
+        share, inside = np.ones(len(pair)), standing
+        for (nest, theta), first in zip(self._nests, self._first, strict=True):
+            own, flow, cost = _logit(flow, cost, nest[standing], theta[first])
+            share, standing, inside = share * own[inside], first, nest
+        growth = np.exp(np.clip(-demand_theta * cost, -MOST_GROWTH, MOST_GROWTH))
+        flow = np.maximum(share * (flow * growth)[pair] - floor, 0)
         made = totals(pair, flow)
         wanted = np.where(demand_theta > 0, np.minimum(made, demand), demand)
         loaded = (demand - wanted)[routes.pair]
@@ -135,10 +143,9 @@ class LogitMaster:
     ) -> Callable[[Floats], Floats]:
         """From a small rise in the rows' prices to what it takes away from the rows."""
         flow, among = routes.flow[sample.routes] * sample.weight, sample.routes[self._travels]
-        pair = self._pair[among]
-        levels = [(pair, self._nest_theta - demand_theta[pair])]
-        if self._theta > self._nest_theta:
-            levels.append((self._nest[among], np.full(1, self._theta - self._nest_theta)))
+        thetas = [theta[among] for _, theta in self._nests] + [demand_theta[self._pair[among]]]
+        steps = zip(self._nests, pairwise(thetas), strict=True)
+        levels = [(nest[among], within - outside) for (nest, _), (within, outside) in steps]
         means = [(group, theta / (totals(group, flow)[group] + 1e-300)) for group, theta in levels]
 
         def respond(change: Floats) -> Floats:
@@ -216,9 +223,9 @@ def _newton_step(
     return np.asarray(unit * cg(hessian, -unit * slope, rtol=ROUGHNESS, maxiter=MOST_GRADIENTS)[0])
 
 
-def _logit(flow: Floats, cost: Floats, group: Ints, theta: float) -> tuple[Floats, Floats, Floats]:
+def _logit(flow: Floats, cost: Floats, group: Ints, theta: Floats) -> tuple[Floats, Floats, Floats]:
     """The shares after a rise in costs, with each group's flow and the rise in its logsum."""
-    utility, before = np.log(flow) - theta * cost, totals(group, flow)
+    utility, before = np.log(flow) - theta[group] * cost, totals(group, flow)
     top = np.full(len(before), -np.inf)
     np.maximum.at(top, group, utility)
     weight = np.exp(utility - top[group])

@@ -12,8 +12,9 @@ from pyomo.common.collections import ComponentSet
 from pyomo.core.base.var import VarData
 
 from tollset.models.base import Model, active
-from tollset.models.declarations import acted_costs, actions_applied, cover_all_sites
+from tollset.models.declarations import acted_costs, cover_all_sites
 from tollset.models.expressions import rebuilt, variables_in
+from tollset.models.in_effect import in_effect
 from tollset.models.sites import Expression
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.problem.components import bounds, require_interval
@@ -63,6 +64,7 @@ class Problem:
         objectives: those of the second stage, unless the model is a `leader`'s.
         decisions: read only if a search asks for them.
         resting: the actions' present values, by name.
+        probability: that of its case.
     """
 
     flows: FlowProblem
@@ -72,6 +74,7 @@ class Problem:
     leader: LeadersObjective | None
     resting: Values
     decisions: Callable[[], Decisions]
+    probability: float = 1.0
 
     @property
     def model(self) -> Model:
@@ -95,16 +98,16 @@ def has_actions(model: Model) -> bool:
 def compile_problem(
     model: Model, supernetwork: Supernetwork, objective: Any = None, optimise: bool = True
 ) -> Problem:
-    """`supernetwork` is the model's own, or extends it. An evaluation does not `optimise`."""
+    """`supernetwork` extends the model's own, or is a case's. An evaluation does not `optimise`."""
     cover_all_sites(model)
     variables, leader, objectives = Variables(model, supernetwork=supernetwork), None, []
     if optimise and (has_actions(model) or asks_for_leader(objective)):
         leader = read_leaders_objective(model, objective)
     elif optimise:
         objectives = read_toll_objectives(model, objective)
-    with actions_applied(model):
+    with in_effect(model, supernetwork) as has_other_costs:
         policy = read_policy(variables)
-        if acted_costs(model):
+        if has_other_costs:
             # Written out, the rules keep the costs t(f, p) once the model has its own again.
             rules = [r._replace(body=rebuilt(r.body, lambda _: None)) for r in policy.rules]
             policy = replace(policy, rules=rules)
@@ -136,7 +139,7 @@ def _declared_in(variables: Variables, block: Model) -> list[VarData]:
 
 def _decisions(policy: Policy, objective: Expression) -> Decisions:
     variables, model = policy.variables, policy.variables.model
-    with actions_applied(model):
+    with in_effect(model, variables.supernetwork):
         rows = goal_rows(variables, model.goals)
         acting = ComponentSet(
             v for b in (model.actions, model.policy) for v in _declared_in(variables, b)

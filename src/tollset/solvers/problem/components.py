@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.common.collections import ComponentSet
 from pyomo.core.base.component import Component
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
@@ -24,7 +25,7 @@ from tollset.models.declarations import (
     declared,
 )
 from tollset.models.expressions import is_number
-from tollset.models.sites import Expression
+from tollset.models.sites import Expression, periods_of
 
 # These mean nothing until a constraint or an objective uses them.
 PASSIVE = (
@@ -47,7 +48,6 @@ OWN = {
     "flow": pyo.Var,
     "cost": pyo.Expression,
     "toll": pyo.Var,
-    "weight": pyo.Suffix,
 }
 DECLARATIONS = {
     CostIncrease: "policy",
@@ -81,11 +81,16 @@ def blaming(component: Component) -> Iterator[None]:
 
 def require_study_model(model: Model) -> None:
     """Each component stands in the block that gives it its meaning."""
-    for name, kind in (OWN | dict.fromkeys(HOMES, pyo.Block)).items():
-        found = model.component(name)
-        whole = name not in ("links", "flow", "cost") or len(found or ()) == len(
-            model.network_costs
-        )
+    day = bool(model.supernetwork.parts)
+    expected = [(model, name, pyo.Block) for name in HOMES] + [(model, "weight", pyo.Suffix)]
+    expected += [(model, "toll", pyo.Var)] * day
+    if day and getattr(model.component("period"), "ctype", None) is not pyo.Block:
+        raise ModelError("model.period is not the Block that the study made")
+    expected += [(block, *own) for block in periods_of(model) for own in OWN.items()]
+    for block, name, kind in expected:
+        found = block.component(name)
+        sized = name in ("links", "flow", "cost")
+        whole = not sized or len(found or ()) == len(block.network_costs)
         if (
             found is None
             or found.ctype is not kind
@@ -98,6 +103,10 @@ def require_study_model(model: Model) -> None:
             )
     if not model.active:
         raise ModelError("the whole model is deactivated")
+    if idle := [block for block in periods_of(model) if not block.active]:
+        raise ModelError(f"{idle[0]} is deactivated: make a study without that period instead")
+    if day and model.component("cost") is not None:
+        raise ModelError("each period has its own cost: use period[name].cost")
     require_known_components(model)
     homes = [model.component(name) for name in HOMES]
     for constraint in model.component_objects(pyo.Constraint, active=True):
@@ -130,16 +139,14 @@ def require_known_components(model: Model) -> None:
 
 def _require_no_circular_definition(model: Model) -> None:
     """`cost[a] = cost[a] + 2` makes an expression that holds itself, and no walk over it ends."""
+    costs = ComponentSet(block.cost for block in periods_of(model))
     named = [
-        e
-        for c in model.component_objects(pyo.Expression)
-        if c is not model.cost
-        for e in c.values()
+        e for c in model.component_objects(pyo.Expression) if c not in costs for e in c.values()
     ]
     own: set[int] = set()
-    if model.cost.ctype is pyo.Expression:
-        named += [model.cost[model.network.link_ids[a]] for a in edited_costs(model)]
-        own = set(map(id, model.network_costs))
+    if all(cost.ctype is pyo.Expression for cost in costs):
+        named += edited_costs(model).values()
+        own = {id(cost) for block in periods_of(model) for cost in block.network_costs}
     finished, entered = own, set()
 
     def visit(node: Any) -> None:

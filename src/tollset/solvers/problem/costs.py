@@ -1,6 +1,7 @@
 """Cost maps for the equilibrium driver, over the loads of a supernetwork."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +19,8 @@ class TravelCosts:
     """The network's costs, the modeller's own `expressions` on the `edited` loads, and choices.
 
     The expressions' variables are the loads, followed by the leader's `actions`. Elastic demand
-    needs its `curves`; until it has them, every trip is made. `queueing` is a fixed delay.
+    needs its `curves`; until it has them, every trip is made. `offsets` are the constants of the
+    first choices, with which those are made as given. `queueing` is a fixed delay.
     """
 
     supernetwork: Supernetwork
@@ -27,22 +29,36 @@ class TravelCosts:
     curves: DemandCurves | None = None
     actions: Floats = field(default_factory=lambda: np.zeros(0))
     queueing: Floats | float = 0.0
+    offsets: Floats | None = None
 
     @property
     def network(self) -> Network:
         return self.supernetwork.network
 
     @property
-    def choices(self) -> ChoiceCosts | None:
+    def is_anchored(self) -> bool:
+        """Whether it has the curves and offsets that its travellers' choices need."""
         s = self.supernetwork
+        return not (
+            (s.fixed_demand and self.curves is None) or (s.by_period and self.offsets is None)
+        )
+
+    def anchored_as(self, other: "TravelCosts") -> "TravelCosts":
+        return replace(self, curves=other.curves, offsets=other.offsets)
+
+    @cached_property
+    def choices(self) -> ChoiceCosts | None:
+        s, entropy = self.supernetwork, self.supernetwork.entropy
+        if entropy and self.offsets is not None:
+            entropy = entropy.shifted(self.offsets)
         if self.curves and (first := s.index.trips.start - s.index.choices.start):
-            return Combined(s.entropy, self.curves, first)
-        return self.curves or s.entropy
+            return Combined(entropy, self.curves, first)
+        return self.curves or entropy
 
     def travel_cost(self, flow: Floats) -> Floats:
         """What travellers spend on the way, which leaves out the costs of choices."""
         cost, links = np.zeros(len(flow)), self.supernetwork.index.links
-        cost[links] = self.network.cost(flow[links])
+        cost[links] = self.supernetwork.roads.cost(flow[links])
         if len(self.edited):
             cost[self.edited] = self.expressions.values(np.append(flow, self.actions))
         return cost + self.supernetwork.fixed_cost + self.queueing
@@ -64,7 +80,7 @@ class TravelCosts:
         index = self.supernetwork.index
         # All of a passenger's cost on the way is time.
         drivers = index.by_layer[index.of_layers("drives")][:, index.links]
-        return self.resource_cost(flow) - index.vector(drivers, self.network.fixed_cost)
+        return self.resource_cost(flow) - index.vector(drivers, self.supernetwork.roads.fixed_cost)
 
     def resource_cost(self, flow: Floats) -> Floats:
         """The travel costs without existing tolls, which are transfers."""
@@ -95,7 +111,7 @@ class TravelCosts:
 
     def _own_slopes(self, flow: Floats) -> Floats:
         slope, links = np.zeros(len(flow)), self.supernetwork.index.links
-        slope[links] = self.network.delay.slope(flow[links])
+        slope[links] = self.supernetwork.roads.delay.slope(flow[links])
         slope[self.edited] = 0
         if self.choices:
             slope[self.supernetwork.index.choices] = self.choices.slope(
@@ -110,11 +126,12 @@ class TravelCosts:
     def beckmann(self, flow: Floats) -> float | None:
         """Σ ∫ t_a. None where costs interact, since there is then no such objective in general."""
         entries = self.expressions.jacobian(None).tocoo()
-        links = flow[self.supernetwork.index.links]
+        links, roads = self.supernetwork.index.links, self.supernetwork.roads
         interact = (self.edited[entries.row] != entries.col) & (entries.col < len(flow))
-        if interact.any() or not np.isin(self.edited, self.supernetwork.index.links).all():
+        if interact.any() or not np.isin(self.edited, links).all():
             return None
-        areas = self.network.delay.integral(links) + self.network.fixed_cost * links
+        areas = np.zeros(len(flow))
+        areas[links] = roads.delay.integral(flow[links]) + roads.fixed_cost * flow[links]
         if len(self.edited):
             points, weights = np.polynomial.legendre.leggauss(200)
             heights = np.array(

@@ -5,15 +5,19 @@ class's own value of time. A class's existing tolls are transfers: its traveller
 operator gains them, so they are no part of the total cost, and cancel in welfare.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from tollset.network.arrays import Floats, inner
+from tollset.network.arrays import totals as summed
+from tollset.network.supernetwork.given_trips import GivenTrips
 from tollset.solvers.problem.solution import Equilibrium
 
 
 def total_cost(state: Equilibrium) -> float:
     """t(f)·f in car equivalents, with queues and without tolls."""
-    return inner(state.costs.resource_cost(state.flow), state.flow)
+    return inner(state.costs.resource_cost(state.flow), state.counted)
 
 
 def total_time(state: Equilibrium) -> float:
@@ -28,34 +32,58 @@ def vehicle_time(state: Equilibrium) -> float:
 
 def _time_by_layer(state: Equilibrium) -> Floats:
     index = state.supernetwork.index
-    spent = index.travellers(state.flow) * index.felt(state.costs.time(state.flow))
+    spent = index.travellers(state.counted) * index.felt(state.costs.time(state.flow))
     return np.asarray(spent.sum(axis=1))
 
 
 def total_distance(state: Equilibrium) -> float:
     s = state.supernetwork
-    return float((s.index.travellers(state.flow)[:, s.index.links] @ s.network.length).sum())
+    return float((s.index.travellers(state.counted)[:, s.index.links] @ s.roads.length).sum())
 
 
 def trips(state: Equilibrium) -> dict[str, float]:
     """All trips made and, where there are modes, those by public transport."""
     s = state.supernetwork
-    made = s.trips_made(state.flow)
-    if s.public_rows is None:
-        return {"trips": float(made.sum())}
-    public = s.public_rows @ state.flow[: s.public_rows.shape[1]]
-    return {"trips": float(made.sum()), "public_trips": float(public.sum())}
+    found = {"trips": float(s.leg_trips(state.flow)[state.counted_legs].sum())}
+    if s.travellers.modes:
+        found["public_trips"] = float(s.public_trips(state.flow)[state.counted_legs].sum())
+    return found
 
 
 def revenue(state: Equilibrium) -> float:
     """Of the tolls that are set, without the existing ones."""
-    return inner(state.toll, state.supernetwork.toll_points.payers @ state.flow)
+    return inner(state.toll, state.supernetwork.toll_points.payers @ state.counted)
 
 
 def transfers(state: Equilibrium) -> float:
     """All that travellers pay: the revenue, and their existing tolls."""
     s = state.supernetwork
-    return revenue(state) + inner(s.transfers, s.money_weights @ state.flow)
+    return revenue(state) + inner(s.transfers, s.money_weights @ state.counted)
+
+
+def totals(state: Equilibrium) -> dict[str, float]:
+    """The figures that add up over periods, by their names in results."""
+    found = trips(state) | {
+        "total_cost": total_cost(state),
+        "total_time": total_time(state),
+        "total_distance": total_distance(state),
+    }
+    if units := state.supernetwork.travellers.units:
+        found["vehicle_hours"] = vehicle_time(state) * units.hours
+    return found | {"revenue": revenue(state), "transfers": transfers(state)}
+
+
+def leg_costs(state: Equilibrium) -> Floats:
+    """What a trip costs on each leg, with its tolls. Under logit choice it is the logsum."""
+    s = state.supernetwork
+    if not s.by_period:
+        return state.cheapest_trips().least
+    given, offsets = GivenTrips.of(s), state.costs.offsets
+    if offsets is not None:
+        offsets = offsets[: s.index.times.start - s.index.choices.start]
+    within = replace(state.costs, supernetwork=given.supernetwork, curves=None, offsets=offsets)
+    cost = within.cost(state.flow[: len(given.supernetwork.index)]) + state.toll_cost
+    return given.supernetwork.finder.search(cost).least[np.argsort(given.leg)]
 
 
 def mean_costs(state: Equilibrium) -> Floats:
@@ -81,6 +109,20 @@ def surplus(state: Equilibrium) -> Floats:
         saved = curves.reference_cost - state.cheapest_trips().least
         change[fixed] = (curves.trips * saved)[fixed]
     return change * s.money_per_cost
+
+
+def surplus_change(state: Equilibrium, before: Equilibrium) -> Floats:
+    """Each pair's gain, or that of each leg in the period that is counted.
+
+    Those who change their time gain on two legs. Each leg has its gain by the rule of half, and a
+    share of what that leaves of its pair's exact gain.
+    """
+    s, gain = state.supernetwork, surplus(state) - surplus(before)
+    if state.period is not None and s.by_period:
+        trips, pair = (s.leg_trips(state.flow) + s.leg_trips(before.flow)) / 2, s.leg_pair
+        half = trips * s.value_of_time[s.legs.layer] * (leg_costs(before) - leg_costs(state))
+        gain = half + ((gain - summed(pair, half)) / summed(pair, trips))[pair] * trips
+    return gain if state.period is None else gain[state.counted_legs]
 
 
 def welfare(state: Equilibrium) -> float:

@@ -56,13 +56,13 @@ def goal_scales(
 
 def typical_loads(supernetwork: Supernetwork) -> tuple[Floats, Floats]:
     """For each load, an average pair's trips and all trips on the roads connected with it."""
-    network, pairs, index = supernetwork.network, supernetwork.pairs, supernetwork.index
-    size = len(supernetwork.network.node_ids)
+    network, pairs, index = supernetwork.roads, supernetwork.legs, supernetwork.index
+    size = len(network.node_ids)
     roads = sparse.csr_array(
         (np.ones(len(network.tail)), (network.tail, network.head)), (size, size)
     )
     count, island = connected_components(roads, connection="weak")
-    home = island[network.zones.node[network.zones.start[pairs.origin]]]
+    home = island[network.zones.node[network.zones.start[supernetwork.zones_on_roads()[0]]]]
     trips, served = totals(home, pairs.loads, count), np.bincount(home, minlength=count)
     capacity = np.where(network.capacity > 0, network.capacity, np.inf)
     found = []
@@ -75,7 +75,7 @@ def typical_loads(supernetwork: Supernetwork) -> tuple[Floats, Floats]:
         on_loads[index.links] = on_links
         on_loads[index.roads] = on_loads[index.place_of]
         if supernetwork.routes is not None:
-            on_loads[supernetwork.index.choices] = pairs.loads[supernetwork.index.choice_pair]
+            on_loads[index.choices] = supernetwork.pairs.loads[index.choice_pair]
         found.append(on_loads)
     return found[0], found[1]
 

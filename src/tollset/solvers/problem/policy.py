@@ -12,11 +12,19 @@ from pyomo.core.base.component import Component
 from pyomo.core.base.var import VarData
 
 from tollset.errors import ModelError
+from tollset.models.arguments import TollKey
+from tollset.models.base import Model
 from tollset.models.declarations import CostIncrease, GivenTolls, Sites, declared
-from tollset.models.expressions import as_bounds, evaluated, linear_terms, magnitude, variables_in
-from tollset.models.sites import Expression
+from tollset.models.expressions import (
+    as_bounds,
+    evaluated,
+    linear_terms,
+    magnitude,
+    rebuilt,
+    variables_in,
+)
+from tollset.models.sites import Expression, name_of, periods_of
 from tollset.network.arrays import Flags, Floats
-from tollset.network.supernetwork.index import Site
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import Note, note
 from tollset.solvers.problem import figures
@@ -77,7 +85,11 @@ class Policy:
     def cost_limit(self, cap: CostIncrease) -> Floats:
         """A cap as a limit on each pair's cost."""
         least, mean = self._untolled_costs
-        return np.asarray(least + pyo.value(cap.ratio) * mean + pyo.value(cap.amount))
+        limit = np.asarray(least + pyo.value(cap.ratio) * mean + pyo.value(cap.amount))
+        if cap.period is not None:
+            s = self.variables.supernetwork
+            limit[s.pairs.period != s.index.periods.index(cap.period)] = np.inf
+        return limit
 
     @cached_property
     def _untolled_costs(self) -> tuple[Floats, Floats]:
@@ -108,7 +120,7 @@ class Policy:
             return float(not variable.is_continuous()) if point is None else float(unit[point])
 
         broken = []
-        for owner, lower, body, upper in self.rules:
+        for owner, lower, body, upper, _ in self.rules:
             with blaming(owner):
                 value = number(body) if type(body) is VarData else evaluated(body, number)
                 missed = abs(value - min(max(value, lower), upper))
@@ -119,7 +131,7 @@ class Policy:
         if self.caps:
             paid, room = state.cheapest_trips().least, tolerance * state.scales.pair_cost
             broken += [cap for cap in self.caps if (paid > self.cost_limit(cap) + room).any()]
-        return broken
+        return list(ComponentSet(broken))
 
     def notes(self, toll: Floats) -> list[Note]:
         """What a modeller could easily miss: tolls that no rule binds, and a ceiling that does."""
@@ -137,7 +149,7 @@ class Policy:
             found.append(note("route_tolls_unlimited"))
         charged[[point for own in named for point in own]] = False
         if sites := [points.index.label(place)[2] for place in points.site[charged & ~on_routes]]:
-            found.append(note("tolls_unlimited", sites=sites))
+            found.append(note("tolls_unlimited", sites=list(dict.fromkeys(sites))))
         return found
 
 
@@ -146,7 +158,28 @@ def read_policy(variables: Variables) -> Policy:
     model = variables.model
     rules = constraint_rows(variables, model.policy) + toll_bounds(variables.tolls())
     rules += constraint_rows(variables, model.actions)
+    if any(map(variables.is_of_all_periods, variables.tolls())):
+        rules = [own for rule in rules for own in _in_each_period(variables, rule)]
     return Policy(variables, rules, declared(model.policy, CostIncrease))
+
+
+def _in_each_period(variables: Variables, rule: Row) -> list[Row]:
+    """A rule on the tolls of a day's model, with those of each period in their place."""
+    used = variables_in(rule.body)
+    if not (tolls := [v for v in used if variables.is_of_all_periods(v)]):
+        return [rule]
+    if any(map(variables.is_flow, used)):
+        raise ModelError(
+            f"{rule.owner} joins flows with {tolls[0]}, which differs by period: use the flows and "
+            "tolls of period[name]"
+        )
+
+    def within(block: Model) -> Row:
+        own = {id(v): block.component(v.parent_component().local_name)[v.index()] for v in tolls}
+        body = rebuilt(rule.body, lambda node: own.get(id(node)))
+        return rule._replace(body=body, period=name_of(block))
+
+    return list(map(within, periods_of(variables.model)))
 
 
 def toll_bounds(tolls: Sequence[VarData]) -> list[Row]:
@@ -166,7 +199,7 @@ def fixed_tolls(policy: Policy) -> Floats:
     for rule in sorted(policy.rules, key=lambda rule: not is_given(rule)):
         single: tuple[VarData, float, float] | None
         if rule.owner.ctype is pyo.Var:
-            single = rule.owner, rule.lower, rule.upper
+            single = rule.body, rule.lower, rule.upper
         else:
             terms = linear_terms(rule.body) if rule.lower == rule.upper else None
             single = terms and as_bounds(rule.lower, terms, rule.upper)
@@ -185,12 +218,11 @@ def is_given(rule: Row) -> bool:
     return isinstance(rule.owner.parent_component(), GivenTolls)
 
 
-def toll_vector(s: Supernetwork, tolls: Mapping[tuple[str | None, Site], Expression]) -> Floats:
-    """From tolls by (class or mode, site)."""
+def toll_vector(s: Supernetwork, tolls: Mapping[TollKey, Expression]) -> Floats:
     toll, index = np.zeros(len(s.toll_points)), s.index
-    for (name, site), value in tolls.items():
+    for (period, name, site), value in tolls.items():
         named = index.layers_named(name) if name else range(len(index.layers))
         groups = [g for g, layers in index.toll_groups.items() if set(layers) <= set(named)]
         for group in groups if index.toll_groups else [None]:
-            toll[index.toll(site, group)] = pyo.value(value)
+            toll[index.toll(site, group, period)] = pyo.value(value)
     return toll

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from tollset.errors import ModelError
 from tollset.models.base import Model, active, is_within, lineage, stated_costs
-from tollset.models.declarations import Optimum, Target
+from tollset.models.declarations import Optimum, SystemOptimum, Target
 from tollset.models.expressions import variables_in
 from tollset.models.sites import Expression
 from tollset.network.arrays import Flags, Floats, inner
@@ -32,12 +32,16 @@ from tollset.solvers.problem.variables import Variables
 
 
 class Row(NamedTuple):
-    """lower <= body <= upper. The owner is a constraint, or a variable with bounds."""
+    """lower <= body <= upper. The owner is a constraint, or a variable with bounds.
+
+    One on the tolls of all periods has a row for each `period`.
+    """
 
     owner: ConstraintData | VarData
     lower: float
     body: Expression
     upper: float
+    period: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,22 +87,29 @@ class FlowProblem:
 
 def read_flow_problem(variables: Variables, home: Model) -> FlowProblem:
     """The goals are the constraints in the block `home`, and the bounds on flows."""
-    network, notes = variables.model.network, list[Note]()
+    index, notes = variables.supernetwork.index, list[Note]()
     rows, objectives = goal_rows(variables, home), active(home, pyo.Objective)
-    if len(objectives) > 1:
+    of_periods = (
+        isinstance(b := o.parent_block(), SystemOptimum) and b.periods for o in objectives
+    )
+    # The optima of single periods share the day's total cost as their objective.
+    if len(objectives) > 1 and not all(of_periods):
         raise ModelError(
             f"{objectives[0]} and {objectives[1]} both choose the flows: deactivate one"
         )
     own = goal_variables(variables, [row.body for row in rows] + [o.expr for o in objectives])
     goals = read_goals(variables, rows, own)
-    optimum, pinned = None, np.zeros(len(network.link_ids), bool)
+    optimum, pinned = None, np.zeros(len(index.links), bool)
     for objective in objectives:
         size = goals.functions.size + len(own)
         optimum = Functions(
             [(objective, int(objective.sense) * objective.expr)], size, variables.columns(own)
         )
         with blaming(objective):
-            pinned[[network.position(a) for a in pinned_links(objective, notes)]] = True
+            links, periods = pinned_links(objective, notes)
+            position = variables.model.network.position
+            when = [index.periods.index(name) for name in periods or index.periods]
+            index.by_period(pinned)[np.ix_(when, list(map(position, links)))] = True
     return FlowProblem(read_costs(variables), goals, optimum, pinned, tuple(notes))
 
 
@@ -110,14 +121,16 @@ def require_steerable(problem: FlowProblem) -> None:
         )
 
 
-def pinned_links(objective: ObjectiveData, notes: list[Note]) -> Iterable[LinkId]:
-    """The links on which an objective over flows sets targets."""
+def pinned_links(
+    objective: ObjectiveData, notes: list[Note]
+) -> tuple[Iterable[LinkId], Sequence[str]]:
+    """The links on which an objective over flows sets targets, and any periods that it names."""
     block, model = objective.parent_block(), objective.model()
     for above in lineage(block):
         if isinstance(above, Optimum):
-            return above.links
+            return above.links, above.periods
     links = None if block is model else released_names.listed_links(block, notes)
-    return model.links if links is None else links
+    return model.links if links is None else links, ()
 
 
 def read_costs(variables: Variables, actions: Sequence[VarData] = ()) -> TravelCosts:

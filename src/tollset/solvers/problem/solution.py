@@ -32,7 +32,7 @@ class Start:
 class Equilibrium:
     """The flows under some tolls. `costs` hold the `delays` of any queues that have formed.
 
-    `stop` says why the flows are unfinished, if they are.
+    `stop` says why the flows are unfinished, if they are. With a `period`, figures count only that.
     """
 
     costs: TravelCosts
@@ -41,10 +41,21 @@ class Equilibrium:
     flow: Floats
     delays: Floats = field(default_factory=lambda: np.zeros(0))
     stop: Stop | None = None
+    period: int | None = None
 
     @property
     def supernetwork(self) -> Supernetwork:
         return self.costs.supernetwork
+
+    @property
+    def counted(self) -> Floats:
+        if self.period is None:
+            return self.flow
+        return np.asarray(self.flow * (self.supernetwork.load_period == self.period))
+
+    @property
+    def counted_legs(self) -> Flags:
+        return np.asarray((self.supernetwork.legs.period == self.period) | (self.period is None))
 
     @cached_property
     def toll_cost(self) -> Floats:
@@ -81,7 +92,7 @@ class SideConstrainedEquilibrium:
 
     That cost is `marginal` if it is the gradient of an objective over flows, less the costs. With
     `needs_cycles`, only subsidies that make a cycle negative support the goals, and
-    `flow` is only a heuristic's.
+    `flow` is only a heuristic's. In one of several cases, objectives take the `expected` f*.
     """
 
     problem: FlowProblem
@@ -97,11 +108,12 @@ class SideConstrainedEquilibrium:
     local: bool
     marginal: bool
     notes: tuple[Note, ...] = ()
+    expected: Floats | None = None
 
     @classmethod
     def without_goals(cls, state: Equilibrium, accuracy: Accuracy) -> Self:
         """Any equilibrium as an f*, so that the toll stage can find other tolls for it."""
-        none, pinned = np.zeros(0), np.zeros(len(state.costs.network.link_ids), bool)
+        none, pinned = np.zeros(0), np.zeros(len(state.supernetwork.index.links), bool)
         problem = FlowProblem(state.costs, SideConstraints.none(len(state.flow)), None, pinned)
         found = state.routes, state.flow, none, state.toll_cost, none, 0.0, state.stop
         return cls(problem, accuracy, *found, needs_cycles=False, local=False, marginal=False)
@@ -113,6 +125,12 @@ class SideConstrainedEquilibrium:
     @property
     def converged(self) -> bool:
         return self.stop is None
+
+    @property
+    def start(self) -> Start:
+        """Adjusted goals have unbounded multipliers, which would only mislead."""
+        known = dict(zip(self.problem.goals.names, self.multipliers.tolist(), strict=True))
+        return Start(self.supernetwork, self.routes, {} if self.adjusted.any() else known)
 
     def under(self, toll: Floats) -> Equilibrium:
         """f* with these tolls, whether or not it is an equilibrium under them."""

@@ -83,7 +83,7 @@ class Scales:
     @classmethod
     def of(cls, supernetwork: Supernetwork, routes: Routes, travel_cost: Floats) -> Self:
         of_pair, of_link = independent_parts(
-            routes, supernetwork.arc_link, len(supernetwork.network.link_ids)
+            routes, supernetwork.arc_road, len(supernetwork.index.links)
         )
         given = supernetwork.pairs.loads
         count = int(of_pair.max(initial=0)) + 1
@@ -103,11 +103,11 @@ class Scales:
     @cached_property
     def jam(self) -> Floats:
         """For each part, the factor by which a jam inflates the cost of a trip; 1 without one."""
-        of_link, routes = self.of_link, self.routes
+        of_link, routes, s = self.of_link, self.routes, self.supernetwork
         free = np.zeros(len(self.travel_cost))
-        free[: len(of_link)] = self.supernetwork.network.delay.free_time
+        free[s.index.links] = s.roads.delay.free_time
         spent = totals(self.of_pair[routes.pair], routes.flow * routes.costs(free), len(self.total))
-        usual, cost = spent / self.trips, abs(self.travel_cost[: len(of_link)])
+        usual, cost = spent / self.trips, abs(self.travel_cost[s.index.links])
         for part in np.flatnonzero(self.trip_cost > JAM * usual):
             # Costs that rise from nothing have no free-flow time to go by.
             used = cost[(of_link == part) & (cost > 0)]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pyomo.core as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.core.base.component import Component
 from pyomo.core.base.constraint import ConstraintData
@@ -12,7 +13,7 @@ from pyomo.core.base.var import VarData
 from tollset.errors import ModelError
 from tollset.models.base import Model, is_within, lineage, route_model
 from tollset.models.declarations import RouteSums
-from tollset.models.sites import Expression, SiteKind, kinds, sites_in_use
+from tollset.models.sites import Expression, SiteKind, kinds, name_of, periods_of, sites_in_use
 from tollset.network.arrays import Flags, Floats
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.problem.functions import Column
@@ -42,12 +43,13 @@ class Variables:
         for kind in kinds(model):
             flows |= {kind.flow: kind} | ({kind.class_flow: kind} if index.classes else {})
             tolls[kind.toll] = kind
+        periods = [m for source in self._models for m in _with_flows(source)]
         self._flows, self._tolls = (
             ComponentMap(
-                (component, kind)
-                for source in self._models
+                (component, (kind, name_of(block)))
+                for block in periods
                 for name, kind in names.items()
-                if (component := source.component(name)) is not None
+                if (component := block.component(name)) is not None and component.ctype is pyo.Var
             )
             for names in (flows, tolls)
         )
@@ -77,30 +79,43 @@ class Variables:
 
     def is_own(self, variable: VarData) -> bool:
         """Whether the modeller declared it, so that it is neither a flow nor a toll."""
-        return not self.is_flow(variable) and variable.parent_component() not in self._tolls
+        return not self.is_flow(variable) and not self.is_toll(variable)
+
+    def is_toll(self, component: Component) -> bool:
+        return component.parent_component() in self._tolls
 
     def load(self, variable: VarData) -> dict[int, float] | None:
         """A flow variable as a multiple of a load."""
         if (component := variable.parent_component()) not in self._flows:
             return None
         s, index = self.supernetwork, self.supernetwork.index
-        if (kind := self._flows[component]) is None:
+        kind, period = self._flows[component]
+        if kind is None:
             load = index.route_load(variable.index())
             pair = index.choice_pair[load - index.choices.start]
             return {load: 1 / float(s.pairs.unit[pair])}
         name, site = kind.labels(variable.index())
         if name is None:
-            return {index.load(site): 1.0}
-        return {index.load(site, self._layer[name]): 1 / index.layers[self._layer[name]].pce}
+            return {index.load(site, None, period): 1.0}
+        layer = self._layer[name]
+        return {index.load(site, layer, period): 1 / index.layers[layer].pce}
 
     def point(self, variable: VarData) -> int | None:
         """A toll variable's place among the toll points."""
         if (component := variable.parent_component()) not in self._tolls:
             return None
-        if (kind := self._tolls[component]) is None:
+        if self.is_of_all_periods(variable):
+            raise ModelError(f"{variable} differs by period here: use period[name].{variable}")
+        kind, period = self._tolls[component]
+        if kind is None:
             return self.supernetwork.index.route_toll(variable.index())
         group, site = kind.labels(variable.index())
-        return self.supernetwork.index.toll(site, group)
+        return self.supernetwork.index.toll(site, group, period)
+
+    def is_of_all_periods(self, variable: VarData) -> bool:
+        """Whether it is a toll of a day's model, which stands for that of each period."""
+        kind, period = self._tolls.get(variable.parent_component(), (None, None))
+        return kind is not None and period is None and bool(self.supernetwork.parts)
 
     def value_at(self, variable: VarData, flow: Floats, toll: Floats) -> float | None:
         """A flow's or a toll's value; None for a variable of the modeller's own."""
@@ -112,7 +127,8 @@ class Variables:
     def points_at_sites(self) -> Flags:
         """The toll points at links, areas and the turns in use."""
         s = self.supernetwork
-        return np.isin(s.toll_points.site, [s.index.load(a) for a in sites_in_use(self.model)])
+        used = [s.index.site_position[a] for a in sites_in_use(self.model)]
+        return np.isin(s.toll_points.site, s.index.by_period(s.index.totals)[:, used])
 
     def columns(self, further: Sequence[VarData] = ()) -> Column:
         """For `Functions`: the loads, then these variables. Fixed and dormant ones are numbers."""
@@ -148,3 +164,8 @@ class Variables:
             and variable.model() is self.model
             and not is_within(variable, *elsewhere)
         )
+
+
+def _with_flows(model: Model) -> list[Model]:
+    has_periods = model.supernetwork.parts and model.component("period") is not None
+    return [model, *periods_of(model)] if has_periods else [model]

@@ -62,16 +62,26 @@ class BoothSearch:
         self.search, self.heuristic, self.block, self.stage = search, heuristic, block, search.stage
         self.booths = list(block.booth.values())
         self.price = np.array(list(block.booth_price.values()), float)
-        self.zero = self.stage.solution.scales.zero_toll(self.stage.solution.accuracy)[
-            self.stage.points
+        place = {name: number for number, name in enumerate(block.booth)}
+        self._booth_of = np.array([place[name] for name in block.booth_of.values()], int)
+        zero = self.stage.solution.scales.zero_toll(self.stage.solution.accuracy)
+        self.zero = -self._largest(-zero)
+        reach = np.zeros(len(zero))
+        reach[self.stage.points] = [
+            max(block.upper[a].value, -block.lower[a].value) for a in block.tolls
         ]
-        reach = [max(block.upper[a].value, -block.lower[a].value) for a in block.booth]
-        self.reach = np.maximum(reach, self.zero)
+        self.reach = np.maximum(self._largest(reach), self.zero)
         self.random = np.random.default_rng(0)
         self.best: Snapshot | None = None
         self.cost = np.inf
         # Costs of booths that differ by less than this are the same.
         self.margin = self.stage.solution.accuracy.violation * (self.price.max(initial=0) or 1)
+
+    def _largest(self, by_point: Floats) -> Floats:
+        """For each booth, among the tolls that it charges."""
+        found = np.full(len(self.booths), -np.inf)
+        np.maximum.at(found, self._booth_of, by_point[self.stage.points])
+        return found
 
     def run(self) -> Outcome:
         search = self.search
@@ -136,7 +146,7 @@ class BoothSearch:
 
     def _solved(self, valid: bool) -> Floats | None:
         outcome = (self.heuristic.optimise if valid else self.heuristic.relax)()
-        return abs(self.stage.tolls()[self.stage.points]) if outcome.has_solution else None
+        return self._largest(abs(self.stage.tolls())) if outcome.has_solution else None
 
     def _settle(self, opened: Flags) -> bool:
         """Keep the lightest valid tolls that need only these booths, if there are any.
@@ -144,7 +154,7 @@ class BoothSearch:
         The other tolls are exactly zero, or else as near to it as the noise in f* allows.
         """
         points, noise = self.stage.solution.supernetwork.toll_points, self.block.noise
-        payers = (points.payers @ self.stage.solution.flow)[self.stage.points]
+        payers = self._largest(points.payers @ self.stage.solution.flow)
         with self.search.monitor.overtime(), self._relaxed():
             for booth, is_open in zip(self.booths, opened.tolist(), strict=True):
                 booth.bounds = 0, int(is_open)
@@ -155,7 +165,7 @@ class BoothSearch:
                 self.block.objective.expr = noise
                 if self._solved(valid=True) is None:
                     return False
-                size = abs(self.stage.tolls()[self.stage.points])
+                size = self._largest(abs(self.stage.tolls()))
         for booth, is_open in zip(self.booths, (size > self.zero).tolist(), strict=True):
             booth.value = int(is_open)
         if (small := size[size <= self.zero]).any():
@@ -192,12 +202,12 @@ class BoothSearch:
     @property
     def _patience(self) -> int:
         """The ways to swap booths grow as the square of their number."""
-        toll = np.zeros(0) if self.best is None else self.best.toll[self.stage.points]
+        toll = np.zeros(0) if self.best is None else self._largest(abs(self.best.toll))
         return min(int(np.count_nonzero(toll)) ** 2, len(self.booths) ** 2 // 4, MOST_IDLE)
 
     def _sparse_tolls(self, weight: Floats, price: Floats) -> Floats | None:
         """Two more steps price out small tolls. Only promising ones are checked against T."""
-        floor = FLOOR * self.stage.solution.scales.trip_toll[self.stage.points]
+        floor = FLOOR * self._largest(self.stage.solution.scales.trip_toll)
         with self._relaxed():
             size = self._least_weighted(weight, valid=False)
             if size is not None:

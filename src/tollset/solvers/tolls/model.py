@@ -25,7 +25,16 @@ from tollset.models import toll_set
 from tollset.models.base import network_model, parameter_flow_and_cost, variable_toll
 from tollset.models.copying import Copier
 from tollset.models.expressions import as_bounds, is_number, linear_terms
-from tollset.models.sites import Expression, Model, all_toll_points, kinds, toll_at
+from tollset.models.sites import (
+    Expression,
+    Model,
+    all_toll_points,
+    in_period,
+    kinds,
+    namesake,
+    periods_of,
+    toll_at,
+)
 from tollset.network.arrays import Flags, Floats
 from tollset.network.supernetwork.index import Area
 from tollset.network.supernetwork.supernetwork import Supernetwork
@@ -130,7 +139,8 @@ class TollModel:
         # Logit flows never vanish, but those below the error in conservation pay nothing.
         least = CONSERVATION * solution.scales.trips.sum() * (m.supernetwork.entropy is not None)
         self._flow = np.where(solution.flow > least, solution.flow, 0)
-        parameter_flow_and_cost(m, self._flow, solution.problem.costs.travel_cost(solution.flow))
+        stated = self._flow if solution.expected is None else solution.expected
+        parameter_flow_and_cost(m, stated, solution.problem.costs.travel_cost(solution.flow))
         self._variable_toll()
         self._constraint_toll_set()
         self._constraint_policy()
@@ -147,10 +157,8 @@ class TollModel:
             if points.route[j] >= 0:
                 m.route_toll[int(s.index.route_number[points.route[j]])].bounds = None, None
             else:
-                toll_at(m, s.index.sites[points.site[j]], groups[points.group[j]]).bounds = (
-                    None,
-                    None,
-                )
+                period, _, site = s.index.label(points.site[j])
+                toll_at(in_period(m, period), site, groups[points.group[j]]).bounds = None, None
         place = Variables(m).point
         self.by_point = {cast(int, place(point.toll)): point for point in all_toll_points(m)}
         for j, point in self.by_point.items():
@@ -226,6 +234,8 @@ class TollModel:
             if self.is_elastic:
                 size = max(map(abs, terms[2]), default=1) if terms else 1
                 body = self.eased(rule._replace(body=body), size)
+            if rule.period is not None:
+                return self._in_periods.add((rule.lower, body, rule.upper))
             if rule.owner.ctype is pyo.Constraint:
                 return self.copier.constraint(rule.owner, body)
             return self._toll_bounds.add((rule.lower, body, rule.upper))
@@ -235,6 +245,11 @@ class TollModel:
         return self.add(
             "toll_bounds", pyo.ConstraintList(doc="Bounds on the study's tolls"), self.model.policy
         )
+
+    @cached_property
+    def _in_periods(self) -> pyo.Constraint:
+        doc = "The rules on the tolls of all periods, for each of them"
+        return self.add("in_periods", pyo.ConstraintList(doc=doc), self.model.policy)
 
     def _constraint_no_subsidy(self) -> None:
         doc = "A toll that no goal gives a sign is at least 0, unless a rule has a lower floor"
@@ -255,9 +270,9 @@ class TollModel:
         m = self.model
         m.scaling_factor = pyo.Suffix(doc="One over the units in which tollset's solvers work")
         if np.ptp(self.unit) == 0:
-            for name in [kind.toll for kind in kinds(m)] + ["route_toll"]:
-                if m.component(name) is not None:
-                    m.scaling_factor[m.component(name)] = 1 / float(self.unit[0])
+            tolls = [block.component(kind.toll) for block in periods_of(m) for kind in kinds(m)]
+            for toll in [*tolls, m.route_toll] if m.supernetwork.routes is not None else tolls:
+                m.scaling_factor[toll] = 1 / float(self.unit[0])
         else:
             m.scaling_factor.update(
                 (p.toll, 1 / float(self.unit[j])) for j, p in self.by_point.items()
@@ -301,7 +316,7 @@ class TollModel:
         if (point := variables.point(node)) is not None:
             own = self.by_point.get(point)
             if own is None:
-                return self.model.component(node.parent_component().local_name)[node.index()]
+                return namesake(node, self.model)
             return own.toll
         if (load := variables.load(node)) is not None:
             return sum(weight * float(self._flow[j]) for j, weight in load.items())

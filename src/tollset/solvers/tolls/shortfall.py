@@ -134,7 +134,7 @@ class Diagnosis:
         ):
             outcome = search.optimise()
         if not outcome.has_solution:
-            return {}, [note("only_cycles")] * (not outcome.stopped and solution.chargeable)
+            return {}, [note("only_cycles")] * bool(not outcome.stopped and solution.chargeable)
         noise = 10 * SOLVER * search.stage.unit.min()
         eased = {str(rule): size * s.value for rule, s, size in slacks if (s.value or 0) > noise}
         return eased, [note("blame", rules=eased)] * bool(eased)

@@ -1,0 +1,258 @@
+"""Possible futures. Each is a study's network and travellers with some changes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from tollset.errors import InputError, listing
+from tollset.network.arrays import Floats, Ints
+from tollset.network.delays import combined
+from tollset.network.network import Network
+from tollset.network.supernetwork.layers import demands_of
+from tollset.network.supernetwork.steps import all_trips, build
+from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.network.supernetwork.travellers import MODES, Travellers, require_numbers
+from tollset.network.turns import place_among
+from tollset.typed import typed
+
+MOST_CASES = 100_000
+FACTORS = "scale", "value_of_time", "elasticity"
+BY_LINK = "fixed_cost", "capacity", "length"
+# Probabilities that were rounded to six decimals still add up.
+ROUNDED = 1e-5
+
+
+@typed
+@dataclass(frozen=True, eq=False)
+class Case:
+    """One possible future. The same tolls must meet the goals in all of a study's cases.
+
+    Attributes:
+        name: as results call it.
+        probability: its weight in expectations. Those of all cases add up to 1.
+        scale: a factor on all trips.
+        demand: trips in place of the network's, in any form that `read_network` takes; or a
+            mapping of these by period or by class.
+        network: an edited copy of the study's network. A link that it lacks is closed.
+        value_of_time: a factor on every value of time.
+        elasticity: a factor on every elasticity of demand.
+
+    >>> cases = [tollset.Case("low", 0.5, scale=0.5), tollset.Case("high", 0.5, scale=1.5)]
+    >>> tollset.Study(tollset.example("braess"), cases=cases).evaluate({}).cases.trips.tolist()
+    [3.0, 9.0]
+    """
+
+    name: str
+    probability: float
+    scale: float = 1.0
+    demand: Any = None
+    network: Network | None = None
+    value_of_time: float = 1.0
+    elasticity: float = 1.0
+
+    def __post_init__(self) -> None:
+        try:
+            require_numbers(self, ("scale", "value_of_time"), ("probability", "elasticity"))
+        except InputError as error:
+            raise InputError(f"case {self.name}: {error}") from None
+
+    @classmethod
+    @typed
+    def draw(cls, count: int, seed: int, **distributions: Any) -> list[Self]:
+        """Equally likely cases, named from `draw_1`. Their factors are drawn independently.
+
+        Args:
+            count: how many.
+            seed: the same seed gives the same cases.
+            **distributions: for any of `scale`, `value_of_time` and `elasticity`, a SciPy
+                distribution or a number.
+
+        >>> import scipy.stats
+        >>> cases = tollset.Case.draw(4, seed=1, scale=scipy.stats.uniform(0.8, 0.4))
+        >>> cases[0].name, cases[0].probability
+        ('draw_1', 0.25)
+        """
+        if not 1 <= count <= MOST_CASES or seed < 0:
+            raise InputError(f"draws need a count from 1 to {MOST_CASES:,} and a seed from 0")
+        if strays := [name for name in distributions if name not in FACTORS]:
+            raise InputError(f"{listing(strays)} cannot be drawn: choose among {listing(FACTORS)}")
+        # Each factor has a stream of its own, so that adding one leaves the others' draws.
+        streams = dict(zip(FACTORS, np.random.default_rng(seed).spawn(len(FACTORS)), strict=True))
+        drawn = {k: _drawn(k, given, count, streams[k]) for k, given in distributions.items()}
+        factors: list[dict[str, Any]] = [{k: v[n] for k, v in drawn.items()} for n in range(count)]
+        return [cls(f"draw_{n}", 1 / count, **own) for n, own in enumerate(factors, 1)]
+
+    @property
+    def has_only_factors(self) -> bool:
+        return self.demand is None and self.network is None
+
+
+def _drawn(name: str, given: Any, count: int, random: np.random.Generator) -> list[float]:
+    if hasattr(given, "rvs"):
+        values = given.rvs(size=count, random_state=random)
+    elif hasattr(given, "sample") and hasattr(given, "cdf"):
+        values = given.sample(count, rng=random)
+    elif isinstance(given, int | float):
+        values = np.full(count, given)
+    else:
+        raise InputError(f"{name} must be a SciPy distribution, such as scipy.stats.lognorm(0.1)")
+    if np.shape(values) != (count,):
+        raise InputError(f"the distribution of {name} must be of one number")
+    return list(map(float, values))
+
+
+def require_cases(cases: Sequence[Case], travellers: Travellers) -> None:
+    if len(cases) > MOST_CASES:
+        raise InputError(f"a study takes at most {MOST_CASES:,} cases")
+    taken = dict.fromkeys(MODES * bool(travellers.modes), "a mode")
+    taken |= {c.name: "a class" for c in travellers.classes}
+    taken |= {p.name: "a period" for p in travellers.periods}
+    taken |= dict.fromkeys(travellers.areas, "an area")
+    for case in cases:
+        if case.name in taken:
+            raise InputError(f"the case {case.name} has the name of {taken[case.name]}")
+        if case.elasticity != 1 and not travellers.elastic:
+            raise InputError(f"case {case.name} changes the elasticity, but demand is not elastic")
+        taken[case.name] = "another case"
+    if cases and abs((total := sum(case.probability for case in cases)) - 1) > ROUNDED:
+        raise InputError(f"the cases' probabilities add up to {total:.10g}, not to 1")
+
+
+def in_case(base: Supernetwork, case: Case) -> Supernetwork:
+    """A case holds its demand as a `Demand` by period and class, with None for "no particular"."""
+    network, travellers = base.network, base.travellers
+    if case.network is not None:
+        network, travellers = _with_roads(network, travellers, case.network)
+    network, travellers = scaled(*_with_demand(network, travellers, case.demand or {}), case.scale)
+    if (elastic := travellers.elastic) and case.elasticity != 1:
+        e = elastic.elasticity
+        e = (
+            {k: case.elasticity * v for k, v in e.items()}
+            if isinstance(e, dict)
+            else case.elasticity * e
+        )
+        travellers = replace(travellers, elastic=replace(elastic, elasticity=e))
+    if (worth := case.value_of_time) != 1:
+        classes = [replace(c, value_of_time=worth * c.value_of_time) for c in travellers.classes]
+        modes = travellers.modes
+        if modes and not classes:
+            modes = replace(modes, value_of_time=worth * modes.value_of_time)
+        travellers = replace(travellers, classes=tuple(classes), modes=modes, worth=worth)
+    if base.listed is not None and not case.has_only_factors:
+        _require_same_routes(base, all_trips(network, travellers), travellers, case)
+    try:
+        return build(network, travellers, base.listed, base.added)
+    except InputError as error:
+        raise InputError(f"case {case.name}: {error}") from None
+
+
+def _require_same_routes(base: Supernetwork, trips: Network, own: Travellers, case: Case) -> None:
+    if not trips.demand.has_pairs_of(all_trips(base.network, base.travellers).demand):
+        raise InputError(f"case {case.name}: with listed routes, all cases need the same OD pairs")
+    if own.closed:
+        raise InputError(
+            f"case {case.name}: with listed routes, all cases need the same links. Give a closed "
+            "one a very long free_time instead"
+        )
+
+
+def scaled(network: Network, travellers: Travellers, factor: float) -> tuple[Network, Travellers]:
+    """With a factor on all trips."""
+    classes = (
+        c if c.demand is None else replace(c, demand=c.demand.scaled(factor))
+        for c in travellers.classes
+    )
+    periods = (
+        replace(p, demand=p.demand and {k: own.scaled(factor) for k, own in p.demand.items()})
+        for p in travellers.periods
+    )
+    travellers = replace(travellers, classes=tuple(classes), periods=tuple(periods))
+    return replace(network, demand=network.demand.scaled(factor)), travellers
+
+
+def _with_demand(
+    network: Network, travellers: Travellers, given: Mapping[tuple[Any, Any], Any]
+) -> tuple[Network, Travellers]:
+    def of(period: str | None) -> dict[str | None, Any]:
+        return {who: demand for (when, who), demand in given.items() if when == period}
+
+    network, classes = (
+        replace(network, demand=of(None).get(None, network.demand)),
+        travellers.classes,
+    )
+    if of(None).keys() - {None}:
+        usual = dict(zip((c.name for c in classes), demands_of(network, classes), strict=True))
+        classes = tuple(replace(c, share=None, demand=(usual | of(None))[c.name]) for c in classes)
+    periods = (replace(p, demand=(p.demand or {}) | of(p.name)) for p in travellers.periods)
+    return network, replace(travellers, classes=classes, periods=tuple(periods))
+
+
+def _with_roads(base: Network, travellers: Travellers, own: Network) -> tuple[Network, Travellers]:
+    """The study's links at a case's costs. Its edits and a period's multiply."""
+    at = np.array([base.position(a) for a in own.link_ids], int)
+    closed = [base.link_ids[a] for a in np.setdiff1d(np.arange(len(base.link_ids)), at)]
+    whole = on_links_of(base, own, at)
+    periods = (
+        p if p.network is None else replace(p, network=_both(base, whole, p.network))
+        for p in travellers.periods
+    )
+    return whole, replace(travellers, closed=closed, periods=tuple(periods))
+
+
+def on_links_of(base: Network, own: Network, at: Ints) -> Network:
+    """`own` with all the links of `base`, in their order. Its own stand `at` these positions."""
+
+    def placed(usual: Floats, given: Floats) -> Floats:
+        found = usual.copy()
+        found[..., at] = given
+        return found
+
+    if np.array_equal(at, np.arange(len(base.link_ids))):
+        return replace(own, demand=base.demand)
+    arrays: dict[str, Any] = {
+        name: placed(getattr(base, name), getattr(own, name)) for name in BY_LINK
+    }
+    return replace(base, delay=combined(placed, base.delay, own.delay), **arrays)
+
+
+def _both(base: Network, case: Network, period: Network) -> Network:
+    def product(usual: Floats, one: Floats, other: Floats) -> Floats:
+        both = np.divide(one * other, usual, out=1.0 * (one + other), where=usual != 0)
+        return np.where(one == usual, other, np.where(other == usual, one, both))
+
+    networks = base, case, period
+    arrays: dict[str, Any] = {
+        name: product(*(getattr(own, name) for own in networks)) for name in BY_LINK
+    }
+    return replace(period, delay=combined(product, *(own.delay for own in networks)), **arrays)
+
+
+def require_like(base: Network, own: Network, may_close: bool) -> None:
+    """An edited copy may differ in its costs, and not in where its links lead."""
+    ours, theirs = (dict.fromkeys(zip(n.link_ids, *n.ends(), strict=True)) for n in (base, own))
+    if new := [a for a, *ends in theirs if (a, *ends) not in ours]:
+        raise InputError(
+            f"its network has other links than the study's: link {listing(new)} is new"
+        )
+    if not may_close and (lost := [a for a, *ends in ours if (a, *ends) not in theirs]):
+        raise InputError(
+            f"its network has other links than the study's: link {listing(lost)} is missing. To "
+            "shut a link in a period, list it as closed"
+        )
+    same = zip(base.layout()[2:], own.layout()[2:], strict=True)
+    if (base.node_ids, base.zones.ids) != (own.node_ids, own.zones.ids) or not all(
+        np.array_equal(*pair) for pair in same
+    ):
+        raise InputError("its network has other nodes or zones than the study's")
+    at, turns = np.array([base.position(a) for a in own.link_ids]), base.listed_turns
+    kept = turns.moved(place_among(at, np.arange(len(ours))))
+    in_order = np.array_equal(at, np.arange(len(ours)))
+    # Penalties may differ, but not the turns that have a toll and a flow.
+    one, other = (t.permitted if in_order else t for t in (kept, own.listed_turns))
+    if len(kept) != len(own.listed_turns) or not all(
+        np.array_equal(getattr(one, name), getattr(other, name))
+        for name in ("from_link", "to_link", "penalty")[: 3 - in_order]
+    ):
+        raise InputError("its network has other turns than the study's")
