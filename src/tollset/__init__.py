@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from tollset.io.fetch import fetch
     from tollset.io.formats.graphs import to_networkx
     from tollset.models import flows, goals, junctions, leader, objectives, policies, potentials
+    from tollset.network.journeys import Journey
     from tollset.network.network import Network
     from tollset.network.supernetwork.cases import Case
     from tollset.network.supernetwork.travellers import (
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from tollset.result import Result, TollRanges, WhoPays, load
     from tollset.scenarios.build import read_study
     from tollset.solvers.backends.factory import Solver
-    from tollset.study import Study
+    from tollset.study import Study, read_tolls
     from tollset.sweeps.sites import site_curve
     from tollset.sweeps.sweep import Sweep, sweep
 
@@ -48,6 +49,8 @@ _HOMES = {
     "Case": "network.supernetwork.cases",
     "Network": "network.network",
     "Turn": "network.turns",
+    "Journey": "network.journeys",
+    "read_tolls": "study",
     "Units": "network.units",
     "Comparison": "comparison",
     "compare": "comparison",
@@ -73,6 +76,7 @@ __all__ = [
     "Elastic",
     "EquilibriumProblem",
     "InputError",
+    "Journey",
     "ModelError",
     "Modes",
     "Network",
@@ -105,6 +109,7 @@ __all__ = [
     "read_network",
     "read_periods",
     "read_study",
+    "read_tolls",
     "site_curve",
     "sweep",
     "to_networkx",

@@ -24,9 +24,11 @@ from tollset.network.supernetwork.cases import (
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import (
     Modes,
+    Part,
     Period,
     Travellers,
     UserClass,
+    names_of,
     states_value_of_time,
 )
 from tollset.network.units import Units
@@ -121,6 +123,17 @@ def _read(demand: Any, network: Network, record: Reading, period: str | None) ->
     return replace(network, demand=found).connected().demand
 
 
+def _by_class(
+    travellers: Travellers, given: Any, network: Network, record: Reading, period: str | None
+) -> dict[str | None, Any]:
+    """The parts of a class that was split share its trips."""
+    found = _by_name([name for c in travellers.classes for name in names_of(c)], given, "class")
+    parts = [c for c in travellers.classes if isinstance(c, Part) and c.parent in found]
+    whole = {c.parent: _read(found[c.parent], network, record, period) for c in parts}
+    shares: dict[str | None, Any] = {c.name: whole[c.parent].scaled(1 / c.count) for c in parts}
+    return shares | {name: own for name, own in found.items() if name not in whole}
+
+
 def _periods(given: Travellers, network: Network, record: Reading) -> tuple[Period, ...]:
     names, classes, found = [p.name for p in given.periods], given.classes, []
     by_class = {
@@ -128,7 +141,7 @@ def _periods(given: Travellers, network: Network, record: Reading) -> tuple[Peri
     }
     for period in given.periods:
         with _concerning(f"period {period.name}"):
-            demand = _by_name([c.name for c in classes], period.demand, "class")
+            demand = _by_class(given, period.demand, network, record, period.name)
             for name, own in by_class.items():
                 if (name in demand) == (period.name in own):
                     raise InputError(
@@ -178,7 +191,7 @@ def _case_demand(case: Case, s: Supernetwork, record: Reading) -> dict[Any, Dema
     demand = {
         (when, who): _read(own, s.network, record, when)
         for when, trips in _by_name(record.periods, given, "period").items()
-        for who, own in _by_name([c.name for c in classes], trips, "class").items()
+        for who, own in _by_class(s.travellers, trips, s.network, record, when).items()
     }
     if case.network is not None:
         require_like(s.network, case.network, may_close=True)

@@ -120,6 +120,12 @@ class Result:
         return frame(tables.areas(self._answer), "area", self._answer)
 
     @cached_property
+    def journeys(self) -> "DataFrame":
+        """The length, flow, toll and revenue of each journey on the toll road, by its `Journey`."""
+        table = frame(tables.journeys(self._answer), of=self._answer)
+        return table.set_axis(list(self._answer.supernetwork.index.journeys))
+
+    @cached_property
     def periods(self) -> "DataFrame":
         """The hours, trips, cost, time, distance and revenue of each period, by name."""
         return frame(tables.periods(self._answer), "period", self._answer)
@@ -182,7 +188,7 @@ class Result:
         [6.5]
         """
         if self._answer.cases:
-            return self._expected(Result.who_pays, "payments", "pairs")
+            return self._expected(Result.who_pays, "payments", "pairs", "quantiles")
         return who_pays.who_pays(self._answer, self._split, self._untolled.state)
 
     def skims(self, all_pairs: bool = False) -> "DataFrame":

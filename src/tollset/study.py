@@ -17,6 +17,8 @@ from tollset.classes import resolved, resolved_cases
 from tollset.errors import InputError, ModelError, SolverError, listing, printable, suggestion
 from tollset.io.detect import with_record
 from tollset.io.output.model_files import model_format, write_model
+from tollset.io.tables.options import Reading
+from tollset.io.toll_files import read_toll_file
 from tollset.markup import summary_table
 from tollset.models.arguments import toll_values
 from tollset.models.base import Model, attach, parameter_link_value, traffic_model
@@ -84,6 +86,8 @@ class Study:
         units: what the network's numbers mean, so that results speak of hours and money.
         periods: the parts of a day, each with a block `model.period[name]`.
         time_choice: a choice among those periods.
+        trip_cap: the most that one trip pays in tolls.
+        toll_road: the links on which a `Journey` is priced from its entry to its exit.
         cases: possible futures, in all of which the same tolls must meet the goals.
 
     Each method that solves takes these options:
@@ -126,6 +130,8 @@ class Study:
         periods: Iterable[Period] = (),
         time_choice: TimeChoice | None = None,
         cases: Iterable[Case] = (),
+        trip_cap: float | None = None,
+        toll_road: Iterable[Any] | None = None,
     ) -> None:
         covered = {name: list(links) for name, links in (areas or {}).items()}
         given = Travellers(
@@ -139,6 +145,11 @@ class Study:
             tuple(periods),
             time_choice,
         )
+        if toll_road is not None and not (
+            toll_road := list(dict.fromkeys(map(network.link, toll_road)))
+        ):
+            raise InputError("the toll_road needs a list of links")
+        given = replace(given, trip_cap=trip_cap, toll_road=toll_road or ())
         travellers, network = resolved(given, network)
         supernetwork = build(network, travellers, listed_routes(network, travellers))
         self._cases, record = resolved_cases(list(cases), supernetwork)
@@ -163,8 +174,8 @@ class Study:
     def _contents(self) -> dict[str, str]:
         found = {"Network": repr(self.network).partition(": ")[2]}
         kinds = (pyo.Constraint, pyo.Objective, pyo.Var)
-        if classes := self.model.supernetwork.index.classes:
-            found["Classes"] = listing(c.name for c in classes)
+        if classes := self.model.supernetwork.index.labels:
+            found["Classes"] = listing(classes)
         if periods := self.model.supernetwork.travellers.periods:
             found["Periods"] = listing(period.name for period in periods)
         if self._cases:
@@ -192,6 +203,12 @@ class Study:
         if (supernetwork := self.model.supernetwork).routes is None:
             raise InputError("routes are listed only in a study with a route_choice")
         return frame(tables.route_columns(supernetwork, supernetwork.routes), "route")
+
+    @property
+    def journeys(self) -> Any:
+        """The `entry`, `exit` and `length` of each journey on the toll road, by its `Journey`."""
+        s = self.model.supernetwork
+        return frame(tables.journey_columns(s)).set_axis(list(s.index.journeys))
 
     def change_demand(self, change: Any) -> None:
         """Change the demand, and keep the goals and the policy.
@@ -226,9 +243,9 @@ class Study:
         The status is `solved` if all goals are met, and `tolls_insufficient` otherwise.
 
         Args:
-            tolls: a mapping or Series, or a result's table `links`. Its keys are links, turns or
-                the names of areas, and every other toll is 0. For one class or mode, write
-                `{("lorry", link): 5}` or `{"lorry": {link: 5}}`, and likewise for one period.
+            tolls: a mapping or Series, or a result's table `links`. Its keys are links, turns,
+                journeys or the names of areas, and every other toll is 0. For one class or mode,
+                write `{("lorry", link): 5}` or `{"lorry": {link: 5}}`, and likewise for one period.
                 Without a period's name a toll holds all day. By default, the tolls that the model
                 fixes.
             **options: those of every solve; see `Study`.
@@ -477,6 +494,8 @@ class Study:
         """The problem, for one stage alone."""
         if self._cases:
             raise ModelError("a study with cases has no separate stages: use solve")
+        if s.travellers.has_spread:
+            raise ModelError("a study with a spread has no separate stages: use solve")
         if has_actions(self.model):
             raise ModelError("a model with actions or queues has no separate stages: use solve")
         chosen = read_toll_objectives(self.model, self._objective(objective)) if optimise else []
@@ -542,3 +561,22 @@ def with_defaults(study: Study, defaults: Settings) -> Study:
     other = copy(study)
     other._defaults, other._last = defaults, None
     return other
+
+
+@typed
+def read_tolls(path: StrPath, study: Study) -> dict[Any, float]:
+    """Tolls from a table, as `Study.evaluate` takes them.
+
+    Args:
+        path: a file with a column `toll`, by `link`, by `from` and `to`, or by `entry` and `exit`,
+            and perhaps by `period` and `class`. Or a matrix with a row for each entry of the toll
+            road and a column for each exit.
+        study: the study that they are for.
+
+    >>> study = tollset.Study(tollset.example("braess"), toll_road=[1, 4])
+    >>> from pathlib import Path
+    >>> _ = Path("prices.csv").write_text("entry,3,4\\n1,2,3\\n3,,1.5\\n")
+    >>> tollset.read_tolls("prices.csv", study)[tollset.Journey(1, 4)]
+    3.0
+    """
+    return read_toll_file(Path(path), study.model.supernetwork, Reading())

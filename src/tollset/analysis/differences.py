@@ -1,7 +1,7 @@
 """Answers side by side. The first is the base that the others are measured against."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from tollset.analysis import tables
 from tollset.analysis.expectation import Expectation
 from tollset.analysis.tables import frame
+from tollset.network.supernetwork.travellers import Part
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.cases import each_case
 from tollset.solvers.problem import figures
@@ -117,7 +118,9 @@ def _by_pair(answer: Answer) -> "DataFrame":
         legs = state.counted_legs
         own = s.leg_trips(answer.flow)[legs], figures.leg_costs(state)[legs], s.legs.layer[legs]
     columns = {"trips": own[0], "cost": own[1], "worth": s.value_of_time[own[2]]}
-    return frame(tables.traveller_columns(answer) | columns)
+    # As means of money, so that trips × worth × cost stays what the bins of a spread spend.
+    weights = {"cost": own[0] * columns["worth"], "worth": own[0]}
+    return frame(tables.without_bins(answer, tables.traveller_columns(answer) | columns, weights))
 
 
 def _expected_gains(base: Answer, answer: Answer) -> tuple[Any, str]:
@@ -157,10 +160,14 @@ def _gains(base: Answer, before: Any, answer: Answer) -> tuple[Any, str]:
     )
     if worth.isna().any() or worth_before.isna().any():
         note = "some OD pairs have trips in only one of the two, so their gains are unknown."
-    elif not np.allclose(worth, worth_before) or _choices(base) != _choices(answer):
+    elif (
+        not (answer.supernetwork.travellers.has_spread or np.allclose(worth, worth_before))
+        or _values(base) != _values(answer)
+        or _choices(base) != _choices(answer)
+    ):
         gain, note = np.nan, "its travellers choose or value time otherwise, so gains are unknown."
     elif now[keys].equals(before[keys]) and _same_curves(base, answer):
-        gain = figures.surplus_change(answer.state, base.state)
+        gain = _exact_gains(base, answer)
     elif answer.costs.offsets is not None:
         note = (
             "its choice of time starts from its own equilibrium, so gains go by the rule of half."
@@ -181,6 +188,25 @@ def _gains(base: Answer, before: Any, answer: Answer) -> tuple[Any, str]:
     return pairs.assign(gain=gain), note
 
 
+def _exact_gains(base: Answer, answer: Answer) -> Any:
+    if not answer.supernetwork.travellers.has_spread:
+        return figures.surplus_change(answer.state, base.state)
+    before, after = (_without_bins(own, figures.surplus(own.state)) for own in (base, answer))
+    return after - before
+
+
+def _without_bins(answer: Answer, by_pair: Any, weight: Any = None) -> Any:
+    """In the order of `_by_pair`, for the whole day."""
+    columns = tables.traveller_columns(replace(answer, period=None)) | {"own": by_pair}
+    return tables.without_bins(answer, columns, {} if weight is None else {"own": weight})["own"]
+
+
+def _values(answer: Answer) -> Any:
+    """The mean and the spread of each value of time that has one."""
+    classes = answer.supernetwork.travellers.classes
+    return [(c.value_of_time, c.sigma) for c in classes if isinstance(c, Part) and c.count == 1]
+
+
 def _choices(answer: Answer) -> tuple[Any, ...]:
     """What makes the costs of two answers comparable."""
     own = answer.supernetwork.travellers
@@ -189,11 +215,39 @@ def _choices(answer: Answer) -> tuple[Any, ...]:
     return *thetas, times, own.units and (own.units.time, own.units.money)
 
 
+def _same_curves_of_bins(one: Answer, other: Answer) -> bool:
+    """The two may have other bins, which start from the same costs."""
+    if one.period is not None or other.period is not None:
+        return False
+    anchors = []
+    for own in one, other:
+        s, curves = own.supernetwork, own.costs.curves
+        if curves is None and own.costs.offsets is None:
+            return False
+        means = [curves.elasticity, curves.reference_cost, curves.scale] if curves else []
+        anchors.append(
+            [
+                _without_bins(own, s.pairs.trips),
+                *(_without_bins(own, m, s.pairs.trips) for m in means),
+            ]
+        )
+    same_roads = curves is not None or np.array_equal(
+        one.at_sites.capacity, other.at_sites.capacity
+    )
+    return (
+        same_roads
+        and np.shape(anchors[0]) == np.shape(anchors[1])
+        and np.allclose(anchors[0], anchors[1], SAME_CURVE, 0)
+    )
+
+
 def _same_curves(one: Answer, other: Answer) -> bool:
     """Whether both have the same curves and offsets, and any at all."""
     (ours, before), (theirs, after) = (
         (own.costs.curves, own.costs.offsets) for own in (one, other)
     )
+    if one.supernetwork.travellers.has_spread:
+        return _same_curves_of_bins(one, other)
     if before is not None and after is not None and before.shape == after.shape:
         if not np.allclose(
             before, after, rtol=0, atol=SAME_CURVE * one.state.scales.trip_cost.max()

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-KEYS = "period", "link", "name", "site", "class", "route", "origin", "destination"
+KEYS = "period", "link", "name", "site", "class", "route", "quantile", "origin", "destination"
 # A figure for each trip is averaged over the trips in another column.
 PER_TRIP = {
-    **dict.fromkeys(("time", "distance", "toll", "cost"), "trips"),
+    **dict.fromkeys(("time", "distance", "toll", "cost", "value_of_time"), "trips"),
     "cost_before": "trips_before",
 }
 

@@ -1,7 +1,7 @@
 """An answer's tables, as plain columns. The command line writes them without loading pandas."""
 
 from collections.abc import Mapping
-from itertools import compress
+from itertools import chain, compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,11 +9,14 @@ from numpy.typing import NDArray
 
 from tollset.analysis.measures import Measures
 from tollset.network.arrays import Floats, Ints
+from tollset.network.arrays import totals as summed
+from tollset.network.journeys import Journey
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.cases import FACTORS
-from tollset.network.supernetwork.index import Area
+from tollset.network.supernetwork.index import BEYOND_LINKS, Area
+from tollset.network.supernetwork.places import journey_lengths
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.network.supernetwork.travellers import ALL_DAY, MODES
+from tollset.network.supernetwork.travellers import ALL_DAY, MODES, TARIFFS, names_of
 from tollset.network.turns import Turn
 from tollset.solvers.certify.answer import Answer
 
@@ -36,7 +39,8 @@ HISTORY = (
 
 def _at_sites(answer: Answer, places: Ints) -> tuple[Columns, Columns]:
     """Flow, cost, toll and revenue at some of the places; and the same by class and mode."""
-    s, index, at = answer.supernetwork, answer.supernetwork.index, answer.at_sites
+    s, at = answer.cases.base if answer.cases else answer.supernetwork, answer.at_sites
+    index = s.index
     toll, payers = answer.toll[index.by_group[:, places]], at.payers[index.by_group[:, places]]
     penalties = np.broadcast_to(s.penalties, index.by_layer.shape)[0] * bool(index.classes)
     # Passengers count among the payers only where they are charged.
@@ -47,16 +51,18 @@ def _at_sites(answer: Answer, places: Ints) -> tuple[Columns, Columns]:
         "cost": (at.cost[index.totals] + penalties)[places],
         # With tolls by class, a site's toll is what the average payer pays.
         "toll": np.average(toll, 0, (payers + 1e-300) * charged) if index.toll_groups else toll[0],
-        "revenue": (toll * payers).sum(axis=0),
+        "revenue": at.revenue[index.by_group[:, places]].sum(axis=0),
     }
     columns, travellers = Columns(), index.travellers(at.flow)[:, places]
-    for k, own in enumerate(index.classes):
-        columns[f"flow_{own.name}"] = travellers[k]
-        columns[f"toll_{own.name}"] = at.paid[k, places]
+    for label, layers in index.labels.items():
+        columns[f"flow_{label}"] = travellers[layers].sum(axis=0)
+        columns[f"toll_{label}"] = at.paid[layers[0], places]
     for k in index.passengers[:1]:
         columns["cost_public"] = index.felt(at.cost)[k, places]
-        for name in [c.name for c in s.travellers.classes] + list(MODES):
-            columns.setdefault(f"flow_{name}", travellers[index.layers_named(name)].sum(axis=0))
+    for name in [*chain(*map(names_of, s.travellers.classes)), *MODES * bool(index.passengers)]:
+        columns.setdefault(f"flow_{name}", travellers[index.layers_named(name)].sum(axis=0))
+    if s.travellers.trip_cap:
+        columns["flow_capped"] = travellers[index.of_layers("tariff") == TARIFFS[1]].sum(axis=0)
     return totals, columns
 
 
@@ -80,7 +86,7 @@ def _of_the_day(answer: Answer, columns: Columns) -> Columns:
         else:
             found[name] = own.sum(axis=0)
     beside = ["flow", "cost", "toll"] + [
-        f"toll_{c.name}" for c in index.classes if index.toll_groups
+        f"toll_{label}" for label in index.labels if index.toll_groups
     ]
     periods = enumerate(index.periods)
     return found | {f"{name}_{period}": rows[name][p] for p, period in periods for name in beside}
@@ -132,6 +138,17 @@ def areas(answer: Answer) -> Columns:
     s = answer.supernetwork
     totals, by_class = _at_sites(answer, s.index.places(Area))
     columns = {"area": list(map(str, s.index.areas))} | _of_the_day(answer, totals | by_class)
+    return {name: column for name, column in columns.items() if not name.startswith("cost")}
+
+
+def journey_columns(s: Supernetwork) -> Columns:
+    ends = {name: [getattr(own, name) for own in s.index.journeys] for name in ("entry", "exit")}
+    return ends | {"length": journey_lengths(s)}
+
+
+def journeys(answer: Answer) -> Columns:
+    totals, by_class = _at_sites(answer, answer.supernetwork.index.places(Journey))
+    columns = journey_columns(answer.given) | _of_the_day(answer, totals | by_class)
     return {name: column for name, column in columns.items() if not name.startswith("cost")}
 
 
@@ -218,8 +235,8 @@ def point_columns(supernetwork: Supernetwork, point: Ints) -> Columns:
     columns["link"] = _by_point(supernetwork, supernetwork.network.link_ids)[point].tolist()
     if names := supernetwork.network.details.names:
         columns["name"] = _by_point(supernetwork, names)[point].tolist()
-    if index.turns or index.areas:
-        others = [str(a) if isinstance(a, Turn | Area) else None for a in index.sites]
+    if index.turns or index.areas or index.journeys:
+        others = [str(a) if isinstance(a, BEYOND_LINKS) else None for a in index.sites]
         sites = np.array([*others * len(index.periods), None], object)
         columns["site"] = sites[points.site[point]].tolist()
     if supernetwork.index.toll_groups:
@@ -239,9 +256,11 @@ def pair_columns(supernetwork: Supernetwork, pair: Ints, layer: Ints | None) -> 
         "origin": zones[pairs.origin[pair]].tolist(),
         "destination": zones[pairs.destination[pair]].tolist(),
     }
-    if supernetwork.index.classes and layer is not None:
+    if supernetwork.index.labels and layer is not None:
         return {
-            "class": np.array([c.name for c in supernetwork.index.classes], object)[layer].tolist(),
+            "class": np.array([c.label for c in supernetwork.index.classes], object)[
+                layer
+            ].tolist(),
             **columns,
         }
     return columns
@@ -255,6 +274,35 @@ def traveller_columns(answer: Answer) -> Columns:
     columns |= {"class": [classes[k].name for k in pairs.layer]} if classes else {}
     ends = {end: zones[getattr(pairs, end)].tolist() for end in ("origin", "destination")}
     return in_view(answer, columns | ends)
+
+
+def without_bins(answer: Answer, columns: Columns, means: Mapping[str, Floats]) -> Columns:
+    """One row for the bins of a spread: sums, but for the columns that have weights in `means`."""
+    if (
+        not answer.supernetwork.travellers.has_spread
+        and not answer.supernetwork.travellers.trip_cap
+    ):
+        return columns
+    labels = [name for name, own in columns.items() if isinstance(own, list)]
+    known = dict[Any, int]()
+    keys = list(zip(*(columns[name] for name in labels), strict=True))
+    # In one order, whatever the bins are.
+    for key in sorted(
+        set(keys), key=lambda own: [(type(x).__name__, x or 0 if x is None else x) for x in own]
+    ):
+        known[key] = len(known)
+    row = np.array([known[key] for key in keys], int)
+    found: Columns = {name: [key[k] for key in known] for k, name in enumerate(labels)}
+    for name in (name for name in columns if name not in labels):
+        if name in means:
+            weight = np.where(np.isnan(columns[name]), 0, means[name] + 1e-100)
+            with np.errstate(invalid="ignore"):
+                found[name] = summed(row, np.nan_to_num(columns[name]) * weight) / summed(
+                    row, weight
+                )
+        else:
+            found[name] = summed(row, columns[name])
+    return {name: found[name] for name in columns}
 
 
 def route_columns(supernetwork: Supernetwork, routes: Routes) -> Columns:
@@ -281,8 +329,10 @@ def routes(answer: Answer) -> Columns:
     unit = supernetwork.pairs.unit[used.pair]
     columns = route_columns(supernetwork, used) | {
         "flow": used.flow / unit,
-        "cost": used.costs(answer.costs.travel_cost(answer.flow)),
-        "toll": used.costs(answer.toll_cost) * supernetwork.money_per_cost[used.pair] * unit,
+        "cost": used.costs(answer.costs.travel_cost(answer.flow) - supernetwork.cap_cost),
+        "toll": used.costs(answer.toll_cost + supernetwork.cap_cost)
+        * supernetwork.money_per_cost[used.pair]
+        * unit,
     }
     if supernetwork.routes is not None:
         columns["route_toll"] = answer.toll[supernetwork.toll_points.route >= 0]

@@ -15,6 +15,7 @@ from tollset.network.arrays import totals as summed
 from tollset.network.demand import Demand
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import RouteFinder
+from tollset.network.supernetwork.travellers import TARIFFS
 from tollset.network.turns import with_ends
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.entropy.split import RouteSplit
@@ -43,13 +44,22 @@ def _on_arcs(answer: Answer) -> dict[str, Floats]:
 
 
 def _by_pair(answer: Answer, split: RouteSplit) -> tuple[Ints, Ints, Ints, Ints, Floats]:
-    """For each period, layer and pair with trips: the three; each group's row, and its trips."""
+    """For each period, layer and pair with trips: the three; each group's row, and its trips.
+
+    Layers that results show as one count as the first of them, and so do the pairs of their bins.
+    """
     s = answer.supernetwork
     shape = len(s.index.periods), len(s.index.layers), max(len(s.pairs), 1)
-    keys = np.ravel_multi_index((split.period, split.layer, split.pair), shape)
+    alike = replace(s.pairs, layer=s.index.first_alike[s.pairs.layer]).keys(
+        len(s.network.zones.ids)
+    )
+    _, first, same = np.unique(alike, return_index=True, return_inverse=True)
+    keys = np.ravel_multi_index(
+        (split.period, s.index.first_alike[split.layer], same[split.pair]), shape
+    )
     keys, row = np.unique(keys, return_inverse=True)
     period, layer, pair = np.unravel_index(keys, shape)
-    return period, layer, pair, row, split.bushes.trips / s.pairs.unit[split.pair]
+    return period, layer, first[pair], row, split.bushes.trips / s.pairs.unit[split.pair]
 
 
 def skims(answer: Answer, split: RouteSplit, all_pairs: bool) -> Columns:
@@ -68,7 +78,8 @@ def skims(answer: Answer, split: RouteSplit, all_pairs: bool) -> Columns:
     }
     found["trips"] = made
     if all_pairs:
-        copies = range(len(s.index.periods) * len(s.index.layers))
+        first = len(s.index.layers) * np.arange(len(s.index.periods))
+        copies = np.add.outer(first, np.unique(s.index.first_alike)).ravel().tolist()
         more = [_without_trips(answer, k, found, values) for k in copies]
         found = {name: np.concatenate([own[name] for own in (found, *more)]) for name in found}
         order = np.lexsort([found[name] for name in ("destination", "origin", "copy")])
@@ -76,7 +87,7 @@ def skims(answer: Answer, split: RouteSplit, all_pairs: bool) -> Columns:
     period, layer = np.divmod(found.pop("copy"), len(s.index.layers))
     zones, who = np.array(s.network.zones.ids, object), tables.period_column(s, period)
     ends = {name: zones[found.pop(name)].tolist() for name in ("origin", "destination")}
-    who |= {"class": [s.index.classes[k].name for k in layer]} if s.index.classes else {}
+    who |= {"class": [s.index.layers[k].label for k in layer]} if s.index.labels else {}
     return tables.in_view(answer, who | ends | found)
 
 
@@ -98,8 +109,19 @@ def _without_trips(answer: Answer, copy: int, known: Columns, values: dict[str, 
         origin, destination, (~np.isin(origin << 32 | destination, served)).astype(float)
     )
     graph = with_ends(s.graph, replace(s.network, demand=demand).graph, s.original_node)
-    first = np.uint32(copy * len(s.original_node))
-    graph = replace(graph, source_node=graph.source_node + first, exit_node=graph.exit_node + first)
+    # Under a cap, a trip may take the class's capped layer too.
+    layer = copy % len(s.index.layers)
+    capped = np.flatnonzero(
+        (s.index.first_alike == layer) & (s.index.of_layers("tariff") == TARIFFS[1])
+    )
+    first = len(s.original_node) * (copy + np.append(0, capped[:1] - layer))
+    graph = replace(
+        graph,
+        source_start=len(first) * graph.source_start,
+        source_node=np.add.outer(graph.source_node, first).ravel().astype(np.uint32),
+        exit_start=len(first) * graph.exit_start,
+        exit_node=np.add.outer(graph.exit_node, first).ravel().astype(np.uint32),
+    )
     cheapest = RouteFinder(graph).search(answer.costs.travel_cost(answer.flow) + answer.toll_cost)
     reached = np.flatnonzero(np.isfinite(cheapest.least))
     routes: Routes = replace(cheapest.trace(reached), graph=replace(graph, loading=None))
@@ -119,7 +141,7 @@ def matrices(answer: Answer, table: Columns) -> tuple[list[Any], dict[str, Float
     row, column = (
         np.array([place[z] for z in table[end]], int) for end in ("origin", "destination")
     )
-    labels = {"class": [c.name for c in s.index.classes], "period": list(map(str, s.index.periods))}
+    labels = {"class": list(s.index.labels), "period": list(map(str, s.index.periods))}
     given = {key: np.array(table[key], object) for key in labels if key in table}
     for names in product(*(labels[key] for key in given)):
         own = np.ones(len(row), bool)

@@ -1,6 +1,6 @@
 """Who passes each toll point, and who gains or loses against the untolled equilibrium (6.5.1)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,10 +13,13 @@ from tollset.analysis.tables import (
     pair_columns,
     point_columns,
     traveller_columns,
+    without_bins,
 )
-from tollset.network.arrays import Floats, Ints, selection, totals
+from tollset.network.arrays import Floats, Ints, inner, selection, totals
+from tollset.network.supernetwork.travellers import TARIFFS, Part
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.entropy.split import RouteSplit
+from tollset.solvers.equilibrium.spread import Quantiles
 from tollset.solvers.problem import figures
 from tollset.solvers.problem.solution import Equilibrium
 from tollset.solvers.problem.tolerances import Accuracy
@@ -24,6 +27,7 @@ from tollset.solvers.problem.tolerances import Accuracy
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+QUANTILES = 10
 NOTES = {
     True: "Route flows are those of the logit equilibrium, which are unique.",
     False: "Wardrop's route flows are not unique; these are the ones of greatest entropy.",
@@ -39,12 +43,15 @@ class WhoPays:
         pairs: each pair's trips and mean `cost` without tolls, before and after; its `tolls_paid`;
             and its `gain`.
         note: how the route flows were chosen.
+        quantiles: for a class whose value of time varies, the `trips`, `tolls_paid` and `gain` of
+            each tenth of its travellers, up to that `quantile`.
     """
 
     payments: "DataFrame"
     pairs: "DataFrame"
     note: str
     _gap: float = Accuracy.gap
+    quantiles: "DataFrame" = field(default_factory=lambda: frame({}))
 
     def __repr__(self) -> str:
         pairs = self.pairs
@@ -65,36 +72,91 @@ def who_pays(answer: Answer, split: RouteSplit, before: Equilibrium) -> WhoPays:
         note += (
             " This result was stored without its queues, so the untolled case keeps their delays."
         )
+    pairs = gains(answer, split, before)
+    weights = {"cost_before": pairs["trips_before"], "cost": pairs["trips"]}
     return WhoPays(
         frame(payments(answer, split), of=answer),
-        frame(gains(answer, split, before), of=answer),
+        frame(without_bins(answer, pairs, weights), of=answer),
         note,
         answer.accuracy.gap,
+        frame(by_quantile(answer, pairs), of=answer),
     )
 
 
 def payments(answer: Answer, split: RouteSplit) -> Columns:
     """Flow and revenue by toll point, class and OD pair. Exempt classes pass without paying."""
-    supernetwork = answer.supernetwork
-    points = answer.supernetwork.toll_points
-    index, tolled = supernetwork.index, np.flatnonzero(answer.booths)
-    classes, pays = len(index.layers), ~index.of_layers("exempt")
-    # Those who pass a point are its payers, and anyone exempt who shares its link.
-    passes, site = sparse.csr_array(points.payers[tolled] > 0, dtype=float), points.site[tolled]
-    for loads in () if index.toll_groups else index.by_layer[~pays]:
-        passes += selection(loads[site], passes.shape[1], (site >= 0).astype(float))
-    on_arcs = sparse.csr_array(supernetwork.graph.on_arcs(passes.T))
-    flows = split.bushes.passages(np.diff(on_arcs.indptr) > 0) @ on_arcs
-    group, groups = split.pair * classes + split.layer, np.arange(len(split.pair))
-    vehicles = 1 / supernetwork.pairs.unit[split.pair], (group, groups)
-    by_group = sparse.csr_array(vehicles, (supernetwork.graph.pair_count * classes, len(groups)))
-    found = sparse.csr_array((by_group @ flows).T)
+    s = answer.supernetwork
+    points, layers, tolled = (
+        s.toll_points,
+        len(s.index.layers),
+        sparse.diags_array(1.0 * answer.booths),
+    )
+    passes = sparse.csr_array(s.graph.on_arcs((tolled @ points.passing).T))
+    keys, group = np.unique(
+        split.pair * layers + s.index.first_alike[split.layer], return_inverse=True
+    )
+    (pair, layer), to_group = np.divmod(keys, layers), selection(group, len(keys)).T
+    on_arcs = to_group @ split.bushes.passages(np.diff(passes.indptr) > 0)
+    flows = sparse.diags_array(1 / s.pairs.unit[pair]) @ on_arcs @ passes
+    paid = on_arcs @ s.graph.on_arcs((sparse.diags_array(answer.toll) @ points.payers).T)
+    if s.travellers.trip_cap:
+        is_capped = np.isin(
+            np.arange(len(s.index)), s.index.by_layer[s.index.of_layers("tariff") == TARIFFS[1]]
+        )
+        passed = on_arcs @ s.graph.on_arcs((points.passing @ sparse.diags_array(1.0 * is_capped)).T)
+        capped = to_group @ (
+            split.bushes.trips * split.bushes.means(s.graph.on_arcs(s.cap_revenue))
+        )
+        paid += figures.capped_payments(answer.state, np.arange(len(keys)), passed, capped)
+    found = sparse.csr_array(flows.T)
     found.sort_indices()
-    entries = found.tocoo()
-    point, (pair, layer) = tolled[entries.row], np.divmod(entries.col, classes)
-    columns = point_columns(supernetwork, point) | pair_columns(supernetwork, pair, layer)
-    paid = {"flow": entries.data, "revenue": entries.data * answer.toll[point] * pays[layer]}
-    return in_view(answer, columns | paid)
+    point, row = found.tocoo().coords
+    revenue = np.asarray(sparse.csr_array(paid)[row, point]).ravel() if len(row) else np.zeros(0)
+    columns = point_columns(s, point) | pair_columns(s, pair[row], layer[row])
+    columns = in_view(answer, columns | {"flow": found.data, "revenue": revenue})
+    return without_bins(answer, columns, {})
+
+
+def by_quantile(answer: Answer, pairs: Columns) -> Columns:
+    """The trips, tolls and gains of each tenth of a class by its value of time.
+
+    A bin's travellers save the same time, so its gain before tolls goes by their values.
+    """
+    s, state, classes = answer.supernetwork, answer.state, answer.supernetwork.travellers.classes
+    layer = s.pairs.layer if answer.period is None else s.legs.layer[state.counted_legs]
+    trips, paid, gain = (
+        totals(layer, pairs[name], len(classes)) for name in ("trips", "tolls_paid", "gain")
+    )
+    paid_before = totals(layer, pairs.get("tolls_before", 0 * pairs["gain"]), len(classes))
+    parts = np.array([isinstance(c, Part) for c in classes], bool)
+    found: Columns = {
+        name: [] for name in ("class", "quantile", "value_of_time", "trips", "tolls_paid", "gain")
+    }
+    for name in dict.fromkeys(c.parent for c in classes if isinstance(c, Part)):
+        own = np.array(
+            [k for k, c in enumerate(classes) if isinstance(c, Part) and c.parent == name]
+        )
+        bins = Quantiles.of(s, parts, own)
+        for tenth in range(QUANTILES):
+            low, high = (
+                np.clip(end / QUANTILES, bins.low, bins.high) for end in (tenth, tenth + 1)
+            )
+            share = (high - low) / (bins.high - bins.low)
+            value = np.where(
+                share > 0,
+                replace(bins, low=low - (share == 0) * low, high=np.where(share > 0, high, 1)).mean(
+                    1
+                ),
+                0,
+            )
+            rise = (paid - paid_before)[own]
+            worth = inner(share * value / bins.mean(1), gain[own] + rise) - inner(share, rise)
+            made = inner(share, trips[own])
+            mean = inner(share * value, trips[own]) / made if made else np.nan
+            row = name, (tenth + 1) / QUANTILES, mean, made, inner(share, paid[own]), worth
+            for column, figure in zip(found.values(), row, strict=True):
+                column.append(figure)
+    return found
 
 
 def gains(answer: Answer, split: RouteSplit, before: Equilibrium) -> Columns:
@@ -118,13 +180,15 @@ def gains(answer: Answer, split: RouteSplit, before: Equilibrium) -> Columns:
         return np.divide(total, loads, out=np.full(len(loads), np.nan), where=loads > 0)
 
     old = before.routes
-    paid_before = old.flow * old.costs(before.costs.travel_cost(before.flow))
+    paid_before = old.flow * old.costs(before.costs.travel_cost(before.flow) - s.cap_cost)
     columns = {
         "trips_before": made(before.flow),
         "trips": made(answer.flow),
         "cost_before": per_trip(by_row(old.pair, s.period_of(old), paid_before), before.flow),
-        "cost": per_trip(spent(answer.costs.travel_cost(answer.flow)), answer.flow),
-        "tolls_paid": spent(answer.toll_cost) * s.value_of_time[rows.layer] / rows.unit,
+        "cost": per_trip(spent(answer.costs.travel_cost(answer.flow) - s.cap_cost), answer.flow),
+        "tolls_paid": spent(answer.toll_cost + s.cap_cost)
+        * s.value_of_time[rows.layer]
+        / rows.unit,
     }
     columns = {name: column[kept] for name, column in columns.items()}
     return traveller_columns(answer) | columns | {"gain": figures.surplus_change(state, before)}

@@ -8,8 +8,9 @@ from typing import Any, TypeAlias, cast
 from tollset.errors import InputError, listing
 from tollset.models.base import Model
 from tollset.models.sites import Expression
+from tollset.network.journeys import Journey
 from tollset.network.network import LinkRef
-from tollset.network.supernetwork.index import Area, Site
+from tollset.network.supernetwork.index import BEYOND_LINKS, Area, Site
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.toll_points import SAME
 from tollset.network.turns import Turn
@@ -21,13 +22,21 @@ TollKey: TypeAlias = tuple[str | None, str | None, Site]
 
 
 def site_key(model: Model, reference: Any) -> Site:
-    """A link's id, a listed turn or an area's name."""
+    """A link's id, a listed turn, a journey or an area's name."""
     s = model.supernetwork
     if isinstance(reference, Turn):
         turn = Turn(model.network.link(reference.from_link), model.network.link(reference.to_link))
         if turn not in s.index.site_position:
             raise InputError(f"the {turn} is banned or not listed: list it in the network's turns")
         return turn
+    if isinstance(reference, Journey):
+        if not s.index.journeys:
+            raise InputError(f"the {reference} needs a study with a toll_road")
+        if reference not in s.index.site_position:
+            raise InputError(
+                f"there is no {reference}: study.journeys lists those of the toll road"
+            )
+        return reference
     if isinstance(reference, str) and reference in s.index.areas:
         return Area(reference)
     return model.network.link(reference)
@@ -43,7 +52,7 @@ def link_ids(model: Model, links: Links, sites: bool = False) -> list[Hashable]:
     for reference in links:
         if (link := site_key(model, reference)) in found:
             raise InputError(f"link {link} is listed twice")
-        if not sites and isinstance(link, Turn | Area):
+        if not sites and isinstance(link, BEYOND_LINKS):
             raise InputError(f"{link} is no link, and only links can stand here")
         found[link] = None
     if not found:
@@ -122,17 +131,27 @@ def _site_of(model: Model, reference: Any) -> Site:
 def _toll_columns(s: Supernetwork, table: Any, suffix: str = "") -> Any:
     """From a result's `links`. Where tolls differ by period or class, `toll` is only a mean."""
     index, toll = s.index, f"toll{suffix}"
+    if "entry" in table and "exit" in table:
+        table = table.set_axis(list(map(Journey, table["entry"], table["exit"])))
     if (labels := [name for name in ("period", "class") if name in table]) and "toll" in table:
         return _rows_of_tolls(table, labels)
     if s.parts and not suffix and all(f"toll_{name}" in table for name in index.periods):
         return {name: _toll_columns(s, table, f"_{name}") for name in index.periods}
-    names = {g: f"toll_{index.layers[own[0]].name}{suffix}" for g, own in index.toll_groups.items()}
+    names = {
+        g: f"toll_{index.layers[own[0]].label}{suffix}" for g, own in index.toll_groups.items()
+    }
     if names and all(name in table for name in names.values()):
-        return {group: table[name] for group, name in names.items()}
+        pay = {group: index.layers[own[0]].pays for group, own in index.toll_groups.items()}
+        return {group: table[name] / pay[group] for group, name in names.items()}
     if toll not in table:
         raise InputError("the table that is given as tolls lacks the column toll")
-    paid = [table[name] for c in index.classes if (name := f"toll_{c.name}{suffix}") in table]
-    paid = [own for own in paid if own.any()]
+    paid = [table[name] for c in index.labels if (name := f"toll_{c}{suffix}") in table]
+    pays = [
+        index.layers[own[0]].pays for c, own in index.labels.items() if f"toll_{c}{suffix}" in table
+    ]
+    paid = [
+        own / multiple for own, multiple in zip(paid, pays, strict=True) if own.any() and multiple
+    ]
     if any(((own - table[toll]).abs() > SAME * own.abs()).any() for own in paid):
         raise InputError("this table has tolls by class: give the study tolls_by_class=True")
     return table[toll]
@@ -162,7 +181,7 @@ def _payers(s: Supernetwork, name: str | None) -> list[str | None]:
     if name is None or groups:
         return groups or [None]
     # A class that shares its toll with others is named by its layers.
-    return [s.index.classes[k].name for k in sorted(layers)]
+    return list(dict.fromkeys(s.index.classes[k].label for k in sorted(layers)))
 
 
 def weights_by_link(model: Model, links: Any) -> dict[Site, Expression]:

@@ -29,11 +29,21 @@ from pyomo.core.base.expression import IndexedExpression
 from pyomo.core.base.param import IndexedParam
 
 from tollset.errors import ModelError
-from tollset.models.sites import LINKS, TURNS, Expression, SiteKind, kinds, name_of, periods_of
+from tollset.models.sites import (
+    LINKS,
+    TURNS,
+    Expression,
+    SiteKind,
+    key_of,
+    kinds,
+    name_of,
+    periods_of,
+)
 from tollset.models.sites import Model as Model
 from tollset.network.arrays import Floats
 from tollset.network.delays import preload_of
 from tollset.network.network import Network
+from tollset.network.supernetwork.index import Index
 from tollset.network.supernetwork.supernetwork import Supernetwork
 
 
@@ -76,12 +86,11 @@ def _sets(m: Model) -> None:
     m.links = pyo.Set(initialize=m.network.link_ids)
     m.tail = pyo.Param(m.links, initialize=by_link(m, tails), within=pyo.Any)
     m.head = pyo.Param(m.links, initialize=by_link(m, heads), within=pyo.Any)
-    if index.turns:
-        m.turns = pyo.Set(initialize=[(t.from_link, t.to_link) for t in index.turns], dimen=2)
-    if index.areas:
-        m.areas = pyo.Set(initialize=list(map(str, index.areas)))
+    for kind in kinds(m)[1:]:
+        keys = list(map(key_of, getattr(index, kind.sites)))
+        m.add_component(kind.sites, pyo.Set(initialize=keys, dimen=len(keys[0])))
     if index.classes:
-        m.classes = pyo.Set(initialize=[c.name for c in index.classes])
+        m.classes = pyo.Set(initialize=list(index.names))
 
 
 @dataclass(frozen=True)
@@ -215,7 +224,6 @@ def parameter_flow_and_cost(m: Model, load: Floats, cost: Floats) -> None:
 
 def _parameters_on_roads(m: Model, load: Floats, cost: Floats) -> None:
     index = m.supernetwork.index
-    layer = {c.name: k for k, c in enumerate(index.classes)}
 
     def on_links(values: Floats, doc: str) -> pyo.Param:
         given = by_link(m, values[index.links].tolist())
@@ -226,7 +234,9 @@ def _parameters_on_roads(m: Model, load: Floats, cost: Floats) -> None:
             name, site = kind.labels(key)
             if name is None:
                 return float(load[index.load(site)])
-            return float(load[index.load(site, layer[name])] / index.layers[layer[name]].pce)
+            return float(
+                sum(load[index.load(site, k)] / index.layers[k].pce for k in index.names[name])
+            )
 
         return pyo.Param(*sets, m.component(kind.sites), default=value)
 
@@ -290,12 +300,15 @@ def edited_costs(model: Model) -> dict[int, Component]:
     }
 
 
-def stated_costs(model: Model) -> dict[int, tuple[Component, Expression]]:
+def stated_costs(
+    model: Model, index: Index | None = None
+) -> dict[int, tuple[Component, Expression]]:
     """By load, the costs that the network's arrays do not give: their owner, and an expression.
 
     A class with costs of its own bears what its car equivalents do not, as part of the link's flow.
+    `index` is that of a supernetwork that extends the model's.
     """
-    index = model.supernetwork.index
+    index = model.supernetwork.index if index is None else index
     found = {load: (cost, cost.expr) for load, cost in edited_costs(model).items()}
     for k, block in product(index.passengers, periods_of(model)):
         share, period = index.layers[k].road_share, name_of(block)

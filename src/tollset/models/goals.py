@@ -299,9 +299,8 @@ def _layers(model: Model, name: str) -> list[int]:
 def _flow(model: Model, site: Site, of: str | None) -> Expression:
     if of is None:
         return flow_at(model, site)
-    flows = [
-        flow_at(model, site, model.supernetwork.index.classes[k].name) for k in _layers(model, of)
-    ]
+    names = dict.fromkeys(model.supernetwork.index.classes[k].name for k in _layers(model, of))
+    flows = [flow_at(model, site, name) for name in names]
     return sum(flows[1:], flows[0])
 
 

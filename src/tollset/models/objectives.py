@@ -17,7 +17,7 @@ from pyomo.core.base.var import VarData
 from tollset.errors import InputError
 from tollset.models.arguments import PerLink, per_site
 from tollset.models.base import Model
-from tollset.models.sites import Expression, toll_points
+from tollset.models.sites import Expression, cap_payments, toll_points
 from tollset.typed import typed
 
 Objective = Callable[[Model], Model]
@@ -52,7 +52,9 @@ def min_revenue(model: Model) -> Model:
     >>> round(study.solve("min_revenue").summary["revenue"], 2)
     887.57
     """
-    return minimise(pyo.quicksum(p.payers(model) * p.toll for p in toll_points(model)))
+    return minimise(
+        pyo.quicksum(p.payers(model) * p.toll for p in toll_points(model)) + cap_payments(model)
+    )
 
 
 def max_revenue(model: Model) -> Model:

@@ -38,6 +38,7 @@ from tollset.models.schemes import steps as steps
 from tollset.models.site_rules import limits_at_sites, route_revenue, stated, sum_at_sites
 from tollset.models.sites import (
     Expression,
+    cap_payments,
     in_period,
     name_of,
     period_named,
@@ -202,7 +203,9 @@ def revenue(model: Model, lower: float | None = None, upper: float | None = None
     low, high = (None if side is None else checked(side) for side in (lower, upper))
     day, terms = whole(model), partial(route_revenue, name_of(model))
     on_routes = 0 if day.supernetwork.routes is None else terms(None, day, day.routes)
-    rule = sum_at_sites(Revenue, model, lambda raised: (low, raised + on_routes, high))
+    rule = sum_at_sites(
+        Revenue, model, lambda raised: (low, raised + on_routes + cap_payments(model), high)
+    )
     rule.route_terms = terms
     return rule
 

@@ -5,20 +5,22 @@ They are part of `tollset.policies`. Each is a plain block, for an attribute of 
 
 from collections.abc import Iterable
 from functools import partial
+from itertools import pairwise
 from typing import Any, cast
 
 import numpy as np
 import pyomo.core as pyo
 
-from tollset.errors import InputError
+from tollset.errors import InputError, listing
 from tollset.models.arguments import Links, checked, link_ids
-from tollset.models.base import Model
+from tollset.models.base import Model, by_link
 from tollset.models.declarations import PriceList, Sites, Untollable, changeable
 from tollset.models.site_rules import limits_at_sites, stated
-from tollset.models.sites import points_at
+from tollset.models.sites import Expression, points_at
 from tollset.network.arrays import Floats
 from tollset.network.paths.shortest import RouteFinder, ShortestPaths
 from tollset.network.supernetwork.index import Site
+from tollset.network.supernetwork.places import journey_lengths
 from tollset.typed import typed
 
 # Unless the user says otherwise, no toll costs its payer more than this many congested trips.
@@ -35,6 +37,13 @@ def congested_costs(model: Model) -> Floats:
 
     empty = cheapest(np.zeros(len(index))).trace(np.arange(s.graph.pair_count))
     return cheapest(empty.carrying(s.pairs.loads).loads()).least
+
+
+def _most_toll(model: Model) -> float:
+    s = model.supernetwork
+    trip = congested_costs(model) @ s.pairs.trips / (s.pairs.trips.sum() or 1)
+    widest = np.exp(3 * max((c.spread for c in s.travellers.classes), default=0))
+    return MOST_TRIPS * float((trip or 1) * s.toll_per_cost.max() * widest)
 
 
 @typed
@@ -58,10 +67,8 @@ def at_most(model: Model, count: Any, links: Links = None, most: float | None = 
     """
     if isinstance(checked(count), float) and not (count >= 0 and count % 1 == 0):
         raise InputError("the count of sites must be a whole number from 0")
-    s, sites = model.supernetwork, None if links is None else link_ids(model, links, sites=True)
-    if most is None:
-        trip = congested_costs(model) @ s.pairs.trips / (s.pairs.trips.sum() or 1)
-        most = MOST_TRIPS * float((trip or 1) * s.value_of_time.max())
+    sites = None if links is None else link_ids(model, links, sites=True)
+    most = _most_toll(model) if most is None else most
     if not checked(most) > 0:
         raise InputError("most must be above 0")
     block = Sites()
@@ -124,15 +131,19 @@ def _list_prices(listed: list[float], block: PriceList, model: Model, sites: lis
 
 
 @typed
-def per_length(model: Model, links: Links = None) -> Model:
-    """One rate for each unit of length: p_a = r L_a, with r >= 0.
+def per_length(
+    model: Model, links: Links = None, least: float = 0, most: float | None = None
+) -> Model:
+    """One rate for each unit of length: p_a = r L_a, with r >= 0, but within l <= p_a <= u.
 
-    The block's variable `rate` is r; there is one for each period, and for each class with tolls
-    of its own.
+    The block's variable `rate` is r. There is one for each period, and for each class with tolls
+    of its own. With l or u, binary variables choose the range of r in which the same sites are at
+    their limits.
 
     Args:
         model: the study's model.
-        links: the links that are charged; by default all. Other tolls stay free.
+        links: the links or journeys that are charged; by default all links. Other tolls stay free.
+        least, most: l and u, the least and the greatest charge.
 
     >>> study = tollset.Study(tollset.example("ninenode"))
     >>> m = study.model
@@ -141,18 +152,56 @@ def per_length(model: Model, links: Links = None) -> Model:
     >>> round(study.solve("min_total_cost").summary["variables"]["policy.distance.rate"], 2)
     4.0
     """
-    network, groups = model.network, list(model.supernetwork.index.toll_groups)
-    length = {a: float(network.length[network.position(a)]) for a in link_ids(model, links)}
+    s, length = model.supernetwork, _lengths(model, link_ids(model, links, sites=True))
     if not any(length.values()):
         raise InputError("these links have no lengths")
+    if not all(isinstance(checked(x), float) for x in (least, most or 0)) or not 0 <= least <= (
+        np.inf if most is None else most
+    ):
+        raise InputError("least and most must be numbers, with 0 <= least <= most")
     block = pyo.Block(concrete=True)
-    labels = [
-        own for own in (list(model.periods) if model.supernetwork.parts else [], groups) if own
-    ]
+    labels = [list(own) for own in (s.index.periods * bool(s.parts), s.index.toll_groups) if own]
     block.rate = pyo.Var(*labels, within=pyo.NonNegativeReals, initialize=0)
-    rows = {
-        p.key: p.toll == length[p.link] * block.rate[cast(Any, p.key)[:-1] if labels else None]
-        for p in points_at(model, list(length))
-    }
+    if least or most is not None:
+        price = _within_limits(block, sorted(set(length.values())), least, most, _most_toll(model))
+    else:
+        price = {key: {L: L * rate for L in length.values()} for key, rate in block.rate.items()}
+    rows = {}
+    for p in points_at(model, list(length)):
+        key = cast(Any, p.key)[:-1] if labels else (None,)
+        rows[p.key] = p.toll == price[key if len(key) > 1 else key[0]][length[p.link]]
     block.by_length = pyo.Constraint(list(rows), rule=rows)
     return block
+
+
+def _lengths(model: Model, sites: list[Site]) -> dict[Site, float]:
+    s = model.supernetwork
+    known: dict[Site, float] = by_link(model, s.network.length.tolist())
+    known |= zip(s.index.journeys, journey_lengths(s).tolist(), strict=True)
+    if strays := [site for site in sites if site not in known]:
+        raise InputError(f"{listing(strays)} has no length: only links and journeys do")
+    return {site: known[site] for site in sites}
+
+
+def _within_limits(
+    block: Model, lengths: list[float], least: float, most: float | None, endless: float
+) -> dict[Any, dict[float, Expression]]:
+    """For each rate, the price of each length. All are linear within one range of the rate."""
+    top = max(endless, 2 * least) if most is None else most
+    ends = sorted({0.0, *(limit / L for L in lengths if L for limit in (least, top))})
+    ranges, found = list(enumerate(pairwise(ends))) or [(0, (0.0, 0.0))], {}
+    block.range = pyo.Var(pyo.Any, dense=False, within=pyo.Binary, initialize=0)
+    block.part = pyo.Var(pyo.Any, dense=False, within=pyo.NonNegativeReals, initialize=0)
+    block.in_range = pyo.ConstraintList()
+    for number, (key, rate) in enumerate(block.rate.items()):
+        z, r = ([own[number, k] for k, _ in ranges] for own in (block.range, block.part))
+        block.in_range.add(sum(z) == 1)
+        block.in_range.add(sum(r) == rate)
+        found[key] = dict.fromkeys(lengths, 0)
+        for k, (low, high) in ranges:
+            block.in_range.add(r[k] >= low * z[k])
+            block.in_range.add(r[k] <= high * z[k])
+            for L in lengths:
+                price = np.clip(plain := L * (low + high) / 2, least, most).item()
+                found[key][L] += L * r[k] if price == plain else price * z[k]
+    return found

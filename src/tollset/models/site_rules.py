@@ -8,7 +8,7 @@ import pyomo.core as pyo
 
 from tollset.models.base import Model
 from tollset.models.declarations import OnAllSites, Revenue, TollLimits, TollSum, Untollable
-from tollset.models.sites import Expression, name_of, points_at, sites_in_use
+from tollset.models.sites import Expression, TollPoint, name_of, points_at, sites_in_use
 from tollset.network.supernetwork.index import Site
 
 Rule = TypeVar("Rule", bound=OnAllSites)
@@ -73,4 +73,7 @@ def route_revenue(period: str | None, _: None, model: Model, numbers: Iterable[i
         s = model.supernetwork
         own = s.index.route_number[s.period_of(s.routes) == s.index.periods.index(period)]
         numbers = sorted(set(numbers) & set(own.tolist()))
-    return pyo.quicksum(model.route_toll[r] * model.route_flow[r] for r in numbers)
+    return pyo.quicksum(
+        model.route_toll[r] * TollPoint(r, model.route_toll[r], None, r).payers(model)
+        for r in numbers
+    )

@@ -1,8 +1,9 @@
-"""A model's flows and tolls by site. A site is a link, a listed turn or an area.
+"""A model's flows and tolls by site. A site is a link, a listed turn, a journey or an area.
 
     site            flow          by class               toll
     link a          flow[a]       class_flow[k, a]       toll[a]
     Turn(a, b)      turn_flow     class_turn_flow        turn_toll[a, b]
+    Journey(i, j)   journey_flow  class_journey_flow     journey_toll[i, j]
     area name       area_flow     class_area_flow        area_toll[name]
 
 Where tolls differ by class or mode, its name comes first in their index. Turns are many, so their
@@ -15,7 +16,7 @@ are then the day's totals, and a rule on one of its tolls holds in each period.
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData
@@ -24,7 +25,9 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue
 
 from tollset.errors import InputError, suggestion
-from tollset.network.supernetwork.index import Area, Site
+from tollset.network.journeys import Journey
+from tollset.network.supernetwork.index import Area, Departure, Site
+from tollset.network.supernetwork.travellers import TARIFFS
 from tollset.network.turns import Turn
 
 # A study's model, an open problem's model, or a block of either.
@@ -45,13 +48,19 @@ class SiteKind:
     def labels(self, key: Hashable) -> tuple[str | None, Site]:
         """The class or group, if there is one, and the site, in the index of such a variable."""
         *first, last = key if isinstance(key, tuple) else (key,)
-        site = Turn(first.pop(), last) if self is TURNS else Area(last) if self is AREAS else last
+        site: Site = Area(last) if self is AREAS else Departure() if self is DEPARTURES else last
+        if self in (TURNS, JOURNEYS):
+            site = (Turn if self is TURNS else Journey)(first.pop(), last)
         return first[0] if first else None, site
 
 
 LINKS = SiteKind("links", "flow", "class_flow", "toll")
 TURNS = SiteKind("turns", "turn_flow", "class_turn_flow", "turn_toll")
 AREAS = SiteKind("areas", "area_flow", "class_area_flow", "area_toll")
+JOURNEYS = SiteKind("journeys", "journey_flow", "class_journey_flow", "journey_toll")
+# Under a cap, these count the trips that pay it. Their toll is never set.
+DEPARTURES = SiteKind("departures", "departure_flow", "class_departure_flow", "departure_toll")
+KINDS = {Turn: TURNS, Journey: JOURNEYS, Area: AREAS, Departure: DEPARTURES}
 
 
 def periods_of(model: Model) -> list[Model]:
@@ -87,17 +96,24 @@ def whole(model: Model) -> Model:
 
 
 def kind_of(site: Site) -> SiteKind:
-    return TURNS if isinstance(site, Turn) else AREAS if isinstance(site, Area) else LINKS
+    return KINDS.get(type(site), LINKS)
 
 
 def kinds(model: Model) -> list[SiteKind]:
     """The kinds of site that the model has."""
     index = model.supernetwork.index
-    return [LINKS] + [TURNS] * bool(index.turns) + [AREAS] * bool(index.areas)
+    return [LINKS, *(kind for kind in KINDS.values() if getattr(index, kind.sites))]
+
+
+def key_of(site: Site) -> tuple[Hashable, ...]:
+    """Its index in a model's components."""
+    if isinstance(site, Turn | Journey):
+        return tuple(vars(site).values())
+    return (str(site) if isinstance(site, Area | Departure) else site,)
 
 
 def _member(model: Model, name: str, site: Site, first: str | None) -> VarData:
-    key = (site.from_link, site.to_link) if isinstance(site, Turn) else (site,)
+    key = key_of(site)
     return model.component(name)[key if first is None else (first, *key)]
 
 
@@ -138,9 +154,14 @@ class TollPoint(NamedTuple):
         return self.name if self.period is None else _name(self.group, self.link)
 
     def payers(self, model: Model) -> Expression:
-        """The vehicles that pay."""
+        """The vehicles that pay, each times its multiple of the toll."""
         if self.link is None:
-            return model.route_flow[self.key]
+            s = model.supernetwork
+            pair = s.index.choice_pair[
+                s.index.route_load(cast(int, self.key)) - s.index.choices.start
+            ]
+            pays = s.index.layers[s.pairs.layer[pair]].pays
+            return model.route_flow[self.key] * (pays or 1)
         model = in_period(model, self.period)
         s = model.supernetwork
         if not s.index.classes:
@@ -148,15 +169,23 @@ class TollPoint(NamedTuple):
         layers = (
             range(len(s.index.classes)) if self.group is None else s.index.toll_groups[self.group]
         )
-        paying = [s.index.classes[k].name for k in layers if not s.index.classes[k].exempt]
-        flows = [flow_at(model, self.link, name) for name in paying]
+        paying = {c.name: c.pays for c in map(s.index.classes.__getitem__, layers) if c.pays}
+        flows = [flow_at(model, self.link, name) * pays for name, pays in paying.items()]
         return sum(flows[1:], flows[0])
+
+
+def cap_payments(model: Model) -> Expression:
+    """What the trips that reach a cap pay in all."""
+    s = model.supernetwork
+    capped = dict.fromkeys(c.name for c in s.index.classes if c.tariff == TARIFFS[1])
+    trips = (flow_at(m, Departure(), name) for m in periods_of(model) for name in capped)
+    return (s.travellers.trip_cap or 0) * pyo.quicksum(trips)
 
 
 def _name(group: str | None, site: Site) -> Hashable:
     if group is not None:
         return f"{group} on {site}"
-    return str(site) if isinstance(site, Turn) else site
+    return str(site) if isinstance(site, Turn | Journey | Departure) else site
 
 
 def _point(
@@ -204,7 +233,7 @@ def toll_points(model: Model) -> list[TollPoint]:
 
 
 def sites_in_use(model: Model) -> list[Site]:
-    """All links and areas, and the turns whose flow or toll the model has mentioned."""
+    """All links, journeys and areas, and the turns whose flow or toll the model has mentioned."""
     s, mentioned = model.supernetwork, set[Hashable]()
     names = (TURNS.flow, TURNS.class_flow, TURNS.toll) if s.index.turns else ()
     for block, name in product([whole(model), *periods_of(whole(model))], names):
@@ -213,6 +242,7 @@ def sites_in_use(model: Model) -> list[Site]:
     return [
         *s.network.link_ids,
         *(turn for turn in s.index.turns if turn in mentioned),
+        *s.index.journeys,
         *s.index.areas,
     ]
 

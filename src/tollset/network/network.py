@@ -19,7 +19,7 @@ from tollset.network.paths.graph import Graph
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import RouteFinder
 from tollset.network.polygons import within
-from tollset.network.roads import LinkId, Roads
+from tollset.network.roads import LinkId, Roads, departure_nodes
 from tollset.network.turns import expanded
 from tollset.typed import require, typed
 
@@ -245,8 +245,7 @@ class Network(Roads):
     @cached_property
     def graph(self) -> Graph:
         """The search graph, with an arc for each link and a pair for each demand entry."""
-        zones, count = self.zones, len(self.node_ids)
-        departure = np.where(self.through, np.arange(count), count + np.cumsum(~self.through) - 1)
+        zones, count, departure = self.zones, len(self.node_ids), departure_nodes(self)
         origins, pairs = np.unique(self.demand.origin, return_counts=True)
         sizes = np.diff(zones.start)
         return Graph(

@@ -4,6 +4,8 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from tollset.network.arrays import Flags, Floats, Ints
 from tollset.network.delays import Delay
 from tollset.network.demand import Demand, Zones
@@ -53,3 +55,9 @@ def barred_to(network: Roads, user_class: str | None) -> tuple[list[LinkId], lis
     barring = uses.barring_class([*texts, *(text for *_, text in uses.turns)], user_class)
     links = [a for a, text in zip(network.link_ids, texts, strict=False) if text in barring]
     return links, [Turn(a, b) for a, b, text in uses.turns if text in barring]
+
+
+def departure_nodes(network: Roads) -> Ints:
+    """The node of the search graph at which routes leave each node."""
+    count, through = len(network.node_ids), network.through
+    return np.where(through, np.arange(count), count + np.cumsum(~through) - 1)

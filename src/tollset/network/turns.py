@@ -9,6 +9,8 @@ from scipy import sparse
 from tollset.network.arrays import Floats, Ints, members, narrow, offsets
 from tollset.network.paths.graph import Graph
 
+NOWHERE = -1
+
 
 @dataclass(frozen=True)
 class Turn:
@@ -97,13 +99,20 @@ def expanded(graph: Graph, turns: Turns) -> tuple[Graph, Ints, Ints]:
 
 
 def with_ends(graph: Graph, plain: Graph, original: Ints) -> Graph:
-    """The graph with the plain one's OD pairs. A trip may end at any copy of its exit."""
+    """The graph with the plain one's OD pairs. A trip may end at any copy of its exit.
+
+    `original` is the node that each one copies, or `NOWHERE` if no trip ends there. Where it is
+    NOWHERE - 1 - i, the trips from node i start there instead.
+    """
+    source, own = np.arange(plain.node_count), np.flatnonzero(original < NOWHERE)
+    source[NOWHERE - 1 - original[own]] = own
+    original = np.where(original < 0, plain.node_count, original)
     starts = offsets(np.bincount(original, minlength=plain.node_count))
     exits = plain.exit_node.astype(np.int64)
     return replace(
         graph,
         source_start=plain.source_start,
-        source_node=plain.source_node,
+        source_node=source[plain.source_node].astype(np.uint32),
         pair_start=plain.pair_start,
         exit_start=offsets(np.diff(starts)[exits])[plain.exit_start],
         exit_node=np.argsort(original, kind="stable")[members(starts, exits)].astype(np.uint32),

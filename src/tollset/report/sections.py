@@ -103,13 +103,17 @@ def _sites(answer: Answer, before: Answer, measures: Measures) -> str:
         goals = goals.sort_values(["met", "tight"], ascending=[True, False])
         goals = goals.drop(columns=["weight"] + ["adjustment"] * (not answer.adjustment.any()))
         parts.append(markup.sortable_table("Goals", goals, measures.label))
-    for table in tables.areas, tables.turns, tables.links:
+    for table in tables.areas, tables.journeys, tables.turns, tables.links:
         if len(sites := frame(table(answer))):
             change = sites["flow"] - table(before)["flow"]
             sites.insert(sites.columns.get_loc("flow") + 1, "change", change)
             sites = sites.iloc[np.lexsort((-abs(change), -abs(sites["toll"])))]
             index = answer.supernetwork.index
-            same = [f"toll_{own.name}" for own in index.classes if not index.toll_groups]
+            same = [
+                f"toll_{name}"
+                for name, own in index.labels.items()
+                if not index.toll_groups and index.layers[own[0]].pays in (0, 1)
+            ]
             sites = sites.drop(columns=["goal_flow", "queue_delay", *same], errors="ignore")
             title = f"{table.__name__.capitalize()}, by toll"
             parts.append(markup.sortable_table(title, _named_first(sites), measures.label))
@@ -130,6 +134,8 @@ def _payers(answer: Answer, who_pays: Callable[[], WhoPays], measures: Measures)
         ].sum()
         totals = totals.sort_values("tolls_paid", ascending=False)
         parts.append(markup.sortable_table(f"By {by}", totals, measures.label))
+    if len(found.quantiles):
+        parts.append(markup.sortable_table("By value of time", found.quantiles, measures.label))
     title = "By OD pair, from the greatest loss"
     return "".join(
         [*parts, markup.sortable_table(title, pairs.sort_values("gain"), measures.label)]

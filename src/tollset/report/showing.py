@@ -1,7 +1,7 @@
 """Results and comparisons as figures."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import astuple, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from tollset.analysis.measures import Measures
 from tollset.analysis.tables import frame
 from tollset.errors import InputError, suggestion
 from tollset.network.arrays import Flags, Floats, totals
+from tollset.network.journeys import Journey
+from tollset.network.supernetwork.index import Departure
 from tollset.network.turns import Turn
 from tollset.report import charts, maps
 from tollset.report.layout import united
@@ -106,19 +108,27 @@ def plot_difference(differences: Differences, name: str | None, kind: str, axes:
 
 
 def _on_links(answer: Answer, at_sites: Floats) -> Floats:
-    """Values by site, with those of an area on its links and those of a turn on its approach."""
+    """Values by site: an area's on its links, a turn's on its approach, a journey's at its exit."""
     s = answer.supernetwork
     count = len(s.network.link_ids)
-    found = at_sites[:count].copy()
+    found, dearest = at_sites[:count].copy(), np.zeros(count)
     for position in count + np.flatnonzero(at_sites[count:]):
         site = s.index.sites[position]
-        links = astuple(site)[:1] if isinstance(site, Turn) else s.travellers.areas[str(site)]
-        found[[s.network.position(a) for a in links]] += at_sites[position]
-    return found
+        if isinstance(site, Journey):
+            road = np.array([s.network.position(a) for a in s.travellers.toll_road])
+            last = road[s.network.head[road] == s.network.node_ids.index(site.exit)]
+            dearest[last] = np.maximum(dearest[last], at_sites[position])
+        elif not isinstance(site, Departure):
+            links = [site.from_link] if isinstance(site, Turn) else s.travellers.areas[str(site)]
+            found[[s.network.position(a) for a in links]] += at_sites[position]
+    return found + dearest
 
 
 def tolls_on_links(answer: Answer) -> Floats:
-    tolls = [table(answer)["toll"] for table in (tables.links, tables.turns, tables.areas)]
+    tolls = [
+        table(answer)["toll"]
+        for table in (tables.links, tables.turns, tables.journeys, tables.areas)
+    ]
     return _on_links(answer, np.concatenate(tolls))
 
 

@@ -38,7 +38,13 @@ def full_summary(answer: Answer) -> dict[str, Any]:
     }
     loaded = {
         "loaded": float(given.pairs.trips.sum()),
-        "pairs": sum(map(len, demands)),
+        "pairs": len(
+            np.unique(
+                replace(given.legs, layer=given.index.first_alike[given.legs.layer]).keys(
+                    len(given.network.zones.ids)
+                )
+            )
+        ),
     }
     return {
         "format_version": archive.FORMAT_VERSION,
@@ -55,7 +61,7 @@ def save(
 ) -> None:
     own = tables.links, tables.goals, tables.contributions, tables.history
     columns = {table.__name__: table(answer) for table in own} | dict(more_tables)
-    for sites in tables.turns, tables.areas:
+    for sites in tables.turns, tables.journeys, tables.areas:
         if getattr(answer.supernetwork.index, sites.__name__):
             columns[sites.__name__] = sites(answer)
     for parts in tables.periods, tables.cases:

@@ -1,6 +1,7 @@
 """An answer in plain words."""
 
 from dataclasses import astuple, replace
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -67,11 +68,13 @@ def headline(answer: Answer) -> str:
 def facts(answer: Answer) -> dict[str, str]:
     summary, goals = answer.summary, tables.goals(answer)
     supernetwork, say = answer.supernetwork, Measures.of(answer.supernetwork).say
-    labels = [f"Demand, {c.name}" for c in supernetwork.travellers.classes] or ["Demand"]
-    demands, periods = answer.given.demands, tables.periods(answer)["period"]
-    found = {
-        label: describe_demand(_joined(demands[k :: len(labels)])) for k, label in enumerate(labels)
-    }
+    labels = [f"Demand, {c.name}" for c in answer.given.travellers.classes] or ["Demand"]
+    by_class, periods = dict[str, list[Demand]](), tables.periods(answer)["period"]
+    for label, demand in zip(cycle(labels), answer.given.demands):
+        by_class.setdefault(label, []).append(demand)
+    found = {label: describe_demand(_joined(own)) for label, own in by_class.items()}
+    if cap := supernetwork.travellers.trip_cap:
+        found["Cap on a trip"] = say(cap, "toll")
     if periods:
         found["Periods"] = listing(periods)
     if answer.period is not None:
@@ -150,7 +153,7 @@ def facts(answer: Answer) -> dict[str, str]:
 
 
 def _joined(demands: list[Demand]) -> Demand:
-    """One class's trips in all periods."""
+    """One class's trips in all periods and bins."""
     if len(demands) == 1:
         return demands[0]
     pairs = Pairs.of(demands, [1.0] * len(demands))

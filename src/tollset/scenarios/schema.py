@@ -109,6 +109,8 @@ class ClassSection(Section):
     links: Links | None = None
     banned: Links | None = None
     exempt: bool = False
+    pays: Amount = 1
+    spread: Amount = 0
     existing_tolls: str | None = None
     per_hour: Positive | None = None
     sigma: Amount | None = None
@@ -233,6 +235,10 @@ class TollsSection(Section):
     at_most: Annotated[int, Field(ge=0)] | None = None
     steps: list[Number] | None = None
     per_length: bool = False
+    least_charge: Amount | None = None
+    most_charge: Amount | None = None
+    trip_cap: Positive | None = None
+    road: Links | None = None
     periods: Names | None = None
     flat: bool | list[Names] = False
     objective: Annotated[list[Annotated[ObjectiveName, Lowered]], Listed] | None = None

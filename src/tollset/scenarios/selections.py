@@ -7,6 +7,7 @@ import numpy as np
 
 from tollset.errors import InputError, listing, suggestion
 from tollset.io.formats.gis import read_polygons
+from tollset.network.journeys import Journey
 from tollset.network.network import Network
 from tollset.network.turns import Turn
 from tollset.scenarios.file import ScenarioFile
@@ -59,6 +60,15 @@ def _links(selection: Mapping[str, Any], network: Network, file: ScenarioFile) -
         if not isinstance(ends := selection["turn"], list) or len(ends) != 2:
             raise InputError("a turn is written { turn = [from_link, to_link] }")
         return [Turn(*map(network.link, ends))]
+    if list(selection) == ["journey"] and "journey" not in network.details.link_columns:
+        ends = selection["journey"]
+        if (
+            not isinstance(ends, list)
+            or len(ends) != 2
+            or not all(isinstance(n, int | str) for n in ends)
+        ):
+            raise InputError("a journey is written { journey = [entry, exit] }")
+        return [Journey(*ends)]
     table, chosen = network.links, np.full(len(network.link_ids), bool(selection))
     columns = {name.casefold(): name for name in table}
     for key, wanted in selection.items():

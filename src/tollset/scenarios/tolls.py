@@ -5,8 +5,7 @@ from functools import partial
 from typing import Any
 
 from tollset.errors import InputError
-from tollset.io.formats.periods import of_period
-from tollset.io.link_values import read_link_table
+from tollset.io.toll_files import read_toll_file
 from tollset.models import objectives, policies
 from tollset.models.arguments import link_ids
 from tollset.models.base import Model
@@ -22,9 +21,10 @@ def add_policy(m: Model, context: Context) -> None:
     with blaming("tolls", "cordons"):
         cordons = [link_ids(m, context.network.links_into(nodes)) for nodes in tolls.cordons]
     links = None
-    if tolls.links is not None or cordons:
+    if tolls.links is not None or cordons or tolls.road is not None:
         with blaming("tolls", "links"):
             named = [] if tolls.links is None else link_ids(m, tolls.links, sites=True)
+        named += m.supernetwork.index.journeys if tolls.links is None else ()
         links = list(dict.fromkeys(named + [a for cordon in cordons for a in cordon]))
         m.policy.links = policies.tollable(m, links)
     with blaming("tolls", "periods"):
@@ -58,7 +58,12 @@ def add_policy(m: Model, context: Context) -> None:
             in_charged_periods("steps", partial(policies.steps, prices=tolls.steps, links=links))
     with blaming("tolls", "per_length"):
         if tolls.per_length:
-            m.policy.per_length = policies.per_length(m, links)
+            limits = tolls.least_charge or 0, tolls.most_charge
+            in_charged_periods(
+                "per_length", lambda block: policies.per_length(block, links, *limits)
+            )
+        elif tolls.least_charge is not None or tolls.most_charge is not None:
+            raise InputError("least_charge and most_charge have no effect without per_length")
     if tolls.revenue is not None:
         m.policy.revenue = policies.revenue(m, tolls.revenue, tolls.revenue)
     if tolls.min_revenue is not None:
@@ -83,8 +88,9 @@ def _given(m: Model, section: GivenToll, context: Context) -> dict[Any, Any]:
     places = section.model_fields_set & {"links", "cordon", "file"}
     if len(places) != 1 or (section.file is None) == (section.toll is None):
         raise InputError("a given toll needs a toll with links or a cordon, or else a file")
+    tolls: dict[Any, Any]
     if section.file is not None:
-        tolls = _from_table(m, context, section.file)
+        tolls = read_toll_file(context.file.file(section.file), m.supernetwork, context.reading)
     else:
         links = (
             section.links if section.cordon is None else context.network.links_into(section.cordon)
@@ -94,28 +100,6 @@ def _given(m: Model, section: GivenToll, context: Context) -> dict[Any, Any]:
     for name in section.period or ():
         period_named(m, name)
     return dict.fromkeys(section.period, tolls) if section.period else tolls
-
-
-def _from_table(m: Model, context: Context, name: str) -> dict[Any, Any]:
-    """By the columns period and class, or from a column for each period, such as toll_am."""
-    path, labels = context.file.file(name), ("period", "class")
-    links, table = read_link_table(path, context.network, context.reading, labels)
-    columns = {p: of_period(table.header, p, "toll") for p in context.reading.periods}
-    fields: dict[Any, str] = {p: own[0] for p, own in columns.items() if own} or {None: "toll"}
-    known = {own.casefold(): own for own in context.reading.periods}
-    rows, found = list(zip(*map(table.text, labels), links, strict=True)), {}
-    for row, (period, group, _) in enumerate(rows):
-        if period and period.casefold() not in known:
-            table.fail(row, f"the study has no period {period}")
-        if group and not m.supernetwork.index.layers_named(group):
-            table.fail(row, f"the study has no class {group}")
-    for column, field in fields.items():
-        for (period, group, link), toll in zip(
-            rows, table.numbers(field, signed=True).tolist(), strict=True
-        ):
-            key = (*filter(None, [column, known.get(period.casefold()), group]), link)
-            found[key if len(key) > 1 else link] = toll
-    return found
 
 
 def toll_objectives(context: Context) -> list[Any] | None:

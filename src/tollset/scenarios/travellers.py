@@ -17,6 +17,8 @@ def study_options(context: Context) -> dict[str, Any]:
         "classes": [],
         "tolls_by_class": scenario.tolls.by_class,
         "areas": {},
+        "trip_cap": scenario.tolls.trip_cap,
+        "toll_road": scenario.tolls.road,
     }
     if scenario.units:
         with blaming("units"):

@@ -13,7 +13,7 @@ from tollset.solvers.certify.cases import Tally
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.baseline import anchored, with_baseline
 from tollset.solvers.equilibrium.route_generation import missing_routes, with_routes
-from tollset.solvers.generated_routes import Compiler
+from tollset.solvers.generated_routes import Compiler, finer_start, first_bins
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
@@ -53,7 +53,11 @@ class AcrossCases:
 
     def _each(self, cases: Iterator[Supernetwork], toll: Floats, plan: Plan) -> Iterator[Answer]:
         assigner, last = plan.assigner, self.earlier
-        if assigner.executor is None or self.base.travellers.generates_routes:
+        if (
+            assigner.executor is None
+            or self.base.travellers.generates_routes
+            or self.base.travellers.has_spread
+        ):
             for s in cases:
                 with assigner.monitor.muted():
                     last = Compiler(self.compile_on, s, assigner, last).evaluate(toll, plan).answer
@@ -69,15 +73,17 @@ class AcrossCases:
             yield last
 
     def solve(self, plan: Plan) -> Solved:
-        """A generated set of routes grows until no case lacks any under the tolls."""
+        """Generated routes and the bins of a spread grow until no case needs more."""
         if len(self.cases) > MOST_SOLVED:
             raise InputError(f"a solve takes at most {MOST_SOLVED} cases; an evaluation takes more")
         base, order, earlier = self.base, self._in_order(), self.earlier
+        finer: list[Supernetwork | None] = [None] * len(order)
         while True:
             problems, start = [], None
-            for case in (self.cases[number] for number in order):
+            for case, own in zip((self.cases[number] for number in order), finer, strict=True):
                 problem = replace(
-                    self.compile_on(in_case(base, case)), probability=case.probability
+                    self.compile_on(own or first_bins(in_case(base, case))),
+                    probability=case.probability,
                 )
                 problem, near = with_baseline(
                     problem, plan.assigner, earlier.start if earlier else None
@@ -89,8 +95,14 @@ class AcrossCases:
             missing = [
                 routes for own in answers if finished and (routes := missing_routes(own.state))
             ]
-            if not missing:
+            starts = [finer_start(own) if finished else None for own in answers]
+            if not missing and not any(starts):
                 break
+            if base.travellers.has_spread:
+                finer = [
+                    (new or own).supernetwork for new, own in zip(starts, answers, strict=True)
+                ]
+                earlier = answers[0]
             for routes in missing:
                 base = with_routes(base, routes)
         tally = Tally(base, self.cases)

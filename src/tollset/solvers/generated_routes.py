@@ -2,6 +2,7 @@
 
 Under given tolls the set is extended until no missing route matters, so it depends on the tolls
 alone. A solve is repeated on the set of its own tolls, so that an evaluation of those agrees.
+The bins of a spread follow the tolls likewise, and only ever grow finer.
 """
 
 from collections.abc import Callable
@@ -13,9 +14,10 @@ import numpy as np
 
 from tollset.network.arrays import Floats
 from tollset.network.paths.routes import Routes
+from tollset.network.supernetwork.bins import WAYS, divided, is_bin, with_bins
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner
 from tollset.solvers.equilibrium.baseline import with_baseline
 from tollset.solvers.equilibrium.route_generation import (
     carried_over,
@@ -23,12 +25,15 @@ from tollset.solvers.equilibrium.route_generation import (
     moved_tolls,
     with_routes,
 )
+from tollset.solvers.equilibrium.spread import residual
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.solution import Equilibrium, Start
 from tollset.solvers.solve import Plan, Solved, evaluate
 
 # If the set still changes after so many solves, it only grows from then on.
 MOST_REPEATS = 4
+# All bins are divided so many times at first, while their pairs times the links stay so small.
+FIRST_DIVISIONS, SMALL = 3, 100_000
 
 Solve = Callable[..., Solved]
 
@@ -45,7 +50,7 @@ class Compiler:
     ) -> None:
         self._compile, self._assigner, self._earlier = compile_on, assigner, earlier
         self._generates = supernetwork.travellers.generates_routes
-        problem, start = compile_on(supernetwork), earlier.start if earlier else None
+        problem, start = compile_on(first_bins(supernetwork)), earlier.start if earlier else None
         if self._generates and not problem.flows.costs.is_anchored:
             # The given trips must come back without tolls, on the routes that they then have.
             problem = self._closed(
@@ -55,7 +60,17 @@ class Compiler:
 
     def evaluate(self, toll: Floats, plan: Plan) -> Solved:
         if not self._generates:
-            return evaluate(self.problem, toll, plan, self.start)
+            problem, start = self.problem, self.start
+            while problem.flows.costs.supernetwork.travellers.has_spread:
+                costs, queues = problem.flows.costs, problem.queues
+                state = self._assigner.equilibrium(
+                    costs, toll, start, queues, closer=JUST_INSIDE, stage="spread"
+                )
+                if state.stop or (start := residual(state).finer()) is None:
+                    start = state.start
+                    break
+                problem = self._on(start)
+            return evaluate(problem, toll, plan, start)
         problem, state = self._under(
             self.problem, self.problem.flows.costs.supernetwork, toll, self.start
         )
@@ -64,8 +79,13 @@ class Compiler:
     def solve(self, solve: Solve) -> Solved:
         """`solve` takes a problem, and the keywords `start` and `earlier`."""
         problem, start, earlier = self.problem, self.start, self._earlier
-        if not self._generates:
-            return solve(problem, start=start, earlier=earlier)
+        for repeats in count() if not self._generates else ():
+            found = solve(problem, start=start, earlier=earlier)
+            if (start := finer_start(earlier := found.answer)) is None:
+                return found
+            problem = self._on(start)
+            if problem.leader and repeats >= MOST_REPEATS:
+                solve = partial(solve, onward=True)
         monitor, complete = self._assigner.monitor, None
         for repeats in count():
             monitor.reserved = monitor.remaining / 2 if monitor.remaining < np.inf else 0
@@ -89,6 +109,9 @@ class Compiler:
                 # The second search saw nearly these routes, so a descent from its end is enough.
                 solve = partial(solve, onward=True)
         return found if answer.summary.status != "not_converged" else complete or found
+
+    def _on(self, start: Start) -> Problem:
+        return with_baseline(self._compile(start.supernetwork), self._assigner, start)[0]
 
     def _under(
         self, problem: Problem, s: Supernetwork, toll: Floats, start: Start | None
@@ -119,6 +142,30 @@ class Compiler:
             flows = replace(problem.flows, costs=problem.flows.costs.anchored_as(old.flows.costs))
             problem = with_baseline(replace(problem, flows=flows), self._assigner, start)[0]
         return problem, start
+
+
+def first_bins(s: Supernetwork) -> Supernetwork:
+    """Few pairs can afford fine bins from the start, which show a search the whole range."""
+    if not any(c.spread for c in s.travellers.classes):
+        return s
+    s = with_bins(s)
+    for _ in range(FIRST_DIVISIONS):
+        binned = np.array([is_bin(c) for c in s.travellers.classes])[s.pairs.layer]
+        if (
+            WAYS * binned.sum() * len(s.index.links) > SMALL
+            or (finer := divided(s, binned)) is None
+        ):
+            break
+        s = finer
+    return s
+
+
+def finer_start(answer: Answer) -> Start | None:
+    """With finer bins, if the answer needs them."""
+    if not answer.supernetwork.travellers.has_spread or answer.summary.status == "not_converged":
+        return None
+    start = residual(answer.state).finer()
+    return start and replace(start, multipliers=answer.start.multipliers)
 
 
 def _ways_round(answer: Answer) -> Routes | None:

@@ -37,6 +37,7 @@ from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.model import EquilibriumModel
 from tollset.solvers.equilibrium.problem import nonlinear_master
 from tollset.solvers.equilibrium.side_constrained import solve_equilibrium
+from tollset.solvers.equilibrium.spread import PROMISED
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.findings import Findings
 from tollset.solvers.problem.policy import fixed_tolls, is_given
@@ -89,7 +90,7 @@ def solve(
 
 def first_stage(problem: Problem, plan: Plan, start: Start | None) -> SideConstrainedEquilibrium:
     master = None
-    if plan.nonlinear:
+    if plan.nonlinear and not problem.flows.costs.supernetwork.travellers.has_spread:
         with in_effect(problem.model, problem.flows.costs.supernetwork):
             stated = EquilibriumModel(problem.policy.variables, problem.flows)
         master = nonlinear_master(stated, plan.nonlinear, plan.assigner.monitor)
@@ -164,11 +165,14 @@ def _expected_flow(
     solutions: Sequence[SideConstrainedEquilibrium],
 ) -> Floats:
     """On the loads that tolls are charged on. The others may differ in number."""
-    index, found = first.supernetwork.index, first.flow.copy()
-    charged = np.r_[index.roads, index.routes]
-    found[charged] = [case.probability for case in cases] @ np.array(
-        [s.flow[charged] for s in solutions]
-    )
+    index, found = first.supernetwork.index, np.zeros(len(first.flow))
+    for case, own in zip(cases, solutions, strict=True):
+        theirs = own.supernetwork.index
+        for loads, same in (index.totals, theirs.totals), (index.routes, theirs.routes):
+            found[loads] += case.probability * own.flow[same]
+        for name, layers in theirs.names.items():
+            flow = own.flow[theirs.by_layer[layers]].sum(axis=0)
+            found[index.by_layer[index.names[name][0]]] += case.probability * flow
     return found
 
 
@@ -190,6 +194,8 @@ def _in_other_cases(
 def evaluate(problem: Problem, toll: Floats, plan: Plan, start: Start | None) -> Solved:
     """The equilibrium under given tolls, with each goal shown as met or missed."""
     candidate = of_given_tolls(problem, toll, plan.assigner, start)
+    if candidate.state.supernetwork.travellers.has_spread:
+        candidate = replace(candidate, accuracy=replace(candidate.accuracy, violation=PROMISED))
     findings = Findings(
         exhausted=True, figures={"given_tolls": True}, notes=_unheeded(problem, toll)
     )

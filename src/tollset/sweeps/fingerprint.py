@@ -31,6 +31,9 @@ def fingerprint(study: Study, options: Mapping[str, Any]) -> str:
     document, arrays = supernetwork_parts(m.supernetwork)
     for key in "notes", "details", "uses":
         del document["network"][key]
+    for own in document["classes"]:
+        for key in own.keys() & {"parent", "sigma", "number", "count"}:
+            del own[key]
     for array in (array for name, array in arrays.items() if ".shapes." not in name):
         digest.update(np.ascontiguousarray(array).tobytes())
     settings = _settings(study, options)

@@ -28,6 +28,7 @@ from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import (
     Elastic,
     Modes,
+    Part,
     Period,
     RouteChoice,
     TimeChoice,
@@ -48,7 +49,7 @@ OPTIONS: dict[str, tuple[Any, dict[str, Any]]] = {
     "route_choice": (RouteChoice, {}),
 }
 Arrays = Mapping[str, Any]
-Part = TypeVar("Part", Case, Period)
+Variant = TypeVar("Variant", Case, Period)
 
 
 def nested(prefix: str, arrays: Arrays) -> dict[str, Any]:
@@ -203,6 +204,13 @@ def supernetwork_parts(supernetwork: Supernetwork) -> tuple[dict[str, Any], dict
     for k, own in enumerate(travellers.classes):
         classes.append(vars(own).copy())
         del classes[-1]["per_hour"]
+        # What a class of an earlier release had no say in is left out, so that its sweeps are
+        # known.
+        for name, usual in {"pays": float(not own.exempt), "spread": 0}.items():
+            if classes[-1][name] == usual:
+                del classes[-1][name]
+        if (pairs := classes[-1].pop("pairs", None)) is not None:
+            arrays[f"bin.{k}"] = pairs
         if (tolls := classes[-1].pop("existing_tolls")) is not None:
             arrays[f"existing_tolls.{k}"] = np.array(
                 [tolls.get(a, 0.0) for a in network["link_ids"]]
@@ -230,6 +238,8 @@ def supernetwork_parts(supernetwork: Supernetwork) -> tuple[dict[str, Any], dict
         "closed": list(travellers.closed),
         "worth": travellers.worth != 1 and travellers.worth,
         "periods": [],
+        "trip_cap": travellers.trip_cap,
+        "toll_road": travellers.toll_road,
     }
     for k, period in enumerate(travellers.periods):
         stored, own_arrays = case_parts(period)
@@ -257,7 +267,9 @@ def case_parts(case: Case | Period) -> tuple[dict[str, Any], dict[str, Any]]:
     return document, arrays
 
 
-def case_from(kind: type[Part], document: Mapping[str, Any], arrays: Arrays, base: Network) -> Part:
+def case_from(
+    kind: type[Variant], document: Mapping[str, Any], arrays: Arrays, base: Network
+) -> Variant:
     demand = {
         tuple(key) if isinstance(key, list) else key: _demand_from(
             under(f"demand{k}", arrays), account, len(base.zones.ids)
@@ -280,7 +292,10 @@ def supernetwork_from(document: Mapping[str, Any], arrays: Arrays) -> Supernetwo
         by_link = (
             None if tolls is None else dict(zip(network.link_ids, tolls.tolist(), strict=True))
         )
-        classes.append(UserClass(**own | {"demand": demand, "existing_tolls": by_link}))
+        own = own | {"demand": demand, "existing_tolls": by_link}
+        classes.append(
+            Part(**own, pairs=arrays.get(f"bin.{k}")) if "parent" in own else UserClass(**own)
+        )
     if (elastic := document["elastic"]) and isinstance(items := elastic["elasticity"], list):
         elastic["elasticity"] = {tuple(k) if isinstance(k, list) else k: e for k, e in items}
     options = {
@@ -300,6 +315,8 @@ def supernetwork_from(document: Mapping[str, Any], arrays: Arrays) -> Supernetwo
         time_choice=TimeChoice(**document["time_choice"]) if "time_choice" in document else None,
         closed=document.get("closed", ()),
         worth=document.get("worth", 1.0),
+        trip_cap=document.get("trip_cap"),
+        toll_road=document.get("toll_road", ()),
     )
     stored = (under(name, arrays) for name in ("listed", "added"))
     routes = (

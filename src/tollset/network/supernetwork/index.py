@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from tollset.network.arrays import Flags, Floats, Ints, selection
+from tollset.network.journeys import Journey
 from tollset.network.roads import LinkId
 from tollset.network.supernetwork.travellers import MODES
 from tollset.network.turns import Turn
@@ -30,8 +31,17 @@ class Area(str):
     __slots__ = ()
 
 
+@dataclass(frozen=True)
+class Departure:
+    """The start of a trip, where a capped one pays."""
+
+    def __str__(self) -> str:
+        return "departure"
+
+
 # A place where traffic is counted and can be charged.
-Site: TypeAlias = LinkId | Turn | Area
+Site: TypeAlias = LinkId | Turn | Journey | Area | Departure
+BEYOND_LINKS = Turn, Journey, Area, Departure
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +54,9 @@ class Layer:
         pce: the load that one traveller makes.
         road_share: how much of that load is also the flow of the site, and so delays others.
         links: the only links that it may use.
+        pays: its multiple of each toll.
+        tariff: under a cap on a trip's payment, whether it is metered or capped.
+        parent: the class that its own is a part of.
     """
 
     user_class: str | None = None
@@ -51,12 +64,29 @@ class Layer:
     value_of_time: float = 1.0
     pce: float = 1.0
     road_share: float = 1.0
-    exempt: bool = False
+    pays: float = 1.0
     links: Sequence[LinkId] | None = None
+    tariff: str | None = None
+    parent: str | None = None
+
+    @property
+    def label(self) -> str:
+        """As results and tolls call it."""
+        return "_".join(filter(None, (self.user_class, self.mode)))
 
     @property
     def name(self) -> str:
-        return "_".join(label for label in (self.user_class, self.mode) if label is not None)
+        """As a model calls it. The bins of a class with a spread share theirs."""
+        return "_".join(filter(None, (self.label, self.tariff)))
+
+    @property
+    def aliases(self) -> set[str | None]:
+        parent = self.parent and "_".join(filter(None, (self.parent, self.mode)))
+        return {self.name, self.label, self.user_class, self.mode, self.parent, parent}
+
+    @property
+    def exempt(self) -> bool:
+        return not self.pays
 
     @property
     def drives(self) -> bool:
@@ -108,11 +138,38 @@ class Index:
     @cached_property
     def classes(self) -> tuple[Layer, ...]:
         """The layers that have loads of their own. The only layer of a plain study has none."""
-        return () if self.layers[0].user_class is self.layers[0].mode is None else self.layers
+        return self.layers if self.layers[0].name else ()
+
+    @cached_property
+    def journeys(self) -> tuple[Journey, ...]:
+        return tuple(site for site in self.sites if isinstance(site, Journey))
+
+    @cached_property
+    def departures(self) -> tuple[Departure, ...]:
+        return tuple(site for site in self.sites if isinstance(site, Departure))
+
+    def _grouped(self, attribute: str) -> dict[str, list[int]]:
+        groups: dict[str, list[int]] = {}
+        for k, layer in enumerate(self.layers):
+            groups.setdefault(getattr(layer, attribute), []).append(k)
+        return {name: layers for name, layers in groups.items() if name}
+
+    @cached_property
+    def names(self) -> dict[str, list[int]]:
+        return self._grouped("name")
+
+    @cached_property
+    def labels(self) -> dict[str, list[int]]:
+        return self._grouped("label")
+
+    @cached_property
+    def first_alike(self) -> Ints:
+        """For each layer, the first that results show under the same label."""
+        return np.array([self.labels.get(layer.label, [0])[0] for layer in self.layers])
 
     def layers_named(self, name: str) -> list[int]:
         """The layers of a class, of a mode, or of a class in a mode."""
-        return [k for k, c in enumerate(self.classes) if name in (c.name, c.user_class, c.mode)]
+        return [k for k, c in enumerate(self.classes) if name and name in c.aliases]
 
     @cached_property
     def passengers(self) -> list[int]:
@@ -143,10 +200,10 @@ class Index:
     @cached_property
     def links(self) -> Ints:
         """The places that are links. A place's number is also that of its total load."""
-        return np.setdiff1d(self.totals, np.append(self.places(Turn), self.places(Area)))
+        return np.setdiff1d(self.totals, self.places(BEYOND_LINKS))
 
-    def places(self, kind: type[Turn] | type[Area]) -> Ints:
-        own = [self.site_position[site] for site in (self.turns if kind is Turn else self.areas)]
+    def places(self, kind: type | tuple[type, ...]) -> Ints:
+        own = [number for number, site in enumerate(self.sites) if isinstance(site, kind)]
         return self._grid[0][:, own].ravel()
 
     @property
@@ -231,10 +288,13 @@ class Index:
         """The layers that pay each toll at a site, if there are several: by class or by mode."""
         groups: dict[str, list[int]] = {}
         for k, layer in enumerate(self.classes):
-            name = layer.name if self.tolls_by_class else layer.mode
-            if name is not None and not layer.exempt:
+            name = self.group_of(layer)
+            if name and not layer.exempt:
                 groups.setdefault(name, []).append(k)
         return groups
+
+    def group_of(self, layer: Layer) -> str | None:
+        return layer.label if self.tolls_by_class else layer.mode
 
     @property
     def payers(self) -> list[list[int]]:

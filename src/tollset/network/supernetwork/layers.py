@@ -15,12 +15,15 @@ from tollset.network.paths.shortest import RouteFinder
 from tollset.network.roads import barred_to
 from tollset.network.supernetwork.index import Layer
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
-from tollset.network.supernetwork.travellers import MODES, Modes, UserClass
+from tollset.network.supernetwork.travellers import MODES, TARIFFS, Modes, Part, UserClass, names_of
 from tollset.network.turns import with_ends
 
 
 def demands_of(network: Network, classes: Sequence[UserClass]) -> list[Demand]:
-    return [c.demand if c.share is None else network.demand.scaled(c.share) for c in classes]
+    whole = (c.demand if c.share is None else network.demand.scaled(c.share) for c in classes)
+    return [
+        c.trips_among(d) if isinstance(c, Part) else d for c, d in zip(classes, whole, strict=True)
+    ]
 
 
 def with_classes(s: Supernetwork, classes: Sequence[UserClass]) -> Supernetwork:
@@ -31,7 +34,17 @@ def with_classes(s: Supernetwork, classes: Sequence[UserClass]) -> Supernetwork:
     )
     graphs = [with_ends(s.graph, own, s.original_node) for own in plain]
     layers = [
-        Layer(c.name, None, float(c.value_of_time), c.pce, 1.0, c.exempt, c.links) for c in classes
+        Layer(
+            c.name,
+            None,
+            float(c.value_of_time),
+            c.pce,
+            1.0,
+            c.pays,
+            c.links,
+            parent=names_of(c)[-1],
+        )
+        for c in classes
     ]
     s = _in_layers(s, graphs, layers)
     paid = np.zeros(s.index.by_layer.shape)
@@ -41,20 +54,25 @@ def with_classes(s: Supernetwork, classes: Sequence[UserClass]) -> Supernetwork:
     return replace(s, pairs=Pairs.of(demands, pce), demands=demands, existing_tolls=paid)
 
 
-def with_modes(s: Supernetwork, modes: Modes) -> Supernetwork:
-    """Each layer once for each mode, open to the same pairs.
+def with_trip_cap(s: Supernetwork) -> Supernetwork:
+    """Each layer once more, for those who pay the cap as they depart and then no toll.
 
-    Pair w leaves the layers of mode k by the choice arc 2w + k.
+    Every pair is open to both, so a trip pays the lesser of its tolls and the cap.
     """
-    single, count, before = s.graph, s.graph.pair_count, s.index.by_layer.shape
-    classes = s.index.classes or [Layer(value_of_time=float(modes.value_of_time))]
-    private = [replace(c, mode=MODES[0]) for c in classes]
-    public = [
-        replace(c, mode=MODES[1], links=modes.links, road_share=modes.pce / c.pce) for c in classes
-    ]
-    s = _in_layers(s, [single, single], private + public)
+    single, before, layers = s.graph, s.index.by_layer.shape, s.index.layers
+    metered = [replace(layer, tariff=TARIFFS[0]) for layer in layers]
+    capped = [replace(layer, tariff=TARIFFS[1], pays=0.0) for layer in layers]
+    s = _open_to_both(_in_layers(s, [single, single], metered + capped), single)[0]
+    penalties, paid = (
+        np.tile(np.broadcast_to(own, before), (2, 1)) for own in (s.penalties, s.existing_tolls)
+    )
+    return replace(s, penalties=penalties, existing_tolls=paid)
+
+
+def _open_to_both(s: Supernetwork, single: Graph) -> tuple[Supernetwork, Ints]:
+    """Two copies of a graph with the pairs of one. Also gives the copy of each exit."""
     origin, pair = np.tile(owners(single.source_start), 2), np.tile(owners(single.exit_start), 2)
-    mode, by_pair = np.repeat([0, 1], len(single.exit_node)), np.argsort(pair, kind="stable")
+    by_pair = np.argsort(pair, kind="stable")
     graph = replace(
         s.graph,
         source_start=2 * single.source_start,
@@ -62,9 +80,26 @@ def with_modes(s: Supernetwork, modes: Modes) -> Supernetwork:
         pair_start=single.pair_start,
         exit_start=2 * single.exit_start,
         exit_node=s.graph.exit_node[by_pair],
-        exit_arc=(s.graph.arc_count + 2 * pair + mode)[by_pair],
         demand=single.demand,
     )
+    return replace(s, graph=graph), np.repeat([0, 1], len(single.exit_node))[by_pair]
+
+
+def with_modes(s: Supernetwork, modes: Modes) -> Supernetwork:
+    """Each layer once for each mode, open to the same pairs.
+
+    Pair w leaves the layers of mode k by the choice arc 2w + k.
+    """
+    single, count, before = s.graph, s.graph.pair_count, s.index.by_layer.shape
+    classes = s.index.layers
+    if not s.travellers.classes:
+        classes = tuple(replace(c, value_of_time=float(modes.value_of_time)) for c in classes)
+    private = [replace(c, mode=MODES[0]) for c in classes]
+    public = [
+        replace(c, mode=MODES[1], links=modes.links, road_share=modes.pce / c.pce) for c in classes
+    ]
+    s, mode = _open_to_both(_in_layers(s, [single, single], private + public), single)
+    graph = replace(s.graph, exit_arc=s.graph.arc_count + 2 * owners(s.graph.exit_start) + mode)
     s = replace(s, graph=graph).with_choices(np.repeat(np.arange(count), 2))
     # Turns hold up public transport as they do cars, but it pays no existing tolls.
     penalties, paid = (np.broadcast_to(own, before) for own in (s.penalties, s.existing_tolls))
@@ -81,9 +116,9 @@ def with_permitted_links(s: Supernetwork) -> Supernetwork:
     index, old, barred = s.index, s.graph, np.zeros(len(s.index))
     barred[[index.load(a) for a in s.travellers.closed]] = 1
     for k, own in enumerate(index.classes):
-        name = own.user_class if own.drives else None
-        barred[index.by_layer[k, index.links]] = ~permitted_links(s.network, own.links, name)
-        turns = index.site_position.keys() & barred_to(s.network, name)[1]
+        names = dict.fromkeys([own.user_class, own.parent]) if own.drives else {}
+        barred[index.by_layer[k, index.links]] = ~permitted_links(s.network, own.links, *names)
+        turns = index.site_position.keys() & {t for n in names for t in barred_to(s.network, n)[1]}
         barred[[index.load(turn, k) for turn in turns]] = 1
     kept = old.on_arcs(barred)[: old.road_count] == 0
     graph = replace(
@@ -98,12 +133,10 @@ def with_permitted_links(s: Supernetwork) -> Supernetwork:
     return s
 
 
-def permitted_links(
-    network: Network, links: Sequence[object] | None, user_class: str | None = None
-) -> Flags:
+def permitted_links(network: Network, links: Sequence[object] | None, *names: str | None) -> Flags:
     allowed = np.full(len(network.link_ids), links is None)
     allowed[[network.position(a) for a in links or ()]] = True
-    allowed[[network.position(a) for a in barred_to(network, user_class)[0]]] = False
+    allowed[[network.position(a) for name in names for a in barred_to(network, name)[0]]] = False
     return allowed
 
 

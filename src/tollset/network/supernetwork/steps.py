@@ -12,6 +12,7 @@ import numpy as np
 
 from tollset.network.arrays import Floats, Ints, members, offsets, owners
 from tollset.network.demand import Demand
+from tollset.network.journeys import Journey
 from tollset.network.network import Network
 from tollset.network.paths.graph import Graph
 from tollset.network.paths.routes import Routes
@@ -54,9 +55,15 @@ def _one_period(network: Network, travellers: Travellers) -> Supernetwork:
     s = roads(network, travellers)
     if len(network.listed_turns):
         s = places.with_turns(s)
+    if travellers.toll_road:
+        s = places.with_journeys(s, travellers.toll_road)
     s = places.with_areas(s, travellers.areas)
+    if travellers.trip_cap:
+        s = places.with_departures(s)
     if travellers.classes:
         s = layers.with_classes(s, travellers.classes)
+    if travellers.trip_cap:
+        s = layers.with_trip_cap(s)
     if travellers.modes:
         s = layers.with_modes(s, travellers.modes)
     if s.index.classes or travellers.closed:
@@ -154,12 +161,19 @@ def _in_each_layer(s: Supernetwork, listed: Routes) -> tuple[Routes, Ints | None
     node = graph.source_node[members(graph.source_start, graph.origin[pair])].astype(np.int64)
     route, pair = np.repeat([route, pair], np.diff(graph.source_start)[graph.origin[pair]], axis=1)
     length = np.diff(listed.start)[route]
-    start, arc_keys = offsets(length), graph.tail.astype(np.int64) * links + s.arc_link
+    # A link of a toll road has a second arc, for those whose journey ends with it.
+    ends_journey = graph.on_arcs(s.index.vector(s.index.places(Journey), 1))[: graph.road_count] > 0
+    tolled = np.isin(listed.arcs, [s.network.position(a) for a in s.travellers.toll_road])
+    goes_on = np.append(tolled[1:], False)
+    goes_on[listed.start[1:] - 1] = False
+    start = offsets(length)
+    arc_keys = 2 * (graph.tail.astype(np.int64) * links + s.arc_link) + ends_journey
     arcs, permitted = np.zeros(start[-1], np.int64), np.ones(len(route), bool)
     for step in range(length.max(initial=0)):
         going = np.flatnonzero(permitted & (length > step))
-        link = listed.arcs[listed.start[route[going]] + step]
-        arcs[start[going] + step] = arc = place_among(arc_keys, node[going] * links + link)
+        at = listed.start[route[going]] + step
+        keys = 2 * (node[going] * links + listed.arcs[at]) + (tolled[at] & ~goes_on[at])
+        arcs[start[going] + step] = arc = place_among(arc_keys, keys)
         permitted[going], node[going] = arc >= 0, graph.head[arc]
     # An origin's sources include periods in which only its other pairs travel.
     way_out = place_among(owners(graph.exit_start) << 32 | graph.exit_node, pair << 32 | node)
@@ -176,7 +190,9 @@ def with_elastic_demand(s: Supernetwork, elastic: Elastic) -> Supernetwork:
     """
     count, given = s.graph.pair_count, elastic.elasticity
     e = np.zeros(count) + (
-        by_pair(given, s.pair_names(), "elasticity") if isinstance(given, dict) else given
+        by_pair(s.travellers.by_class(given), s.pair_names(), "elasticity")
+        if isinstance(given, dict)
+        else given
     )
     s = replace(s.with_choice_of_each_pair("trips"), elasticity=e)
     graph = s.graph

@@ -21,9 +21,15 @@ from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import RouteFinder
 from tollset.network.roads import LinkId
 from tollset.network.supernetwork.choices import DemandCurves, Entropy
-from tollset.network.supernetwork.index import Index
+from tollset.network.supernetwork.index import Departure, Index
 from tollset.network.supernetwork.toll_points import TollPoints
-from tollset.network.supernetwork.travellers import ALL_DAY, MOST_CLASSES, MOST_PERIODS, Travellers
+from tollset.network.supernetwork.travellers import (
+    ALL_DAY,
+    MOST_LAYERS,
+    MOST_PERIODS,
+    TARIFFS,
+    Travellers,
+)
 from tollset.network.turns import place_among
 
 
@@ -64,7 +70,7 @@ class Pairs:
         """Numbers that tell the pairs apart, and rise in their order."""
         labels = self.period + 1, self.layer, self.origin, self.destination
         return np.asarray(
-            np.ravel_multi_index(labels, (MOST_PERIODS + 1, MOST_CLASSES, zones, zones))
+            np.ravel_multi_index(labels, (MOST_PERIODS + 1, MOST_LAYERS, zones, zones))
         )
 
 
@@ -191,8 +197,23 @@ class Supernetwork:
 
     @cached_property
     def transfers(self) -> Floats:
-        """Existing tolls, as costs on the loads."""
-        return self.index.vector(self.index.by_layer, self.existing_tolls)
+        """Existing tolls and the cap that a capped trip pays, as costs on the loads."""
+        return self.index.vector(self.index.by_layer, self.existing_tolls) + self.cap_cost
+
+    @cached_property
+    def cap_cost(self) -> Floats:
+        index = self.index
+        capped = index.of_layers("tariff") == TARIFFS[1]
+        loads = index.by_layer[capped][:, index.places(Departure)]
+        return index.vector(
+            loads, (self.travellers.trip_cap or 0) / self.value_of_time[capped, None]
+        )
+
+    @cached_property
+    def cap_revenue(self) -> Floats:
+        """What one unit of each load pays as the cap."""
+        traffic = self.cap_cost[self.index.traffic]
+        return np.asarray(traffic @ self.money_weights) if traffic.any() else traffic
 
     @cached_property
     def fixed_cost(self) -> Floats:
@@ -231,6 +252,12 @@ class Supernetwork:
     def value_of_time(self) -> Floats:
         """Money for one unit of cost, in each layer."""
         return self.index.of_layers("value_of_time").astype(float)
+
+    @property
+    def toll_per_cost(self) -> Floats:
+        """The posted toll that each layer feels as one unit of cost, if it pays at all."""
+        pays = self.index.of_layers("pays")
+        return np.asarray(self.value_of_time / np.where(pays > 0, pays, 1))
 
     @property
     def money_per_cost(self) -> Floats:

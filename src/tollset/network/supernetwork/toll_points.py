@@ -1,6 +1,7 @@
 """The tolls that can be set, and how they turn into costs for those who pay them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -21,7 +22,7 @@ class TollPoints:
     site, link, group, route    what each point is, with -1 for what it is not. Sites are numbered
                 as the index's places, and links as those of `Supernetwork.roads`.
     charge      loads × points: the cost of one unit of toll
-    payers      points × loads: the vehicles that pay
+    payers      points × loads: the vehicles that pay, each times its multiple of the toll
     conversion  points × loads: the tolls that charge a given price, if any do
     pricing     loads × loads: the cost to travellers of the tolls for a goal's gradient. Unless
                 all feel a toll `alike`, the two differ. A multiplier times `money` is in money.
@@ -49,9 +50,10 @@ class TollPoints:
         point = np.append(index.by_group[group_of], index.route_tolls)
         layer = np.append(np.indices(index.by_layer.shape)[0], route_layer)
         at_site = np.arange(len(layer)) < index.by_layer.size
-        pce, value_of_time, exempt = (
-            index.of_layers(name)[layer] for name in ("pce", "value_of_time", "exempt")
-        )
+        pce, exempt = (index.of_layers(name)[layer] for name in ("pce", "exempt"))
+        pays = np.where(exempt, 1, index.of_layers("pays")[layer])
+        # Half the toll is felt as the whole would be at twice the value of time.
+        value_of_time = index.of_layers("value_of_time")[layer] / pays
         own_load = selection(np.append(index.by_layer, np.r_[index.routes]), loads)
         on_sites = index.loading.copy()
         on_sites.resize(index.by_layer.size, loads)
@@ -73,7 +75,7 @@ class TollPoints:
             group=group,
             route=route,
             charge=charge,
-            payers=sparse.csr_array(to_point.T @ _scaled(1 / pce, own_load)),
+            payers=sparse.csr_array(to_point.T @ _scaled(pays / pce, own_load)),
             conversion=_scaled(value_of_time, on_arc)[first],
             pricing=sparse.csr_array(charge @ per_gradient),
             alike=np.allclose(cost_per_toll, most, rtol=SAME, atol=0),
@@ -82,6 +84,21 @@ class TollPoints:
 
     def __len__(self) -> int:
         return len(self.link)
+
+    @cached_property
+    def passing(self) -> sparse.csr_array:
+        """Points × loads: 1 for those who pass a point, whether or not they pay there."""
+        index, groups = self.index, list(self.index.toll_groups)
+        found = sparse.csr_array(self.payers > 0, dtype=float)
+        for k in np.flatnonzero(index.of_layers("exempt")).tolist():
+            group = index.group_of(index.layers[k])
+            if not groups or group in groups:
+                at = (
+                    index.by_group[groups.index(group) if group in groups else 0],
+                    index.by_layer[k],
+                )
+                found += sparse.csr_array((np.ones(len(index.totals)), at), found.shape)
+        return found
 
     def gradients(self, jacobian: sparse.csr_array) -> sparse.csr_array:
         """The tolls that one unit of each goal's multiplier brings about: (4.1)."""
@@ -107,7 +124,7 @@ class TollPoints:
         """The goals that count some of the classes that pay the same toll, and not others."""
         counted, found = pattern > 0, np.zeros(pattern.shape[0], bool)
         for first, *others in self.index.payers:
-            for k in others:
+            for k in others if counted[:, self.index.by_layer.ravel()].nnz else ():
                 ours, theirs = (counted[:, self.index.by_layer[j]] for j in (first, k))
                 found |= (ours != theirs).sum(axis=1) > 0
         return found

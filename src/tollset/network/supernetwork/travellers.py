@@ -2,24 +2,31 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from dataclasses import dataclass, field, fields
+from itertools import chain
 from numbers import Real
-from statistics import NormalDist
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from tollset.errors import InputError, listing, suggestion
+from tollset.network.demand import Account, Demand
 from tollset.network.frames import by_pairs
 from tollset.network.network import Network
 from tollset.network.units import Units
 from tollset.typed import require, typed
 
 MODES = "private", "public"
+# Under a cap, a trip pays either the tolls on its way or the cap.
+TARIFFS = "metered", "capped"
 # Each class is a copy of the graph.
 MOST_CLASSES = 200
+# With the bins of their spreads, they may come to so many.
+MOST_LAYERS = 400
+# Beyond this, the mean of a value of time lies far out in its tail.
+MOST_SPREAD = 2
 # So is each period. These are the quarters of an hour in a day.
 MOST_PERIODS = 96
 # What stands for the period of travellers who choose their time.
@@ -65,10 +72,13 @@ class UserClass:
         value_of_time: v, in money for one unit of cost.
         pce: its size in cars.
         links: the only links that it may use.
-        exempt: whether it pays no tolls.
+        exempt: whether it pays no tolls, as with `pays=0`.
         existing_tolls: what a vehicle pays already, in money: the name of a column of
             `network.links`, or a mapping by link. They count as a cost, not as revenue.
         per_hour: v in money an hour, for a study with `Units`.
+        pays: its multiple of each posted toll, such as 0.5 for a discount.
+        spread: the standard deviation of ln v, if v is lognormal around the class's own as its
+            mean.
 
     >>> tollset.UserClass("lorry", demand={(1, 4): 2}, value_of_time=0.8, pce=2.5).pce
     2.5
@@ -83,8 +93,20 @@ class UserClass:
     exempt: bool = False
     existing_tolls: Any = None
     per_hour: float | None = None
+    pays: float = 1.0
+    spread: float = 0.0
 
     def __post_init__(self) -> None:
+        require_numbers(self, (), ("pays", "spread"))
+        if self.exempt and self.pays not in (0, 1):
+            raise InputError(f"class {self.name} is exempt, so it cannot pay {self.pays:g} times")
+        if self.exempt or not self.pays:
+            object.__setattr__(self, "exempt", True)
+            object.__setattr__(self, "pays", 0.0)
+        if self.spread > MOST_SPREAD:
+            raise InputError(
+                f"the spread of class {self.name} is that of ln v, and at most {MOST_SPREAD}"
+            )
         if (self.share is None) == (self.demand is None):
             raise InputError(f"class {self.name} needs either a share or a demand")
         require_numbers(self, ("value_of_time", "pce"), () if self.share is None else ("share",))
@@ -97,7 +119,8 @@ class UserClass:
         """Split the class into equal parts, whose values of time are lognormal around its own.
 
         Part k takes the mean of v between the quantiles (k - 1)/n and k/n, so the overall mean
-        stays. The parts are named after the class, from `name_1` with the lowest value.
+        stays. The parts are named from `name_1`, with the lowest value, and the class's own name
+        stands for them all. `spread` gives the distribution itself.
 
         Args:
             sigma: the standard deviation of ln v.
@@ -112,13 +135,54 @@ class UserClass:
             )
         if self.share is None or not (self.per_hour or states_value_of_time(self)):
             raise InputError("a lognormal split needs a class with a share and a value of time")
-        normal, key = NormalDist(), "per_hour" if self.per_hour else "value_of_time"
-        below = [0, *(normal.cdf(normal.inv_cdf(k / count) - sigma) for k in range(1, count)), 1]
-        means = [getattr(self, key) * count * (high - low) for low, high in pairwise(below)]
+        if self.spread:
+            raise InputError(f"class {self.name} has a spread already")
         return [
-            replace(self, name=f"{self.name}_{k}", share=self.share / count, **{key: mean})
-            for k, mean in enumerate(means, 1)
+            Part.of(self, sigma, k, count, name=f"{self.name}_{k + 1}", share=self.share / count)
+            for k in range(count)
         ]
+
+
+@dataclass(frozen=True, eq=False)
+class Part(UserClass):
+    """Those of the class `parent` whose value of time lies in one of `count` equal quantiles.
+
+    Attributes:
+        number: which, from 0.
+        sigma: the standard deviation of ln v in the whole class.
+        pairs: for a bin of a `spread`, the OD pairs that have it, each as origin << 32 |
+            destination.
+            The bin of the whole class has all the pairs but these.
+    """
+
+    parent: str = ""
+    sigma: float = 0.0
+    number: int = 0
+    count: int = 1
+    pairs: Any = None
+
+    @classmethod
+    def of(cls, whole: UserClass, sigma: float, number: int, count: int, **changes: Any) -> "Part":
+        key = "per_hour" if whole.per_hour else "value_of_time"
+        low, high = ndtr(ndtri(np.array([number, number + 1]) / count) - sigma)
+        own = {field.name: getattr(whole, field.name) for field in fields(UserClass)}
+        own |= {key: float(own[key] * count * (high - low)), "spread": 0.0, **changes}
+        return cls(**own, parent=whole.name, sigma=sigma, number=number, count=count)
+
+    def trips_among(self, demand: Demand) -> Demand:
+        """A bin's part of its class's trips."""
+        if self.pairs is None:
+            return demand
+        has = np.isin(demand.origin << 32 | demand.destination, self.pairs) == (self.count > 1)
+        account = demand.account if self.count == 1 else Account()
+        return Demand(
+            demand.origin[has], demand.destination[has], demand.volume[has] / self.count, account
+        )
+
+
+def names_of(own: UserClass) -> list[str]:
+    """Its name, and that of the class that it is a part of."""
+    return [own.name, own.parent] if isinstance(own, Part) else [own.name]
 
 
 @typed
@@ -308,6 +372,28 @@ class Travellers:
     time_choice: TimeChoice | None = None
     closed: Sequence[Any] = ()
     worth: float = 1.0
+    trip_cap: float | None = None
+    toll_road: Sequence[Any] = ()
+
+    @property
+    def class_names(self) -> list[str]:
+        return list(dict.fromkeys(c.name for c in self.classes))
+
+    @property
+    def has_spread(self) -> bool:
+        return any(c.spread or (isinstance(c, Part) and c.pairs is not None) for c in self.classes)
+
+    def by_class(self, given: Mapping[Any, Any]) -> dict[Any, Any]:
+        """With what is given for a class that was split, given for its parts instead."""
+        parts = [c for c in self.classes if isinstance(c, Part) and c.name != c.parent]
+        found = {}
+        for key, value in given.items():
+            labels = key if isinstance(key, tuple) else (key,)
+            for c in (c for c in parts if c.parent in labels):
+                own = tuple(c.name if label == c.parent else label for label in labels)
+                found[own if isinstance(key, tuple) else c.name] = value
+        parents = {c.parent for c in parts}
+        return found | {key: value for key, value in given.items() if key not in parents}
 
     @property
     def value_of_time(self) -> float:
@@ -324,7 +410,7 @@ class Travellers:
         """For each class, or for the travellers in no class."""
         theta = self.time_choice.theta if self.time_choice else 0
         if isinstance(theta, Mapping):
-            return [theta[c.name] for c in self.classes]
+            return [self.by_class(theta)[c.name] for c in self.classes]
         return [theta] * max(len(self.classes), 1)
 
     @property
@@ -333,7 +419,7 @@ class Travellers:
 
     def __post_init__(self) -> None:
         theta = self.route_theta
-        if len(self.classes) > MOST_CLASSES:
+        if len(self.class_names) > MOST_CLASSES:
             raise InputError(f"a study takes at most {MOST_CLASSES} classes")
         if self.modes and theta is not None and theta < self.modes.theta:
             raise InputError(
@@ -343,22 +429,39 @@ class Travellers:
             raise InputError("with modes, no class can be named private or public")
         if self.tolls_by_class and not (self.classes or self.modes):
             raise InputError("tolls by class need classes")
-        if len({c.name for c in self.classes}) < len(self.classes):
+        stated = [
+            c
+            for c in self.classes
+            if not (isinstance(c, Part) and c.pairs is not None and c.count > 1)
+        ]
+        parents = {c.parent for c in stated if isinstance(c, Part) and c.pairs is None}
+        if len({c.name for c in stated} - parents) < len(stated):
             raise InputError("two classes have the same name")
-        shares = [c.share for c in self.classes if c.share is not None]
+        shares = [c.share for c in stated if c.share is not None]
         if shares and not math.isclose(sum(shares), 1, abs_tol=1e-9):
             raise InputError(f"the classes' shares add up to {sum(shares):.10g}, not to 1")
         if self.classes and all(c.exempt for c in self.classes):
             raise InputError("every class is exempt from tolls")
         self._require_a_day()
+        if self.trip_cap is not None:
+            require_numbers(self, ("trip_cap",))
+            if clash := {c.name for c in self.classes} & set(TARIFFS):
+                raise InputError(f"with a trip_cap, no class can be named {listing(sorted(clash))}")
+        for what, given in {"a trip_cap": self.trip_cap, "a spread": self.has_spread}.items():
+            if given and self.route_choice:
+                raise InputError(f"{what} cannot be combined with a route_choice")
 
     def _require_a_day(self) -> None:
-        names, classes = [p.name for p in self.periods], [c.name for c in self.classes]
+        names, classes = [p.name for p in self.periods], self.class_names
         if len(names) > MOST_PERIODS:
             raise InputError(f"a study takes at most {MOST_PERIODS} periods")
         modes = MODES * bool(self.modes)
         layers = [f"{c}_{mode}" for c in classes for mode in modes]
-        others = {"a class": classes + layers, "a mode": modes, "an area": self.areas}
+        others = {
+            "a class": [*chain(*map(names_of, self.classes)), *layers],
+            "a mode": modes,
+            "an area": self.areas,
+        }
         for number, name in enumerate(names):
             for what, taken in (others | {"another period": names[:number]}).items():
                 if name in taken:
@@ -369,7 +472,8 @@ class Travellers:
             return
         if len(names) < 2:
             raise InputError("a time_choice needs two periods or more")
-        if isinstance(theta := self.time_choice.theta, Mapping):
+        if isinstance(self.time_choice.theta, Mapping):
+            theta = self.by_class(self.time_choice.theta)
             if strays := [name for name in theta if name not in classes]:
                 raise InputError(f"time_choice names {listing(strays)}, but there is no such class")
             if lacking := [name for name in classes or ["anyone"] if name not in theta]:

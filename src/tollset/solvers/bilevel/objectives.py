@@ -178,7 +178,7 @@ class OperatorRevenue(Stated):
     def gradient(self, at: Response) -> Floats:
         state, partials = at.state, self._own_partials(at)
         payers = state.supernetwork.toll_points.payers
-        partials[: len(state.flow)] -= state.toll @ payers
+        partials[: len(state.flow)] -= state.toll @ payers + state.supernetwork.cap_revenue
         partials[-len(state.toll) :] -= payers @ state.flow
         return at.derivative(partials)
 

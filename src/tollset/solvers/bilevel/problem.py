@@ -139,7 +139,7 @@ def leader_problem(
     unit = np.where(np.isfinite(span := (upper - lower)[:count]) & (span > 0), span, unit)
     link_cost = typical.costs.total(typical.flow) / float(typical.flow[s.index.links].sum() or 1)
     trip_toll = typical.scales.trip_toll
-    spread = s.value_of_time.max() / s.value_of_time.min()
+    spread = s.toll_per_cost.max() / s.toll_per_cost.min()
     unit = np.append(unit, np.full(len(varied), s.toll_points.money * link_cost))
 
     in_objectives = ComponentSet(v for expression in felt for v in variables_in(expression))

@@ -4,8 +4,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from tollset.network.arrays import Flags, Floats, Ints, inner
+from tollset.network.arrays import Flags, Floats, Ints, inner, totals
 from tollset.network.delays import preload_of
 from tollset.network.network import Network
 from tollset.network.paths.routes import Routes
@@ -27,8 +28,8 @@ OF_THE_DAY = "consumer_surplus", "welfare", "revenue_"
 class AtSites:
     """What the tables of sites are made from. Each is linear in it, so expectations carry over.
 
-    `payers` is by toll, `paid` by layer and place in money, `capacity` and `preload` by link and
-    period, and the rest by load on the roads.
+    `payers` and `revenue` are by toll, `paid` by layer and place in money, `capacity` and `preload`
+    by link and period, and the rest by load on the roads.
     """
 
     flow: Floats
@@ -36,6 +37,7 @@ class AtSites:
     cost: Floats
     queue_delay: Floats
     payers: Floats
+    revenue: Floats
     paid: Floats
     capacity: Floats
     preload: Floats
@@ -136,16 +138,28 @@ class Answer:
         if not s.toll_points.alike:
             # A multiplier is then a price, which no one wait is worth to every class.
             queues = np.where(queues != 0, np.nan, 0)
+        payers = s.toll_points.payers @ self.flow
         return AtSites(
             flow=self.flow[roads],
             goal_flow=self.goal_flow[roads],
             cost=self.costs.travel_cost(self.flow)[roads],
             queue_delay=(queues + self.costs.queueing)[roads],
-            payers=(s.toll_points.payers @ self.flow)[: s.index.by_group.size],
+            payers=payers[: s.index.by_group.size],
+            revenue=(self.toll * payers + self._capped_revenue())[: s.index.by_group.size],
             paid=s.index.felt(self.toll_cost) * s.value_of_time[:, None],
             capacity=s.roads.capacity,
             preload=preload_of(s.roads.delay),
         )
+
+    def _capped_revenue(self) -> Floats | float:
+        s, routes = self.supernetwork, self.routes
+        if not s.travellers.trip_cap:
+            return 0.0
+        capped = routes.select(routes.costs(s.cap_revenue) * routes.flow > 0)
+        passages = sparse.diags_array(capped.flow) @ capped.incidence() @ s.toll_points.passing.T
+        leg = s.leg_of(capped.pair, s.period_of(capped))
+        paid = totals(leg, capped.flow * capped.costs(s.cap_revenue), len(s.legs))
+        return np.asarray(figures.capped_payments(self.state, leg, passages, paid).sum(axis=0))
 
     @property
     def goal_values(self) -> Floats:

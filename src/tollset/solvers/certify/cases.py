@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tollset.network.arrays import Floats, inner
+from tollset.network.arrays import Floats, inner, totals
 from tollset.network.supernetwork.cases import Case, in_case
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import Note, note
@@ -53,10 +53,11 @@ class Tally:
         self._summaries[number] = answer.summary
         self._totals[number] = [answer.totals, *(replace(answer, period=p).totals for p in periods)]
         few = len(self._cases) <= MOST_KEPT
-        if few or not case.has_only_factors or self._base.travellers.generates_routes:
+        travellers = self._base.travellers
+        if few or not case.has_only_factors or travellers.generates_routes or travellers.has_spread:
             self._kept[number] = answer
         self._weight += case.probability
-        for name, own in vars(answer.at_sites).items():
+        for name, own in vars(_in_layers_of(self._base, answer)).items():
             # As a running mean, what is the same in all cases stays exact.
             mean = self._mean.get(name, own)
             self._mean[name] = mean + case.probability / (self._weight or 1) * (own - mean)
@@ -86,6 +87,21 @@ class Tally:
         )
         own = {name: by_goal[name] for name in ("multipliers", "adjustment")}
         return replace(lead, cases=cases, summary=_summary(lead.summary, cases), **own)
+
+
+def _in_layers_of(base: Supernetwork, answer: Answer) -> AtSites:
+    """With all bins of a spread in the layer of their class."""
+    at, index = answer.at_sites, answer.supernetwork.index
+    if len(index.layers) == len(base.index.layers):
+        return at
+    layer = np.array([base.index.names[own.name][0] for own in index.layers])
+    first = np.unique(layer, return_index=True)[1]
+    kept = np.append(index.totals, index.by_layer[first])
+    load = np.append(index.totals, base.index.by_layer[layer])
+    flows = {name: totals(load, getattr(at, name)) for name in ("flow", "goal_flow")}
+    return replace(
+        at, **flows, cost=at.cost[kept], queue_delay=at.queue_delay[kept], paid=at.paid[first]
+    )
 
 
 def _summary(lead: Summary, cases: Cases) -> Summary:

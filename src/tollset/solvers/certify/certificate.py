@@ -23,6 +23,7 @@ from tollset.solvers.certify.uniqueness import (
 )
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.route_generation import missing_routes
+from tollset.solvers.equilibrium.spread import PROMISED, residual
 from tollset.solvers.problem import figures
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.findings import Findings
@@ -33,6 +34,8 @@ from tollset.solvers.runtime.clock import OutOfTime
 
 # Demand this near to the most that the model allows for is held back by that limit.
 SATURATED = 0.999
+# Whoever splits a class into a few parts expects errors of up to this share.
+COARSE = 0.02
 
 
 def certify(
@@ -68,6 +71,7 @@ def certify(
         notes += _enforcement_notes(candidate, schedule, monitor.remaining)
     if facts.status != "not_converged":
         notes += revenue_notes(state, candidate.accuracy, monitor.remaining)
+        notes += _spread_notes(state, is_given="given_tolls" in findings.figures)
     summary = _summary(candidate, findings, facts, _gains(state, problem))
     none = np.zeros(len(candidate.stated))
     return Answer(
@@ -201,6 +205,16 @@ def _input_notes(state: Equilibrium) -> list[Note]:
         notes += [note("demand_saturated")] * bool(saturated[curves.elasticity > 0].any())
     if s.added is not None:
         notes.append(note("routes_added", count=len(s.added)))
+    return notes
+
+
+def _spread_notes(state: Equilibrium, is_given: bool) -> list[Note]:
+    """Where bins or the parts of a class are too coarse for these tolls."""
+    notes = []
+    if (error := residual(state).error) > PROMISED:
+        notes.append(note("bins_too_coarse", error=error))
+    if residual(state, of_bins=False).error > COARSE:
+        notes.append(note("parts_too_coarse", what="flows" if is_given else "tolls"))
     return notes
 
 

@@ -18,14 +18,15 @@ from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilib
 
 def can_swap_routes(s: Supernetwork) -> bool:
     """Whether an equilibrium's link flows can be made up of the classes in more than one way."""
-    return len(s.travellers.classes) > 1 and not s.has_unique_routes
+    return len(s.travellers.class_names) > 1 and not s.has_unique_routes
 
 
 def revenue_may_tie(s: Supernetwork) -> bool:
     """Whether classes can feel all tolls alike, yet pay different sums for the same load."""
     paying = [c for c in s.travellers.classes if not c.exempt]
     return can_swap_routes(s) and any(
-        a.pce != b.pce and (a.value_of_time == b.value_of_time or s.index.tolls_by_class)
+        a.pce / a.pays != b.pce / b.pays
+        and (a.value_of_time / a.pays == b.value_of_time / b.pays or s.index.tolls_by_class)
         for a, b in combinations(paying, 2)
     )
 

@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from tollset.errors import InputError, SolverError
 from tollset.network.arrays import Floats, totals
+from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import by_pair
 from tollset.notes import Stop
 from tollset.solvers.equilibrium.assignment import Assigner
@@ -70,7 +72,7 @@ def anchored(costs: TravelCosts, assigner: Assigner) -> tuple[TravelCosts, Equil
         reference, spent = today.cheapest_trips().least, figures.mean_costs(today)
     else:
         reference = spent = np.array(
-            by_pair(elastic.reference_cost, s.pair_names(), "reference cost")
+            by_pair(_by_class(s, elastic.reference_cost), s.pair_names(), "reference cost")
         )
     # A cost that was found may be zero, as between adjacent zones. One that was given may not.
     free = (spent == 0) & (elastic.reference_cost is None and spent.any())
@@ -89,3 +91,7 @@ def _offsets(today: Equilibrium) -> Floats:
     mean = totals(s.leg_pair, share * own)[s.leg_pair]
     offsets = mean - own - np.log(share) / np.where(theta > 0, theta, 1)
     return s.index.vector(s.index.times, offsets)[s.index.choices.start : s.index.times.stop]
+
+
+def _by_class(s: Supernetwork, given: Any) -> Any:
+    return s.travellers.by_class(given) if isinstance(given, dict) else given

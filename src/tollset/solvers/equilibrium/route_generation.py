@@ -12,7 +12,7 @@ from tollset.network.supernetwork import route_sets
 from tollset.network.supernetwork.layers import permitted_links
 from tollset.network.supernetwork.steps import all_trips, build, each_period
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.network.supernetwork.travellers import Travellers
+from tollset.network.supernetwork.travellers import Travellers, names_of
 from tollset.network.turns import place_among
 from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner
 from tollset.solvers.master.native import NativeMaster
@@ -61,7 +61,7 @@ def _generated(network: Network, travellers: Travellers) -> Routes:
     with timed_by(monitor := Monitor()):
         assigner = Assigner(NativeMaster, Accuracy(ROUTE_SET_GAP), monitor)
         found = assigner.equilibrium(costs, closer=JUST_INSIDE)
-    own = [permitted_links(network, c.links, c.name) for c in travellers.classes]
+    own = [permitted_links(network, c.links, *names_of(c)) for c in travellers.classes]
     own = own or [permitted_links(network, None)]
     own += [permitted_links(network, travellers.modes.links)] if travellers.modes else []
     permitted = np.unique(own, axis=0)

@@ -39,12 +39,12 @@ class Sorting:
         if s.toll_points.alike or s.index.auxiliary:
             return None
         gradient = s.index.vector(s.index.totals[0], 1)
-        paid = (s.toll_points.pricing @ gradient)[s.index.by_layer[:, 0]] * s.value_of_time
+        paid = (s.toll_points.pricing @ gradient)[s.index.by_layer[:, 0]] * s.toll_per_cost
         alike = s.toll_points.money * s.index.of_layers("road_share")
         if not np.allclose(paid, alike, rtol=SAME, atol=0):
             return None
-        money = float(np.average(s.value_of_time[s.pairs.layer], weights=s.pairs.loads))
-        share = s.value_of_time / money
+        money = float(np.average(s.toll_per_cost[s.pairs.layer], weights=s.pairs.loads))
+        share = s.toll_per_cost / money
         weight = np.ones(len(s.index))
         weight[s.index.by_layer] = share[:, None]
         weight[s.index.choices] = share[s.pairs.layer[s.index.choice_pair]]

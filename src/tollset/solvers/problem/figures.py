@@ -8,8 +8,9 @@ operator gains them, so they are no part of the total cost, and cancel in welfar
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from tollset.network.arrays import Floats, inner
+from tollset.network.arrays import Floats, Ints, inner, selection
 from tollset.network.arrays import totals as summed
 from tollset.network.supernetwork.given_trips import GivenTrips
 from tollset.solvers.problem.solution import Equilibrium
@@ -52,13 +53,31 @@ def trips(state: Equilibrium) -> dict[str, float]:
 
 def revenue(state: Equilibrium) -> float:
     """Of the tolls that are set, without the existing ones."""
+    return _metered(state) + inner(state.supernetwork.cap_revenue, state.counted)
+
+
+def _metered(state: Equilibrium) -> float:
     return inner(state.toll, state.supernetwork.toll_points.payers @ state.counted)
+
+
+def capped_payments(
+    state: Equilibrium, group: Ints, passages: sparse.csr_array, paid: Floats
+) -> sparse.csr_array:
+    """What groups of capped trips have `paid`, shared among the tolls that they would have.
+
+    `passages` has a row for each of their routes or bushes, with its flow at each toll point.
+    """
+    weight = (
+        selection(group, len(paid)).T @ passages @ sparse.diags_array(np.maximum(state.toll, 0))
+    )
+    total = weight.sum(axis=1)
+    return sparse.csr_array(sparse.diags_array(paid / np.where(total > 0, total, 1)) @ weight)
 
 
 def transfers(state: Equilibrium) -> float:
     """All that travellers pay: the revenue, and their existing tolls."""
     s = state.supernetwork
-    return revenue(state) + inner(s.transfers, s.money_weights @ state.counted)
+    return _metered(state) + inner(s.transfers, s.money_weights @ state.counted)
 
 
 def totals(state: Equilibrium) -> dict[str, float]:

@@ -134,7 +134,8 @@ def pinned_links(
 
 
 def read_costs(variables: Variables, actions: Sequence[VarData] = ()) -> TravelCosts:
-    stated, s = stated_costs(variables.model), variables.supernetwork
+    s = variables.supernetwork
+    stated = stated_costs(variables.model, s.index)
     functions = Functions(stated.values(), len(s.index) + len(actions), variables.columns(actions))
     return TravelCosts(s, np.array(list(stated), int), functions)
 

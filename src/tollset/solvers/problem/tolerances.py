@@ -134,9 +134,8 @@ class Scales:
         A goal is met to `violation`, which leaves the toll that meets it about as uncertain.
         """
         jam = np.append(self.jam, 1)[self.of_link[self.supernetwork.toll_points.link]]
-        return (
-            np.maximum(accuracy.violation / jam, min(SOLVER, accuracy.violation)) * self.trip_toll
-        )
+        share = min(accuracy.violation, Accuracy.violation)
+        return np.maximum(share / jam, min(SOLVER, share)) * self.trip_toll
 
     def excess_by_part(self, routes: Routes, cost: Floats, least: Floats) -> Floats:
         """What each part's travellers pay beyond the `least` cost of their pair."""

@@ -53,7 +53,6 @@ class Variables:
             )
             for names in (flows, tolls)
         )
-        self._layer = {c.name: k for k, c in enumerate(index.classes)}
 
     def also(self, model: Model) -> "Variables":
         return Variables(*self._models, model, supernetwork=self.supernetwork)
@@ -97,8 +96,7 @@ class Variables:
         name, site = kind.labels(variable.index())
         if name is None:
             return {index.load(site, None, period): 1.0}
-        layer = self._layer[name]
-        return {index.load(site, layer, period): 1 / index.layers[layer].pce}
+        return {index.load(site, k, period): 1 / index.layers[k].pce for k in index.names[name]}
 
     def point(self, variable: VarData) -> int | None:
         """A toll variable's place among the toll points."""

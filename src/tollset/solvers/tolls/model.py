@@ -36,6 +36,7 @@ from tollset.models.sites import (
     toll_at,
 )
 from tollset.network.arrays import Flags, Floats
+from tollset.network.journeys import Journey
 from tollset.network.supernetwork.index import Area
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.problem.components import blaming, bounds, require_interval
@@ -72,8 +73,8 @@ class MultiplierDecomposition:
         gradient = points.gradients(goals.functions.jacobian(solution.flow)) / points.money
         gradient.eliminate_zeros()
         untied = solution.problem.pinned[points.link] & (points.link >= 0)
-        # An optimum on all links fixes the flows into areas too.
-        untied |= solution.problem.pinned.all() & _at_areas(solution.supernetwork)
+        # An optimum on all links may be held by the tolls of areas and journeys too.
+        untied |= solution.problem.pinned.all() & _on_runs(solution.supernetwork)
         untied |= goals.targets @ abs(gradient) > 0
         lower, upper = goals.tight(
             goals.functions.values(solution.flow), solution.accuracy.violation
@@ -107,8 +108,8 @@ class MultiplierDecomposition:
         )
 
 
-def _at_areas(s: Supernetwork) -> Flags:
-    return np.isin(s.toll_points.site, s.index.places(Area))
+def _on_runs(s: Supernetwork) -> Flags:
+    return np.isin(s.toll_points.site, s.index.places((Area, Journey)))
 
 
 class TollModel:

@@ -1,0 +1,158 @@
+"""How far the flows of bins are from those of the lognormal distribution itself.
+
+At the value of time v a route costs t + m / v, with m its price. Within a bin, the cheapest routes
+at its two ends and those in use give the efficient frontier, and its travellers divide at the
+values of v where two of those tie (Dial 1996). That loading y is compared with the bins' own, x.
+Congestion takes back a part of y - x, which one line search estimates.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from tollset.network.arrays import Flags, Floats, Ints, inner, totals
+from tollset.network.supernetwork.bins import divided, is_bin, moved_routes
+from tollset.network.supernetwork.given_trips import GivenTrips
+from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.network.supernetwork.travellers import Part
+from tollset.solvers.problem.solution import Equilibrium, Start
+from tollset.solvers.problem.tolerances import SOLVER
+
+# Flows and tolls are promised to this share, and bins are divided until they are within the second.
+PROMISED, AIMED = 2e-3, 5e-4
+# So many standard deviations out, the tails hold next to nobody.
+FARTHEST = 4.5
+# The bins that are divided hold this share of the misplaced trips.
+COVERED = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """`error` is a share of the revenue or of a tolled flow. `misplaced` trips are by pair."""
+
+    state: Equilibrium
+    error: float
+    misplaced: Floats
+
+    def finer(self) -> Start | None:
+        """A start with finer bins, if the error calls for them and there is room."""
+        s, ranked = self.state.supernetwork, np.sort(self.misplaced)[::-1]
+        if self.error <= AIMED:
+            return None
+        least = ranked[np.searchsorted(np.cumsum(ranked), COVERED * ranked.sum())]
+        finer = divided(s, (self.misplaced >= least) & (self.misplaced > 0))
+        return Start(finer, moved_routes(self.state.routes, s, finer)) if finer else None
+
+
+@dataclass(frozen=True, eq=False)
+class Quantiles:
+    """Groups of travellers between the quantiles `low` and `high` of a normal ln v."""
+
+    centre: Floats
+    sigma: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of(cls, s: Supernetwork, counted: Flags, layer: Ints) -> "Quantiles":
+        """Those of layers. A class that is not `counted` has one value."""
+        own = [
+            (c.sigma, c.number, c.count) if isinstance(c, Part) else (0, 0, 1)
+            for c in s.travellers.classes
+        ]
+        sigma, number, count = np.array(own, float)[layer % len(own)].T
+        sigma, low, high = sigma * counted[layer % len(own)], number / count, (number + 1) / count
+        mean = (
+            s.value_of_time[layer] / count / (ndtr(ndtri(high) - sigma) - ndtr(ndtri(low) - sigma))
+        )
+        return cls(np.log(mean) - sigma**2 / 2, sigma, low, high)
+
+    def at(self, share: Floats) -> Floats:
+        return np.asarray(
+            np.exp(self.centre + self.sigma * np.clip(ndtri(share), -FARTHEST, FARTHEST))
+        )
+
+    def below(self, value: Floats) -> Floats:
+        """The share of each group whose value of time is lower."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = ndtr((np.log(np.maximum(value, 0)) - self.centre) / self.sigma)
+        return np.asarray(np.clip(np.nan_to_num((share - self.low) / (self.high - self.low)), 0, 1))
+
+    def mean(self, power: float) -> Floats:
+        """Of v to this power."""
+        low, high = (ndtr(ndtri(end) - power * self.sigma) for end in (self.low, self.high))
+        whole = np.exp(power * self.centre + (power * self.sigma) ** 2 / 2)
+        return np.asarray(whole * (high - low) / (self.high - self.low))
+
+
+def residual(state: Equilibrium, of_bins: bool = True) -> Residual:
+    """That of the classes with a spread, or else of those that `lognormal` has split."""
+    s, index = state.supernetwork, state.supernetwork.index
+    counted = np.array([isinstance(c, Part) and is_bin(c) == of_bins for c in s.travellers.classes])
+    money = np.zeros(len(index))
+    money[index.by_layer] = (state.toll_cost + s.transfers)[index.by_layer] * s.value_of_time[
+        :, None
+    ]
+    if not counted.any() or not money.any() or s.routes is not None:
+        return Residual(state, 0.0, np.zeros(len(s.pairs)))
+    time, given = state.costs.resource_cost(state.flow), GivenTrips.of(s, by_mode=True)
+    used = state.routes.select((state.routes.flow > 0) & (np.diff(state.routes.start) > 0))
+    group, count = given.pair_of(used), len(given.leg)
+    trips, price = totals(group, used.flow, count), used.costs(money)
+    layers = Quantiles.of(s, counted, np.arange(len(index.layers)))
+    bins = Quantiles.of(s, counted, given.supernetwork.pairs.layer)
+    value = s.value_of_time[given.supernetwork.pairs.layer]
+    cost = totals(group, used.flow * used.costs(time), count) / np.maximum(trips, 1e-300)
+    paid = totals(group, used.flow * price, count) / np.maximum(trips, 1e-300)
+    change, gain, kept, misplaced = np.zeros(len(index)), 0.0, np.zeros(len(used)), np.zeros(count)
+    near = SOLVER * abs(money).max()
+    for sign, end in (-1, layers.low), (1, layers.high):
+        # Below its mean a bin takes the cheapest of its routes, and above that the dearest.
+        own = np.full(count, -np.inf)
+        np.maximum.at(own, group, sign * price)
+        own = np.where(trips > 0, sign * own, 0)
+        at_end = time + index.vector(
+            index.by_layer, money[index.by_layer] / layers.at(end)[:, None]
+        )
+        other = given.supernetwork.finder.search(at_end).trace(np.arange(count))
+        dearer, quicker = other.costs(money) - own, cost + (paid - own) / value - other.costs(time)
+        differs = (sign * dearer > near) & (bins.sigma > 0)
+        tie = np.divide(dearer, quicker, out=np.full(count, np.inf), where=dearer * quicker > 0)
+        # A cheaper route that is no slower is the bin's own error, and none of its width.
+        tie = np.where(np.isinf(tie) & (sign < 0), value, tie)
+        side, leaves = (abs((sign > 0) - bins.below(v)) for v in (value, tie))
+        leaves = np.minimum(leaves * differs, side)
+        moved = other.carrying(trips * leaves)
+        change += moved.loads()
+        middle = bins.low + abs((sign > 0) - leaves / 2) * (bins.high - bins.low)
+        gain += inner(moved.flow, np.maximum(quicker - dearer / bins.at(middle), 0))
+        level = abs(price - own[group]) <= near
+        on_level = totals(group, used.flow * level, count)
+        kept += level * used.flow * (trips * (side - leaves) / np.maximum(on_level, 1e-300))[group]
+        misplaced += moved.flow
+    kept = np.where(bins.sigma[group] > 0, kept, used.flow)
+    misplaced = np.maximum(misplaced, totals(group, abs(kept - used.flow), count))
+    change += used.carrying(kept - used.flow).loads()
+    # The choices of mode, time and trip respond to the mean of 1 / v, which a bin's mean misses.
+    off = _responsiveness(state)[s.leg_pair[given.leg]] * abs(paid) * (bins.mean(-1) - 1 / value)
+    stays = used.carrying(used.flow * np.minimum(off, 1)[group]).loads()
+    congestion = inner(state.costs.curvature(state.flow)[index.roads], change[index.roads] ** 2)
+    step = 2 * gain / (2 * gain + congestion) if gain else 1.0
+    tolled = np.unique(index.place_of[money[index.roads] != 0])
+    flow = np.maximum(
+        state.flow[tolled], state.flow[tolled].mean() or state.flow[index.links].mean()
+    )
+    at_tolls = ((step * abs(change) + stays)[tolled] / flow).max()
+    revenue = max(inner(abs(money), state.flow), AIMED * abs(money).max() * flow.min())
+    of_revenue = (abs(inner(money, change)) + inner(abs(money), stays)) / revenue
+    by_pair = totals(s.leg_pair[given.leg], misplaced + trips * np.minimum(off, 1), len(s.pairs))
+    return Residual(state, float(max(at_tolls, of_revenue)), by_pair)
+
+
+def _responsiveness(state: Equilibrium) -> Floats:
+    """For each pair, about the share of its trips on a route that one more unit of cost moves."""
+    s, curves = state.supernetwork, state.costs.curves
+    found = np.array(s.travellers.time_thetas)[s.pairs.layer]
+    found = np.maximum(found, s.travellers.modes.theta if s.travellers.modes else 0) / 2
+    return found if curves is None else found + curves.elasticity / curves.scale
