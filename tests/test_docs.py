@@ -102,7 +102,7 @@ def run_notebook(path, folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/[1-8]*")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/[!9]*")), ids=lambda p: p.stem)
 def test_notebooks_run_and_draw(path, tmp_path):
     assert any("image/png" in output.get("data", {}) for output in run_notebook(path, tmp_path))
 
