@@ -81,7 +81,7 @@ def by_routes(network, theta, rows=None, limits=None):
             held.append(
                 {"type": "ineq", "fun": lambda h: limits - h @ use, "jac": lambda _: -use.T}
             )
-        options = {"ftol": 1e-14, "maxiter": 2000}
+        options = {"ftol": 1e-13, "maxiter": 2000}
         bounds = [(1e-12, None)] * len(start)
         found = minimize(
             objective,

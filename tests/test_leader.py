@@ -48,7 +48,7 @@ def test_gradients_match_finite_differences(kind, objective):
     today, varied = problem.untolled, problem.policy.choosable
     stated = leader_problem(problem, today, varied, varied & False, [])
     judge = OBJECTIVES[problem.leader.named](problem, today, today)
-    follower = Follower(stated, [judge], assigner, today, "leader")
+    follower = Follower(stated, [judge], assigner, [today], "leader")
     random = np.random.default_rng(3)
     decision, direction = random.uniform(0, 1, (2, len(stated.initial))) * (stated.upper > 0)
     slope = judge.gradient(follower.respond(decision)) @ direction

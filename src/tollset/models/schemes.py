@@ -143,7 +143,8 @@ def per_length(
     Args:
         model: the study's model.
         links: the links or journeys that are charged; by default all links. Other tolls stay free.
-        least, most: l and u, the least and the greatest charge.
+        least: l, the least charge.
+        most: u, the greatest.
 
     >>> study = tollset.Study(tollset.example("ninenode"))
     >>> m = study.model
