@@ -45,7 +45,7 @@ def test_gradients_match_finite_differences(kind, objective):
     assigner = Assigner(NativeMaster, Accuracy(1e-11), Monitor())
     problem = compile_problem(m, m.supernetwork, own if objective == "own" else objective)
     problem = with_baseline(problem, assigner, None)[0]
-    today, varied = problem.untolled, problem.policy.choosable
+    today, varied = problem.base, problem.policy.choosable
     stated = leader_problem(problem, today, varied, varied & False, [])
     judge = OBJECTIVES[problem.leader.named](problem, today, today)
     follower = Follower(stated, [judge], assigner, [today], "leader")

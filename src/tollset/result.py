@@ -23,7 +23,7 @@ from tollset.io.output.writers import omx_writer
 from tollset.network.network import Network
 from tollset.results import storage, wording
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.cases import case_of, each_case, without_tolls
+from tollset.solvers.certify.cases import base_of, case_of, each_case
 from tollset.solvers.certify.verification import Verification, of_all_cases, verify
 from tollset.solvers.entropy.split import RouteSplit, kept_rows, most_likely_split
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
@@ -189,7 +189,7 @@ class Result:
         """
         if self._answer.cases:
             return self._expected(Result.who_pays, "payments", "pairs", "quantiles")
-        return who_pays.who_pays(self._answer, self._split, self._untolled.state)
+        return who_pays.who_pays(self._answer, self._split, self._base.state)
 
     def skims(self, all_pairs: bool = False) -> "DataFrame":
         """The mean `time`, `distance`, `toll` and `cost` of a trip, by class and OD pair.
@@ -251,8 +251,8 @@ class Result:
             return most_likely_split(answer.state, answer.accuracy, kept)
 
     @cached_property
-    def _untolled(self) -> Answer:
-        return without_tolls(self._answer)
+    def _base(self) -> Answer:
+        return base_of(self._answer)
 
     def save(self, folder: StrPath, ranges: TollRanges | None = None) -> None:
         """Write the tables and the summary, and what `tollset.load` needs.
@@ -285,7 +285,7 @@ class Result:
         from tollset.report.showing import plot
 
         return plot(
-            self._answer, lambda: self._untolled, kind, ranges._columns if ranges else None, axes
+            self._answer, lambda: self._base, kind, ranges._columns if ranges else None, axes
         )
 
     def report(self, path: StrPath) -> None:
@@ -299,7 +299,7 @@ class Result:
         """
         from tollset.report.sections import result_report
 
-        text = result_report(self._answer, self._untolled, self.verify(), self.who_pays)
+        text = result_report(self._answer, self._base, self.verify(), self.who_pays)
         write_file(Path(path), lambda file: file.write(text.encode()))
 
     def to_geojson(self, path: StrPath) -> None:

@@ -16,7 +16,7 @@ from tollset.analysis.who_pays import WhoPays
 from tollset.errors import SolverError
 from tollset.report.canvas import png
 from tollset.report.page import page
-from tollset.report.showing import against_no_tolls, plot, plot_difference
+from tollset.report.showing import against_base, plot, plot_difference
 from tollset.results import wording
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.verification import Verification
@@ -25,7 +25,7 @@ from tollset.solvers.certify.verification import Verification
 def result_report(
     answer: Answer, before: Answer, verification: Verification, who_pays: Callable[[], WhoPays]
 ) -> str:
-    differences, measures = against_no_tolls(answer, before), Measures.of(answer.supernetwork)
+    differences, measures = against_base(answer, before), Measures.of(answer.supernetwork)
     check = markup.summary_table(str(verification), wording.facts(answer))
     sections = {
         "figures": markup.plain_table(wording.side_by_side(differences))

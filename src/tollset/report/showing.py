@@ -23,13 +23,13 @@ DIFFERENCES = "change", "classes", "zones"
 KINDS = "tolls", "flows", *DIFFERENCES, "goals", "periods", "cases", "convergence", "ranges"
 
 
-def against_no_tolls(answer: Answer, before: Answer) -> Differences:
+def against_base(answer: Answer, before: Answer) -> Differences:
     return Differences({"no tolls": before, "with tolls": answer})
 
 
 def plot(
     answer: Answer,
-    untolled: Callable[[], Answer],
+    base: Callable[[], Answer],
     kind: str,
     ranges: Mapping[str, Any] | None,
     axes: Any,
@@ -42,7 +42,7 @@ def plot(
         case "flows":
             return maps.flows(network, tables.links(answer)["flow"], axes)
         case "change" | "classes" | "zones":
-            return plot_difference(against_no_tolls(answer, untolled()), None, kind, axes)
+            return plot_difference(against_base(answer, base()), None, kind, axes)
         case "goals":
             goals = tables.goals(answer)
             kinds = {"slack": ~goals["tight"], "tight": goals["tight"], "missed": ~goals["met"]}
@@ -52,9 +52,7 @@ def plot(
         case "periods":
             if not len(table := frame(tables.periods(answer))):
                 raise InputError("this result has no periods")
-            return charts.day(
-                table, frame(tables.periods(untolled())), _tolls_paid(answer), toll, axes
-            )
+            return charts.day(table, frame(tables.periods(base())), _tolls_paid(answer), toll, axes)
         case "cases":
             if not len(table := frame(tables.cases(answer))):
                 raise InputError("this result has no cases")

@@ -36,31 +36,29 @@ class _Case(NamedTuple):
 
     stated: LeaderProblem
     objective: Stated
-    untolled: Equilibrium
+    base: Equilibrium
     optimum: Equilibrium
     first_best: Floats
 
     @classmethod
     def of(cls, problem: Problem, assigner: Assigner) -> "_Case":
-        asked, untolled, costs = problem.leader, problem.untolled, problem.flows.costs
+        asked, base, costs = problem.leader, problem.base, problem.flows.costs
         assert asked is not None
         marginal = Marginal(system_cost(problem), costs)
         with assigner.monitor.muted():
-            optimum = assigner.equilibrium(
-                costs, None, untolled.start, problem.queues, felt=marginal
-            )
+            optimum = assigner.equilibrium(costs, None, base.start, problem.queues, felt=marginal)
         first_best = marginal.cost(optimum.flow) - costs.cost(optimum.flow) + optimum.costs.queueing
         optimum = replace(optimum, costs=costs)
-        objective = OBJECTIVES[asked.named](problem, untolled, optimum)
+        objective = OBJECTIVES[asked.named](problem, base, optimum)
         varied = problem.policy.choosable & _speaks_of_tolls(problem, objective)
-        stated = leader_problem(problem, untolled, varied, varied & False, [asked.expression])
+        stated = leader_problem(problem, base, varied, varied & False, [asked.expression])
         # Expenses are traded against the violation, so the goals are then no limits.
         traded = objective.is_violation and bool(variables_in(asked.expression))
         stated = replace(stated, holds_goals=not traded)
         if asked.named is Named.OPERATOR_REVENUE and problem.probability:
             _require_a_way_out(stated)
         tolls = costs.supernetwork.toll_points.conversion @ first_best
-        return cls(stated, objective, untolled, optimum, tolls)
+        return cls(stated, objective, base, optimum, tolls)
 
     def relaxed(self, assigner: Assigner) -> Relaxed:
         found = Relaxed()
@@ -83,7 +81,7 @@ def lead(
     cases = [_Case.of(problem, assigner) for problem in problems]
     stated, each = in_all([case.stated for case in cases]), [case.objective for case in cases]
     objective = Expected(each) if stated.others else each[0]
-    follower = Follower(stated, [objective], assigner, [case.untolled for case in cases], "leader")
+    follower = Follower(stated, [objective], assigner, [case.base for case in cases], "leader")
     follower.consider(follower.respond(stated.initial))
     relaxed = [case.relaxed(assigner) for case in cases]
     follower.bound = sum(p * own.bound for p, own in zip(probability, relaxed, strict=True) if p)
@@ -97,9 +95,7 @@ def lead(
     for own in best.cases:
         _require_closed(problems[0].model, own)
     share = _first_best_share(best, cases, assigner.accuracy)
-    if asked.named is Named.WELFARE and not has_one_worth(
-        *(c.untolled.supernetwork for c in cases)
-    ):
+    if asked.named is Named.WELFARE and not has_one_worth(*(c.base.supernetwork for c in cases)):
         share = None
     findings = replace(
         findings,
@@ -119,7 +115,7 @@ def _speaks_of_tolls(problem: Problem, objective: Stated) -> bool:
 
 def _first_best_share(best: Response, cases: list[_Case], accuracy: Accuracy) -> float | None:
     costs = [
-        list(map(figures.social_cost, (case.untolled, own.state, case.optimum)))
+        list(map(figures.social_cost, (case.base, own.state, case.optimum)))
         for case, own in zip(cases, best.cases, strict=True)
     ]
     before, now, ideal = np.array([case.stated.probability for case in cases]) @ np.array(costs)

@@ -32,13 +32,13 @@ LEAST_STAKE = 1e-3
 class Stated(Objective):
     """Any smooth expression in tolls, variables and flows."""
 
-    def __init__(self, problem: Problem, untolled: Equilibrium, optimum: Equilibrium) -> None:
+    def __init__(self, problem: Problem, base: Equilibrium, optimum: Equilibrium) -> None:
         asked = problem.leader
         assert asked is not None
         variables, chosen = problem.policy.variables, problem.decisions().variables
         self._variables, self._expression = variables, asked.sense * asked.expression
-        self._untolled, self._money = untolled, untolled.supernetwork.toll_points.money
-        size = len(untolled.flow) + len(chosen) + len(untolled.toll)
+        self._before, self._money = base, base.supernetwork.toll_points.money
+        size = len(base.flow) + len(chosen) + len(base.toll)
         with in_effect(problem.model, variables.supernetwork):
             rows = [("the objective", self._expression)]
             self._function = Functions(rows, size, point_columns(variables, chosen))
@@ -46,8 +46,8 @@ class Stated(Objective):
             variables.point(v) is not None for v in variables_in(self._expression)
         )
         self.at_fixed_flows = self._expression if self.uses_tolls else None
-        self.sense, self._total = asked.sense, untolled.costs.total(untolled.flow)
-        rest = np.concatenate([untolled.flow, [v.value or 0 for v in chosen], untolled.toll])
+        self.sense, self._total = asked.sense, base.costs.total(base.flow)
+        rest = np.concatenate([base.flow, [v.value or 0 for v in chosen], base.toll])
         usual = LEAST_STAKE**0.5 * self._total * self._money if self.uses_tolls else 1
         self.stake = abs(np.nan_to_num(self._function.values(rest)[0], posinf=0, neginf=0)) or usual
 
@@ -80,9 +80,9 @@ class Stated(Objective):
 class TotalCost(Stated):
     """`figures.total_cost`."""
 
-    def __init__(self, problem: Problem, untolled: Equilibrium, optimum: Equilibrium) -> None:
-        super().__init__(problem, untolled, optimum)
-        gain = figures.social_cost(untolled) - figures.social_cost(optimum)
+    def __init__(self, problem: Problem, base: Equilibrium, optimum: Equilibrium) -> None:
+        super().__init__(problem, base, optimum)
+        gain = figures.social_cost(base) - figures.social_cost(optimum)
         self.stake, self.at_fixed_flows = max(abs(gain), LEAST_STAKE * self._total), None
         self.system_cost = system_cost(problem)
 
@@ -113,12 +113,12 @@ class Welfare(TotalCost):
     are worth, since tolls are transfers. That form gives the gradient and the bound.
     """
 
-    def __init__(self, problem: Problem, untolled: Equilibrium, optimum: Equilibrium) -> None:
-        super().__init__(problem, untolled, optimum)
-        s = untolled.supernetwork
+    def __init__(self, problem: Problem, base: Equilibrium, optimum: Equilibrium) -> None:
+        super().__init__(problem, base, optimum)
+        s = base.supernetwork
         self._worth = inner(s.money_per_cost, s.pairs.loads) / (s.pairs.loads.sum() or 1) or 1.0
         self.sense, self.stake = -1, self.stake * self._worth
-        self._base = figures.welfare(untolled)
+        self._base = figures.welfare(base)
 
     def value(self, at: Response) -> float:
         return figures.welfare(at.state) - self._base - self._own(at)
@@ -130,10 +130,10 @@ class Welfare(TotalCost):
 
     def relaxed(self, relaxation: Relaxation) -> Relaxed:
         found = relaxation.of(travel_cost, at_best=True, with_choices=True)
-        if not has_one_worth(self._untolled.supernetwork):
+        if not has_one_worth(self._before.supernetwork):
             # Time that is weighted by class is not convex in the flows.
             return replace(found, bound=-np.inf)
-        loss = self._worth * (found.bound - figures.social_cost(self._untolled))
+        loss = self._worth * (found.bound - figures.social_cost(self._before))
         return replace(found, bound=loss + self._least_expense())
 
     def size(self, at: Response) -> float:
@@ -146,10 +146,10 @@ class GoalViolation(Stated):
 
     is_violation = True
 
-    def __init__(self, problem: Problem, untolled: Equilibrium, optimum: Equilibrium) -> None:
-        super().__init__(problem, untolled, optimum)
+    def __init__(self, problem: Problem, base: Equilibrium, optimum: Equilibrium) -> None:
+        super().__init__(problem, base, optimum)
         goals = problem.flows.goals
-        missed = goals.weight * goals.excess(goals.functions.values(untolled.flow))
+        missed = goals.weight * goals.excess(goals.functions.values(base.flow))
         self.stake, self.at_fixed_flows = inner(missed, missed) or self.stake, None
 
     def value(self, at: Response) -> float:
@@ -167,8 +167,8 @@ class GoalViolation(Stated):
 class OperatorRevenue(Stated):
     """`figures.revenue`."""
 
-    def __init__(self, problem: Problem, untolled: Equilibrium, optimum: Equilibrium) -> None:
-        super().__init__(problem, untolled, optimum)
+    def __init__(self, problem: Problem, base: Equilibrium, optimum: Equilibrium) -> None:
+        super().__init__(problem, base, optimum)
         self.sense, self.stake = -1, LEAST_STAKE**0.5 * self._total * self._money
         self.at_fixed_flows = objectives.max_revenue
 

@@ -13,7 +13,7 @@ from tollset.notes import Note, note
 from tollset.solvers.certify.answer import Answer, AtSites, Cases
 from tollset.solvers.certify.summary import Summary
 from tollset.solvers.equilibrium.assignment import Assigner
-from tollset.solvers.equilibrium.baseline import anchored, untolled
+from tollset.solvers.equilibrium.baseline import anchored, base_equilibrium
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.problem.solution import Equilibrium, Start
 from tollset.solvers.runtime.monitor import Monitor
@@ -190,15 +190,17 @@ def each_case(answer: Answer) -> Iterator[tuple[float, Answer]]:
         near = own.start
 
 
-def without_tolls(answer: Answer) -> Answer:
+def base_of(answer: Answer) -> Answer:
     """The untolled equilibrium, to set beside an answer. It keeps the answer's summary."""
     if answer.cases is None:
         with timed_by(monitor := Monitor()):
             assigner = Assigner(NativeMaster, answer.accuracy, monitor)
-            return _at(answer, untolled(answer.costs, assigner, answer.start, answer.queues))
+            return _at(
+                answer, base_equilibrium(answer.costs, assigner, answer.start, answer.queues)
+            )
     tally = Tally(answer.cases.base, answer.cases.cases)
     for number, (_, own) in enumerate(each_case(replace(answer, period=None))):
-        tally.add(number, without_tolls(own))
+        tally.add(number, base_of(own))
     return replace(tally.answer(), summary=answer.summary, period=answer.period)
 
 

@@ -179,8 +179,8 @@ def _gains(state: Equilibrium, problem: Problem) -> dict[str, float]:
         return {}
     found, surplus = {}, float(figures.surplus(state).sum())
     with suppress(OutOfTime):
-        found["consumer_surplus_change"] = surplus - float(figures.surplus(problem.untolled).sum())
-        found["welfare_change"] = figures.welfare(state) - figures.welfare(problem.untolled)
+        found["consumer_surplus_change"] = surplus - float(figures.surplus(problem.base).sum())
+        found["welfare_change"] = figures.welfare(state) - figures.welfare(problem.base)
     if curves is not None:
         at_reference = inner(curves.reference_surplus(), state.supernetwork.money_per_cost)
         if np.isfinite(at_reference):

@@ -38,12 +38,12 @@ def with_baseline(
         if anchor and (elastic is None or elastic.reference_cost is None) and not len(queues):
             return anchor
         with assigner.monitor.overtime():
-            return untolled(flows.costs, assigner, start, queues)
+            return base_equilibrium(flows.costs, assigner, start, queues)
 
-    return replace(problem, flows=flows, policy=replace(problem.policy, untolled=baseline)), start
+    return replace(problem, flows=flows, policy=replace(problem.policy, base=baseline)), start
 
 
-def untolled(
+def base_equilibrium(
     costs: TravelCosts, assigner: Assigner, start: Start | None, queues: SideConstraints | None
 ) -> Equilibrium:
     """Any `queues` form anew."""

@@ -81,10 +81,10 @@ class Problem:
         return self.policy.variables.model
 
     @property
-    def untolled(self) -> Equilibrium:
+    def base(self) -> Equilibrium:
         """The equilibrium that gains and caps on costs are measured from."""
-        assert self.policy.untolled is not None
-        return self.policy.untolled()
+        assert self.policy.base is not None
+        return self.policy.base()
 
 
 def has_actions(model: Model) -> bool:

@@ -47,7 +47,7 @@ class Policy:
     variables: Variables
     rules: list[Row]
     caps: list[CostIncrease]
-    untolled: Callable[[], Equilibrium] | None = None
+    base: Callable[[], Equilibrium] | None = None
 
     @property
     def families(self) -> list[str]:
@@ -84,7 +84,7 @@ class Policy:
 
     def cost_limit(self, cap: CostIncrease) -> Floats:
         """A cap as a limit on each pair's cost."""
-        least, mean = self._untolled_costs
+        least, mean = self._base_costs
         limit = np.asarray(least + pyo.value(cap.ratio) * mean + pyo.value(cap.amount))
         if cap.period is not None:
             s = self.variables.supernetwork
@@ -92,9 +92,9 @@ class Policy:
         return limit
 
     @cached_property
-    def _untolled_costs(self) -> tuple[Floats, Floats]:
-        assert self.untolled is not None
-        return self.untolled().cheapest_trips().least, figures.mean_costs(self.untolled())
+    def _base_costs(self) -> tuple[Floats, Floats]:
+        assert self.base is not None
+        return self.base().cheapest_trips().least, figures.mean_costs(self.base())
 
     def broken(self, state: Equilibrium, own: Values, accuracy: Accuracy) -> list[Component]:
         """The rules that do not hold at these flows and tolls, by the modeller's own expressions.

@@ -140,7 +140,7 @@ class OpenSecondStage(SecondStage):
             if variables.is_own(variable) and not variable.fixed and variable is not stage.zero:
                 require_interval(variable)
                 stage.own_variables.setdefault(variable.name, variable)
-        return Policy(variables, rules + originals, stage.caps, stated.untolled)
+        return Policy(variables, rules + originals, stage.caps, stated.base)
 
     def _limit_booths(self) -> None:
         """So that a solver of the modeller's own finds the big M in place."""
