@@ -10,6 +10,8 @@ from tollset.errors import InputError, ModelError, SolverError, TollsetError
 
 if TYPE_CHECKING:
     from tollset.comparison import Comparison, compare
+    from tollset.counts import AgainstCounts
+    from tollset.fitting import FittedDemand
     from tollset.io.day import read_periods
     from tollset.io.detect import example, read_network
     from tollset.io.fetch import fetch
@@ -53,6 +55,8 @@ _HOMES = {
     "read_tolls": "study",
     "Units": "network.units",
     "Comparison": "comparison",
+    "AgainstCounts": "counts",
+    "FittedDemand": "fitting",
     "compare": "comparison",
     "Result": "result",
     "Solver": "solvers.backends.factory",
@@ -71,10 +75,12 @@ _HOMES = {
     "to_networkx": "io.formats.graphs",
 }
 __all__ = [
+    "AgainstCounts",
     "Case",
     "Comparison",
     "Elastic",
     "EquilibriumProblem",
+    "FittedDemand",
     "InputError",
     "Journey",
     "ModelError",

@@ -3,14 +3,19 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import product
 from math import fsum, isfinite
 from typing import Any, TypeVar
 
 import numpy as np
+import pyomo.core as pyo
 
 from tollset.errors import InputError, listing, suggestion
 from tollset.io.detect import read_by_period, read_demand, with_record
 from tollset.io.tables.options import Reading
+from tollset.models.arguments import toll_values
+from tollset.models.base import Model, attach
+from tollset.models.sites import points_at
 from tollset.network.demand import Demand
 from tollset.network.diagnosis import unpaid_toll_notes
 from tollset.network.network import Network
@@ -54,6 +59,13 @@ def resolved(given: Travellers, network: Network) -> tuple[Travellers, Network]:
         modes = replace(modes if classes else _valued(modes, units), links=links)
     elif units and units.money and not units.per_hour and not classes:
         raise InputError(f"tolls in {units.money} need a value of time: give the units per_hour")
+    if modes is not None and modes.public_trips is not None:
+        own = _record(given)
+        with _concerning("public_trips"):
+            public = _public_trips(
+                modes.public_trips, replace(given, classes=classes), network, own
+            )
+        modes, network = replace(modes, public_trips=public), with_record(network, own)
     areas = {name: _area(name, links, network) for name, links in given.areas.items()}
     return replace(given, classes=classes, modes=modes, areas=areas, periods=periods), network
 
@@ -183,16 +195,21 @@ def resolved_cases(given: Sequence[Case], s: Supernetwork) -> tuple[list[Case], 
     return found, record
 
 
+def _by_period_and_class(
+    given: Any, travellers: Travellers, network: Network, record: Reading
+) -> dict[Any, Demand]:
+    if not isinstance(given, Mapping | Demand | None):
+        given = read_by_period(given, network, record)
+    return {
+        (when, who): _read(own, network, record, when)
+        for when, trips in _by_name(record.periods, given, "period").items()
+        for who, own in _by_class(travellers, trips, network, record, when).items()
+    }
+
+
 def _case_demand(case: Case, s: Supernetwork, record: Reading) -> dict[Any, Demand]:
     periods, classes = s.travellers.periods, s.travellers.classes
-    given = case.demand
-    if not isinstance(given, Mapping | Demand | None):
-        given = read_by_period(given, s.network, record)
-    demand = {
-        (when, who): _read(own, s.network, record, when)
-        for when, trips in _by_name(record.periods, given, "period").items()
-        for who, own in _by_class(s.travellers, trips, s.network, record, when).items()
-    }
+    demand = _by_period_and_class(case.demand, s.travellers, s.network, record)
     if case.network is not None:
         require_like(s.network, case.network, may_close=True)
         if not _same_trips(case.network, s.network):
@@ -260,3 +277,37 @@ def _existing_tolls(tolls: Any, network: Network) -> dict[Any, float]:
     if faulty := [a for a, _ in tolls.items() if numbers.get(a, -1) < 0]:
         raise InputError(f"the existing toll on link {listing(faulty)} is no finite number from 0")
     return {network.link(a): float(toll) for a, toll in numbers.items() if toll}
+
+
+def charge_today(model: Model, tolls: Any) -> None:
+    """Add these to the tolls that the model's travellers pay today."""
+    s = model.supernetwork
+    with _concerning("today"):
+        given = toll_values(model, tolls)
+        if any(group and group not in s.index.toll_groups for _, group, _ in given):
+            raise InputError("tolls for one class need a study with tolls_by_class")
+        if twice := [key[-1] for key in given if key in s.travellers.today]:
+            raise InputError(f"the toll on {twice[0]} is given twice")
+    today = {**s.travellers.today, **{key: float(pyo.value(toll)) for key, toll in given.items()}}
+    # Rules and the search take only the tolls that the model has mentioned.
+    points_at(model, list(dict.fromkeys(site for *_, site in today)))
+    attach(model, replace(s, travellers=replace(s.travellers, today=today)))
+
+
+def _public_trips(
+    given: Any, travellers: Travellers, network: Network, record: Reading
+) -> dict[Any, Demand]:
+    """For each period and class. Trips for no class in particular go by the classes' shares."""
+    stated, found, used = _by_period_and_class(given, travellers, network, record), {}, set()
+    classes: list[Any] = [(c.name, c.share) for c in travellers.classes] or [(None, 1.0)]
+    periods: list[Any] = [(p.name, p.hours * p.scale) for p in travellers.periods] or [(None, 1.0)]
+    for (period, hours), (name, share) in product(periods, classes):
+        factors = {(period, name): 1.0, (None, name): hours}
+        if share is not None:
+            factors = {**factors, (period, None): share, (None, None): share * hours}
+        key = next((key for key in factors if key in stated), None)
+        found[period, name] = stated[key].scaled(factors[key]) if key else network.demand.scaled(0)
+        used.add(key)
+    if stated.keys() - used:
+        raise InputError("no class takes a share of them: give them by class")
+    return found

@@ -17,6 +17,7 @@ from tollset.errors import InputError, NoDemand, TollsetError, printable
 
 if TYPE_CHECKING:
     from tollset.network.network import Network
+    from tollset.scenarios.build import Observed
     from tollset.study import Study
 
 EXIT_CODES = {"solved": 0, "goals_adjusted": 3, "tolls_insufficient": 3, "not_converged": 4}
@@ -38,6 +39,7 @@ Blocks = Annotated[
 ]
 
 
+CountsFile = Annotated[Path | None, Argument(help="The counts; by default the scenario's.")]
 Trust = Annotated[
     bool, Option("--trust", help="Let the scenario name any solver, with any options.")
 ]
@@ -162,6 +164,62 @@ def solve(
     raise typer.Exit(EXIT_CODES[result.status])
 
 
+def _observed(scenario: Path, counts: Path | None, trust: bool) -> tuple["Study", "Observed"]:
+    """The study as it was read, and the counts of this file or else of the scenario."""
+    from tollset.scenarios.build import Observed, read_observed
+    from tollset.scenarios.file import is_scenario
+
+    path = _scenario_file(scenario)
+    study, own = (
+        read_observed(path, trust) if is_scenario(path) else (_study(path, None, trust), None)
+    )
+    if counts is not None:
+        return study, own._replace(counts=counts) if own else Observed(counts, {})
+    if own is None:
+        raise InputError("give a file of counts, here or in the scenario's [counts]")
+    return study, own
+
+
+@app.command()
+def counts(
+    scenario: ScenarioPath,
+    file: CountsFile = None,
+    out: Annotated[Path | None, Option(help="A CSV file for each count with its flow.")] = None,
+    trust: Trust = False,
+) -> None:
+    """Hold today's equilibrium against counts, with the trips as they were read."""
+    with _plain_errors():
+        study, own = _observed(scenario, file, trust)
+        _say(found := study.evaluate({}).against_counts(own.counts, own.screenlines))
+        if out is not None:
+            _write_table(found.links, out)
+
+
+@app.command()
+def fit(
+    scenario: ScenarioPath,
+    file: CountsFile = None,
+    out: Annotated[Path, Option(help="A name that ends in .csv or .omx.")] = Path("fitted.csv"),
+    max_change: Annotated[
+        float | None, Option(help="The share by which a pair may change.")
+    ] = None,
+    trust: Trust = False,
+) -> None:
+    """Fit the trips to counts, and write them."""
+    from tollset.fitting import require_table_or_matrices
+
+    with _plain_errors():
+        require_table_or_matrices(out)
+        study, own = _observed(scenario, file, trust)
+        _say(
+            found := (own if max_change is None else own._replace(max_change=max_change)).fitted(
+                study
+            )
+        )
+        found.save(out)
+    _say(f"The trips are in {out}.")
+
+
 @app.command()
 def verify(folder: ResultFolder) -> None:
     """Solve again from scratch under a result's tolls, and compare."""
@@ -208,13 +266,12 @@ def skims(
     folder: ResultFolder, file: Annotated[Path, Argument(help="A name that ends in .omx or .csv.")]
 ) -> None:
     """Write the time, distance, toll and cost between all zones, by class."""
+    from tollset.fitting import require_table_or_matrices
     from tollset.result import load
 
     with _plain_errors():
-        if file.suffix.lower() not in (".omx", ".csv"):
-            raise InputError(f"{file}: the name must end in .omx or .csv")
-        result = load(folder)
-        if file.suffix.lower() == ".omx":
+        kind, result = require_table_or_matrices(file), load(folder)
+        if kind == ".omx":
             return result.to_omx(file)
         _write_table(result.skims(all_pairs=True), file)
 
@@ -284,12 +341,14 @@ def check(path: ScenarioPath) -> None:
 def _network(path: Path) -> "Network":
     """The network of a scenario or of its own files, even if it has no demand yet."""
     from tollset.io.detect import read_network
-    from tollset.scenarios.build import read_study
+    from tollset.scenarios.build import read_observed
     from tollset.scenarios.file import is_scenario, read_scenario
     from tollset.scenarios.roads import scenario_day
 
     try:
-        return read_study(path, trust=True).network if is_scenario(path) else read_network(path)
+        return (
+            read_observed(path, trust=True)[0].network if is_scenario(path) else read_network(path)
+        )
     except NoDemand:
         if is_scenario(path):
             return scenario_day(*read_scenario(path), demand={})[0]

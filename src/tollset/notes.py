@@ -42,9 +42,10 @@ SENTENCES = {
     "stale_equilibrium": "This equilibrium is for other goals, costs or demand than the study now "
     "has.",
     "fixed_tolls_without_goals": "This study fixes tolls and has no goals, so solve seeks further "
-    "tolls that keep the untolled flows. To see what the fixed tolls do, call study.evaluate(), or "
+    "tolls that keep the flows of the base. To see what the fixed tolls do, call "
+    "study.evaluate(), or "
     "state them in a scenario as [[tolls.given]].",
-    "revenue_without_goals": "Without goals, max_revenue seeks tolls that keep the untolled flows. "
+    "revenue_without_goals": "Without goals, max_revenue seeks tolls that keep the base's flows. "
     "For the most that an operator can earn, solve for max_operator_revenue.",
     "constant_objective": "An objective is the same for all tolls, since flows are fixed at f*. To "
     "choose flows, put it in model.goals or give it to leader.minimise.",
@@ -60,7 +61,7 @@ SENTENCES = {
     "as that of an average trip does.",
     "demand_saturated": "Demand has reached the most that the model allows for some OD pairs.",
     "routes_added": "The generated set lacked routes that these tolls make attractive. This result "
-    "has {count:,} more, and its gains are against no tolls on the same routes.",
+    "has {count:,} more, and its gains are against the base on the same routes.",
     "routes_missing": "The generated set lacks {count:,} routes that these tolls make attractive. "
     "study.solve and study.evaluate add such routes.",
     # The first stage.

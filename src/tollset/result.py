@@ -15,7 +15,9 @@ from tollset.analysis.expectation import Expectation
 from tollset.analysis.tables import frame
 from tollset.analysis.travel import SelectLink
 from tollset.analysis.who_pays import WhoPays as WhoPays
+from tollset.counts import AgainstCounts
 from tollset.errors import InputError, listing, printable, suggestion
+from tollset.io.counts import read_counts
 from tollset.io.formats.graphs import to_graph
 from tollset.io.output.folder import write_file
 from tollset.io.output.layers import geojson_writer, geopackage_writer
@@ -191,6 +193,25 @@ class Result:
             return self._expected(Result.who_pays, "payments", "pairs", "quantiles")
         return who_pays.who_pays(self._answer, self._split, self._base.state)
 
+    def against_counts(
+        self, counts: Any, screenlines: Mapping[str, Iterable[Any]] | None = None
+    ) -> AgainstCounts:
+        """Hold the flows against traffic counts: GEH, the percent RMSE, slope and R².
+
+        Args:
+            counts: a mapping, a table, a file, or the name of a column of the links. Each is of the
+                vehicles on a link or a turn, perhaps in one period or class. A blank is no count.
+            screenlines: by name, links whose counts are also compared as a sum.
+
+        >>> result = tollset.Study(tollset.example("braess")).evaluate({})
+        >>> result.against_counts({1: 5, 2: 2}).links.geh.round(2).tolist()
+        [0.47, 0.0]
+        """
+        s, number = self._answer.supernetwork, self._answer.period
+        found = read_counts(counts, s, period=None if number is None else s.index.periods[number])
+        with timed_by(Monitor()):
+            return AgainstCounts(self._answer, found, screenlines or {})
+
     def skims(self, all_pairs: bool = False) -> "DataFrame":
         """The mean `time`, `distance`, `toll` and `cost` of a trip, by class and OD pair.
 
@@ -273,7 +294,7 @@ class Result:
         """A matplotlib figure.
 
         Args:
-            kind: a map of "tolls", "flows", "goals" or the "change" in flow against no tolls; the
+            kind: a map of "tolls", "flows", "goals" or the "change" in flow against the base; the
                 gains of "classes" or "zones"; tolls and traffic through the "periods"; the revenue
                 over the "cases"; the solve's "convergence"; or toll "ranges".
             ranges: from `Study.toll_ranges`, for the kind "ranges".

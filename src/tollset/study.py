@@ -1,10 +1,13 @@
 """A network, a Pyomo model of goals and policy, and the means to solve them."""
 
+import math
+import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager
 from copy import copy
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -13,8 +16,10 @@ import pyomo.core as pyo
 
 from tollset.analysis import tables
 from tollset.analysis.tables import frame
-from tollset.classes import resolved, resolved_cases
+from tollset.classes import charge_today, resolved, resolved_cases
 from tollset.errors import InputError, ModelError, SolverError, listing, printable, suggestion
+from tollset.fitting import FittedDemand, with_fitted_trips, with_own_trips
+from tollset.io.counts import read_counts
 from tollset.io.detect import with_record
 from tollset.io.output.model_files import model_format, write_model
 from tollset.io.tables.options import Reading
@@ -28,7 +33,6 @@ from tollset.network.supernetwork.cases import Case, scaled
 from tollset.network.supernetwork.steps import all_trips, build
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import (
-    MODES,
     Elastic,
     Modes,
     Period,
@@ -46,7 +50,9 @@ from tollset.running import Run, running
 from tollset.settings import Options, Settings
 from tollset.solvers import solve
 from tollset.solvers.across_cases import AcrossCases
+from tollset.solvers.bilevel.derivatives import link_derivatives
 from tollset.solvers.certify.answer import Answer
+from tollset.solvers.counts.fit import fit_demand
 from tollset.solvers.equilibrium.baseline import with_baseline
 from tollset.solvers.equilibrium.problem import OpenFirstStage
 from tollset.solvers.equilibrium.route_generation import listed_routes
@@ -67,6 +73,11 @@ from tollset.solvers.tolls.problem import SecondStage
 from tollset.typed import typed
 
 STAGES = "equilibrium", "master", "tolls"
+FITTED = (
+    "The trips were fitted to {after[counts]:,} counts. {after[geh_below_5]:.0%} of those then "
+    "had a "
+    "GEH below 5, against {before[geh_below_5]:.0%} before."
+)
 
 
 @typed
@@ -89,6 +100,9 @@ class Study:
         trip_cap: the most that one trip pays in tolls.
         toll_road: the links on which a `Journey` is priced from its entry to its exit.
         cases: possible futures, in all of which the same tolls must meet the goals.
+        today: the tolls that are charged today, in any form that `evaluate` takes. The trips are
+            those under these tolls, and all gains are measured from them. Tolls that are neither
+            given nor decided stay as they are.
 
     Each method that solves takes these options:
 
@@ -132,6 +146,7 @@ class Study:
         cases: Iterable[Case] = (),
         trip_cap: float | None = None,
         toll_road: Iterable[Any] | None = None,
+        today: Any = None,
     ) -> None:
         covered = {name: list(links) for name, links in (areas or {}).items()}
         given = Travellers(
@@ -158,6 +173,8 @@ class Study:
             self.model: Model = traffic_model(supernetwork)
             if any(case.network is not None for case in self._cases):
                 parameter_link_value(self.model)
+            if today is not None:
+                charge_today(self.model, today)
         self._defaults = Settings()
         self._last: Answer | None = None
         # Marks this study's results.
@@ -228,6 +245,8 @@ class Study:
             travellers = scaled(network, travellers, change)[1]
         elif travellers.periods and all(None in (p.demand or {}) for p in travellers.periods):
             raise InputError("every period has its own trips, so the network's do not count")
+        elif travellers.classes and all(c.share is None for c in travellers.classes):
+            raise InputError("every class has its own trips, so the network's do not count")
         before = all_trips(self.network, supernetwork.travellers)
         after = all_trips(network, travellers)
         if listed is not None and not after.demand.has_pairs_of(before.demand):
@@ -244,10 +263,10 @@ class Study:
 
         Args:
             tolls: a mapping or Series, or a result's table `links`. Its keys are links, turns,
-                journeys or the names of areas, and every other toll is 0. For one class or mode,
-                write `{("lorry", link): 5}` or `{"lorry": {link: 5}}`, and likewise for one period.
-                Without a period's name a toll holds all day. By default, the tolls that the model
-                fixes.
+                journeys or the names of areas, and every other toll stays as today. For one class
+                or mode, write `{("lorry", link): 5}` or `{"lorry": {link: 5}}`, and likewise for
+                one period. Without a period's name a toll holds all day. By default, the tolls that
+                the model fixes.
             **options: those of every solve; see `Study`.
 
         >>> study = tollset.Study(tollset.example("braess"))
@@ -259,10 +278,7 @@ class Study:
                 self.model.supernetwork,
                 None if tolls is None else toll_values(self.model, tolls),
             )
-            if given and any(group and group not in s.index.toll_groups for _, group, _ in given):
-                private = MODES[0] * bool(s.index.passengers)
-                given = {(p, group or private, a): toll for (p, group, a), toll in given.items()}
-                s = s.with_tolls_by_class()
+            s = s.able_to_charge(given or ())
             compile_on = partial(compile_problem, self.model, optimise=False)
             if self._cases:
                 toll = fixed_tolls(compile_on(s).policy) if given is None else toll_vector(s, given)
@@ -304,11 +320,104 @@ class Study:
                     "toll_solver, free_tolls, cuts and search do not apply to a leader"
                 )
             s, earlier = self.model.supernetwork, self._earlier(run)
-            compile_on = partial(compile_problem, self.model, objective=objective)
+            compile_on = partial(
+                compile_problem, self.model, objective=objective, free=run.free_tolls
+            )
             if self._cases:
                 return self._keep(AcrossCases(compile_on, s, self._cases, earlier).solve(run))
             compiler = Compiler(compile_on, s, run.assigner, earlier)
             return self._keep(compiler.solve(lambda own, **how: solve.solve([own], run, **how)[0]))
+
+    def fit_demand(
+        self,
+        counts: Any,
+        max_change: float | None = None,
+        screenlines: Mapping[str, Iterable[Any]] | None = None,
+        **options: Unpack[Options],
+    ) -> FittedDemand:
+        """Adjust the trips so that today's equilibrium matches the counts, and stay near the prior.
+
+        This study stays as it is. A pair without trips gets none.
+
+        Args:
+            counts: as for `Result.against_counts`.
+            max_change: the share by which any pair's trips may change.
+            screenlines: as for `Result.against_counts`.
+            **options: those of every solve; see `Study`.
+
+        >>> study = tollset.Study(tollset.example("ninenode"))
+        >>> study.fit_demand({6: 35, 9: 45}).after.summary["geh_below_5"]
+        1.0
+        """
+        if max_change is not None and not 0 < max_change < math.inf:
+            raise InputError("max_change must be a finite number above 0, such as 0.3 for 30%")
+        with self._running(options) as run:
+            s, compile_on = (
+                self.model.supernetwork,
+                partial(compile_problem, self.model, optimise=False),
+            )
+            if s.travellers.elastic and s.travellers.elastic.reference_cost is not None:
+                raise InputError(
+                    "with a reference_cost, the given trips are not today's: fit a study without it"
+                )
+            read = read_counts(counts, s)
+            prior = Compiler(compile_on, s, run.assigner, None)
+            fit = fit_demand(prior.problem, read, max_change, run.assigner)
+            with run.monitor.overtime():
+                before = prior.today(run).answer
+                fitted = with_fitted_trips(s, fit)
+                after = Compiler(compile_on, fitted, run.assigner, before).today(run).answer
+            study = copy(self)
+            study.model, study._last, study._mark = self.model.clone(), after, object()
+            if fit.cells.by_class or fit.cells.by_period:
+                study._cases = [with_own_trips(case, s) for case in self._cases]
+            found = FittedDemand(study, fit, read, before, after, screenlines or {})
+            said = FITTED.format(before=found.before.summary, after=found.after.summary)
+            network = replace(fitted.network, notes=(*fitted.network.notes, said))
+            attach(study.model, replace(fitted, network=network))
+            return found
+
+    def sensitivity(self, result: Result, sites: Iterable[Any], **options: Unpack[Options]) -> Any:
+        """The derivatives of a result's flows: a row for each link, and a column for each toll.
+
+        Where a change in a toll would bring an unused route into use, the equilibrium is degenerate
+        and that column holds at most on one side. A warning says so, and `attrs["one_sided"]` lists
+        those tolls.
+
+        Args:
+            result: any result of this study. With cases, the derivatives are expectations.
+            sites: the tolls, each like a key of those that `evaluate` takes.
+            **options: those of every solve; see `Study`.
+
+        >>> study = tollset.Study(tollset.example("braess"))
+        >>> study.sensitivity(study.evaluate({4: 6.5}), [4])[4].round(3).tolist()
+        [-0.077, 0.077, 0.077, -0.154, -0.077]
+        """
+        answer, sites = answer_of(result), list(sites)
+        if answer.supernetwork.travellers.has_spread:
+            raise InputError(
+                "the bins of a spread have no true derivatives: evaluate two nearby tolls"
+            )
+        if answer.summary.status == "not_converged" or not sites:
+            raise InputError("derivatives need a finished result, and at least one site")
+        with self._running(options) as run:
+            if answer.supernetwork.index.sites != self.model.supernetwork.index.sites:
+                raise InputError("the result has other links or sites than this study")
+            tolls = [toll_values(self.model, {site: 1}) for site in sites]
+            moved, one_sided = link_derivatives(answer, tolls, run.assigner)
+        table = (
+            frame({str(k): own for k, own in enumerate(moved)})
+            .set_axis(answer.network.link_ids)
+            .set_axis(sites, axis=1)
+        )
+        table.attrs["one_sided"] = kinked = list(compress(sites, one_sided))
+        if kinked:
+            warnings.warn(
+                f"The equilibrium is degenerate, so the derivatives by {listing(kinked)} are "
+                "one-sided.",
+                stacklevel=3,
+            )
+        return table
 
     def equilibrium(self, **options: Unpack[Options]) -> Result:
         """The first stage alone: f*, with its plain multipliers as tolls. No policy applies.
@@ -331,7 +440,7 @@ class Study:
     def tolls(
         self, equilibrium: Result, objective: Any = None, **options: Unpack[Options]
     ) -> Result:
-        """The second stage alone: the best tolls under today's policy, for a result's f*.
+        """The second stage alone: the best tolls under the present policy, for a result's f*.
 
         Args:
             equilibrium: an earlier result of this study.
@@ -451,7 +560,11 @@ class Study:
             raise InputError(f"there is no stage '{stage}': {suggestion(stage, STAGES)}")
         with self._running(options) as run:
             if stage == "equilibrium":
-                self._staged(self.model.supernetwork)
+                standing = self._staged(self.model.supernetwork).flows.standing
+                if standing is not None and standing.any():
+                    raise ModelError(
+                        "the node form has no place for tolls that stay as today: write the master"
+                    )
                 return write_model(equilibrium_model(self.model), Path(path))
             problem, solution = self._finished(None, objective, run, optimise=stage == "tolls")
             if stage == "master":
@@ -490,7 +603,9 @@ class Study:
         self._last = solved.answer
         return Result(solved.answer, (self._mark, solved.solution) if solved.solution else None)
 
-    def _staged(self, s: Supernetwork, objective: Any = None, optimise: bool = False) -> Problem:
+    def _staged(
+        self, s: Supernetwork, objective: Any = None, optimise: bool = False, free: bool = False
+    ) -> Problem:
         """The problem, for one stage alone."""
         if self._cases:
             raise ModelError("a study with cases has no separate stages: use solve")
@@ -499,16 +614,18 @@ class Study:
         if has_actions(self.model):
             raise ModelError("a model with actions or queues has no separate stages: use solve")
         chosen = read_toll_objectives(self.model, self._objective(objective)) if optimise else []
-        return replace(compile_problem(self.model, s, optimise=False), objectives=chosen)
+        return replace(compile_problem(self.model, s, optimise=False, free=free), objectives=chosen)
 
     def _in_stages(self, run: Run, objective: Any = None, optimise: bool = True) -> Compiler:
-        compile_on = partial(self._staged, objective=objective, optimise=optimise)
+        compile_on = partial(
+            self._staged, objective=objective, optimise=optimise, free=run.free_tolls
+        )
         return Compiler(compile_on, self.model.supernetwork, run.assigner, self._earlier(run))
 
     def _stored(
         self, result: Result, objective: Any, run: Run, optimise: bool = True
     ) -> tuple[Problem, SideConstrainedEquilibrium]:
-        """Today's problem, for the flows and costs of an earlier first stage."""
+        """The present problem, for the flows and costs of an earlier first stage."""
         if self._cases:
             self._staged(self.model.supernetwork)
         mark, solution = (isinstance(result, Result) and first_stage_of(result)) or (None, None)
@@ -517,7 +634,7 @@ class Study:
                 "the equilibrium must be a two-stage result of this study; "
                 "to go on from another result, pass it to solve as warm_start"
             )
-        problem = self._staged(solution.supernetwork, objective, optimise)
+        problem = self._staged(solution.supernetwork, objective, optimise, run.free_tolls)
         now = self.model.supernetwork.graph.demand
         if not (
             np.array_equal(now, solution.supernetwork.graph.demand)

@@ -9,7 +9,18 @@ from tollset.network.units import METRES
 # The kind of quantity in each column that has a unit.
 KINDS = {
     **dict.fromkeys(("toll", "max_toll", "least", "greatest"), "toll"),
-    **dict.fromkeys(("revenue", "tolls_paid", "gain", "surplus_change", "welfare_change"), "money"),
+    **dict.fromkeys(
+        (
+            "revenue",
+            "revenue_change",
+            "tolls_paid",
+            "tolls_before",
+            "gain",
+            "surplus_change",
+            "welfare_change",
+        ),
+        "money",
+    ),
     **dict.fromkeys(("cost", "cost_before", "time", "queue_delay"), "cost"),
     **dict.fromkeys(("flow", "goal_flow", "change", "capacity", "preload"), "flow"),
     **{name: name for name in ("distance", "total_cost", "total_distance")},

@@ -1,4 +1,4 @@
-"""Who passes each toll point, and who gains or loses against the untolled equilibrium (6.5.1)."""
+"""Who passes each toll point, and who gains or loses against the base (6.5.1)."""
 
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
@@ -41,7 +41,7 @@ class WhoPays:
     Attributes:
         payments: the `flow` and `revenue` at each toll point, by class and OD pair.
         pairs: each pair's trips and mean `cost` without tolls, before and after; its `tolls_paid`;
-            and its `gain`.
+            and its `gain`. A study with tolls `today` also has `tolls_before`.
         note: how the route flows were chosen.
         quantiles: for a class whose value of time varies, the `trips`, `tolls_paid` and `gain` of
             each tenth of its travellers, up to that `quantile`.
@@ -69,9 +69,7 @@ def split_note(answer: Answer, split: RouteSplit) -> str:
 def who_pays(answer: Answer, split: RouteSplit, before: Equilibrium) -> WhoPays:
     note = split_note(answer, split)
     if answer.queues is None and np.any(answer.costs.queueing):
-        note += (
-            " This result was stored without its queues, so the untolled case keeps their delays."
-        )
+        note += " This result was stored without its queues, so the base keeps their delays."
     pairs = gains(answer, split, before)
     weights = {"cost_before": pairs["trips_before"], "cost": pairs["trips"]}
     return WhoPays(
@@ -190,5 +188,10 @@ def gains(answer: Answer, split: RouteSplit, before: Equilibrium) -> Columns:
         * s.value_of_time[rows.layer]
         / rows.unit,
     }
+    if s.travellers.today:
+        tolled = old.flow * old.costs(before.toll_cost + s.cap_cost)
+        columns["tolls_before"] = (
+            by_row(old.pair, s.period_of(old), tolled) * s.value_of_time[rows.layer] / rows.unit
+        )
     columns = {name: column[kept] for name, column in columns.items()}
     return traveller_columns(answer) | columns | {"gain": figures.surplus_change(state, before)}

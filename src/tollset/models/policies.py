@@ -230,7 +230,7 @@ def balanced(model: Model) -> pyo.Constraint:
 def cost_increase(model: Model, ratio: float = 0, amount: float = 0) -> Model:
     """π_w <= (1 + r) π⁰_w + c: no OD pair's cost, tolls included, rises by more.
 
-    π⁰ is the cost in the untolled equilibrium. There is a row for each OD pair, so the rows are
+    π⁰ is the cost under today's tolls, if any. There is a row for each OD pair, so the rows are
     generated as they are needed, like those of (5.1a).
 
     Args:

@@ -1,7 +1,7 @@
 """Trips between zones."""
 
 from collections.abc import Hashable
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
@@ -54,6 +54,23 @@ class Demand:
         return Demand(
             self.origin[kept], self.destination[kept], factor * self.volume[kept], account
         )
+
+    @property
+    def keys(self) -> Ints:
+        """A number for each pair, which rises in their order."""
+        return self.origin.astype(np.int64) << 32 | self.destination
+
+    def plus(self, other: "Demand") -> "Demand":
+        keys = np.append(self.keys, other.keys)
+        both = Demand.of(keys >> 32, keys & 0xFFFFFFFF, np.append(self.volume, other.volume))
+        account = Account(
+            *map(sum, zip(astuple(self.account), astuple(other.account), strict=True))
+        )
+        return replace(both, account=account)
+
+    def with_volumes(self, volume: Floats) -> "Demand":
+        kept = volume > 0
+        return Demand(self.origin[kept], self.destination[kept], volume[kept], self.account)
 
     def has_pairs_of(self, other: "Demand") -> bool:
         return np.array_equal([self.origin, self.destination], [other.origin, other.destination])

@@ -38,6 +38,7 @@ class Details:
         class_tolls: the link columns that hold existing tolls for one class.
         toll_factor, distance_factor: how tolls and lengths entered the fixed costs.
         doubtful_zones: whether routes may cross zones only because no file or option says.
+        hours: how many the capacities were read for, and so the trips are.
         listed_zones: the positions of those that the demand's files list, with trips or without.
     """
 
@@ -55,6 +56,7 @@ class Details:
     distance_factor: float = 0.0
     doubtful_zones: bool = False
     listed_zones: Sequence[int] = ()
+    hours: float = 1.0
 
     @property
     def names(self) -> list[str] | None:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from tollset.report.canvas import BLUE, RED, axes_for, literal
+from tollset.analysis.counts import GOOD_GEH, geh
+from tollset.report.canvas import BLUE, RED, Picture, axes_for, literal
 
 SECOND_STAGE = "phase II", "heuristic", "leader"
 MOST_RANGES = 40
@@ -107,7 +108,7 @@ def day(periods: Any, before: Any, tolls: Any, label: str, axes: Any = None) -> 
         periods["trips"] / periods["hours"], edges, fill=True, color="#8fbadb", label="with tolls"
     )
     second.stairs(
-        before["trips"] / before["hours"], edges, color="#222", linestyle="--", label="without"
+        before["trips"] / before["hours"], edges, color="#222", linestyle="--", label="the base"
     )
     second.set(title="Traffic through the day", ylabel="trips an hour")
     second.margins(y=0.25)
@@ -138,6 +139,43 @@ def spread(cases: Any, label: str, axes: Any = None) -> Any:
     axes.legend(frameon=False, loc="lower right")
     axes.grid(alpha=0.3)
     return axes.figure
+
+
+def counted(count: Any, flow: Any, axes: Any = None) -> Any:
+    """Hourly flows against counts, with the band in which the GEH is below 5."""
+    axes, top = axes_for(axes, 4.8, 4.6), 1.05 * max(count.max(), flow.max(), 1)
+    along = np.linspace(0, top, 200)
+    middle, half = along + GOOD_GEH**2 / 4, GOOD_GEH * np.sqrt(along + GOOD_GEH**2 / 16)
+    axes.fill_between(along, middle - half, middle + half, color="#e3edf6", label="GEH below 5")
+    axes.plot([0, top], [0, top], color="#555", linewidth=0.8)
+    axes.scatter(
+        count, flow, 14, np.where(geh(count, flow, 1 + 0 * count) < GOOD_GEH, BLUE, RED), zorder=3
+    )
+    axes.set(title="Flows against counts", xlabel="count an hour", ylabel="flow an hour")
+    axes.set(xlim=(0, top), ylim=(0, top), aspect="equal")
+    axes.legend(frameon=False, loc="upper left")
+    return axes.figure
+
+
+def fitted(before: Any, after: Any, zones: Any, lengths: Any) -> Any:
+    """Counts before and after a fit, and how it changed the trips' ends and lengths."""
+    figure = Picture(figsize=(9, 8.4), dpi=110, layout="constrained")
+    (first, second), (ends, bands) = figure.subplots(2, 2)
+    for axes, links, title in (first, before, "Before the fit"), (second, after, "After the fit"):
+        hourly = links[["count", "flow"]].to_numpy().T / links["hours"].to_numpy()
+        counted(hourly[0], hourly[1], axes)
+        axes.set_title(title)
+    for name, colour in ("starting", BLUE), ("ending", RED):
+        ends.scatter(zones[f"{name}_before"], zones[name], 14, colour, label=name)
+    ends.axline((0, 0), slope=1, color="#555", linewidth=0.8)
+    ends.set(title="Trips by zone", xlabel="before", ylabel="after")
+    edges = np.append(0, lengths.iloc[:, 1])
+    bands.stairs(lengths["trips"], edges, fill=True, color="#8fbadb", label="after")
+    bands.stairs(lengths["trips_before"], edges, color="#222", linestyle="--", label="before")
+    bands.set(title="Trip lengths", xlabel=lengths.columns[0].removesuffix("_from"), ylabel="trips")
+    ends.legend(frameon=False)
+    bands.legend(frameon=False)
+    return figure
 
 
 def trade_off(table: Any, x: str, y: str, varied: list[str], axes: Any = None) -> Any:

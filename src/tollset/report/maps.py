@@ -7,6 +7,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.lines import Line2D
 
+from tollset.analysis.counts import GOOD_GEH
 from tollset.network.arrays import Flags, Floats, Ints, members
 from tollset.network.delays import preload_of
 from tollset.network.network import Network
@@ -126,6 +127,26 @@ def signed(network: Network, values: Floats, title: str, label: str, axes: Any =
                 x, y, 36, values[size > 0], edgecolors="white", zorder=2.5, **style
             )
         drawing.name(size)
+    return drawing.axes.figure
+
+
+def counted(network: Network, geh: Floats, axes: Any = None) -> Any:
+    """Each counted link's worst GEH: red for too much flow, and blue for too little."""
+    drawing, known = Map(network, "Flows against counts", axes), ~np.isnan(geh)
+    drawing.roads()
+    style = {"cmap": SIGNED, "norm": Normalize(-2 * GOOD_GEH, 2 * GOOD_GEH)}
+    drawing.coloured(
+        np.nan_to_num(geh), 1.0 * known, "GEH (above 0: more flow than counted)", **style
+    )
+    drawing.axes.scatter(
+        *drawing.middles()[known].T,
+        24,
+        geh[known],
+        edgecolors="#555",
+        linewidths=0.4,
+        zorder=2.5,
+        **style,
+    )
     return drawing.axes.figure
 
 

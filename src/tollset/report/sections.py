@@ -1,4 +1,4 @@
-"""What a report says. That of one result is a comparison with the untolled equilibrium."""
+"""What a report says. That of one result is a comparison with its base."""
 
 from base64 import b64encode
 from collections.abc import Callable
@@ -99,7 +99,7 @@ def _sites(answer: Answer, before: Answer, measures: Measures) -> str:
     """Goals, areas, turns and links, each with the most telling rows first."""
     parts = []
     if len(goals := frame(tables.goals(answer))):
-        goals.insert(1, "value_without_tolls", tables.goals(before)["value"])
+        goals.insert(1, "value_before", tables.goals(before)["value"])
         goals = goals.sort_values(["met", "tight"], ascending=[True, False])
         goals = goals.drop(columns=["weight"] + ["adjustment"] * (not answer.adjustment.any()))
         parts.append(markup.sortable_table("Goals", goals, measures.label))

@@ -11,12 +11,16 @@ from tollset.analysis.differences import Differences
 from tollset.analysis.measures import Measures
 from tollset.analysis.tables import frame
 from tollset.errors import InputError, suggestion
+from tollset.io.output.writers import Columns
 from tollset.network.arrays import Flags, Floats, totals
+from tollset.network.counts import Counts
 from tollset.network.journeys import Journey
+from tollset.network.network import Network
 from tollset.network.supernetwork.index import Departure
 from tollset.network.turns import Turn
 from tollset.report import charts, maps
 from tollset.report.layout import united
+from tollset.results.wording import base_name
 from tollset.solvers.certify.answer import Answer
 
 DIFFERENCES = "change", "classes", "zones"
@@ -24,7 +28,9 @@ KINDS = "tolls", "flows", *DIFFERENCES, "goals", "periods", "cases", "convergenc
 
 
 def against_base(answer: Answer, before: Answer) -> Differences:
-    return Differences({"no tolls": before, "with tolls": answer})
+    return Differences(
+        {base_name(answer): before, "new tolls" if before.toll.any() else "with tolls": answer}
+    )
 
 
 def plot(
@@ -64,6 +70,20 @@ def plot(
         case "ranges":
             raise InputError("pass the ranges too: plot('ranges', study.toll_ranges(result))")
     raise InputError(f"there is no plot '{kind}': {suggestion(kind, KINDS)}")
+
+
+def plot_counts(network: Network, counts: Counts, columns: Columns, kind: str, axes: Any) -> Any:
+    if kind == "scatter":
+        return charts.counted(
+            columns["count"] / columns["hours"], columns["flow"] / columns["hours"], axes
+        )
+    if kind != "map":
+        raise InputError(f"there is no plot '{kind}': {suggestion(kind, ['scatter', 'map'])}")
+    worst = np.full(len(network.link_ids), np.nan)
+    for row in np.argsort(columns["geh"]):
+        at = [network.position(getattr(a, "from_link", a)) for a in counts.matched[row].sites]
+        worst[at] = np.copysign(columns["geh"][row], columns["difference"][row])
+    return maps.counted(network, worst, axes)
 
 
 def _tolls_paid(answer: Answer) -> Floats:

@@ -27,6 +27,7 @@ MORE_FIGURES = {
     "trips": "Trips made",
     "public_trips": "Public trips",
     "consumer_surplus_change": "Surplus change",
+    "revenue_change": "Revenue change",
     "welfare_change": "Welfare change",
 }
 
@@ -46,10 +47,16 @@ COMPARED = {
 SHOWN_CHANGE = 5e-4
 
 
+def base_name(answer: Answer) -> str:
+    return "today" if answer.supernetwork.today.any() else "no tolls"
+
+
 def headline(answer: Answer) -> str:
     summary, status = answer.summary, answer.summary.status
     if summary.has_given_tolls and status != "not_converged":
         under = "under the given tolls" if answer.toll.any() else "without tolls"
+        if answer.toll.any() and np.array_equal(answer.toll, answer.supernetwork.today):
+            under = "under today's tolls"
         goals = " It meets the goals." if status == "solved" else " It misses goals."
         return f"This is the equilibrium {under}.{goals * bool(len(answer.goals))}"
     if summary.is_leaders and status == "solved":
@@ -62,6 +69,12 @@ def headline(answer: Answer) -> str:
         return "No flow was found that meets all the goals. The tolls achieve adjusted goals."
     if status == "solved" and not len(answer.goals) and not answer.toll.any():
         return "This is the equilibrium; no toll is needed."
+    if (
+        status == "solved"
+        and not len(answer.goals)
+        and np.array_equal(answer.toll, answer.supernetwork.today)
+    ):
+        return "This is the equilibrium under today's tolls."
     return HEADLINES[status]
 
 
@@ -75,6 +88,8 @@ def facts(answer: Answer) -> dict[str, str]:
     found = {label: describe_demand(_joined(own)) for label, own in by_class.items()}
     if cap := supernetwork.travellers.trip_cap:
         found["Cap on a trip"] = say(cap, "toll")
+    if supernetwork.today.any():
+        found["Base"] = "today's tolls, which all changes are measured from"
     if periods:
         found["Periods"] = listing(periods)
     if answer.period is not None:
@@ -199,7 +214,7 @@ def story(answer: Answer, before: Answer) -> list[str]:
         lines.append(
             f"Travel time {'falls' if saved > 0 else 'rises'} by "
             f"{measures.say(abs(saved), 'hours', HEADLINE)} "
-            f"({amount(100 * abs(saved) / (then or now), 2)}%) against no tolls, to "
+            f"({amount(100 * abs(saved) / (then or now), 2)}%) against {base_name(answer)}, to "
             f"{measures.say(now, 'hours', HEADLINE)} in all"
             + ("." if measures.names else ", in the network's unit of time.")
         )

@@ -3,9 +3,11 @@
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from tollset.errors import InputError
+from tollset.fitting import FittedDemand
+from tollset.io.counts import read_counts
 from tollset.io.detect import with_record
 from tollset.io.tables.options import Reading
 from tollset.models import junctions, leader
@@ -20,7 +22,7 @@ from tollset.scenarios.roads import periods_and_cases, scenario_day
 from tollset.scenarios.schema import Scenario
 from tollset.scenarios.selections import with_selections
 from tollset.scenarios.solvers import require_harmless
-from tollset.scenarios.tolls import add_policy, toll_objectives
+from tollset.scenarios.tolls import add_policy, add_today, toll_objectives
 from tollset.scenarios.travellers import study_options
 from tollset.settings import Settings
 from tollset.solvers.backends.factory import Solver
@@ -51,7 +53,25 @@ def read_study(path: StrPath, *, trust: bool = False) -> Study:
 
     >>> study = tollset.read_study("town/scenario.toml")  # doctest: +SKIP
     """
-    scenario, file = read_scenario(Path(path))
+    study, observed = read_observed(Path(path), trust)
+    return observed.fitted(study).study if observed and observed.fit else study
+
+
+class Observed(NamedTuple):
+    """A scenario's counts, and what is to be done with them."""
+
+    counts: Any
+    screenlines: dict[str, Any]
+    fit: bool = True
+    max_change: float | None = None
+
+    def fitted(self, study: Study) -> FittedDemand:
+        return study.fit_demand(self.counts, self.max_change, self.screenlines)
+
+
+def read_observed(path: Path, trust: bool) -> tuple[Study, Observed | None]:
+    """The study with its trips as they were read, and its counts."""
+    scenario, file = read_scenario(path)
     own = scenario.solver
     stages = ("name", "options"), ("toll_solver", "toll_options")
     for name, options in () if trust else stages:
@@ -62,7 +82,7 @@ def read_study(path: StrPath, *, trust: bool = False) -> Study:
     return build_study(scenario, file)
 
 
-def build_study(scenario: Scenario, file: ScenarioFile) -> Study:
+def build_study(scenario: Scenario, file: ScenarioFile) -> tuple[Study, Observed | None]:
     section, (network, periods) = scenario.network, scenario_day(scenario, file)
     scenario = with_selections(scenario, network, file)
     reading = Reading(columns=section.columns, encoding=section.encoding, decimal=section.decimal)
@@ -76,6 +96,7 @@ def build_study(scenario: Scenario, file: ScenarioFile) -> Study:
     if section.demand_factor != 1:
         study.change_demand(section.demand_factor)
 
+    add_today(study.model, context)
     _edit_costs(study.model, context)
     for number in range(len(scenario.goals)):
         with file.blaming("goals", number):
@@ -86,7 +107,24 @@ def build_study(scenario: Scenario, file: ScenarioFile) -> Study:
     reading.notes[:0] = file.notes
     if (noted := with_record(study.network, reading)) is not study.network:
         attach(study.model, replace(study.model.supernetwork, network=noted))
-    return study
+    with file.blaming("counts"):
+        return study, _observed(study, context)
+
+
+def _observed(study: Study, context: Context) -> Observed | None:
+    if (own := context.scenario.counts) is None:
+        return None
+    if (own.file is None) == (own.column is None):
+        raise InputError("counts need either a file or a column of the links")
+    if own.column is not None and own.column not in study.network.details.link_columns:
+        raise InputError(f"the links have no column '{own.column}'")
+    given = context.reading
+    reading = Reading(columns=given.columns, encoding=given.encoding, decimal=given.decimal)
+    source = own.column if own.file is None else context.file.file(own.file)
+    lines = {name: link_ids(study.model, links) for name, links in own.screenlines.items()}
+    return Observed(
+        read_counts(source, study.model.supernetwork, reading), lines, own.fit, own.max_change
+    )
 
 
 def _edit_costs(m: Model, context: Context) -> None:

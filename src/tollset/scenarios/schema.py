@@ -166,6 +166,10 @@ class ModesSection(Section):
     pce: Amount = 0
     value_of_time: Positive = 1
     times: str | None = None
+    public_trips: str | dict[str, str] | None = None
+    costs: str | None = None
+    matrix: str | None = None
+    cost_matrix: str | None = None
 
 
 class ElasticSection(Section):
@@ -220,8 +224,7 @@ class Area(Section):
     nodes: Nodes | None = None
 
 
-class GivenToll(Section):
-    name: str | None = None
+class TodaysToll(Section):
     toll: Number | None = None
     links: Links | None = None
     cordon: Nodes | None = None
@@ -230,8 +233,21 @@ class GivenToll(Section):
     period: Names | None = None
 
 
+class GivenToll(TodaysToll):
+    name: str | None = None
+
+
+class CountsSection(Section):
+    file: str | None = None
+    column: str | None = None
+    screenlines: dict[str, Links] = {}
+    fit: bool = True
+    max_change: Positive | None = None
+
+
 class TollsSection(Section):
     given: list[GivenToll] = []
+    today: list[TodaysToll] = []
     at_most: Annotated[int, Field(ge=0)] | None = None
     steps: list[Number] | None = None
     per_length: bool = False
@@ -289,6 +305,7 @@ class Scenario(Section):
     investments: list[Investment] = []
     candidates: Candidates | None = None
     signals: list[Signal] = []
+    counts: CountsSection | None = None
     goals: list[Goal] = []
     tolls: TollsSection = Field(default_factory=TollsSection)
     solver: SolverSection = Field(default_factory=SolverSection)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from tollset.classes import charge_today
 from tollset.errors import InputError
 from tollset.io.toll_files import read_toll_file
 from tollset.models import objectives, policies
@@ -13,7 +14,7 @@ from tollset.models.declarations import TollLimits
 from tollset.models.site_rules import limits_at_sites
 from tollset.models.sites import name_of, period_named, periods_of
 from tollset.scenarios.context import Context
-from tollset.scenarios.schema import GivenToll
+from tollset.scenarios.schema import TodaysToll
 
 
 def add_policy(m: Model, context: Context) -> None:
@@ -84,7 +85,13 @@ def add_policy(m: Model, context: Context) -> None:
             m.policy.add_component(name, policies.given(m, _given(m, section, context)))
 
 
-def _given(m: Model, section: GivenToll, context: Context) -> dict[Any, Any]:
+def add_today(m: Model, context: Context) -> None:
+    for number, section in enumerate(context.scenario.tolls.today):
+        with context.file.blaming("tolls", "today", number):
+            charge_today(m, _given(m, section, context))
+
+
+def _given(m: Model, section: TodaysToll, context: Context) -> dict[Any, Any]:
     places = section.model_fields_set & {"links", "cordon", "file"}
     if len(places) != 1 or (section.file is None) == (section.toll is None):
         raise InputError("a given toll needs a toll with links or a cordon, or else a file")

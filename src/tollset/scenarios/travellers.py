@@ -5,10 +5,11 @@ from typing import Any
 from tollset.errors import InputError
 from tollset.io.assembly.nodes import require_unique
 from tollset.io.formats.sources import holding, read_table
+from tollset.io.skims import read_skim
 from tollset.network.supernetwork.travellers import Elastic, Modes, RouteChoice, UserClass
 from tollset.network.units import Units
 from tollset.scenarios.context import Context
-from tollset.scenarios.schema import ClassSection
+from tollset.scenarios.schema import ClassSection, ModesSection
 
 
 def study_options(context: Context) -> dict[str, Any]:
@@ -38,7 +39,8 @@ def study_options(context: Context) -> dict[str, Any]:
                 [own] if section.sigma is None else own.lognormal(section.sigma, section.count)
             )
     if scenario.modes:
-        options["modes"] = Modes(**scenario.modes.model_dump(exclude={"times"}, exclude_unset=True))
+        with blaming("modes"):
+            options["modes"] = _modes(context, scenario.modes)
     if elastic := scenario.elastic:
         with blaming("elastic", "elasticity"):
             given = (
@@ -54,6 +56,28 @@ def study_options(context: Context) -> dict[str, Any]:
         if choice.theta or choice.routes:
             options["route_choice"] = RouteChoice(choice.theta, choice.routes or "generated")
     return options
+
+
+def _modes(context: Context, section: ModesSection) -> Modes:
+    given = section.model_dump(exclude={"times", "matrix", "cost_matrix"}, exclude_unset=True)
+    for key, file in ("matrix", "public_trips"), ("cost_matrix", "costs"):
+        if key in section.model_fields_set and file not in given:
+            raise InputError(f"{key} has no effect without {file}")
+    if section.costs is not None and section.times is not None:
+        raise InputError("with costs by pair, times have no effect")
+    if isinstance(files := section.public_trips, dict):
+        periods = context.reading.periods
+        given["public_trips"] = {
+            name: context.demand(own, section.matrix, name if name in periods else None)
+            for name, own in files.items()
+        }
+    elif files is not None:
+        given["public_trips"] = context.demand(files, section.matrix)
+    if section.costs is not None:
+        given["costs"] = read_skim(
+            context.file.file(section.costs), context.network, context.reading, section.cost_matrix
+        )
+    return Modes(**given)
 
 
 def _user_class(context: Context, section: ClassSection) -> UserClass:

@@ -82,7 +82,9 @@ class AcrossCases:
             problems, start = [], None
             for case, own in zip((self.cases[number] for number in order), finer, strict=True):
                 problem = replace(
-                    self.compile_on(own or first_bins(in_case(base, case))),
+                    self.compile_on(
+                        own or first_bins(in_case(base, case), self.compile_on, plan.assigner)
+                    ),
                     probability=case.probability,
                 )
                 problem, near = with_baseline(

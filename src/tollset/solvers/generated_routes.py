@@ -18,7 +18,7 @@ from tollset.network.supernetwork.bins import WAYS, divided, is_bin, with_bins
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner
-from tollset.solvers.equilibrium.baseline import with_baseline
+from tollset.solvers.equilibrium.baseline import anchored, with_baseline
 from tollset.solvers.equilibrium.route_generation import (
     carried_over,
     missing_routes,
@@ -50,9 +50,10 @@ class Compiler:
     ) -> None:
         self._compile, self._assigner, self._earlier = compile_on, assigner, earlier
         self._generates = supernetwork.travellers.generates_routes
-        problem, start = compile_on(first_bins(supernetwork)), earlier.start if earlier else None
-        if self._generates and not problem.flows.costs.is_anchored:
-            # The given trips must come back without tolls, on the routes that they then have.
+        problem = compile_on(first_bins(supernetwork, compile_on, assigner))
+        start = earlier.start if earlier else None
+        if self._generates and (not problem.flows.costs.is_anchored or supernetwork.today.any()):
+            # The given trips must come back under today's tolls, on the routes that they then have.
             problem = self._closed(
                 problem, lambda own, _: assigner.as_given(own.flows.costs, "routes")
             )[0]
@@ -75,6 +76,9 @@ class Compiler:
             self.problem, self.problem.flows.costs.supernetwork, toll, self.start
         )
         return evaluate(problem, state.toll, plan, state.start)
+
+    def today(self, plan: Plan) -> Solved:
+        return self.evaluate(self.problem.flows.costs.supernetwork.today, plan)
 
     def solve(self, solve: Solve) -> Solved:
         """`solve` takes a problem, and the keywords `start` and `earlier`."""
@@ -144,8 +148,13 @@ class Compiler:
         return problem, start
 
 
-def first_bins(s: Supernetwork) -> Supernetwork:
-    """Few pairs can afford fine bins from the start, which show a search the whole range."""
+def first_bins(
+    s: Supernetwork, compile_on: Callable[[Supernetwork], Problem], assigner: Assigner
+) -> Supernetwork:
+    """Few pairs can afford fine bins from the start, which show a search the whole range.
+
+    The base is never solved again, so the bins that today's tolls need come first too.
+    """
     if not any(c.spread for c in s.travellers.classes):
         return s
     s = with_bins(s)
@@ -157,6 +166,11 @@ def first_bins(s: Supernetwork) -> Supernetwork:
         ):
             break
         s = finer
+    while s.today.any():
+        today = anchored(costs := compile_on(s).flows.costs, assigner)[1]
+        if (start := residual(today or assigner.as_given(costs, "spread")).finer()) is None:
+            break
+        s = start.supernetwork
     return s
 
 

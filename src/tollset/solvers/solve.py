@@ -1,6 +1,6 @@
 """The path of one solve.
 
-compile     the model, once, into a problem; and find the city without tolls
+compile     the model, once, into a problem; and find the base, under today's tolls
 stage one   the side-constrained equilibrium f*, with the least adjustment if it is needed
 stage two   the best tolls in P ∩ T
 search      if there are none, or the objective is a leader's: descend on real equilibria
@@ -207,7 +207,7 @@ def conclude(
 ) -> Solved:
     """The answer of one stage alone: the second's `tolls`, or else the first's own."""
     if tolls is None:
-        unbound = [note("policy_not_applied")] * bool(problem.policy.families)
+        unbound = [note("policy_not_applied")] * bool(problem.policy.stated or problem.policy.caps)
         candidate, findings = of_first_stage(solution), Findings(notes=tuple(unbound))
     else:
         candidate, findings = _offered(solution, tolls, plan.assigner)
@@ -265,7 +265,7 @@ def _lead(
         responses = zip(best.cases, cases, strict=True)
         candidates = [_searched(own, case, assigner, None) for own, case in responses]
     except OutOfTime:
-        none, stop = np.zeros(len(cases[0].policy.choosable)), assigner.monitor.stop_reason()
+        none, stop = cases[0].flows.costs.supernetwork.today, assigner.monitor.stop_reason()
         given = (of_given_tolls(case, none, assigner, start) for case in cases)
         candidates = [replace(own, state=replace(own.state, stop=stop)) for own in given]
         findings = Findings(searched=True)
@@ -300,7 +300,11 @@ def _without_goals(problem: Problem) -> list[Note]:
     """What a modeller who states no goals may have meant otherwise."""
     if len(problem.flows.goals) or problem.flows.optimum:
         return []
-    notes = [note("fixed_tolls_without_goals")] * bool(fixed_tolls(problem.policy).any())
+    fixed, standing = fixed_tolls(problem.policy), problem.flows.standing
+    unfelt = (fixed != problem.flows.costs.supernetwork.today) & (
+        fixed != (0 if standing is None else standing)
+    )
+    notes = [note("fixed_tolls_without_goals")] * bool(unfelt.any())
     return notes + [note("revenue_without_goals")] * any(
         one is max_revenue for one in problem.objectives
     )

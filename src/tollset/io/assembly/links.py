@@ -250,4 +250,5 @@ def _details(
         length_unit=length_unit if length_unit in units.METRES else None,
         toll_factor=reading.toll_factor or 0.0,
         distance_factor=reading.distance_factor or 0.0,
+        hours=reading.hours or 1.0,
     )

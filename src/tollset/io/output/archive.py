@@ -5,7 +5,7 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -226,6 +226,12 @@ def supernetwork_parts(supernetwork: Supernetwork) -> tuple[dict[str, Any], dict
         for name, (_, unset) in OPTIONS.items()
         for own in [getattr(travellers, name)]
     }
+    if modes := options["modes"]:
+        if (public := modes.pop("public_trips")) is not None:
+            modes["public_trips"], own_arrays = _demand_parts(public)
+            arrays |= nested("public", own_arrays)
+        if (costs := modes.pop("costs")) is not None:
+            modes["costs"], arrays["public_costs"] = list(costs), np.array([*costs.values()], float)
     if travellers.elastic and isinstance(travellers.elastic.elasticity, dict):
         options["elastic"]["elasticity"] = list(travellers.elastic.elasticity.items())
     # Left out where they are not used, so that a sweep still knows a study of format 1.
@@ -240,6 +246,10 @@ def supernetwork_parts(supernetwork: Supernetwork) -> tuple[dict[str, Any], dict
         "periods": [],
         "trip_cap": travellers.trip_cap,
         "toll_road": travellers.toll_road,
+        "today": [
+            [period, group, supernetwork.index.site_position[site], toll]
+            for (period, group, site), toll in travellers.today.items()
+        ],
     }
     for k, period in enumerate(travellers.periods):
         stored, own_arrays = case_parts(period)
@@ -254,13 +264,28 @@ def supernetwork_parts(supernetwork: Supernetwork) -> tuple[dict[str, Any], dict
     }, arrays
 
 
+def _demand_parts(demands: Mapping[Any, Demand]) -> tuple[list[Any], dict[str, Any]]:
+    arrays = {
+        f"demand{k}.{name}": getattr(own, name)
+        for k, own in enumerate(demands.values())
+        for name in DEMAND
+    }
+    return [[key, asdict(own.account)] for key, own in demands.items()], arrays
+
+
+def _demands_from(stored: list[Any], arrays: Arrays, base: Network) -> dict[Any, Demand]:
+    return {
+        tuple(key) if isinstance(key, list) else key: _demand_from(
+            under(f"demand{k}", arrays), account, len(base.zones.ids)
+        )
+        for k, (key, account) in enumerate(stored)
+    }
+
+
 def case_parts(case: Case | Period) -> tuple[dict[str, Any], dict[str, Any]]:
     """A case or a period, with its demands and its network."""
-    document: dict[str, Any] = vars(case) | {"demand": []}
-    arrays = dict[str, Any]()
-    for k, (key, demand) in enumerate((case.demand or {}).items()):
-        document["demand"].append([key, asdict(demand.account)])
-        arrays |= {f"demand{k}.{name}": getattr(demand, name) for name in DEMAND}
+    demand, arrays = _demand_parts(case.demand or {})
+    document: dict[str, Any] = vars(case) | {"demand": demand}
     if case.network is not None:
         document["network"], own = network_parts(case.network)
         arrays |= nested("network", own)
@@ -270,12 +295,7 @@ def case_parts(case: Case | Period) -> tuple[dict[str, Any], dict[str, Any]]:
 def case_from(
     kind: type[Variant], document: Mapping[str, Any], arrays: Arrays, base: Network
 ) -> Variant:
-    demand = {
-        tuple(key) if isinstance(key, list) else key: _demand_from(
-            under(f"demand{k}", arrays), account, len(base.zones.ids)
-        )
-        for k, (key, account) in enumerate(document["demand"])
-    }
+    demand = _demands_from(document["demand"], arrays, base)
     if (network := document["network"]) is not None:
         network = network_from(network, under("network", arrays))
         require_like(base, network, may_close=kind is Case)
@@ -298,6 +318,13 @@ def supernetwork_from(document: Mapping[str, Any], arrays: Arrays) -> Supernetwo
         )
     if (elastic := document["elastic"]) and isinstance(items := elastic["elasticity"], list):
         elastic["elasticity"] = {tuple(k) if isinstance(k, list) else k: e for k, e in items}
+    if (modes := document["modes"]) and "public_trips" in modes:
+        modes["public_trips"] = _demands_from(
+            modes["public_trips"], under("public", arrays), network
+        )
+    if modes and "costs" in modes:
+        keys = map(tuple, modes["costs"])
+        modes["costs"] = dict(zip(keys, arrays["public_costs"].tolist(), strict=True))
     options = {
         name: document[name] and kind(**document[name]) for name, (kind, _) in OPTIONS.items()
     }
@@ -322,7 +349,9 @@ def supernetwork_from(document: Mapping[str, Any], arrays: Arrays) -> Supernetwo
     routes = (
         routes_from(all_trips(network, travellers).graph, own) if own else None for own in stored
     )
-    return build(network, travellers, *routes)
+    s = build(network, travellers, *routes)
+    today = {(p, g, s.index.sites[a]): float(toll) for p, g, a, toll in document.get("today", ())}
+    return replace(s, travellers=replace(travellers, today=today))
 
 
 def route_arrays(routes: Routes) -> dict[str, Any]:

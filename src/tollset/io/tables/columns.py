@@ -62,7 +62,11 @@ TURNS = {
 }
 # Files of values by link also have the links' own fields.
 VALUES = {"limit": "limit", "flow": "flow volume target limit", "weight": "weight"}
-ALIASES = LINKS | NODES | TRIPS | TURNS | VALUES
+COUNTS = {
+    "count": "count counts observed observed_volume obs_volume ref_volume volume flow",
+    "both_ways": "both_ways both_directions two_way",
+}
+ALIASES = LINKS | NODES | TRIPS | TURNS | VALUES | COUNTS
 # A name that is mapped to one field is lost to the others of its table, but not to other tables.
 TABLES = LINKS | VALUES, NODES, TRIPS, TURNS
 # The names of a workbook's sheets or a database's layers, by what they hold.
@@ -71,6 +75,7 @@ SHEETS = {
     "demand": ("demand", "trips", "od", "matrix"),
     "nodes": ("nodes", "node"),
     "turns": ("turns", "turn", "movements", "movement"),
+    "counts": ("counts", "count", "measurement"),
     "limits": ("limits", "limit", "targets", "goals"),
 }
 # The second node's column, where the first has one of these names.

@@ -81,10 +81,14 @@ def moved_routes(routes: Routes, old: Supernetwork, s: Supernetwork) -> Routes:
     on_road = arcs < old.graph.road_count
     arcs = arcs + shift[owners(start)]
     if (last := np.flatnonzero(~on_road)).size:
-        assert s.graph.exit_arc is not None
-        exits = owners(s.graph.exit_start) << 32 | s.graph.exit_node
-        ends = pair[owners(start)[last]] << 32 | s.graph.head[arcs[last - 1]]
-        arcs[last] = s.graph.exit_arc[place_among(exits, ends)]
+        assert s.graph.exit_arc is not None and old.graph.exit_arc is not None
+        # Bins of one pair have the same exits in the same order.
+        ending = pair[owners(start)[last]]
+        exits = owners(old.graph.exit_start) << 32 | np.maximum(old.graph.exit_arc, 0)
+        taken = place_among(exits, before[ending] << 32 | (arcs - shift[owners(start)])[last])
+        arcs[last] = s.graph.exit_arc[
+            s.graph.exit_start[ending] + taken - old.graph.exit_start[before[ending]]
+        ]
     return Routes.of(s.graph, pair, start, arcs).carrying(routes.flow[route]).meeting_demand()
 
 

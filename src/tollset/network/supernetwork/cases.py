@@ -1,6 +1,6 @@
 """Possible futures. Each is a study's network and travellers with some changes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -9,6 +9,7 @@ import numpy as np
 from tollset.errors import InputError, listing
 from tollset.network.arrays import Floats, Ints
 from tollset.network.delays import combined
+from tollset.network.demand import Demand
 from tollset.network.network import Network
 from tollset.network.supernetwork.layers import demands_of
 from tollset.network.supernetwork.steps import all_trips, build
@@ -160,16 +161,25 @@ def _require_same_routes(base: Supernetwork, trips: Network, own: Travellers, ca
 
 def scaled(network: Network, travellers: Travellers, factor: float) -> tuple[Network, Travellers]:
     """With a factor on all trips."""
+    if (modes := travellers.modes) and modes.public_trips is not None:
+        public = {key: own.scaled(factor) for key, own in modes.public_trips.items()}
+        travellers = replace(travellers, modes=replace(modes, public_trips=public))
+    return with_each_demand(network, travellers, lambda own: own.scaled(factor))
+
+
+def with_each_demand(
+    network: Network, travellers: Travellers, change: Callable[[Demand], Demand]
+) -> tuple[Network, Travellers]:
+    """That of the network, and those that classes and periods have of their own."""
     classes = (
-        c if c.demand is None else replace(c, demand=c.demand.scaled(factor))
-        for c in travellers.classes
+        c if c.demand is None else replace(c, demand=change(c.demand)) for c in travellers.classes
     )
     periods = (
-        replace(p, demand=p.demand and {k: own.scaled(factor) for k, own in p.demand.items()})
+        replace(p, demand=p.demand and {k: change(own) for k, own in p.demand.items()})
         for p in travellers.periods
     )
     travellers = replace(travellers, classes=tuple(classes), periods=tuple(periods))
-    return replace(network, demand=network.demand.scaled(factor)), travellers
+    return replace(network, demand=change(network.demand)), travellers
 
 
 def _with_demand(

@@ -9,7 +9,7 @@
 Loads are in car equivalents. With one class and no further choices they are just the link flows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -320,6 +320,16 @@ class Index:
     def toll(self, site: Site, group: str | None = None, period: str | None = None) -> int:
         row = 0 if group is None else list(self.toll_groups).index(group)
         return int(self.by_group[row, self.load(site, None, period)])
+
+    def toll_vector(self, tolls: Mapping[tuple[Any, Any, Site], float], rest: Any = 0) -> Floats:
+        """From tolls by period, class or mode, and site. The others are as in `rest`."""
+        toll = np.zeros(self.by_group.size + len(self.route_number)) + rest
+        for (period, name, site), value in tolls.items():
+            named = self.layers_named(name) if name else np.flatnonzero(self.of_layers("drives"))
+            groups = [g for g, layers in self.toll_groups.items() if set(layers) <= set(named)]
+            for group in groups if self.toll_groups else [None]:
+                toll[self.toll(site, group, period)] = value
+        return toll
 
     def route_toll(self, number: int) -> int:
         return int(self.by_group.size + self.route_position[number - 1])

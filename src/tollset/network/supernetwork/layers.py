@@ -95,9 +95,8 @@ def with_modes(s: Supernetwork, modes: Modes) -> Supernetwork:
     if not s.travellers.classes:
         classes = tuple(replace(c, value_of_time=float(modes.value_of_time)) for c in classes)
     private = [replace(c, mode=MODES[0]) for c in classes]
-    public = [
-        replace(c, mode=MODES[1], links=modes.links, road_share=modes.pce / c.pce) for c in classes
-    ]
+    links = modes.links if modes.costs is None else ()
+    public = [replace(c, mode=MODES[1], links=links, road_share=modes.pce / c.pce) for c in classes]
     s, mode = _open_to_both(_in_layers(s, [single, single], private + public), single)
     graph = replace(s.graph, exit_arc=s.graph.arc_count + 2 * owners(s.graph.exit_start) + mode)
     s = replace(s, graph=graph).with_choices(np.repeat(np.arange(count), 2))

@@ -57,8 +57,14 @@ def with_periods(s: Supernetwork, parts: Sequence[Supernetwork]) -> Supernetwork
     def by_place(name: str) -> Floats:
         return np.hstack([np.broadcast_to(getattr(p, name), p.index.by_layer.shape) for p in parts])
 
+    def by_leg(name: str) -> Floats | None:
+        own = [getattr(part, name) for part in parts]
+        return None if own[0] is None else np.concatenate(own)
+
     return replace(
         s,
+        public_share=by_leg("public_share"),
+        public_cost=by_leg("public_cost"),
         graph=beside(graphs, loading),
         index=replace(index, modes=index.choices),
         pairs=replace(pairs, period=owners(first_pair)),

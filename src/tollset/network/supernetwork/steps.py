@@ -7,16 +7,18 @@ the day in `periods.py`.
 """
 
 from dataclasses import replace
+from itertools import starmap
 
 import numpy as np
 
+from tollset.errors import InputError
 from tollset.network.arrays import Floats, Ints, members, offsets, owners
 from tollset.network.demand import Demand
 from tollset.network.journeys import Journey
 from tollset.network.network import Network
 from tollset.network.paths.graph import Graph
 from tollset.network.paths.routes import Routes
-from tollset.network.supernetwork import layers, places
+from tollset.network.supernetwork import layers, places, public
 from tollset.network.supernetwork.choices import most_demand
 from tollset.network.supernetwork.index import Index, Layer
 from tollset.network.supernetwork.periods import alone, with_periods, with_time_choice
@@ -52,7 +54,8 @@ def build(
 
 
 def _one_period(network: Network, travellers: Travellers) -> Supernetwork:
-    s = roads(network, travellers)
+    both, everyone = public.with_passengers(network, travellers)
+    s = roads(both, travellers)
     if len(network.listed_turns):
         s = places.with_turns(s)
     if travellers.toll_road:
@@ -61,11 +64,15 @@ def _one_period(network: Network, travellers: Travellers) -> Supernetwork:
     if travellers.trip_cap:
         s = places.with_departures(s)
     if travellers.classes:
-        s = layers.with_classes(s, travellers.classes)
+        s = layers.with_classes(s, everyone.classes)
     if travellers.trip_cap:
         s = layers.with_trip_cap(s)
     if travellers.modes:
         s = layers.with_modes(s, travellers.modes)
+        if travellers.modes.costs is not None:
+            s = public.with_public_costs(s, travellers.modes.costs)
+        if travellers.modes.public_trips is not None:
+            s = replace(public.with_public_shares(s), network=network)
     if s.index.classes or travellers.closed:
         s = layers.with_permitted_links(s)
     return s
@@ -80,9 +87,9 @@ def each_period(network: Network, travellers: Travellers) -> list[tuple[Network,
 def all_trips(network: Network, travellers: Travellers) -> Network:
     """The network with the trips of all classes and periods together, in car equivalents."""
     if not travellers.classes and not travellers.periods:
-        return network
+        return public.with_passengers(network, travellers)[0]
     demands, sizes = [], [c.pce for c in travellers.classes] or [1.0]
-    for roads, own in each_period(network, travellers):
+    for roads, own in starmap(public.with_passengers, each_period(network, travellers)):
         demands += layers.demands_of(roads, own.classes) or [roads.demand]
     pairs = Pairs.of(demands, sizes * (len(demands) // len(sizes)))
     return replace(network, demand=Demand.of(pairs.origin, pairs.destination, pairs.loads))
@@ -91,13 +98,18 @@ def all_trips(network: Network, travellers: Travellers) -> Network:
 def with_trips(s: Supernetwork, trips: Floats) -> Supernetwork:
     """The same pairs and arcs, built again with other volumes. Periods keep their shares."""
     volume = s.legs.trips * (trips / s.pairs.trips)[s.leg_pair] if s.by_period else trips
+    if (
+        s.public_share is not None
+        and ((volume := volume - s.public_share * s.legs.trips) < 0).any()
+    ):
+        raise InputError("a pair cannot have fewer trips than its public_trips")
     return build(*with_leg_trips(s, volume), s.listed)
 
 
 def with_leg_trips(s: Supernetwork, trips: Floats) -> tuple[Network, Travellers]:
-    """What `s` was built from, but with these trips on its legs."""
+    """What `s` was built from, but with these trips on its legs. Any `public_trips` come on top."""
     volumes = np.split(trips, np.cumsum(list(map(len, s.demands))))
-    demands = iter([replace(d, volume=own) for d, own in zip(s.demands, volumes, strict=False)])
+    demands = iter([d.with_volumes(own) for d, own in zip(s.demands, volumes, strict=False)])
     given = s.travellers
     if given.periods:
         names: list[str | None] = [c.name for c in given.classes] or [None]
@@ -161,6 +173,11 @@ def _in_each_layer(s: Supernetwork, listed: Routes) -> tuple[Routes, Ints | None
     node = graph.source_node[members(graph.source_start, graph.origin[pair])].astype(np.int64)
     route, pair = np.repeat([route, pair], np.diff(graph.source_start)[graph.origin[pair]], axis=1)
     length = np.diff(listed.start)[route]
+    if s.public_cost is not None:
+        # A ride at a cost by pair stands once among its pair's routes, and takes no link.
+        rides = ~s.index.of_layers("drives")[s.copy_of(node)[1]]
+        kept = ~rides | (route == listed.pair_start[listed.pair[route]])
+        route, pair, node, length = (own[kept] for own in (route, pair, node, length * ~rides))
     # A link of a toll road has a second arc, for those whose journey ends with it.
     ends_journey = graph.on_arcs(s.index.vector(s.index.places(Journey), 1))[: graph.road_count] > 0
     tolled = np.isin(listed.arcs, [s.network.position(a) for a in s.travellers.toll_road])

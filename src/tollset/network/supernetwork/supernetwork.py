@@ -88,6 +88,8 @@ class Supernetwork:
         original_node: for each node of one layer, the node of the network's graph that it copies.
         penalties, existing_tolls: constant costs beyond those of the links, in time and in money
             over the value of time. Each has a row for each layer, or one for all.
+        public_share, public_cost: today's share of public transport on each leg, and its cost by
+            pair, where those are given.
         routes: the only routes that may be used, if they are listed.
         elasticity: that of each pair, if demand is elastic.
         fixed_demand: the supernetwork in which every given trip is made, if travellers may stay
@@ -109,6 +111,8 @@ class Supernetwork:
     existing_tolls: Floats | float = 0.0
     parts: tuple["Supernetwork", ...] = ()
     by_period: tuple[Pairs, Ints] | None = None
+    public_share: Floats | None = None
+    public_cost: Floats | None = None
     routes: Routes | None = None
     elasticity: Floats = field(default_factory=lambda: np.zeros(0))
     fixed_demand: "Supernetwork | None" = None
@@ -186,6 +190,7 @@ class Supernetwork:
         if not weight.any():
             return None
         constant = index.vector(np.r_[index.modes][1::2], modes.constant if modes else 0)
+        constant += self.ride_cost
         return Entropy(
             pairs.loads[index.choice_pair], constant[index.choices], weight[index.choices]
         )
@@ -216,14 +221,36 @@ class Supernetwork:
         return np.asarray(traffic @ self.money_weights) if traffic.any() else traffic
 
     @cached_property
+    def ride_cost(self) -> Floats:
+        """The public costs by pair, on the loads of that mode."""
+        cost = 0 if self.public_cost is None else np.nan_to_num(self.public_cost, posinf=0)
+        return self.index.vector(np.r_[self.index.modes][1::2], cost)
+
+    @cached_property
     def fixed_cost(self) -> Floats:
         """All constant costs on the loads, beyond those of the network's links."""
-        return self.transfers + self.index.vector(self.index.by_layer, self.penalties)
+        penalties = self.index.vector(self.index.by_layer, self.penalties)
+        return self.transfers + penalties + self.ride_cost
+
+    @cached_property
+    def today(self) -> Floats:
+        """Today's toll at each toll point."""
+        return self.index.toll_vector(self.travellers.today)
+
+    @property
+    def has_offsets(self) -> bool:
+        """Whether some choices have constants with which they are made as given."""
+        return self.by_period is not None or self.public_share is not None
 
     @cached_property
     def toll_points(self) -> TollPoints:
         on_routes = np.zeros(0, int) if self.routes is None else self.routes.pair
         return TollPoints.of(self.index, self.pairs.layer[on_routes])
+
+    def able_to_charge(self, keys: Iterable[tuple[Any, Any, Any]]) -> "Supernetwork":
+        """With tolls by class, if any of these by (period, payers, site) needs them."""
+        shared = all(not group or group in self.index.toll_groups for _, group, _ in keys)
+        return self if shared else self.with_tolls_by_class()
 
     def with_tolls_by_class(self) -> "Supernetwork":
         travellers = replace(self.travellers, tolls_by_class=True)
@@ -325,16 +352,26 @@ class Supernetwork:
 
     def class_of(self, routes: Routes) -> Ints:
         """Each route's class: that of its first arc, or else of its pair."""
-        return self._of_first_arc(routes, self.arc_class, self.pairs.layer)
+        # Only a ride at a cost by pair starts with a choice arc.
+        riders = self.pairs.layer + (self.index.passengers or [0])[0]
+        return self._of_first_arc(routes, self.arc_class, riders[routes.pair], self.pairs.layer)
 
     def period_of(self, routes: Routes) -> Ints:
         """Likewise its period."""
         period = self.arc_road // len(self.network.link_ids)
-        return self._of_first_arc(routes, period, self.pairs.period)
+        riding = self.pairs.period[routes.pair]
+        if self.by_period and self.public_cost is not None:
+            riding = routes.costs(
+                self.index.vector(self.index.times, self.legs.period.astype(float))
+            ).astype(int)
+        return self._of_first_arc(routes, period, riding, self.pairs.period)
 
-    def _of_first_arc(self, routes: Routes, of_arc: Ints, of_pair: Ints) -> Ints:
-        found, travels = of_pair[routes.pair], np.diff(routes.start) > 0
-        found[travels] = of_arc[routes.arcs[routes.start[:-1][travels]]]
+    def _of_first_arc(self, routes: Routes, of_arc: Ints, of_ride: Ints, of_pair: Ints) -> Ints:
+        found, travels = of_pair[routes.pair], np.flatnonzero(np.diff(routes.start))
+        first = routes.arcs[routes.start[travels]]
+        drives = first < self.graph.road_count
+        found[travels] = of_ride[travels]
+        found[travels[drives]] = of_arc[first[drives]]
         return found
 
     def demand_curves(self, reference_cost: Floats, travel_cost: Floats) -> DemandCurves:

@@ -199,6 +199,12 @@ class Modes:
         time_factor: its cost on a link, over that of a car.
         pce: the cars that one passenger adds to a link's flow.
         value_of_time: money for one unit of cost, in a study without classes.
+        public_trips: today's trips by public transport, in any form that a case's `demand` takes.
+            The study's own trips are then today's by car, and each pair gets the constant that
+            gives today's split.
+        costs: its cost for each pair, in place of a ride on the links: a mapping by
+            ([period,] origin, destination), or a table with those columns and `cost`. An infinite
+            cost means no service, and the key `()` stands for all other pairs.
 
     >>> tollset.Modes(theta=0.1, constant=10, time_factor=1.3).pce
     0.0
@@ -210,9 +216,18 @@ class Modes:
     time_factor: float = 1.0
     pce: float = 0.0
     value_of_time: float = _Unstated(1)
+    public_trips: Any = None
+    costs: Any = None
 
     def __post_init__(self) -> None:
         require_numbers(self, ("theta", "value_of_time"), ("time_factor", "pce"))
+        if self.costs is not None:
+            object.__setattr__(self, "costs", by_pairs(self.costs, "cost", "costs"))
+            require("costs", self.costs, Mapping[Any, float])
+            if faulty := [pair for pair, cost in self.costs.items() if not cost >= 0]:
+                raise InputError(f"the public cost for {listing(faulty)} is no number from 0")
+            if self.links is not None or self.time_factor != 1 or self.pce:
+                raise InputError("with costs by pair, links, time_factor and pce have no effect")
         if not math.isfinite(self.constant):
             raise InputError("constant must be a finite number")
 
@@ -230,7 +245,7 @@ class Elastic:
         elasticity: e. A mapping gives it by class name, by (origin, destination) or by (class,
             origin, destination); the most specific key counts, and 0 keeps that demand fixed.
         reference_cost: the cost at which the network's demand holds, for all pairs, by pair, or
-            as the table of `Result.skims`. By default it is that of the untolled equilibrium.
+            as the table of `Result.skims`. By default it is today's.
 
     >>> tollset.Elastic("exponential", {"car": 0.4, "lorry": 0}).function
     'exponential'
@@ -258,7 +273,7 @@ def by_pair(given: Any, pairs: Sequence[tuple[Any, ...]], what: str) -> list[flo
     if not isinstance(given, Mapping):
         return [float(given)] * len(pairs)
     keys = [
-        (pair, *((label, *pair[-2:]) for label in labels), pair[-2:], *labels)
+        (pair, *((label, *pair[-2:]) for label in labels), pair[-2:], *labels, ())
         for pair in pairs
         for labels in [pair[-3::-1]]
     ]
@@ -358,7 +373,8 @@ class Travellers:
 
     `areas` give the ids of the links that each area charge covers, and `closed` those of the links
     that nobody may use. A period holds its demand as a `Demand` by class, and under the key None
-    for the classes that take a share.
+    for the classes that take a share. `today` holds tolls by period, group of payers and site, and
+    the modes hold any `public_trips` as a `Demand` for each period and class.
     """
 
     classes: tuple[UserClass, ...] = ()
@@ -374,6 +390,7 @@ class Travellers:
     worth: float = 1.0
     trip_cap: float | None = None
     toll_road: Sequence[Any] = ()
+    today: Mapping[tuple[Any, Any, Any], float] = field(default_factory=dict)
 
     @property
     def class_names(self) -> list[str]:

@@ -6,14 +6,9 @@ revenue at the real flows would ask for a price that keeps everyone away.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
-from pyomo.common.collections import ComponentMap
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from tollset.models.declarations import Untollable
 from tollset.models.expressions import variables_in
 from tollset.network.arrays import Flags, Floats
 from tollset.notes import note
@@ -129,12 +124,10 @@ def _varied(
     found |= abs(decomposition.gradient).sum(axis=0) > 0
     pinned = _is_pinned(policy)
     # Rules that are written by hand name the tollable sites by shutting most others.
-    names_sites = 2 * pinned[policy.choosable].sum() > policy.choosable.sum() or any(
-        isinstance(rule.owner.parent_component(), Untollable) for rule in policy.rules
-    )
+    names_sites = 2 * pinned[policy.choosable].sum() > policy.choosable.sum() or policy.names_sites
     if free or names_sites or not (found & ~pinned).any():
         found |= policy.choosable
-    return _tied_to(found & ~pinned, policy) | (nearest != 0)
+    return policy.tied_to(found & ~pinned) | (nearest != 0)
 
 
 def _is_pinned(policy: Policy) -> Flags:
@@ -143,24 +136,6 @@ def _is_pinned(policy: Policy) -> Flags:
         if rule.lower == rule.upper and len(variables_in(rule.body)) == 1:
             pinned[policy.points_in(rule)] = True
     return pinned
-
-
-def _tied_to(chosen: Flags, policy: Policy) -> Flags:
-    """These tolls, and all that a chain of rules on tolls alone connects with them."""
-    node, ends = ComponentMap(), list[tuple[int, int]]()
-    for rule in policy.on_tolls_alone().rules:
-        own = [
-            node.setdefault(v, len(chosen) + len(node))
-            if (j := policy.variables.point(v)) is None
-            else j
-            for v in variables_in(rule.body)
-            if not v.fixed
-        ]
-        ends += pairwise(own)
-    tail, head = np.array(ends, np.int32).reshape(-1, 2).T
-    joined = sparse.csr_array((np.ones(len(ends)), (tail, head)), (len(chosen) + len(node),) * 2)
-    part = connected_components(joined, directed=False)[1][: len(chosen)]
-    return np.isin(part, part[chosen])
 
 
 def _subsidised(

@@ -90,6 +90,8 @@ def lead(
     if earlier and len(earlier[1]) == tolls and (known := stated.decision(*earlier)).any():
         starts.insert(0, known)
     if stated.is_toll[stated.box.free].any():
+        if (today := cases[0].base.toll).any():
+            starts.append(stated.decision({}, today))
         starts.append(stated.decision({}, probability @ np.array([own.toll for own in relaxed])))
     best, findings, is_complete = search(follower, starts, count, relaxed[0].cheapest)
     for own in best.cases:

@@ -107,7 +107,7 @@ class TotalCost(Stated):
 
 
 class Welfare(TotalCost):
-    """The change in `figures.welfare` from the untolled equilibrium.
+    """The change in `figures.welfare` from the base.
 
     At an equilibrium, welfare is a constant less the money that the costs of travel and of choices
     are worth, since tolls are transfers. That form gives the gradient and the bound.

@@ -125,10 +125,10 @@ def leader_problem(
         np.ceil(lower - SOLVER)[integer],
         np.floor(upper + SOLVER)[integer],
     )
-    lower[count:][np.isinf(lower[count:]) & ~subsidised] = 0
+    lower[count:][np.isinf(lower[count:]) & ~subsidised & (varied | (s.today >= 0))] = 0
     if (lower > upper).any():
         raise ModelError("the policy permits no tolls at all: its bounds cross")
-    initial = np.clip([v.value or 0 for v in chosen] + [0] * len(varied), lower, upper)
+    initial = np.clip(np.append([v.value or 0 for v in chosen], s.today * ~varied), lower, upper)
     lower[count:][~varied] = upper[count:][~varied] = initial[count:][~varied]
 
     # An action without bounds moves by its own size, and a goal's variable as the traffic could.

@@ -20,6 +20,8 @@ from scipy.sparse.linalg import LinearOperator, gmres, splu
 from tollset.network.arrays import Flags, Floats, Ints, members, offsets
 from tollset.network.paths.differences import detours, differences, distinct, partners
 from tollset.network.paths.routes import Routes
+from tollset.solvers.problem.side_constraints import SideConstraints
+from tollset.solvers.problem.solution import Equilibrium
 
 # The matrix is nearly dense. It is factorised as it is up to the first size; and up to the second
 # unless it is far larger than the number of links, on which Woodbury's identity works instead.
@@ -50,7 +52,7 @@ class Sensitivity:
     def __init__(
         self, routes: Routes, jacobian: sparse.csr_array, queues: sparse.csr_array
     ) -> None:
-        basic = partners(routes)
+        basic, self.queue_count = partners(routes), queues.shape[0]
         used = routes.flow > TRACE * routes.graph.demand[routes.pair]
         others = np.flatnonzero(used & (basic != np.arange(len(routes))))
         parts = detours(routes, others, routes, basic[others])
@@ -124,6 +126,17 @@ class Sensitivity:
         if roughly and self._nearly:
             return np.asarray(-self._nearly(right).T @ z)
         return np.asarray(-self._solve(right)[: z.shape[0]].T @ z)
+
+
+def sensitivity_at(
+    state: Equilibrium, queues: SideConstraints, forward: bool = False
+) -> tuple[sparse.csr_array, Sensitivity]:
+    """With the costs' Jacobian. A `forward` one turns changes in costs into those in flows."""
+    jacobian = state.costs.jacobian(state.flow)[:, : len(state.flow)]
+    formed = queues.functions.jacobian(state.flow)[state.delays != 0]
+    return jacobian, Sensitivity(
+        state.routes, sparse.csr_array(jacobian.T if forward else jacobian), formed
+    )
 
 
 def _near_inverse(

@@ -191,7 +191,7 @@ def each_case(answer: Answer) -> Iterator[tuple[float, Answer]]:
 
 
 def base_of(answer: Answer) -> Answer:
-    """The untolled equilibrium, to set beside an answer. It keeps the answer's summary."""
+    """The equilibrium under today's tolls, to set beside an answer. It keeps that summary."""
     if answer.cases is None:
         with timed_by(monitor := Monitor()):
             assigner = Assigner(NativeMaster, answer.accuracy, monitor)

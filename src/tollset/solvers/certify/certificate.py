@@ -173,14 +173,17 @@ def _shortfall(candidate: Candidate, findings: Findings, facts: Facts) -> float 
 
 
 def _gains(state: Equilibrium, problem: Problem) -> dict[str, float]:
-    """Surplus and welfare, with their changes from the untolled equilibrium."""
+    """Surplus and welfare, with their changes from the base."""
     curves, leader = state.costs.curves, problem.leader
-    if curves is None and not (leader and leader.named is Named.WELFARE):
+    today = state.supernetwork.travellers.today
+    if curves is None and not today and not (leader and leader.named is Named.WELFARE):
         return {}
     found, surplus = {}, float(figures.surplus(state).sum())
     with suppress(OutOfTime):
         found["consumer_surplus_change"] = surplus - float(figures.surplus(problem.base).sum())
         found["welfare_change"] = figures.welfare(state) - figures.welfare(problem.base)
+        if today:
+            found["revenue_change"] = figures.revenue(state) - figures.revenue(problem.base)
     if curves is not None:
         at_reference = inner(curves.reference_surplus(), state.supernetwork.money_per_cost)
         if np.isfinite(at_reference):

@@ -80,9 +80,10 @@ def cheapest_bushes(
         least = np.full(len(groups.pair), np.inf)
         np.minimum.at(least, owner, exit_cost[exits])
         last_road = used.arcs[used.start[1:] - 1 - (graph.exit_arc is not None)]
+        drives = np.diff(used.start) > (graph.exit_arc is not None)
         taken = np.isin(
             (groups.pair[owner] << 32) + graph.exit_node[exits],
-            (used.pair << 32) + graph.head[last_road],
+            (used.pair[drives] << 32) + graph.head[last_road[drives]],
         )
         kept = taken | (exit_cost[exits] <= least[owner] + tolerance)
         exits, owner = exits[kept], owner[kept]

@@ -138,11 +138,11 @@ class Assigner:
         return Equilibrium(costs, toll, dsd.routes, dsd.flow, method.multipliers, self.stop(ending))
 
     def as_given(self, costs: TravelCosts, stage: str) -> Equilibrium:
-        """The untolled flows if the given trips are made as given, and no others."""
-        given = GivenTrips.of(costs.supernetwork)
+        """The flows under today's tolls if the given trips are made as given, and no others."""
+        given = GivenTrips.today(costs.supernetwork)
         fixed = replace(costs, supernetwork=given.supernetwork, curves=None, offsets=None)
         with self.monitor.overtime():
-            found = self.equilibrium(fixed, stage=stage)
+            found = self.equilibrium(fixed, costs.supernetwork.today, stage=stage)
         return replace(found, costs=costs, routes=given.released(found.routes))
 
     def stop(self, ending: Ending) -> Stop | None:

@@ -1,4 +1,4 @@
-"""The city without tolls: it anchors the choices, and gains are measured from it."""
+"""The base is the city under today's tolls, if any. It anchors the choices and all gains."""
 
 from dataclasses import replace
 from functools import cache
@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from tollset.errors import InputError, SolverError
+from tollset.errors import InputError, SolverError, listing
 from tollset.network.arrays import Floats, totals
+from tollset.network.supernetwork.given_trips import GivenTrips
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import by_pair
 from tollset.notes import Stop
@@ -23,7 +24,7 @@ from tollset.solvers.runtime.clock import OutOfTime
 def with_baseline(
     problem: Problem, assigner: Assigner, start: Start | None
 ) -> tuple[Problem, Start | None]:
-    """The problem with its demand curves and its untolled equilibrium, and a start for it."""
+    """The problem with its demand curves and its base, and a start for it."""
     flows, queues = problem.flows, problem.queues
     if not flows.costs.is_anchored:
         costs, anchor = anchored(flows.costs, assigner)
@@ -48,10 +49,10 @@ def base_equilibrium(
 ) -> Equilibrium:
     """Any `queues` form anew."""
     costs = costs if queues is None else replace(costs, queueing=0.0)
-    found = assigner.equilibrium(costs, None, start, queues, stage="untolled")
+    found = assigner.equilibrium(costs, costs.supernetwork.today, start, queues, stage="untolled")
     if found.stop is not None:
         failure = SolverError if found.stop is Stop.STALLED else OutOfTime
-        raise failure(f"the untolled equilibrium is unfinished: {found.stop}")
+        raise failure(f"the equilibrium of the base is unfinished: {found.stop}")
     return found
 
 
@@ -63,9 +64,10 @@ def anchored(costs: TravelCosts, assigner: Assigner) -> tuple[TravelCosts, Equil
     today = assigner.as_given(costs, "reference")
     if today.stop is Stop.STALLED:
         raise SolverError("the equilibrium that anchors the demand did not converge")
-    if s.by_period:
-        costs = replace(costs, offsets=_offsets(today))
-        today = replace(today, costs=costs)
+    for needed, offsets in (s.public_share, _mode_offsets), (s.by_period, _time_offsets):
+        if needed is not None:
+            costs = replace(costs, offsets=offsets(today))
+            today = replace(today, costs=costs)
     if (elastic := s.travellers.elastic) is None:
         return costs, today
     if elastic.reference_cost is None:
@@ -83,14 +85,32 @@ def anchored(costs: TravelCosts, assigner: Assigner) -> tuple[TravelCosts, Equil
     return costs, replace(today, costs=costs)
 
 
-def _offsets(today: Equilibrium) -> Floats:
+def _mode_offsets(today: Equilibrium) -> Floats:
+    """The constants of public transport at which the two modes tie, at their given shares."""
+    s, given = today.supernetwork, GivenTrips.today(today.supernetwork)
+    assert s.public_share is not None
+    least = np.full((len(s.legs), 2), np.nan)
+    least[given.leg, given.mode] = given.supernetwork.finder.search(today.generalised_cost).least
+    if (lost := np.isnan(least[:, 1]) & (s.public_share > 0)).any():
+        ids, legs = s.network.zones.ids, s.legs[np.flatnonzero(lost)]
+        pairs = listing(
+            (ids[o], ids[d]) for o, d in zip(legs.origin, legs.destination, strict=True)
+        )
+        raise InputError(
+            f"there are public_trips for {pairs}, but public transport has no service there"
+        )
+    return np.nan_to_num(least[:, :1] - least).ravel()
+
+
+def _time_offsets(today: Equilibrium) -> Floats:
     """The constants at which all of a pair's periods cost its mean, at their given shares."""
     s, own = today.supernetwork, figures.leg_costs(today)
     share = s.legs.trips / s.pairs.trips[s.leg_pair]
     theta = np.array(s.travellers.time_thetas)[s.legs.layer]
     mean = totals(s.leg_pair, share * own)[s.leg_pair]
     offsets = mean - own - np.log(share) / np.where(theta > 0, theta, 1)
-    return s.index.vector(s.index.times, offsets)[s.index.choices.start : s.index.times.stop]
+    of_modes = today.costs.offsets
+    return np.append(np.zeros(len(np.r_[s.index.modes])) if of_modes is None else of_modes, offsets)
 
 
 def _by_class(s: Supernetwork, given: Any) -> Any:

@@ -30,7 +30,7 @@ def held_by_tolls(optimum: Outcome, problem: FlowProblem) -> Outcome:
     links = supernetwork.index.links[problem.pinned]
     scales = target_scales(supernetwork, flow)[links]
     goals = optimum.problem.goals.with_targets(links, flow[links], scales)
-    pinned = Subproblem(problem.costs, problem.costs, goals, problem.pricing)
+    pinned = Subproblem(problem.felt, problem.costs, goals, problem.pricing)
     sorting = Sorting.of(problem.costs, flow) if everywhere else None
     held = _sorted(optimum, pinned, sorting) if sorting else optimum.restarted(pinned, "targets")
     # With fixed demand, how the optimum shares its routes among the classes is arbitrary.

@@ -70,7 +70,7 @@ class OpenFirstStage:
     def __init__(
         self, source: Variables, problem: FlowProblem, assigner: Assigner, start: Start | None
     ) -> None:
-        self.stated = EquilibriumModel(source, problem)
+        self.stated, self._standing = EquilibriumModel(source, problem), problem.standing
         self._anchored: tuple[bytes, TravelCosts] | None = None
         problem, anchor = self._read(assigner)
         require_steerable(problem)
@@ -93,7 +93,7 @@ class OpenFirstStage:
             self._anchored, anchor = (mark, costs), today.start if today else None
         costs = costs.anchored_as(self._anchored[1])
         self.stated.state_potential(costs)
-        return replace(problem, costs=costs), anchor
+        return replace(problem, costs=costs, standing=self._standing), anchor
 
     def _start(self, multipliers: Floats) -> Start:
         known = dict(zip(self.stated.names, multipliers.tolist(), strict=True))
@@ -116,6 +116,8 @@ class OpenFirstStage:
         ]
         gradient = at.multipliers @ at.jacobian
         extra_cost = None if at.problem.pricing is None else at.problem.paid(gradient) - gradient
+        if (standing := _extra_cost(at.problem.costs)) is not None:
+            extra_cost = standing if extra_cost is None else standing + extra_cost
         penalties = growth * np.array(own, float)
         if np.isnan(penalties).any() and at.traffic.any():
             penalties = np.where(np.isnan(penalties), method.penalty(at), penalties)

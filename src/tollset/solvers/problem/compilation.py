@@ -38,6 +38,7 @@ from tollset.solvers.problem.reading import (
 )
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium
+from tollset.solvers.problem.standing import with_standing_tolls
 from tollset.solvers.problem.variables import Variables
 
 
@@ -96,7 +97,11 @@ def has_actions(model: Model) -> bool:
 
 
 def compile_problem(
-    model: Model, supernetwork: Supernetwork, objective: Any = None, optimise: bool = True
+    model: Model,
+    supernetwork: Supernetwork,
+    objective: Any = None,
+    optimise: bool = True,
+    free: bool = False,
 ) -> Problem:
     """`supernetwork` extends the model's own, or is a case's. An evaluation does not `optimise`."""
     cover_all_sites(model)
@@ -113,6 +118,7 @@ def compile_problem(
             policy = replace(policy, rules=rules)
         with _at_rest(variables, bool(leader) or not optimise) as resting:
             flows, queues = read_flow_problem(variables, model.goals), read_queues(variables)
+    flows, policy = with_standing_tolls(flows, policy, bool(leader), free)
     decisions = cache(partial(_decisions, policy, leader.expression if leader else 0))
     return Problem(flows, queues, policy, objectives, leader, resting, decisions)
 

@@ -40,7 +40,7 @@ class TravelCosts:
         """Whether it has the curves and offsets that its travellers' choices need."""
         s = self.supernetwork
         return not (
-            (s.fixed_demand and self.curves is None) or (s.by_period and self.offsets is None)
+            (s.fixed_demand and self.curves is None) or (s.has_offsets and self.offsets is None)
         )
 
     def anchored_as(self, other: "TravelCosts") -> "TravelCosts":

@@ -23,7 +23,12 @@ def total_cost(state: Equilibrium) -> float:
 
 def total_time(state: Equilibrium) -> float:
     """That of all vehicles and passengers."""
-    return float(_time_by_layer(state).sum())
+    s = state.supernetwork
+    riding = inner(
+        s.ride_cost[s.index.choices] / s.pairs.unit[s.index.choice_pair],
+        state.counted[s.index.choices],
+    )
+    return float(_time_by_layer(state).sum()) + riding
 
 
 def vehicle_time(state: Equilibrium) -> float:
@@ -102,6 +107,9 @@ def leg_costs(state: Equilibrium) -> Floats:
         offsets = offsets[: s.index.times.start - s.index.choices.start]
     within = replace(state.costs, supernetwork=given.supernetwork, curves=None, offsets=offsets)
     cost = within.cost(state.flow[: len(given.supernetwork.index)]) + state.toll_cost
+    # The modes tie, and the logarithm of the larger share is the more exact.
+    modes = np.r_[s.index.modes].reshape(-1, 2)
+    cost[modes[np.arange(len(modes)), state.flow[modes].argmin(axis=1)]] += abs(cost).sum()
     return given.supernetwork.finder.search(cost).least[np.argsort(given.leg)]
 
 
@@ -156,4 +164,6 @@ def social_cost(state: Equilibrium) -> float:
     rises.
     """
     choices, flow = state.costs.choices, state.flow[state.supernetwork.index.choices]
-    return total_cost(state) + (float(choices.integral(flow).sum()) if choices else 0)
+    # Both count the public costs by pair.
+    twice = inner(state.supernetwork.ride_cost, state.flow)
+    return total_cost(state) + (float(choices.integral(flow).sum()) - twice if choices else 0)

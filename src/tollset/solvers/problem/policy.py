@@ -3,18 +3,21 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
-from pyomo.common.collections import ComponentSet
+from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core.base.component import Component
 from pyomo.core.base.var import VarData
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from tollset.errors import ModelError
 from tollset.models.arguments import TollKey
 from tollset.models.base import Model
-from tollset.models.declarations import CostIncrease, GivenTolls, Sites, declared
+from tollset.models.declarations import CostIncrease, GivenTolls, Sites, Untollable, declared
 from tollset.models.expressions import (
     as_bounds,
     evaluated,
@@ -41,13 +44,63 @@ Values = Mapping[str, float | None]
 class Policy:
     """Rules from the study's model or a toll problem's, whose `variables` tell tolls from flows.
 
-    `caps` limit each OD pair's cost against that in the `untolled` equilibrium.
+    `caps` limit each OD pair's cost against that in the `base`. The last `held` rules
+    keep tolls as they are today.
     """
 
     variables: Variables
     rules: list[Row]
     caps: list[CostIncrease]
     base: Callable[[], Equilibrium] | None = None
+    held: int = 0
+
+    @property
+    def stated(self) -> list[Row]:
+        """The modeller's own rules."""
+        return self.rules[: len(self.rules) - self.held]
+
+    @property
+    def names_sites(self) -> bool:
+        """Whether it makes some sites tollable, and no others."""
+        return any(map(is_untollable, self.rules))
+
+    def toll_limits(self) -> tuple[Floats, Floats]:
+        """The least and the greatest toll at each point, by the rules on single tolls."""
+        lower = np.full(len(self.variables.supernetwork.toll_points), -np.inf)
+        upper = -lower
+        for point, low, high in filter(None, map(self.on_one_toll, self.stated)):
+            lower[point], upper[point] = max(lower[point], low), min(upper[point], high)
+        return lower, upper
+
+    def on_one_toll(self, rule: Row) -> tuple[int, float, float] | None:
+        """A rule as the point and the bounds of a toll, if it is no more than that."""
+        single: tuple[VarData, float, float] | None
+        if rule.owner.ctype is pyo.Var:
+            single = rule.body, rule.lower, rule.upper
+        else:
+            terms = linear_terms(rule.body)
+            single = terms and as_bounds(rule.lower, terms, rule.upper)
+        point = self.variables.point(single[0]) if single else None
+        return None if single is None or point is None else (point, *single[1:])
+
+    def tied_to(self, chosen: Flags) -> Flags:
+        """These tolls, and all that a chain of rules on tolls alone connects with them."""
+        node, ends = ComponentMap(), list[tuple[int, int]]()
+        for rule in self.on_tolls_alone().rules:
+            own = [
+                node.setdefault(v, len(chosen) + len(node))
+                if (j := self.variables.point(v)) is None
+                else j
+                for v in variables_in(rule.body)
+                if not v.fixed
+            ]
+            ends += pairwise(own)
+        tail, head = np.array(ends, np.int32).reshape(-1, 2).T
+        joined = sparse.csr_array(
+            (np.ones(len(ends)), (tail, head)), (len(chosen) + len(node),) * 2
+        )
+        part = connected_components(joined, directed=False)[1][: len(chosen)]
+        return np.isin(part, part[chosen])
 
     @property
     def families(self) -> list[str]:
@@ -62,7 +115,7 @@ class Policy:
     def only(self, families: Sequence[str]) -> "Policy":
         kept = ComponentSet(c for c in self._containers if c.name in families)
         rules = [rule for rule in self.rules if rule.owner.parent_component() in kept]
-        return replace(self, rules=rules, caps=[c for c in self.caps if c in kept])
+        return replace(self, rules=rules, caps=[c for c in self.caps if c in kept], held=0)
 
     @cached_property
     def choosable(self) -> Flags:
@@ -142,7 +195,8 @@ class Policy:
         ]
         points = self.variables.supernetwork.toll_points
         charged, on_routes = (toll != 0) & (points.link < 0), points.route >= 0
-        if not charged.any() or not self.rules:
+        charged &= toll != self.variables.supernetwork.today
+        if not charged.any() or not self.stated:
             return found
         named = list(map(self.points_in, self.rules))
         if (charged & on_routes).any() and not any(own and on_routes[own].all() for own in named):
@@ -160,7 +214,21 @@ def read_policy(variables: Variables) -> Policy:
     rules += constraint_rows(variables, model.actions)
     if any(map(variables.is_of_all_periods, variables.tolls())):
         rules = [own for rule in rules for own in _in_each_period(variables, rule)]
+    if (today := variables.supernetwork.today).any():
+        rules = [_as_today(variables, r, today) if is_untollable(r) else r for r in rules]
     return Policy(variables, rules, declared(model.policy, CostIncrease))
+
+
+def _as_today(variables: Variables, rule: Row, today: Floats) -> Row:
+    """A site that is not tollable keeps the toll that it has."""
+    toll = sum(
+        float(today[variables.point(v)]) for v in variables_in(rule.body) if variables.is_toll(v)
+    )
+    return rule._replace(body=rule.body - toll) if toll else rule
+
+
+def is_untollable(rule: Row) -> bool:
+    return isinstance(rule.owner.parent_component(), Untollable)
 
 
 def _in_each_period(variables: Variables, rule: Row) -> list[Row]:
@@ -194,20 +262,14 @@ def toll_bounds(tolls: Sequence[VarData]) -> list[Row]:
 
 
 def fixed_tolls(policy: Policy) -> Floats:
-    """The tolls that are fixed, as variables or by equalities; others are 0."""
-    toll, stated = np.zeros(len(policy.variables.supernetwork.toll_points)), dict[int, Any]()
-    for rule in sorted(policy.rules, key=lambda rule: not is_given(rule)):
-        single: tuple[VarData, float, float] | None
-        if rule.owner.ctype is pyo.Var:
-            single = rule.body, rule.lower, rule.upper
-        else:
-            terms = linear_terms(rule.body) if rule.lower == rule.upper else None
-            single = terms and as_bounds(rule.lower, terms, rule.upper)
-        point = policy.variables.point(single[0]) if single and single[1] == single[2] else None
-        if single is None or point is None:
+    """The tolls that are fixed, as variables or by equalities. Others are as today."""
+    toll, stated = policy.variables.supernetwork.today.copy(), dict[int, Any]()
+    for rule in sorted(policy.stated, key=lambda rule: not is_given(rule)):
+        single = policy.on_one_toll(rule) if rule.lower == rule.upper else None
+        if single is None:
             if is_given(rule):
                 raise ModelError(f"{rule.owner} must be an equality that fixes one toll")
-        elif point not in stated:
+        elif (point := single[0]) not in stated:
             stated[point], toll[point] = rule.owner, single[1]
         elif is_given(rule) and toll[point] != single[1]:
             raise ModelError(f"{stated[point]} and {rule.owner} give two tolls for one place")
@@ -219,10 +281,5 @@ def is_given(rule: Row) -> bool:
 
 
 def toll_vector(s: Supernetwork, tolls: Mapping[TollKey, Expression]) -> Floats:
-    toll, index = np.zeros(len(s.toll_points)), s.index
-    for (period, name, site), value in tolls.items():
-        named = index.layers_named(name) if name else range(len(index.layers))
-        groups = [g for g, layers in index.toll_groups.items() if set(layers) <= set(named)]
-        for group in groups if index.toll_groups else [None]:
-            toll[index.toll(site, group, period)] = pyo.value(value)
-    return toll
+    """Those that are not given stay as today."""
+    return s.index.toll_vector({key: pyo.value(toll) for key, toll in tolls.items()}, s.today)

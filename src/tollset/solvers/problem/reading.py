@@ -23,7 +23,7 @@ from tollset.network.roads import LinkId
 from tollset.notes import Note
 from tollset.solvers.problem import released_names
 from tollset.solvers.problem.components import blaming, bounds, limits
-from tollset.solvers.problem.costs import Marginal, TravelCosts
+from tollset.solvers.problem.costs import Marginal, Tolled, TravelCosts
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.goal_scales import goal_scales
 from tollset.solvers.problem.lagrangian import Costs
@@ -48,7 +48,8 @@ class Row(NamedTuple):
 class FlowProblem:
     """The costs and goals of a model at one moment. An `optimum` sets targets on `pinned` links.
 
-    Like the goals' own functions, it takes the loads and then the goals' variables.
+    Like the goals' own functions, it takes the loads and then the goals' variables. `standing`
+    tolls are paid beside those that the goals bring about.
     """
 
     costs: TravelCosts
@@ -56,12 +57,22 @@ class FlowProblem:
     optimum: Functions | None
     pinned: Flags
     notes: tuple[Note, ...] = ()
+    standing: Floats | None = None
+
+    @property
+    def felt(self) -> Costs:
+        """The costs with the standing tolls."""
+        if self.standing is None:
+            return self.costs
+        s = self.costs.supernetwork
+        charged = s.toll_points.charge @ self.standing
+        return Tolled(self.costs, s.index.vector(s.index.traffic, charged))
 
     @property
     def cost_operator(self) -> Costs:
         """The costs whose equilibrium is wanted: marginal ones, if there is an optimum."""
         if self.optimum is None:
-            return self.costs
+            return self.felt
         own = self.goals.variables
         return Marginal(
             self.optimum.with_last_fixed(own.value) if own else self.optimum, self.costs

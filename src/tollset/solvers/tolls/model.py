@@ -76,6 +76,8 @@ class MultiplierDecomposition:
         # An optimum on all links may be held by the tolls of areas and journeys too.
         untied |= solution.problem.pinned.all() & _on_runs(solution.supernetwork)
         untied |= goals.targets @ abs(gradient) > 0
+        if solution.problem.standing is not None:
+            untied |= solution.problem.standing != 0
         lower, upper = goals.tight(
             goals.functions.values(solution.flow), solution.accuracy.violation
         )

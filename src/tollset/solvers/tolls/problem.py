@@ -51,7 +51,12 @@ def best_tolls(
 ) -> Tolls:
     """Solve [TOP]. A plain assignment has nothing to choose or to keep, and needs no model."""
     plain = not (len(solution.goals) or solution.problem.optimum or free or policy.families)
-    if plain and len(priorities) == 1 and priorities[0] is default_objective:
+    if (
+        plain
+        and solution.problem.standing is None
+        and len(priorities) == 1
+        and priorities[0] is default_objective
+    ):
         none = Snapshot(np.zeros_like(solution.toll), solution.multipliers, {}, [])
         return Tolls(none, Findings((Score(0.0, 1, 0.0),)), policy)
     try:

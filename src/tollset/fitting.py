@@ -1,0 +1,243 @@
+"""A study's trips, fitted to counts."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from itertools import compress, product
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tollset import markup
+from tollset.analysis import tables
+from tollset.analysis.tables import frame
+from tollset.analysis.travel import skimmed_zones
+from tollset.counts import AgainstCounts, facts
+from tollset.errors import InputError, listing, printable
+from tollset.io.output.folder import write_file
+from tollset.io.output.writers import csv_writer, omx_writer
+from tollset.network.arrays import Floats, owners, totals
+from tollset.network.counts import Counts
+from tollset.network.demand import Demand
+from tollset.network.supernetwork.cases import Case, in_case, with_each_demand
+from tollset.network.supernetwork.public import NO_CLASS
+from tollset.network.supernetwork.steps import build, with_leg_trips
+from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
+from tollset.result import StrPath
+from tollset.solvers.certify.answer import Answer
+from tollset.solvers.counts.fit import Fit
+from tollset.typed import typed
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from tollset.study import Study
+
+# Trip lengths are shown in about so many bands.
+LENGTH_BANDS = 10
+
+
+@typed
+class FittedDemand:
+    """What `Study.fit_demand` returns.
+
+    Attributes:
+        study: a copy of the study with the fitted trips, and with its goals and policy.
+        before: the prior's equilibrium against the counts, under today's tolls.
+        after: the same for the fitted trips.
+    """
+
+    def __init__(
+        self,
+        study: Any,
+        fit: Fit,
+        counts: Counts,
+        before: Answer,
+        after: Answer,
+        screenlines: Mapping[str, Iterable[Any]],
+    ) -> None:
+        self.study: Study = study
+        self._fit, self._counts, self._answer = fit, counts, before
+        self.before, self.after = (
+            AgainstCounts(own, counts, screenlines) for own in (before, after)
+        )
+
+    def __repr__(self) -> str:
+        notes = (f"Note: {note}" for note in self.notes)
+        return printable("\n".join([self._title, self._table().to_string(), *notes]))
+
+    def _repr_html_(self) -> str:
+        return (
+            markup.summary_table(self._title, {})
+            + markup.plain_table(self._table())
+            + markup.notes(self.notes)
+        )
+
+    @property
+    def _title(self) -> str:
+        return f"Trips fitted to {len(self._counts.matched):,} counts"
+
+    def _table(self) -> "DataFrame":
+        found = {}
+        for name, own, column in (
+            ("before", self.before, "trips_before"),
+            ("after", self.after, "trips"),
+        ):
+            trips = self.trips[column]
+            mean = f"{np.average(self.trips[self._measure], weights=trips):,.4g}"
+            found[name] = {
+                "Trips": f"{trips.sum():,.0f}",
+                f"Mean {self._measure} of a trip": mean,
+            } | facts(own)
+        return frame(found)
+
+    @cached_property
+    def trips(self) -> "DataFrame":
+        """By period, class and OD pair: `trips_before` and the fitted `trips`.
+
+        `distance` and `cost` are those of the pair's mean route in the prior's equilibrium.
+        """
+        s, routes, state = self._answer.supernetwork, self._answer.routes, self._answer.state
+        routes = routes.select((np.diff(routes.start) > 0) & (routes.flow > 0))
+        leg, zones = (
+            s.leg_of(routes.pair, s.period_of(routes)),
+            np.array(s.network.zones.ids, object),
+        )
+        weight = routes.flow * np.where(s.index.of_layers("drives")[s.class_of(routes)], 1, 1e-100)
+        length = np.append(s.roads.length[s.arc_road], np.zeros(s.graph.choice_count))
+        spent = {
+            "distance": totals(owners(routes.start), length[routes.arcs], len(routes)),
+            "cost": routes.costs(state.costs.travel_cost(state.flow)),
+        }
+        before, classes = car_trips(s), s.travellers.classes
+        columns = tables.period_column(s, s.legs.period)
+        columns |= {"class": [classes[k].name for k in s.legs.layer]} if classes else {}
+        columns |= {end: zones[getattr(s.legs, end)].tolist() for end in ("origin", "destination")}
+        columns |= {"trips_before": before, "trips": before * self._fit.of(s, s.legs)}
+        whole = np.maximum(totals(leg, weight, len(before)), np.finfo(float).tiny)
+        columns |= {
+            name: totals(leg, weight * own, len(before)) / whole for name, own in spent.items()
+        }
+        table = frame(
+            tables.without_bins(self._answer, columns, dict.fromkeys(spent, before)),
+            of=self._answer,
+        )
+        return table[table["trips_before"] > 0].reset_index(drop=True)
+
+    @cached_property
+    def zones(self) -> "DataFrame":
+        """The trips that start and that end in each zone, before and after."""
+        import pandas as pd
+
+        sums = {
+            name + suffix: self.trips.groupby(end, sort=False)[f"trips{suffix}"].sum()
+            for name, end in (("starting", "origin"), ("ending", "destination"))
+            for suffix in ("_before", "")
+        }
+        return pd.DataFrame(sums).fillna(0).rename_axis("zone")
+
+    @cached_property
+    def lengths(self) -> "DataFrame":
+        """The trips before and after, by bands of distance, or of cost if links lack lengths."""
+        values = self.trips[self._measure].to_numpy()
+        width = float(f"{values.max() / LENGTH_BANDS:.1g}") or 1.0
+        band = (values // width).astype(int)
+        edges = width * np.arange(band.max() + 2)
+        sums = {
+            name: totals(band, self.trips[name].to_numpy()) for name in ("trips_before", "trips")
+        }
+        return frame({f"{self._measure}_from": edges[:-1], f"{self._measure}_to": edges[1:]} | sums)
+
+    @property
+    def _measure(self) -> str:
+        return "distance" if self.trips["distance"].any() else "cost"
+
+    @property
+    def contradictions(self) -> list[list[str]]:
+        """The groups of counts that no traffic can match together. They were weighed less."""
+        return [
+            [str(self._counts.matched[k]) for k in group] for group, _ in self._fit.contradictions
+        ]
+
+    @property
+    def notes(self) -> list[str]:
+        """Counts that contradict each other or were left out, and why a fit is unfinished."""
+        notes = [f"The fit is unfinished: {self._fit.stop}."] * bool(self._fit.stop)
+        for names, (_, amount) in zip(self.contradictions, self._fit.contradictions, strict=True):
+            fault = (
+                "contradict each other" if len(names) > 1 else "cannot be matched by any traffic"
+            )
+            notes.append(f"The counts of {listing(names, 12)} {fault}, by {amount:,.0f} vehicles.")
+        return notes + self.after.notes
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the counts before and after, and of trip ends and trip lengths.
+
+        >>> study = tollset.Study(tollset.example("ninenode"))
+        >>> study.fit_demand({6: 35, 9: 45}).plot().savefig("fit.png")
+        """
+        from tollset.report import charts
+
+        return charts.fitted(self.before.links, self.after.links, self.zones, self.lengths)
+
+    def save(self, path: StrPath) -> None:
+        """Write the fitted trips.
+
+        Args:
+            path: a name that ends in .csv, or in .omx for a matrix for each class and period.
+
+        >>> study = tollset.Study(tollset.example("ninenode"))
+        >>> study.fit_demand({6: 35, 9: 45}).save("fitted.csv")
+        """
+        table = self.trips.drop(columns=["trips_before", "distance", "cost"])
+        if require_table_or_matrices(Path(path)) == ".csv":
+            return write_file(Path(path), csv_writer(table.to_dict("list")))
+        zones = [self._answer.network.zones.ids[z] for z in skimmed_zones(self._answer)]
+        place, matrices = {zone: z for z, zone in enumerate(zones)}, {}
+        labels = [name for name in ("class", "period") if name in table]
+        for names, own in table.groupby(labels, sort=False) if labels else [((), table)]:
+            matrices["_".join(["trips", *names])] = matrix = np.zeros((len(zones),) * 2)
+            matrix[own["origin"].map(place), own["destination"].map(place)] = own["trips"]
+        write_file(Path(path), omx_writer(zones, matrices))
+
+
+def require_table_or_matrices(file: Path) -> str:
+    if (suffix := file.suffix.lower()) not in (".omx", ".csv"):
+        raise InputError(f"{file}: the name must end in .omx or .csv")
+    return suffix
+
+
+def car_trips(s: Supernetwork) -> Floats:
+    """The study's own trips on each leg, without any `public_trips`."""
+    return s.legs.trips if s.public_share is None else s.legs.trips * (1 - s.public_share)
+
+
+def with_fitted_trips(s: Supernetwork, fit: Fit) -> Supernetwork:
+    """Classes keep their shares and periods their scales, unless the fit tells them apart."""
+    if fit.cells.by_class or fit.cells.by_period:
+        network, travellers = with_leg_trips(s, car_trips(s) * fit.of(s, s.legs))
+        return build(network, travellers, s.listed)
+
+    def fitted(own: Demand) -> Demand:
+        return own.with_volumes(own.volume * fit.of(s, Pairs.of([own], [1.0])))
+
+    return build(*with_each_demand(s.network, s.travellers, fitted), s.listed)
+
+
+def with_own_trips(case: Case, s: Supernetwork) -> Case:
+    """With its demand spelt out by period and class, as it stands in `s`."""
+    if not case.demand:
+        return case
+    keys = product(s.index.periods, s.travellers.class_names or NO_CLASS)
+    own = in_case(
+        replace(s, travellers=replace(s.travellers, modes=None)), replace(case, scale=1.0)
+    ).demands
+    usual = in_case(
+        replace(s, travellers=replace(s.travellers, modes=None)), Case(case.name, 1)
+    ).demands
+    changed = (
+        not (new.has_pairs_of(old) and np.array_equal(new.volume, old.volume))
+        for new, old in zip(own, usual, strict=True)
+    )
+    return replace(case, demand=dict(compress(zip(keys, own, strict=True), changed)))

@@ -1,0 +1,233 @@
+"""Trips whose equilibrium matches the counts, and that stay near the prior.
+
+    minimise  Σ_i (y_i - f_i(x))² / R_i + Σ_k |u_k|² / σ_k²,   x = Σ_k X_k u_k
+
+Each cell's trips are its prior times a factor that is about exp(x), and `prior.py` gives the rest.
+This is a leader's problem, and the method is that of Gauss and Newton with halved steps. A trip
+more adds to the counts on its own route, and makes others change theirs. One adjoint solve for each
+count gives
+both.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve
+from scipy.special import expit, logit
+
+from tollset.errors import InputError, SolverError
+from tollset.network.arrays import Floats, Ints, inner, selection
+from tollset.network.counts import Counts
+from tollset.network.supernetwork.given_trips import GivenTrips
+from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
+from tollset.network.turns import place_among
+from tollset.notes import Stop
+from tollset.solvers.bilevel.sensitivity import sensitivity_at
+from tollset.solvers.counts.contradictions import contradictions
+from tollset.solvers.counts.modelled import modelled, on_turns
+from tollset.solvers.counts.prior import USUAL, Effects, Linearised, Noise, Strength
+from tollset.solvers.entropy.classes import can_swap_routes, likeliest
+from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner
+from tollset.solvers.problem.compilation import Problem
+from tollset.solvers.problem.solution import Equilibrium, Start
+
+MOST_STEPS, MOST_HALVINGS = 25, 4
+# The strength of the prior is chosen anew in so many first steps. After those the objective is
+# fixed.
+CHOOSING = 5
+# The steps end with a gain that is this share of the objective, which no count could tell apart.
+LEAST_GAIN = 2e-3
+# No step multiplies a cell by more than e to this power, which keeps it where the model holds.
+LONGEST_STEP = 1.0
+# Without a limit on the change, no factor exceeds this.
+MOST_FACTOR = 1e6
+# The derivatives are held as a dense matrix of so many counts times loads at most.
+MOST_ENTRIES = 400_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The cells that are fitted. A period or class has its own only if a count names one.
+
+    Elsewhere the counts could not tell them apart, so they keep their mix.
+    """
+
+    by_period: bool
+    by_class: bool
+
+    def keys(self, s: Supernetwork, pairs: Pairs) -> Ints:
+        names = s.travellers.class_names
+        layer = np.array([names.index(c.name) for c in s.travellers.classes] or [0])[pairs.layer]
+        own = replace(pairs, period=pairs.period * self.by_period, layer=layer * self.by_class)
+        return own.keys(len(s.network.zones.ids))
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A `factor` for each cell with these `keys`. `stop` says why it is unfinished, if it is."""
+
+    cells: Cells
+    keys: Ints
+    factor: Floats
+    strength: Strength
+    contradictions: list[tuple[Ints, float]]
+    stop: Stop | None
+
+    def of(self, s: Supernetwork, pairs: Pairs) -> Floats:
+        return np.append(self.factor, 1)[place_among(self.keys, self.cells.keys(s, pairs))]
+
+
+class _Point(NamedTuple):
+    effects: list[Floats]
+    state: Equilibrium
+    misfit: Floats
+
+
+def fit_demand(
+    problem: Problem, counts: Counts, most_change: float | None, assigner: Assigner
+) -> Fit:
+    fitter = _Fitter(problem, counts, most_change, assigner)
+    at, strength, stop = fitter.prior, None, None
+    for number in range(MOST_STEPS):
+        linear = fitter.linearised(at)
+        parts = linear.covariances(fitter.effects)
+        misfit = at.misfit + linear.times(fitter.effects.logs(at.effects))
+        if strength is None or number < CHOOSING:
+            strength = Strength.held_out(parts, fitter.noise, misfit, strength)
+        by_cells = linear.back(solve(strength.covariance(parts, fitter.noise), misfit))
+        aim = [
+            variance * (by_cells @ part)
+            for variance, part in zip(strength.variances, fitter.effects.parts, strict=True)
+        ]
+        before, at = fitter.value(at, strength), fitter.towards(at, aim, strength)
+        assigner.monitor.record("fit", upper_bound=(value := fitter.value(at, strength)))
+        if not assigner.monitor.remaining:
+            stop = assigner.monitor.stop_reason()
+        if stop or before - value <= LEAST_GAIN * value:
+            break
+    assert strength is not None
+    return Fit(
+        fitter.cells,
+        fitter.keys,
+        fitter.factors(at.effects)[0],
+        strength,
+        fitter.contradictions,
+        stop,
+    )
+
+
+class _Fitter:
+    def __init__(
+        self, problem: Problem, counts: Counts, most_change: float | None, assigner: Assigner
+    ) -> None:
+        given = GivenTrips.today(problem.flows.costs.supernetwork)
+        self._s = s = given.supernetwork
+        self._costs = replace(problem.flows.costs, supernetwork=s, curves=None, offsets=None)
+        self._queues, self._counts, self._assigner = problem.queues, counts, assigner
+        self._limits = (
+            (0, MOST_FACTOR) if most_change is None else (max(1 - most_change, 0), 1 + most_change)
+        )
+        self._rows = counts.on_loads(s)
+        if np.prod(self._rows.shape) > MOST_ENTRIES:
+            raise InputError(
+                f"a fit takes at most {MOST_ENTRIES // len(s.index):,} counts in a study of this "
+                "size"
+            )
+        self.cells = Cells(
+            any(c.period for c in counts.matched), any(c.user_class for c in counts.matched)
+        )
+        # Public trips that were observed are no part of the prior.
+        own = np.flatnonzero(given.mode == 0)
+        if not len(own):
+            raise InputError("there are no trips to fit")
+        self.keys, first, cell = np.unique(self.cells.keys(s, s.pairs[own]), True, True)
+        self._cell_of = sparse.csr_array(
+            selection(own, len(s.pairs)).T @ selection(cell, len(first))
+        )
+        state, pairs = self._equilibrium(np.ones(len(first)), None), s.pairs[own[first]]
+        kind = np.unique(self.keys // len(s.network.zones.ids) ** 2, return_inverse=True)[1]
+        cost = state.routes.costs(state.costs.travel_cost(state.flow))[state.routes.basic()]
+        self.effects = Effects.of(kind, pairs.origin, pairs.destination, cost[own[first]])
+        self.prior = self._point([np.zeros(part.shape[1]) for part in self.effects.parts], state)
+        # Beyond its share, a count is off by as much as makes a GEH of 1, and by a vehicle at
+        # least.
+        value, stated = counts.values, np.array([c.error for c in counts.matched])
+        noise = Noise(
+            np.where(stated > 0, stated**2, value * counts.hours(s) + 1), value * ~(stated > 0)
+        )
+        self.contradictions = contradictions(counts, s, np.sqrt(noise.variance(np.exp(USUAL[-1]))))
+        for group, amount in self.contradictions:
+            noise.fixed[group] += amount**2
+        self.noise = noise
+
+    def factors(self, effects: Sequence[Floats]) -> tuple[Floats, Floats]:
+        """A logistic curve between the limits that starts out like exp; and its log's slope."""
+        low, high = self._limits
+        rate = (high - low) / ((1 - low) * (high - 1))
+        share = expit(rate * self.effects.logs(effects) + logit((1 - low) / (high - low)))
+        factor = np.maximum(low + (high - low) * share, 1 / MOST_FACTOR)
+        return factor, (high - low) * rate * share * (1 - share) / factor
+
+    def value(self, at: _Point, strength: Strength) -> float:
+        near = sum(
+            inner(u, u) / variance
+            for u, variance in zip(at.effects, strength.variances, strict=True)
+        )
+        return inner(at.misfit, at.misfit / self.noise.variance(strength.counts)) + near
+
+    def towards(self, at: _Point, aim: Sequence[Floats], strength: Strength) -> _Point:
+        step = [new - old for new, old in zip(aim, at.effects, strict=True)]
+        longest = abs(self.effects.logs(step) * self.factors(at.effects)[1]).max()
+        for length in LONGEST_STEP / max(longest, LONGEST_STEP) / 2 ** np.arange(MOST_HALVINGS):
+            effects = [old + length * own for old, own in zip(at.effects, step, strict=True)]
+            state = self._equilibrium(self.factors(effects)[0], at.state.start)
+            if self.value(trial := self._point(effects, state), strength) < self.value(
+                at, strength
+            ):
+                return trial
+        return at
+
+    def linearised(self, at: _Point) -> Linearised:
+        state, counts, routes = at.state, self._counts, at.state.routes
+        turning = on_turns(counts, self._s, routes)
+        # Those who reroute are taken to turn as the others on their link do.
+        approach = counts.on_unlisted_turns(self._s, "from_link")
+        share = (routes.flow @ turning) / np.maximum(approach @ state.flow, np.finfo(float).tiny)
+        rows = (self._rows + sparse.diags_array(share) @ approach).toarray()
+        jacobian, sensitivity = sensitivity_at(state, self._queues)
+        by_costs = sensitivity.by_costs(
+            rows, np.zeros((len(rows), sensitivity.queue_count)), roughly=True
+        )
+        by_cell = self._cell_of.T @ (selection(routes.pair, routes.graph.pair_count, routes.flow)).T
+        by_cell = sparse.diags_array(self.factors(at.effects)[1]) @ by_cell
+        by_loads = self._rows + by_costs @ jacobian
+        felt, turns = np.flatnonzero(abs(by_loads).max(axis=0)), np.unique(turning.indices)
+        return Linearised(
+            np.hstack([by_loads[:, felt], np.eye(len(rows))[:, turns]]),
+            sparse.csr_array(
+                by_cell @ sparse.hstack([routes.incidence()[:, felt], turning[:, turns]])
+            ),
+        )
+
+    def _point(self, effects: list[Floats], state: Equilibrium) -> _Point:
+        flow = modelled(self._counts, state, self._assigner.accuracy)
+        return _Point(effects, state, self._counts.values - flow)
+
+    def _equilibrium(self, factor: Floats, near: Start | None) -> Equilibrium:
+        s = self._s
+        pairs = replace(s.pairs, trips=s.pairs.trips * (1 + self._cell_of @ (factor - 1)))
+        graph = replace(s.graph, demand=pairs.loads)
+        s = replace(s, pairs=pairs, graph=graph, routes=s.routes and replace(s.routes, graph=graph))
+        near = near and Start(s, replace(near.routes, graph=graph))
+        with self._assigner.monitor.muted(), self._assigner.monitor.overtime():
+            costs = replace(self._costs, supernetwork=s)
+            state = self._assigner.equilibrium(
+                costs, s.today, near, self._queues, closer=JUST_INSIDE
+            )
+            if state.stop is Stop.STALLED:
+                raise SolverError("an equilibrium of the fit did not converge")
+            by_class = self._rows[:, len(s.index.totals) :].nnz and can_swap_routes(s)
+            return likeliest(state, self._assigner) if by_class else state
