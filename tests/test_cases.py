@@ -143,6 +143,7 @@ def test_the_leader_takes_the_expectation(objective, figure):
 @pytest.mark.parametrize(
     "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 12))]
 )
+@pytest.mark.slow
 def test_planted_tolls_are_found_again(seed):
     mix, cases = (
         Mix(seed),
@@ -159,6 +160,7 @@ def test_planted_tolls_are_found_again(seed):
     assert study.evaluate(result.links).status == "solved"
 
 
+@pytest.mark.slow
 def test_many_draws_over_a_day_keep_no_routes(tmp_path):
     draws = Case.draw(
         12, 3, scale=scipy.stats.uniform(0.8, 0.4), value_of_time=scipy.stats.lognorm(0.2)

@@ -209,7 +209,8 @@ def test_without_a_choice_of_time_each_period_is_a_study_of_its_own(seed):
     for period, own in zip(DAY, (tolls, {}, {"centre": 2}), strict=True):
         alone = Study(network.with_demand(period.scale), **options).evaluate(own)
         part = result.period[period.name]
-        for table in "links", "turns", "areas":
+        # How many enter an area is unique only while it is charged.
+        for table in ["links", "turns"] + ["areas"] * bool(own):
             ours, theirs = getattr(part, table), getattr(alone, table)
             assert list(ours) == list(theirs)
             assert ours.flow.tolist() == approx((period.hours * theirs.flow).tolist(), abs=2e-3)
@@ -226,6 +227,7 @@ def test_without_a_choice_of_time_each_period_is_a_study_of_its_own(seed):
 @pytest.mark.parametrize(
     "seed", [0, 1, 2, *(pytest.param(n, marks=pytest.mark.slow) for n in range(3, 14))]
 )
+@pytest.mark.slow
 def test_planted_flat_tolls_are_found_again(seed):
     mix = Mix(seed)
     options = mix.travellers() | {"periods": DAY[:2], "time_choice": TimeChoice(0.03 * (seed % 2))}

@@ -186,6 +186,7 @@ def test_an_operators_greatest_revenue():
     assert elastic.solve("max_operator_revenue").links.toll[1] == approx(2.5, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_curve_of_gain_against_sites():
     study = Study(tollset.example("ninenode"))
     curve = tollset.site_curve(study, [0, 1, 2], [6, 9, 11], starts=2)
@@ -196,6 +197,7 @@ def test_the_curve_of_gain_against_sites():
     )
 
 
+@pytest.mark.slow
 def test_a_time_limit_returns_the_best_scheme_so_far():
     study = Study(tollset.example("town"))
     study.model.policy.sites = policies.at_most(study.model, 6)

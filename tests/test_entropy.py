@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
@@ -39,6 +40,7 @@ def by_proportional_fitting(network, flow, price):
 
 
 @given(st.integers(0, 10**6))
+@pytest.mark.slow
 def test_each_pair_passes_each_toll_as_if_all_routes_were_listed(seed):
     study = Study(network := lattice(seed))
     study.model.goals.optimum = goals.system_optimum(study.model)

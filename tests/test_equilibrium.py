@@ -54,6 +54,7 @@ def test_each_sense_of_goal_has_its_sign_of_multiplier(solver, goal, flow, multi
 
 
 @given(seeds, st.booleans())
+@pytest.mark.slow
 def test_route_form_node_form_and_driver_agree(seed, nonlinear):
     study = add_random_goals(Study(random_network(seed)), seed, nonlinear)
     result = study.solve(gap=1e-10)

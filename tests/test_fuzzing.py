@@ -68,6 +68,7 @@ def damaged(content, chance):
 
 
 @pytest.mark.parametrize("files", FOLDERS, ids=["tntp", "scenario", "square", "gmns"])
+@pytest.mark.slow
 def test_damaged_files(tmp_path, files, rounds=600):
     def write(victim):
         for name, content in files.items():

@@ -10,7 +10,7 @@ from truth import codes, incidence, literal_toll_problem, optimum, random_networ
 
 import tollset
 from tollset import RouteChoice, Study, goals, objectives, policies
-from tollset.solvers.master import logit
+from tollset.solvers.master import logit, native
 from tollset.solvers.runtime import monitor
 from tollset.solvers.tolls import cutting, rows
 
@@ -127,6 +127,7 @@ def test_a_round_that_would_overrun_the_limit_is_not_begun(clock):
 
 
 @pytest.mark.parametrize("travellers", [{}, {"elastic": tollset.Elastic("linear", 0.4)}])
+@pytest.mark.slow
 def test_time_can_run_out_after_any_round(clock, travellers):
     def solved(last):
         rounds = iter(range(1, 1000))
@@ -159,6 +160,7 @@ def test_time_can_run_out_after_any_round(clock, travellers):
 
 
 @pytest.mark.parametrize("function", ["linear", "exponential", "constant"])
+@pytest.mark.slow
 def test_nested_logit_in_closed_form_agrees_with_flow_shifts(monkeypatch, function):
     classes = [tollset.UserClass("a", 0.6, value_of_time=0.3), tollset.UserClass("b", 0.4, pce=2)]
     options = {
@@ -176,3 +178,31 @@ def test_nested_logit_in_closed_form_agrees_with_flow_shifts(monkeypatch, functi
     assert [result.status for result in found] == ["solved"] * 2
     assert found[1].links.flow.tolist() == approx(found[0].links.flow.tolist(), abs=1e-3)
     assert found[1].links.toll[6] == approx(found[0].links.toll[6], rel=1e-4)
+
+
+CHOICES = {
+    "linear demand": {"elastic": tollset.Elastic("linear", 2)},
+    "modes": {"modes": tollset.Modes(0.2, 2, time_factor=1.3, pce=0.05)},
+    "day": {
+        "periods": [
+            tollset.Period("am"),
+            tollset.Period("pm", 2, 0.4),
+            tollset.Period("late", 3, 0.1),
+        ],
+        "time_choice": tollset.TimeChoice(0.1),
+        "elastic": tollset.Elastic("exponential", 0.4),
+    },
+}
+
+
+@pytest.mark.parametrize("limits", [1, 18])
+@pytest.mark.parametrize("kind", CHOICES)
+def test_choices_as_directions_agree_with_choices_as_shifts(kind, limits, monkeypatch):
+    study, found = tollset.Study(tollset.example("ninenode"), **CHOICES[kind]), []
+    free = study.evaluate({}).links.flow.nlargest(limits)
+    study.model.goals.less = tollset.goals.capacity(study.model, 0.8 * free + 1)
+    for many in 10**9, 0:
+        monkeypatch.setattr(native, "MANY_CHOICES", many)
+        found.append(study.equilibrium(warm_start=False, gap=1e-10))
+    assert [result.status for result in found] == ["solved"] * 2
+    assert found[1].links.flow.tolist() == approx(found[0].links.flow.tolist(), abs=1e-4)

@@ -62,6 +62,7 @@ def one_link(study):
     return study
 
 
+@pytest.mark.slow
 def test_one_toll_against_a_grid_search():
     result = led(one_link(Study(tollset.example("ninenode"))))
     grid, totals = Study(result.network), []

@@ -49,6 +49,7 @@ def printed(model):
 
 @forms
 @given(seeds)
+@pytest.mark.slow
 def test_a_loop_of_cuts_finds_what_solve_finds(form, seed):
     study = add_random_goals(Study(random_network(seed)), seed)
     whole = study.solve()

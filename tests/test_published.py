@@ -105,6 +105,7 @@ def test_macmpec_siouxfls(in_thousands):
     assert times == approx(979.386, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_widening_ten_links(in_thousands):
     links, trips = in_thousands
     links["free_time"] /= 100

@@ -96,6 +96,7 @@ def test_a_full_disk_leaves_the_previous_results(nine, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("call", "links"), [("os.fsync", 18), ("pathlib.Path.replace", 5)])
+@pytest.mark.slow
 def test_a_kill_leaves_one_whole_result(nine, tmp_path, call, links):
     nine.solve().save(tmp_path)
     script = f"""

@@ -198,6 +198,7 @@ def test_counts_have_limits():
         Study(BRAESS, classes=[UserClass(str(k), 1 / 256) for k in range(256)])
 
 
+@pytest.mark.slow
 def test_a_damaged_kernel_cache_is_done_without_and_mended(tmp_path):
     code = "from tollset.network.paths.kernels import kernel\n@kernel\ndef f(x): return x + 1\n"
     (tmp_path / "own.py").write_text(code + "print(f(1), len(f.stats.cache_hits))")

@@ -73,6 +73,7 @@ TRAVELLERS = {
 
 
 @pytest.mark.parametrize("kind", TRAVELLERS)
+@pytest.mark.slow
 def test_each_objective_has_the_value_that_the_summary_and_a_comparison_give(kind):
     study = Study(tollset.example("ninenode"), **TRAVELLERS[kind])
     m, today = study.model, study.evaluate({})

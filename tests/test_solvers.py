@@ -100,6 +100,7 @@ def above_optimum(ratio):
         ("SiouxFalls", in_centre, 440022.187),
     ],
 )
+@pytest.mark.slow
 def test_reference_revenues_with_each_toll_solver(data, solver, name, goal, revenue):
     study = Study(tollset.read_network(data / name))
     study.model.goals.goal = goal(study.model)

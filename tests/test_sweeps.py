@@ -27,6 +27,7 @@ def here():
         yield {"executor": executor, "workers": 1}
 
 
+@pytest.mark.slow
 def test_a_grid_in_spawned_processes(study):
     found = tollset.sweep(study, {"goals.cap": [4, 5, 6], "demand": [1, 1.2]})
     assert found.table["goals.cap"].tolist() == [4, 5, 6, 4, 5, 6]
@@ -55,6 +56,7 @@ def test_neighbours_warm_start_each_other(here):
     assert rounds[1] < rounds[0]
 
 
+@pytest.mark.slow
 def test_a_failed_point_or_a_crashed_worker_spares_the_rest(study):
     def crashing(model):
         if model.flow[1] < 4.5:

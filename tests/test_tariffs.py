@@ -106,6 +106,7 @@ def test_tolls_for_a_goal_under_a_cap():
     assert study.solve("max_operator_revenue").summary["revenue"] == approx(3 * 5.5, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_cap_binds_for_some_and_counts_in_the_revenue():
     classes = [UserClass("car", 0.5), UserClass("lorry", 0.5, pays=3)]
     study = Study(roads(), classes=classes, trip_cap=5, modes=Modes(0.1, 30))
@@ -121,6 +122,7 @@ def test_a_cap_binds_for_some_and_counts_in_the_revenue():
     )
 
 
+@pytest.mark.slow
 def test_a_rate_by_length_with_a_least_and_a_greatest_charge():
     study = Study(motorway(), toll_road=[1, 2, 3])
     m, from_one = study.model, [Journey(1, node) for node in (2, 3, 4)]
@@ -241,6 +243,7 @@ def test_a_spread_with_elastic_demand():
     assert both.table.surplus_change["toll"] == approx(lost, rel=2e-3) and not both.notes
 
 
+@pytest.mark.slow
 def test_a_spread_over_a_day_and_its_cases(tmp_path):
     """The first road saves d + 4 - 2 f, and the last of its f users values that at the toll."""
     sigma, cases = 0.6, [Case("low", 0.5, scale=0.9), Case("high", 0.5, value_of_time=1.5)]

@@ -91,6 +91,7 @@ def test_subsidies_are_exact_and_leave_no_negative_cycle(seed):
 
 
 @given(seeds, st.floats(1e-3, 1e3))
+@pytest.mark.slow
 def test_rescaled_and_redundant_goals_change_nothing(seed, factor):
     study = add_random_goals(Study(random_network(seed)), seed)
     plain, m = study.solve(), study.model
@@ -370,6 +371,7 @@ def test_a_route_that_another_decomposition_uses_is_no_irregularity():
     assert study.toll_ranges().regular
 
 
+@pytest.mark.slow
 def test_the_exact_least_revenue_on_winnipeg_respects_its_smallest_routes(data):
     """Routes of under 0.005 trips are in use at the optimum. Without their rows the gap is 9e-10.
 

@@ -28,6 +28,7 @@ def solved(study, *objective, **options):
 
 
 @given(seeds)
+@pytest.mark.slow
 def test_two_identical_classes_reproduce_one(seed):
     network = random_network(seed)
     one = solved(add_random_goals(Study(network), seed))
