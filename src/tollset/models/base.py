@@ -293,9 +293,9 @@ def edited_costs(model: Model) -> dict[int, Component]:
     """By load, the links' `cost` that the modeller has replaced."""
     index = model.supernetwork.index
     return {
-        index.load(a, None, name_of(block)): cost
+        index.load(cost.index(), None, name_of(block)): cost
         for block in periods_of(model)
-        for (a, cost), original in zip(block.cost.items(), block.network_costs, strict=True)
+        for cost, original in zip(block.cost.values(), block.network_costs, strict=True)
         if cost.expr is not original
     }
 

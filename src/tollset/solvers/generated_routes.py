@@ -25,7 +25,8 @@ from tollset.solvers.equilibrium.route_generation import (
     moved_tolls,
     with_routes,
 )
-from tollset.solvers.equilibrium.spread import residual
+from tollset.solvers.equilibrium.side_constrained import solve_equilibrium
+from tollset.solvers.equilibrium.spread import AIMED, residual
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.solution import Equilibrium, Start
 from tollset.solvers.solve import Plan, Solved, evaluate
@@ -35,6 +36,8 @@ MOST_REPEATS = 4
 # All bins are divided so many times at first, while their pairs times the links stay so small.
 FIRST_DIVISIONS, SMALL = 3, 100_000
 
+# Bins are first divided at equilibria of this gap.
+ROUGH_GAP = 1e-6
 Solve = Callable[..., Solved]
 
 
@@ -83,6 +86,8 @@ class Compiler:
     def solve(self, solve: Solve) -> Solved:
         """`solve` takes a problem, and the keywords `start` and `earlier`."""
         problem, start, earlier = self.problem, self.start, self._earlier
+        if problem.flows.costs.supernetwork.travellers.has_spread and not problem.leader:
+            problem, start = self._with_bins_for_goals(problem, start)
         for repeats in count() if not self._generates else ():
             found = solve(problem, start=start, earlier=earlier)
             if (start := finer_start(earlier := found.answer)) is None:
@@ -113,6 +118,24 @@ class Compiler:
                 # The second search saw nearly these routes, so a descent from its end is enough.
                 solve = partial(solve, onward=True)
         return found if answer.summary.status != "not_converged" else complete or found
+
+    def _with_bins_for_goals(
+        self, problem: Problem, start: Start | None
+    ) -> tuple[Problem, Start | None]:
+        """Rough first stages show most of the bins that the tolls will need."""
+        accuracy = self._assigner.accuracy
+        rough = replace(
+            self._assigner,
+            accuracy=replace(accuracy, gap=max(accuracy.gap, ROUGH_GAP), violation=AIMED),
+        )
+        while len(problem.flows.goals) and not problem.flows.optimum:
+            found = solve_equilibrium(problem.flows, rough, start)
+            if not found.converged or found.adjusted.any():
+                break
+            if (finer := residual(found.under(found.toll)).finer()) is None:
+                return problem, found.start
+            problem = self._on(start := replace(finer, multipliers=found.start.multipliers))
+        return problem, start
 
     def _on(self, start: Start) -> Problem:
         return with_baseline(self._compile(start.supernetwork), self._assigner, start)[0]

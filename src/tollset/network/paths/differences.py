@@ -43,6 +43,16 @@ def differences(left: Routes, right: Routes, spans: Ints) -> sparse.csr_array:
     return left.graph.on_loads(rows)
 
 
+def choice_arcs(routes: Routes) -> Ints:
+    """The choice arc that each route ends on, or -1."""
+    if not routes.graph.choice_count or not len(routes.arcs):
+        return np.full(len(routes), -1)
+    last = routes.arcs[routes.start[1:] - 1].astype(np.int64)
+    return np.where(
+        (routes.start[1:] > routes.start[:-1]) & (last >= routes.graph.road_count), last, -1
+    )
+
+
 def partners(routes: Routes) -> Ints:
     """Each route's basic route: that of its mode, and for those, that of the pair.
 
@@ -51,13 +61,15 @@ def partners(routes: Routes) -> Ints:
     basic, graph = routes.basic()[routes.pair], routes.graph
     if graph.exit_arc is None:
         return basic
-    last, travels = np.full(len(routes), -1), np.diff(routes.start) > 0
-    last[travels] = routes.arcs[routes.start[1:][travels] - 1]
+    last = choice_arcs(routes)
     # Where every listed route is in play, the basic route of a mode would have too little to give.
     if graph.nest is not None and len(routes) < len(graph.nest) - graph.nest.max() - 1:
-        nested = travels & (last < len(graph.nest))
+        nested = (last >= 0) & (last < len(graph.nest))
         last[nested] = graph.nest[last[nested]]
     apart = np.flatnonzero((last != last[basic]) & (last >= graph.road_count))
+    # Most are alone in their mode, and need no sorting.
+    same = distinct(graph.arc_key[last[apart]])[1]
+    apart = apart[np.bincount(same)[same] > 1]
     apart = apart[np.argsort(-routes.flow[apart], kind="stable")]
     first, same = distinct(graph.arc_key[last[apart]])
     lesser = (first[same] != np.arange(len(apart))) & (routes.flow[apart[first[same]]] > 0)

@@ -7,15 +7,33 @@ node, without a heap and in the same order for all origins (Delling and others 2
 Indices are unsigned, which spares the compiled code a test for negative ones.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spilu
 
-from tollset.network.arrays import Flags, Floats, Ints, offsets
+from tollset.network.arrays import Flags, Floats, Ints, members, offsets
 from tollset.network.paths.kernels import kernel
+
+# So many sets of parts are remembered. Batches of origins come class by class.
+MOST_REACHES = 16
+
+
+class Reach(NamedTuple):
+    """Some connected parts: the ranks from each `first` up to its `last`, and their `arcs`.
+
+    Their `size` ranks have a `row` of labels each, and all others share one more. So the work for
+    one class or period does not grow with the number of the others.
+    """
+
+    first: Ints
+    last: Ints
+    arcs: Ints
+    size: int
+    row: Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +42,7 @@ class Hierarchy:
 
     Attributes:
         slot: for each arc, twice its edge, plus one if it runs downwards. Loops have a spare slot.
-        part: for each rank, the first rank of its connected part, and the first after it.
+        part: for each rank, its connected part. The ranks of each begin at its `part_start`.
         tail, head: the ranks of each arc's ends.
         entering: the arcs in the order of their heads, with each rank's first at `entering_start`.
     """
@@ -34,10 +52,12 @@ class Hierarchy:
     higher: Ints
     slot: Ints
     part: Ints
+    part_start: Ints
     tail: Ints
     head: Ints
     entering: Ints
     entering_start: Ints
+    _reaches: dict[frozenset[int], Reach] = field(default_factory=dict)
 
     @classmethod
     def of(cls, size: int, tail: Ints, head: Ints) -> "Hierarchy":
@@ -53,7 +73,18 @@ class Hierarchy:
         slot = 2 * np.where(low == high, len(higher), edge) + (tail > head)
         entering = np.argsort(head, kind="stable").astype(np.uint32)
         first = offsets(np.bincount(head, minlength=size))
-        return cls(rank, start.astype(np.uint32), higher, slot, part, tail, head, entering, first)
+        return cls(
+            rank,
+            start.astype(np.uint32),
+            higher,
+            slot,
+            part,
+            offsets(np.bincount(part)),
+            tail,
+            head,
+            entering,
+            first,
+        )
 
     def customised(self, cost: Floats) -> Floats:
         """Each edge's cost upwards and downwards, over lower nodes alone."""
@@ -61,13 +92,25 @@ class Hierarchy:
         _customise(self.start, self.higher, self.slot, cost, weight)
         return weight
 
-    def spread(self, weight: Floats, sources: Ints, distance: Floats) -> tuple[int, int]:
-        """Lower the labels, ranks × origins, to distances; and say which ranks were in reach."""
-        first, last = self.part[sources, 0].min(), self.part[sources, 1].max()
-        reached = np.zeros(len(self.rank), bool)
+    def reach(self, parts: frozenset[int]) -> Reach:
+        if (found := self._reaches.get(parts)) is None:
+            own, start = np.array(sorted(parts)), self.part_start
+            ranks, arcs = (
+                members(start, own),
+                self.entering[members(self.entering_start[start], own)],
+            )
+            row = np.full(len(self.rank), len(ranks), np.uint32)
+            row[ranks] = np.arange(len(ranks))
+            if len(self._reaches) >= MOST_REACHES:
+                self._reaches.clear()
+            found = self._reaches[parts] = Reach(start[own], start[own + 1], arcs, len(ranks), row)
+        return found
+
+    def spread(self, weight: Floats, reach: Reach, sources: Ints, label: Floats) -> None:
+        """Lower the labels to distances."""
+        reached = np.zeros(len(label), bool)
         reached[sources] = True
-        _sweep(self.start, self.higher, weight, first, last, reached, distance)
-        return first, last
+        _sweep(self.start, self.higher, weight, reach.first, reach.last, reached, label)
 
 
 def _ranks(size: int, tail: Ints, head: Ints) -> tuple[Ints, Ints]:
@@ -79,8 +122,8 @@ def _ranks(size: int, tail: Ints, head: Ints) -> tuple[Ints, Ints]:
     options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
     place = spilu(matrix, 1, 1, permc_spec="MMD_AT_PLUS_A", **options).perm_c
     part = connected_components(joined, directed=False)[1]
-    order, first = np.lexsort((place, part)), offsets(np.bincount(part))
-    return np.argsort(order).astype(np.uint32), first[part[order, None] + np.array([0, 1])]
+    order = np.lexsort((place, part))
+    return np.argsort(order).astype(np.uint32), part[order]
 
 
 @kernel
@@ -119,19 +162,31 @@ def _customise(start: Ints, higher: Ints, slot: Ints, cost: Floats, weight: Floa
 
 @kernel
 def _sweep(
-    start: Ints, higher: Ints, weight: Floats, first: int, last: int, reached: Flags, label: Floats
+    start: Ints,
+    higher: Ints,
+    weight: Floats,
+    firsts: Ints,
+    lasts: Ints,
+    reached: Flags,
+    label: Floats,
 ) -> None:
-    for step in range(2 * (last - first)):
-        rising = step < last - first
-        node = np.uint32(first + step if rising else 2 * last - first - 1 - step)
-        if rising and not reached[node]:
-            continue
-        for i in range(start[node], start[node + 1]):
-            cost = weight[i, 0] if rising else weight[i, 1]
-            if cost < np.inf:
-                near, far = (node, higher[i]) if rising else (higher[i], node)
-                reached[far] = True
-                for origin in range(label.shape[1]):
-                    found = label[near, origin] + cost
-                    # Unlike `min`, this compiles to vector code without slow masked stores.
-                    label[far, origin] = np.minimum(label[far, origin], found)
+    rows = 0
+    for part in range(len(firsts)):
+        first, last = firsts[part], lasts[part]
+        skipped, rows = np.uint32(first - rows), rows + last - first
+        for step in range(2 * (last - first)):
+            rising = step < last - first
+            node = np.uint32(first + step if rising else 2 * last - first - 1 - step)
+            row = np.uint32(node - skipped)
+            if rising and not reached[row]:
+                continue
+            for i in range(start[node], start[node + 1]):
+                cost = weight[i, 0] if rising else weight[i, 1]
+                if cost < np.inf:
+                    other = np.uint32(higher[i] - skipped)
+                    near, far = (row, other) if rising else (other, row)
+                    reached[far] = True
+                    for origin in range(label.shape[1]):
+                        found = label[near, origin] + cost
+                        # Unlike `min`, this compiles to vector code without slow masked stores.
+                        label[far, origin] = np.minimum(label[far, origin], found)

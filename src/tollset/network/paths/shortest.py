@@ -71,7 +71,9 @@ class RouteFinder:
         least, best_exit = np.empty(graph.pair_count), np.empty(graph.pair_count, np.int64)
         forest.in_batches(
             np.arange(graph.origin_count),
-            lambda batch: choose_exits(batch, forest.distances(batch), exits, least, best_exit),
+            lambda batch: choose_exits(
+                batch, *forest.distances(batch).by_rank, exits, least, best_exit
+            ),
         )
         error_bound = float(weights.lift.sum())
         return ShortestPaths(
@@ -97,7 +99,9 @@ def _trace(forest: Forest, pairs: Ints, exits: Ints) -> Routes:
     def routes_from(batch: Ints) -> Ints:
         own = slice(*np.searchsorted(origin, [batch[0], batch[-1] + 1]))
         ends = np.searchsorted(batch, origin[own]), end[own], last[own]
-        return follow(forest.arrivals(batch), graph.hierarchy.tail, *ends, length[own], nothing)
+        return follow(
+            *forest.arrivals(batch).by_rank, graph.hierarchy.tail, *ends, length[own], nothing
+        )
 
     arcs = forest.in_batches(np.flatnonzero(np.bincount(origin)), routes_from)
     return Routes.of(graph, pairs, offsets(length), np.concatenate([nothing, *arcs]))

@@ -22,17 +22,20 @@ def adjacency(tail: Ints, head: Ints, weight: Floats, size: int) -> sparse.csr_a
 def tight_arcs(graph: Graph, generalised_cost: Floats, tolerance: float) -> tuple[Flags, Floats]:
     """Flags by origin and road arc, and the cost of leaving by each exit."""
     cost = graph.on_arcs(generalised_cost)
-    road, rank = cost[: graph.road_count, None], graph.hierarchy.rank
-    weights = reweight(graph, road[:, 0])
-    forest, exit_cost = reweighted_forest(graph, cost, weights), graph.exit_costs(cost)
+    weights = reweight(graph, cost[: graph.road_count])
+    forest, potential = reweighted_forest(graph, cost, weights), weights.potential
+    road = cost[: graph.road_count] + potential[graph.tail] - potential[graph.head]
+    exit_cost = graph.exit_costs(cost) + potential[graph.exit_node]
     tight = np.zeros((graph.origin_count, graph.road_count), bool)
 
     def mark(batch: Ints) -> None:
-        distance = forest.distances(batch)[rank] + weights.potential[:, None]
+        found, hierarchy = forest.distances(batch), graph.hierarchy
+        arcs, (distance, row) = found.reach.arcs, found.by_rank
+        near, far = (distance[row[end[arcs]]] for end in (hierarchy.tail, hierarchy.head))
         with np.errstate(invalid="ignore"):
-            tight[batch] = (distance[graph.tail] + road - distance[graph.head] <= tolerance).T
+            tight[batch[0] : batch[-1] + 1, arcs] = (near + road[arcs, None] - far <= tolerance).T
         for column, exits in enumerate(map(graph.exits_of, batch)):
-            exit_cost[exits] += distance[graph.exit_node[exits], column]
+            exit_cost[exits] += distance[row[graph.exit_rank[exits]], column]
 
     forest.in_batches(np.arange(graph.origin_count), mark)
     return tight, exit_cost

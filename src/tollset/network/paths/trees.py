@@ -1,12 +1,15 @@
 """Shortest-path trees and routes, read off the distances of a batch of origins."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tollset.network.arrays import Floats, Ints, members
 from tollset.network.paths.graph import Graph
+from tollset.network.paths.hierarchy import Reach
 from tollset.network.paths.kernels import in_parallel, kernel
 
 Found = TypeVar("Found")
@@ -38,46 +41,73 @@ class Forest:
         in_parallel(loop, count, len(origins) * self.graph.road_count // 4)
         return [found[batch] for batch in range(count)]
 
-    def distances(self, origins: Ints) -> Floats:
-        """Nodes, by their rank in the hierarchy, × origins."""
-        label, sources = self._at_sources(origins)
-        self.graph.hierarchy.spread(self._weight, sources, label)
-        return label
+    def distances(self, origins: Ints) -> "Labels":
+        return self._spread(self._at_sources(origins))
 
-    def arrivals(self, origins: Ints) -> Ints:
-        """In the same form, the arc by which each tree reaches each node."""
-        (label, sources), hierarchy = self._at_sources(origins), self.graph.hierarchy
-        distance = label.copy()
-        first, last = hierarchy.spread(self._weight, sources, distance)
-        # An arc that costs less than the rounding of a distance could close a cycle of arrivals.
-        longest = self.cost.sum() + self.source_cost.max()
-        flat = len(label) * np.finfo(float).eps * longest
-        arcs = hierarchy.entering[hierarchy.entering_start[first] : hierarchy.entering_start[last]]
-        arrival, is_flat = np.full(label.shape, NO_ARC), self.cost[arcs] <= flat
-        ends = hierarchy.tail, hierarchy.head
+    def arrivals(self, origins: Ints) -> "Labels":
+        """The arc by which each tree reaches each node."""
+        start, hierarchy = self._at_sources(origins), self.graph.hierarchy
+        label, distance = (
+            start.values,
+            self._spread(start._replace(values=start.values.copy())).values,
+        )
+        arcs, arrival = start.reach.arcs, np.full(label.shape, NO_ARC)
+        is_flat = self.cost[arcs] <= self._flat
+        ends = hierarchy.tail, hierarchy.head, start.reach.row
         _arrive(arcs[~is_flat], *ends, self.cost, distance, label, arrival)
         while _arrive(arcs[is_flat], *ends, self.cost, label, label, arrival):
             pass
-        return arrival
+        return start._replace(values=arrival)
 
-    def _at_sources(self, origins: Ints) -> tuple[Floats, Ints]:
-        graph = self.graph
+    @cached_property
+    def _flat(self) -> float:
+        """An arc that costs less than the rounding of a distance could close a cycle."""
+        return float(
+            self.graph.node_count * np.finfo(float).eps * (self.cost.sum() + self.source_cost.max())
+        )
+
+    def _spread(self, labels: "Labels") -> "Labels":
+        self.graph.hierarchy.spread(self._weight, labels.reach, labels.sources, labels.values)
+        return labels
+
+    def _at_sources(self, origins: Ints) -> "Labels":
+        graph, hierarchy = self.graph, self.graph.hierarchy
         own = members(graph.source_start, origins)
         column = np.repeat(np.arange(len(origins)), np.diff(graph.source_start)[origins])
-        label = np.full((graph.node_count, len(origins)), np.inf)
-        sources = graph.hierarchy.rank[graph.source_node[own]]
-        label[sources, column] = self.source_cost[own]
-        return label, sources
+        sources = hierarchy.rank[graph.source_node[own]]
+        reach = hierarchy.reach(frozenset(hierarchy.part[sources].tolist()))
+        label = np.full((reach.size + 1, len(origins)), np.inf)
+        label[reach.row[sources], column] = self.source_cost[own]
+        return Labels(label, reach, reach.row[sources])
+
+
+class Labels(NamedTuple):
+    """`values` has a column for each origin, and the rows of its `reach`."""
+
+    values: NDArray[Any]
+    reach: Reach
+    sources: Ints
+
+    @property
+    def by_rank(self) -> tuple[NDArray[Any], Ints]:
+        return self.values, self.reach.row
 
 
 @kernel
 def _arrive(
-    arcs: Ints, tail: Ints, head: Ints, cost: Floats, known: Floats, label: Floats, arrival: Ints
+    arcs: Ints,
+    tail: Ints,
+    head: Ints,
+    row: Ints,
+    cost: Floats,
+    known: Floats,
+    label: Floats,
+    arrival: Ints,
 ) -> bool:
     """Take each arc that lowers its head's label, from its tail's `known` one; say if any did."""
     changes = np.uint32(0)
     for arc in arcs:
-        near, far, length = tail[arc], head[arc], cost[arc]
+        near, far, length = row[tail[arc]], row[head[arc]], cost[arc]
         for origin in range(label.shape[1]):
             found, before = known[near, origin] + length, label[far, origin]
             better = np.uint32(found < before)
@@ -92,6 +122,7 @@ def _arrive(
 def choose_exits(
     origins: Ints,
     distance: Floats,
+    row: Ints,
     exits: tuple[Ints, Ints, Ints, Floats],
     least: Floats,
     best_exit: Ints,
@@ -102,14 +133,21 @@ def choose_exits(
         for pair in range(pair_start[origin], pair_start[origin + 1]):
             least[pair], best_exit[pair] = np.inf, exit_start[pair]
             for e in range(exit_start[pair], exit_start[pair + 1]):
-                label = distance[exit_rank[e], column] + exit_cost[e]
+                label = distance[row[exit_rank[e]], column] + exit_cost[e]
                 if label < least[pair]:
                     least[pair], best_exit[pair] = label, e
 
 
 @kernel
 def follow(
-    arrival: Ints, tail: Ints, column: Ints, end: Ints, last_arc: Ints, length: Ints, arcs: Ints
+    arrival: Ints,
+    row: Ints,
+    tail: Ints,
+    column: Ints,
+    end: Ints,
+    last_arc: Ints,
+    length: Ints,
+    arcs: Ints,
 ) -> Ints:
     """The routes to these ends, one after another, each with its `last_arc` if it has one."""
     route, slot = np.empty(len(arrival) + 1, arcs.dtype), 0
@@ -119,9 +157,9 @@ def follow(
             # One origin's tree fits the cache, where the batch's do not.
             for node in range(len(own)):
                 own[node] = arrival[node, column[i]]
-        steps, arc, route[0] = int(last_arc[i] >= 0), own[end[i]], last_arc[i]
+        steps, arc, route[0] = int(last_arc[i] >= 0), own[row[end[i]]], last_arc[i]
         while arc != NO_ARC:
-            route[steps], arc, steps = arc, own[tail[arc]], steps + 1
+            route[steps], arc, steps = arc, own[row[tail[arc]]], steps + 1
         if slot + steps > len(arcs):
             arcs, old = np.empty(2 * (slot + steps), arcs.dtype), arcs
             for j in range(slot):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tollset.network.arrays import Flags, Ints, offsets, owners
+from tollset.network.arrays import Flags, Floats, Ints, offsets, owners
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import RouteFinder
 from tollset.network.supernetwork.supernetwork import Supernetwork
@@ -16,6 +16,8 @@ from tollset.network.turns import place_among
 
 # A mode that nobody takes today keeps this share, so that it has a route and a cost.
 LEAST_SHARE = 1e-13
+# At the start, no mode has less than e to minus this power of the other's trips.
+WIDEST = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +104,25 @@ class GivenTrips:
                 (s.fixed_demand or s).graph, s.leg_pair[self.leg[routes.pair]]
             )
         return s.with_stay_at_home(routes) if s.fixed_demand else routes
+
+
+def in_both_modes(s: Supernetwork, cost: Floats) -> Routes | None:
+    """A start at the logit shares of these costs. From no share at all, Newton's steps are tiny."""
+    if (
+        (modes := s.travellers.modes) is None
+        or s.has_offsets
+        or s.fixed_demand
+        or s.index.auxiliary
+    ):
+        return None
+    given = GivenTrips.of(s, by_mode=True)
+    cheapest = given.supernetwork.finder.search(cost)
+    by_mode = np.full((len(s.legs), 2), np.inf)
+    by_mode[given.leg, given.mode] = cheapest.least
+    weight = np.exp(
+        -np.minimum(modes.theta * (cheapest.least - by_mode.min(axis=1)[given.leg]), WIDEST)
+    )
+    return given.released(cheapest.trace(np.arange(len(weight))).carrying(weight))
 
 
 def _rides(s: Supernetwork) -> Flags:

@@ -57,6 +57,10 @@ class Descent:
         self.prices = Prices.of(follower.rules, box, base)
         self.patience = max(PATIENCE, int(follower.quick))
 
+    def forget(self) -> None:
+        """Go on from the follower's best, whose equilibrium may have been solved again."""
+        self.best = self._last = self.follower.best
+
     def explore(self, rival: Response | None = None) -> Response:
         """A short descent from the base, to rate its box or to see if it beats a rival."""
         self.patience = BRIEF

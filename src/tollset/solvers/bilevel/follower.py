@@ -1,6 +1,7 @@
 """The travellers' side of a search: one equilibrium after another, and the best so far."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
 from typing import cast
@@ -14,7 +15,7 @@ from tollset.solvers.bilevel.linear_rules import LinearRules
 from tollset.solvers.bilevel.problem import LeaderProblem
 from tollset.solvers.bilevel.response import Objective, Response
 from tollset.solvers.entropy.classes import likeliest, revenue_may_tie
-from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.equilibrium.assignment import REFERENCE, Assigner
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium
@@ -30,6 +31,11 @@ QUICK_ARCS, OVERHEAD_ARCS = 1_000_000, 5000
 BUDGET_SECONDS, LEAST_BUDGET = 60, 400
 
 
+# While dear equilibria only rate a start, this gap will do. Goals within the second share of their
+# limits are then too near to judge.
+ROUGH_GAP, NEARLY_MET = 1e-6, 0.01
+
+
 class Finished(Exception):
     """The search has reached its bound, or may not go on."""
 
@@ -43,6 +49,7 @@ class Follower:
         quick: about how many attempts take a second. It does not depend on the machine.
         budget: how many more attempts may be made.
         bound: on the first objective, as it is minimised.
+        is_rough: whether attempts are solved only as far as a comparison of starts needs.
     """
 
     def __init__(
@@ -60,6 +67,7 @@ class Follower:
         self.bound, self.stop = -np.inf, cast(Stop | None, None)
         self._last, self._stage, self._whole = list(starts), stage, self
         self._best: Response | None = None
+        self.is_rough = False
 
     @property
     def best(self) -> Response:
@@ -85,6 +93,8 @@ class Follower:
         """The response to a decision that the search considers, solved from one `near` it."""
         self.spend(1)
         response = self.respond(decision, near)
+        if self.is_rough and not self._can_be_rough(response):
+            response = self.respond(decision, response, exactly=True)
         if self._whole is self:
             best, sense = self.consider(response), self.objectives[0].sense
             bound = sense * self.bound if np.isfinite(self.bound) else None
@@ -94,6 +104,28 @@ class Follower:
                 self._stage, violation=float(missed), lower_bound=lower, upper_bound=upper
             )
         return response
+
+    @contextmanager
+    def roughly(self) -> Iterator[None]:
+        """Meanwhile equilibria may be rough. The best is solved exactly afterwards."""
+        problem, before = self.problem, self.best
+        uses_flows = problem.rules.functions.jacobian(None)[:, : len(before.state.flow)].nnz
+        self.is_rough = not uses_flows and problem.cost_limit is None
+        try:
+            yield
+        finally:
+            if self.is_rough and self.best is not before:
+                with self.assigner.monitor.overtime():
+                    exact = self.respond(self.best.decision, self.best, exactly=True)
+                self._best = min(before, exact, key=lambda own: own.rank)
+            self.is_rough = False
+
+    def _can_be_rough(self, response: Response) -> bool:
+        """Unless it may be the answer: at the bound, or with its goals nearly met."""
+        limits, size = response.limits, self.objectives[0].size(response)
+        if len(self.problem.goals):
+            return bool((abs(limits.excess) > NEARLY_MET)[limits.weight > 0].any())
+        return response.values[0] - self.bound > ROUGH_GAP**0.5 * size
 
     def consider(self, response: Response) -> Response:
         if self._best is None or response.rank < self._best.rank:
@@ -113,7 +145,9 @@ class Follower:
         value = objective.foreseen(decision) if best.is_permitted else None
         return value is not None and objective.sense * value > best.values[0] + best.ties[0]
 
-    def respond(self, decision: Floats, near: Response | None = None) -> Response:
+    def respond(
+        self, decision: Floats, near: Response | None = None, exactly: bool = False
+    ) -> Response:
         cases = self.problem.cases
         last = [own.state for own in near.cases] if near else self._last
         actions, toll = np.split(decision, [len(self.problem.names)])
@@ -125,6 +159,9 @@ class Follower:
             assigner = (
                 self.assigner if self.problem.others else replace(self.assigner, executor=None)
             )
+            if self.is_rough and not exactly:
+                gap = max(assigner.accuracy.gap, REFERENCE * ROUGH_GAP)
+                assigner = replace(assigner, accuracy=replace(assigner.accuracy, gap=gap))
             states = list(assigner.each(_equilibrium, tasks))
         self._last = [old if new.stop else new for old, new in zip(last, states, strict=True)]
         each = [

@@ -1,7 +1,7 @@
 """One search on real equilibria, from its starts to what it has shown."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
@@ -61,7 +61,9 @@ def search(
             else:
                 descent.nearest(starts[0])
                 if count:
-                    _from_all_starts(descent, starts, count)
+                    with follower.roughly() if follower.quick < PATIENCE else nullcontext():
+                        _from_all_starts(descent, starts, count)
+                    descent.forget()
                 is_local = _polished(descent)
     best, accuracy = follower.best, follower.assigner.accuracy
     exact = exact and all(map(_is_the_only_one, best.cases))

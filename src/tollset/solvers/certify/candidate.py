@@ -46,6 +46,15 @@ class Candidate:
         )
 
     @property
+    def adjustment(self) -> Floats:
+        """Without what is only rounding, unless these flows need that too to meet their goal."""
+        if (solution := self.solution) is None:
+            return np.zeros(len(self.stated))
+        excess = self.stated.excess(self.stated.functions.values(self.state.flow))
+        needed = (abs(excess) > self.accuracy.violation * self.stated.scale) & self.meets_goals
+        return np.where(solution.adjusted | needed, solution.adjustment, 0)
+
+    @property
     def is_at_goal_flow(self) -> bool:
         return self.solution is not None and self.state.flow is self.solution.flow
 

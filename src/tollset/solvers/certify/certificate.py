@@ -84,7 +84,7 @@ def certify(
         goal_flow=solution.flow if solution else state.flow,
         multipliers=candidate.multipliers,
         queue_multipliers=solution.multipliers if solution else none,
-        adjustment=np.where(solution.adjusted, solution.adjustment, 0) if solution else none,
+        adjustment=candidate.adjustment,
         summary=replace(summary, blame=blame, notes=notes, solve_seconds=monitor.seconds),
         history=monitor.history,
         schedule=schedule,

@@ -97,7 +97,8 @@ class Bushes:
         count = len(self.sink)
         start: Ints = np.zeros(count + 1, np.int64)
         edges = self.edges.start, self.edges.tail, self.arc, self.share
-        given = edges, self.sink, self.trips, np.append(wanted, False)
+        beyond = self.edges.means(self.share, self._on_edges(wanted.astype(float))) > 0
+        given = edges, self.sink, self.trips, np.append(wanted, False), beyond
         index, flow = np.zeros(0, np.int32), np.zeros(0)
         in_parallel(_trace, count, 100 * count, *given, start, index, flow)
         start = offsets(start[1:])
@@ -163,11 +164,12 @@ def _trace(
     sink: Ints,
     trips: Floats,
     wanted: Flags,
+    beyond: Flags,
     row_start: Ints,
     index: Ints,
     passing: Floats,
 ) -> None:
-    """Follow each group back to its origin; while `index` is empty, only count the entries."""
+    """Follow each group back while it is `beyond` a wanted arc. An empty `index` only counts."""
     start, tail, arc, share = edges
     # The nodes that the group is still to leave, in rising order, and its flow at each.
     nodes, flows = [np.int64(0)], [0.0]
@@ -182,6 +184,8 @@ def _trace(
                         index[row_start[group] + count] = arc[e]
                         passing[row_start[group] + count] = flow
                     count += 1
+                if not beyond[before]:
+                    continue
                 while place and nodes[place - 1] > before:
                     place -= 1
                 if place and nodes[place - 1] == before:

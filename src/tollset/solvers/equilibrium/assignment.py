@@ -11,7 +11,7 @@ import numpy as np
 
 from tollset.errors import ModelError
 from tollset.network.arrays import Floats
-from tollset.network.supernetwork.given_trips import GivenTrips
+from tollset.network.supernetwork.given_trips import GivenTrips, in_both_modes
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import Stop
 from tollset.solvers.equilibrium.decomposition import Decomposition
@@ -79,9 +79,8 @@ class Assigner:
     ) -> Decomposition:
         known = None if start is None else supernetwork.adopt(start.supernetwork, start.routes)
         empty = np.nan_to_num(costs.cost(np.zeros(supernetwork.graph.load_count)))
-        return Decomposition(
-            supernetwork.finder, self.master, empty, known or supernetwork.first_routes(empty)
-        )
+        known = known or supernetwork.first_routes(empty) or in_both_modes(supernetwork, empty)
+        return Decomposition(supernetwork.finder, self.master, empty, known)
 
     def method(
         self,

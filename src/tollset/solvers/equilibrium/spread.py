@@ -7,11 +7,14 @@ Congestion takes back a part of y - x, which one line search estimates.
 """
 
 from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from tollset.network.arrays import Flags, Floats, Ints, inner, totals
+from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.bins import divided, is_bin, moved_routes
 from tollset.network.supernetwork.given_trips import GivenTrips
 from tollset.network.supernetwork.supernetwork import Supernetwork
@@ -25,6 +28,8 @@ PROMISED, AIMED = 2e-3, 5e-4
 FARTHEST = 4.5
 # The bins that are divided hold this share of the misplaced trips.
 COVERED = 0.9
+# The check and the next division ask about the same routes.
+_KNOWN = WeakKeyDictionary[Routes, dict[Any, tuple[float, Floats]]]()
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +93,13 @@ class Quantiles:
 
 def residual(state: Equilibrium, of_bins: bool = True) -> Residual:
     """That of the classes with a spread, or else of those that `lognormal` has split."""
+    known = _KNOWN.setdefault(state.routes, {})
+    if (key := (of_bins, state.toll.tobytes())) not in known:
+        known[key] = _errors(state, of_bins)
+    return Residual(state, *known[key])
+
+
+def _errors(state: Equilibrium, of_bins: bool) -> tuple[float, Floats]:
     s, index = state.supernetwork, state.supernetwork.index
     counted = np.array([isinstance(c, Part) and is_bin(c) == of_bins for c in s.travellers.classes])
     money = np.zeros(len(index))
@@ -95,7 +107,7 @@ def residual(state: Equilibrium, of_bins: bool = True) -> Residual:
         :, None
     ]
     if not counted.any() or not money.any() or s.routes is not None:
-        return Residual(state, 0.0, np.zeros(len(s.pairs)))
+        return 0.0, np.zeros(len(s.pairs))
     time, given = state.costs.resource_cost(state.flow), GivenTrips.of(s, by_mode=True)
     used = state.routes.select((state.routes.flow > 0) & (np.diff(state.routes.start) > 0))
     group, count = given.pair_of(used), len(given.leg)
@@ -147,7 +159,7 @@ def residual(state: Equilibrium, of_bins: bool = True) -> Residual:
     revenue = max(inner(abs(money), state.flow), AIMED * abs(money).max() * flow.min())
     of_revenue = (abs(inner(money, change)) + inner(abs(money), stays)) / revenue
     by_pair = totals(s.leg_pair[given.leg], misplaced + trips * np.minimum(off, 1), len(s.pairs))
-    return Residual(state, float(max(at_tolls, of_revenue)), by_pair)
+    return float(max(at_tolls, of_revenue)), by_pair
 
 
 def _responsiveness(state: Equilibrium) -> Floats:

@@ -1,10 +1,18 @@
 """The native master: flow shifts along distinct route differences, in compiled code."""
 
 import numpy as np
+from scipy import sparse
 
-from tollset.network.arrays import Flags, Floats, inner, totals
-from tollset.network.paths.differences import differences, distinct, partners, whole_spans
+from tollset.network.arrays import Flags, Floats, Ints, inner, narrow, totals
+from tollset.network.paths.differences import (
+    choice_arcs,
+    differences,
+    distinct,
+    partners,
+    whole_spans,
+)
 from tollset.network.paths.routes import Routes
+from tollset.solvers.master.choices import ChoiceShifts
 from tollset.solvers.master.coordinate_descent import descend
 from tollset.solvers.master.interior_point import solve_with_goals
 from tollset.solvers.master.newton import Step
@@ -22,6 +30,8 @@ WORKING_SET = 2.5
 RIGID = 1e5
 # Targets count as curvature if they are this share of the links whose cost rises.
 MOSTLY_TARGETS = 0.9
+# Up to so many shifts of choices cost less as rows of the matrix than as directions.
+MANY_CHOICES = 2000
 
 
 class NativeMaster:
@@ -33,22 +43,29 @@ class NativeMaster:
 
     def __init__(self, routes: Routes, monitor: Monitor) -> None:
         self._routes, self._monitor = routes, monitor
-        basic = partners(routes)
-        self._route = np.flatnonzero(basic != np.arange(len(routes)))
-        self._basic = basic[self._route]
-        key = routes.key[self._route] - routes.key[self._basic]
-        self._forward = forward = key < -key
-        first, self._shift = distinct(np.where(forward, key, -key))
-        gains = np.where(forward, self._route, self._basic)[first]
-        loses = np.where(forward, self._basic, self._route)[first]
+        basic, last = partners(routes), choice_arcs(routes)
+        route = np.flatnonzero(basic != np.arange(len(routes)))
+        chooses = _is_choice_of_pair(routes, route, basic[route], last)
+        route, apart = route[~chooses], route[chooses]
+        key = routes.key[route] - routes.key[basic[route]]
+        forward = key < -key
+        first, shift = distinct(np.where(forward, key, -key))
+        gains = np.where(forward, route, basic[route])[first]
+        loses = np.where(forward, basic[route], route)[first]
         self._matrix = differences(routes, routes, whole_spans(routes, gains, routes, loses))
-
+        self._choices = ChoiceShifts(routes, apart, basic[apart], last) if len(apart) else None
+        self._route, self._shift = (
+            np.append(route, apart),
+            np.append(shift, len(first) + np.arange(len(apart))),
+        )
+        self._basic = basic[self._route]
+        self._forward = forward = np.append(forward, np.ones(len(apart), bool))
         # A route's flow is shared equally among the shifts that can draw on it.
         draws = np.bincount(np.append(self._route, self._basic), minlength=len(routes))
         self._own, self._share = (routes.flow[r] / draws[r] for r in (self._route, self._basic))
         self._upper = totals(self._shift, np.where(forward, self._share, self._own))
         self._lower = -totals(self._shift, np.where(forward, self._own, self._share))
-        self._moved = self._proposal = np.zeros(len(first))
+        self._moved = self._proposal = np.zeros(len(first) + len(apart))
         self._is_choice = routes.graph.is_choice
 
     def _room(self) -> tuple[Floats, Floats]:
@@ -56,27 +73,53 @@ class NativeMaster:
 
     def excess(self, generalised_cost: Floats) -> float:
         reduced_cost, (lower, upper) = self._matrix @ generalised_cost, self._room()
+        if self._choices:
+            reduced_cost = np.append(reduced_cost, self._choices.costs(generalised_cost))
         return float(np.maximum(-reduced_cost * lower, -reduced_cost * upper).sum())
 
     def propose(self, quadratic: Quadratic, multipliers: Floats, tolerance: float) -> Step:
         if not len(self._moved):
             return Step(np.zeros(len(quadratic.cost)), quadratic.multipliers(0.0))
-        start = self.excess(quadratic.cost + multipliers @ quadratic.rows)
         whole, (quadratic, kept) = quadratic, _without_targets(quadratic)
-        problem = ShiftProblem(self._matrix, *self._room(), quadratic, self._is_choice)
-        multipliers = multipliers[kept]
-        shift, found, converged = descend(problem, tolerance, SWEEPS)
-        stalled = problem.excess(shift, found) > max(STALLED * start, 2 * tolerance)
-        if (stalled or (len(multipliers) and not converged)) and self._monitor.remaining:
-            finished = _finish(problem, shift, multipliers, tolerance, self._monitor)
-            # An interior point that was cut short is worse than where it started.
-            if finished and self._monitor.remaining:
-                shift, found = finished
-        self._proposal = shift
-        change = shift @ self._matrix
+        self._proposal, change, found = self._shifts(quadratic, multipliers[kept], tolerance)
         multipliers = whole.multipliers(whole.rows @ change)
         multipliers[kept] = found
         return Step(change, multipliers)
+
+    def _shifts(
+        self, quadratic: Quadratic, multipliers: Floats, tolerance: float
+    ) -> tuple[Floats, Floats, Floats]:
+        """With the change in the loads, and the multipliers."""
+        (lower, upper), count = self._room(), self._matrix.shape[0]
+        problem = ShiftProblem(
+            self._matrix, lower[:count], upper[:count], quadratic, self._is_choice
+        )
+        if self._choices is None:
+            shift, found = self._solve(problem, multipliers, tolerance)
+            return shift, shift @ self._matrix, found
+        if solved := self._choices.solve(
+            problem, lower[count:], upper[count:], multipliers, tolerance, self._solve
+        ):
+            return solved
+        self._matrix, self._choices = (
+            narrow(sparse.vstack([self._matrix, self._choices.matrix()], format="csr")),
+            None,
+        )
+        return self._shifts(quadratic, multipliers, tolerance)
+
+    def _solve(
+        self, problem: ShiftProblem, multipliers: Floats, tolerance: float
+    ) -> tuple[Floats, Floats]:
+        shift, found, converged = descend(problem, tolerance, SWEEPS)
+        if converged or not self._monitor.remaining:
+            return shift, found
+        if not len(multipliers):
+            start = problem.excess(0 * shift, multipliers)
+            if problem.excess(shift, found) <= max(STALLED * start, 2 * tolerance):
+                return shift, found
+        finished = _finish(problem, shift, multipliers, tolerance, self._monitor)
+        # An interior point that was cut short is worse than where it started.
+        return finished if finished and self._monitor.remaining else (shift, found)
 
     def advance(self, length: float) -> None:
         self._moved = shifted(self._moved, length * self._proposal, self._lower, self._upper)
@@ -92,6 +135,17 @@ class NativeMaster:
         left[ends] = 0
         flow = left + totals(ends, np.append(self._own + gained, self._share - gained), len(left))
         return self._routes.carrying(flow)
+
+
+def _is_choice_of_pair(routes: Routes, route: Ints, basic: Ints, last_arc: Ints) -> Flags:
+    """The shifts to solve apart: those of a mode, a period or a trip, once they are the bulk."""
+    if routes.graph.exit_arc is None or routes.graph.nest is not None:
+        return np.zeros(len(route), bool)
+    # A goal's own variable is a pair too, but takes no road and has no cost to hold it.
+    drives = np.zeros(routes.graph.pair_count, bool)
+    drives[routes.pair[np.diff(routes.start) > 1]] = True
+    found = (last_arc[route] != last_arc[basic]) & drives[routes.pair[route]]
+    return np.asarray(found & (found.sum() > MANY_CHOICES))
 
 
 def _without_targets(model: Quadratic) -> tuple[Quadratic, Flags]:

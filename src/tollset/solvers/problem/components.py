@@ -1,7 +1,8 @@
 """What a model may hold. A component that cannot be honoured is refused by name, never ignored."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -191,6 +192,18 @@ def bounds(variable: VarData) -> tuple[float, float]:
     if not lower <= variable.value <= upper:
         raise ModelError(f"{variable} is fixed at {variable.value}, which its bounds rule out")
     return variable.value, variable.value
+
+
+def restricted(variables: Iterable[VarData], *domains: Any) -> list[VarData]:
+    """Without those that are free within one of these domains, which most of a city's are."""
+    usual = set(map(id, domains))
+    # The public bounds take ten times as long to read.
+    lower, upper = attrgetter("_lb"), attrgetter("_ub")
+    return [
+        v
+        for v in variables
+        if v.fixed or id(v.domain) not in usual or lower(v) is not None or upper(v) is not None
+    ]
 
 
 def require_interval(variable: VarData) -> None:

@@ -31,7 +31,7 @@ from tollset.network.arrays import Flags, Floats
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import Note, note
 from tollset.solvers.problem import figures
-from tollset.solvers.problem.components import blaming, bounds
+from tollset.solvers.problem.components import blaming, bounds, restricted
 from tollset.solvers.problem.reading import Row, constraint_rows
 from tollset.solvers.problem.solution import Equilibrium
 from tollset.solvers.problem.tolerances import TOLL_UNIT, Accuracy
@@ -212,7 +212,7 @@ def read_policy(variables: Variables) -> Policy:
     model = variables.model
     rules = constraint_rows(variables, model.policy) + toll_bounds(variables.tolls())
     rules += constraint_rows(variables, model.actions)
-    if any(map(variables.is_of_all_periods, variables.tolls())):
+    if variables.supernetwork.parts and any(map(variables.is_of_all_periods, variables.tolls())):
         rules = [own for rule in rules for own in _in_each_period(variables, rule)]
     if (today := variables.supernetwork.today).any():
         rules = [_as_today(variables, r, today) if is_untollable(r) else r for r in rules]
@@ -252,7 +252,7 @@ def _in_each_period(variables: Variables, rule: Row) -> list[Row]:
 
 def toll_bounds(tolls: Sequence[VarData]) -> list[Row]:
     rules = []
-    for toll in tolls:
+    for toll in restricted(tolls, pyo.Reals):
         if not toll.is_continuous():
             raise ModelError(f"{toll} is not continuous: tie it to an integer variable in policy")
         low, high = bounds(toll)

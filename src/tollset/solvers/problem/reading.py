@@ -22,7 +22,7 @@ from tollset.network.arrays import Flags, Floats, inner
 from tollset.network.roads import LinkId
 from tollset.notes import Note
 from tollset.solvers.problem import released_names
-from tollset.solvers.problem.components import blaming, bounds, limits
+from tollset.solvers.problem.components import blaming, bounds, limits, restricted
 from tollset.solvers.problem.costs import Marginal, Tolled, TravelCosts
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.goal_scales import goal_scales
@@ -160,7 +160,7 @@ def constraint_rows(variables: Variables, block: Model | None) -> list[Row]:
 
 def goal_rows(variables: Variables, home: Model | None) -> list[Row]:
     rows = constraint_rows(variables, home)
-    for flow in variables.flows():
+    for flow in restricted(variables.flows(), pyo.Reals, pyo.NonNegativeReals):
         if not flow.is_continuous():
             raise ModelError(f"{flow} is not continuous, but equilibrium flows are")
         low, high = bounds(flow)

@@ -151,7 +151,8 @@ class Differences(Rows):
 
     def begin(self) -> None:
         if self.stage.toll or not self.stage.solution.chargeable:
-            cuts, most = self.separator.equalities(), max(len(self.stage.toll), FEW)
+            points = self.stage.points if self.stage.solution.chargeable else None
+            cuts, most = self.separator.equalities(points=points), max(len(self.stage.toll), FEW)
             # No more rows than tolls can be independent. Any of the others can follow later.
             size = np.diff(cuts.rows[:, self.stage.points].indptr)
             shortest = np.argsort(np.where(size > 0, size, np.inf), kind="stable")[:most]

@@ -79,14 +79,20 @@ class Separator:
         """For each pair, flow that is too small to show in the gap even at twice a trip's cost."""
         return self.solution.accuracy.gap * self.scales.trips[self.scales.of_pair]
 
-    def equalities(self, toll: Floats | None = None) -> Cuts:
+    def equalities(self, toll: Floats | None = None, points: Ints | None = None) -> Cuts:
         """(5.1b): a used route costs the same as its pair's basic route.
 
         Traces may be left by the iterations, and would narrow T for nothing. They get rows only
-        where a given toll makes them so dear that they spoil the gap.
+        where a given toll makes them so dear that they spoil the gap. Given `points`, routes that
+        pass the same of those as their basic one get none either.
         """
         routes = self.routes
         others = (routes.flow > 0) & (self.basic[routes.pair] != np.arange(len(routes)))
+        if points is not None:
+            # Whole numbers add up exactly, in any order.
+            marks = np.random.default_rng(0).integers(1, 2**40, len(points))
+            passed = routes.costs((self.charge[:, points] != 0) @ marks.astype(float))
+            others &= passed != passed[self.basic[routes.pair]]
         cuts, flow, pair = self._against_basic(routes, np.flatnonzero(others), equal=True)
         if toll is None:
             return cuts[flow > self.trace[pair]]

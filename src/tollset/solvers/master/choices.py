@@ -1,0 +1,189 @@
+"""The shifts between a pair's modes, periods and staying at home, which no other pair shares.
+
+They outnumber the detours a hundredfold, but their own costs hold them: at given link costs, each
+pair's have a closed form. So they enter Newton's quadratic program only through a few directions,
+each being all pairs' response to the link costs of the solution so far. That is the method of
+conjugate gradients on the choices, with the detours and the goals solved exactly beside them
+(sequential subspace optimisation; Narkiss and Zibulevsky 2005). Their rows are never formed.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from tollset.network.arrays import Flags, Floats, Ints, inner, narrow, offsets, totals
+from tollset.network.paths.differences import differences, whole_spans
+from tollset.network.paths.kernels import kernel
+from tollset.network.paths.routes import Routes
+from tollset.solvers.master.curvature import Rows, unsigned, weighted_squares
+from tollset.solvers.master.shifts import ShiftProblem, shifted
+from tollset.solvers.problem.lagrangian import Quadratic
+
+# The directions end with the first count, or once the second in a row fail to halve the excess
+# cost.
+MOST_DIRECTIONS, IDLE = 12, 2
+# They have failed if they leave both this share of it and this multiple of the tolerance.
+STALLED, NEAR = 0.2, 30
+# Gauss-Seidel sweeps over each pair's own shifts, which solve a pair with one shift exactly.
+LOCAL_SWEEPS = 2
+# A direction that keeps less than this share of its length beside the earlier ones is rounding.
+NEW = 1e-6
+# A direction's bounds make its excess cost so many times that of the shifts that it stands for.
+WIDE = 4
+
+# Given guesses at the multipliers and a tolerance, the shifts and the multipliers.
+Solve = Callable[[ShiftProblem, Floats, float], tuple[Floats, Floats]]
+
+
+class ChoiceShifts:
+    """Each moves flow from a `basic` route to a `route` that ends on another choice arc."""
+
+    def __init__(self, routes: Routes, route: Ints, basic: Ints, last_arc: Ints) -> None:
+        self._routes, self._route, self._basic = routes, route, basic
+        graph = routes.graph
+        arcs = np.column_stack([last_arc[route], last_arc[basic]])
+        taken = arcs >= 0
+        entries = (
+            np.broadcast_to([1.0, -1.0], arcs.shape)[taken],
+            arcs[taken],
+            offsets(taken.sum(axis=1)),
+        )
+        self._own = graph.on_loads(narrow(sparse.csr_array(entries, (len(route), graph.arc_count))))
+        self._is_own = np.bincount(self._own.indices, minlength=graph.load_count) > 0
+        self._sweeps = LOCAL_SWEEPS if (np.diff(routes.pair[route]) == 0).any() else 1
+
+    def __len__(self) -> int:
+        return len(self._route)
+
+    def costs(self, generalised_cost: Floats) -> Floats:
+        cost = self._routes.costs(generalised_cost)
+        return np.asarray(cost[self._route] - cost[self._basic])
+
+    def loads(self, shift: Floats) -> Floats:
+        flow = -totals(self._basic, shift, len(self._routes))
+        flow[self._route] += shift
+        return self._routes.carrying(flow).loads()
+
+    def matrix(self) -> sparse.csr_array:
+        routes = self._routes
+        return differences(routes, routes, whole_spans(routes, self._route, routes, self._basic))
+
+    def solve(
+        self,
+        detours: ShiftProblem,
+        lower: Floats,
+        upper: Floats,
+        multipliers: Floats,
+        tolerance: float,
+        solve: Solve,
+    ) -> tuple[Floats, Floats, Floats] | None:
+        """The shifts of the detours and then these, the change in the loads, and the multipliers.
+
+        None if the directions do not suffice, as where many goals bind the choices.
+        """
+        model, shared = detours.quadratic, np.flatnonzero(~self._is_own)
+        own, matrix, rows = (
+            model.curvature * self._is_own,
+            detours.matrix[:, shared],
+            model.rows[:, shared],
+        )
+        stiffness = weighted_squares(self._own, own) + 1e-300
+        x, y, change = np.zeros(len(self)), np.zeros(len(detours.lower)), np.zeros(len(own))
+        directions, on_loads, widths, excesses = list[Floats](), list[Floats](), list[float](), []
+        for count in range(MOST_DIRECTIONS + 1):
+            cost = model.cost + model.curvature * change
+            reduced = self.costs(cost + multipliers @ model.rows)
+            excesses.append(
+                excess := float(np.maximum(reduced * (x - lower), reduced * (x - upper)).sum())
+            )
+            if count and excess <= 2 * tolerance:
+                break
+            if count == MOST_DIRECTIONS or (
+                count > IDLE and min(excesses[-IDLE:]) > min(excesses[1:-IDLE]) / 2
+            ):
+                if excess > max(STALLED * max(excesses[:2]), NEAR * tolerance):
+                    return None
+                break
+            step = np.zeros(len(self))
+            _respond(
+                unsigned(self._own),
+                own,
+                stiffness,
+                reduced,
+                x > lower,
+                x < upper,
+                self._sweeps,
+                step,
+            )
+            moved = self.loads(step)
+            whole = np.sqrt(inner(own * moved, moved))
+            for known, loads in zip(directions, on_loads, strict=True):
+                along = inner(own * moved, loads)
+                step, moved = step - along * known, moved - along * loads
+            if (length := np.sqrt(inner(own * moved, moved))) > NEW * whole:
+                directions.append(step / length)
+                on_loads.append(moved / length)
+                widths.append(WIDE * max(excess / whole, whole))
+            # Each direction has a load of its own, whose curvature is 1.
+            extra, met, width = len(directions), model.rows @ change, np.array(widths)
+            dense = np.array([loads[shared] for loads in on_loads]).reshape(extra, len(shared))
+            quadratic = Quadratic(
+                np.append(cost[shared], [inner(cost * self._is_own, loads) for loads in on_loads]),
+                np.append(model.curvature[shared], np.ones(extra)),
+                _widened(rows, extra),
+                model.below - met,
+                model.above - met,
+                model.penalty,
+            )
+            both = narrow(
+                sparse.vstack(
+                    [_widened(matrix, extra), sparse.csr_array(np.hstack([dense, np.eye(extra)]))],
+                    format="csr",
+                )
+            )
+            room = np.append(detours.lower - y, -width), np.append(detours.upper - y, width)
+            problem = ShiftProblem(
+                both, *room, quadratic, np.append(detours.is_choice[shared], np.zeros(extra, bool))
+            )
+            shift, multipliers = solve(problem, multipliers, tolerance)
+            y = shifted(y, shift[: len(y)], detours.lower, detours.upper)
+            for amount, known, loads in zip(shift[len(y) :], directions, on_loads, strict=True):
+                x += amount * known
+                change += amount * loads
+            change[shared] += shift[: len(y)] @ matrix
+            if (beyond := x - np.clip(x, lower, upper)).any():
+                x, change = np.clip(x, lower, upper), change - self.loads(beyond)
+        return np.append(y, x), change, multipliers
+
+
+def _widened(matrix: sparse.csr_array, columns: int) -> sparse.csr_array:
+    shape = matrix.shape[0], matrix.shape[1] + columns
+    return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape)
+
+
+@kernel
+def _respond(
+    rows: Rows,
+    curvature: Floats,
+    stiffness: Floats,
+    reduced: Floats,
+    may_fall: Flags,
+    may_rise: Flags,
+    sweeps: int,
+    step: Floats,
+) -> None:
+    """The least of reduced·step and the choices' own curvature, where only present bounds hold."""
+    start, load, sign = rows
+    rise = np.zeros(len(curvature))
+    for _ in range(sweeps):
+        for j in range(len(step)):
+            slope = reduced[j]
+            for i in range(start[j], start[j + 1]):
+                slope += sign[i] * rise[load[i]]
+            moved = step[j] - slope / stiffness[j]
+            if (moved < 0 and not may_fall[j]) or (moved > 0 and not may_rise[j]):
+                moved = 0.0
+            for i in range(start[j], start[j + 1]):
+                rise[load[i]] += (moved - step[j]) * sign[i] * curvature[load[i]]
+            step[j] = moved
