@@ -1,7 +1,6 @@
 """tollset's own cases."""
 
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -126,26 +125,6 @@ def large_report(name):
     return {
         "seconds": seconds,
         "remark": f"who pays {paying:.0f} s; saved result {size / 1e6:.0f} MB",
-    }
-
-
-def questions(name):
-    """The script `questions/ask` beside TOLLSET_DATA, which checks each of its answers."""
-    data = Path(os.environ.get("TOLLSET_DATA", "")).resolve()
-    script = data.parent / "questions" / "ask"
-    if not script.is_file():
-        return None
-    line = [sys.executable, script, data / name]
-    printed = subprocess.run(line, capture_output=True, text=True).stdout
-    answers = re.findall(r"(?m)^(ok|FAIL) +(\w+) +([\d.]+) s", printed)
-    seconds, slowest = max((float(seconds), question) for _, question, seconds in answers)
-    print(printed, file=sys.stderr)
-    held = sum(verdict == "ok" for verdict, *_ in answers)
-    return {
-        "seconds": sum(float(answer[2]) for answer in answers),
-        "megabytes": None,
-        "repeat": False,
-        "remark": f"{held} of {len(answers)} hold; slowest `{slowest}`, {seconds:.1f} s",
     }
 
 
