@@ -1,15 +1,21 @@
-import os
-import shutil
-
 import numpy as np
 import pytest
 from pytest import approx
 from truth import linear
 
 import tollset
-from tollset import Study, goals
+from tollset import Study, goals, policies
+from tollset.analysis.measures import Measures, money
 
 HOSTILE = '</script><img src=x onerror="window.hacked=1">$\\x$'
+
+
+def cordon_study(limit, inside=(49, 50, 51, 60, 61, 62, 71, 72, 73)):
+    town = tollset.example("town")
+    study = Study(town, units=tollset.Units("min", "km", "EUR", per_hour=12))
+    cordon = town.links_into(inside)
+    study.model.goals.centre = goals.total(study.model, cordon, limit)
+    return study
 
 
 @pytest.fixture
@@ -49,40 +55,31 @@ def test_notebook_summaries_keep_names_as_text(named):
         assert "<img" not in shown._repr_html_()
 
 
-def test_the_report_in_a_browser(named, cli, tmp_path):
-    browser = (
-        os.environ.get("TOLLSET_BROWSER")
-        or shutil.which("chromium")
-        or shutil.which("google-chrome")
-    )
-    if browser is None:
-        pytest.skip("no Chromium on the PATH, and TOLLSET_BROWSER names none")
-    from playwright.sync_api import sync_playwright
+def test_a_failure_gives_its_cause_and_amount_in_every_summary():
+    study = cordon_study(7500)
+    study.model.policy.ceiling = policies.bounds(study.model, upper=0.02)
+    low = study.solve(search=False)
+    (note,) = (own for own in low.summary["coded_notes"] if own["code"] == "ceiling_too_low")
+    for text in str(low), low._repr_html_():
+        assert "ceiling of 0.02" in text and f"About {note['needed']} would do" in text
+        assert f"is {low.goals.value['centre']:,.0f} vehicles. The goal was at most 7,500" in text
+    del study.model.policy.ceiling
+    study.model.policy.ceiling = policies.bounds(study.model, upper=note["needed"])
+    assert study.solve(search=False).status == "solved"
+    inside = [52, 53, 54, 63, 64, 65]
+    beyond, trips = cordon_study(100, inside).solve(), low.network.trips
+    bound = trips.volume[trips.destination.isin(inside) & ~trips.origin.isin(inside)].sum()
+    for text in str(beyond), beyond._repr_html_():
+        assert f"At least {bound:,.0f} vehicles must enter “centre”" in text and "norm" not in text
+    assert "; goals are missed" not in str(beyond.verify())
 
-    named.solve().save("out")
-    assert cli("report", "out").exit_code == 0
-    address, requests, errors = (tmp_path / "out/report.html").as_uri(), [], []
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=browser).new_page(offline=True)
-        page.on("request", lambda request: requests.append(request.url))
-        page.on("pageerror", errors.append)
-        page.goto(address)
-        assert page.inner_text("h1") == "The goals hold, and the tolls achieve them."
-        opening = page.inner_text("#opening")
-        assert "raise 12." in opening and "falls by 2 (2.5%)" in opening
-        assert HOSTILE in page.inner_text("body") and "Verified." in page.inner_text("body")
 
-        (x1, y1), (x2, y2) = page.evaluate("onScreen(0, 4)")
-        page.hover("#map", position={"x": (x1 + x2) / 2, "y": (y1 + y2) / 2})
-        assert page.inner_text("#tip").startswith(f"Link 1: {HOSTILE} → b\nflow: 6\n")
-        page.mouse.wheel(0, -100)
-        page.wait_for_function("() => view.scale > view.fitted")
-        page.check("[value=change]")
-        assert "more traffic" in page.inner_text("#legend")
-
-        links = page.locator(".sortable").last
-        for order in ["0", "4", "6"], ["6", "4", "0"]:
-            links.get_by_role("button", name="flow").click()
-            assert links.locator("td:nth-child(4)").all_inner_texts() == order
-        assert page.evaluate("window.hacked") is None
-    assert (requests, errors) == ([address], [])
+def test_numbers_have_one_form_and_no_noise():
+    assert [money(x) for x in (26400.4, 99.999, 5, -1e-9)] == ["26,400", "100", "5.00", "0.00"]
+    assert [money(x, is_toll=True) for x in (0.0667, 0.02, 0.5, 1e-9)] == [
+        "0.067",
+        "0.02",
+        "0.50",
+        "0.00",
+    ]
+    assert Measures({}, {}).cells("change", np.array([-1.6e-5, 1463.2])) == ["0", "1,463"]

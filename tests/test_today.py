@@ -58,6 +58,7 @@ def test_todays_tolls_give_todays_trips_and_no_gain(kind, tmp_path):
     result.save(tmp_path)
     pairs = tollset.load(tmp_path).who_pays().pairs
     assert pairs.gain.abs().max() < 1e-4 * trips
+    assert pairs.tolls_before.tolist() == approx(pairs.tolls_paid.tolist(), abs=1e-4 * trips)
     assert pairs.tolls_before.sum() == approx(result.summary["revenue"], rel=1e-5)
 
 
@@ -132,6 +133,13 @@ def test_a_ceiling_lowers_a_toll_of_today_and_fairness_starts_from_today():
     del m.policy.fair
     m.policy.most = policies.bounds(m, 0, 1)
     assert study.solve().links.toll.tolist() == approx([1, 0, 1])
+
+
+def test_a_rule_on_several_tolls_leaves_them_only_if_they_keep_it():
+    for today, right in ({2: 1, 3: 1}, [0, 1, 1]), ({3: 1}, [0, 0, 0]):
+        study = Study(road(*[(1, 2, 1, 1)] * 3), today=today)
+        study.model.policy.same = policies.equal(study.model, [2, 3])
+        assert study.solve().links.toll.tolist() == approx(right)
 
 
 def test_today_on_a_turn_and_by_period_in_a_scenario(tmp_path):

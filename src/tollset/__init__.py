@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from tollset.errors import InputError, ModelError, SolverError, TollsetError
 
 if TYPE_CHECKING:
+    from tollset.appraisal import Appraisal, appraise
     from tollset.comparison import Comparison, compare
     from tollset.counts import AgainstCounts
     from tollset.fitting import FittedDemand
@@ -55,6 +56,8 @@ _HOMES = {
     "read_tolls": "study",
     "Units": "network.units",
     "Comparison": "comparison",
+    "Appraisal": "appraisal",
+    "appraise": "appraisal",
     "AgainstCounts": "counts",
     "FittedDemand": "fitting",
     "compare": "comparison",
@@ -76,6 +79,7 @@ _HOMES = {
 }
 __all__ = [
     "AgainstCounts",
+    "Appraisal",
     "Case",
     "Comparison",
     "Elastic",
@@ -101,6 +105,7 @@ __all__ = [
     "Units",
     "UserClass",
     "WhoPays",
+    "appraise",
     "compare",
     "example",
     "fetch",

@@ -39,6 +39,7 @@ Blocks = Annotated[
 ]
 
 
+Title = Annotated[str | None, Option(help="The title of the report.")]
 CountsFile = Annotated[Path | None, Argument(help="The counts; by default the scenario's.")]
 Trust = Annotated[
     bool, Option("--trust", help="Let the scenario name any solver, with any options.")
@@ -234,12 +235,13 @@ def verify(folder: ResultFolder) -> None:
 def report(
     folder: ResultFolder,
     out: Annotated[Path | None, Option(help="The file to write; by default in the folder.")] = None,
+    title: Title = None,
 ) -> None:
     """Write a result as one HTML file that a planner can send on."""
     from tollset.result import load
 
     with _plain_errors():
-        load(folder).report(out := out or folder / "report.html")
+        load(folder).report(out := out or folder / "report.html", title)
     _say(f"The report is in {out}.")
 
 
@@ -247,6 +249,7 @@ def report(
 def compare(
     folders: Annotated[list[Path], Argument(help="Folders of results. The first is the base.")],
     out: Annotated[Path | None, Option(help="A report to write, as one HTML file.")] = None,
+    title: Title = None,
 ) -> None:
     """Set results side by side."""
     from tollset import comparison
@@ -257,8 +260,29 @@ def compare(
     with _plain_errors():
         _say(found := comparison.compare(dict(zip(names, map(load, folders), strict=True))))
         if out is not None:
-            found.report(out)
+            found.report(out, title)
             _say(f"The report is in {out}.")
+
+
+@app.command()
+def appraise(
+    file: Annotated[Path, Argument(help="A TOML file that names the scenarios of each year.")],
+    out: Annotated[Path, Option(help="The folder for the report and the workbook.")] = Path(
+        "appraisal"
+    ),
+    trust: Trust = False,
+) -> None:
+    """Find the present value of a scheme, from its scenarios or results in some years."""
+    from tollset.io.output.folder import require_writable
+    from tollset.scenarios.appraisals import read_appraisal
+
+    with _plain_errors():
+        require_writable(out)
+        found, title = read_appraisal(file, trust)
+        found.report(out / "appraisal.html", title)
+        found.to_excel(out / "appraisal.xlsx")
+        _say(found)
+    _say(f"The report and the workbook are in {out}.")
 
 
 @app.command()

@@ -9,7 +9,7 @@ from tollset.analysis.differences import Differences
 from tollset.errors import InputError, printable
 from tollset.io.output.folder import write_file
 from tollset.result import Result, StrPath, answer_of
-from tollset.results.wording import side_by_side
+from tollset.results.story import side_by_side, verdict
 from tollset.typed import typed
 
 if TYPE_CHECKING:
@@ -25,10 +25,15 @@ class Comparison:
 
     def __repr__(self) -> str:
         notes = (f"Note: {note}" for note in self.notes)
-        return printable("\n".join([side_by_side(self._differences).to_string(), *notes]))
+        return printable(
+            "\n".join(
+                [*verdict(self._differences), side_by_side(self._differences).to_string(), *notes]
+            )
+        )
 
     def _repr_html_(self) -> str:
-        return markup.plain_table(side_by_side(self._differences)) + markup.notes(self.notes)
+        said = markup.notes(verdict(self._differences))
+        return said + markup.plain_table(side_by_side(self._differences)) + markup.notes(self.notes)
 
     @property
     def table(self) -> "DataFrame":
@@ -74,11 +79,12 @@ class Comparison:
 
         return plot_difference(self._differences, name, kind, axes)
 
-    def report(self, path: StrPath) -> None:
+    def report(self, path: StrPath, title: str | None = None) -> None:
         """Write the comparison as one self-contained HTML file.
 
         Args:
             path: the file to write.
+            title: its title; by default from the network's name.
 
         >>> study = tollset.Study(tollset.example("braess"))
         >>> found = tollset.compare({"now": study.evaluate({}), "toll": study.evaluate({4: 20})})
@@ -86,7 +92,7 @@ class Comparison:
         """
         from tollset.report.sections import comparison_report
 
-        text = comparison_report(self._differences)
+        text = comparison_report(self._differences, title)
         write_file(Path(path), lambda file: file.write(text.encode()))
 
 

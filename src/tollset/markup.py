@@ -1,11 +1,8 @@
 """Small pieces of HTML. Everything that a user named is escaped here."""
 
-import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from html import escape
 from typing import Any
-
-MOST_ROWS = 500
 
 
 def notes(texts: Iterable[str]) -> str:
@@ -28,33 +25,9 @@ def plain_table(frame: Any) -> str:
         f"<tr><th>{escape(str(label))}</th>{''.join(map(_cell, row))}</tr>"
         for label, *row in frame.itertuples()
     )
-    return f'<table class="figures"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
+    table = f'<table class="figures"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
+    return f'<div class="wide">{table}</div>'
 
 
-def _cell(value: Any) -> str:
-    value = value.item() if hasattr(value, "item") else value
-    if isinstance(value, bool):
-        return f"<td>{'yes' if value else 'no'}</td>"
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return "<td></td>"
-    if not isinstance(value, float):
-        return f"<td>{escape(str(value))}</td>"
-    text = f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 6) + 0:.4g}"
-    return f'<td class="number" data-value="{value!r}">{text}</td>'
-
-
-def sortable_table(title: str, frame: Any, label: Callable[[str], str]) -> str:
-    """A sortable table of the frame's first rows. `label` gives each column's heading."""
-    numeric = [kind.kind == "f" for kind in frame.dtypes]
-    names = (escape(label(str(name))) for name in frame.columns)
-    head = "".join(
-        f'<th class="{"number" if number else ""}"><button>{name}</button></th>'
-        for name, number in zip(names, numeric, strict=True)
-    )
-    rows = frame.head(MOST_ROWS).itertuples(index=False)
-    body = "".join(f"<tr>{''.join(map(_cell, row))}</tr>" for row in rows)
-    cut = f" (the first {MOST_ROWS} of {len(frame):,})" if len(frame) > MOST_ROWS else ""
-    return (
-        f'<h3>{escape(title)}{cut}</h3><div class="scroll"><table class="sortable">'
-        f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"
-    )
+def _cell(text: str) -> str:
+    return f"<td>{escape(text)}</td>"

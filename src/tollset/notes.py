@@ -98,7 +98,9 @@ SENTENCES = {
     "nearer_may_exist": "Nearer tolls may exist: {reason}.",
     "nearest_not_chosen": "With so many tolls, the objective does not choose among the nearest "
     "ones.",
-    "blame": "The goal flow could be reproduced by easing {rules}.",
+    "blame": "The traffic that the goals call for could be brought about by easing {rules}.",
+    "ceiling_too_low": "The ceiling of {ceiling:,.12g} on tolls ({rule}) is too low to bring "
+    "about the traffic that the goals call for. About {needed:,.12g} would do.",
     "only_cycles": "Only subsidies that pay for driving in circles could reproduce the goal flow.",
     # The search.
     "searched": "No permitted tolls reproduce the goal flow f*, so a search judged others at the "

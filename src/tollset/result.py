@@ -88,7 +88,9 @@ class Result:
     def _repr_html_(self) -> str:
         answer = self._answer
         return markup.summary_table(
-            wording.headline(answer), wording.facts(answer), map(str, answer.summary.notes)
+            " ".join([wording.headline(answer), *wording.causes(answer)]),
+            wording.facts(answer),
+            map(str, answer.summary.notes),
         )
 
     @property
@@ -226,7 +228,8 @@ class Result:
         """
         if self._answer.cases:
             return self._expected(lambda own: SimpleNamespace(t=own.skims(all_pairs)), "t").t
-        return frame(travel.skims(self._answer, self._split, all_pairs), of=self._answer)
+        table = frame(travel.skims(self._answer, self._split, all_pairs), of=self._answer)
+        return tables.with_cost(table, "with tolls")
 
     def to_omx(self, path: StrPath) -> None:
         """Write the skims and trips of all pairs of zones as OMX matrices, by class and period.
@@ -309,18 +312,19 @@ class Result:
             self._answer, lambda: self._base, kind, ranges._columns if ranges else None, axes
         )
 
-    def report(self, path: StrPath) -> None:
+    def report(self, path: StrPath, title: str | None = None) -> None:
         """Write one self-contained HTML file for a planner.
 
         Args:
             path: the file to write.
+            title: its title; by default from the network's name.
 
         >>> result = tollset.Study(tollset.example("braess")).evaluate({4: 6.5})
         >>> result.report("report.html")
         """
         from tollset.report.sections import result_report
 
-        text = result_report(self._answer, self._base, self.verify(), self.who_pays)
+        text = result_report(self._answer, self._base, self.verify(), self.who_pays, title)
         write_file(Path(path), lambda file: file.write(text.encode()))
 
     def to_geojson(self, path: StrPath) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from tollset.analysis import tables
 from tollset.analysis.expectation import Expectation
-from tollset.analysis.tables import frame
+from tollset.analysis.tables import frame, with_cost
 from tollset.network.supernetwork.travellers import Part
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.cases import each_case
@@ -83,7 +83,8 @@ class Differences:
         import pandas as pd
 
         own = {name: pairs for name, (pairs, _) in self._gains.items()}
-        return pd.concat(own, names=["result"]).reset_index(0).reset_index(drop=True)
+        table = pd.concat(own, names=["result"]).reset_index(0).reset_index(drop=True)
+        return with_cost(table, "with tolls")
 
     @property
     def notes(self) -> list[str]:
@@ -125,7 +126,7 @@ def _by_pair(answer: Answer) -> "DataFrame":
 
 def _expected_gains(base: Answer, answer: Answer) -> tuple[Any, str]:
     if not base.cases and not answer.cases:
-        return _gains(base, _by_pair(base), answer)
+        return pair_gains(base, answer)
     ours, theirs = (
         own.cases and (own.cases.names, own.cases.probability.tolist()) for own in (base, answer)
     )
@@ -135,15 +136,16 @@ def _expected_gains(base: Answer, answer: Answer) -> tuple[Any, str]:
         return unknown, "its cases are not the base's, so gains are unknown."
     notes, expected = dict[str, None](), Expectation()
     for (probability, before), (_, own) in zip(each_case(base), each_case(answer), strict=True):
-        pairs, note = _gains(before, _by_pair(before), own)
+        pairs, note = pair_gains(before, own)
         expected.add(probability, pairs)
         notes[note] = None
     return expected.table(), " ".join(filter(None, notes))
 
 
-def _gains(base: Answer, before: Any, answer: Answer) -> tuple[Any, str]:
+def pair_gains(base: Answer, answer: Answer) -> tuple[Any, str]:
     """Each pair's change in consumer surplus, in the unit of tolls, and any caveat."""
-    now, keys = _by_pair(answer), list(before.columns[:-3])
+    before, now = _by_pair(base), _by_pair(answer)
+    keys = list(before.columns[:-3])
     if list(now.columns[:-3]) != keys:
         return now.drop(columns="worth").assign(gain=np.nan), "its travellers are not the base's."
     if now[keys].equals(before[keys]):
@@ -169,9 +171,7 @@ def _gains(base: Answer, before: Any, answer: Answer) -> tuple[Any, str]:
     elif now[keys].equals(before[keys]) and _same_curves(base, answer):
         gain = _exact_gains(base, answer)
     elif answer.costs.offsets is not None:
-        note = (
-            "its choice of time starts from its own equilibrium, so gains go by the rule of half."
-        )
+        note = "its choices start from its own equilibrium, so gains go by the rule of half."
     elif not np.allclose(pairs["trips"], pairs["trips_before"]) or answer.costs.curves:
         note = "its demand is not the base's, so gains go by the rule of half."
         if answer.costs.curves:

@@ -1,8 +1,12 @@
 """The units in which a result speaks."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
+from tollset.network.arrays import Floats
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.units import METRES
 
@@ -21,6 +25,10 @@ KINDS = {
         ),
         "money",
     ),
+    **dict.fromkeys(
+        ("time_gain", "payment_gain", "emission_gain", "collection", "capital"), "money"
+    ),
+    **dict.fromkeys(("net", "present_value", "consumer_surplus_change"), "money"),
     **dict.fromkeys(("cost", "cost_before", "time", "queue_delay"), "cost"),
     **dict.fromkeys(("flow", "goal_flow", "change", "capacity", "preload"), "flow"),
     **{name: name for name in ("distance", "total_cost", "total_distance")},
@@ -28,10 +36,36 @@ KINDS = {
 }
 # Totals of distance are not spoken of in metres or feet.
 LONG = {"m": "km", "ft": "mi"}
+# What lies beyond so many decimals is the noise of a solve.
+MOST_DECIMALS = 6
 
 
 def amount(number: float, digits: int = 6) -> str:
     return f"{number:,.0f}" if abs(number) >= 10 ** (digits - 1) else f"{number + 0:,.{digits}g}"
+
+
+def plain(number: float, digits: int = 4) -> str:
+    """Like `amount`, but never with an exponent."""
+    if not math.isfinite(number) or abs(number) >= 10 ** (digits - 1):
+        return f"{number:,.0f}"
+    decimals = min(digits - 1 - math.floor(math.log10(abs(number) or 1)), MOST_DECIMALS)
+    text = f"{round(number, decimals) + 0.0:,.{decimals}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def money(number: float, is_toll: bool = False) -> str:
+    """The one form of money: whole from 100, and else with cents. A small toll keeps two digits."""
+    if is_toll and 0 < abs(number) < 0.1:
+        return (
+            plain(number, 2).ljust(len("0.00") + (number < 0), "0")
+            if abs(number) >= 10**-MOST_DECIMALS
+            else "0.00"
+        )
+    return (
+        f"{number + 0.0:,.0f}"
+        if abs(number) >= 99.995 or not number
+        else f"{round(number, 2) + 0.0:.2f}"
+    )
 
 
 @dataclass(frozen=True)
@@ -43,6 +77,7 @@ class Measures:
 
     names: dict[str, str]
     factors: dict[str, float]
+    has_money: bool = False
 
     @classmethod
     def of(cls, s: Supernetwork) -> Self:
@@ -66,20 +101,40 @@ class Measures:
             long = LONG.get(length, length)
             names["travelled"] = f"{each}-{long}"
             factors["travelled"] = METRES[length] / METRES[long]
-        return cls({kind: name for kind, name in names.items() if name}, factors)
+        return cls({kind: name for kind, name in names.items() if name}, factors, bool(units.money))
 
     def say(self, number: float | str, kind: str, digits: int = 6) -> str:
         """A number with its unit. Give "hours" and "travelled" in the network's units."""
-        if not isinstance(number, str):
-            number = amount(number * self.factors.get(kind, 1), digits)
-        return f"{number} {self.names.get(kind, '')}".strip()
+        text = number if isinstance(number, str) else self.number(number, kind, digits)
+        return f"{text} {self.names.get(kind, '')}".strip()
+
+    def number(self, number: float, kind: str, digits: int = 6) -> str:
+        if self.has_money and kind in ("money", "toll"):
+            return money(number, kind == "toll")
+        return plain(number * self.factors.get(kind, 1), digits)
+
+    def cells(self, column: str, values: Floats) -> list[str]:
+        """A column's numbers as text, with no more digits than its largest has to say."""
+        kind, largest = _kind(column), abs(values[np.isfinite(values)]).max(initial=0)
+        if self.has_money and kind in ("money", "toll"):
+            return [money(v, kind == "toll") for v in values.tolist()]
+        if kind == "flow" or column.partition("_")[0] in ("flow", "change", "trips"):
+            decimals = 0 if largest >= 100 else 1 if largest >= 10 else 2
+        else:
+            decimals = int(np.clip(3 - np.floor(np.log10(largest or 1)), 0, 4))
+        while decimals and np.array_equal(values.round(decimals), values.round(decimals - 1), True):
+            decimals -= 1
+        return [f"{v:,.{decimals}f}" for v in (values.round(decimals) + 0.0).tolist()]
 
     def unit(self, column: str) -> str:
         """That of a column, also where it is by class, as `toll_lorry` is."""
-        stem = column.partition("_")[0]
-        by_class = stem if stem in ("toll", "cost") else ""
-        return self.names.get(KINDS.get(column, by_class), "")
+        return self.names.get(_kind(column), "")
 
     def label(self, column: str, text: str = "") -> str:
         text, unit = text or column.replace("_", " "), self.unit(column)
         return f"{text} ({unit})" if unit else text
+
+
+def _kind(column: str) -> str:
+    stem = column.partition("_")[0]
+    return KINDS.get(column, stem if stem in ("toll", "cost") else "")

@@ -357,3 +357,9 @@ def frame(
     if of is not None and (measures := Measures.of(of.supernetwork)).names:
         table.attrs["units"] = {name: unit for name in columns if (unit := measures.unit(name))}
     return table if index is None else table.set_index(index, drop=False).rename_axis(None)
+
+
+def with_cost(table: "DataFrame", meaning: str) -> "DataFrame":
+    """Released tables differ in whether their `cost` has the tolls in it, so each says so."""
+    table.attrs["cost"] = meaning
+    return table

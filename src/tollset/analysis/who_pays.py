@@ -1,7 +1,7 @@
 """Who passes each toll point, and who gains or loses against the base (6.5.1)."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -13,14 +13,19 @@ from tollset.analysis.tables import (
     pair_columns,
     point_columns,
     traveller_columns,
+    with_cost,
     without_bins,
 )
+from tollset.errors import InputError, listing
+from tollset.io.districts import zones_by_district
 from tollset.network.arrays import Floats, Ints, inner, selection, totals
+from tollset.network.network import Network
 from tollset.network.supernetwork.travellers import TARIFFS, Part
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.entropy.split import RouteSplit
+from tollset.solvers.entropy.split import RouteSplit, kept_rows, most_likely_split
 from tollset.solvers.equilibrium.spread import Quantiles
 from tollset.solvers.problem import figures
+from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium
 from tollset.solvers.problem.tolerances import Accuracy
 
@@ -52,6 +57,35 @@ class WhoPays:
     note: str
     _gap: float = Accuracy.gap
     quantiles: "DataFrame" = field(default_factory=lambda: frame({}))
+    _network: Network | None = None
+
+    def by(self, districts: Any) -> "DataFrame":
+        """The `trips`, `tolls_paid` and `gain` of the trips that start in each district.
+
+        Args:
+            districts: a mapping from each zone to its district, or from each district to its
+                polygon. Or a GeoDataFrame or a file of polygons, each with a `name`.
+
+        >>> result = tollset.Study(tollset.example("ninenode")).evaluate({6: 4})
+        >>> result.who_pays().by({1: "west", 2: "west"}).trips.round().to_dict()
+        {'west': 100.0}
+        """
+        assert self._network is not None
+        pairs, of_zone = self.pairs, zones_by_district(districts, self._network)
+        if lacking := [zone for zone in pairs["origin"].unique().tolist() if zone not in of_zone]:
+            raise InputError(f"trips start in zone {listing(lacking)}, which is in no district")
+        columns = [
+            name
+            for name in ("trips_before", "trips", "tolls_before", "tolls_paid", "gain")
+            if name in pairs
+        ]
+        table = (
+            pairs[columns]
+            .groupby(pairs["origin"].map(of_zone).rename("district"), sort=False)
+            .sum()
+        )
+        table.attrs = self.pairs.attrs
+        return table
 
     def __repr__(self) -> str:
         pairs = self.pairs
@@ -74,10 +108,11 @@ def who_pays(answer: Answer, split: RouteSplit, before: Equilibrium) -> WhoPays:
     weights = {"cost_before": pairs["trips_before"], "cost": pairs["trips"]}
     return WhoPays(
         frame(payments(answer, split), of=answer),
-        frame(without_bins(answer, pairs, weights), of=answer),
+        with_cost(frame(without_bins(answer, pairs, weights), of=answer), "without tolls"),
         note,
         answer.accuracy.gap,
         frame(by_quantile(answer, pairs), of=answer),
+        answer.network,
     )
 
 
@@ -169,29 +204,37 @@ def gains(answer: Answer, split: RouteSplit, before: Equilibrium) -> Columns:
             pair = np.maximum(s.leg_of(pair, period), 0)
         return totals(pair, values, len(rows))
 
-    def spent(price: Floats) -> Floats:
-        mean = split.bushes.means(s.graph.on_arcs(price))
-        return by_row(split.pair, split.period, split.bushes.trips * mean)
+    def spent(price: Floats, own: RouteSplit = split) -> Floats:
+        mean = own.bushes.means(s.graph.on_arcs(price))
+        return by_row(own.pair, own.period, own.bushes.trips * mean)
+
+    def spent_before(price: Floats) -> Floats:
+        if old is not None:
+            return spent(price, old)
+        return by_row(
+            before.routes.pair,
+            s.period_of(before.routes),
+            before.routes.flow * before.routes.costs(price),
+        )
 
     def per_trip(total: Floats, flow: Floats) -> Floats:
         loads = made(flow) * rows.unit
         return np.divide(total, loads, out=np.full(len(loads), np.nan), where=loads > 0)
 
-    old = before.routes
-    paid_before = old.flow * old.costs(before.costs.travel_cost(before.flow) - s.cap_cost)
+    # Without tolls, all of a pair's routes cost the same, and any split of its trips will do.
+    kept_before = kept_rows(before, SideConstraints.none(len(before.flow)))
+    old = most_likely_split(before, answer.accuracy, kept_before) if before.toll.any() else None
+    in_money = s.value_of_time[rows.layer] / rows.unit
     columns = {
         "trips_before": made(before.flow),
         "trips": made(answer.flow),
-        "cost_before": per_trip(by_row(old.pair, s.period_of(old), paid_before), before.flow),
+        "cost_before": per_trip(
+            spent_before(before.costs.travel_cost(before.flow) - s.cap_cost), before.flow
+        ),
         "cost": per_trip(spent(answer.costs.travel_cost(answer.flow) - s.cap_cost), answer.flow),
-        "tolls_paid": spent(answer.toll_cost + s.cap_cost)
-        * s.value_of_time[rows.layer]
-        / rows.unit,
+        "tolls_paid": spent(answer.toll_cost + s.cap_cost) * in_money,
     }
     if s.travellers.today:
-        tolled = old.flow * old.costs(before.toll_cost + s.cap_cost)
-        columns["tolls_before"] = (
-            by_row(old.pair, s.period_of(old), tolled) * s.value_of_time[rows.layer] / rows.unit
-        )
+        columns["tolls_before"] = spent_before(before.toll_cost + s.cap_cost) * in_money
     columns = {name: column[kept] for name, column in columns.items()}
     return traveller_columns(answer) | columns | {"gain": figures.surplus_change(state, before)}

@@ -9,6 +9,7 @@ day's total.
 
 from collections.abc import Iterable, Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from tollset.models.declarations import Optimum as Optimum
 from tollset.models.declarations import PairFlows, SystemOptimum, Target
 from tollset.models.potentials import system_cost
 from tollset.models.sites import Expression, flow_at, name_of, periods_of, whole
+from tollset.network.emissions import rates_by_layer, speed
 from tollset.network.roads import LinkId
 from tollset.network.supernetwork.index import Site
 from tollset.typed import typed
@@ -166,11 +168,17 @@ def system_optimum(model: Model, links: Links = None) -> Model:
 
 @typed
 def emissions(
-    model: Model, limit: float, per_length: float = 0, per_time: float = 0, links: Links = None
+    model: Model,
+    limit: float,
+    per_length: float = 0,
+    per_time: float = 0,
+    links: Links = None,
+    rates: Any = None,
 ) -> pyo.Constraint:
     """Σ f_a (per_length L_a + per_time τ_a(f)) <= u, with L the length and τ the travel time.
 
-    The first rate stands for driving freely, the second for queueing. The goal is convex.
+    The first rate stands for driving freely, the second for queueing. With these the goal is
+    convex.
 
     Args:
         model: the study's model.
@@ -179,6 +187,8 @@ def emissions(
             equivalents, as it does in `flow`.
         per_time: what it emits for each unit of time.
         links: where emissions count; by default everywhere.
+        rates: in place of those two, what a vehicle emits for each unit of length, as `appraise`
+            takes it: by class, and by speed.
 
     >>> study = tollset.Study(tollset.example("braess"))
     >>> m = study.model
@@ -186,12 +196,26 @@ def emissions(
     >>> round(study.solve().summary["total_cost"])
     520
     """
-    if min(checked(per_length), checked(per_time)) < 0 or per_length == per_time == 0:
-        raise InputError("emissions need a positive rate per_length or per_time")
+    if rates is not None and (per_length or per_time):
+        raise InputError("give either rates, or per_length and per_time")
+    if rates is None and (
+        min(checked(per_length), checked(per_time)) < 0 or per_length == per_time == 0
+    ):
+        raise InputError("emissions need a positive rate per_length or per_time, or else rates")
     counted, emitted = link_ids(model, links), []
     for m in periods_of(model):
         length, time = link_value(m, "length", counted), _times(m, counted)
-        emitted += [m.flow[a] * (per_length * length[a] + per_time * time[a]) for a in counted]
+        if rates is None:
+            emitted += [m.flow[a] * (per_length * length[a] + per_time * time[a]) for a in counted]
+            continue
+        s, roads = m.supernetwork, [a for a in counted if pyo.value(length[a])]
+        by_name = {
+            s.index.layers[k].name or None: own for k, own in rates_by_layer(s, rates).items()
+        }
+        for (name, rate), a in product(by_name.items(), roads):
+            emitted.append(flow_at(m, a, name) * length[a] * rate(speed(s, length[a], time[a])))
+    if not emitted:
+        raise InputError("rates of emission need links with a length")
     return pyo.Constraint(expr=pyo.quicksum(emitted) <= checked(limit))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from tollset.analysis.counts import GOOD_GEH, geh
+from tollset.analysis.measures import plain
 from tollset.report.canvas import BLUE, RED, Picture, axes_for, literal
 
 SECOND_STAGE = "phase II", "heuristic", "leader"
@@ -82,17 +83,20 @@ def ranges(table: Mapping[str, Any], chosen: Any, label: str, axes: Any = None) 
     return axes.figure
 
 
-def gains(names: list[str], values: Any, label: str, axes: Any = None) -> Any:
-    """A bar for each class: blue for a gain, and red for a loss."""
+def gains(names: list[str], values: Any, label: str, every: Any, axes: Any = None) -> Any:
+    """A bar for each class: blue for a gain, and red for a loss. The scale holds `every` value."""
     axes = axes_for(axes, 6.5, 1.2 + 0.4 * len(names))
     bars = axes.barh(range(len(names)), values, 0.6, color=np.where(values < 0, RED, BLUE))
-    axes.bar_label(bars, [f"{value:+.3g}" for value in values], padding=3, fontsize=9)
+    axes.bar_label(
+        bars, ["+" * bool(value > 0) + plain(value, 2) for value in values], padding=3, fontsize=9
+    )
     axes.set_yticks(range(len(names)), map(literal, names))
     axes.axvline(0, color="#555", linewidth=0.8)
     axes.set(
         title="Gains and losses by class", xlabel=literal(label), ylim=(len(names) - 0.4, -0.6)
     )
     axes.use_sticky_edges = False
+    axes.update_datalim(np.column_stack([every, 0 * every]))
     axes.margins(x=0.2)
     axes.spines[["top", "right"]].set_visible(False)
     return axes.figure
@@ -176,6 +180,28 @@ def fitted(before: Any, after: Any, zones: Any, lengths: Any) -> Any:
     ends.legend(frameon=False)
     bands.legend(frameon=False)
     return figure
+
+
+def years(table: Any, parts: Mapping[str, str], label: str) -> Any:
+    """Each year's parts, stacked above and below zero, and their sum."""
+    axes, edges = axes_for(None, 8, 3.8), np.zeros((2, len(table)))
+    colours = BLUE, RED, "#8fbadb", "#f5b041", "#4c9f8a", "#777"
+    for (part, name), colour in zip(parts.items(), colours, strict=False):
+        if (values := table[part].to_numpy()).any():
+            side = (values < 0).astype(int), np.arange(len(values))
+            axes.bar(table["year"], values, bottom=edges[side], color=colour, label=name)
+            edges[side] += values
+    axes.plot(table["year"], table["net"], "o-", color="black", markersize=3, label=parts["net"])
+    axes.axhline(0, color="#555", linewidth=0.8)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_formatter("{x:.0f}")
+    axes.yaxis.set_major_formatter(lambda value, _: plain(value))
+    axes.set(ylabel=literal(label))
+    axes.use_sticky_edges = False
+    axes.margins(y=0.08)
+    axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes.figure
 
 
 def trade_off(table: Any, x: str, y: str, varied: list[str], axes: Any = None) -> Any:

@@ -110,15 +110,22 @@ def flows(network: Network, flow: Floats, axes: Any = None) -> Any:
     return drawing.axes.figure
 
 
-def signed(network: Network, values: Floats, title: str, label: str, axes: Any = None) -> Any:
-    """Tolls, or changes in flow: red above zero and blue below."""
+def signed(
+    network: Network,
+    values: Floats,
+    title: str,
+    label: str,
+    axes: Any = None,
+    every: Floats | None = None,
+) -> Any:
+    """Tolls, or changes in flow: red above zero and blue below, on a scale for `every`."""
     size = np.where(abs(values) > max(1e-6, 1e-3 * abs(values).max()), abs(values), 0)
     drawing = Map(network, title if size.any() else f"{title}: none", axes)
     drawing.roads()
     if size.any():
         # A few extreme links must not wash out all the others.
-        top = float(np.percentile(size[size > 0], 98))
-        both = (values[size > 0] < 0).any()
+        shown = values[size > 0] if every is None else every[abs(every) >= size[size > 0].min()]
+        top, both = float(np.percentile(abs(shown), 98)), (shown < 0).any()
         style = {"cmap": SIGNED if both else RISING, "norm": Normalize(-top * both, top)}
         drawing.coloured(values, np.minimum(size, top), label, **style)
         if np.count_nonzero(size) <= MOST_DOTTED < len(drawing.nodes):
@@ -165,13 +172,21 @@ def goals(network: Network, kinds: dict[str, Flags], axes: Any = None) -> Any:
 
 
 def zones(
-    network: Network, zone: Ints, values: Floats, trips: Floats, label: str, axes: Any = None
+    network: Network,
+    zone: Ints,
+    values: Floats,
+    trips: Floats,
+    label: str,
+    every: Floats,
+    axes: Any = None,
 ) -> Any:
-    """A dot for each zone, as large as its trips: blue above zero and red below."""
+    """A dot for each zone, as large as its trips: blue above zero and red below, on a scale for
+    `every`.
+    """
     drawing = Map(network, "Gains and losses by zone of origin", axes)
     drawing.roads()
     x, y = drawing.nodes[network.zones.node[network.zones.start[zone]]].T
-    top = float(np.percentile(abs(values), 98)) or 1
+    top = float(np.percentile(abs(every), 98)) or 1
     largest = np.clip(9000 / len(zone), 30, 700)
     style = {"cmap": SIGNED.reversed(), "norm": Normalize(-top, top), "edgecolors": "#555"}
     size = largest * (0.15 + 0.85 * trips / trips.max())

@@ -1,8 +1,9 @@
 """The report: one HTML file that needs nothing else."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from html import escape
+from itertools import chain
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -12,6 +13,8 @@ import numpy as np
 from tollset.analysis import tables
 from tollset.analysis.differences import Differences
 from tollset.analysis.measures import Measures
+from tollset.analysis.travel import skimmed_zones
+from tollset.network.arrays import Floats
 from tollset.report.layout import drawn, lanes, united
 from tollset.report.showing import goal_links, tolls_on_links
 
@@ -22,27 +25,50 @@ GRID = 100_000
 DIGITS = 5
 
 
-def page(differences: Differences, opening: list[str], sections: Mapping[str, str]) -> str:
-    """`sections` holds the markup under each named slot."""
-    texts = {name: (ASSETS / f"report.{name}").read_text("utf-8") for name in ("html", "css", "js")}
-    data = json.dumps(_map(differences), separators=(",", ":"))
-    return Template(texts["html"]).substitute(
-        title=escape(differences.base.network.name),
+def page(
+    title: str, opening: Sequence[str], body: str, sections: Mapping[str, str], data: Any = None
+) -> str:
+    """`body` follows the opening sentences, and `sections` hold markup by its heading."""
+    body += "".join(f"<h2>{escape(heading)}</h2>{own}" for heading, own in sections.items() if own)
+    return Template(_asset("report.html")).substitute(
+        title=escape(title),
         headline=escape(opening[0]),
         opening="".join(f"<p>{escape(sentence)}</p>" for sentence in opening[1:]),
-        style=texts["css"],
-        script=texts["js"],
+        body=body,
+        style=_asset("report.css"),
+        script=_asset("tables.js") + (_asset("map.js") + _asset("controls.js") if data else ""),
         # Nothing in a name can then close the script element.
-        data=data.replace("<", "\\u003c"),
-        **sections,
+        data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
     )
+
+
+def page_with_map(
+    differences: Differences,
+    title: str | None,
+    opening: Sequence[str],
+    body: str,
+    sections: Mapping[str, str],
+) -> str:
+    title = f"Tolls for {Path(differences.base.network.name).name}" if title is None else title
+    return page(title, opening, body + _asset("map.html"), sections, _map(differences))
+
+
+def _asset(name: str) -> str:
+    return (ASSETS / name).read_text("utf-8")
 
 
 def _map(differences: Differences) -> dict[str, Any]:
     """The lines of all links, and each answer's figures on them; null where it lacks the link."""
     network = united([answer.network for answer in differences.answers.values()])
-    lines, links = drawn(network)[1], differences.links
-    points = (lines.points - lines.points.min(axis=0)) / (np.ptp(lines.points, axis=0).max() or 1)
+    (nodes, lines), links, base = drawn(network), differences.links, differences.base
+    corner, size = lines.points.min(axis=0), np.ptp(lines.points, axis=0).max() or 1
+
+    def on_grid(points: Floats) -> list[Any]:
+        return list((GRID * (points - corner) / size).round().astype(int).tolist())
+
+    zones, node = base.network.zones, {name: n for n, name in enumerate(network.node_ids)}
+    used = skimmed_zones(base).tolist()
+    centres = nodes[[node[base.network.node_ids[zones.node[zones.start[z]]]] for z in used]]
     keys = list(zip(network.link_ids, *network.ends(), strict=True))
     place, cases = {key: a for a, key in enumerate(keys)}, []
     for name, answer in differences.answers.items():
@@ -58,11 +84,13 @@ def _map(differences: Differences) -> dict[str, Any]:
         cases.append({"name": name, "goals": marked, **case})
     measures = Measures.of(differences.base.supernetwork)
     return {
-        "points": (GRID * points).round().astype(int).ravel().tolist(),
+        "points": list(chain(*on_grid(lines.points))),
+        "zones": [[str(zones.ids[z]), *at] for z, at in zip(used, on_grid(centres), strict=True)],
         "start": lines.start.tolist(),
         "lane": lanes(network).astype(int).tolist(),
-        "name": [f"Link {a}: {i} → {j}" for a, i, j in keys],
-        "street": links["name"].tolist() if "name" in links else [],
+        "link": [list(map(str, key)) for key in keys],
+        "money": measures.has_money,
+        "street": links["name"].fillna("").tolist() if "name" in links else [],
         "units": {name: measures.unit(name) for name in ("flow", "change", "cost", "toll")},
         "cases": cases,
     }

@@ -107,22 +107,28 @@ def plot_difference(differences: Differences, name: str | None, kind: str, axes:
         details = replace(network.details, roles={"name": "name"}, link_columns=names)
         network = replace(network, details=details)
         change = links[f"change_{name}"].to_numpy()
-        return maps.signed(network, change, f"Change against {base}", label, axes)
-    pairs = differences.pairs
-    pairs, label = pairs[pairs["result"] == name], measures.label("toll", "gain for each trip")
-    if pairs["gain"].isna().any():
+        every = links[[f"change_{own}" for own in others]].to_numpy().ravel()
+        return maps.signed(network, change, f"Change against {base}", label, axes, every)
+    pairs, label = differences.pairs, measures.label("toll", "gain for each trip")
+    if pairs["gain"][pairs["result"] == name].isna().any():
         raise InputError(" ".join(differences.notes))
-    by = "origin" if kind == "zones" else "class" if "class" in pairs else "result"
-    totals = pairs.groupby(by, sort=False)[["gain", "trips_before"]].sum()
+    by = "origin" if kind == "zones" else "class" if "class" in pairs else "everyone"
+    # All results share one scale.
+    sums = (
+        pairs.assign(everyone=0).groupby(["result", by], sort=False)[["gain", "trips_before"]].sum()
+    )
+    every = (sums["gain"] / sums["trips_before"].where(sums["trips_before"] > 0)).fillna(0)
+    totals, each, every = sums.loc[name], every[name].to_numpy(), every.to_numpy()
     trips = totals["trips_before"].to_numpy()
-    each = totals["gain"].to_numpy() / np.where(trips > 0, trips, np.inf)
     if kind == "classes":
         return charts.gains(
-            list(totals.index) if by == "class" else ["all trips"], each, label, axes
+            list(totals.index) if by == "class" else ["all trips"], each, label, every, axes
         )
     network = differences.base.network
     place = {zone: z for z, zone in enumerate(network.zones.ids)}
-    return maps.zones(network, np.array([place[z] for z in totals.index]), each, trips, label, axes)
+    return maps.zones(
+        network, np.array([place[z] for z in totals.index]), each, trips, label, every, axes
+    )
 
 
 def _on_links(answer: Answer, at_sites: Floats) -> Floats:

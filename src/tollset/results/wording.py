@@ -2,27 +2,25 @@
 
 from dataclasses import astuple, replace
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 
 from tollset.analysis import tables
-from tollset.analysis.differences import Differences
-from tollset.analysis.measures import Measures, amount
+from tollset.analysis.measures import Measures, amount, plain
 from tollset.errors import listing
+from tollset.network.arrays import Floats
 from tollset.network.demand import Account, Demand, describe_demand
 from tollset.network.supernetwork.supernetwork import Pairs
+from tollset.results.goals import missed, out_of_reach
 from tollset.solvers.certify.answer import Answer
 
 HEADLINES = {
     "solved": "The goals hold, and the tolls achieve them.",
     "goals_adjusted": "No flow can meet all the goals. The tolls achieve the least adjusted goals.",
-    "tolls_insufficient": "No permitted tolls were found that meet the goals. These come nearest.",
+    "tolls_insufficient": "No permitted tolls were found that meet the goals.",
     "not_converged": "The solve is unfinished. This is the last iterate, not an answer.",
 }
 MOST_VARIABLES = 6
-# The digits of a figure that is meant for a planner.
-HEADLINE = 4
 MORE_FIGURES = {
     "trips": "Trips made",
     "public_trips": "Public trips",
@@ -30,21 +28,6 @@ MORE_FIGURES = {
     "revenue_change": "Revenue change",
     "welfare_change": "Welfare change",
 }
-
-# The figures that are set side by side, each with its label and its kind of unit.
-COMPARED = {
-    "trips": ("Trips", ""),
-    "public_trips": ("Public trips", ""),
-    "total_time": ("Travel time", "hours"),
-    "total_cost": ("Total cost", "hours"),
-    "total_distance": ("Distance", "travelled"),
-    "booths": ("Tolled sites", ""),
-    "revenue": ("Revenue", "money"),
-    "surplus_change": ("Travellers' gain", "money"),
-    "welfare_change": ("Gain with revenue", "money"),
-}
-# A smaller change would be printed as 0.0%.
-SHOWN_CHANGE = 5e-4
 
 
 def base_name(answer: Answer) -> str:
@@ -62,7 +45,7 @@ def headline(answer: Answer) -> str:
     if summary.is_leaders and status == "solved":
         return "These are the best tolls and actions found, with the equilibrium that they produce."
     if summary.further.get("proven_insufficient"):
-        return "No permitted tolls meet the goals. These come nearest."
+        return "No permitted tolls meet the goals. These are the best that were found."
     if summary.is_leaders and status == "tolls_insufficient":
         return "The best tolls and actions that were found miss the goals."
     if status == "goals_adjusted" and summary.local:
@@ -80,7 +63,8 @@ def headline(answer: Answer) -> str:
 
 def facts(answer: Answer) -> dict[str, str]:
     summary, goals = answer.summary, tables.goals(answer)
-    supernetwork, say = answer.supernetwork, Measures.of(answer.supernetwork).say
+    supernetwork, measures = answer.supernetwork, Measures.of(answer.supernetwork)
+    say = measures.say
     labels = [f"Demand, {c.name}" for c in answer.given.travellers.classes] or ["Demand"]
     by_class, periods = dict[str, list[Demand]](), tables.periods(answer)["period"]
     for label, demand in zip(cycle(labels), answer.given.demands):
@@ -115,10 +99,13 @@ def facts(answer: Answer) -> dict[str, str]:
             found["Binding case"] = listing(
                 dict.fromkeys(np.array(goals["case"])[goals["tight"]]), 4
             )
-    if count := np.count_nonzero(answer.adjustment):
+    if count := int(np.count_nonzero(answer.adjustment)):
         moved = np.argsort(-abs(answer.adjustment), kind="stable")[:count]
-        changes = listing((f"{names[k]} by {answer.adjustment[k]:+,.6g}" for k in moved), 4)
-        found["Adjusted"] = f"{changes} (norm {amount(summary.adjustment_norm)})"
+        changes = listing(
+            (f"{names[k]} to {plain(goals['limit'][k] + answer.adjustment[k], 6)}" for k in moved),
+            4,
+        )
+        found["Adjusted"] = changes + f" (norm {amount(summary.adjustment_norm)})" * (count > 1)
     if summary.status == "tolls_insufficient" and not goals["met"].all():
         found["Missed"] = listing(names[~goals["met"]], 4)
     if summary.toll_shortfall:
@@ -134,9 +121,7 @@ def facts(answer: Answer) -> dict[str, str]:
         found["Total cost"] = say(summary.total_cost, "hours")
     if answer.booths.any():
         charged = answer.toll[answer.booths]
-        spread = " to ".join(
-            dict.fromkeys(f"{toll:.4g}" for toll in (charged.min(), charged.max()))
-        )
+        spread = toll_range(measures, charged)
         places = "links" if len(answer.toll) == len(supernetwork.index.links) else "toll points"
         sites = supernetwork.index.booths(answer.counted_tolls)
         found["Tolls"] = f"{say(spread, 'toll')} on {summary.booths:,} of {sites:,} {places}"
@@ -144,7 +129,8 @@ def facts(answer: Answer) -> dict[str, str]:
         if (low := summary.further.get("revenue_p10")) is not None:
             most = say(summary.further["revenue_p90"] or 0, "money")
             found["Revenue"] += (
-                f", and {amount(low)} to {most} from the 10th to the 90th percentile"
+                f", and {measures.number(low, 'money')} to {most} from the 10th to the 90th "
+                "percentile"
             )
     if variables := summary.variables:
         # Among many, such as a binary for each site, only those in use say anything.
@@ -161,10 +147,23 @@ def facts(answer: Answer) -> dict[str, str]:
                 f"{amount(summary.objective_values[0])}, within {distance:.2%} of a bound"
             )
     found["Check"] = (
-        f"gap {summary.relative_gap:.1e}, goal violation {summary.max_violation:.1e}, "
+        f"gap {summary.relative_gap:.1e}, {'adjusted ' * bool(answer.adjustment.any())}goal "
+        f"violation {summary.max_violation:.1e}, "
         f"solved in {summary.solve_seconds:.2f} s"
     )
     return found
+
+
+def toll_range(measures: Measures, tolls: Floats) -> str:
+    return " to ".join(
+        dict.fromkeys(measures.number(toll, "toll", 4) for toll in (tolls.min(), tolls.max()))
+    )
+
+
+def causes(answer: Answer) -> list[str]:
+    """Why goals are not met, with the amounts. Rules in the way are among the notes."""
+    is_short = answer.summary.status == "tolls_insufficient"
+    return out_of_reach(answer) + (missed(answer) if is_short else [])
 
 
 def _joined(demands: list[Demand]) -> Demand:
@@ -184,65 +183,10 @@ def aligned(rows: dict[str, str]) -> list[str]:
 def summary_text(answer: Answer) -> str:
     notes = [f"Note: {note}" for note in answer.summary.notes]
     return "\n".join(
-        [f"{answer.summary.status}: {headline(answer)}", *aligned(facts(answer)), *notes]
+        [
+            f"{answer.summary.status}: {headline(answer)}",
+            *causes(answer),
+            *aligned(facts(answer)),
+            *notes,
+        ]
     )
-
-
-def story(answer: Answer, before: Answer) -> list[str]:
-    """The headline, then what a planner asks first."""
-    summary, found, measures = answer.summary, facts(answer), Measures.of(answer.supernetwork)
-    lines = [headline(answer)]
-    if "Goals" in found:
-        goals = tables.goals(answer)
-        lines.append(f"Goals met as stated: {goals['met'].sum():,} of {len(answer.goals):,}.")
-    openings = {
-        "Adjusted": "These limits had to move:",
-        "Missed": "Missed:",
-        "Variables": "Chosen:",
-    }
-    lines += [f"{opening} {found[key]}." for key, opening in openings.items() if key in found]
-    if summary.blame:
-        lines.append(f"The goal flow could be reproduced by easing {listing(summary.blame, 4)}.")
-    if "Tolls" in found:
-        verb = "raise" if summary.revenue >= 0 else "cost"
-        lines.append(
-            f"Tolls of {found['Tolls']} {verb} "
-            f"{measures.say(abs(summary.revenue), 'money', HEADLINE)}."
-        )
-    then, now = (case.totals["total_time"] for case in (before, answer))
-    if abs(saved := then - now) > answer.accuracy.violation * then:
-        lines.append(
-            f"Travel time {'falls' if saved > 0 else 'rises'} by "
-            f"{measures.say(abs(saved), 'hours', HEADLINE)} "
-            f"({amount(100 * abs(saved) / (then or now), 2)}%) against {base_name(answer)}, to "
-            f"{measures.say(now, 'hours', HEADLINE)} in all"
-            + ("." if measures.names else ", in the network's unit of time.")
-        )
-    return lines
-
-
-def side_by_side(differences: Differences) -> Any:
-    """A DataFrame of text, with a row for each headline figure and a column for each answer."""
-    import pandas as pd
-
-    table, rows = differences.table, dict[str, list[str]]()
-    measures = [Measures.of(answer.supernetwork) for answer in differences.answers.values()]
-    for column, (label, kind) in COMPARED.items():
-        if column not in table or not table[column].any():
-            continue
-        if column == "total_cost" and np.allclose(table[column], table["total_time"]):
-            continue
-        # A unit that all share is said once.
-        units = {own.names.get(kind, "") for own in measures}
-        shared = units.pop() if len(units) == 1 else ""
-        base, cells = table[column].iloc[0], []
-        for value, own in zip(table[column], measures, strict=True):
-            changed = base and own == measures[0] and abs(value / base - 1) >= SHOWN_CHANGE
-            change = f" ({value / base - 1:+.1%})" if changed else ""
-            said = own.say(value, kind, HEADLINE).removesuffix(shared).strip()
-            cells.append("unknown" if np.isnan(value) else said + change)
-        rows[f"{label} ({shared})" if shared else label] = cells
-    if table["goals"].any():
-        counts = zip(table["goals_met"], table["goals"], strict=True)
-        rows["Goals met"] = [f"{met:,} of {goals:,}" for met, goals in counts]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=table.index)

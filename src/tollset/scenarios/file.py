@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
@@ -17,9 +17,19 @@ from tollset.io.tables.text import read_bytes, read_text
 from tollset.scenarios.schema import Scenario
 
 # Tables whose keys are not ours, and so keep their letter case.
-VERBATIM = "options", "toll_options", "elasticity"
+VERBATIM = (
+    "options",
+    "toll_options",
+    "elasticity",
+    "screenlines",
+    "public_trips",
+    "demand",
+    "theta",
+    "rates",
+)
 # A file of more bytes than this is no scenario.
 LARGEST = 2**24
+Kind = TypeVar("Kind", bound=BaseModel)
 
 
 @dataclass(frozen=True)
@@ -72,6 +82,10 @@ def is_scenario(path: Path) -> bool:
 
 
 def read_scenario(path: Path) -> tuple[Scenario, ScenarioFile]:
+    return read_sections(path, Scenario)
+
+
+def read_sections(path: Path, kind: type[Kind]) -> tuple[Kind, ScenarioFile]:
     reading = Reading()
     file = ScenarioFile(path, read_text(path, reading), reading.notes)
     if len(file.text) > LARGEST:
@@ -80,19 +94,21 @@ def read_scenario(path: Path) -> tuple[Scenario, ScenarioFile]:
         data = tomllib.loads(file.text)
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
         raise InputError(_syntax_message(file, str(error))) from error
-    return validated(_lowered(data, file, ()), file), file
+    return validated(_lowered(data, file, ()), file, kind), file
 
 
-def validated(data: dict[str, Any], file: ScenarioFile) -> Scenario:
+def validated(data: dict[str, Any], file: ScenarioFile, kind: type[Kind]) -> Kind:
     try:
-        return Scenario.model_validate(data)
+        return kind.model_validate(data)
     except ValidationError as error:
         # A misspelt key also makes the right one missing, and is the better thing to report.
         fault = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
         keys = fault["loc"]
         key = next((k for k in reversed(keys) if isinstance(k, str)), "")
         if fault["type"] == "extra_forbidden":
-            cause = f"unknown key '{key}': {suggestion(key, _section(keys[:-1]).model_fields)}"
+            cause = (
+                f"unknown key '{key}': {suggestion(key, _section(kind, keys[:-1]).model_fields)}"
+            )
         elif fault["type"] == "missing":
             cause = f"'{key}' is missing"
         else:
@@ -126,8 +142,7 @@ def _lowered(data: Any, file: ScenarioFile, keys: tuple[str | int, ...]) -> Any:
     return lowered
 
 
-def _section(keys: tuple[str | int, ...]) -> type[BaseModel]:
-    section: Any = Scenario
+def _section(section: Any, keys: tuple[str | int, ...]) -> Any:
     for key in keys:
         if isinstance(key, str):
             section = section.model_fields[key].annotation

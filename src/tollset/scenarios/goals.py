@@ -19,7 +19,7 @@ KEYS = {
     "target": {"limit", "weight"},
     "total": {"limit", "weight", "of", "queue"},
     "travel_time": {"limit", "weight", "of"},
-    "emissions": {"limit", "weight", "per_length", "per_time"},
+    "emissions": {"limit", "weight", "per_length", "per_time", "rates"},
     "public_ratio": {"ratio", "weight"},
     "system_optimum": set(),
 }
@@ -97,7 +97,9 @@ def _component(m: Model, goal: Goal, links: Any, table: Table | None) -> Any:
         case "public_ratio":
             return goals.public_ratio(m, limit, links)
         case "emissions":
-            return goals.emissions(m, limit, goal.per_length or 0, goal.per_time or 0, links)
+            return goals.emissions(
+                m, limit, goal.per_length or 0, goal.per_time or 0, links, goal.rates
+            )
         case "travel_time":
             return goals.travel_time(m, links, limit, goal.of)
     if table is not None:

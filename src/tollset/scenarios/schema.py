@@ -17,6 +17,7 @@ Nodes = Annotated[
     list[Any], BeforeValidator(lambda v: [{"within": v}] if isinstance(v, str) else v)
 ]
 Names = Annotated[list[str], Listed, Field(min_length=1)]
+Rates = Amount | list[Number] | dict[str, Amount | list[Number]]
 ObjectiveName = Literal[
     "min_revenue",
     "max_revenue",
@@ -91,6 +92,7 @@ class Goal(Section):
     volume_capacity_ratio: Amount | None = None
     per_length: Amount | None = None
     per_time: Amount | None = None
+    rates: Rates | None = None
     weight: Positive | None = None
     ratio: Amount | None = None
     of: str | None = None
@@ -309,3 +311,21 @@ class Scenario(Section):
     goals: list[Goal] = []
     tolls: TollsSection = Field(default_factory=TollsSection)
     solver: SolverSection = Field(default_factory=SolverSection)
+
+
+class Year(Section):
+    year: int
+    base: str | None = None
+    scheme: str | None = None
+    capital: Number = 0
+
+
+class AppraisalFile(Section):
+    format_version: Literal[3] = 3
+    title: str | None = None
+    times_a_year: Positive
+    discount: Amount
+    collection: Amount = 0
+    rates: Rates | None = None
+    emission_price: Amount = 0
+    years: Annotated[list[Year], Field(min_length=1)]

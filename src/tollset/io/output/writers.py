@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tollset.errors import InputError
+from tollset.errors import InputError, printable
 from tollset.io.output.folder import Writer
 
 Columns = Mapping[str, Any]
@@ -64,3 +64,26 @@ def omx_writer(zones: list[Any], matrices: Columns) -> Writer:
             # PyTables lists a matrix only if it is stored in chunks.
             file.create_dataset(f"data/{name.replace('/', '_')}", data=matrix, compression="gzip")
     return lambda file: file.write(content.getvalue())
+
+
+def workbook_writer(sheets: Mapping[str, Columns]) -> Writer:
+    """An Excel workbook in which all text is text, and never a formula."""
+    from openpyxl import Workbook
+    from openpyxl.styles import Font
+
+    book = Workbook()
+    book.remove(book.active)
+    for title, columns in sheets.items():
+        sheet = book.create_sheet(title)
+        for j, (name, values) in enumerate(columns.items(), 1):
+            for i, value in enumerate([name, *plain(values)], 1):
+                cell = sheet.cell(i, j, printable(value) if isinstance(value, str) else value)
+                if isinstance(value, str):
+                    cell.data_type = "s"
+                elif isinstance(value, float):
+                    cell.number_format = "#,##0" if abs(value) >= 100 else "0.00##"
+            sheet.cell(1, j).font = Font(bold=True)
+            widest = max(len(own) if isinstance(own, str) else 12 for own in [name, *values])
+            sheet.column_dimensions[sheet.cell(1, j).column_letter].width = min(widest, 80) + 2
+        sheet.freeze_panes = "B2"
+    return book.save

@@ -12,6 +12,7 @@ from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import Note, note
 from tollset.solvers.certify.answer import Answer, AtSites, Cases
 from tollset.solvers.certify.summary import Summary
+from tollset.solvers.entropy.classes import can_swap_routes, likeliest, revenue_may_tie
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.baseline import anchored, base_equilibrium
 from tollset.solvers.master.native import NativeMaster
@@ -190,17 +191,21 @@ def each_case(answer: Answer) -> Iterator[tuple[float, Answer]]:
         near = own.start
 
 
-def base_of(answer: Answer) -> Answer:
-    """The equilibrium under today's tolls, to set beside an answer. It keeps that summary."""
+def base_of(answer: Answer, by_class: bool = False) -> Answer:
+    """The equilibrium under today's tolls, to set beside an answer. It keeps that summary.
+
+    If its flows are wanted `by_class`, classes that tie take the likeliest split, as in any answer.
+    """
     if answer.cases is None:
         with timed_by(monitor := Monitor()):
             assigner = Assigner(NativeMaster, answer.accuracy, monitor)
-            return _at(
-                answer, base_equilibrium(answer.costs, assigner, answer.start, answer.queues)
-            )
+            state = base_equilibrium(answer.costs, assigner, answer.start, answer.queues)
+            matters = by_class or (revenue_may_tie(state.supernetwork) and state.toll.any())
+            splits = matters and can_swap_routes(state.supernetwork)
+            return _at(answer, likeliest(state, assigner) if splits else state)
     tally = Tally(answer.cases.base, answer.cases.cases)
     for number, (_, own) in enumerate(each_case(replace(answer, period=None))):
-        tally.add(number, base_of(own))
+        tally.add(number, base_of(own, by_class))
     return replace(tally.answer(), summary=answer.summary, period=answer.period)
 
 

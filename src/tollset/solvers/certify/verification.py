@@ -27,16 +27,20 @@ class Verification:
     cost_difference: float
     max_violation: float
     faults: tuple[str, ...]
+    _goals: str = "goals"
 
     def __bool__(self) -> bool:
         return not self.faults
 
     def __str__(self) -> str:
         verdict = "Verified." if self else f"Not verified: {'; '.join(self.faults)}."
+        missed = (
+            f"; {self._goals} are missed by {self.max_violation:.1e}" if self.max_violation else ""
+        )
         return printable(
             f"{verdict} The reported flows have a gap of {self.relative_gap:.1e}. Solved from "
             f"scratch under the same tolls, flows differ by at most {self.flow_difference:.3g} and "
-            f"costs by {self.cost_difference:.1e}; goals are missed by {self.max_violation:.1e}."
+            f"costs by {self.cost_difference:.1e}{missed}."
         )
 
 
@@ -77,6 +81,7 @@ def verify(answer: Answer, monitor: Monitor) -> Verification:
         cost_difference=float(change.max()),
         max_violation=again.max_violation,
         faults=tuple(fault for fault, found in tests.items() if found),
+        _goals="the adjusted goals" if answer.adjustment.any() else "goals",
     )
 
 
@@ -86,7 +91,7 @@ def of_all_cases(each: list[Verification], names: list[str]) -> Verification:
     for name, own in zip(names, each, strict=True):
         for fault in own.faults:
             faults.setdefault(fault, []).append(name)
-    figures = np.array([astuple(own)[:-1] for own in each])
+    figures = np.array([astuple(own)[:4] for own in each])
     said = tuple(f"{fault} in case {listing(cases)}" for fault, cases in faults.items())
     gap, flow, cost, violation = abs(figures).max(axis=0).tolist()
-    return Verification(gap, flow, cost, violation, said)
+    return Verification(gap, flow, cost, violation, said, max(astuple(own)[-1] for own in each))

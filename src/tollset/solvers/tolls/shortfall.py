@@ -3,7 +3,8 @@
 Each question has a model of its own, stated like the toll problem's but with other rows.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import pyomo.core as pyo
@@ -137,7 +138,39 @@ class Diagnosis:
             return {}, [note("only_cycles")] * bool(not outcome.stopped and solution.chargeable)
         noise = 10 * SOLVER * search.stage.unit.min()
         eased = {str(rule): size * s.value for rule, s, size in slacks if (s.value or 0) > noise}
-        return eased, [note("blame", rules=eased)] * bool(eased)
+        return eased, [_easing(self.policy, eased)] if eased else []
+
+
+def _easing(policy: Policy, eased: Mapping[str, float]) -> Note:
+    """Family by family. The largest easing of each would do for all its rules."""
+    families, ceilings = dict[str, dict[str, float]](), []
+    for rule in (rule for rule in policy.rules if str(rule.owner) in eased):
+        family, name = rule.owner.parent_component().name, str(rule.owner)
+        families.setdefault(family, {})[name] = eased[name]
+        single = policy.on_one_toll(rule) if eased[name] > 0 else None
+        ceilings.append(single[2] if single and single[1] < single[2] == rule.upper else 0.0)
+    for name in eased.keys() - {name for own in families.values() for name in own}:
+        families.setdefault(name.partition("[")[0], {})[name] = eased[name]
+    if len(families) == 1 and len(set(ceilings)) == 1 and ceilings[0] > 0:
+        needed = _rounded_up(ceilings[0] + max(eased.values()))
+        return note(
+            "ceiling_too_low", ceiling=ceilings[0], rule=next(iter(families)), needed=needed
+        )
+    said = []
+    for family, own in sorted(families.items()):
+        most = f"{_rounded_up(max(map(abs, own.values()))):,.12g}"
+        said.append(
+            f"{next(iter(own))} by {most}"
+            if len(own) == 1
+            else f"{len(own):,} rules of {family} by up to {most}"
+        )
+    return note("blame", rules=said)
+
+
+def _rounded_up(amount: float) -> float:
+    """To two digits, so that it is still enough."""
+    step = 10 ** (math.floor(math.log10(amount)) - 1)
+    return float(f"{math.ceil(amount / step - SOLVER) * step:.2g}")
 
 
 def _minimise_excess(search: CuttingPlanes, rows: ExcessRows) -> float | None:

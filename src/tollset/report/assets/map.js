@@ -1,9 +1,9 @@
-"use strict";
+// Draws the map, and says what lies at a point of it.
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const canvas = byId("map");
 const tip = byId("tip");
-const links = data.name.map((_, a) => a);
+const links = data.link.map((_, a) => a);
 const extent = [0, 1].map((axis) =>
   data.points.reduce((most, value, i) => (i % 2 === axis ? Math.max(most, value) : most), 0));
 const REDS = ["#f3c36f", "#ea8c45", "#cf4a2e", "#8c1a12"];
@@ -11,16 +11,25 @@ const BLUES = ["#b3d1e8", "#7fb0d6", "#4585bd", "#1b4f8a"];
 const GREENS = ["#b7d7c4", "#7dbaa1", "#3f927d", "#17594d"];
 const GREY = "#ccd0d4";
 const GOAL = "#b79ae0";
-const TITLES = { toll: "Toll", flow: "Flow", change: "Change in flow", cost: "Cost", ratio: "Volume to capacity" };
-const [MOST_NAMES, MOST_DOTS] = [14, 60];
-let view, shown, dragged;
+const TITLES = { toll: "Toll", flow: "Flow", change: "Change in flow", cost: "Cost without tolls", ratio: "Volume to capacity" };
+const MARK = "#00b7d4";
+const [MOST_NAMES, MOST_DOTS, MOST_ZONES, DOT] = [14, 60, 400, 6];
+let view, shown, marked;
 
-const format = (number) => number.toLocaleString("en", { maximumSignificantDigits: 5 });
+// As in the tables: whole numbers from 100, and money with its cents.
+function format(number, name) {
+  const size = Math.abs(number);
+  const cents = name === "toll" && data.money && size < 100;
+  const decimals = size >= 100 ? 0 : name === "toll" && size < 0.1 ? Math.min(6, 1 - Math.floor(Math.log10(size))) : 2;
+  const rounded = Number(number.toFixed(decimals)) + 0;
+  return rounded.toLocaleString("en", { minimumFractionDigits: cents ? 2 : 0, maximumFractionDigits: decimals });
+}
+
 const chosen = () => data.cases[byId("case").value];
 const layer = () => document.querySelector("[name=layer]:checked").value;
 
-function values(name) {
-  const [own, base] = [chosen(), data.cases[0]];
+function values(name, own = chosen()) {
+  const base = data.cases[0];
   return name === "change" ? links.map((a) => (own.flow[a] ?? 0) - (base.flow[a] ?? 0)) : own[name];
 }
 
@@ -38,14 +47,14 @@ function classes(name, value) {
   const top = sizes[Math.floor(0.98 * sizes.length)] ?? 1;
   const power = 10 ** Math.floor(Math.log10(top / 4));
   const step = power * [1, 2, 2.5, 5, 10].find((m) => 4 * m * power >= top);
-  const least = name === "toll" ? top * 1e-5 : step / 20;
+  const least = name === "toll" ? top * 1e-5 : Math.max(step / 20, 0.01);
   return [1, -1].flatMap((sign) => [0, 1, 2, 3].map((k) => {
     const [low, high] = [k ? k * step : least, k < 3 ? (k + 1) * step : Infinity];
-    const from = format(sign * low);
+    const from = format(sign * low, name);
     return {
       colour: (name === "flow" ? GREENS : sign > 0 ? REDS : BLUES)[k],
       weight: 0.25 * (k + 1), order: sign * (k + 1),
-      label: k < 3 ? `${from} to ${format(sign * high)}` : `${sign > 0 ? "over" : "under"} ${from}`,
+      label: k < 3 ? `${from} to ${format(sign * high, name)}` : `${sign > 0 ? "over" : "under"} ${from}`,
       holds: (v) => sign * v > low && sign * v <= high,
     };
   }));
@@ -53,16 +62,20 @@ function classes(name, value) {
 
 function choose() {
   const [name, value] = [layer(), values(layer())];
-  const groups = classes(name, value.filter((v) => v !== null));
+  // All results share one scale.
+  const groups = classes(name, data.cases.flatMap((own) => values(name, own)).filter((v) => v !== null));
   for (const group of groups) group.links = links.filter((a) => value[a] !== null && group.holds(value[a]));
   const used = groups.filter((group) => group.links.length);
   for (const group of name === "toll" ? used : []) {
     const ends = [Math.min, Math.max].map((end) => group.links.map((a) => value[a]).reduce((p, q) => end(p, q)));
-    group.label = [...new Set(ends.map((v) => format(+v.toPrecision(3))))].join(" to ");
+    group.label = [...new Set(ends.map((v) => format(v, name)))].join(" to ");
   }
   const size = (a) => (name === "ratio" ? chosen().flow[a] : Math.abs(value[a]));
   const named = links.filter((a) => data.street[a] && size(a) > 0).sort((a, b) => size(b) - size(a));
-  shown = { groups: [...used].sort((p, q) => p.weight - q.weight), named };
+  const coloured = used.flatMap((group) => group.links);
+  // A few short links would be lost on a large map, so each gets a dot too.
+  const dotted = coloured.length <= MOST_DOTS && links.length > 4 * MOST_DOTS ? coloured : [];
+  shown = { groups: [...used].sort((p, q) => p.weight - q.weight), named, dotted };
   const title = document.createElement("strong");
   const unit = data.units[name] ? ` (${data.units[name]})` : "";
   const against = name === "change" ? ` against ${data.cases[0].name}; red is more traffic` : "";
@@ -78,18 +91,20 @@ function choose() {
 }
 
 function reset() {
+  tip.hidden = true;
   const [width, height] = [canvas.clientWidth, canvas.clientHeight];
   const scale = 0.9 * Math.min(width / (extent[0] || 1), height / (extent[1] || 1));
   view = { scale, fitted: scale, x: (width - scale * extent[0]) / 2, y: (height + scale * extent[1]) / 2 };
   draw();
 }
 
+const place = (x, y) => [view.x + x * view.scale, view.y - y * view.scale];
 const widest = () => Math.min(9, Math.max(2.5, 150 / Math.sqrt(links.length)) * Math.sqrt(view.scale / view.fitted));
 
 // A link's corners on the screen, moved to its right by enough for a line of this width.
 function onScreen(a, width) {
   const [first, last] = [data.start[a], data.start[a + 1] - 1];
-  const at = (i) => [view.x + data.points[2 * i] * view.scale, view.y - data.points[2 * i + 1] * view.scale];
+  const at = (i) => place(data.points[2 * i], data.points[2 * i + 1]);
   const aside = width / 2 + widest() * (0.08 + 1.2 * data.lane[a]);
   const corners = [];
   for (let i = first; i <= last; i++) {
@@ -109,23 +124,40 @@ function stroke(pen, own, colour, weight) {
   }
 }
 
-function middle(a) {
-  const corners = onScreen(a, 0);
+function middle(a, width = 0) {
+  const corners = onScreen(a, width);
   const [p, q] = [corners[(corners.length - 1) >> 1], corners[corners.length >> 1]];
   return [(p[0] + q[0]) / 2, (p[1] + q[1]) / 2];
 }
 
-// A few short links would be lost on a large map, so each gets a dot too.
+// The dots of a road's two directions stand side by side.
+const dotOf = (a) => middle(a, 2 * DOT);
+
 function dot(pen) {
-  const few = shown.groups.reduce((count, group) => count + group.links.length, 0) <= MOST_DOTS;
-  for (const { colour, links: own } of few && links.length > 4 * MOST_DOTS ? shown.groups : []) {
+  for (const { colour, links: own } of shown.dotted.length ? shown.groups : []) {
     Object.assign(pen, { fillStyle: colour, strokeStyle: "white", lineWidth: 1 });
     for (const a of own) {
       pen.beginPath();
-      pen.arc(...middle(a), 6, 0, 2 * Math.PI);
+      pen.arc(...dotOf(a), DOT, 0, 2 * Math.PI);
       pen.fill();
       pen.stroke();
     }
+  }
+}
+
+// The zone that was looked for, and on request the others in view, where there is room for them.
+function labelZones(pen) {
+  const placed = [];
+  Object.assign(pen, { font: "11px system-ui, sans-serif", textAlign: "center", textBaseline: "middle" });
+  for (const zone of [marked?.zone, ...(byId("zones").checked ? data.zones : [])].filter(Boolean)) {
+    const [[x, y], width] = [place(zone[1], zone[2]), pen.measureText(zone[0]).width + 6];
+    const clashes = (p) => Math.abs(p.y - y) < 17 && Math.abs(p.x - x) < (p.width + width) / 2 + 2;
+    if (x < 0 || y < 0 || x > canvas.clientWidth || y > canvas.clientHeight || placed.some(clashes)) continue;
+    pen.fillStyle = zone === marked?.zone ? MARK : "#e8ecf0";
+    pen.fillRect(x - width / 2, y - 7, width, 14);
+    pen.fillStyle = "#1d2329";
+    pen.fillText(zone[0], x, y);
+    if (placed.push({ x, y, width }) === MOST_ZONES) break;
   }
 }
 
@@ -151,9 +183,11 @@ function draw() {
   pen.scale(pixels, pixels);
   stroke(pen, links.filter((a) => chosen().flow[a] !== null), GREY, 0);
   stroke(pen, chosen().goals, GOAL, 2.4);
+  stroke(pen, marked?.links ?? [], MARK, 3);
   for (const group of shown.groups) stroke(pen, group.links, group.colour, group.weight);
   dot(pen);
   label(pen);
+  labelZones(pen);
 }
 
 function zoom(factor, x = canvas.clientWidth / 2, y = canvas.clientHeight / 2) {
@@ -170,58 +204,23 @@ function distance(corners, x, y) {
   }));
 }
 
-function hover(x, y) {
-  const away = links.map((a) => distance(onScreen(a, widest() / 2), x, y));
-  const a = links.reduce((best, b) => (away[b] < away[best] ? b : best));
-  tip.hidden = away[a] > 10;
+// A dot lies on top of all lines.
+function linkAt(x, y, reach) {
+  const nearest = (among, away) => among.map((a) => [away(a), a]).reduce((p, q) => (q[0] < p[0] ? q : p), [Infinity]);
+  const [fromDot, dotted] = nearest(shown.dotted, (a) => Math.hypot(dotOf(a)[0] - x, dotOf(a)[1] - y));
+  if (fromDot <= Math.max(DOT + 1, reach / 2)) return dotted;
+  const [fromLine, a] = nearest(links, (b) => distance(onScreen(b, widest() / 2), x, y));
+  return fromLine <= reach ? a : undefined;
+}
+
+function tell(a, x, y) {
+  tip.hidden = a === undefined;
+  if (tip.hidden) return;
+  const [id, tail, head] = data.link[a];
   const figures = ["flow", "change", "ratio", "cost", "toll"].map((name) => [name, values(name)[a]])
     .filter(([, value]) => value !== null)
-    .map(([name, value]) => `${TITLES[name].toLowerCase()}: ${format(value)} ${data.units[name] ?? ""}`.trim());
-  tip.textContent = [data.street[a], data.name[a], ...figures].filter(Boolean).join("\n");
+    .map(([name, value]) => `${TITLES[name].toLowerCase()}: ${format(value, name)} ${data.units[name] ?? ""}`.trim());
+  tip.textContent = [data.street[a], `Link ${id}: ${tail} → ${head}`, ...figures].filter(Boolean).join("\n");
   tip.style.left = `${Math.max(0, Math.min(x + 14, canvas.clientWidth - tip.offsetWidth))}px`;
-  tip.style.top = `${y + 14}px`;
+  tip.style.top = `${y + 14 + tip.offsetHeight > canvas.clientHeight ? Math.max(0, y - 14 - tip.offsetHeight) : y + 14}px`;
 }
-
-function sortBy(heading) {
-  const body = heading.closest("table").tBodies[0];
-  const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
-  for (const other of heading.parentElement.cells) other.removeAttribute("aria-sort");
-  heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
-  const compare = (p, q) => heading.classList.contains("number")
-    ? (p.dataset.value ?? 0) - (q.dataset.value ?? 0)
-    : p.textContent.localeCompare(q.textContent, "en", { numeric: true });
-  const column = heading.cellIndex;
-  body.append(...[...body.rows].sort((r, s) => sign * compare(r.cells[column], s.cells[column])));
-}
-
-canvas.addEventListener("wheel", (event) => {
-  event.preventDefault();
-  zoom(event.deltaY < 0 ? 1.25 : 0.8, event.offsetX, event.offsetY);
-}, { passive: false });
-canvas.addEventListener("pointerdown", (event) => { dragged = event; });
-window.addEventListener("pointerup", () => { dragged = null; });
-canvas.addEventListener("pointerleave", () => { tip.hidden = true; });
-canvas.addEventListener("pointermove", (event) => {
-  if (dragged) {
-    view.x += event.clientX - dragged.clientX;
-    view.y += event.clientY - dragged.clientY;
-    dragged = event;
-    draw();
-  } else {
-    hover(event.offsetX, event.offsetY);
-  }
-});
-byId("zoom-in").addEventListener("click", () => zoom(1.5));
-byId("zoom-out").addEventListener("click", () => zoom(1 / 1.5));
-byId("reset").addEventListener("click", reset);
-byId("controls").addEventListener("change", () => { choose(); draw(); });
-window.addEventListener("resize", reset);
-for (const heading of document.querySelectorAll(".sortable th")) {
-  heading.addEventListener("click", () => sortBy(heading));
-}
-canvas.style.aspectRatio = Math.min(2.6, Math.max(1.35, extent[0] / (extent[1] || 1)));
-byId("case").append(...data.cases.map(({ name }, k) => new Option(name, k)));
-byId("case").value = data.cases.length - 1;
-if (!chosen().toll.some(Boolean)) document.querySelector("[value=ratio]").checked = true;
-choose();
-reset();

@@ -1,0 +1,189 @@
+"""From results for some years to a present value."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from tollset import markup
+from tollset.analysis.accounts import Accounts
+from tollset.analysis.benefits import benefits
+from tollset.analysis.measures import Measures
+from tollset.errors import InputError, printable
+from tollset.io.output.folder import write_file
+from tollset.io.output.writers import workbook_writer
+from tollset.result import Result, StrPath, answer_of
+from tollset.results.story import assumptions, present_values, worth
+from tollset.solvers.certify.answer import Answer
+from tollset.solvers.certify.cases import base_of
+from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.runtime.process import timed_by
+from tollset.typed import typed
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# An appraisal covers so many years at most.
+MOST_YEARS = 200
+
+
+@typed
+class Appraisal:
+    """What `appraise` returns. Every figure in money is a gain, so a cost is negative.
+
+    Its tables have these columns, of which the last is the sum of the five before it:
+
+    - `time_gain` and `payment_gain`: what travellers gain in time, and by paying less.
+    - `surplus_change`: the sum of those two.
+    - `revenue_change`, `collection`, `emission_gain` and `capital`.
+    - `net`.
+    """
+
+    def __init__(self, accounts: Accounts) -> None:
+        self._accounts = accounts
+
+    def __repr__(self) -> str:
+        notes = (f"Note: {note}" for note in self.notes)
+        return printable(
+            "\n".join([*worth(self._accounts), present_values(self._accounts).to_string(), *notes])
+        )
+
+    def _repr_html_(self) -> str:
+        table = markup.plain_table(present_values(self._accounts))
+        return markup.notes(worth(self._accounts)) + table + markup.notes(self.notes)
+
+    @property
+    def years(self) -> "DataFrame":
+        """Each year's figures, with its `discount_factor` and its `present_value`."""
+        return self._accounts.years
+
+    @property
+    def classes(self) -> "DataFrame":
+        """The present values by class. Capital belongs to none."""
+        return self._accounts.classes
+
+    @property
+    def cases(self) -> "DataFrame":
+        """The present values in each case, with its `probability`. All others are expectations."""
+        return self._accounts.cases
+
+    @property
+    def net_present_value(self) -> float:
+        """In the first year that was modelled."""
+        return self.summary["net_present_value"]
+
+    @property
+    def benefit_cost_ratio(self) -> float:
+        """Surplus, revenue and emissions over collection and capital; NaN without such costs."""
+        return self.summary["benefit_cost_ratio"]
+
+    @property
+    def summary(self) -> dict[str, float]:
+        """Those two, each part's present value, and with cases percentiles of the first."""
+        return dict(self._accounts.summary)
+
+    @property
+    def notes(self) -> list[str]:
+        """Why any gains are approximate, and which schemes miss their goals."""
+        return list(self._accounts.notes)
+
+    def report(self, path: StrPath, title: str | None = None) -> None:
+        """Write one self-contained HTML file.
+
+        Args:
+            path: the file to write.
+            title: its title.
+
+        >>> scheme = tollset.Study(tollset.example("braess")).evaluate({4: 20})
+        >>> tollset.appraise({2030: scheme, 2040: scheme}, 250, 0.03).report("appraisal.html")
+        """
+        from tollset.report.sections import appraisal_report
+
+        text = appraisal_report(self._accounts, title)
+        write_file(Path(path), lambda file: file.write(text.encode()))
+
+    def to_excel(self, path: StrPath) -> None:
+        """Write a workbook with the summary, the assumptions and each table.
+
+        Args:
+            path: the file to write.
+
+        >>> scheme = tollset.Study(tollset.example("braess")).evaluate({4: 20})
+        >>> tollset.appraise({2030: scheme}, 250, 0.03).to_excel("appraisal.xlsx")
+        """
+        stated = [*assumptions(self._accounts).items(), *(("Note", note) for note in self.notes)]
+        sheets: dict[str, Any] = {
+            "Summary": {"figure": list(self.summary), "value": list(self.summary.values())},
+            "Assumptions": {"assumption": [k for k, _ in stated], "value": [v for _, v in stated]},
+        }
+        tables = {"Years": self.years, "Classes": self.classes, "Cases": self.cases}
+        sheets |= {name: table.to_dict("list") for name, table in tables.items() if len(table)}
+        write_file(Path(path), workbook_writer(sheets))
+
+
+@typed
+def appraise(
+    years: Mapping[int, Any],
+    times_a_year: float,
+    discount: float,
+    collection: float = 0,
+    capital: float | Mapping[int, float] = 0,
+    rates: Any = None,
+    emission_price: float = 0,
+) -> Appraisal:
+    """A scheme's gains in each year, and their value in the first. Years between are interpolated.
+
+    Args:
+        years: by year, the results (base, scheme); or the scheme alone, against its own base.
+        times_a_year: how often the modelled hour or day recurs in a year.
+        discount: the rate a year, such as 0.035.
+        collection: what collecting costs, as a share of the change in revenue.
+        capital: what is spent in the first year, or a mapping of it by year.
+        rates: what a vehicle emits for each unit of length. Give a number, `[a, b, c, d]` for
+            a / v + b + c v + d v² at the speed v, or a function of v; or a mapping of these by
+            class.
+        emission_price: money for one unit of emissions.
+
+    >>> study = tollset.Study(tollset.example("braess"))
+    >>> years = {2030: (study.evaluate({}), study.evaluate({4: 20}))}
+    >>> round(tollset.appraise(years, times_a_year=100, discount=0.03).net_present_value)
+    5400
+    """
+    spent = (
+        {int(y): float(own) for y, own in capital.items()}
+        if isinstance(capital, Mapping)
+        else {min(years, default=0): capital}
+    )
+    if not years or max([*years, *spent]) - min([*years, *spent]) >= MOST_YEARS:
+        raise InputError(f"an appraisal needs results for a year, and covers at most {MOST_YEARS}")
+    if not (0 < times_a_year < math.inf and 0 <= discount < 1 and 0 <= collection <= 1):
+        raise InputError(
+            "times_a_year must be above 0, and discount and collection shares, as 0.035 is"
+        )
+    if not (0 <= emission_price < math.inf and all(map(math.isfinite, spent.values()))):
+        raise InputError("capital must be finite, and emission_price a finite number from 0")
+    if emission_price and rates is None:
+        raise InputError("an emission_price needs rates of emission")
+    found, measures = {}, []
+    with timed_by(Monitor()):
+        for year in sorted(years):
+            try:
+                found[int(year)] = benefits(*(pair := _base_and_scheme(years[year])), rates)
+            except InputError as error:
+                raise InputError(f"year {year}: {error}") from None
+            measures += [Measures.of(own.supernetwork) for own in pair]
+    if len({own.names.get("money") for own in measures}) > 1:
+        raise InputError("all results must be in the same money")
+    terms = times_a_year, discount, collection, spent, None if rates is None else emission_price
+    return Appraisal(Accounts(found, *terms, measures[0]))
+
+
+def _base_and_scheme(given: Any) -> tuple[Answer, Answer]:
+    if isinstance(given, Result):
+        return base_of(answer_of(given), by_class=True), answer_of(given)
+    if (
+        not isinstance(given, tuple | list)
+        or [isinstance(own, Result) for own in given] != [True] * 2
+    ):
+        raise InputError("give the results (base, scheme), or the scheme's alone")
+    return answer_of(given[0]), answer_of(given[1])
