@@ -77,6 +77,8 @@ def test_the_parts_add_up_to_the_comparisons_welfare(options):
     assert found.classes.net.sum() == approx(found.net_present_value)
     paid = [own.who_pays().pairs.groupby("class").tolls_paid.sum() for own in (base, scheme)]
     assert found.classes.revenue_change.to_dict() == approx((paid[1] - paid[0]).to_dict(), rel=1e-5)
+    gains = scheme.who_pays().pairs.groupby("class").gain.sum()
+    assert found.classes.surplus_change.to_dict() == approx(gains.to_dict(), rel=1e-4)
     alone = appraise({2030: scheme}, 1, 0.03, rates=RATES, emission_price=1e-4)
     assert alone.net_present_value == approx(found.net_present_value, rel=1e-4)
     if "cases" in options:

@@ -93,7 +93,7 @@ def test_a_comparison_with_an_edited_network(tmp_path):
     ]
     assert "(+37.5%)" in str(found)
     found.report(tmp_path / "report.html")
-    assert "Compared with today: tolled, closed" in (tmp_path / "report.html").read_text("utf-8")
+    assert "does best" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_gains_follow_the_demand_curve_or_say_why_not():
@@ -155,7 +155,7 @@ def test_units_put_tolls_in_money_and_time_in_hours(tmp_path):
     assert result.links.toll.tolist() == approx([0.4, 0]) and result.verify()
     assert result.goals.multiplier.tolist() == approx([0.4])
     assert result.summary["vehicle_hours"] == approx(78 / 60)
-    assert "1.3 vehicle-hours" in str(result) and "2.4 EUR" in str(result)
+    assert "1.3 vehicle-hours" in str(result) and "2.40 EUR" in str(result)
     assert result.links.attrs["units"]["toll"] == "EUR"
     assert result.who_pays().pairs.gain.tolist() == approx([-2])
     assert result.plot("tolls").axes[1].get_ylabel() == "toll (EUR)"
@@ -319,7 +319,7 @@ def test_a_study_from_a_scenario_and_the_commands(cli):
         assert cli("solve", "s.toml", "--out", name).exit_code == code
     assert pd.read_csv("tolled/areas.csv")[["flow", "revenue"]].iloc[0].tolist() == approx([6, 6])
     compared = cli("compare", "today", "tolled", "--out", "both.html").output
-    assert "Revenue (EUR) 0 6 " in " ".join(compared.split())
+    assert "Revenue (EUR) 0 6.00 " in " ".join(compared.split())
     for words in (
         ["skims", "tolled", "skims.csv"],
         ["select-link", "tolled", "3"],

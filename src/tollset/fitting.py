@@ -11,6 +11,7 @@ import numpy as np
 
 from tollset import markup
 from tollset.analysis import tables
+from tollset.analysis.measures import plain
 from tollset.analysis.tables import frame
 from tollset.analysis.travel import skimmed_zones
 from tollset.counts import AgainstCounts, facts
@@ -85,7 +86,7 @@ class FittedDemand:
             ("after", self.after, "trips"),
         ):
             trips = self.trips[column]
-            mean = f"{np.average(self.trips[self._measure], weights=trips):,.4g}"
+            mean = plain(np.average(self.trips[self._measure], weights=trips))
             found[name] = {
                 "Trips": f"{trips.sum():,.0f}",
                 f"Mean {self._measure} of a trip": mean,

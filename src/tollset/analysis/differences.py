@@ -121,7 +121,10 @@ def _by_pair(answer: Answer) -> "DataFrame":
     columns = {"trips": own[0], "cost": own[1], "worth": s.value_of_time[own[2]]}
     # As means of money, so that trips × worth × cost stays what the bins of a spread spend.
     weights = {"cost": own[0] * columns["worth"], "worth": own[0]}
-    return frame(tables.without_bins(answer, tables.traveller_columns(answer) | columns, weights))
+    columns = tables.traveller_columns(answer) | columns
+    return frame(
+        tables.without_bins(answer, columns, weights) if s.travellers.has_spread else columns
+    )
 
 
 def _expected_gains(base: Answer, answer: Answer) -> tuple[Any, str]:

@@ -54,7 +54,8 @@ def read_counts(
         except InputError as error:
             unmatched.append((row.where, row.value, str(error)))
     if not matched:
-        first = f": {unmatched[0][0]}: {unmatched[0][2]}" if unmatched else ""
+        named = f" in {source}" * is_path(source)
+        first = f": {unmatched[0][0]}: {unmatched[0][2]}" if unmatched else named
         raise InputError(f"no count {'matches the network' if unmatched else 'is given'}{first}")
     return Counts(matched, unmatched, notes)
 

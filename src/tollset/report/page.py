@@ -90,6 +90,7 @@ def _map(differences: Differences) -> dict[str, Any]:
         "lane": lanes(network).astype(int).tolist(),
         "link": [list(map(str, key)) for key in keys],
         "money": measures.has_money,
+        "day": bool(base.supernetwork.parts) and base.period is None,
         "street": links["name"].fillna("").tolist() if "name" in links else [],
         "units": {name: measures.unit(name) for name in ("flow", "change", "cost", "toll")},
         "cases": cases,

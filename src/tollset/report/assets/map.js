@@ -11,7 +11,7 @@ const BLUES = ["#b3d1e8", "#7fb0d6", "#4585bd", "#1b4f8a"];
 const GREENS = ["#b7d7c4", "#7dbaa1", "#3f927d", "#17594d"];
 const GREY = "#ccd0d4";
 const GOAL = "#b79ae0";
-const TITLES = { toll: "Toll", flow: "Flow", change: "Change in flow", cost: "Cost without tolls", ratio: "Volume to capacity" };
+const TITLES = { toll: data.day ? "Mean toll over the day" : "Toll", flow: "Flow", change: "Change in flow", cost: "Cost without tolls", ratio: "Volume to capacity" };
 const MARK = "#00b7d4";
 const [MOST_NAMES, MOST_DOTS, MOST_ZONES, DOT] = [14, 60, 400, 6];
 let view, shown, marked;

@@ -31,7 +31,7 @@ RIGID = 1e5
 # Targets count as curvature if they are this share of the links whose cost rises.
 MOSTLY_TARGETS = 0.9
 # Up to so many shifts of choices cost less as rows of the matrix than as directions.
-MANY_CHOICES = 2000
+MANY_CHOICES = 20_000
 
 
 class NativeMaster:
