@@ -259,7 +259,7 @@ def test_every_combination_meets_a_goal_and_keeps_a_cap_on_costs(names):
     def rise(result):
         # The base of a result has the same generated routes, which `today` may lack.
         now, before = (
-            own.cheapest_trips().least for own in (result._answer.state, result._base)
+            own.cheapest_trips().least for own in (result._answer.state, result._base.state)
         )
         return (now - before).max()
 
