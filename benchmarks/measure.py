@@ -69,10 +69,10 @@ def timed(net, extend=None, travellers=None, **options):
 
 
 def recomputed(result):
-    """Beyond one class on separate links, the gap is that of tollset's own final check."""
+    """Beyond one class with fixed demand on plain links, the gap is that of tollset's own check."""
     links, network = result.links, result.network
     flow = links.flow.to_numpy()
-    if len(result.turns) or len(result.areas):
+    if len(result.turns) or len(result.areas) or "welfare_change" in result.summary:
         return result.summary["relative_gap"]
     if links.columns.str.startswith("flow_").any() or not np.allclose(
         network.cost(flow), links.cost
