@@ -129,6 +129,8 @@ class Assigner:
         dsd.cycles.forbid()
         problem = Subproblem(felt, costs, queues)
         method = self.method(dsd, problem, delays, closer, stage=stage, reduction=reduction)
+        if start is not None and len(dsd.routes):
+            method.predict()
         if (ending := method.run()) is Ending.GOALS_IN_DOUBT:
             raise QueuesOverflow("the demand cannot pass the capacities in model.queues")
         if len(queues):

@@ -86,6 +86,18 @@ class MultiplierMethod:
             self.add_routes(at)
             self.update_multipliers(at, self.solve_master(at, rule.has_stalled), rule.stuck_rounds)
 
+    def predict(self) -> None:
+        """Solve the master on the routes of a neighbouring equilibrium, before any search.
+
+        Its first Newton step is what sensitivity analysis predicts. Without it the flows would not
+        respond at all to a change in tolls that is too small to show in the gap.
+        """
+        dsd, at = self.decomposition, self.iterate()
+        lagrangian, noise = self._lagrangian(at), ROUNDING * at.travel_total
+        if (excess := dsd.excess(lagrangian, self.multipliers)) > noise:
+            tolerance = max(self.reduction * excess, noise)
+            self.multipliers = dsd.equilibrate(lagrangian, self.multipliers, tolerance, self.monitor)
+
     def iterate(self) -> Iterate:
         return Iterate(self.problem, self.decomposition, self.multipliers, self.promised)
 
