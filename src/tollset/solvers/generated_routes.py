@@ -35,9 +35,9 @@ from tollset.solvers.solve import Plan, Solved, evaluate
 MOST_REPEATS = 4
 # All bins are divided so many times at first, while their pairs times the links stay so small.
 FIRST_DIVISIONS, SMALL = 3, 100_000
-
-# Bins are first divided at equilibria of this gap.
+# Equilibria that only show which routes are missing, or which bins to divide first, have this gap.
 ROUGH_GAP = 1e-6
+
 Solve = Callable[..., Solved]
 
 
@@ -52,6 +52,7 @@ class Compiler:
         earlier: Answer | None,
     ) -> None:
         self._compile, self._assigner, self._earlier = compile_on, assigner, earlier
+        self._rough = assigner.within(ROUGH_GAP)
         self._generates = supernetwork.travellers.generates_routes
         problem = compile_on(first_bins(supernetwork, compile_on, assigner))
         start = earlier.start if earlier else None
@@ -123,11 +124,7 @@ class Compiler:
         self, problem: Problem, start: Start | None
     ) -> tuple[Problem, Start | None]:
         """Rough first stages show most of the bins that the tolls will need."""
-        accuracy = self._assigner.accuracy
-        rough = replace(
-            self._assigner,
-            accuracy=replace(accuracy, gap=max(accuracy.gap, ROUGH_GAP), violation=AIMED),
-        )
+        rough = replace(self._rough, accuracy=replace(self._rough.accuracy, violation=AIMED))
         while len(problem.flows.goals) and not problem.flows.optimum:
             found = solve_equilibrium(problem.flows, rough, start)
             if not found.converged or found.adjusted.any():
@@ -149,7 +146,9 @@ class Compiler:
             costs = own.flows.costs
             near = start if last is None else carried_over(last, costs.supernetwork)
             moved = moved_tolls(toll, s, costs.supernetwork)
-            return self._assigner.equilibrium(costs, moved, near, own.queues, stage="routes")
+            return self._rough.equilibrium(
+                costs, moved, near, own.queues, closer=JUST_INSIDE, stage="routes"
+            )
 
         return self._closed(problem, equilibrium)
 

@@ -33,6 +33,8 @@ from tollset.solvers.tolls.phases import Tolls
 FAR = 1e3
 # Nobody asked for this search, so it is brief unless it has whole numbers to choose.
 MOST_EQUILIBRIA = 300
+# It gives up after so many in a row that come no nearer to the goals, or more where they are quick.
+LEAST_IDLE = 40
 
 
 def search_on(
@@ -80,6 +82,7 @@ def search_on(
         follower = Follower(stated, wanted, assigner, states, "search")
         if not stated.integer.any():
             follower.budget = MOST_EQUILIBRIA
+            follower.patience = LEAST_IDLE * max(follower.quick, 1)
         with assigner.monitor.overtime():
             follower.consider(follower.respond(np.clip(first, lower, upper)))
         return search(follower, starts, count)

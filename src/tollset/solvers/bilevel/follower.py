@@ -19,9 +19,8 @@ from tollset.solvers.equilibrium.assignment import REFERENCE, Assigner
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium
+from tollset.solvers.problem.tolerances import Stall
 
-# Neighbouring equilibria use nearly the same routes, so each master is worth solving closely.
-REDUCTION = 0.002
 # An objective this near to its bound, in proportion, leaves nothing to search for.
 AT_BOUND = 1e-8
 # The work of an equilibrium goes by the arcs on its routes. The first number of them take about a
@@ -29,7 +28,8 @@ AT_BOUND = 1e-8
 QUICK_ARCS, OVERHEAD_ARCS = 1_000_000, 5000
 # A search has as many equilibria as would take this many such seconds, and at least so many.
 BUDGET_SECONDS, LEAST_BUDGET = 60, 400
-
+# While goals are missed, an attempt is idle unless it cuts the least miss to this share.
+NEARER = 0.99
 
 # While dear equilibria only rate a start, this gap will do. Goals within the second share of their
 # limits are then too near to judge.
@@ -48,6 +48,7 @@ class Follower:
     Attributes:
         quick: about how many attempts take a second. It does not depend on the machine.
         budget: how many more attempts may be made.
+        patience: how many attempts in a row may come no nearer to goals that are missed.
         bound: on the first objective, as it is minimised.
         is_rough: whether attempts are solved only as far as a comparison of starts needs.
     """
@@ -64,6 +65,7 @@ class Follower:
         self.rules, self.stake = LinearRules.of(problem), objectives[0].stake
         self.quick = QUICK_ARCS / sum(len(start.routes.arcs) + OVERHEAD_ARCS for start in starts)
         self.budget = int(max(BUDGET_SECONDS * self.quick, LEAST_BUDGET))
+        self.patience, self._miss = np.inf, Stall(NEARER)
         self.bound, self.stop = -np.inf, cast(Stop | None, None)
         self._last, self._stage, self._whole = list(starts), stage, self
         self._best: Response | None = None
@@ -85,8 +87,9 @@ class Follower:
         """Raises `Finished` once the time or the budget has run out."""
         whole, monitor = self._whole, self.assigner.monitor
         whole.budget -= equilibria
-        if whole.budget < 0 or monitor.remaining <= monitor.reserved:
-            whole.stop = monitor.stop_reason(Stop.BUDGET if whole.budget < 0 else Stop.TIME_LIMIT)
+        spent = whole.budget < 0 or (self._miss.rounds > self.patience and self._miss.best > 0)
+        if spent or monitor.remaining <= monitor.reserved:
+            whole.stop = monitor.stop_reason(Stop.BUDGET if spent else Stop.TIME_LIMIT)
             raise Finished
 
     def attempt(self, decision: Floats, near: Response | None = None) -> Response:
@@ -97,6 +100,8 @@ class Follower:
             response = self.respond(decision, response, exactly=True)
         if self._whole is self:
             best, sense = self.consider(response), self.objectives[0].sense
+            if best.keeps_policy:
+                self._miss.after(best.rank.values[2])
             bound = sense * self.bound if np.isfinite(self.bound) else None
             lower, upper = (bound, sense * best.values[0])[::sense]
             missed = abs(best.limits.excess)[best.limits.weight > 0].max(initial=0)
@@ -160,8 +165,7 @@ class Follower:
                 self.assigner if self.problem.others else replace(self.assigner, executor=None)
             )
             if self.is_rough and not exactly:
-                gap = max(assigner.accuracy.gap, REFERENCE * ROUGH_GAP)
-                assigner = replace(assigner, accuracy=replace(assigner.accuracy, gap=gap))
+                assigner = assigner.within(REFERENCE * ROUGH_GAP)
             states = list(assigner.each(_equilibrium, tasks))
         self._last = [old if new.stop else new for old, new in zip(last, states, strict=True)]
         each = [
@@ -176,9 +180,8 @@ def _equilibrium(
     assigner: Assigner, costs: TravelCosts, toll: Floats, queues: SideConstraints, near: Equilibrium
 ) -> Equilibrium:
     delays = near.delays if len(near.delays) else None
-    state = assigner.equilibrium(
-        costs, toll, near.start, queues, delays=delays, reduction=REDUCTION
-    )
+    moved = not all(map(np.array_equal, (toll, costs.actions), (near.toll, near.costs.actions)))
+    state = assigner.equilibrium(costs, toll, near.start, queues, delays=delays, is_near=moved)
     if revenue_may_tie(state.supernetwork) and state.stop is None:
         return likeliest(state, assigner)
     return state

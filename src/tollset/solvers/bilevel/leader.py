@@ -121,9 +121,10 @@ def _first_best_share(best: Response, cases: list[_Case], accuracy: Accuracy) ->
         for case, own in zip(cases, best.cases, strict=True)
     ]
     before, now, ideal = np.array([case.stated.probability for case in cases]) @ np.array(costs)
-    gains = before - ideal > accuracy.gap * best.state.costs.total(best.state.flow)
-    finished = all(case.optimum.stop is None for case in cases)
-    return float((before - now) / (before - ideal)) if gains and finished else None
+    noise = accuracy.gap * best.state.costs.total(best.state.flow)
+    if before - ideal <= noise or any(case.optimum.stop for case in cases):
+        return None
+    return float((before - now) / (before - ideal)) if abs(before - now) > noise else 0.0
 
 
 def _require_a_way_out(problem: LeaderProblem) -> None:

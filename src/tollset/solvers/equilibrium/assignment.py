@@ -16,7 +16,7 @@ from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import Stop
 from tollset.solvers.equilibrium.decomposition import Decomposition
 from tollset.solvers.equilibrium.iterate import Subproblem
-from tollset.solvers.equilibrium.multipliers import REDUCTION, MultiplierMethod
+from tollset.solvers.equilibrium.multipliers import MultiplierMethod
 from tollset.solvers.equilibrium.stopping import Ending
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.master.newton import Master
@@ -50,6 +50,10 @@ class Assigner:
     accuracy: Accuracy
     monitor: Monitor
     executor: Executor | None = None
+
+    def within(self, gap: float) -> "Assigner":
+        """One that is content with this gap, or with its own if that is wider."""
+        return replace(self, accuracy=replace(self.accuracy, gap=max(self.accuracy.gap, gap)))
 
     def each(
         self, solve: Callable[..., Found], tasks: Iterable[tuple[Any, ...]]
@@ -109,13 +113,14 @@ class Assigner:
         felt: Costs | None = None,
         closer: float = REFERENCE,
         stage: str = "equilibrium",
-        reduction: float = REDUCTION,
+        is_near: bool = False,
     ) -> Equilibrium:
         """The flows under these tolls, or none. The caller checks what it gets.
 
         Args:
             queues: limits that delays enforce, and `delays` an estimate of those.
             felt: other costs for travellers to choose by, in place of the tolled ones.
+            is_near: whether the start is the equilibrium under neighbouring tolls.
         """
         s = costs.supernetwork
         toll = np.zeros(len(s.toll_points)) if toll is None else toll
@@ -128,8 +133,8 @@ class Assigner:
         # Travellers keep to simple routes, even where subsidies make a cycle negative.
         dsd.cycles.forbid()
         problem = Subproblem(felt, costs, queues)
-        method = self.method(dsd, problem, delays, closer, stage=stage, reduction=reduction)
-        if start is not None and len(dsd.routes):
+        method = self.method(dsd, problem, delays, closer, stage=stage)
+        if is_near:
             method.predict()
         if (ending := method.run()) is Ending.GOALS_IN_DOUBT:
             raise QueuesOverflow("the demand cannot pass the capacities in model.queues")

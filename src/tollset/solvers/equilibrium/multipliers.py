@@ -29,7 +29,7 @@ from tollset.solvers.problem.tolerances import ROUNDING, Accuracy
 from tollset.solvers.runtime.monitor import Monitor
 
 # The penalty parameter is a multiple of the network's typical curvature. It starts at 1, or high if
-# the multipliers are nearly known, and grows by a constant factor.
+# the multipliers are nearly known or the routes all are, and grows by a constant factor.
 GROWTH, WARM_PENALTY = 3.0, 1e4
 # It passes the top only while the violation, or a slack goal's multiplier, refuses to fall.
 TOP_PENALTY, UTMOST_PENALTY = 1e6, 1e12
@@ -37,6 +37,8 @@ TOP_PENALTY, UTMOST_PENALTY = 1e6, 1e12
 BALANCE = 5
 # Each master solve cuts the error to this share, but not below the second share of the gap.
 REDUCTION, OVERSHOOT = 0.05, 0.1
+# Neighbouring equilibria use nearly the same routes, so each master is worth solving closely.
+NEAR_REDUCTION = 0.002
 
 # Minimises a Lagrangian in one piece, moves the decomposition there, and gives the multipliers.
 WholeMaster = Callable[[Lagrangian, Decomposition], Floats | None]
@@ -63,11 +65,12 @@ class MultiplierMethod:
     stage: str = "equilibrium"
     for_tolls: bool = False
     whole_master: WholeMaster | None = None
-    reduction: float = REDUCTION
+    reduction: float = field(default=REDUCTION, init=False)
     penalty_parameter: float = field(init=False)
 
     def __post_init__(self) -> None:
-        self.penalty_parameter = WARM_PENALTY if self.multipliers.any() else 1.0
+        is_warm = self.multipliers.any() or self.decomposition.finder.listed is not None
+        self.penalty_parameter = WARM_PENALTY if is_warm else 1.0
         self._ceiling = TOP_PENALTY
 
     def run(self, known_attainable: bool = False) -> Ending:
@@ -92,11 +95,11 @@ class MultiplierMethod:
         Its first Newton step is what sensitivity analysis predicts. Without it the flows would not
         respond at all to a change in tolls that is too small to show in the gap.
         """
-        dsd, at = self.decomposition, self.iterate()
+        dsd, at, self.reduction = self.decomposition, self.iterate(), NEAR_REDUCTION
         lagrangian, noise = self._lagrangian(at), ROUNDING * at.travel_total
         if (excess := dsd.excess(lagrangian, self.multipliers)) > noise:
             tolerance = max(self.reduction * excess, noise)
-            self.multipliers = dsd.equilibrate(lagrangian, self.multipliers, tolerance, self.monitor)
+            self.multipliers = dsd.equilibrate(lagrangian, at.multipliers, tolerance, self.monitor)
 
     def iterate(self) -> Iterate:
         return Iterate(self.problem, self.decomposition, self.multipliers, self.promised)
