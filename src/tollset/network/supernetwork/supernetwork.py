@@ -30,7 +30,6 @@ from tollset.network.supernetwork.travellers import (
     TARIFFS,
     Travellers,
 )
-from tollset.network.turns import place_among
 
 
 @dataclass(frozen=True)
@@ -132,8 +131,9 @@ class Supernetwork:
         return self.by_period[1] if self.by_period else np.arange(len(self.pairs))
 
     def leg_of(self, pair: Ints, period: Ints) -> Ints:
-        count = len(self.index.periods)
-        return place_among(self.leg_pair * count + self.legs.period, pair * count + period)
+        leg = np.full((len(self.pairs), len(self.index.periods)), -1)
+        leg[self.leg_pair, self.legs.period] = np.arange(len(self.legs))
+        return np.asarray(leg[pair, period])
 
     def zones_on_roads(self) -> tuple[Ints, Ints]:
         """The origin and destination of each leg, among the zones of `roads`."""
@@ -352,12 +352,16 @@ class Supernetwork:
 
     def class_of(self, routes: Routes) -> Ints:
         """Each route's class: that of its first arc, or else of its pair."""
+        if len(self.index.layers) == 1:
+            return np.zeros(len(routes), int)
         # Only a ride at a cost by pair starts with a choice arc.
         riders = self.pairs.layer + (self.index.passengers or [0])[0]
         return self._of_first_arc(routes, self.arc_class, riders[routes.pair], self.pairs.layer)
 
     def period_of(self, routes: Routes) -> Ints:
         """Likewise its period."""
+        if len(self.index.periods) == 1:
+            return np.zeros(len(routes), int)
         period = self.arc_road // len(self.network.link_ids)
         riding = self.pairs.period[routes.pair]
         if self.by_period and self.public_cost is not None:

@@ -150,9 +150,9 @@ def moved_tolls(toll: Floats, old: Supernetwork, s: Supernetwork) -> Floats:
     """The same tolls for another set of routes. A route that the old set lacks has no toll."""
     found, at_sites = np.zeros(len(s.toll_points)), s.index.by_group.size
     found[:at_sites] = toll[:at_sites]
-    found[s.index.route_tolls] = np.append(toll[old.index.route_tolls], 0)[
-        place_among(_names(old), _names(s))
-    ]
+    if (tolled := np.flatnonzero(on_routes := toll[old.index.route_tolls])).size:
+        place = place_among(_names(old)[tolled], _names(s))
+        found[s.index.route_tolls] = np.append(on_routes[tolled], 0)[place]
     return found
 
 

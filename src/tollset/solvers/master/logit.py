@@ -23,6 +23,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from tollset.network.arrays import Flags, Floats, Ints, inner, narrow, totals
+from tollset.network.paths.kernels import kernel
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.choices import OFF_ZERO
 from tollset.solvers.master.newton import Step
@@ -81,8 +82,15 @@ class LogitMaster:
             own = np.array(s.travellers.time_thetas)[s.pairs.layer[self._pair]]
             theta = np.where(own > 0, own, theta)
         self._nests.append((self._pair, theta))
-        # One route of each nest stands for it in the next.
-        self._first = [np.unique(nest, return_index=True)[1] for nest, _ in self._nests]
+        # The same for each level's own members. One route of a nest stands for it in the next.
+        self._levels: list[tuple[Ints, Floats]] = []
+        members: Ints | slice = slice(None)
+        for nest, theta in self._nests:
+            one = np.zeros(nest.max() + 1, int)
+            one[nest] = np.arange(len(nest))
+            self._levels.append((nest[members], theta[one]))
+            members = one
+        self._floor = OFF_ZERO * graph.demand[self._pair]
 
     @staticmethod
     def suits(routes: Routes, flow: Floats, felt: Costs, costs: TravelCosts) -> bool:
@@ -109,21 +117,17 @@ class LogitMaster:
 
     def _loading(self, cost: Floats, demand_theta: Floats) -> Routes:
         """The flows at which all routes cost the same, if they now have this generalised cost."""
-        routes, travels, pair = self._routes, self._travels, self._pair
-        demand = routes.graph.demand
-        floor = OFF_ZERO * demand[pair]
-        flow, cost = routes.flow[travels] + floor, routes.costs(cost)[travels]
-        standing: Ints | slice = slice(None)
-        share, inside = np.ones(len(pair)), standing
-        for (nest, theta), first in zip(self._nests, self._first, strict=True):
-            own, flow, cost = _logit(flow, cost, nest[standing], theta[first])
-            share, standing, inside = share * own[inside], first, nest
-        growth = np.exp(np.clip(-demand_theta * cost, -MOST_GROWTH, MOST_GROWTH))
-        flow = np.maximum(share * (flow * growth)[pair] - floor, 0)
-        made = totals(pair, flow)
-        wanted = np.where(demand_theta > 0, np.minimum(made, demand), demand)
-        loaded = (demand - wanted)[routes.pair]
-        loaded[travels] = flow * (wanted / np.where(made > 0, made, 1))[pair]
+        routes, travels, demand = self._routes, self._travels, self._routes.graph.demand
+        flow, cost = routes.flow[travels] + self._floor, routes.costs(cost)[travels]
+        shares = list[Floats]()
+        for nest, theta in self._levels:
+            share, flow, cost = _logit(flow, cost, nest, theta)
+            shares.append(share)
+        flow *= np.exp(np.clip(-demand_theta * cost, -MOST_GROWTH, MOST_GROWTH))
+        for (nest, _), share in zip(self._levels[::-1], shares[::-1], strict=True):
+            flow = share * flow[nest]
+        loaded = np.empty(len(routes))
+        _meet_demand(routes.pair, travels, flow, self._floor, demand, demand_theta > 0, loaded)
         return routes.carrying(loaded)
 
     def _sample(self, routes: Routes, rows: sparse.csr_array, rate: Floats) -> Sample:
@@ -223,11 +227,44 @@ def _newton_step(
     return np.asarray(unit * cg(hessian, -unit * slope, rtol=ROUGHNESS, maxiter=MOST_GRADIENTS)[0])
 
 
-def _logit(flow: Floats, cost: Floats, group: Ints, theta: Floats) -> tuple[Floats, Floats, Floats]:
-    """The shares after a rise in costs, with each group's flow and the rise in its logsum."""
-    utility, before = np.log(flow) - theta[group] * cost, totals(group, flow)
-    top = np.full(len(before), -np.inf)
-    np.maximum.at(top, group, utility)
-    weight = np.exp(utility - top[group])
-    total = totals(group, weight)
-    return weight / total[group], before, (np.log(before / total) - top) / theta
+@kernel
+def _logit(flow: Floats, cost: Floats, nest: Ints, theta: Floats) -> tuple[Floats, Floats, Floats]:
+    """The shares after a rise in costs, with each nest's flow and the rise in its logsum."""
+    rise, before, after = np.full(len(theta), np.inf), np.zeros(len(theta)), np.zeros(len(theta))
+    share = np.empty(len(flow))
+    for i, k in enumerate(nest):
+        rise[k] = min(rise[k], cost[i])
+    for i, k in enumerate(nest):
+        share[i] = flow[i] * np.exp(theta[k] * (rise[k] - cost[i]))
+        before[k] += flow[i]
+        after[k] += share[i]
+    for i, k in enumerate(nest):
+        share[i] /= after[k]
+    for k in range(len(theta)):
+        rise[k] += np.log(before[k] / after[k]) / theta[k]
+    return share, before, rise
+
+
+@kernel
+def _meet_demand(
+    pair: Ints,
+    travels: Flags,
+    flow: Floats,
+    floor: Floats,
+    demand: Floats,
+    is_elastic: Flags,
+    loaded: Floats,
+) -> None:
+    """Take the floor off the flows of those who travel. The rest of a pair stay at home."""
+    made, i = np.zeros(len(demand)), 0
+    for route, w in enumerate(pair):
+        if travels[route]:
+            loaded[route] = max(flow[i] - floor[i], 0)
+            made[w] += loaded[route]
+            i += 1
+    for route, w in enumerate(pair):
+        wanted = min(made[w], demand[w]) if is_elastic[w] else demand[w]
+        if not travels[route]:
+            loaded[route] = demand[w] - wanted
+        elif made[w] > 0:
+            loaded[route] *= wanted / made[w]
