@@ -130,10 +130,10 @@ class Diagnosis:
             return {}, []
         search = self.search(Differences, self.policy, self.decomposition, elastic=True)
         slacks = search.stage.elastic_slacks
-        with with_objective(
-            search.stage, lambda _: minimise(pyo.quicksum(s for _, s, _ in slacks))
-        ):
-            outcome = search.optimise()
+        easing = minimise(pyo.quicksum(slack for _, slack, _ in slacks))
+        # Phase II's level step keeps the many tolls that no rule binds from wandering.
+        with with_objective(search.stage, lambda _: easing), self.monitor.muted():
+            outcome = search.optimise("phase II")
         if not outcome.has_solution:
             return {}, [note("only_cycles")] * bool(not outcome.stopped and solution.chargeable)
         noise = 10 * SOLVER * search.stage.unit.min()
