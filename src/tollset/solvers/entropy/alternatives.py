@@ -6,14 +6,18 @@ stored once.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Flags, Floats, Ints, Keys, offsets, owners, totals
+from tollset.network.arrays import Flags, Floats, Ints, Keys, offsets, totals
 from tollset.network.paths.differences import distinct
-from tollset.network.paths.kernels import kernel
+from tollset.network.paths.kernels import in_parallel, kernel
 from tollset.solvers.entropy.bushes import Acyclic, Bushes
+
+# Fixed, so that sums are rounded alike on any number of cores.
+SLICES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +63,47 @@ class Alternatives:
         fixed = bushes.on_arcs(flow) - totals(stretch, carried, len(first)) @ arcs
         return cls(edges, stretch, arcs, demand, fixed)
 
-    @property
-    def head(self) -> Ints:
-        return owners(self.edges.start)
+    @cached_property
+    def _cuts(self) -> Ints:
+        """Nodes that no edge passes over, which divide the origins about equally."""
+        start, tail = self.edges.start, self.edges.tail
+        earliest = np.minimum.accumulate(np.append(tail, len(start))[::-1])[::-1]
+        free = np.flatnonzero(earliest[start] >= np.arange(len(start)))
+        return np.asarray(free[np.searchsorted(free, np.linspace(0, free[-1], SLICES + 1))])
+
+    def response(self, share: Floats, flow: Floats, rise: Floats) -> Floats:
+        """What the stretches' flows gain by a small rise in their weights."""
+        parts, edges = np.zeros((SLICES, len(rise))), (self.edges.start, self.edges.tail)
+        given = self._cuts, edges, self.stretch, share, flow, rise
+        in_parallel(_respond, SLICES, len(share), *given, parts)
+        return np.asarray(parts.sum(axis=0))
+
+
+@kernel
+def _respond(
+    first: int,
+    last: int,
+    cuts: Ints,
+    edges: tuple[Ints, Ints],
+    stretch: Ints,
+    share: Floats,
+    flow: Floats,
+    rise: Floats,
+    parts: Floats,
+) -> None:
+    """Forwards for the mean rise on the way to each node, and back for the flows that it draws."""
+    start, tail = edges
+    mean, through = np.zeros(len(start)), np.zeros(len(start))
+    for part in range(first, last):
+        for node in range(cuts[part], cuts[part + 1]):
+            for e in range(np.uint64(start[node]), np.uint64(start[node + 1])):
+                mean[node] += share[e] * (mean[tail[e]] + rise[stretch[e]])
+        for node in range(cuts[part + 1] - 1, cuts[part] - 1, -1):
+            for e in range(np.uint64(start[node]), np.uint64(start[node + 1])):
+                drawn = flow[e] * (mean[tail[e]] + rise[stretch[e]] - mean[node])
+                drawn += share[e] * through[node]
+                through[tail[e]] += drawn
+                parts[part, stretch[e]] += drawn
 
 
 @kernel

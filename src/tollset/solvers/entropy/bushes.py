@@ -43,9 +43,9 @@ class Acyclic:
         _means(self.start, self.tail, share, value, mean)
         return mean
 
-    def flows(self, share: Floats, demand: Floats, extra: Floats | None = None) -> Floats:
-        """The edges' flows that serve each node's demand, and any `extra` that ends on an edge."""
-        flow = np.zeros(len(self.tail)) if extra is None else extra.copy()
+    def flows(self, share: Floats, demand: Floats) -> Floats:
+        """The edges' flows that serve each node's demand."""
+        flow = np.empty(len(self.tail))
         _flows(self.start, self.tail, share, demand.copy(), flow)
         return flow
 
@@ -152,7 +152,7 @@ def _means(start: Ints, tail: Ints, share: Floats, value: Floats, mean: Floats) 
 def _flows(start: Ints, tail: Ints, share: Floats, through: Floats, flow: Floats) -> None:
     for node in range(len(through) - 1, -1, -1):
         for e in range(np.uint64(start[node]), np.uint64(start[node + 1])):
-            flow[e] += share[e] * through[node]
+            flow[e] = share[e] * through[node]
             through[tail[e]] += flow[e]
 
 

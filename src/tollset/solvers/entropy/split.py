@@ -109,8 +109,7 @@ def _fit(
     choice: Alternatives, rows: sparse.csr_array, target: Floats, exact: float, enough: float
 ) -> tuple[Floats, float]:
     """The weights at which the stretches' flows, times their `rows`, meet the target; the error."""
-    edges, stretch, head, count = choice.edges, choice.stretch, choice.head, rows.shape[0]
-    columns, none = rows.T.tocsr(), np.zeros(edges.node_count)
+    edges, stretch, count, columns = choice.edges, choice.stretch, rows.shape[0], rows.T.tocsr()
     squares = columns.power(2)
 
     def loading(weights: Floats) -> tuple[Floats, float]:
@@ -130,14 +129,12 @@ def _fit(
         def hessian(
             vector: Floats, share: Floats = share, flow: Floats = flow, damping: Floats = damping
         ) -> Floats:
-            value = (rows @ vector)[stretch]
-            mean = edges.means(share, value)
-            change = edges.flows(share, none, flow * (mean[edges.tail] + value - mean[head]))
-            return np.asarray(columns @ totals(stretch, change, count) + damping * vector)
+            change = choice.response(share, flow, rows @ vector)
+            return np.asarray(columns @ change + damping * vector)
 
         variance = squares @ totals(stretch, flow * (1 - share), count)
         scale = sparse.diags_array(1 / (variance + damping))
-        operator = LinearOperator(scale.shape, hessian)
+        operator = LinearOperator(scale.shape, hessian, dtype=float)
         step = cg(operator, -error, rtol=ROUGHNESS, maxiter=MOST_GRADIENTS, M=scale)[0]
         while (trial := loading(weights + step))[1] > dual + NOISE * (abs(dual) + flow.sum()):
             step /= 2
