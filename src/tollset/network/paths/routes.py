@@ -83,7 +83,9 @@ class Routes:
 
     def basic(self) -> Ints:
         """For each pair, its route with the most flow. Staying at home counts only if all do."""
-        return self.lowest(-np.where(np.diff(self.start) > 0, self.flow, 1e-300 * (self.flow > 0)))
+        choice = np.full(self.graph.pair_count, -1)
+        _choose_basic(self.pair, self.start, self.flow, choice)
+        return choice
 
     def incidence(self) -> sparse.csr_array:
         """The transpose of the paper's Δ: a row per route, a column per load."""
@@ -103,7 +105,7 @@ class Routes:
     def merge(self, new: "Routes", keep: Flags) -> Self:
         """The routes to keep, and those of `new` that are not among them."""
         size = len(self) + len(new)
-        source, pair, start = (np.zeros(size + 1, np.int64) for _ in range(3))
+        source, pair, start = (np.empty(size + 1, np.int64) for _ in range(3))
         key, flow = np.empty(size, np.uint64), np.empty(size)
         size = _interleave(
             (self.pair, self.start, self.key, self.flow),
@@ -142,9 +144,21 @@ def _load(first: int, last: int, start: Ints, arcs: Ints, flow: Floats, parts: F
 
 @kernel
 def _choose_lowest(pair: Ints, values: Floats, choice: Ints) -> None:
-    for route in range(len(pair)):
-        if choice[pair[route]] < 0 or values[route] < values[choice[pair[route]]]:
-            choice[pair[route]] = route
+    best, least = 0, 0.0
+    for route, w in enumerate(pair):
+        better = (route == 0 or w != pair[route - 1]) | (values[route] < least)
+        best, least = (route, values[route]) if better else (best, least)
+        choice[w] = best
+
+
+@kernel
+def _choose_basic(pair: Ints, start: Ints, flow: Floats, choice: Ints) -> None:
+    best, most = 0, 0.0
+    for route, w in enumerate(pair):
+        size = flow[route] if start[route + 1] > start[route] else 1e-300 * (flow[route] > 0)
+        better = (route == 0 or w != pair[route - 1]) | (size > most)
+        best, most = (route, size) if better else (best, most)
+        choice[w] = best
 
 
 Columns = tuple[Ints, Ints, Keys, Floats]
@@ -156,7 +170,7 @@ def _interleave(old: Columns, new: Columns, merged: Columns, keep: Flags, source
     old_pair, old_start, old_key, old_flow = old
     new_pair, new_start, new_key, new_flow = new
     pair, start, key, flow = merged
-    size = r = 0
+    size = r = start[0] = 0
     for n in range(len(new_pair) + 1):
         while r < len(old_pair) and (n == len(new_pair) or old_pair[r] <= new_pair[n]):
             if keep[r]:

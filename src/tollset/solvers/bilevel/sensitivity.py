@@ -55,6 +55,7 @@ class Sensitivity:
         basic, self.queue_count = partners(routes), queues.shape[0]
         used = routes.flow > TRACE * routes.graph.demand[routes.pair]
         others = np.flatnonzero(used & (basic != np.arange(len(routes))))
+        others = others[distinct(routes.key[others] - routes.key[basic[others]])[0]]
         parts = detours(routes, others, routes, basic[others])
         first, _ = distinct(np.minimum(parts.key, -parts.key))
         z = self._differences = differences(routes, routes, parts.spans[first])

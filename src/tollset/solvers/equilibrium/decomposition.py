@@ -86,7 +86,8 @@ class Decomposition:
             self._returned = np.append(self._returned, self._dropped[back])
             keep |= among(routes.key, self._returned)
             self._dropped = np.append(self._dropped[~back], routes.key[~keep])
-        self.routes = routes.merge(new, keep)
+        if len(new) or not keep.all():
+            self.routes = routes.merge(new, keep)
 
     def equilibrate(
         self,
