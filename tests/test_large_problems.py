@@ -206,3 +206,17 @@ def test_choices_as_directions_agree_with_choices_as_shifts(kind, limits, monkey
         found.append(study.equilibrium(warm_start=False, gap=1e-10))
     assert [result.status for result in found] == ["solved"] * 2
     assert found[1].links.flow.tolist() == approx(found[0].links.flow.tolist(), abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_hopeless_search_on_a_city_gives_up_near_the_least_miss(data):
+    study = Study(tollset.read_network(data / "Chicago-Sketch"))
+    m, today = study.model, study.solve().links
+    gates = (today.flow / today.capacity).nlargest(20).index.tolist()
+    m.goals.fewer = goals.total(m, gates, 0.5 * today.flow[gates].sum())
+    m.policy.top = policies.bounds(m, upper=0.5)
+    result = study.solve()
+    assert result.status == "tolls_insufficient" and "none_found" in codes(result)
+    assert 0 < (result.history.stage == "search").sum() < 100
+    at_ceiling = study.evaluate(dict.fromkeys(gates, 0.5))
+    assert result.goals.value.iloc[0] <= at_ceiling.goals.value.iloc[0] * (1 + 1e-4)

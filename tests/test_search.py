@@ -39,6 +39,22 @@ def test_dependent_equalities_make_one_price():
     assert study.solve().links.toll.tolist() == approx([9, 9, 0], abs=1e-4)
 
 
+@pytest.mark.parametrize("heavy", [1e4, 2e4])
+def test_a_search_meets_a_small_target_beside_heavy_traffic(heavy):
+    # The last steps in the price move far too few trips to show in the gap.
+    links = [(1, 2, 1, 1), (1, 2, 2, 1), (1, 2, 9, 1), (0, 1, 1e4, 0)]
+    network = linear(links, {(0, 2): 12, (0, 1): heavy})
+    study = Study(network.with_links(network.links.assign(power=[2, 2, 2, 1])))
+    m = study.model
+    m.goals.few, m.goals.cap = goals.target(m, {1: 4}), goals.capacity(m, {2: 4})
+    m.policy.same = policies.equal(m, [1, 2])
+    result = study.solve()
+    assert result.status == "solved" and "searched" in codes(result)
+    # Road 2 takes √15 trips, at which it costs as much as road 1 does at 4.
+    assert result.links.flow[[1, 2]].tolist() == approx([4, 15**0.5], abs=1e-5)
+    assert result.links.toll[1] == approx(9 + (8 - 15**0.5) ** 2 - 17, abs=1e-3)
+
+
 def test_insufficient_tolls_miss_the_goals_least_and_say_what_is_proven():
     study = two_roads()
     m = study.model

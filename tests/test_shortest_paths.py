@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import connected_components, dijkstra
 from truth import least_costs, random_network, simple_routes
 
 import tollset
@@ -11,6 +11,7 @@ from tollset.network.paths import kernels
 from tollset.network.paths.cycles import reweight
 from tollset.network.paths.differences import detours, differences
 from tollset.network.paths.enumeration import all_routes
+from tollset.network.paths.parts import is_one_part
 from tollset.network.paths.shortest import RouteFinder
 from tollset.network.paths.trees import BATCH
 
@@ -39,6 +40,18 @@ def test_without_enumeration_negative_cycles_still_give_a_true_bound(seed):
     for cycle in reweight(network.graph, cost).cycles:
         assert cost[cycle].sum() < 0
         assert (network.head[cycle] == np.roll(network.tail[cycle], -1)).all()
+
+
+@given(seeds, st.sampled_from([1, 2, 4]))
+def test_pairs_are_one_part_if_shared_links_join_them_all(seed, count):
+    network = random_network(seed, nodes=9)
+    routes = all_routes(network.graph)
+    luck = np.random.default_rng(seed).random((count, len(routes)))
+    routes = routes.select(np.isin(np.arange(len(routes)), [routes.lowest(own) for own in luck]))
+    used = sparse.csr_array((np.ones(len(routes)), (routes.pair, np.arange(len(routes)))))
+    used = used @ routes.incidence()
+    parts = connected_components((used @ used.T).toarray())[0]
+    assert is_one_part(routes, np.arange(len(network.tail)), len(network.tail)) == (parts == 1)
 
 
 @given(seeds)
