@@ -7,6 +7,7 @@ import numpy as np
 import openpyxl
 import pytest
 from pytest import approx
+from scipy.special import ndtri
 from truth import linear
 
 import tollset
@@ -179,3 +180,30 @@ def test_districts_by_zone_and_by_polygon(tmp_path):
     assert paid.by(boxes).equals(table) and paid.by(tmp_path / "d.geojson").equals(table)
     with pytest.raises(InputError, match="in no district"):
         paid.by({"west": boxes["west"]})
+
+
+def test_a_route_that_was_generated_for_a_toll_is_no_gain_of_that_toll():
+    network, theta = linear([(1, 2, 1, 0), (1, 2, 9, 0)], {(1, 2): 10}), 0.3
+    study = Study(network, route_choice=tollset.RouteChoice(theta, "generated"))
+    base, scheme = study.evaluate({}), study.evaluate({1: 7})
+    assert (len(base.routes), len(scheme.routes)) == (1, 2)
+    before, after = (-np.logaddexp(-theta * cost, -theta * 9) / theta for cost in (1, 8))
+    gain = approx(10 * (before - after))
+    assert appraise({2030: (base, scheme)}, 1, 0).summary["surplus_change"] == gain
+    found = tollset.compare({"base": base, "scheme": scheme})
+    assert found.table.surplus_change["scheme"] == gain and not found.notes
+    assert scheme.who_pays().pairs.gain.sum() == gain
+
+
+def test_a_spread_with_a_choice_of_time_is_appraised_though_its_bins_differ():
+    study = Study(
+        linear([(1, 2, 1, 0), (1, 2, 9, 0)], {(1, 2): 10}),
+        classes=[UserClass("car", 1, value_of_time=1, spread=0.5)],
+        periods=[Period("peak"), Period("late")],
+        time_choice=TimeChoice(0.2),
+    )
+    base, scheme = study.evaluate({}), study.evaluate({"peak": {1: 6}})
+    value = np.exp(0.5 * ndtri((np.arange(100_000) + 0.5) / 100_000) - 0.5**2 / 2)
+    logsum = -np.log((np.exp(-0.2 * np.minimum(6 / value, 8)) + 1) / 2) / 0.2
+    found = appraise({2030: (base, scheme)}, 1, 0).summary["surplus_change"]
+    assert found == approx(-20 * (value * logsum).mean(), rel=2e-3)

@@ -10,9 +10,10 @@ import numpy as np
 from tollset.analysis import tables
 from tollset.analysis.expectation import Expectation
 from tollset.analysis.tables import frame, with_cost
+from tollset.network.supernetwork.bins import is_finer_bin
 from tollset.network.supernetwork.travellers import Part
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.cases import each_case
+from tollset.solvers.certify.cases import base_of, each_case
 from tollset.solvers.problem import figures
 
 if TYPE_CHECKING:
@@ -147,6 +148,7 @@ def _expected_gains(base: Answer, answer: Answer) -> tuple[Any, str]:
 
 def pair_gains(base: Answer, answer: Answer) -> tuple[Any, str]:
     """Each pair's change in consumer surplus, in the unit of tolls, and any caveat."""
+    base = _on_routes_of(answer, base)
     before, now = _by_pair(base), _by_pair(answer)
     keys = list(before.columns[:-3])
     if list(now.columns[:-3]) != keys:
@@ -179,16 +181,49 @@ def pair_gains(base: Answer, answer: Answer) -> tuple[Any, str]:
         note = "its demand is not the base's, so gains go by the rule of half."
         if answer.costs.curves:
             note += " To keep one demand curve, give both studies the same reference_cost."
-    ours, theirs = base.supernetwork, answer.supernetwork
-    if (
-        not note
-        and ours.travellers.generates_routes
-        and not np.array_equal(ours.route_keys, theirs.route_keys)
-    ):
+    if not note and _routes_differ(base, answer):
         note = (
             "it chooses among other generated routes, and its gains include what those are worth."
         )
     return pairs.assign(gain=gain), note
+
+
+def _routes_differ(base: Answer, answer: Answer) -> bool:
+    ours, theirs = base.supernetwork, answer.supernetwork
+    generated = ours.travellers.generates_routes and theirs.travellers.generates_routes
+    return generated and not np.array_equal(ours.route_keys, theirs.route_keys)
+
+
+def _on_routes_of(answer: Answer, base: Answer) -> Answer:
+    """The answer's own base in place of this one, if that differs only in its generated routes.
+
+    A logsum rises with every route, so the ways round a toll would otherwise count as its gain.
+    """
+    if not _routes_differ(base, answer) or _choices(base) != _choices(answer):
+        return base
+    ours, theirs = base.supernetwork, answer.supernetwork
+    roads, sites = ours.index.roads, ours.index.by_group.size
+    if (roads, sites, base.period) != (
+        theirs.index.roads,
+        theirs.index.by_group.size,
+        answer.period,
+    ):
+        return base
+    flow = theirs.index.vector(roads, base.flow[roads])
+    same = (
+        (base.toll, ours.today),
+        (ours.today[:sites], theirs.today[:sites]),
+        (ours.listed and ours.listed.key, theirs.listed and theirs.listed.key),
+        (ours.legs.trips, theirs.legs.trips),
+        (ours.value_of_time, theirs.value_of_time),
+        (base.costs.travel_cost(base.flow)[roads], answer.costs.travel_cost(flow)[roads]),
+    )
+    chooses = (own.costs.curves or own.costs.offsets is not None for own in (base, answer))
+    if all(np.array_equal(*both) for both in same) and (
+        not any(chooses) or _same_curves(replace(base, period=None), replace(answer, period=None))
+    ):
+        return base_of(answer)
+    return base
 
 
 def _exact_gains(base: Answer, answer: Answer) -> Any:
@@ -214,7 +249,11 @@ def _choices(answer: Answer) -> tuple[Any, ...]:
     """What makes the costs of two answers comparable."""
     own = answer.supernetwork.travellers
     thetas = (choice and choice.theta for choice in (own.modes, own.route_choice))
-    times = own.time_thetas if answer.period is None and own.time_choice else None
+    times = None
+    if answer.period is None and own.time_choice:
+        # Two answers may have divided a spread into other bins.
+        finer = [k for k, c in enumerate(own.classes) if is_finer_bin(c)]
+        times = np.delete(own.time_thetas, finer).tolist()
     return *thetas, times, own.units and (own.units.time, own.units.money)
 
 

@@ -32,6 +32,11 @@ def is_bin(own: UserClass) -> bool:
     return isinstance(own, Part) and own.pairs is not None
 
 
+def is_finer_bin(own: UserClass) -> bool:
+    """Whether it was divided from the bin that stands for a stated class."""
+    return isinstance(own, Part) and is_bin(own) and own.count > 1
+
+
 def divided(s: Supernetwork, chosen: Flags) -> Supernetwork | None:
     """With the bins of these pairs divided, in all periods. None if that would make too many."""
     classes, keys = s.travellers.classes, s.pairs.origin << 32 | s.pairs.destination
@@ -48,11 +53,7 @@ def divided(s: Supernetwork, chosen: Flags) -> Supernetwork | None:
             part = bins.get(key) or Part.of(whole[own.name], own.sigma, number, key[1], pairs=pairs)
             bins[key] = replace(part, pairs=np.union1d(part.pairs, pairs))
     kept = [bins[key] for key in sorted(bins) if key[1] > 1 and len(bins[key].pairs)]
-    stated = [
-        bins[c.name, 1, 0] if is_bin(c) else c
-        for c in classes
-        if not (isinstance(c, Part) and is_bin(c) and c.count > 1)
-    ]
+    stated = [bins[c.name, 1, 0] if is_bin(c) else c for c in classes if not is_finer_bin(c)]
     if len(stated) + len(kept) > MOST_LAYERS:
         return None
     return build(s.network, replace(s.travellers, classes=(*stated, *kept)))

@@ -131,7 +131,8 @@ class Supernetwork:
         return self.by_period[1] if self.by_period else np.arange(len(self.pairs))
 
     def leg_of(self, pair: Ints, period: Ints) -> Ints:
-        leg = np.full((len(self.pairs), len(self.index.periods)), -1)
+        """-1 where the pair has no trips in the period, or that is -1."""
+        leg = np.full((len(self.pairs), len(self.index.periods) + 1), -1)
         leg[self.leg_pair, self.legs.period] = np.arange(len(self.legs))
         return np.asarray(leg[pair, period])
 
