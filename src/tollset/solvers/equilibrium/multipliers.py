@@ -19,7 +19,7 @@ from scipy import sparse
 from tollset.network.arrays import Floats, inner
 from tollset.solvers.equilibrium.decomposition import Decomposition
 from tollset.solvers.equilibrium.iterate import Iterate, Subproblem
-from tollset.solvers.equilibrium.stopping import SUSPICION, Ending, StoppingRule
+from tollset.solvers.equilibrium.stopping import Ending, StoppingRule
 from tollset.solvers.master.newton import QUICK, THOROUGH
 from tollset.solvers.problem.costs import Tolled
 from tollset.solvers.problem.functions import AfterAffineMap
@@ -84,8 +84,6 @@ class MultiplierMethod:
             self.multipliers = at.multipliers
             if rule.ending is not None:
                 return rule.ending
-            if rule.is_polishing:
-                self.penalty_parameter = max(self.penalty_parameter, WARM_PENALTY)
             self.add_routes(at)
             self.update_multipliers(at, self.solve_master(at, rule.has_stalled), rule.stuck_rounds)
 
@@ -144,14 +142,11 @@ class MultiplierMethod:
 
     def grow_penalties(self, at: Iterate, stuck: int = 0) -> None:
         """`stuck` counts the rounds in which the violation has failed to halve."""
-        growth, at_stake = GROWTH, self._violation_cost(at, self.penalty(at))
+        at_stake = self._violation_cost(at, self.penalty(at))
         missed = at.violation > self.promised.violation
-        if stuck >= SUSPICION and missed:
-            # A tiny violation may need a large multiplier, and moves it by only ρ times itself.
-            growth, at_stake = GROWTH**2, self._violation_cost(at, None)
         # Penalties that outrun route generation only make the multipliers swing.
         if at.error <= BALANCE * max(at.mismatch, at_stake):
-            self.penalty_parameter *= growth
+            self.penalty_parameter *= GROWTH
         goals = self.problem.goals
         # Where a curved goal just touches F, its violation falls only as 1 / β².
         slow = stuck >= (1 if goals.functions.nonlinear.any() else 2)
@@ -160,7 +155,7 @@ class MultiplierMethod:
         noise = max(BALANCE * at.excess, self.promised.violation * at.travel_total)
         overshot = not missed and inner(abs(at.multipliers), slack) > noise
         if ((slow and missed) or overshot) and self.penalty_parameter > self._ceiling:
-            self._ceiling = min(self._ceiling * growth, UTMOST_PENALTY)
+            self._ceiling = min(self._ceiling * GROWTH, UTMOST_PENALTY)
         self.penalty_parameter = min(self.penalty_parameter, self._ceiling)
 
     def penalty(self, at: Iterate) -> Floats:
@@ -185,10 +180,8 @@ class MultiplierMethod:
         costs = Tolled(problem.costs, problem.paid(gradient) - in_master)
         return Lagrangian(costs, goals, self.multipliers, self.penalty(at))
 
-    def _violation_cost(self, at: Iterate, penalty: Floats | None) -> float:
+    def _violation_cost(self, at: Iterate, penalty: Floats) -> float:
         """What meeting the goals may come to cost: link costs, or less if the penalties are low."""
         missed = abs(self.problem.goals.excess(at.values))
         multiplier = at.cost_size / (at.traffic.sum() or 1) / row_norms(at.jacobian)
-        return inner(
-            missed, multiplier if penalty is None else np.minimum(penalty * missed, multiplier)
-        )
+        return inner(missed, np.minimum(penalty * missed, multiplier))

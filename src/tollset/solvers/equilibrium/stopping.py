@@ -51,7 +51,7 @@ class StoppingRule:
         self.target, self.promised, self.monitor, self.stage = target, promised, monitor, stage
         self.for_tolls, self.known_attainable = for_tolls, known_attainable
         self.ending: Ending | None = None
-        self.is_polishing = self.has_stalled = False
+        self.has_stalled = False
         self._progress, self._feasibility = Stall(0.9), Stall(0.5)
         self.stuck_rounds = self._polished = self._sweeps = 0
 
@@ -132,8 +132,7 @@ class StoppingRule:
         self._polished += 1
         if self._polished > POLISH or not self.monitor.remaining:
             return True
-        self.is_polishing = not self._is_on_limits(at)
-        return not self.is_polishing and not self._is_stale(at)
+        return self._is_on_limits(at) and not self._is_stale(at)
 
     def _is_on_limits(self, at: Iterate) -> bool:
         """A multiplier is as wrong as its goal is off its limit, on either side."""
