@@ -24,6 +24,7 @@ def fenced(page, language):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if fenced(p, "python")], ids=lambda p: p.name)
+@pytest.mark.slow
 def test_python_examples(page, cli, capsys):
     text = page.read_text("utf-8")
     for name, content in re.findall(
@@ -42,6 +43,7 @@ def test_python_examples(page, cli, capsys):
         assert cli(*shlex.split(line)[1:]).exit_code == 0, line
 
 
+@pytest.mark.slow
 def test_commands_and_the_scenario(cli):
     for line in fenced(ROOT / "docs/commands.md", "console")[0].splitlines():
         assert cli(*shlex.split(line)[1:]).exit_code == 0, line

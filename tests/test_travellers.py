@@ -314,6 +314,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_every_kind_has_tolls_both_diagnoses_payers_and_files(kind, tmp_path):
     study = Study(tollset.example("ninenode"), **KINDS[kind])
     m, free = study.model, study.solve().links.flow
