@@ -142,7 +142,7 @@ def test_fingers_tap_pinch_and_scroll(visit):
 
 def test_a_comparison_has_a_verdict_one_scale_and_controls_that_survive_back(visit, pages):
     page = visit("comparison.html")
-    assert page.inner_text("h1") == "high does best, as the only one that meets the goals."
+    assert page.inner_text("h1") == "“high” does best, as the only one that meets the goals."
     assert "8,963" in page.locator(".figures tr", has_text="Goal centre").inner_text()
     colours = []
     for name in "high", "low":

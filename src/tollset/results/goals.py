@@ -88,7 +88,7 @@ def described(answer: Answer, chosen: Ints) -> list[Goal]:
     for k in chosen.tolist():
         name, limit = table["goal"][k], float(table["limit"][k])
         subject = _subject(answer, name, units[k], pattern[[k]].indices)
-        subject += f" in the case {table['case'][k]}" if "case" in table else ""
+        subject += f" in the case “{table['case'][k]}”" if "case" in table else ""
         moved = limit + float(table["adjustment"][k])
         found.append(
             Goal(

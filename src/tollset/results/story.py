@@ -141,7 +141,7 @@ def verdict(differences: Differences) -> list[str]:
     )
     meets = table["goals_met"] == table["goals"] if alike else gain == gain
     rivals = gain[meets] if meets.any() else gain
-    tied = list(rivals.index[rivals >= rivals.max() - noise])
+    tied = [f"“{name}”" for name in rivals.index[rivals >= rivals.max() - noise]]
     if len(tied) > 1:
         lines.append(f"{listing(tied)} do equally well.")
     elif meets.all() or not meets.any():
@@ -156,11 +156,11 @@ def verdict(differences: Differences) -> list[str]:
         surplus, paid = own["surplus_change"], own["welfare_change"] - own["surplus_change"]
         goals = f" It {'meets' if meets[name] else 'misses'} the goals." * bool(alike)
         lines.append(
-            f"With {name}, travellers {'gain' if surplus >= 0 else 'lose'} {say(abs(surplus))} "
+            f"With “{name}”, travellers {'gain' if surplus >= 0 else 'lose'} {say(abs(surplus))} "
             "and the "
             f"revenue {'rises' if paid >= 0 else 'falls'} by {say(abs(paid))}: a "
             f"{'gain' if gain[name] >= 0 else 'loss'} of {say(abs(gain[name]))} against "
-            f"{base}.{goals}"
+            f"“{base}”.{goals}"
         )
     return lines
 
