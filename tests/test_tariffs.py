@@ -173,6 +173,9 @@ def test_a_price_matrix_in_a_scenario(text, tmp_path):
     (tmp_path / "prices.csv").write_text("entry,exit,toll\n4,1,2\n")
     with pytest.raises(InputError, match="prices.csv, line 2: the toll road has no journey 4 to 1"):
         tollset.read_tolls(tmp_path / "prices.csv", study)
+    (tmp_path / "prices.csv").write_text("entry,exit,toll\n")
+    with pytest.raises(InputError, match="prices.csv: there are no journeys"):
+        tollset.read_tolls(tmp_path / "prices.csv", study)
 
 
 def continuous(network, toll, mean, sigma):

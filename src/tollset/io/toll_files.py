@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from tollset.errors import InputError
 from tollset.io.formats.periods import of_period
 from tollset.io.formats.sources import holding, read_table
 from tollset.io.link_values import read_link_table
@@ -20,6 +21,8 @@ def read_toll_file(path: Path, s: Supernetwork, reading: Reading) -> dict[Any, f
     sites: list[Any]
     if s.index.journeys and (table := _of_journeys(path, s, reading)) is not None:
         reading.ledgers.append(("tolls by journey", table.ledger))
+        if not len(table):
+            raise InputError(f"{path}: there are no journeys in this file")
         if not table.has("exit"):
             return _matrix(table, s)
         sites = list(map(Journey, table.ids("entry"), table.ids("exit")))
