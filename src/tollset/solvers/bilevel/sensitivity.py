@@ -24,7 +24,7 @@ from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium
 
 # The matrix is nearly dense. It is factorised as it is up to the first size; and up to the second
-# unless it is far larger than the number of links, on which Woodbury's identity works instead.
+# unless it is larger than the number of links, on which Woodbury's identity works instead.
 ALWAYS_FACTORISED, MOST_FACTORISED = 200, 4000
 # Many differences are sums of others. This share of the diagonal picks one solution.
 RIDGE = 1e-10
@@ -71,7 +71,7 @@ class Sensitivity:
         moved = np.bincount(z.indices, minlength=len(choices)) > 0
         coupled = abs(jacobian).sum(axis=0) + abs(jacobian).sum(axis=1) > 0
         curved = np.flatnonzero(moved & coupled & ~choices)
-        most = MOST_FACTORISED if has_queues else min(2 * len(curved), MOST_FACTORISED)
+        most = MOST_FACTORISED if has_queues else min(len(curved), MOST_FACTORISED)
         if len(first) <= max(most, ALWAYS_FACTORISED):
             matrix = sparse.block_array([[z @ jacobian.T @ z.T, held], [held.T, None]])
             self._solve = splu(sparse.csc_array(matrix + sparse.diags_array(ridge))).solve
