@@ -159,3 +159,10 @@ def test_the_adjoint_on_the_links_agrees_with_the_one_on_all_differences(seed, m
         found.append(slopes[:, answer.supernetwork.index.links])
         assert own.is_exact
     assert found[1] == approx(found[0], abs=1e-5 * abs(found[0]).max())
+
+
+def test_subsidies_that_just_cancel_a_cycle_do_not_pay_for_it():
+    study = Study(linear([(1, 2, 0.3, 0), (2, 1, 0.5, 0), (2, 3, 1, 1)], {(1, 3): 1}))
+    assert 0.3 - (0.1 + 0.2) < 0
+    assert "negative_cycle" not in codes(study.evaluate({1: -(0.1 + 0.2), 2: -0.5}))
+    assert "negative_cycle" in codes(study.evaluate({1: -0.3001, 2: -0.5}))

@@ -16,7 +16,7 @@ from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.goal_scales import typical_loads
 from tollset.solvers.problem.reading import FlowProblem
 from tollset.solvers.problem.side_constraints import SideConstraints
-from tollset.solvers.problem.tolerances import Accuracy, Scales
+from tollset.solvers.problem.tolerances import SOLVER, Accuracy, Scales
 
 
 @dataclass(frozen=True)
@@ -81,8 +81,9 @@ class Equilibrium:
 
     def negative_cycle(self) -> list[LinkId]:
         """The links of a cycle that the subsidies would pay for, if there is one."""
-        s = self.supernetwork
-        cycles = s.finder.cycles(self.generalised_cost) if (self.toll < 0).any() else []
+        # The best subsidies often cancel a cycle's cost, and then leave only a solver's error.
+        s, room = self.supernetwork, SOLVER * abs(self.toll_cost)
+        cycles = s.finder.cycles(self.generalised_cost + room) if (self.toll < 0).any() else []
         return s.links_on(cycles[0]) if cycles else []
 
 
