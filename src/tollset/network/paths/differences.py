@@ -94,7 +94,8 @@ class Detours:
 def detours(left: Routes, left_index: Ints, right: Routes, right_index: Ints) -> Detours:
     """Split each left route's difference from its right route wherever the two meet again."""
     whole, graph = whole_spans(left, left_index, right, right_index), left.graph
-    if graph.choice_count and graph.exit_arc is None:
+    ends = choice_arcs(left)[left_index], choice_arcs(right)[right_index]
+    if graph.is_route_arc[np.append(*ends)].any():
         # Routes with a cost of their own are not the sum of their stretches.
         key = left.key[left_index] - right.key[right_index]
         return Detours(whole[key != 0], key[key != 0], np.flatnonzero(key))

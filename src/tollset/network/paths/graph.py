@@ -112,6 +112,13 @@ class Graph:
         """The loads that choice arcs bear on."""
         return np.asarray(self.on_loads(1.0 * (np.arange(self.arc_count) >= self.road_count)) != 0)
 
+    @cached_property
+    def is_route_arc(self) -> Flags:
+        """For each arc, and for -1: whether it is a choice arc that no exit leads over."""
+        found = np.append(np.arange(self.arc_count) >= self.road_count, False)
+        found[[] if self.exit_arc is None else self.exit_arc] = False
+        return found
+
     def on_arcs(self, generalised_cost: Floats) -> Floats:
         return generalised_cost if self.loading is None else self.loading @ generalised_cost
 
