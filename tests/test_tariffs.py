@@ -178,6 +178,16 @@ def test_a_price_matrix_in_a_scenario(text, tmp_path):
         tollset.read_tolls(tmp_path / "prices.csv", study)
 
 
+def test_a_goal_on_a_class_with_a_spread_counts_all_its_bins():
+    # The toll road saves 8, so the 30% who value time most pay 8 times their least value.
+    classes = [UserClass("car", 1, value_of_time=1, spread=0.5)]
+    study = Study(linear([(1, 2, 1, 0), (1, 2, 9, 0)], {(1, 2): 10}), classes=classes)
+    study.model.goals.few = goals.capacity(study.model, {1: 3}, of="car")
+    result = study.solve()
+    assert result.status == "solved" and result.links.flow[1] == approx(3, rel=2e-3)
+    assert result.links.toll[1] == approx(8 * np.exp(0.5 * ndtri(0.7) - 0.125), rel=2e-3)
+
+
 def continuous(network, toll, mean, sigma):
     """Leurent's program: a pair's dearer routes go to those who value time more."""
     delta, gamma = incidence(network)

@@ -74,8 +74,10 @@ class _Recorder:
         if type(expression) in (float, int) or not hasattr(expression, "is_potentially_variable"):
             node, factor = self.one, factor * float(expression)
         elif expression.is_variable_type() and (column := self.column(expression)) is not None:
-            ((node, weight),) = column.items() if isinstance(column, dict) else [(column, 1)]
-            factor *= weight
+            # The flow of a class with a spread is a sum over its bins.
+            for node, weight in column.items() if isinstance(column, dict) else [(column, 1)]:
+                found[node] = found.get(node, 0) + factor * weight
+            return
         elif expression.is_variable_type() or not expression.is_potentially_variable():
             node, factor = self.one, factor * value(expression)
         elif isinstance(expression, ops.SumExpression):

@@ -84,7 +84,7 @@ class Variables:
         return component.parent_component() in self._tolls
 
     def load(self, variable: VarData) -> dict[int, float] | None:
-        """A flow variable as a multiple of a load."""
+        """A flow variable as a weighted sum of loads."""
         if (component := variable.parent_component()) not in self._flows:
             return None
         s, index = self.supernetwork, self.supernetwork.index
