@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
+from scipy.optimize import brentq
 from truth import linear
 
 import tollset
@@ -215,6 +216,55 @@ def test_derivatives_match_central_differences(kind):
             study.evaluate(tolls | {a: toll + h}, gap=1e-12).links.flow for h in (1e-3, -1e-3)
         )
         assert found[a].tolist() == approx(((up - down) / 2e-3).tolist(), abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    "outer",
+    [
+        {"elastic": Elastic("exponential", 0.4)},
+        {"modes": Modes(0.2, 3)},
+        {"periods": [Period("am"), Period("pm", scale=0.5)], "time_choice": TimeChoice(0.1)},
+    ],
+    ids=["elastic", "modes", "time"],
+)
+def test_derivatives_of_logit_routes_within_another_choice(outer):
+    # Two routes that part twice have one cost of their own between them, and not one for each part.
+    study = Study(NINE, route_choice=RouteChoice(0.3), **outer)
+    found = study.sensitivity(study.evaluate({6: 1.5}), [6])
+    up, down = (study.evaluate({6: 1.5 + h}).links.flow for h in (1e-3, -1e-3))
+    assert found[6].tolist() == approx(((up - down) / 2e-3).tolist(), abs=1e-4)
+
+
+def test_the_optimum_and_the_best_welfare_count_public_costs_by_pair_once():
+    """A car costs 1 + f and a ride 6, so the best toll is f, at which 1 + 2 f sets the shares."""
+    cars = brentq(lambda f: f - 10 / (1 + np.exp(0.3 * (1 + 2 * f - 6))), 0, 10)
+    study = Study(linear([(1, 2, 1, 1)], {(1, 2): 10}), modes=Modes(0.3, costs={(1, 2): 6}))
+    best = study.solve("max_welfare")
+    assert best.links.flow[1] == approx(cars, abs=1e-4)
+    study.model.goals.optimum = goals.system_optimum(study.model)
+    assert study.solve().links.flow[1] == approx(cars, abs=1e-5)
+
+
+def test_generated_routes_give_back_the_public_trips_of_a_day():
+    study = Study(
+        NINE,
+        periods=[Period("am", hours=2), Period("pm", scale=0.5)],
+        modes=Modes(0.2, public_trips=PUBLIC, costs=SKIM),
+        route_choice=RouteChoice(0.3, "generated"),
+    )
+    assert study.evaluate({}).summary["public_trips"] == approx(2.5 * sum(PUBLIC.values()))
+
+
+def test_ties_are_found_beside_rides_that_use_no_link():
+    # Two classes that feel no toll share the roads in any way, so a goal on one is not enforced.
+    classes = [UserClass("car", 0.5), UserClass("van", 0.5)]
+    modes = Modes(0.2, public_trips=PUBLIC, costs=SKIM)
+    study = Study(NINE, classes=classes, modes=modes, tolls_by_class=True)
+    cars = study.evaluate({}).links.flow_car[6]
+    study.model.goals.few = goals.capacity(study.model, {6: 0.9 * cars}, of="car")
+    result = study.solve()
+    assert result.status == "solved" and result.summary["booths"] == 0
+    assert any("may not enforce" in note for note in result.summary["notes"])
 
 
 def test_a_kink_is_said():

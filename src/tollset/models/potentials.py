@@ -71,6 +71,8 @@ def diagonalised_area(
 def system_cost(model: Model) -> pyo.Objective:
     """t(f)·f, the total cost of travel. A class's existing tolls are transfers, and no part of it.
 
+    Public transport with `costs` by pair uses no link, and is left out too.
+
     Args:
         model: the study's model.
 
@@ -99,7 +101,9 @@ def fixed_costs(model: Model) -> Iterator[Expression]:
 
 
 def _on_loads(model: Model, fixed: Floats) -> Iterator[Expression]:
-    return (float(fixed[load]) * load_term(model, load) for load in np.flatnonzero(fixed).tolist())
+    """Public costs by pair lie on no road. They count among the costs of choices."""
+    loads = np.flatnonzero(fixed[model.supernetwork.index.roads]).tolist()
+    return (float(fixed[load]) * load_term(model, load) for load in loads)
 
 
 def passenger_cost(model: Model, link: LinkId) -> Expression:

@@ -136,7 +136,8 @@ def _exits(used: Routes, exit_cost: Floats, tie: float) -> tuple[Ints, Ints, Flo
     sink = np.unique(pair << 32 | choice, return_inverse=True)[1]
     least = np.full(len(sink), np.inf)
     np.minimum.at(least, sink, exit_cost)
-    travels = np.diff(used.start) > 0
+    # A ride at a cost by pair has only the arc of its one exit, and so nothing to tie with.
+    travels = np.diff(used.start) > (graph.exit_arc is not None)
     last = used.arcs[used.start[1:][travels] - 1 - (graph.exit_arc is not None)]
     taken = place_among(pair << 32 | graph.exit_node, used.pair[travels] << 32 | graph.head[last])
     flow = totals(taken, used.flow[travels], len(sink))

@@ -44,9 +44,8 @@ def listed_routes(network: Network, travellers: Travellers) -> Routes | None:
     found = None
     for roads, own in each_period(network, travellers):
         # Every period has all the pairs of the day, so that one set serves them all.
-        share = all_trips(roads, replace(own, periods=())).demand.volume.sum() / (
-            day.demand.volume.sum() or 1
-        )
+        trips = all_trips(network, replace(travellers, periods=own.periods, time_choice=None))
+        share = trips.demand.volume.sum() / (day.demand.volume.sum() or 1)
         if travellers.periods and not share:
             continue
         period = replace(roads, demand=day.demand.scaled(share)) if travellers.periods else day
