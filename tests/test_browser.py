@@ -14,6 +14,7 @@ BROWSER = (
 )
 PHONE = {"viewport": {"width": 390, "height": 800}, "has_touch": True, "is_mobile": True}
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.skipif(
         BROWSER is None, reason="no Chromium on the PATH, and TOLLSET_BROWSER names none"
     ),

@@ -111,6 +111,7 @@ def test_a_narrower_road_and_a_closed_one():
 @pytest.mark.parametrize(
     "objective, figure", [("max_welfare", "welfare_change"), ("max_operator_revenue", "revenue")]
 )
+@pytest.mark.slow
 def test_the_leader_takes_the_expectation(objective, figure):
     nine = tollset.example("ninenode")
     cases = [Case("a", 0.3, scale=0.8, value_of_time=2), Case("b", 0.7, scale=1.1, elasticity=2)]

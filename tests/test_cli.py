@@ -237,6 +237,7 @@ def test_help_loads_no_heavy_library():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 
 
+@pytest.mark.slow
 def test_progress_shows_on_a_terminal(tmp_path):
     screen, terminal = pty.openpty()
     line = [sys.executable, "-m", "tollset", "solve", "town"]

@@ -170,6 +170,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_fit_with_each_kind_of_traveller(kind):
     city = NINE.with_links(NINE.links.assign(capacity=100 * NINE.links.capacity)).with_demand(100)
     truth = Study(spoiled(city, 3), **KINDS[kind]).evaluate({})

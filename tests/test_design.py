@@ -58,6 +58,7 @@ def test_sites_match_enumeration(seed, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_listed_prices_match_enumeration(seed, is_enumerated):
     study, prices = Study(random_network(seed)), [0, 1.5, 4]
     links, m = busiest(study, 3), study.model
@@ -121,6 +122,7 @@ def test_sites_and_rates_in_the_toll_stage(nine):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_new_roads_match_enumeration(seed, is_enumerated):
     network = random_network(seed)
     costs = dict(zip(range(13, 19), [3, 4, 2, 5, 3, 4], strict=True))

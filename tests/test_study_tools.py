@@ -309,6 +309,7 @@ toll = 1
 """
 
 
+@pytest.mark.slow
 def test_a_study_from_a_scenario_and_the_commands(cli):
     roads = linear([(1, 2, 0.5, 0.5), (2, 3, 0.5, 0.5), (1, 3, 5, 1)], {(1, 3): 10})
     roads.links.to_csv("links.csv")

@@ -117,6 +117,7 @@ def test_a_dask_cluster_that_loses_a_worker(study, tmp_path, cli):
     assert done.exit_code == 0
 
 
+@pytest.mark.slow
 def test_the_command(cli):
     line = "sweep", "town", "--vary", "goals.centre=7600:8000:3", "--workers", 1
     assert cli(*line).exit_code == 0

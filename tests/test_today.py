@@ -65,6 +65,7 @@ def test_todays_tolls_give_todays_trips_and_no_gain(kind, tmp_path):
 
 @pytest.mark.parametrize("costs", [None, SKIM], ids=["links", "skim"])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_public_trips_come_back_today_and_follow_the_logit(kind, costs, tmp_path):
     modes = Modes(0.2, public_trips=PUBLIC, costs=costs, **({} if costs else {"time_factor": 1.3}))
     study = Study(NINE, today=TODAY, modes=modes, **KINDS[kind])

@@ -118,6 +118,7 @@ def test_unbounded_revenue_asks_for_a_bound(nine):
 
 
 @given(st.integers(0, 1000))
+@pytest.mark.slow
 def test_fewest_booths_match_the_literal_integer_program(seed):
     study = at_optimum(random_network(seed, nodes=4))
     study.model.policy.limits = policies.bounds(study.model, 0, 400)
