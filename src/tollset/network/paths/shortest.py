@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from tollset.network.arrays import Floats, Ints, inner, offsets
+from tollset.network.arrays import Floats, Ints, inner, members, offsets
 from tollset.network.paths.cycles import Reweighting, reweight
 from tollset.network.paths.enumeration import all_routes
 from tollset.network.paths.graph import Graph
@@ -18,6 +18,8 @@ from tollset.network.paths.trees import Forest, choose_exits, follow
 class ShortestPaths:
     """The outcome of a search. `trace(pairs)` gives the routes of pairs in rising order.
 
+    `each_choice(pairs, bound)` gives one for each of their modes and periods that beats the bound.
+
     Negative `cycles` make the problem NP-hard. Unless every route can be listed, the search then
     runs on costs that are lifted to cancel them, and `least` may be up to `error_bound` too high.
     """
@@ -26,6 +28,7 @@ class ShortestPaths:
     trace: Callable[[Ints], Routes]
     cycles: list[Ints] = field(default_factory=list)
     error_bound: float = 0.0
+    each_choice: Callable[[Ints, Floats], Routes] | None = None
 
     def total(self, demand: Floats) -> float:
         """A lower bound on the cost of serving the demand."""
@@ -69,18 +72,19 @@ class RouteFinder:
         exit_cost = weights.potential[graph.exit_node] + graph.exit_costs(cost)
         exits = graph.pair_start, graph.exit_start, graph.exit_rank, exit_cost
         least, best_exit = np.empty(graph.pair_count), np.empty(graph.pair_count, np.int64)
+        by_exit = np.empty(len(exit_cost))
         forest.in_batches(
             np.arange(graph.origin_count),
             lambda batch: choose_exits(
-                batch, *forest.distances(batch).by_rank, exits, least, best_exit
+                batch, *forest.distances(batch).by_rank, exits, by_exit, least, best_exit
             ),
         )
-        error_bound = float(weights.lift.sum())
         return ShortestPaths(
             least,
             lambda pairs: _trace(forest, pairs, best_exit[pairs]),
             weights.cycles,
-            error_bound,
+            float(weights.lift.sum()),
+            None if graph.exit_arc is None else partial(_trace_choices, forest, by_exit),
         )
 
 
@@ -105,6 +109,19 @@ def _trace(forest: Forest, pairs: Ints, exits: Ints) -> Routes:
 
     arcs = forest.in_batches(np.flatnonzero(np.bincount(origin)), routes_from)
     return Routes.of(graph, pairs, offsets(length), np.concatenate([nothing, *arcs]))
+
+
+def _trace_choices(forest: Forest, by_exit: Floats, pairs: Ints, bound: Floats) -> Routes:
+    graph = forest.graph
+    assert graph.exit_arc is not None
+    exits = members(graph.exit_start, pairs)
+    pair = np.repeat(pairs, graph.exit_start[pairs + 1] - graph.exit_start[pairs])
+    cheap = by_exit[exits] < bound[pair]
+    exits, pair = exits[cheap], pair[cheap]
+    # The exits of one choice stand together.
+    first = (np.diff(graph.exit_arc[exits], prepend=-2) != 0) | (np.diff(pair, prepend=-1) != 0)
+    best = np.lexsort((by_exit[exits], np.cumsum(first)))[first]
+    return _trace(forest, pair[best], exits[best])
 
 
 def cheapest_among(routes: Routes, cost: Floats, cycles: list[Ints]) -> ShortestPaths:

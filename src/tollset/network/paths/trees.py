@@ -124,16 +124,17 @@ def choose_exits(
     distance: Floats,
     row: Ints,
     exits: tuple[Ints, Ints, Ints, Floats],
+    by_exit: Floats,
     least: Floats,
     best_exit: Ints,
 ) -> None:
-    """Each pair's least cost and best exit."""
+    """The least cost by each exit, and each pair's least cost and best exit."""
     pair_start, exit_start, exit_rank, exit_cost = exits
     for column, origin in enumerate(origins):
         for pair in range(pair_start[origin], pair_start[origin + 1]):
             least[pair], best_exit[pair] = np.inf, exit_start[pair]
             for e in range(exit_start[pair], exit_start[pair + 1]):
-                label = distance[row[exit_rank[e]], column] + exit_cost[e]
+                by_exit[e] = label = distance[row[exit_rank[e]], column] + exit_cost[e]
                 if label < least[pair]:
                     least[pair], best_exit[pair] = label, e
 

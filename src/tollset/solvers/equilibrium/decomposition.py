@@ -71,7 +71,8 @@ class Decomposition:
         best = routes.lowest(cost)
         known = cost[best]
         typical = max(inner(cost, routes.flow) - inner(shortest.least, demand), 0) / demand.sum()
-        wanted = known - shortest.least > np.maximum(WORTH_ADDING * typical, ROUNDING * abs(known))
+        bound = known - np.maximum(WORTH_ADDING * typical, ROUNDING * abs(known))
+        wanted = shortest.least < bound
         if wanted.sum() > MANY_ADDED:
             gain = (known - shortest.least) * demand
             ranked = np.sort(gain[wanted])[::-1][:MOST_ADDED]
@@ -79,7 +80,8 @@ class Decomposition:
             wanted &= gain >= ranked[min(max(enough, MANY_ADDED), len(ranked) - 1)]
         keep = (routes.flow > 0) | (self.finder.listed is not None)
         keep[best[~wanted]] = True
-        new = shortest.trace(np.flatnonzero(wanted))
+        pairs = np.flatnonzero(wanted)
+        new = shortest.each_choice(pairs, bound) if shortest.each_choice else shortest.trace(pairs)
         if keep_near:
             keep |= cost - known[routes.pair] <= WORTH_KEEPING * typical
             back = among(self._dropped, new.key)

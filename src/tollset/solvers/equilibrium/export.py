@@ -36,7 +36,7 @@ def master_model(solution: SideConstrainedEquilibrium, assigner: Assigner) -> Mo
     lagrangian = Lagrangian(
         method.problem.costs, goals, solution.multipliers, method.penalty(iterate)
     )
-    quadratic = lagrangian.quadratic(iterate.flow, solution.multipliers)
+    quadratic = lagrangian.quadratic(iterate.flow, iterate.cost, solution.multipliers)
     master = PyomoMaster(iterate.routes, assigner.monitor, adapter(None))
     return master.program(
         quadratic, solution.multipliers, solution.accuracy.gap * iterate.cost_size

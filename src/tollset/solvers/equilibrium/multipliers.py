@@ -18,6 +18,7 @@ from scipy import sparse
 
 from tollset.network.arrays import Floats, inner
 from tollset.solvers.equilibrium.decomposition import Decomposition
+from tollset.solvers.equilibrium.extrapolation import Extrapolation
 from tollset.solvers.equilibrium.iterate import Iterate, Subproblem
 from tollset.solvers.equilibrium.stopping import Ending, StoppingRule
 from tollset.solvers.master.newton import QUICK, THOROUGH
@@ -71,7 +72,7 @@ class MultiplierMethod:
     def __post_init__(self) -> None:
         is_warm = self.multipliers.any() or self.decomposition.finder.listed is not None
         self.penalty_parameter = WARM_PENALTY if is_warm else 1.0
-        self._ceiling = TOP_PENALTY
+        self._ceiling, self._extrapolation = TOP_PENALTY, Extrapolation()
 
     def run(self, known_attainable: bool = False) -> Ending:
         if not len(self.decomposition.routes):
@@ -166,13 +167,14 @@ class MultiplierMethod:
     def _lagrangian(self, at: Iterate) -> Lagrangian:
         """The master's objective. It treats all classes alike, though they may feel β differently.
 
-        Its costs then hold the difference, at the β of the round before. Exempt
+        Its costs then hold the difference, at the β that the earlier rounds point to. Exempt
         traffic does not feel β at all, so the master's goals count it at its flow before the round.
         """
-        problem, goals, gradient = self.problem, self.problem.goals, self.multipliers @ at.jacobian
+        problem, goals = self.problem, self.problem.goals
         if problem.pricing is None:
             return Lagrangian(problem.costs, goals, self.multipliers, self.penalty(at))
-        in_master = gradient
+        expected = self._extrapolation.after(self.multipliers, row_norms(at.jacobian))
+        in_master = gradient = goals.signed(expected) @ at.jacobian
         if (exempt := problem.exempt) is not None:
             paying = sparse.eye_array(len(at.flow), format="csr") - exempt
             held, in_master = exempt @ at.flow, gradient @ paying

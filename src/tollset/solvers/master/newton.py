@@ -72,22 +72,23 @@ def minimise(
     effort: Effort = QUICK,
 ) -> Floats:
     """Move the restriction to the Lagrangian's minimum, and return the multipliers there."""
-    functions, excess = lagrangian.goals.functions, np.inf
-    idle_steps = effort.idle_steps
+    functions, idle_steps = lagrangian.goals.functions, effort.idle_steps
+    cost, before = lagrangian.costs.cost(flow), np.inf
+    excess = restriction.excess(cost + multipliers @ functions.jacobian(flow))
     for _ in range(effort.steps):
-        model = lagrangian.quadratic(flow, multipliers)
-        start = restriction.excess(model.cost + multipliers @ model.rows)
-        step = restriction.propose(model, multipliers, max(tolerance, effort.roughness * start))
-        length = _step_length(lagrangian, model, flow, step.flow_change, tolerance)
+        model = lagrangian.quadratic(flow, cost, multipliers)
+        step = restriction.propose(model, multipliers, max(tolerance, effort.roughness * excess))
+        cost = lagrangian.costs.cost(np.maximum(flow + step.flow_change, 0))
+        length = _step_length(lagrangian, model, flow, step.flow_change, cost, tolerance)
         if functions.nonlinear.any():
             length = max(length, effort.least_length)
         restriction.advance(length)
         flow = np.maximum(flow + length * step.flow_change, 0)
+        cost = cost if length == 1 else lagrangian.costs.cost(flow)
         # The program's own multipliers are exact where penalty times violation is mostly noise.
         multipliers = (1 - length) * multipliers + length * step.multipliers
-        generalised_cost = lagrangian.costs.cost(flow) + multipliers @ functions.jacobian(flow)
-        excess, before = restriction.excess(generalised_cost), excess
-        idle_steps -= length == 1 and excess > 0.7 * before
+        excess = restriction.excess(cost + multipliers @ functions.jacobian(flow))
+        idle_steps, before = idle_steps - (length == 1 and excess > 0.7 * before), excess
         at_rest = abs(step.flow_change).max(initial=0) <= BEST_GAP * flow.max(initial=0)
         done = length == 1 and (excess <= 2 * tolerance or at_rest)
         if done or idle_steps < 0 or not monitor.remaining:
@@ -96,19 +97,28 @@ def minimise(
 
 
 def _step_length(
-    lagrangian: Lagrangian, model: Quadratic, flow: Floats, change: Floats, tolerance: float
+    lagrangian: Lagrangian,
+    model: Quadratic,
+    flow: Floats,
+    change: Floats,
+    cost_at_end: Floats,
+    tolerance: float,
 ) -> float:
     """Roughly where the slope along the step turns positive. Needs no objective value."""
     linear, rise = inner(model.cost, change), inner(model.curvature * change, change)
     rates = model.rows @ change
 
+    def foreseen(length: float) -> float:
+        return linear + length * rise + inner(model.multipliers(length * rates), rates)
+
     def slope(length: float) -> float:
+        reached = np.maximum(flow + length * change, 0)
+        cost = cost_at_end if length == 1 else lagrangian.costs.cost(reached)
         # What the model itself foresees is the program's rounding, blown up by the penalties.
-        foreseen = linear + length * rise + inner(model.multipliers(length * rates), rates)
-        found = lagrangian.slope(np.maximum(flow + length * change, 0), change) - max(foreseen, 0)
+        found = lagrangian.slope(reached, cost, change) - max(foreseen(length), 0)
         return found if np.isfinite(found) else np.inf
 
-    enough = max(0.3 * min(-slope(0), rise), tolerance)
+    enough = max(0.3 * min(-foreseen(0), rise), tolerance)
     if slope(1) <= enough:
         return 1.0
     low, high = 0.0, 1.0

@@ -51,12 +51,13 @@ class Lagrangian:
     def multipliers(self, values: Floats) -> Floats:
         return self.penalty * self.goals.excess(values + self.centre / self.penalty)
 
-    def quadratic(self, flow: Floats, multipliers: Floats) -> Quadratic:
+    def quadratic(self, flow: Floats, cost: Floats, multipliers: Floats) -> Quadratic:
+        """At a flow whose `cost` is known."""
         functions = self.goals.functions
         shifted = functions.values(flow) + self.centre / self.penalty
         curvature = self.costs.curvature(flow) + functions.hessian_diagonal(flow, multipliers)
         return Quadratic(
-            cost=self.costs.cost(flow),
+            cost=cost,
             curvature=np.maximum(curvature, 0),
             rows=functions.jacobian(flow),
             below=self.goals.lower - shifted,
@@ -64,8 +65,8 @@ class Lagrangian:
             penalty=self.penalty,
         )
 
-    def slope(self, flow: Floats, direction: Floats) -> float:
-        slope = inner(self.costs.cost(flow), direction)
+    def slope(self, flow: Floats, cost: Floats, direction: Floats) -> float:
+        slope = inner(cost, direction)
         if len(self.goals):
             values, rates = self.goals.functions.along(flow, direction)
             slope += inner(self.multipliers(values), rates)
