@@ -149,7 +149,13 @@ def _subtract(
     """Write the rows; or, while `index` is empty, only count their entries into `start`."""
     balance = np.zeros(width, np.int8)
     for row in range(first, last):
-        ours, theirs = left[spans[row, 0] : spans[row, 1]], right[spans[row, 2] : spans[row, 3]]
+        i, our_end, j, their_end = spans[row, 0], spans[row, 1], spans[row, 2], spans[row, 3]
+        # Long routes mostly start and end alike.
+        while i < our_end and j < their_end and left[i] == right[j]:
+            i, j = i + 1, j + 1
+        while i < our_end and j < their_end and left[our_end - 1] == right[their_end - 1]:
+            our_end, their_end = our_end - 1, their_end - 1
+        ours, theirs = left[i:our_end], right[j:their_end]
         for arc in ours:
             balance[arc] += 1
         for arc in theirs:

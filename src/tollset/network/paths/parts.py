@@ -12,54 +12,58 @@ SAMPLED = 32
 
 def independent_parts(routes: Routes, arc_link: Ints, link_count: int) -> tuple[Ints, Ints]:
     """The part of each pair, and that of each link; -1 for a link that no route runs over."""
-    parent = _roots(routes, arc_link, link_count, np.ones(len(routes), bool))
-    roots = np.flatnonzero(np.bincount(parent[link_count:]))
-    part = np.full(len(parent), -1)
+    of_pair, of_link = _roots(routes, arc_link, link_count, np.ones(len(routes), bool))
+    roots = np.flatnonzero(np.bincount(of_pair))
+    part = np.full(link_count + len(of_pair), -1)
     part[roots] = np.arange(len(roots))
-    return part[parent[link_count:]], part[parent[:link_count]]
+    return part[of_pair], part[of_link]
 
 
 def is_one_part(routes: Routes, arc_link: Ints, link_count: int) -> bool:
     """In a city the ends of the routes nearly show it, and few need be followed all the way."""
     followed = np.zeros(len(routes), bool)
+    followed[::SAMPLED], is_first = True, True
     while True:
-        root = _roots(routes, arc_link, link_count, followed)[link_count:]
+        root = _roots(routes, arc_link, link_count, followed)[0]
         if (is_one := bool((root == root[:1]).all())) or followed.all():
             return is_one
         apart = root[routes.pair] != np.bincount(root).argmax()
-        followed = apart | (np.arange(len(routes)) % SAMPLED == 0) | followed.any()
+        followed, is_first = followed | apart | (not is_first), False
 
 
-def _roots(routes: Routes, arc_link: Ints, link_count: int, followed: Flags) -> Ints:
-    """For each link and then each pair, the first entry of its part."""
-    parent = np.arange(link_count + routes.graph.pair_count)
-    _unite(routes.pair + link_count, routes.start, routes.arcs, arc_link, followed, parent)
-    return parent
+def _roots(routes: Routes, arc_link: Ints, link_count: int, followed: Flags) -> tuple[Ints, Ints]:
+    """For each pair and link, its part's first link. A pair without links has a number beyond."""
+    of_pair, of_link = link_count + np.arange(routes.graph.pair_count), np.arange(link_count)
+    _unite(routes.pair, routes.start, routes.arcs, arc_link, followed, of_pair, of_link)
+    return of_pair, of_link
 
 
 @kernel
 def _unite(
-    owner: Ints, start: Ints, arcs: Ints, arc_link: Ints, followed: Flags, parent: Ints
+    pair: Ints, start: Ints, arcs: Ints, link: Ints, followed: Flags, of_pair: Ints, parent: Ints
 ) -> None:
-    """Union-find that joins each route's owner to its ends, or to all its links if `followed`.
-
-    It leaves each entry at its root.
-    """
-    for route in range(len(owner)):
-        root = owner[route]
-        while parent[root] != root:
-            root = parent[root]
-        first, last = start[route], start[route + 1] - 1
-        if last > first and arcs[last] >= len(arc_link):
+    """Union-find that joins the ends of a pair's routes, and all links of those `followed`."""
+    for route, w in enumerate(pair):
+        i, last, root = start[route], start[route + 1] - 1, of_pair[w]
+        if last >= i and arcs[last] >= len(link):
             last -= 1
-        for i in range(first, last + 1, 1 if followed[route] else max(last - first, 1)):
-            if arcs[i] < len(arc_link) and parent[arc_link[arcs[i]]] != root:
-                link = other = arc_link[arcs[i]]
+        stride = 1 if followed[route] else max(last - i, 1)
+        while i <= last:
+            arc, i = arcs[i], i + stride
+            other = parent[link[arc]] if arc < len(link) else root
+            if root >= len(parent):
+                root = other
+            if other != root:
+                while parent[root] != root:
+                    root = parent[root]
                 while parent[other] != other:
                     other = parent[other]
-                # The lower entry becomes the root, so that parents precede their children.
+                # The lower link becomes the root, so that parents precede their children.
                 lower = min(root, other)
-                parent[root] = parent[other] = parent[link] = lower
+                parent[root] = parent[other] = parent[link[arc]] = lower
                 root = lower
+        of_pair[w] = root
     for entry in range(len(parent)):
         parent[entry] = parent[parent[entry]]
+    for w, root in enumerate(of_pair):
+        of_pair[w] = parent[root] if root < len(parent) else root

@@ -152,20 +152,21 @@ def follow(
 ) -> Ints:
     """The routes to these ends, one after another, each with its `last_arc` if it has one."""
     route, slot = np.empty(len(arrival) + 1, arcs.dtype), 0
-    own = np.empty(len(arrival), np.uint32)
+    own, parent = np.empty(len(arrival), np.uint32), np.empty(len(arrival), np.uint32)
     for i in range(len(end)):
         if i == 0 or column[i] != column[i - 1]:
             # One origin's tree fits the cache, where the batch's do not.
             for node in range(len(own)):
-                own[node] = arrival[node, column[i]]
-        steps, arc, route[0] = int(last_arc[i] >= 0), own[row[end[i]]], last_arc[i]
-        while arc != NO_ARC:
-            route[steps], arc, steps = arc, own[row[tail[arc]]], steps + 1
-        if slot + steps > len(arcs):
-            arcs, old = np.empty(2 * (slot + steps), arcs.dtype), arcs
+                own[node] = arc = arrival[node, column[i]]
+                parent[node] = 0 if arc == NO_ARC else row[tail[arc]]
+        steps, at, route[0] = np.uint32(last_arc[i] >= 0), row[end[i]], last_arc[i]
+        while own[at] != NO_ARC:
+            route[steps], at, steps = own[at], parent[at], steps + np.uint32(1)
+        if slot + np.int64(steps) > len(arcs):
+            arcs, old = np.empty(2 * (slot + np.int64(steps)), arcs.dtype), arcs
             for j in range(slot):
                 arcs[j] = old[j]
-        for j in range(steps):
-            arcs[slot + j] = route[steps - 1 - j]
-        length[i], slot = steps, slot + steps
+        for j in range(np.int64(steps)):
+            arcs[np.uint64(slot + j)] = route[np.uint64(np.int64(steps) - 1 - j)]
+        length[i], slot = steps, slot + np.int64(steps)
     return arcs[:slot]

@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import splu
 
 from tollset.network.arrays import Floats, inner
@@ -82,7 +82,8 @@ class NewtonSystem:
         dense = core.toarray()
         dense[np.diag_indices_from(dense)] += diagonal
         factor = lapack.dpotrf(dense.T, lower=True, overwrite_a=True)[0]
-        return lambda right: lapack.dpotrs(factor, right, lower=True)[0]
+        # For one vector, this is several times as quick as `dpotrs`.
+        return lambda right: blas.dtrsv(factor, blas.dtrsv(factor, right, lower=1), lower=1, trans=1)
 
     def solve(
         self, right: Floats, guess: Floats | None, exposure: Floats, accuracy: float
