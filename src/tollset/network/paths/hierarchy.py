@@ -23,7 +23,7 @@ MOST_REACHES = 16
 
 
 class Reach(NamedTuple):
-    """Some connected parts: the ranks from each `first` up to its `last`, and their `arcs`.
+    """Some connected parts: the ranks from each `first` up to its `last`.
 
     Their `size` ranks have a `row` of labels each, and all others share one more. So the work for
     one class or period does not grow with the number of the others.
@@ -31,7 +31,6 @@ class Reach(NamedTuple):
 
     first: Ints
     last: Ints
-    arcs: Ints
     size: int
     row: Ints
 
@@ -43,8 +42,8 @@ class Hierarchy:
     Attributes:
         slot: for each arc, twice its edge, plus one if it runs downwards. Loops have a spare slot.
         part: for each rank, its connected part. The ranks of each begin at its `part_start`.
-        tail, head: the ranks of each arc's ends.
         entering: the arcs in the order of their heads, with each rank's first at `entering_start`.
+        tail: the rank that each of those comes from.
     """
 
     rank: Ints
@@ -53,10 +52,9 @@ class Hierarchy:
     slot: Ints
     part: Ints
     part_start: Ints
-    tail: Ints
-    head: Ints
     entering: Ints
     entering_start: Ints
+    tail: Ints
     _reaches: dict[frozenset[int], Reach] = field(default_factory=dict)
 
     @classmethod
@@ -80,10 +78,9 @@ class Hierarchy:
             slot,
             part,
             offsets(np.bincount(part)),
-            tail,
-            head,
             entering,
-            first,
+            first.astype(np.uint32),
+            tail[entering],
         )
 
     def customised(self, cost: Floats) -> Floats:
@@ -95,15 +92,12 @@ class Hierarchy:
     def reach(self, parts: frozenset[int]) -> Reach:
         if (found := self._reaches.get(parts)) is None:
             own, start = np.array(sorted(parts)), self.part_start
-            ranks, arcs = (
-                members(start, own),
-                self.entering[members(self.entering_start[start], own)],
-            )
+            ranks = members(start, own)
             row = np.full(len(self.rank), len(ranks), np.uint32)
             row[ranks] = np.arange(len(ranks))
             if len(self._reaches) >= MOST_REACHES:
                 self._reaches.clear()
-            found = self._reaches[parts] = Reach(start[own], start[own + 1], arcs, len(ranks), row)
+            found = self._reaches[parts] = Reach(start[own], start[own + 1], len(ranks), row)
         return found
 
     def spread(self, weight: Floats, reach: Reach, sources: Ints, label: Floats) -> None:

@@ -11,7 +11,7 @@ from tollset.network.paths.cycles import Reweighting, reweight
 from tollset.network.paths.enumeration import all_routes
 from tollset.network.paths.graph import Graph
 from tollset.network.paths.routes import Routes
-from tollset.network.paths.trees import Forest, choose_exits, follow
+from tollset.network.paths.trees import Forest, choose_exits
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class RouteFinder:
         forest.in_batches(
             np.arange(graph.origin_count),
             lambda batch: choose_exits(
-                batch, *forest.distances(batch).by_rank, exits, by_exit, least, best_exit
+                batch, *forest.distances(batch)[:2], exits, by_exit, least, best_exit
             ),
         )
         return ShortestPaths(
@@ -103,9 +103,7 @@ def _trace(forest: Forest, pairs: Ints, exits: Ints) -> Routes:
     def routes_from(batch: Ints) -> Ints:
         own = slice(*np.searchsorted(origin, [batch[0], batch[-1] + 1]))
         ends = np.searchsorted(batch, origin[own]), end[own], last[own]
-        return follow(
-            *forest.arrivals(batch).by_rank, graph.hierarchy.tail, *ends, length[own], nothing
-        )
+        return forest.routes(batch, *ends, length[own])
 
     arcs = forest.in_batches(np.flatnonzero(np.bincount(origin)), routes_from)
     return Routes.of(graph, pairs, offsets(length), np.concatenate([nothing, *arcs]))

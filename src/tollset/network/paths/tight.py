@@ -27,11 +27,12 @@ def tight_arcs(graph: Graph, generalised_cost: Floats, tolerance: float) -> tupl
     road = cost[: graph.road_count] + potential[graph.tail] - potential[graph.head]
     exit_cost = graph.exit_costs(cost) + potential[graph.exit_node]
     tight = np.zeros((graph.origin_count, graph.road_count), bool)
+    ends = graph.hierarchy.rank[graph.tail], graph.hierarchy.rank[graph.head]
 
     def mark(batch: Ints) -> None:
-        found, hierarchy = forest.distances(batch), graph.hierarchy
-        arcs, (distance, row) = found.reach.arcs, found.by_rank
-        near, far = (distance[row[end[arcs]]] for end in (hierarchy.tail, hierarchy.head))
+        distance, row, _ = forest.distances(batch)
+        arcs = np.flatnonzero(row[ends[1]] < len(distance) - 1)
+        near, far = (distance[row[end[arcs]]] for end in ends)
         with np.errstate(invalid="ignore"):
             tight[batch[0] : batch[-1] + 1, arcs] = (near + road[arcs, None] - far <= tolerance).T
         for column, exits in enumerate(map(graph.exits_of, batch)):

@@ -2,21 +2,22 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from itertools import pairwise
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from tollset.network.arrays import Floats, Ints, members
+from tollset.network.arrays import Flags, Floats, Ints, members
 from tollset.network.paths.graph import Graph
-from tollset.network.paths.hierarchy import Reach
 from tollset.network.paths.kernels import in_parallel, kernel
 
 Found = TypeVar("Found")
 
-# Origins are searched this many at a time, which fills a processor's vector registers.
-BATCH = 32
-NO_ARC = np.uint32(2**32 - 1)
+# Origins are searched in batches. The first number of them fills a processor's vector registers,
+# and the second number of labels its cache.
+LEAST_BATCH, CACHED_LABELS = 32, 100_000
+# An arc is tight if it misses its head's distance by less than this share, which is rounding.
+TIGHT = 2.0**-50
 
 
 class Forest:
@@ -32,45 +33,26 @@ class Forest:
     def in_batches(self, origins: Ints, task: Callable[[Ints], Found]) -> list[Found]:
         """What the task makes of each batch of these origins, in their order."""
         found: dict[int, Found] = {}
+        batches = self._batches(origins)
 
         def loop(first: int, last: int) -> None:
-            for batch in range(first, last):
-                found[batch] = task(origins[batch * BATCH : (batch + 1) * BATCH])
+            for number in range(first, last):
+                found[number] = task(batches[number])
 
-        count = -(-len(origins) // BATCH)
-        in_parallel(loop, count, len(origins) * self.graph.road_count // 4)
-        return [found[batch] for batch in range(count)]
+        in_parallel(loop, len(batches), len(origins) * self.graph.road_count // 4)
+        return [found[number] for number in range(len(batches))]
+
+    def _batches(self, origins: Ints) -> list[Ints]:
+        """Each keeps to one class or period, since it labels every node that its origins reach."""
+        graph, hierarchy, found = self.graph, self.graph.hierarchy, list[Ints]()
+        part = hierarchy.part[hierarchy.rank[graph.source_node[graph.source_start[origins]]]]
+        for first, last in pairwise(np.flatnonzero(np.diff(part, prepend=-1, append=-1))):
+            nodes = hierarchy.part_start[part[first] + 1] - hierarchy.part_start[part[first]]
+            most = max(CACHED_LABELS // nodes, LEAST_BATCH)
+            found += np.array_split(origins[first:last], -((first - last) // most))
+        return found
 
     def distances(self, origins: Ints) -> "Labels":
-        return self._spread(self._at_sources(origins))
-
-    def arrivals(self, origins: Ints) -> "Labels":
-        """The arc by which each tree reaches each node."""
-        start, hierarchy = self._at_sources(origins), self.graph.hierarchy
-        label, distance = (
-            start.values,
-            self._spread(start._replace(values=start.values.copy())).values,
-        )
-        arcs, arrival = start.reach.arcs, np.full(label.shape, NO_ARC)
-        is_flat = self.cost[arcs] <= self._flat
-        ends = hierarchy.tail, hierarchy.head, start.reach.row
-        _arrive(arcs[~is_flat], *ends, self.cost, distance, label, arrival)
-        while _arrive(arcs[is_flat], *ends, self.cost, label, label, arrival):
-            pass
-        return start._replace(values=arrival)
-
-    @cached_property
-    def _flat(self) -> float:
-        """An arc that costs less than the rounding of a distance could close a cycle."""
-        return float(
-            self.graph.node_count * np.finfo(float).eps * (self.cost.sum() + self.source_cost.max())
-        )
-
-    def _spread(self, labels: "Labels") -> "Labels":
-        self.graph.hierarchy.spread(self._weight, labels.reach, labels.sources, labels.values)
-        return labels
-
-    def _at_sources(self, origins: Ints) -> "Labels":
         graph, hierarchy = self.graph, self.graph.hierarchy
         own = members(graph.source_start, origins)
         column = np.repeat(np.arange(len(origins)), np.diff(graph.source_start)[origins])
@@ -78,44 +60,28 @@ class Forest:
         reach = hierarchy.reach(frozenset(hierarchy.part[sources].tolist()))
         label = np.full((reach.size + 1, len(origins)), np.inf)
         label[reach.row[sources], column] = self.source_cost[own]
-        return Labels(label, reach, reach.row[sources])
+        hierarchy.spread(self._weight, reach, reach.row[sources], label)
+        is_root = np.zeros(label.shape, bool)
+        is_root[reach.row[sources], column] = label[reach.row[sources], column] == self.source_cost[own]
+        return Labels(label, reach.row, is_root)
+
+    def routes(self, origins: Ints, column: Ints, end: Ints, last_arc: Ints, length: Ints) -> Ints:
+        """From the origin of each `column` to its `end`. They fill in their `length`."""
+        hierarchy, nothing = self.graph.hierarchy, np.zeros(0, self.graph.arc_type)
+        entering = hierarchy.entering_start, hierarchy.entering, hierarchy.tail, self._entering_cost
+        return _follow(*self.distances(origins), entering, column, end, last_arc, length, nothing)
+
+    @cached_property
+    def _entering_cost(self) -> Floats:
+        return self.cost[self.graph.hierarchy.entering]
 
 
 class Labels(NamedTuple):
-    """`values` has a column for each origin, and the rows of its `reach`."""
+    """`distance` has a column for each origin, and a `row` for each rank. Trees have roots."""
 
-    values: NDArray[Any]
-    reach: Reach
-    sources: Ints
-
-    @property
-    def by_rank(self) -> tuple[NDArray[Any], Ints]:
-        return self.values, self.reach.row
-
-
-@kernel
-def _arrive(
-    arcs: Ints,
-    tail: Ints,
-    head: Ints,
-    row: Ints,
-    cost: Floats,
-    known: Floats,
-    label: Floats,
-    arrival: Ints,
-) -> bool:
-    """Take each arc that lowers its head's label, from its tail's `known` one; say if any did."""
-    changes = np.uint32(0)
-    for arc in arcs:
-        near, far, length = row[tail[arc]], row[head[arc]], cost[arc]
-        for origin in range(label.shape[1]):
-            found, before = known[near, origin] + length, label[far, origin]
-            better = np.uint32(found < before)
-            # Arithmetic compiles to far quicker vector code than a conditional store.
-            label[far, origin] = np.minimum(found, before)
-            arrival[far, origin] ^= (arrival[far, origin] ^ arc) * better
-            changes |= better
-    return bool(changes)
+    distance: Floats
+    row: Ints
+    is_root: Flags
 
 
 @kernel
@@ -140,33 +106,58 @@ def choose_exits(
 
 
 @kernel
-def follow(
-    arrival: Ints,
+def _follow(
+    distance: Floats,
     row: Ints,
-    tail: Ints,
+    is_root: Flags,
+    entering: tuple[Ints, Ints, Ints, Floats],
     column: Ints,
     end: Ints,
     last_arc: Ints,
     length: Ints,
     arcs: Ints,
 ) -> Ints:
-    """The routes to these ends, one after another, each with its `last_arc` if it has one."""
-    route, slot = np.empty(len(arrival) + 1, arcs.dtype), 0
-    own, parent = np.empty(len(arrival), np.uint32), np.empty(len(arrival), np.uint32)
-    for i in range(len(end)):
-        if i == 0 or column[i] != column[i - 1]:
-            # One origin's tree fits the cache, where the batch's do not.
-            for node in range(len(own)):
-                own[node] = arc = arrival[node, column[i]]
-                parent[node] = 0 if arc == NO_ARC else row[tail[arc]]
-        steps, at, route[0] = np.uint32(last_arc[i] >= 0), row[end[i]], last_arc[i]
-        while own[at] != NO_ARC:
-            route[steps], at, steps = own[at], parent[at], steps + np.uint32(1)
-        if slot + np.int64(steps) > len(arcs):
-            arcs, old = np.empty(2 * (slot + np.int64(steps)), arcs.dtype), arcs
+    """The routes one after another, each with its `last_arc` if it has one.
+
+    A tree grows only as far as they need: from an end, back over tight arcs until those meet it.
+    That search is breadth first, since arcs that cost nothing may form cycles.
+    """
+    start, arc, tail, cost = entering
+    size, slot, search = len(distance), 0, 0
+    arrival, parent, leaving, onward, queue = np.empty((5, size), np.uint32)
+    depth, tree, seen = np.empty(size, np.int32), np.full(size, -1, np.int32), np.zeros(size, np.int32)
+    for i, origin in enumerate(column):
+        goal, slack = row[end[i]], TIGHT
+        skipped = np.uint32(end[i] - goal)
+        if is_root[goal, origin] or distance[goal, origin] == np.inf:
+            tree[goal], depth[goal] = origin, 0
+        while tree[goal] != origin:
+            search += 1
+            queue[0], seen[goal], taken, waiting = goal, search, 0, 1
+            while taken < waiting and tree[queue[taken]] != origin:
+                node = queue[taken]
+                most, rank = distance[node, origin] * (1 + slack), np.uint32(node + skipped)
+                for k in range(start[rank], start[rank + np.uint32(1)]):
+                    other = np.uint32(tail[k] - skipped)
+                    if distance[other, origin] + cost[k] <= most and seen[other] != search:
+                        seen[other], onward[other], leaving[other] = search, node, arc[k]
+                        queue[waiting], waiting = other, waiting + 1
+                        if is_root[other, origin]:
+                            tree[other], depth[other] = origin, 0
+                taken += 1
+            node, slack = queue[taken] if taken < waiting else goal, 4 * slack
+            while node != goal:
+                other, node = node, onward[node]
+                arrival[node], parent[node] = leaving[other], other
+                tree[node], depth[node] = origin, depth[other] + 1
+        length[i] = depth[goal] + (last_arc[i] >= 0)
+        if slot + length[i] > len(arcs):
+            arcs, old = np.empty(2 * (slot + length[i]), arcs.dtype), arcs
             for j in range(slot):
                 arcs[j] = old[j]
-        for j in range(np.int64(steps)):
-            arcs[np.uint64(slot + j)] = route[np.uint64(np.int64(steps) - 1 - j)]
-        length[i], slot = steps, slot + np.int64(steps)
+        if last_arc[i] >= 0:
+            arcs[slot + depth[goal]] = last_arc[i]
+        for j in range(slot + depth[goal] - 1, slot - 1, -1):
+            arcs[np.uint64(j)], goal = arrival[goal], parent[goal]
+        slot += length[i]
     return arcs[:slot]
