@@ -31,6 +31,15 @@ def members(starts: Ints, groups: Ints) -> Ints:
     return np.arange(packed[-1]) + np.repeat(starts[groups] - packed[:-1], counts)
 
 
+def place_among(keys: Ints, wanted: Ints) -> Ints:
+    """The place of each wanted key among the keys, or -1."""
+    if not len(keys):
+        return np.full(len(wanted), -1)
+    order = np.argsort(keys, kind="stable")
+    place = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
+    return np.where(keys[place] == wanted, place, -1)
+
+
 def totals(group: Ints, values: Floats, count: int = 0) -> Floats:
     """The sum of the values in each group."""
     return np.bincount(group, values, count).astype(float, copy=False)

@@ -7,13 +7,12 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from tollset.errors import InputError, listing, suggestion
-from tollset.network.arrays import Flags, Floats
+from tollset.network.arrays import Flags, Floats, place_among
 from tollset.network.delay_columns import PARAMETERS, delay_from
 from tollset.network.demand import Zones
 from tollset.network.details import Shapes
 from tollset.network.frames import LINK_FIELDS, link_frame
 from tollset.network.roads import Roads
-from tollset.network.turns import place_among
 
 Edited = TypeVar("Edited", bound=Roads)
 

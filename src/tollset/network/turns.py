@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Floats, Ints, members, narrow, offsets
+from tollset.network.arrays import Floats, Ints, members, narrow, offsets, place_among
 from tollset.network.paths.graph import Graph
 
 NOWHERE = -1
@@ -55,15 +55,6 @@ class Turns:
         first, second = position[self.from_link], position[self.to_link]
         kept = (first >= 0) & (second >= 0)
         return Turns(first[kept], second[kept], self.penalty[kept])
-
-
-def place_among(keys: Ints, wanted: Ints) -> Ints:
-    """The place of each wanted key among the keys, or -1."""
-    if not len(keys):
-        return np.full(len(wanted), -1)
-    order = np.argsort(keys, kind="stable")
-    place = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
-    return np.where(keys[place] == wanted, place, -1)
 
 
 def expanded(graph: Graph, turns: Turns) -> tuple[Graph, Ints, Ints]:

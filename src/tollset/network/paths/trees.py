@@ -62,7 +62,9 @@ class Forest:
         label[reach.row[sources], column] = self.source_cost[own]
         hierarchy.spread(self._weight, reach, reach.row[sources], label)
         is_root = np.zeros(label.shape, bool)
-        is_root[reach.row[sources], column] = label[reach.row[sources], column] == self.source_cost[own]
+        is_root[reach.row[sources], column] = (
+            label[reach.row[sources], column] == self.source_cost[own]
+        )
         return Labels(label, reach.row, is_root)
 
     def routes(self, origins: Ints, column: Ints, end: Ints, last_arc: Ints, length: Ints) -> Ints:
@@ -125,7 +127,11 @@ def _follow(
     start, arc, tail, cost = entering
     size, slot, search = len(distance), 0, 0
     arrival, parent, leaving, onward, queue = np.empty((5, size), np.uint32)
-    depth, tree, seen = np.empty(size, np.int32), np.full(size, -1, np.int32), np.zeros(size, np.int32)
+    depth, tree, seen = (
+        np.empty(size, np.int32),
+        np.full(size, -1, np.int32),
+        np.zeros(size, np.int32),
+    )
     for i, origin in enumerate(column):
         goal, slack = row[end[i]], TIGHT
         skipped = np.uint32(end[i] - goal)

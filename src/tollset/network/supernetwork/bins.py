@@ -8,12 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from tollset.network.arrays import Flags, Ints, members, offsets, owners
+from tollset.network.arrays import Flags, Ints, members, offsets, owners, place_among
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.steps import build
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import MOST_LAYERS, Part, UserClass
-from tollset.network.turns import place_among
 
 # A bin is divided into so many.
 WAYS = 4

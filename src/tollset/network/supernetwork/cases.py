@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from tollset.errors import InputError, listing
-from tollset.network.arrays import Floats, Ints
+from tollset.network.arrays import Floats, Ints, place_among
 from tollset.network.delays import combined
 from tollset.network.demand import Demand
 from tollset.network.network import Network
@@ -15,7 +15,6 @@ from tollset.network.supernetwork.layers import demands_of
 from tollset.network.supernetwork.steps import all_trips, build
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import MODES, Travellers, require_numbers
-from tollset.network.turns import place_among
 from tollset.typed import typed
 
 MOST_CASES = 100_000

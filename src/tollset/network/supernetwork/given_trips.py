@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tollset.network.arrays import Flags, Floats, Ints, offsets, owners
+from tollset.network.arrays import Flags, Floats, Ints, offsets, owners, place_among
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import RouteFinder
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.network.turns import place_among
 
 # A mode that nobody takes today keeps this share, so that it has a route and a cost.
 LEAST_SHARE = 1e-13

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from tollset.network.arrays import offsets, owners
+from tollset.network.arrays import offsets, owners, place_among
 from tollset.network.demand import Demand
 from tollset.network.network import Network
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import Part, Travellers, by_pair
-from tollset.network.turns import place_among
 
 NO_CLASS: list[Any] = [None]
 

@@ -12,7 +12,7 @@ from itertools import starmap
 import numpy as np
 
 from tollset.errors import InputError
-from tollset.network.arrays import Floats, Ints, members, offsets, owners
+from tollset.network.arrays import Floats, Ints, members, offsets, owners, place_among
 from tollset.network.demand import Demand
 from tollset.network.journeys import Journey
 from tollset.network.network import Network
@@ -24,7 +24,6 @@ from tollset.network.supernetwork.index import Index, Layer
 from tollset.network.supernetwork.periods import alone, with_periods, with_time_choice
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
 from tollset.network.supernetwork.travellers import Elastic, Travellers, by_pair
-from tollset.network.turns import place_among
 
 
 def build(

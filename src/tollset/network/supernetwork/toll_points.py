@@ -7,9 +7,8 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Flags, Floats, Ints, selection
+from tollset.network.arrays import Flags, Floats, Ints, place_among, selection
 from tollset.network.supernetwork.index import Index
-from tollset.network.turns import place_among
 
 # Two factors are the same if they differ by no more than this share, which is rounding.
 SAME = 1e-14

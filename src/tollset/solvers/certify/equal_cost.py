@@ -5,11 +5,10 @@ import time
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Flags, Floats, Ints, owners, totals
+from tollset.network.arrays import Flags, Floats, Ints, owners, place_among, totals
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.tight import tight_arcs
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.network.turns import place_among
 from tollset.solvers.runtime.console import without_lines
 
 # Each doubtful goal takes a linear program. Any beyond this many stay in doubt.

@@ -19,11 +19,10 @@ from scipy.linalg import solve
 from scipy.special import expit, logit
 
 from tollset.errors import InputError, SolverError
-from tollset.network.arrays import Floats, Ints, inner, selection
+from tollset.network.arrays import Floats, Ints, inner, place_among, selection
 from tollset.network.counts import Counts
 from tollset.network.supernetwork.given_trips import GivenTrips
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
-from tollset.network.turns import place_among
 from tollset.notes import Stop
 from tollset.solvers.bilevel.sensitivity import sensitivity_at
 from tollset.solvers.counts.contradictions import contradictions

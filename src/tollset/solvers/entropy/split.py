@@ -14,9 +14,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from tollset.errors import SolverError
-from tollset.network.arrays import Floats, Ints, inner, selection, totals
+from tollset.network.arrays import Floats, Ints, inner, place_among, selection, totals
 from tollset.network.paths.routes import Routes
-from tollset.network.turns import place_among
 from tollset.solvers.entropy.alternatives import Alternatives
 from tollset.solvers.entropy.bushes import Bushes
 from tollset.solvers.entropy.cheapest import Groups, cheapest_bushes, listed_bushes

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from tollset.network.arrays import Floats, Ints, totals
+from tollset.network.arrays import Floats, Ints, place_among, totals
 from tollset.network.network import Network
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork import route_sets
@@ -13,7 +13,6 @@ from tollset.network.supernetwork.layers import permitted_links
 from tollset.network.supernetwork.steps import all_trips, build, each_period
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import Travellers, names_of
-from tollset.network.turns import place_among
 from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.problem.costs import TravelCosts

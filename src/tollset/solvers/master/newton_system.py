@@ -83,7 +83,9 @@ class NewtonSystem:
         dense[np.diag_indices_from(dense)] += diagonal
         factor = lapack.dpotrf(dense.T, lower=True, overwrite_a=True)[0]
         # For one vector, this is several times as quick as `dpotrs`.
-        return lambda right: blas.dtrsv(factor, blas.dtrsv(factor, right, lower=1), lower=1, trans=1)
+        return lambda right: blas.dtrsv(
+            factor, blas.dtrsv(factor, right, lower=1), lower=1, trans=1
+        )
 
     def solve(
         self, right: Floats, guess: Floats | None, exposure: Floats, accuracy: float
