@@ -10,7 +10,7 @@ import numpy as np
 from tollset.analysis import tables
 from tollset.analysis.tables import Columns, frame
 from tollset.errors import InputError
-from tollset.network.arrays import Floats, Ints
+from tollset.network.arrays import Floats, Ints, place_among
 from tollset.network.arrays import totals as summed
 from tollset.network.demand import Demand
 from tollset.network.paths.routes import Routes
@@ -106,7 +106,7 @@ def _without_trips(answer: Answer, copy: int, known: Columns, values: dict[str, 
     origin, destination = np.repeat(zones, len(zones)), np.tile(zones, len(zones))
     served = (known["origin"] << 32 | known["destination"])[known["copy"] == copy]
     demand = Demand.of(
-        origin, destination, (~np.isin(origin << 32 | destination, served)).astype(float)
+        origin, destination, 1.0 * (place_among(served, origin << 32 | destination) < 0)
     )
     graph = with_ends(s.graph, replace(s.network, demand=demand).graph, s.original_node)
     # Under a cap, a trip may take the class's capped layer too.

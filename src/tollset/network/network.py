@@ -11,7 +11,7 @@ from tollset.errors import InputError, listing, printable
 from tollset.markup import summary_table
 from tollset.network import frames
 from tollset.network.account import ReadingAccount
-from tollset.network.arrays import Flags, Floats, Ints, members, offsets, owners
+from tollset.network.arrays import Flags, Floats, Ints, members, offsets, owners, place_among
 from tollset.network.delays import Mixed, Stacked
 from tollset.network.demand import Demand, Zones, describe_demand
 from tollset.network.edits import edited
@@ -213,7 +213,7 @@ class Network(Roads):
         origin, destination = (
             np.array([[index[z] for z in p] for p in change], int).reshape(-1, 2).T
         )
-        kept = ~np.isin(old.origin << 32 | old.destination, origin << 32 | destination)
+        kept = place_among(origin << 32 | destination, old.origin << 32 | old.destination) < 0
         demand = Demand.of(
             np.append(old.origin[kept], origin),
             np.append(old.destination[kept], destination),

@@ -15,6 +15,7 @@ from tollset.io.output.archive import nested, under
 from tollset.io.output.folder import SUMMARY, recover, write_folder
 from tollset.io.output.writers import Columns, csv_writer, json_writer
 from tollset.io.tables.options import Reading
+from tollset.network.arrays import different
 from tollset.network.supernetwork.cases import Case
 from tollset.network.supernetwork.travellers import by_pair
 from tollset.solvers.certify.answer import Answer, AtSites, Cases
@@ -36,16 +37,9 @@ def full_summary(answer: Answer) -> dict[str, Any]:
     account = {
         key: sum(getattr(d.account, key) for d in demands) for key in asdict(demands[0].account)
     }
-    loaded = {
-        "loaded": float(given.pairs.trips.sum()),
-        "pairs": len(
-            np.unique(
-                replace(given.legs, layer=given.index.first_alike[given.legs.layer]).keys(
-                    len(given.network.zones.ids)
-                )
-            )
-        ),
-    }
+    legs = replace(given.legs, layer=given.index.first_alike[given.legs.layer])
+    pairs = len(different(legs.keys(len(given.network.zones.ids))))
+    loaded = {"loaded": float(given.pairs.trips.sum()), "pairs": pairs}
     return {
         "format_version": archive.FORMAT_VERSION,
         **answer.summary.to_dict(),

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tollset.network.arrays import Flags, Ints, members, offsets, owners, place_among
+from tollset.network.arrays import Flags, Ints, different, members, offsets, owners, place_among
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.steps import build
 from tollset.network.supernetwork.supernetwork import Supernetwork
@@ -42,15 +42,17 @@ def divided(s: Supernetwork, chosen: Flags) -> Supernetwork | None:
     whole = {c.name: c for c in classes if isinstance(c, Part) and c.count == 1}
     bins = {(c.name, c.count, c.number): c for c in classes if isinstance(c, Part) and is_bin(c)}
     for layer in np.unique(s.pairs.layer[chosen]).tolist():
-        own, pairs = classes[layer], np.unique(keys[chosen & (s.pairs.layer == layer)])
+        own, pairs = classes[layer], different(keys[chosen & (s.pairs.layer == layer)])
         assert isinstance(own, Part)
         now = bins[own.name, own.count, own.number]
-        left = (np.union1d if own.count == 1 else np.setdiff1d)(now.pairs, pairs)
+        assert now.pairs is not None
+        left = now.pairs[place_among(pairs, now.pairs) < 0]
+        left = different(np.append(left, pairs)) if own.count == 1 else left
         bins[own.name, own.count, own.number] = replace(now, pairs=left)
         for number in range(WAYS * own.number, WAYS * (own.number + 1)):
             key = own.name, WAYS * own.count, number
             part = bins.get(key) or Part.of(whole[own.name], own.sigma, number, key[1], pairs=pairs)
-            bins[key] = replace(part, pairs=np.union1d(part.pairs, pairs))
+            bins[key] = replace(part, pairs=different(np.append(part.pairs, pairs)))
     kept = [bins[key] for key in sorted(bins) if key[1] > 1 and len(bins[key].pairs)]
     stated = [bins[c.name, 1, 0] if is_bin(c) else c for c in classes if not is_finer_bin(c)]
     if len(stated) + len(kept) > MOST_LAYERS:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Floats, Ints, Keys, owners, selection
+from tollset.network.arrays import Floats, Ints, Keys, owners, place_among, selection
 from tollset.network.demand import Demand
 from tollset.network.network import Network, side_by_side
 from tollset.network.paths.graph import Graph
@@ -435,5 +435,6 @@ class Supernetwork:
             and np.array_equal(self.route_keys, other.route_keys)
         ):
             return None
-        kept = routes.select(np.isin(theirs, ours)[routes.pair])
-        return replace(kept, graph=graph, pair=np.searchsorted(ours, theirs[kept.pair]))
+        place = place_among(ours, theirs)
+        kept = routes if (place >= 0).all() else routes.select(place[routes.pair] >= 0)
+        return replace(kept, graph=graph, pair=place[kept.pair])

@@ -139,4 +139,7 @@ def _toll_units(index: Index) -> Floats:
 
 
 def _scaled(factor: Floats, rows: sparse.csr_array) -> sparse.csr_array:
-    return sparse.csr_array(sparse.diags_array(factor, dtype=float) @ rows)
+    found = rows.astype(float)
+    found.data *= np.repeat(factor, np.diff(rows.indptr))
+    found.eliminate_zeros()
+    return found

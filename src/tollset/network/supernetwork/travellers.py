@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from tollset.errors import InputError, listing, suggestion
+from tollset.network.arrays import place_among
 from tollset.network.demand import Account, Demand
 from tollset.network.frames import by_pairs
 from tollset.network.network import Network
@@ -173,7 +174,8 @@ class Part(UserClass):
         """A bin's part of its class's trips."""
         if self.pairs is None:
             return demand
-        has = np.isin(demand.origin << 32 | demand.destination, self.pairs) == (self.count > 1)
+        keys = demand.origin << 32 | demand.destination
+        has = (place_among(self.pairs, keys) >= 0) == (self.count > 1)
         account = demand.account if self.count == 1 else Account()
         return Demand(
             demand.origin[has], demand.destination[has], demand.volume[has] / self.count, account

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from tollset.errors import SolverError
-from tollset.network.arrays import Flags, Floats, Ints, members, offsets, totals
+from tollset.network.arrays import Flags, Floats, Ints, members, offsets, place_among, totals
 from tollset.network.paths.kernels import kernel
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.tight import tight_arcs
@@ -81,11 +81,11 @@ def cheapest_bushes(
         np.minimum.at(least, owner, exit_cost[exits])
         last_road = used.arcs[used.start[1:] - 1 - (graph.exit_arc is not None)]
         drives = np.diff(used.start) > (graph.exit_arc is not None)
-        taken = np.isin(
-            (groups.pair[owner] << 32) + graph.exit_node[exits],
+        taken = place_among(
             (used.pair[drives] << 32) + graph.head[last_road[drives]],
+            (groups.pair[owner] << 32) + graph.exit_node[exits],
         )
-        kept = taken | (exit_cost[exits] <= least[owner] + tolerance)
+        kept = (taken >= 0) | (exit_cost[exits] <= least[owner] + tolerance)
         exits, owner = exits[kept], owner[kept]
     exit_start = np.searchsorted(owner, group_start)
 
