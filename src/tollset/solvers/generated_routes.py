@@ -19,14 +19,16 @@ from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner
 from tollset.solvers.equilibrium.baseline import anchored, with_baseline
+from tollset.solvers.equilibrium.outcome import Outcome
 from tollset.solvers.equilibrium.route_generation import (
     carried_over,
     missing_routes,
     moved_tolls,
     with_routes,
 )
-from tollset.solvers.equilibrium.side_constrained import solve_equilibrium
+from tollset.solvers.equilibrium.side_constrained import FirstStage
 from tollset.solvers.equilibrium.spread import AIMED, residual
+from tollset.solvers.equilibrium.stopping import Ending
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.solution import Equilibrium, Start
 from tollset.solvers.solve import Plan, Solved, evaluate
@@ -126,12 +128,14 @@ class Compiler:
         """Rough first stages show most of the bins that the tolls will need."""
         rough = replace(self._rough, accuracy=replace(self._rough.accuracy, violation=AIMED))
         while len(problem.flows.goals) and not problem.flows.optimum:
-            found = solve_equilibrium(problem.flows, rough, start)
-            if not found.converged or found.adjusted.any():
+            stage = FirstStage(problem.flows, rough, start)
+            method = replace(stage.method, accuracy=rough.accuracy, for_tolls=False)
+            if (ending := method.run()) is not Ending.CONVERGED:
                 break
+            found = stage.solution(Outcome.of(method, ending))
             if (finer := residual(found.under(found.toll)).finer()) is None:
                 return problem, found.start
-            problem = self._on(start := replace(finer, multipliers=found.start.multipliers))
+            problem = self._on(start := _at_same_prices(finer, found.start))
         return problem, start
 
     def _on(self, start: Start) -> Problem:
@@ -201,7 +205,13 @@ def finer_start(answer: Answer) -> Start | None:
     if not answer.supernetwork.travellers.has_spread or answer.summary.status == "not_converged":
         return None
     start = residual(answer.state).finer()
-    return start and replace(start, multipliers=answer.start.multipliers)
+    return start and _at_same_prices(start, answer.start)
+
+
+def _at_same_prices(finer: Start, old: Start) -> Start:
+    """A multiplier is in the time of the bin that values it least."""
+    factor = old.supernetwork.toll_points.money / finer.supernetwork.toll_points.money
+    return replace(finer, multipliers={name: factor * own for name, own in old.multipliers.items()})
 
 
 def _ways_round(answer: Answer) -> Routes | None:

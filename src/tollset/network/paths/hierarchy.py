@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spilu
 
 from tollset.network.arrays import Flags, Floats, Ints, members, offsets
-from tollset.network.paths.kernels import kernel
+from tollset.network.paths.kernels import in_parallel, kernel
 
 # So many sets of parts are remembered. Batches of origins come class by class.
 MOST_REACHES = 16
@@ -86,7 +86,9 @@ class Hierarchy:
     def customised(self, cost: Floats) -> Floats:
         """Each edge's cost upwards and downwards, over lower nodes alone."""
         weight = np.full((len(self.higher) + 1, 2), np.inf)
-        _customise(self.start, self.higher, self.slot, cost, weight)
+        _enter(self.slot, cost, weight)
+        edges, parts = (self.start, self.higher, weight), len(self.part_start) - 1
+        in_parallel(_customise, parts, 10 * len(weight), self.part_start, *edges)
         return weight
 
     def reach(self, parts: frozenset[int]) -> Reach:
@@ -139,11 +141,17 @@ def _eliminate(start: Ints, lower: Ints, cursor: Ints, higher: Ints) -> None:
 
 
 @kernel
-def _customise(start: Ints, higher: Ints, slot: Ints, cost: Floats, weight: Floats) -> None:
+def _enter(slot: Ints, cost: Floats, weight: Floats) -> None:
     for arc in range(len(slot)):
         edge, way = slot[arc] >> 1, slot[arc] & 1
         weight[edge, way] = min(weight[edge, way], cost[arc])
-    for node in range(len(start) - 1):
+
+
+@kernel
+def _customise(
+    first: int, last: int, part_start: Ints, start: Ints, higher: Ints, weight: Floats
+) -> None:
+    for node in range(part_start[first], part_start[last]):
         for i in range(start[node], start[node + 1]):
             # Any two higher neighbours are joined, and may be nearer by way of this node.
             across, up, down = np.uint64(start[higher[i]]), weight[i, 0], weight[i, 1]

@@ -8,7 +8,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from tollset.network.arrays import Flags, Ints, different, members, offsets, owners, place_among
+from tollset.network.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    different,
+    members,
+    offsets,
+    owners,
+    place_among,
+    totals,
+)
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.steps import build
 from tollset.network.supernetwork.supernetwork import Supernetwork
@@ -34,6 +44,18 @@ def is_bin(own: UserClass) -> bool:
 def is_finer_bin(own: UserClass) -> bool:
     """Whether it was divided from the bin that stands for a stated class."""
     return isinstance(own, Part) and is_bin(own) and own.count > 1
+
+
+def within_room(s: Supernetwork, need: Floats) -> Floats:
+    """The `need` of those pairs whose bins can still be divided. The neediest layers come first."""
+    classes, layer = s.travellers.classes, s.pairs.layer
+    keys, room = set(map(_key, classes)), MOST_LAYERS - len(classes)
+    by_layer = totals(layer, need, len(classes))
+    for k in np.argsort(-by_layer, kind="stable")[: np.count_nonzero(by_layer)]:
+        name, count, number = _key(classes[k])
+        new = sum((name, WAYS * count, WAYS * number + j) not in keys for j in range(WAYS))
+        by_layer[k], room = (1, room - new) if new <= room else (0, room)
+    return np.asarray(need * by_layer[layer])
 
 
 def divided(s: Supernetwork, chosen: Flags) -> Supernetwork | None:

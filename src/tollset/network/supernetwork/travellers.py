@@ -175,7 +175,9 @@ class Part(UserClass):
         if self.pairs is None:
             return demand
         keys = demand.origin << 32 | demand.destination
-        has = (place_among(self.pairs, keys) >= 0) == (self.count > 1)
+        place, listed = place_among(keys, self.pairs), np.zeros(len(keys) + 1, bool)
+        listed[place] = True
+        has = listed[:-1] == (self.count > 1)
         account = demand.account if self.count == 1 else Account()
         return Demand(
             demand.origin[has], demand.destination[has], demand.volume[has] / self.count, account

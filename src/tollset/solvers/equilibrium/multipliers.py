@@ -41,6 +41,10 @@ REDUCTION, OVERSHOOT = 0.05, 0.1
 # Neighbouring equilibria use nearly the same routes, so each master is worth solving closely.
 NEAR_REDUCTION = 0.002
 
+# Those whom a toll moves feel it more than its average payer, so steps take only this share of the
+# length that the average would call for.
+CAUTION = 0.7
+
 # Minimises a Lagrangian in one piece, moves the decomposition there, and gives the multipliers.
 WholeMaster = Callable[[Lagrangian, Decomposition], Floats | None]
 
@@ -138,8 +142,21 @@ class MultiplierMethod:
 
     def update_multipliers(self, at: Iterate, multipliers: Floats, stuck: int = 0) -> None:
         """Step 3."""
-        self.multipliers = multipliers
+        is_felt_alike = self.problem.pricing is None
+        self.multipliers = multipliers if is_felt_alike else self._extrapolated(at, multipliers)
         self.grow_penalties(at, stuck)
+
+    def _extrapolated(self, at: Iterate, multipliers: Floats) -> Floats:
+        """The master's change in β is too small, since most classes feel only a part of it."""
+        problem, rows = self.problem, abs(at.jacobian)
+        assert problem.pricing is not None
+        paying = at.flow if problem.exempt is None else at.flow - problem.exempt @ at.flow
+        whole, felt = rows @ paying, rows @ (at.flow @ problem.pricing)
+        stretch = CAUTION * np.divide(whole, felt, out=0 * whole, where=felt > 0)
+        guess = self._extrapolation.after(
+            self.multipliers, multipliers - self.multipliers, stretch, row_norms(at.jacobian)
+        )
+        return problem.goals.signed(guess) * (multipliers != 0)
 
     def grow_penalties(self, at: Iterate, stuck: int = 0) -> None:
         """`stuck` counts the rounds in which the violation has failed to halve."""
@@ -167,14 +184,13 @@ class MultiplierMethod:
     def _lagrangian(self, at: Iterate) -> Lagrangian:
         """The master's objective. It treats all classes alike, though they may feel β differently.
 
-        Its costs then hold the difference, at the β that the earlier rounds point to. Exempt
+        Its costs then hold the difference, at the β of the round before. Exempt
         traffic does not feel β at all, so the master's goals count it at its flow before the round.
         """
-        problem, goals = self.problem, self.problem.goals
+        problem, goals, gradient = self.problem, self.problem.goals, self.multipliers @ at.jacobian
         if problem.pricing is None:
             return Lagrangian(problem.costs, goals, self.multipliers, self.penalty(at))
-        expected = self._extrapolation.after(self.multipliers, row_norms(at.jacobian))
-        in_master = gradient = goals.signed(expected) @ at.jacobian
+        in_master = gradient
         if (exempt := problem.exempt) is not None:
             paying = sparse.eye_array(len(at.flow), format="csr") - exempt
             held, in_master = exempt @ at.flow, gradient @ paying

@@ -15,7 +15,7 @@ from scipy.special import ndtr, ndtri
 
 from tollset.network.arrays import Flags, Floats, Ints, inner, totals
 from tollset.network.paths.routes import Routes
-from tollset.network.supernetwork.bins import divided, is_bin, moved_routes
+from tollset.network.supernetwork.bins import divided, is_bin, moved_routes, within_room
 from tollset.network.supernetwork.given_trips import GivenTrips
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import Part
@@ -26,8 +26,9 @@ from tollset.solvers.problem.tolerances import SOLVER
 PROMISED, AIMED = 2e-3, 5e-4
 # So many standard deviations out, the tails hold next to nobody.
 FARTHEST = 4.5
-# The bins that are divided hold this share of the misplaced trips.
-COVERED = 0.9
+# The bins that are divided hold this share of the misplaced trips. Where layers run out, those that
+# can still be divided must hold the second share.
+COVERED, WORTH = 0.9, 0.3
 # The check and the next division ask about the same routes.
 _KNOWN = WeakKeyDictionary[Routes, dict[Any, tuple[float, Floats]]]()
 
@@ -42,12 +43,21 @@ class Residual:
 
     def finer(self) -> Start | None:
         """A start with finer bins, if the error calls for them and there is room."""
-        s, ranked = self.state.supernetwork, np.sort(self.misplaced)[::-1]
+        s = self.state.supernetwork
         if self.error <= AIMED:
             return None
-        least = ranked[np.searchsorted(np.cumsum(ranked), COVERED * ranked.sum())]
-        finer = divided(s, (self.misplaced >= least) & (self.misplaced > 0))
+        finer = divided(s, _most_of(self.misplaced))
+        if finer is None and self.error > PROMISED / 2:
+            need = within_room(s, self.misplaced)
+            if need.sum() > WORTH * self.misplaced.sum():
+                finer = divided(s, _most_of(need))
         return Start(finer, moved_routes(self.state.routes, s, finer)) if finer else None
+
+
+def _most_of(trips: Floats) -> Flags:
+    ranked = np.sort(trips)[::-1]
+    least = ranked[np.searchsorted(np.cumsum(ranked), COVERED * ranked.sum())]
+    return np.asarray((trips >= least) & (trips > 0))
 
 
 @dataclass(frozen=True, eq=False)

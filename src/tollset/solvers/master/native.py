@@ -111,11 +111,12 @@ class NativeMaster:
         self, problem: ShiftProblem, multipliers: Floats, tolerance: float
     ) -> tuple[Floats, Floats]:
         shift, found, converged = descend(problem, tolerance, SWEEPS)
-        if converged or not self._monitor.remaining:
+        if (converged and not len(multipliers)) or not self._monitor.remaining:
             return shift, found
-        if not len(multipliers):
-            start = problem.excess(0 * shift, multipliers)
-            if problem.excess(shift, found) <= max(STALLED * start, 2 * tolerance):
+        # A high penalty lets the multipliers swing within a sweep, which can then seem converged.
+        if converged or not len(multipliers):
+            left = problem.excess(shift, found)
+            if left <= 2 * tolerance or left <= STALLED * problem.excess(0 * shift, multipliers):
                 return shift, found
         finished = _finish(problem, shift, multipliers, tolerance, self._monitor)
         # An interior point that was cut short is worse than where it started.
