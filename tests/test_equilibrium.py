@@ -11,6 +11,7 @@ from truth import add_random_goals, linear, one_shot, random_network, two_roads,
 
 import tollset
 from tollset import Study, goals
+from tollset.solvers.equilibrium.extrapolation import Extrapolation
 
 seeds = st.integers(0, 10**6)
 masters = pytest.mark.parametrize("solver", [None, "highs", "ipopt"])
@@ -305,3 +306,13 @@ def test_what_cannot_be_honoured_is_named(edit, message):
     edit(study.model)
     with pytest.raises(tollset.ModelError, match=message):
         study.solve()
+
+
+@given(st.integers(0, 10**6), st.sampled_from([1.0, 30.0]))
+def test_extrapolation_finds_a_fixed_point_that_plain_steps_crawl_to(seed, stretch):
+    random, ones = np.random.default_rng(seed), np.ones(2)
+    felt, wanted, point = random.uniform(0.1, 0.3, 2), random.normal(size=2), np.zeros(2)
+    extrapolation = Extrapolation()
+    for _ in range(25):
+        point = extrapolation.after(point, felt * (wanted - point), stretch * ones, ones)
+    assert point == pytest.approx(wanted, abs=1e-6)

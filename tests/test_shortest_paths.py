@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,13 +9,14 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from truth import least_costs, random_network, simple_routes
 
 import tollset
-from tollset.network.paths import kernels
+from tollset.network.paths import kernels, trees
 from tollset.network.paths.cycles import reweight
 from tollset.network.paths.differences import detours, differences
 from tollset.network.paths.enumeration import all_routes
 from tollset.network.paths.parts import is_one_part
 from tollset.network.paths.shortest import RouteFinder
-from tollset.network.paths.trees import BATCH
+from tollset.network.supernetwork.steps import build
+from tollset.network.supernetwork.travellers import Travellers
 
 seeds = st.integers(0, 10**6)
 
@@ -84,19 +87,31 @@ def test_results_do_not_depend_on_the_number_of_threads(monkeypatch):
     assert found[0].equals(found[1])
 
 
-@given(seeds)
-def test_several_batches_of_origins_match_dijkstra_where_cycles_cost_nothing(seed):
+@given(seeds, st.sampled_from([(0, 1, 2), (0,), (0, 0, 0.1, 0.2, 0.3), (0, 1e-17, 1, 1e9)]))
+def test_several_batches_of_origins_match_dijkstra_where_cycles_cost_nothing(seed, sizes):
     network, random = tollset.example("town"), np.random.default_rng(seed)
     graph, demand, size = network.graph, network.demand, len(network.node_ids)
-    assert graph.origin_count > BATCH
-    cost = random.integers(0, 3, len(network.tail)).astype(float)
+    assert graph.origin_count > trees.LEAST_BATCH
+    cost = random.choice(sizes, len(network.tail)).astype(float)
     ends = network.tail.astype(np.int32), network.head.astype(np.int32)
     distance = dijkstra(sparse.csr_array((cost + 1e-300, ends), (size, size)))
     first, last = (network.zones.node[zones] for zones in (demand.origin, demand.destination))
-    cheapest = RouteFinder(graph).search(cost)
+    with patch.object(trees, "CACHED_LABELS", 0):
+        cheapest = RouteFinder(graph).search(cost)
+        routes = cheapest.trace(np.arange(len(demand)))
     assert cheapest.least == pytest.approx(distance[first, last])
-    routes = cheapest.trace(np.arange(len(demand)))
-    assert routes.costs(cost) == pytest.approx(cheapest.least)
+    assert routes.costs(cost) == pytest.approx(cheapest.least, rel=1e-13, abs=0)
     for r in range(0, len(routes), 17):
         nodes = [first[r], *network.head[routes[r]]]
         assert (network.tail[routes[r]] == nodes[:-1]).all() and len(set(nodes)) == len(nodes)
+
+
+def test_each_mode_gives_its_own_cheapest_route_if_that_beats_the_bound():
+    network, random = tollset.example("ninenode"), np.random.default_rng(0)
+    graph = build(network, Travellers(modes=tollset.Modes(theta=1))).graph
+    cost, every = random.uniform(1, 5, graph.load_count), all_routes(graph)
+    mode = every.arcs[every.start[1:] - 1] - graph.road_count
+    least = np.array([every.costs(cost)[mode == k].min() for k in range(graph.choice_count)])
+    bound = np.full(graph.pair_count, np.median(least))
+    found = RouteFinder(graph).search(cost).each_choice(np.arange(graph.pair_count), bound)
+    assert found.costs(cost) == pytest.approx(least[least < bound[0]])

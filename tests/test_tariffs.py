@@ -26,6 +26,9 @@ from tollset import (
     goals,
     policies,
 )
+from tollset.network.supernetwork import bins
+from tollset.network.supernetwork.steps import build
+from tollset.network.supernetwork.travellers import Travellers
 
 
 def roads(trips=10):
@@ -234,6 +237,19 @@ def test_a_spread_against_the_continuous_program(seed, monkeypatch):
     assert result.summary["revenue"] == approx(exact @ toll, rel=2e-3) and result.verify()
     assert result.links.flow_car.tolist() == approx(result.links.flow.tolist())
     assert len(result.skims()) == len(result.who_pays().pairs) == len(network.demand)
+
+
+def test_where_layers_run_out_the_neediest_bins_that_fit_are_divided(monkeypatch):
+    classes = (UserClass("car", 1, spread=0.5),)
+    s = bins.with_bins(build(tollset.example("ninenode"), Travellers(classes=classes)))
+    s = bins.divided(s, np.arange(len(s.pairs)) == 0)
+    need = np.select([s.pairs.layer == k for k in range(5)], [1.0, 2, 5, 4, 3])
+    monkeypatch.setattr(bins, "MOST_LAYERS", 13)
+    kept = bins.within_room(s, need)
+    # The undivided pairs join bins that exist, and two of those have room for their quarters.
+    assert kept.tolist() == (need * np.isin(s.pairs.layer, [0, 2, 3])).tolist()
+    assert bins.divided(s, need > 0) is None
+    assert len(bins.divided(s, kept > 0).travellers.classes) == 13
 
 
 def test_a_spread_with_elastic_demand():

@@ -106,7 +106,7 @@ def _without_trips(answer: Answer, copy: int, known: Columns, values: dict[str, 
     origin, destination = np.repeat(zones, len(zones)), np.tile(zones, len(zones))
     served = (known["origin"] << 32 | known["destination"])[known["copy"] == copy]
     demand = Demand.of(
-        origin, destination, 1.0 * (place_among(served, origin << 32 | destination) < 0)
+        origin, destination, (place_among(served, origin << 32 | destination) < 0).astype(float)
     )
     graph = with_ends(s.graph, replace(s.network, demand=demand).graph, s.original_node)
     # Under a cap, a trip may take the class's capped layer too.

@@ -45,7 +45,9 @@ def of_second_stage(
 def of_given_tolls(
     problem: Problem, toll: Floats, assigner: Assigner, start: Start | None
 ) -> Candidate:
-    state = assigner.equilibrium(problem.flows.costs, toll, start, problem.queues)
+    state = assigner.equilibrium(
+        problem.flows.costs, toll, start, problem.queues, is_near=start is not None
+    )
     found = Candidate(state, problem.flows.goals, assigner.accuracy, variables=problem.resting)
     return _meeting_goals(found.at_flows(state), assigner)
 

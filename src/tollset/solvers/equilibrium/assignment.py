@@ -120,7 +120,7 @@ class Assigner:
         Args:
             queues: limits that delays enforce, and `delays` an estimate of those.
             felt: other costs for travellers to choose by, in place of the tolled ones.
-            is_near: whether the start is the equilibrium under neighbouring tolls.
+            is_near: whether the start is the equilibrium under other tolls.
         """
         s = costs.supernetwork
         toll = np.zeros(len(s.toll_points)) if toll is None else toll

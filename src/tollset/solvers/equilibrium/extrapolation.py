@@ -23,7 +23,7 @@ class Extrapolation:
         if self._steps and size:
             last = self._steps[-1] * unit
             if size < np.linalg.norm(last):
-                kept = min(MEMORY, np.count_nonzero(step))
+                kept = min(MEMORY, int(np.count_nonzero(step)))
             elif inner(step * unit, last) < 0:
                 kept, self._trust = 1, self._trust / 2
         # Other steps come from a problem that is itself still changing.

@@ -38,8 +38,8 @@ TOP_PENALTY, UTMOST_PENALTY = 1e6, 1e12
 BALANCE = 5
 # Each master solve cuts the error to this share, but not below the second share of the gap.
 REDUCTION, OVERSHOOT = 0.05, 0.1
-# Neighbouring equilibria use nearly the same routes, so each master is worth solving closely.
-NEAR_REDUCTION = 0.002
+# A start within this gap has nearly the right routes, so each master is worth solving closely.
+NEAR, NEAR_REDUCTION = 1e-3, 0.002
 
 # Those whom a toll moves feel it more than its average payer, so steps take only this share of the
 # length that the average would call for.
@@ -98,9 +98,11 @@ class MultiplierMethod:
         Its first Newton step is what sensitivity analysis predicts. Without it the flows would not
         respond at all to a change in tolls that is too small to show in the gap.
         """
-        dsd, at, self.reduction = self.decomposition, self.iterate(), NEAR_REDUCTION
+        dsd, at = self.decomposition, self.iterate()
         lagrangian, noise = self._lagrangian(at), ROUNDING * at.travel_total
-        if (excess := dsd.excess(lagrangian, self.multipliers)) > noise:
+        if (excess := dsd.excess(lagrangian, self.multipliers)) <= NEAR * at.travel_total:
+            self.reduction = NEAR_REDUCTION
+        if excess > noise:
             tolerance = max(self.reduction * excess, noise)
             self.multipliers = dsd.equilibrate(lagrangian, at.multipliers, tolerance, self.monitor)
 
@@ -167,12 +169,15 @@ class MultiplierMethod:
             self.penalty_parameter *= GROWTH
         goals = self.problem.goals
         # Where a curved goal just touches F, its violation falls only as 1 / β².
-        slow = stuck >= (1 if goals.functions.nonlinear.any() else 2)
+        is_curved = goals.functions.nonlinear.any()
+        slow = stuck >= (1 if is_curved else 2)
+        # There the multiplier is so large that a violation within the promise spoils the gap.
+        lagging = is_curved and at.mismatch > max(BALANCE * at.excess, self.accuracy.gap * at.total)
         # A multiplier that has overshot comes back by only ρ times its goal's slack.
         slack = goals.slack(at.values, at.multipliers) * (goals.excess(at.values) == 0)
         noise = max(BALANCE * at.excess, self.promised.violation * at.travel_total)
         overshot = not missed and inner(abs(at.multipliers), slack) > noise
-        if ((slow and missed) or overshot) and self.penalty_parameter > self._ceiling:
+        if ((slow and missed) or overshot or lagging) and self.penalty_parameter > self._ceiling:
             self._ceiling = min(self._ceiling * GROWTH, UTMOST_PENALTY)
         self.penalty_parameter = min(self.penalty_parameter, self._ceiling)
 

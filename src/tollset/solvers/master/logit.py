@@ -117,7 +117,8 @@ class LogitMaster:
 
     def _loading(self, cost: Floats, demand_theta: Floats) -> Routes:
         """The flows at which all routes cost the same, if they now have this generalised cost."""
-        routes, travels, demand = self._routes, self._travels, self._routes.graph.demand
+        routes, demand = self._routes, self._routes.graph.demand
+        travels = self._travels if len(self._pair) < len(routes) else slice(None)
         flow, cost = routes.flow[travels] + self._floor, routes.costs(cost)[travels]
         shares = list[Floats]()
         for nest, theta in self._levels:
@@ -127,7 +128,9 @@ class LogitMaster:
         for (nest, _), share in zip(self._levels[::-1], shares[::-1], strict=True):
             flow = share * flow[nest]
         loaded = np.empty(len(routes))
-        _meet_demand(routes.pair, travels, flow, self._floor, demand, demand_theta > 0, loaded)
+        _meet_demand(
+            routes.pair, self._travels, flow, self._floor, demand, demand_theta > 0, loaded
+        )
         return routes.carrying(loaded)
 
     def _sample(self, routes: Routes, rows: sparse.csr_array, rate: Floats) -> Sample:
