@@ -316,3 +316,20 @@ def test_extrapolation_finds_a_fixed_point_that_plain_steps_crawl_to(seed, stret
     for _ in range(25):
         point = extrapolation.after(point, felt * (wanted - point), stretch * ones, ones)
     assert point == pytest.approx(wanted, abs=1e-6)
+
+
+@pytest.mark.parametrize("relief", [1.2, 1.5, 2])
+def test_costs_that_interact_more_than_they_rise_settle_without_swinging(relief):
+    def costs(first, second):
+        return (
+            60 + (first**2 - relief * second**2) / 10,
+            62 + (second**2 - relief * first**2) / 10 + second**3 / 100,
+        )
+
+    study = two_roads()
+    m = study.model
+    m.cost[1], m.cost[2] = costs(m.flow[1], m.flow[2])
+    result = study.solve()
+    assert result.status == "solved"
+    tie = brentq(lambda flow: np.subtract(*costs(flow, 10 - flow)), 0, 10)
+    assert result.links.flow[1] == pytest.approx(tie, rel=1e-6)

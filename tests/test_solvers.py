@@ -6,7 +6,7 @@ import highspy
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
-from truth import two_roads
+from truth import linear, two_roads
 
 import tollset
 from tollset import Solver, SolverError, Study, goals, policies
@@ -221,3 +221,10 @@ def test_a_solvers_debugging_lines_are_dropped_and_no_others(capfd):
     with without_lines(b"Debug:"):
         os.write(1, b"first\nDebug: noise\nlast\n")
     assert capfd.readouterr().out == "first\nlast\n"
+
+
+def test_the_pyomo_master_resolves_light_traffic_beside_a_jam():
+    links = [(1, 2, 1e-3, 1e-4), (1, 2, 2e-3, 1e-4), (3, 4, 1, 1e7)]
+    result = Study(linear(links, {(1, 2): 30, (3, 4): 1})).solve(master="pyomo")
+    assert result.status == "solved"
+    assert result.links.flow.tolist() == approx([20, 10, 1], rel=1e-5)

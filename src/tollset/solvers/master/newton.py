@@ -36,6 +36,8 @@ class Effort:
 
 # A logarithm near zero is far from its quadratic model, and rough steps go round in circles there.
 QUICK, THOROUGH = Effort(6, 0, 0.02, 0), Effort(60, 8, 0, 0.5)
+# A step undoes another if the cosine between them is below minus this.
+REVERSED = 0.9
 
 
 @dataclass(frozen=True)
@@ -73,13 +75,15 @@ def minimise(
 ) -> Floats:
     """Move the restriction to the Lagrangian's minimum, and return the multipliers there."""
     functions, idle_steps = lagrangian.goals.functions, effort.idle_steps
-    cost, before = lagrangian.costs.cost(flow), np.inf
+    cost, before, last = lagrangian.costs.cost(flow), np.inf, None
     excess = restriction.excess(cost + multipliers @ functions.jacobian(flow))
     for _ in range(effort.steps):
         model = lagrangian.quadratic(flow, cost, multipliers)
         step = restriction.propose(model, multipliers, max(tolerance, effort.roughness * excess))
         cost = lagrangian.costs.cost(np.maximum(flow + step.flow_change, 0))
         length = _step_length(lagrangian, model, flow, step.flow_change, cost, tolerance)
+        length = min(length, _against_swing(last, step.flow_change, model.curvature))
+        last = step.flow_change if length == 1 else None
         if functions.nonlinear.any():
             length = max(length, effort.least_length)
         restriction.advance(length)
@@ -94,6 +98,19 @@ def minimise(
         if done or idle_steps < 0 or not monitor.remaining:
             break
     return multipliers
+
+
+def _against_swing(last: Floats | None, change: Floats, curvature: Floats) -> float:
+    """The length to the middle of a step that undoes the last one, by Aitken's rule.
+
+    Where costs interact, the model lacks a part of their rise, and whole steps can swing ever wider
+    while they are still too small for the line search to see.
+    """
+    if last is None:
+        return 1.0
+    back, before = -inner(curvature * last, change), inner(curvature * last, last)
+    is_reversed = back > REVERSED * np.sqrt(before * inner(curvature * change, change))
+    return before / (before + back) if is_reversed and back > before / 2 else 1.0
 
 
 def _step_length(

@@ -87,11 +87,13 @@ class PyomoMaster:
         """The step's program. Its variables are changes in flow, so that a solver spends its digits
         on those, and they are scaled so that they do not shrink as the error does.
         """
-        generalised_cost, flow = quadratic.cost + multipliers @ quadratic.rows, self._all.loads()
+        generalised_cost = quadratic.cost + multipliers @ quadratic.rows
         objective_scale = max(self.excess(generalised_cost), 20 * tolerance) / GAIN
-        typical = (inner(abs(generalised_cost), flow) or 1.0) / inner(flow, flow)
-        unit = float(np.sqrt(objective_scale / typical))
         links = np.unique(self._routes.incidence().indices).tolist()
+        # Links without an alternative set no scale, since a jam on one would hide all the others.
+        cost, flow = abs(generalised_cost[links]), self._all.loads()[links]
+        typical = (inner(cost, flow) or 1.0) / (inner(flow, flow) or 1.0)
+        unit = float(np.sqrt(objective_scale / typical))
 
         m = pyo.ConcreteModel("master")
         m.change = pyo.Var(links)
