@@ -133,7 +133,7 @@ class Compiler:
             if (ending := method.run()) is not Ending.CONVERGED:
                 break
             found = stage.solution(Outcome.of(method, ending))
-            if (finer := residual(found.under(found.toll)).finer()) is None:
+            if (finer := residual(found.under(found.toll)).finer(is_rough=True)) is None:
                 return problem, found.start
             problem = self._on(start := _at_same_prices(finer, found.start))
         return problem, start

@@ -41,13 +41,16 @@ class Residual:
     error: float
     misplaced: Floats
 
-    def finer(self) -> Start | None:
-        """A start with finer bins, if the error calls for them and there is room."""
+    def finer(self, is_rough: bool = False) -> Start | None:
+        """A start with finer bins, if the error calls for them and there is room.
+
+        A rough equilibrium's own error would pass for that of the bins, and use up the last room.
+        """
         s = self.state.supernetwork
         if self.error <= AIMED:
             return None
         finer = divided(s, _most_of(self.misplaced))
-        if finer is None and self.error > PROMISED / 2:
+        if finer is None and self.error > PROMISED / 2 and not is_rough:
             need = within_room(s, self.misplaced)
             if need.sum() > WORTH * self.misplaced.sum():
                 finer = divided(s, _most_of(need))
