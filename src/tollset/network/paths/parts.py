@@ -22,13 +22,13 @@ def independent_parts(routes: Routes, arc_link: Ints, link_count: int) -> tuple[
 def is_one_part(routes: Routes, arc_link: Ints, link_count: int) -> bool:
     """In a city the ends of the routes nearly show it, and few need be followed all the way."""
     followed = np.zeros(len(routes), bool)
-    followed[::SAMPLED], is_first = True, True
-    while True:
+    followed[::SAMPLED] = True
+    for _ in range(2):
         root = _roots(routes, arc_link, link_count, followed)[0]
-        if (is_one := bool((root == root[:1]).all())) or followed.all():
-            return is_one
-        apart = root[routes.pair] != np.bincount(root).argmax()
-        followed, is_first = followed | apart | (not is_first), False
+        if (root == root[:1]).all():
+            return True
+        followed |= root[routes.pair] != np.bincount(root).argmax()
+    return not independent_parts(routes, arc_link, link_count)[0].any()
 
 
 def _roots(routes: Routes, arc_link: Ints, link_count: int, followed: Flags) -> tuple[Ints, Ints]:
