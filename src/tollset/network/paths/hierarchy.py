@@ -8,6 +8,7 @@ Indices are unsigned, which spares the compiled code a test for negative ones.
 """
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +16,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spilu
 
-from tollset.network.arrays import Flags, Floats, Ints, members, offsets
+from tollset.network.arrays import Flags, Floats, Ints, members, offsets, owners
 from tollset.network.paths.kernels import in_parallel, kernel
 
 # So many sets of parts are remembered. Batches of origins come class by class.
 MOST_REACHES = 16
+# The slot of a loop, which stays negative however many edges are numbered before it.
+LOOP = -(2**62)
 
 
 class Reach(NamedTuple):
@@ -40,7 +43,7 @@ class Hierarchy:
     """Nodes go by their `rank`. Node v has edges to the nodes `higher[start[v]:start[v + 1]]`.
 
     Attributes:
-        slot: for each arc, twice its edge, plus one if it runs downwards. Loops have a spare slot.
+        slot: for each arc, twice its edge, plus one if it runs downwards. A loop's is negative.
         part: for each rank, its connected part. The ranks of each begin at its `part_start`.
         entering: the arcs in the order of their heads, with each rank's first at `entering_start`.
         tail: the rank that each of those comes from.
@@ -59,6 +62,46 @@ class Hierarchy:
 
     @classmethod
     def of(cls, size: int, tail: Ints, head: Ints) -> "Hierarchy":
+        """Classes and periods are copies of one graph side by side, which is ranked only once."""
+        low, high = np.minimum(tail, head), np.maximum(tail, head)
+        lowest_left = np.minimum.accumulate(low[::-1])[::-1]
+        cuts = 1 + np.flatnonzero(np.maximum.accumulate(high)[:-1] < lowest_left[1:])
+        arcs, nodes = np.r_[0, cuts, len(tail)], np.r_[0, lowest_left[cuts], size]
+        known, pieces = dict[tuple[int, bytes], Hierarchy](), []
+        for (first, last), (start, stop) in zip(pairwise(arcs), pairwise(nodes), strict=True):
+            ends = np.array([tail[first:last], head[first:last]], np.int64) - start
+            if (key := (stop - start, ends.tobytes())) not in known:
+                known[key] = cls._ranked(stop - start, *ends)
+            pieces.append(known[key])
+        return cls._side_by_side(pieces)
+
+    @classmethod
+    def _side_by_side(cls, pieces: list["Hierarchy"]) -> "Hierarchy":
+        def joined(name: str, counted_by: str, step: int = 1) -> Ints:
+            """Their arrays, each numbered on from the entries of those before."""
+            firsts = offsets([step * len(getattr(own, counted_by)) for own in pieces]).tolist()
+            return np.concatenate(
+                [getattr(own, name) + n for own, n in zip(pieces, firsts, strict=False)]
+            )
+
+        def starts(name: str) -> Ints:
+            return offsets(np.concatenate([np.diff(getattr(own, name)) for own in pieces]))
+
+        part_start = starts("part_start")
+        return cls(
+            rank=joined("rank", "rank"),
+            start=starts("start").astype(np.uint32),
+            higher=joined("higher", "rank"),
+            slot=joined("slot", "higher", 2),
+            part=owners(part_start),
+            part_start=part_start,
+            entering=joined("entering", "entering"),
+            entering_start=starts("entering_start").astype(np.uint32),
+            tail=joined("tail", "rank"),
+        )
+
+    @classmethod
+    def _ranked(cls, size: int, tail: Ints, head: Ints) -> "Hierarchy":
         rank, part = _ranks(size, tail, head)
         tail, head = rank[tail], rank[head]
         low, high = np.sort([tail, head], axis=0).astype(np.int64)
@@ -68,7 +111,7 @@ class Hierarchy:
         start, higher = offsets(count), np.empty(count.sum(), np.uint32)
         _eliminate(*below, start[:-1].copy(), higher)
         edge = np.searchsorted(np.repeat(np.arange(size) * size, count) + higher, low * size + high)
-        slot = 2 * np.where(low == high, len(higher), edge) + (tail > head)
+        slot = np.where(low == high, LOOP, 2 * edge + (tail > head))
         entering = np.argsort(head, kind="stable").astype(np.uint32)
         first = offsets(np.bincount(head, minlength=size))
         return cls(
@@ -85,7 +128,7 @@ class Hierarchy:
 
     def customised(self, cost: Floats) -> Floats:
         """Each edge's cost upwards and downwards, over lower nodes alone."""
-        weight = np.full((len(self.higher) + 1, 2), np.inf)
+        weight = np.full((len(self.higher), 2), np.inf)
         _enter(self.slot, cost, weight)
         edges, parts = (self.start, self.higher, weight), len(self.part_start) - 1
         in_parallel(_customise, parts, 10 * len(weight), self.part_start, *edges)
@@ -143,8 +186,9 @@ def _eliminate(start: Ints, lower: Ints, cursor: Ints, higher: Ints) -> None:
 @kernel
 def _enter(slot: Ints, cost: Floats, weight: Floats) -> None:
     for arc in range(len(slot)):
-        edge, way = slot[arc] >> 1, slot[arc] & 1
-        weight[edge, way] = min(weight[edge, way], cost[arc])
+        if slot[arc] >= 0:
+            edge, way = slot[arc] >> 1, slot[arc] & 1
+            weight[edge, way] = min(weight[edge, way], cost[arc])
 
 
 @kernel
