@@ -20,10 +20,10 @@ from tollset.errors import InputError, listing
 from tollset.io.districts import zones_by_district
 from tollset.network.arrays import Floats, Ints, inner, selection, totals
 from tollset.network.network import Network
+from tollset.network.supernetwork.quantiles import Quantiles
 from tollset.network.supernetwork.travellers import TARIFFS, Part
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.entropy.split import RouteSplit, kept_rows, most_likely_split
-from tollset.solvers.equilibrium.spread import Quantiles
 from tollset.solvers.problem import figures
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium

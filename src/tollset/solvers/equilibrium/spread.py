@@ -11,21 +11,18 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
-from tollset.network.arrays import Flags, Floats, Ints, inner, totals
+from tollset.network.arrays import Flags, Floats, inner, totals
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.bins import divided, is_bin, moved_routes, within_room
 from tollset.network.supernetwork.given_trips import GivenTrips
-from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.network.supernetwork.quantiles import Quantiles
 from tollset.network.supernetwork.travellers import Part
 from tollset.solvers.problem.solution import Equilibrium, Start
 from tollset.solvers.problem.tolerances import SOLVER
 
 # Flows and tolls are promised to this share, and bins are divided until they are within the second.
 PROMISED, AIMED = 2e-3, 5e-4
-# So many standard deviations out, the tails hold next to nobody.
-FARTHEST = 4.5
 # The bins that are divided hold this share of the misplaced trips. Where layers run out, those that
 # can still be divided must hold the second share.
 COVERED, WORTH = 0.9, 0.3
@@ -61,47 +58,6 @@ def _most_of(trips: Floats) -> Flags:
     ranked = np.sort(trips)[::-1]
     least = ranked[np.searchsorted(np.cumsum(ranked), COVERED * ranked.sum())]
     return np.asarray((trips >= least) & (trips > 0))
-
-
-@dataclass(frozen=True, eq=False)
-class Quantiles:
-    """Groups of travellers between the quantiles `low` and `high` of a normal ln v."""
-
-    centre: Floats
-    sigma: Floats
-    low: Floats
-    high: Floats
-
-    @classmethod
-    def of(cls, s: Supernetwork, counted: Flags, layer: Ints) -> "Quantiles":
-        """Those of layers. A class that is not `counted` has one value."""
-        own = [
-            (c.sigma, c.number, c.count) if isinstance(c, Part) else (0, 0, 1)
-            for c in s.travellers.classes
-        ]
-        sigma, number, count = np.array(own, float)[layer % len(own)].T
-        sigma, low, high = sigma * counted[layer % len(own)], number / count, (number + 1) / count
-        mean = (
-            s.value_of_time[layer] / count / (ndtr(ndtri(high) - sigma) - ndtr(ndtri(low) - sigma))
-        )
-        return cls(np.log(mean) - sigma**2 / 2, sigma, low, high)
-
-    def at(self, share: Floats) -> Floats:
-        return np.asarray(
-            np.exp(self.centre + self.sigma * np.clip(ndtri(share), -FARTHEST, FARTHEST))
-        )
-
-    def below(self, value: Floats) -> Floats:
-        """The share of each group whose value of time is lower."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            share = ndtr((np.log(np.maximum(value, 0)) - self.centre) / self.sigma)
-        return np.asarray(np.clip(np.nan_to_num((share - self.low) / (self.high - self.low)), 0, 1))
-
-    def mean(self, power: float) -> Floats:
-        """Of v to this power."""
-        low, high = (ndtr(ndtri(end) - power * self.sigma) for end in (self.low, self.high))
-        whole = np.exp(power * self.centre + (power * self.sigma) ** 2 / 2)
-        return np.asarray(whole * (high - low) / (self.high - self.low))
 
 
 def residual(state: Equilibrium, of_bins: bool = True) -> Residual:
