@@ -1,5 +1,6 @@
 """Discounts, caps, journeys and a spread, against listed routes with their true payments."""
 
+import re
 from dataclasses import replace
 from itertools import groupby
 
@@ -239,17 +240,64 @@ def test_a_spread_against_the_continuous_program(seed, monkeypatch):
     assert len(result.skims()) == len(result.who_pays().pairs) == len(network.demand)
 
 
-def test_where_layers_run_out_the_neediest_bins_that_fit_are_divided(monkeypatch):
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_spread_gives_the_toll_where_traffic_hardly_responds(seed, monkeypatch):
+    """Most who cross the bridge have no other way. Each other origin has a detour of its own."""
+    monkeypatch.setattr("tollset.solvers.generated_routes.FIRST_DIVISIONS", 0)
+    draw, sigma = np.random.default_rng(seed), 0.7
+    detour, trips = draw.lognormal(1, 1, 40), draw.lognormal(0, 1.5, 40)
+    links = [(1, 2, 1, 0)]
+    for origin, extra in enumerate(detour, 3):
+        links += [(origin, 1, 1, 0), (origin, 2, 2 + extra, 0)]
+    captive = 10 * trips.sum()
+    demand = {(1, 2): captive} | {(origin, 2): own for origin, own in enumerate(trips, 3)}
+    study = Study(linear(links, demand), classes=[UserClass("car", 1, spread=sigma)])
+    crossing = captive + trips @ ndtr((np.log(detour / 2) - sigma**2 / 2) / sigma)
+    study.model.goals.bridge = goals.capacity(study.model, {1: crossing})
+    study.model.policy.site = policies.tollable(study.model, [1])
+    result = study.solve()
+    assert result.status == "solved" and result.verify()
+    assert result.links.toll[1] == approx(2, rel=2e-3)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_goals_give_back_the_tolls_of_the_continuous_program(seed):
+    network, toll = random_network(seed, 4), np.zeros(12)
+    busy = np.argsort(Study(network).evaluate({}).links.flow.to_numpy())[-2:]
+    toll[busy] = 1, 2.5
+    study = Study(network, classes=[UserClass("car", 1, value_of_time=0.8, spread=0.7)])
+    exact, links = continuous(network, toll, 0.8, 0.7), [network.link_ids[a] for a in busy]
+    study.model.goals.busy = goals.capacity(study.model, dict(zip(links, exact[busy], strict=True)))
+    study.model.policy.sites = policies.tollable(study.model, links)
+    assert study.solve().links.toll.tolist() == approx(toll.tolist(), rel=2e-3)
+
+
+def test_a_spread_says_how_far_off_its_toll_is_when_layers_run_out(monkeypatch):
+    monkeypatch.setattr(bins, "MOST_LAYERS", 13)
+    monkeypatch.setattr("tollset.solvers.generated_routes.FIRST_DIVISIONS", 0)
+    road = linear([(1, 2, 1, 0), (1, 3, 4, 0), (3, 2, 5, 0), (4, 1, 1, 0)], {(1, 2): 10})
+    study = Study(road, classes=[UserClass("car", 1, spread=0.5)])
+    study.model.goals.few = goals.capacity(study.model, {1: 3})
+    result = study.solve()
+    off = abs(result.links.toll[1] / (8 * np.exp(0.5 * ndtri(0.7) - 0.125)) - 1)
+    (said,) = re.findall(r"may be off by ([\d.]+)%", " ".join(result.summary["notes"]))
+    assert 2e-3 < off <= float(said) / 100 and not result.verify()
+
+
+def test_bins_are_divided_by_need_and_catch_up_with_the_layers_that_exist(monkeypatch):
     classes = (UserClass("car", 1, spread=0.5),)
     s = bins.with_bins(build(tollset.example("ninenode"), Travellers(classes=classes)))
-    s = bins.divided(s, np.arange(len(s.pairs)) == 0)
-    need = np.select([s.pairs.layer == k for k in range(5)], [1.0, 2, 5, 4, 3])
+    s = bins.divided(s, bins.Need.of_all(np.array([0])))
     monkeypatch.setattr(bins, "MOST_LAYERS", 13)
-    kept = bins.within_room(s, need)
-    # The undivided pairs join bins that exist, and two of those have room for their quarters.
-    assert kept.tolist() == (need * np.isin(s.pairs.layer, [0, 2, 3])).tolist()
-    assert bins.divided(s, need > 0) is None
-    assert len(bins.divided(s, kept > 0).travellers.classes) == 13
+    quarters = np.flatnonzero(s.pairs.layer > 0)
+    s = bins.divided(s, bins.Need(quarters, np.array([3.0, 5, 4, 2]), np.full(4, np.nan)))
+    parts = [(c.count, c.number) for c in s.travellers.classes]
+    assert parts == [(1, 0), (4, 0), (4, 3), *((16, k) for k in range(4, 12))]
+    assert bins.divided(s, bins.Need.of_all(np.flatnonzero(s.pairs.layer == 1))) is None
+    # A great need just below the median reaches the sixteenths of that quarter, and no others.
+    s = bins.divided(s, bins.Need(np.arange(2), np.array([10.0, 1]), np.array([0.8, 0.8])))
+    counts = np.array([c.count for c in s.travellers.classes])[s.pairs.layer]
+    assert np.bincount(counts)[[1, 4, 16]].tolist() == [1, 2 + 3 + 4, 8 + 4]
 
 
 def test_a_spread_with_elastic_demand():

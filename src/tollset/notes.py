@@ -24,8 +24,8 @@ class Stop(StrEnum):
 SENTENCES = {
     # The input, and the model as stated.
     "input": "{text}",
-    "bins_too_coarse": "The spread has as many bins as a study takes. Flows at the tolls may be "
-    "off by {error:.1%} from those of the distribution itself.",
+    "bins_too_coarse": "The spread has as many bins as a study takes. The {what} may be off "
+    "by {error:.1%} from those of the distribution itself.",
     "parts_too_coarse": "These {what} depend on how few parts the class was split into. Give it a "
     "spread instead, for the distribution itself.",
     "notes_by_case": "Other cases have such notes too: see each result.case[name].",

@@ -14,7 +14,7 @@ import numpy as np
 
 from tollset.network.arrays import Floats
 from tollset.network.paths.routes import Routes
-from tollset.network.supernetwork.bins import WAYS, divided, is_bin, with_bins
+from tollset.network.supernetwork.bins import WAYS, Need, divided, is_bin, with_bins
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner
@@ -27,7 +27,7 @@ from tollset.solvers.equilibrium.route_generation import (
     with_routes,
 )
 from tollset.solvers.equilibrium.side_constrained import FirstStage
-from tollset.solvers.equilibrium.spread import AIMED, residual
+from tollset.solvers.equilibrium.spread import AIMED, LEAST_RESPONSE, residual
 from tollset.solvers.equilibrium.stopping import Ending
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.solution import Equilibrium, Start
@@ -67,16 +67,17 @@ class Compiler:
 
     def evaluate(self, toll: Floats, plan: Plan) -> Solved:
         if not self._generates:
-            problem, start = self.problem, self.start
+            problem, start, closer = self.problem, self.start, JUST_INSIDE
             while problem.flows.costs.supernetwork.travellers.has_spread:
                 costs, queues = problem.flows.costs, problem.queues
                 state = self._assigner.equilibrium(
-                    costs, toll, start, queues, closer=JUST_INSIDE, stage="spread"
+                    costs, toll, start, queues, closer=closer, stage="spread"
                 )
-                if state.stop or (start := residual(state).finer()) is None:
+                if state.stop or (start := (left := residual(state)).finer(state)) is None:
                     start = state.start
                     break
                 problem = self._on(start)
+                closer = max(self._assigner.accuracy.gap / left.gap, JUST_INSIDE)
             return evaluate(problem, toll, plan, start)
         problem, state = self._under(
             self.problem, self.problem.flows.costs.supernetwork, toll, self.start
@@ -126,16 +127,20 @@ class Compiler:
         self, problem: Problem, start: Start | None
     ) -> tuple[Problem, Start | None]:
         """Rough first stages show most of the bins that the tolls will need."""
-        rough = replace(self._rough, accuracy=replace(self._rough.accuracy, violation=AIMED))
+        exact, gap, error = self._assigner.accuracy, ROUGH_GAP, 1.0
         while len(problem.flows.goals) and not problem.flows.optimum:
-            stage = FirstStage(problem.flows, rough, start)
-            method = replace(stage.method, accuracy=rough.accuracy, for_tolls=False)
+            violation = max(min(AIMED, LEAST_RESPONSE * error), exact.violation)
+            accuracy = replace(exact, gap=gap, violation=violation)
+            stage = FirstStage(problem.flows, replace(self._assigner, accuracy=accuracy), start)
+            method = replace(stage.method, accuracy=accuracy, for_tolls=False)
             if (ending := method.run()) is not Ending.CONVERGED:
                 break
             found = stage.solution(Outcome.of(method, ending))
-            if (finer := residual(found.under(found.toll)).finer(is_rough=True)) is None:
+            left = residual(state := found.under(found.toll), found.goals)
+            if (finer := left.finer(state)) is None:
                 return problem, found.start
             problem = self._on(start := _at_same_prices(finer, found.start))
+            gap, error = min(ROUGH_GAP, left.gap), left.error
         return problem, start
 
     def _on(self, start: Start) -> Problem:
@@ -188,13 +193,14 @@ def first_bins(
         binned = np.array([is_bin(c) for c in s.travellers.classes])[s.pairs.layer]
         if (
             WAYS * binned.sum() * len(s.index.links) > SMALL
-            or (finer := divided(s, binned)) is None
+            or (finer := divided(s, Need.of_all(np.flatnonzero(binned)))) is None
         ):
             break
         s = finer
     while s.today.any():
         today = anchored(costs := compile_on(s).flows.costs, assigner)[1]
-        if (start := residual(today or assigner.as_given(costs, "spread")).finer()) is None:
+        state = today or assigner.as_given(costs, "spread")
+        if (start := residual(state).finer(state)) is None:
             break
         s = start.supernetwork
     return s
@@ -204,7 +210,7 @@ def finer_start(answer: Answer) -> Start | None:
     """With finer bins, if the answer needs them."""
     if not answer.supernetwork.travellers.has_spread or answer.summary.status == "not_converged":
         return None
-    start = residual(answer.state).finer()
+    start = answer.residual.finer(answer.state)
     return start and _at_same_prices(start, answer.start)
 
 

@@ -4,12 +4,13 @@ A bin is a class of its own, at the mean value of time of some equal quantile. A
 bin, and a bin is divided only where its travellers would not all choose alike.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tollset.network.arrays import (
-    Flags,
     Floats,
     Ints,
     different,
@@ -20,12 +21,37 @@ from tollset.network.arrays import (
     totals,
 )
 from tollset.network.paths.routes import Routes
+from tollset.network.supernetwork.quantiles import Quantiles
 from tollset.network.supernetwork.steps import build
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import MOST_LAYERS, Part, UserClass
 
 # A bin is divided into so many.
 WAYS = 4
+# Bins are divided for this share of the misplaced trips, and layers are added for the second. Where
+# those run out, the bins that can still be divided must hold the third.
+COVERED, WORTH_LAYERS, WORTH_SOLVING = 0.98, 0.8, 0.3
+# Each layer is a copy of the graph. They may have so many arcs, though that many layers always fit.
+MOST_ARCS, ALWAYS_ROOM = 2_000_000, 400
+
+# A class's name, into how many it is divided, and which of those.
+Key = tuple[str, int, int]
+
+
+class Need(NamedTuple):
+    """Pairs with `trips` that choose wrongly, and the `value` of time where those end, or NaN."""
+
+    pair: Ints
+    trips: Floats
+    value: Floats
+
+    @classmethod
+    def none(cls) -> "Need":
+        return cls.of_all(np.zeros(0, int))
+
+    @classmethod
+    def of_all(cls, pair: Ints) -> "Need":
+        return cls(pair, np.ones(len(pair)), np.full(len(pair), np.nan))
 
 
 def with_bins(s: Supernetwork) -> Supernetwork:
@@ -46,40 +72,78 @@ def is_finer_bin(own: UserClass) -> bool:
     return isinstance(own, Part) and is_bin(own) and own.count > 1
 
 
-def within_room(s: Supernetwork, need: Floats) -> Floats:
-    """The `need` of those pairs whose bins can still be divided. The neediest layers come first."""
-    classes, layer = s.travellers.classes, s.pairs.layer
-    keys, room = set(map(_key, classes)), MOST_LAYERS - len(classes)
-    by_layer = totals(layer, need, len(classes))
-    for k in np.argsort(-by_layer, kind="stable")[: np.count_nonzero(by_layer)]:
-        name, count, number = _key(classes[k])
-        new = sum((name, WAYS * count, WAYS * number + j) not in keys for j in range(WAYS))
-        by_layer[k], room = (1, room - new) if new <= room else (0, room)
-    return np.asarray(need * by_layer[layer])
+def divided(s: Supernetwork, need: Need) -> Supernetwork | None:
+    """With the neediest bins divided, in all periods. None if too few of them have room.
 
-
-def divided(s: Supernetwork, chosen: Flags) -> Supernetwork | None:
-    """With the bins of these pairs divided, in all periods. None if that would make too many."""
-    classes, keys = s.travellers.classes, s.pairs.origin << 32 | s.pairs.destination
-    whole = {c.name: c for c in classes if isinstance(c, Part) and c.count == 1}
-    bins = {(c.name, c.count, c.number): c for c in classes if isinstance(c, Part) and is_bin(c)}
-    for layer in np.unique(s.pairs.layer[chosen]).tolist():
-        own, pairs = classes[layer], different(keys[chosen & (s.pairs.layer == layer)])
-        assert isinstance(own, Part)
-        now = bins[own.name, own.count, own.number]
-        assert now.pairs is not None
-        left = now.pairs[place_among(pairs, now.pairs) < 0]
-        left = different(np.append(left, pairs)) if own.count == 1 else left
-        bins[own.name, own.count, own.number] = replace(now, pairs=left)
-        for number in range(WAYS * own.number, WAYS * (own.number + 1)):
-            key = own.name, WAYS * own.count, number
-            part = bins.get(key) or Part.of(whole[own.name], own.sigma, number, key[1], pairs=pairs)
-            bins[key] = replace(part, pairs=different(np.append(part.pairs, pairs)))
+    Where others have made the layers, the part that holds the value is divided in turn, for as long
+    as its share of the need is as great. So a pair catches up at once when its tie has moved.
+    """
+    classes, layer = s.travellers.classes, s.pairs.layer[need.pair]
+    bins = {_key(c): c for c in classes if isinstance(c, Part) and is_bin(c)}
+    if not need.trips.any():
+        return None
+    least = _least_of(need.trips, COVERED)
+    by_layer = totals(layer, need.trips * (need.trips >= least), len(classes))
+    opened = _opened(s, by_layer)
+    if by_layer[[_key(c) in opened for c in classes]].sum() < WORTH_SOLVING * by_layer.sum():
+        return None
+    own = Quantiles.of(s, np.array(list(map(is_bin, classes))), layer)
+    share = own.low + np.where(np.isnan(need.value), np.nan, own.below(need.value)) * (
+        own.high - own.low
+    )
+    ends = (s.pairs.origin << 32 | s.pairs.destination)[need.pair]
+    waiting = {key: np.zeros(0, int) for key in opened}
+    for k in np.flatnonzero(by_layer).tolist():
+        waiting[_key(classes[k])] = np.flatnonzero((layer == k) & (need.trips >= least))
+    trips = need.trips.copy()
+    for key in sorted(opened):
+        if not len(chosen := waiting[key]):
+            continue
+        name, count, number = key
+        now, whole, pairs = bins[key], bins[name, 1, 0], different(ends[chosen])
+        left = np.append(now.pairs, pairs)
+        bins[key] = replace(
+            now,
+            pairs=different(left) if count == 1 else now.pairs[place_among(pairs, now.pairs) < 0],
+        )
+        trips[chosen] /= WAYS
+        for child in range(WAYS * number, WAYS * (number + 1)):
+            finer = name, WAYS * count, child
+            part = bins.get(finer) or Part.of(whole, now.sigma, child, WAYS * count, pairs=pairs)
+            bins[finer] = replace(part, pairs=different(np.append(part.pairs, pairs)))
+            holds = np.floor(share[chosen] * WAYS * count) == child
+            if finer in opened:
+                waiting[finer] = np.append(waiting[finer], chosen[holds & (trips[chosen] >= least)])
     kept = [bins[key] for key in sorted(bins) if key[1] > 1 and len(bins[key].pairs)]
     stated = [bins[c.name, 1, 0] if is_bin(c) else c for c in classes if not is_finer_bin(c)]
-    if len(stated) + len(kept) > MOST_LAYERS:
-        return None
     return build(s.network, replace(s.travellers, classes=(*stated, *kept)))
+
+
+def _least_of(trips: Floats, share: float) -> float:
+    """The least of the greatest values that make up this share of all."""
+    ranked = np.sort(trips)[::-1]
+    return float(ranked[np.searchsorted(np.cumsum(ranked), share * ranked.sum())])
+
+
+def _opened(s: Supernetwork, by_layer: Floats) -> set[Key]:
+    """The bins that may be divided: those that are for some pair, and the neediest others."""
+    classes = s.travellers.classes
+    found = {key for c in classes if is_bin(c) for key in _coarser(_key(c))}
+    fit = np.clip(MOST_ARCS * len(classes) // s.graph.road_count, ALWAYS_ROOM, MOST_LAYERS)
+    most = (fit - sum(not is_finer_bin(c) for c in classes)) // WAYS
+    least = _least_of(by_layer, WORTH_LAYERS)
+    for k in np.argsort(-by_layer, kind="stable").tolist():
+        if by_layer[k] >= least and len(found) < most:
+            found.add(_key(classes[k]))
+    return found
+
+
+def _coarser(key: Key) -> Iterator[Key]:
+    """The bins that this one lies in, from the finest."""
+    name, count, number = key
+    while count > 1:
+        count, number = count // WAYS, number // WAYS
+        yield name, count, number
 
 
 def moved_routes(routes: Routes, old: Supernetwork, s: Supernetwork) -> Routes:
@@ -88,18 +152,19 @@ def moved_routes(routes: Routes, old: Supernetwork, s: Supernetwork) -> Routes:
         len(s.network.zones.ids),
         {_key(c): k for k, c in enumerate(old.travellers.classes)},
     )
-    keys = [_key(c) for c in s.travellers.classes]
     before = np.full(len(s.pairs), -1)
-    for own in keys, [(name, count // WAYS, number // WAYS) for name, count, number in keys]:
-        layer = np.array([known.get(key, MOST_LAYERS - 1) for key in own])[s.pairs.layer]
-        found = place_among(old.pairs.keys(zones), replace(s.pairs, layer=layer).keys(zones))
-        before = np.where(before < 0, found, before)
+    chains = [[_key(c), *(_coarser(_key(c)) if is_bin(c) else ())] for c in s.travellers.classes]
+    for depth in range(max(map(len, chains))):
+        missing = np.flatnonzero(before < 0)
+        layer = np.array([known.get(own[min(depth, len(own) - 1)], -1) for own in chains])
+        lost = replace(s.pairs[missing], layer=layer[s.pairs.layer[missing]] % MOST_LAYERS)
+        before[missing] = place_among(old.pairs.keys(zones), lost.keys(zones))
     route, count = members(routes.pair_start, before), np.diff(routes.pair_start)[before]
     pair, start = np.repeat(np.arange(len(before)), count), offsets(np.diff(routes.start)[route])
     arcs = routes.arcs[members(routes.start, route)].astype(np.int64)
     # Layers of one class have the same arcs in the same order.
     block = old.class_of(routes)[route] // len(old.travellers.classes)
-    layer = block * len(keys) + s.pairs.layer[pair]
+    layer = block * len(chains) + s.pairs.layer[pair]
     period = np.maximum(old.period_of(routes)[route], 0)
     shift = _first_arcs(s)[period, layer] - _first_arcs(old)[period, old.class_of(routes)[route]]
     on_road = arcs < old.graph.road_count
@@ -116,7 +181,7 @@ def moved_routes(routes: Routes, old: Supernetwork, s: Supernetwork) -> Routes:
     return Routes.of(s.graph, pair, start, arcs).carrying(routes.flow[route]).meeting_demand()
 
 
-def _key(own: UserClass) -> tuple[str, int, int]:
+def _key(own: UserClass) -> Key:
     return (own.name, own.count, own.number) if isinstance(own, Part) else (own.name, 1, 0)
 
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
+from operator import attrgetter
 
 import numpy as np
 from scipy import sparse
@@ -20,9 +22,12 @@ from tollset.network.turns import with_ends
 
 
 def demands_of(network: Network, classes: Sequence[UserClass]) -> list[Demand]:
-    whole = (c.demand if c.share is None else network.demand.scaled(c.share) for c in classes)
+    # The bins of a class share its trips.
+    scaled, keys = cache(network.demand.scaled), cache(attrgetter("keys"))
+    whole = (c.demand if c.share is None else scaled(c.share) for c in classes)
     return [
-        c.trips_among(d) if isinstance(c, Part) else d for c, d in zip(classes, whole, strict=True)
+        c.trips_among(d, keys(d)) if isinstance(c, Part) else d
+        for c, d in zip(classes, whole, strict=True)
     ]
 
 

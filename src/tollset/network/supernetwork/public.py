@@ -41,7 +41,7 @@ def with_public_shares(s: Supernetwork) -> Supernetwork:
     shares = []
     for k, (whole, own) in enumerate(zip(s.demands, public_demands(s.travellers), strict=True)):
         if s.travellers.classes and isinstance(part := s.travellers.classes[k], Part):
-            own = part.trips_among(own)
+            own = part.trips_among(own, own.keys)
         shares.append(np.append(own.volume, 0)[place_among(own.keys, whole.keys)] / whole.volume)
     return replace(s, public_share=np.minimum(np.concatenate(shares), 1))
 

@@ -36,6 +36,9 @@ class Quantiles:
         )
         return cls(np.log(mean) - sigma**2 / 2, sigma, low, high)
 
+    def __getitem__(self, chosen: Ints) -> "Quantiles":
+        return Quantiles(*(column[chosen] for column in vars(self).values()))
+
     def at(self, share: Floats) -> Floats:
         return np.asarray(
             np.exp(self.centre + self.sigma * np.clip(ndtri(share), -FARTHEST, FARTHEST))
@@ -46,6 +49,13 @@ class Quantiles:
         with np.errstate(divide="ignore", invalid="ignore"):
             share = ndtr((np.log(np.maximum(value, 0)) - self.centre) / self.sigma)
         return np.asarray(np.clip(np.nan_to_num((share - self.low) / (self.high - self.low)), 0, 1))
+
+    def density(self, value: Floats) -> Floats:
+        """The share of each group at this value, for a unit of ln v."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z = np.clip((np.log(value) - self.centre) / self.sigma, -FARTHEST, FARTHEST)
+            whole = np.exp(-(z**2) / 2) / (np.sqrt(2 * np.pi) * self.sigma)
+        return np.asarray(np.where(self.sigma > 0, whole, 0) / (self.high - self.low))
 
     def mean(self, power: float) -> Floats:
         """Of v to this power."""

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from tollset.errors import InputError, listing, suggestion
-from tollset.network.arrays import place_among
+from tollset.network.arrays import Ints
 from tollset.network.demand import Account, Demand
 from tollset.network.frames import by_pairs
 from tollset.network.network import Network
@@ -25,7 +25,7 @@ TARIFFS = "metered", "capped"
 # Each class is a copy of the graph.
 MOST_CLASSES = 200
 # With the bins of their spreads, they may come to so many.
-MOST_LAYERS = 400
+MOST_LAYERS = 2000
 # Beyond this, the mean of a value of time lies far out in its tail.
 MOST_SPREAD = 2
 # So is each period. These are the quarters of an hour in a day.
@@ -170,14 +170,14 @@ class Part(UserClass):
         own |= {key: float(own[key] * count * (high - low)), "spread": 0.0, **changes}
         return cls(**own, parent=whole.name, sigma=sigma, number=number, count=count)
 
-    def trips_among(self, demand: Demand) -> Demand:
-        """A bin's part of its class's trips."""
+    def trips_among(self, demand: Demand, keys: Ints) -> Demand:
+        """A bin's part of its class's trips, which have these keys."""
         if self.pairs is None:
             return demand
-        keys = demand.origin << 32 | demand.destination
-        place, listed = place_among(keys, self.pairs), np.zeros(len(keys) + 1, bool)
-        listed[place] = True
-        has = listed[:-1] == (self.count > 1)
+        place = np.searchsorted(keys, self.pairs[self.pairs <= keys[-1:].max(initial=-1)])
+        has = place[keys[place] == self.pairs[: len(place)]]
+        if self.count == 1:
+            has = np.delete(np.arange(len(keys)), has)
         account = demand.account if self.count == 1 else Account()
         return Demand(
             demand.origin[has], demand.destination[has], demand.volume[has] / self.count, account

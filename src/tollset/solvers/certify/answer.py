@@ -13,6 +13,7 @@ from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.cases import Case
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.certify.summary import Summary
+from tollset.solvers.equilibrium.spread import Residual, residual
 from tollset.solvers.problem import figures
 from tollset.solvers.problem.costs import Tolled, TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
@@ -107,6 +108,12 @@ class Answer:
     @property
     def supernetwork(self) -> Supernetwork:
         return self.costs.supernetwork
+
+    @property
+    def residual(self) -> Residual:
+        """How far the bins of a spread are from the distribution."""
+        goals = None if self.summary.has_given_tolls else self.goals.adjusted(self.adjustment)
+        return residual(self.state, goals)
 
     @cached_property
     def state(self) -> Equilibrium:

@@ -71,7 +71,9 @@ def certify(
         notes += _enforcement_notes(candidate, schedule, monitor.remaining)
     if facts.status != "not_converged":
         notes += revenue_notes(state, candidate.accuracy, monitor.remaining)
-        notes += _spread_notes(state, is_given="given_tolls" in findings.figures)
+        notes += _spread_notes(
+            state, None if "given_tolls" in findings.figures else candidate.goals
+        )
     summary = _summary(candidate, findings, facts, _gains(state, problem))
     none = np.zeros(len(candidate.stated))
     return Answer(
@@ -211,13 +213,14 @@ def _input_notes(state: Equilibrium) -> list[Note]:
     return notes
 
 
-def _spread_notes(state: Equilibrium, is_given: bool) -> list[Note]:
-    """Where bins or the parts of a class are too coarse for these tolls."""
+def _spread_notes(state: Equilibrium, goals: SideConstraints | None) -> list[Note]:
+    """Where bins or the parts of a class are too coarse. Given tolls have no `goals`."""
     notes = []
-    if (error := residual(state).error) > PROMISED:
-        notes.append(note("bins_too_coarse", error=error))
-    if residual(state, of_bins=False).error > COARSE:
-        notes.append(note("parts_too_coarse", what="flows" if is_given else "tolls"))
+    if (bins := residual(state, goals)).error > PROMISED:
+        what = "tolls" if bins.of_tolls > bins.of_flows else "flows at the tolls"
+        notes.append(note("bins_too_coarse", what=what, error=bins.error))
+    if residual(state, goals, of_bins=False).error > COARSE:
+        notes.append(note("parts_too_coarse", what="flows" if goals is None else "tolls"))
     return notes
 
 

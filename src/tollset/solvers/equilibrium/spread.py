@@ -1,139 +1,139 @@
-"""How far the flows of bins are from those of the lognormal distribution itself.
+"""How far the flows and tolls of bins are from those of the lognormal distribution itself.
 
-At the value of time v a route costs t + m / v, with m its price. Within a bin, the cheapest routes
-at its two ends and those in use give the efficient frontier, and its travellers divide at the
-values of v where two of those tie (Dial 1996). That loading y is compared with the bins' own, x.
-Congestion takes back a part of y - x, which one line search estimates.
+At each tie, the distribution would move some travellers over, and a change in price would move
+them too. The error in the flows is what congestion leaves of that move. The error in the tolls is
+the change in them that would make up for it at the goals, by one step of Newton's method.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
-from tollset.network.arrays import Flags, Floats, inner, totals
+from tollset.network.arrays import Flags, Floats, Ints, inner, totals
 from tollset.network.paths.routes import Routes
-from tollset.network.supernetwork.bins import divided, is_bin, moved_routes, within_room
-from tollset.network.supernetwork.given_trips import GivenTrips
-from tollset.network.supernetwork.quantiles import Quantiles
+from tollset.network.supernetwork.bins import Need, divided, is_bin, moved_routes
 from tollset.network.supernetwork.travellers import Part
+from tollset.solvers.equilibrium.ties import Loading, Ties
+from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium, Start
-from tollset.solvers.problem.tolerances import SOLVER
+from tollset.solvers.problem.tolerances import BEST_GAP
 
 # Flows and tolls are promised to this share, and bins are divided until they are within the second.
-PROMISED, AIMED = 2e-3, 5e-4
-# The bins that are divided hold this share of the misplaced trips. Where layers run out, those that
-# can still be divided must hold the second share.
-COVERED, WORTH = 0.9, 0.3
-# The check and the next division ask about the same routes.
-_KNOWN = WeakKeyDictionary[Routes, dict[Any, tuple[float, Floats]]]()
+PROMISED, AIMED = 2e-3, 1e-3
+# Goals hardly decide tolls if doubling those would move less than this share of the tolled traffic.
+LEAST_RESPONSE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Residual:
-    """`error` is a share of the revenue or of a tolled flow. `misplaced` trips are by pair."""
+    """Relative errors: `of_flows` at the tolls or of the revenue, and `of_tolls` that goals set.
 
-    state: Equilibrium
-    error: float
-    misplaced: Floats
+    If all ties were off by a share e of their price, the gap would be e² times the `stake`.
+    """
 
-    def finer(self, is_rough: bool = False) -> Start | None:
-        """A start with finer bins, if the error calls for them and there is room.
+    of_flows: float = 0.0
+    of_tolls: float = 0.0
+    stake: float = 0.0
+    need: Need = field(default_factory=Need.none)
 
-        A rough equilibrium's own error would pass for that of the bins, and use up the last room.
-        """
-        s = self.state.supernetwork
-        if self.error <= AIMED:
-            return None
-        finer = divided(s, _most_of(self.misplaced))
-        if finer is None and self.error > PROMISED / 2 and not is_rough:
-            need = within_room(s, self.misplaced)
-            if need.sum() > WORTH * self.misplaced.sum():
-                finer = divided(s, _most_of(need))
-        return Start(finer, moved_routes(self.state.routes, s, finer)) if finer else None
+    @property
+    def error(self) -> float:
+        return max(self.of_flows, self.of_tolls)
 
+    @property
+    def gap(self) -> float:
+        """That which an equilibrium on finer bins must reach to show what they gain."""
+        return max(self.stake * (self.error / 2) ** 2, BEST_GAP)
 
-def _most_of(trips: Floats) -> Flags:
-    ranked = np.sort(trips)[::-1]
-    least = ranked[np.searchsorted(np.cumsum(ranked), COVERED * ranked.sum())]
-    return np.asarray((trips >= least) & (trips > 0))
+    def finer(self, state: Equilibrium) -> Start | None:
+        """A start with finer bins, if the error calls for them and there is room."""
+        s = state.supernetwork
+        finer = divided(s, self.need) if self.error > AIMED else None
+        return Start(finer, moved_routes(state.routes, s, finer)) if finer else None
 
 
-def residual(state: Equilibrium, of_bins: bool = True) -> Residual:
-    """That of the classes with a spread, or else of those that `lognormal` has split."""
-    known = _KNOWN.setdefault(state.routes, {})
-    if (key := (of_bins, state.toll.tobytes())) not in known:
-        known[key] = _errors(state, of_bins)
-    return Residual(state, *known[key])
+# The check and the next division ask about the same routes.
+_KNOWN = WeakKeyDictionary[Routes, dict[Any, Residual]]()
 
 
-def _errors(state: Equilibrium, of_bins: bool) -> tuple[float, Floats]:
+def residual(
+    state: Equilibrium, goals: SideConstraints | None = None, of_bins: bool = True
+) -> Residual:
+    """That of the classes with a spread, or else of those that `lognormal` has split.
+
+    The tolls were set to meet the `goals`, if there are any.
+    """
     s, index = state.supernetwork, state.supernetwork.index
     counted = np.array([isinstance(c, Part) and is_bin(c) == of_bins for c in s.travellers.classes])
-    money = np.zeros(len(index))
-    money[index.by_layer] = (state.toll_cost + s.transfers)[index.by_layer] * s.value_of_time[
-        :, None
-    ]
-    if not counted.any() or not money.any() or s.routes is not None:
-        return 0.0, np.zeros(len(s.pairs))
-    time, given = state.costs.resource_cost(state.flow), GivenTrips.of(s, by_mode=True)
-    used = state.routes.select((state.routes.flow > 0) & (np.diff(state.routes.start) > 0))
-    group, count = given.pair_of(used), len(given.leg)
-    trips, price = totals(group, used.flow, count), used.costs(money)
-    layers = Quantiles.of(s, counted, np.arange(len(index.layers)))
-    bins = Quantiles.of(s, counted, given.supernetwork.pairs.layer)
-    value = s.value_of_time[given.supernetwork.pairs.layer]
-    cost = totals(group, used.flow * used.costs(time), count) / np.maximum(trips, 1e-300)
-    paid = totals(group, used.flow * price, count) / np.maximum(trips, 1e-300)
-    change, gain, kept, misplaced = np.zeros(len(index)), 0.0, np.zeros(len(used)), np.zeros(count)
-    near = SOLVER * abs(money).max()
-    for sign, end in (-1, layers.low), (1, layers.high):
-        # Below its mean a bin takes the cheapest of its routes, and above that the dearest.
-        own = np.full(count, -np.inf)
-        np.maximum.at(own, group, sign * price)
-        own = np.where(trips > 0, sign * own, 0)
-        at_end = time + index.vector(
-            index.by_layer, money[index.by_layer] / layers.at(end)[:, None]
-        )
-        other = given.supernetwork.finder.search(at_end).trace(np.arange(count))
-        dearer, quicker = other.costs(money) - own, cost + (paid - own) / value - other.costs(time)
-        differs = (sign * dearer > near) & (bins.sigma > 0)
-        tie = np.divide(dearer, quicker, out=np.full(count, np.inf), where=dearer * quicker > 0)
-        # A cheaper route that is no slower is the bin's own error, and none of its width.
-        tie = np.where(np.isinf(tie) & (sign < 0), value, tie)
-        side, leaves = (abs((sign > 0) - bins.below(v)) for v in (value, tie))
-        leaves = np.minimum(leaves * differs, side)
-        moved = other.carrying(trips * leaves)
-        change += moved.loads()
-        middle = bins.low + abs((sign > 0) - leaves / 2) * (bins.high - bins.low)
-        gain += inner(moved.flow, np.maximum(quicker - dearer / bins.at(middle), 0))
-        level = abs(price - own[group]) <= near
-        on_level = totals(group, used.flow * level, count)
-        kept += level * used.flow * (trips * (side - leaves) / np.maximum(on_level, 1e-300))[group]
-        misplaced += moved.flow
-    kept = np.where(bins.sigma[group] > 0, kept, used.flow)
-    misplaced = np.maximum(misplaced, totals(group, abs(kept - used.flow), count))
-    change += used.carrying(kept - used.flow).loads()
-    # The choices of mode, time and trip respond to the mean of 1 / v, which a bin's mean misses.
-    off = _responsiveness(state)[s.leg_pair[given.leg]] * abs(paid) * (bins.mean(-1) - 1 / value)
-    stays = used.carrying(used.flow * np.minimum(off, 1)[group]).loads()
-    congestion = inner(state.costs.curvature(state.flow)[index.roads], change[index.roads] ** 2)
-    step = 2 * gain / (2 * gain + congestion) if gain else 1.0
-    tolled = np.unique(index.place_of[money[index.roads] != 0])
-    flow = np.maximum(
-        state.flow[tolled], state.flow[tolled].mean() or state.flow[index.links].mean()
+    if not counted.any() or s.routes is not None:
+        return Residual()
+    goals = goals or SideConstraints.none(len(index))
+    binding = np.logical_or(*goals.tight(goals.functions.values(state.flow), AIMED))
+    known = _KNOWN.setdefault(state.routes, {})
+    if (key := (of_bins, state.toll.tobytes(), binding.tobytes())) not in known:
+        known[key] = _measured(state, counted, goals.functions.jacobian(state.flow)[binding])
+    return known[key]
+
+
+def _measured(state: Equilibrium, counted: Flags, goals: sparse.csr_array) -> Residual:
+    s, index = state.supernetwork, state.supernetwork.index
+    tolls, money = (
+        index.vector(index.by_layer, cost[index.by_layer] * s.value_of_time[:, None])
+        for cost in (state.toll_cost, state.toll_cost + s.transfers)
     )
+    if not money.any():
+        return Residual()
+    loading = Loading(state, counted, money)
+    ties = Ties.joined(loading.of_routes, loading.of_choices)
+    in_time = ties.response / s.value_of_time[s.pairs.layer[ties.pair]]
+    return Residual(
+        of_flows=_of_flows(state, loading, money),
+        of_tolls=_of_tolls(state, ties, tolls, goals) if goals.nnz and tolls.any() else 0.0,
+        stake=inner(in_time, (ties.rows @ money) ** 2) / (2 * state.costs.total(state.flow)),
+        need=Need(ties.pair, abs(ties.misplaced), ties.value),
+    )
+
+
+def _tolled(state: Equilibrium, money: Floats) -> tuple[Ints, Floats]:
+    """The places with a price, and the flow that an error at each is a share of."""
+    index = state.supernetwork.index
+    tolled = np.flatnonzero(np.bincount(index.place_of[money[index.roads] != 0]))
+    flow = state.flow[tolled]
+    return tolled, np.maximum(flow, flow.mean() or state.flow[index.links].mean())
+
+
+def _of_flows(state: Equilibrium, loading: Loading, money: Floats) -> float:
+    """Congestion takes back a part of the changes of route, which one line search estimates."""
+    ties, roads = loading.of_routes, state.supernetwork.index.roads
+    change = ties.misplaced @ ties.rows
+    stays = abs(loading.of_choices.misplaced) @ abs(loading.of_choices.rows)
+    gain = inner(ties.misplaced / np.maximum(ties.response * ties.value, 1e-300), ties.misplaced)
+    congestion = inner(state.costs.curvature(state.flow)[roads], change[roads] ** 2)
+    step = gain / (gain + congestion) if gain else 1.0
+    tolled, flow = _tolled(state, money)
     at_tolls = ((step * abs(change) + stays)[tolled] / flow).max()
     revenue = max(inner(abs(money), state.flow), AIMED * abs(money).max() * flow.min())
-    of_revenue = (abs(inner(money, change)) + inner(abs(money), stays)) / revenue
-    by_pair = totals(s.leg_pair[given.leg], misplaced + trips * np.minimum(off, 1), len(s.pairs))
-    return float(max(at_tolls, of_revenue)), by_pair
+    return float(max(at_tolls, (abs(inner(money, change)) + inner(abs(money), stays)) / revenue))
 
 
-def _responsiveness(state: Equilibrium) -> Floats:
-    """For each pair, about the share of its trips on a route that one more unit of cost moves."""
-    s, curves = state.supernetwork, state.costs.curves
-    found = np.array(s.travellers.time_thetas)[s.pairs.layer]
-    found = np.maximum(found, s.travellers.modes.theta if s.travellers.modes else 0) / 2
-    return found if curves is None else found + curves.elasticity / curves.scale
+def _of_tolls(state: Equilibrium, ties: Ties, tolls: Floats, goals: sparse.csr_array) -> float:
+    """The error in the tolls of the choices that travellers make, weighted by their response.
+
+    Newton's step is a least-squares fit of the goals' rows to the ties' errors in price. It leaves
+    out congestion, which damps some ties more than others. So errors that cancel in the fit are
+    added as if independent, layer by layer.
+    """
+    paid, root = ties.rows @ tolls, np.sqrt(np.maximum(ties.response, 1e-300))
+    rows = sparse.diags_array(root) @ sparse.hstack([ties.rows @ goals.T, paid[:, None]], "csr")
+    norms = np.sqrt(rows.multiply(rows).sum(axis=0))
+    rows = rows @ sparse.diags_array(1 / np.where(norms > 0, norms, 1))
+    fit = rows @ lsqr(rows, ties.misplaced / root, atol=AIMED, btol=AIMED)[0]
+    by_layer = totals(state.supernetwork.pairs.layer[ties.pair], ties.misplaced * paid)
+    response, flow = inner(ties.response, paid**2), _tolled(state, tolls)[1]
+    revenue = max(inner(abs(tolls), state.flow), abs(tolls).max() * flow.min())
+    error = np.sqrt(inner(fit, fit) * response + inner(by_layer, by_layer))
+    return float(error / max(response, LEAST_RESPONSE * revenue))
