@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy.integrate import quad
-from scipy.optimize import brentq, minimize
+from scipy.optimize import brentq, minimize, minimize_scalar
 from scipy.special import ndtr, ndtri
 from truth import codes, incidence, linear, random_network, simple_routes
 
@@ -270,6 +270,30 @@ def test_goals_give_back_the_tolls_of_the_continuous_program(seed):
     study.model.goals.busy = goals.capacity(study.model, dict(zip(links, exact[busy], strict=True)))
     study.model.policy.sites = policies.tollable(study.model, links)
     assert study.solve().links.toll.tolist() == approx(toll.tolist(), rel=2e-3)
+
+
+@pytest.mark.parametrize(("sigma", "scales"), [(0.5, [1]), (0.8, [0.8, 1.2])])
+def test_a_spread_gives_the_price_of_greatest_revenue(sigma, scales):
+    """The last of x who take the toll road values the time that it saves at the price."""
+    cases = [Case(str(scale), 1 / len(scales), scale=scale) for scale in scales]
+    road = linear([(1, 2, 1, 0.3), (1, 2, 6, 0.5)], {(1, 2): 10})
+    classes = [UserClass("car", 1, spread=sigma)]
+    study = Study(road, classes=classes, cases=cases if len(cases) > 1 else ())
+    study.model.policy.site = policies.tollable(study.model, [1])
+
+    def payers(price, trips):
+        def worth(x):
+            return (5 + 0.5 * trips - 0.8 * x) * np.exp(sigma * ndtri(1 - x / trips) - sigma**2 / 2)
+
+        return brentq(lambda x: worth(x) - price, 1e-9, trips - 1e-9)
+
+    best = minimize_scalar(
+        lambda price: -price * np.mean([payers(price, 10 * scale) for scale in scales]),
+        bounds=(1, 20),
+    )
+    result = study.solve("max_operator_revenue")
+    assert result.links.toll[1] == approx(best.x, rel=2e-3)
+    assert result.summary["revenue"] == approx(-best.fun, rel=2e-3)
 
 
 def test_a_spread_says_how_far_off_its_toll_is_when_layers_run_out(monkeypatch):

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Flags, Floats, Ints, Keys, members, offsets, totals
+from tollset.network.arrays import Flags, Floats, Ints, Keys, offsets, totals
 from tollset.network.paths.graph import Graph
 from tollset.network.paths.kernels import in_parallel, kernel
 
@@ -93,14 +93,20 @@ class Routes:
         return self.graph.on_loads(sparse.csr_array(entries, (len(self), self.graph.arc_count)))
 
     def select(self, keep: Flags) -> Self:
-        nothing = self.of(self.graph, self.pair[:0], self.start[:1], self.arcs[:0])
-        return self.merge(nothing, keep)
+        kept = np.flatnonzero(keep)
+        return self.taken(kept, self.pair[kept])
 
     def regrouped(self, graph: Graph, pair: Ints) -> Self:
         """The same routes on a graph with the same arcs, where they serve these pairs."""
         order = np.argsort(pair, kind="stable")
-        start, arcs = offsets(np.diff(self.start)[order]), self.arcs[members(self.start, order)]
-        return self.of(graph, pair[order], start, arcs).carrying(self.flow[order])
+        return replace(self.taken(order, pair[order]), graph=graph)
+
+    def taken(self, routes: Ints, pair: Ints) -> Self:
+        """These routes, as often as they are named, and for these pairs."""
+        start = offsets(self.start[routes + 1] - self.start[routes])
+        arcs, own = np.empty(start[-1], self.arcs.dtype), (self.start, self.arcs)
+        in_parallel(_copy_arcs, len(routes), len(arcs), routes, own, own, start, arcs)
+        return type(self)(self.graph, pair, start, arcs, self.key[routes], self.flow[routes])
 
     def merge(self, new: "Routes", keep: Flags) -> Self:
         """The routes to keep, and those of `new` that are not among them."""

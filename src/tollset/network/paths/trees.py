@@ -16,6 +16,8 @@ Found = TypeVar("Found")
 # Origins are searched in batches. The first number of them fills a processor's vector registers,
 # and the second number of labels its cache.
 LEAST_BATCH, CACHED_LABELS = 32, 100_000
+# So many labels take no longer than starting another batch.
+FEW_LABELS = 20_000
 # An arc is tight if it misses its head's distance by less than this share, which is rounding.
 TIGHT = 2.0**-50
 
@@ -43,13 +45,18 @@ class Forest:
         return [found[number] for number in range(len(batches))]
 
     def _batches(self, origins: Ints) -> list[Ints]:
-        """Each keeps to one class or period, since it labels every node that its origins reach."""
+        """A batch labels every node that its origins reach, so it mixes only small parts."""
         graph, hierarchy, found = self.graph, self.graph.hierarchy, list[Ints]()
         part = hierarchy.part[hierarchy.rank[graph.source_node[graph.source_start[origins]]]]
-        for first, last in pairwise(np.flatnonzero(np.diff(part, prepend=-1, append=-1))):
-            nodes = hierarchy.part_start[part[first] + 1] - hierarchy.part_start[part[first]]
-            most = max(CACHED_LABELS // nodes, LEAST_BATCH)
-            found += np.array_split(origins[first:last], -((first - last) // most))
+        cuts = np.flatnonzero(np.diff(part, prepend=-1, append=-1))
+        sizes, reached = np.diff(hierarchy.part_start)[part[cuts[:-1]]].tolist(), CACHED_LABELS
+        for (first, last), nodes in zip(pairwise(cuts.tolist()), sizes, strict=True):
+            if found and (reached + nodes) * (len(found[-1]) + last - first) <= FEW_LABELS:
+                found[-1], reached = origins[first - len(found[-1]) : last], reached + nodes
+                continue
+            count = -((first - last) // max(CACHED_LABELS // nodes, LEAST_BATCH))
+            ends = (first + (last - first) * i // count for i in range(count + 1))
+            found, reached = found + [origins[i:j] for i, j in pairwise(ends)], nodes
         return found
 
     def distances(self, origins: Ints) -> "Labels":
@@ -61,17 +68,16 @@ class Forest:
         label = np.full((reach.size + 1, len(origins)), np.inf)
         label[reach.row[sources], column] = self.source_cost[own]
         hierarchy.spread(self._weight, reach, reach.row[sources], label)
-        is_root = np.zeros(label.shape, bool)
-        is_root[reach.row[sources], column] = (
-            label[reach.row[sources], column] == self.source_cost[own]
-        )
-        return Labels(label, reach.row, is_root)
+        return Labels(label, reach.row, (reach.row[sources], column, self.source_cost[own]))
 
     def routes(self, origins: Ints, column: Ints, end: Ints, last_arc: Ints, length: Ints) -> Ints:
         """From the origin of each `column` to its `end`. They fill in their `length`."""
         hierarchy, nothing = self.graph.hierarchy, np.zeros(0, self.graph.arc_type)
         entering = hierarchy.entering_start, hierarchy.entering, hierarchy.tail, self._entering_cost
-        return _follow(*self.distances(origins), entering, column, end, last_arc, length, nothing)
+        distance, row, (source, origin, cost) = self.distances(origins)
+        is_root = np.zeros(distance.shape, bool)
+        is_root[source, origin] = distance[source, origin] == cost
+        return _follow(distance, row, is_root, entering, column, end, last_arc, length, nothing)
 
     @cached_property
     def _entering_cost(self) -> Floats:
@@ -79,11 +85,14 @@ class Forest:
 
 
 class Labels(NamedTuple):
-    """`distance` has a column for each origin, and a `row` for each rank. Trees have roots."""
+    """`distance` has a column for each origin, and a `row` for each rank.
+
+    The `sources` are their rows, their columns and their own costs.
+    """
 
     distance: Floats
     row: Ints
-    is_root: Flags
+    sources: tuple[Ints, Ints, Floats]
 
 
 @kernel

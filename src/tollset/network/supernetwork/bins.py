@@ -15,11 +15,11 @@ from tollset.network.arrays import (
     Ints,
     different,
     members,
-    offsets,
     owners,
     place_among,
     totals,
 )
+from tollset.network.paths.differences import choice_arcs
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.quantiles import Quantiles
 from tollset.network.supernetwork.steps import build
@@ -160,25 +160,22 @@ def moved_routes(routes: Routes, old: Supernetwork, s: Supernetwork) -> Routes:
         lost = replace(s.pairs[missing], layer=layer[s.pairs.layer[missing]] % MOST_LAYERS)
         before[missing] = place_among(old.pairs.keys(zones), lost.keys(zones))
     route, count = members(routes.pair_start, before), np.diff(routes.pair_start)[before]
-    pair, start = np.repeat(np.arange(len(before)), count), offsets(np.diff(routes.start)[route])
-    arcs = routes.arcs[members(routes.start, route)].astype(np.int64)
+    found = routes.taken(route, np.repeat(np.arange(len(before)), count))
     # Layers of one class have the same arcs in the same order.
-    block = old.class_of(routes)[route] // len(old.travellers.classes)
-    layer = block * len(chains) + s.pairs.layer[pair]
-    period = np.maximum(old.period_of(routes)[route], 0)
-    shift = _first_arcs(s)[period, layer] - _first_arcs(old)[period, old.class_of(routes)[route]]
-    on_road = arcs < old.graph.road_count
-    arcs = arcs + shift[owners(start)]
-    if (last := np.flatnonzero(~on_road)).size:
+    was, period = old.class_of(routes)[route], np.maximum(old.period_of(routes)[route], 0)
+    layer = was // len(old.travellers.classes) * len(chains) + s.pairs.layer[found.pair]
+    shift = _first_arcs(s)[period, layer] - _first_arcs(old)[period, was]
+    arcs = np.repeat(shift.astype(np.int32), np.diff(found.start))
+    np.add(arcs, found.arcs, out=arcs, casting="unsafe")
+    if (ends := np.flatnonzero((choice := choice_arcs(found)) >= 0)).size:
         assert s.graph.exit_arc is not None and old.graph.exit_arc is not None
         # Bins of one pair have the same exits in the same order.
-        ending = pair[owners(start)[last]]
+        pair = found.pair[ends]
         exits = owners(old.graph.exit_start) << 32 | np.maximum(old.graph.exit_arc, 0)
-        taken = place_among(exits, before[ending] << 32 | (arcs - shift[owners(start)])[last])
-        arcs[last] = s.graph.exit_arc[
-            s.graph.exit_start[ending] + taken - old.graph.exit_start[before[ending]]
-        ]
-    return Routes.of(s.graph, pair, start, arcs).carrying(routes.flow[route]).meeting_demand()
+        number = place_among(exits, before[pair] << 32 | choice[ends])
+        number += s.graph.exit_start[pair] - old.graph.exit_start[before[pair]]
+        arcs[found.start[ends + 1] - 1] = s.graph.exit_arc[number]
+    return Routes.of(s.graph, found.pair, found.start, arcs).carrying(found.flow).meeting_demand()
 
 
 def _key(own: UserClass) -> Key:

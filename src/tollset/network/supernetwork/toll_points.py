@@ -62,7 +62,9 @@ class TollPoints:
         to_point = selection(point, len(site), charged.astype(float))
         # The smallest vehicles that pay a toll stand for all who do.
         by_size = np.flatnonzero(charged)[np.argsort(pce[charged], kind="stable")]
-        first = by_size[np.unique(point[by_size], return_index=True)[1]]
+        first = np.full(len(site), len(by_size))
+        np.minimum.at(first, point[by_size], np.arange(len(by_size)))
+        first = by_size[first]
         cost_per_toll = ~exempt * np.where(at_site, _toll_units(index)[layer], pce) / value_of_time
         most = cost_per_toll[at_site].max()
         charge = sparse.csr_array(_scaled(1 / value_of_time, own_load).T @ to_point)

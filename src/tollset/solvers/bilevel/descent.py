@@ -128,7 +128,7 @@ class Descent:
                 rivals = (r.values[0] for r in (self.best, rival) if r and r.is_permitted)
                 if before - now < max(enough * stake, (now - min(rivals, default=now)) / HOPELESS):
                     raise _Settled
-            slope = at.objectives[0].gradient(at) @ prices.matrix
+            slope = at.gradient() @ prices.matrix
             return (at.values[0] - start.values[0]) / stake, slope / stake
 
         minimize(

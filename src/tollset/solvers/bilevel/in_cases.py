@@ -1,7 +1,7 @@
 """One decision in several cases. They are independent given it, so their adjoints add up."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,10 @@ class JointResponse(Response):
     @property
     def cases(self) -> Sequence[Response]:
         return self.each
+
+    @cached_property
+    def of_distribution(self) -> Response:
+        return replace(self, each=[own.of_distribution for own in self.each])
 
     @cached_property
     def is_valid(self) -> bool:
@@ -67,6 +71,7 @@ class Expected(Objective):
         self._each, first = each, each[0]
         self.sense, self.is_violation = first.sense, first.is_violation
         self.at_fixed_flows, self.system_cost = first.at_fixed_flows, first.system_cost
+        self.sees_spread = first.sees_spread
         self.stake = float(np.mean([own.stake for own in each]))
 
     def _mean(self, name: str, at: Response) -> Floats:

@@ -32,6 +32,8 @@ LEAST_STAKE = 1e-3
 class Stated(Objective):
     """Any smooth expression in tolls, variables and flows."""
 
+    sees_spread = True
+
     def __init__(self, problem: Problem, base: Equilibrium, optimum: Equilibrium) -> None:
         asked = problem.leader
         assert asked is not None
@@ -144,7 +146,7 @@ class Welfare(TotalCost):
 class GoalViolation(Stated):
     """Σ (weight × violation)²."""
 
-    is_violation = True
+    is_violation, sees_spread = True, False
 
     def __init__(self, problem: Problem, base: Equilibrium, optimum: Equilibrium) -> None:
         super().__init__(problem, base, optimum)

@@ -112,7 +112,9 @@ def at_same_flows(descent: Descent) -> None:
     at, follower = descent.best, descent.follower
     problem, state, objective = at.problem, at.state, at.objectives[0].at_fixed_flows
     acted = problem.acts[~problem.is_toll].any() or len(problem.queues)
-    if objective is None or acted or not at.is_permitted:
+    # A spread leaves no room to change tolls at the same flows, though its bins seem to.
+    has_bins = state.supernetwork.travellers.has_spread
+    if objective is None or acted or has_bins or not at.is_permitted:
         return
     flows = SideConstrainedEquilibrium.without_goals(state, follower.assigner.accuracy)
     found = SecondStage(flows, problem.policy, [objective], free=True).quietly(

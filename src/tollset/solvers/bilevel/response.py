@@ -1,7 +1,7 @@
 """The equilibrium that a decision brings about: how good it is, and how it would change."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from tollset.network.arrays import Flags, Floats, Ints, selection
 from tollset.solvers.bilevel.problem import LeaderProblem
 from tollset.solvers.bilevel.relaxation import Relaxation, Relaxed
 from tollset.solvers.bilevel.sensitivity import Sensitivity
+from tollset.solvers.equilibrium.ties import Loading
 from tollset.solvers.problem.costs import Marginal
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.objectives import TollObjective
@@ -39,9 +40,10 @@ class Objective:
         is_violation: whether it is that of the goals, so that its bound holds even if they do not.
         at_fixed_flows: the same objective for the toll stage, if tolls change it directly.
         system_cost: the total cost as a function of the flows, if φ curves much as that does.
+        sees_spread: whether it is judged at the flows of a spread itself, and not of its bins.
     """
 
-    sense, stake, is_violation = 1, 1.0, False
+    sense, stake, is_violation, sees_spread = 1, 1.0, False, False
     at_fixed_flows: TollObjective | None = None
     system_cost: Functions | None = None
 
@@ -127,12 +129,13 @@ class Rank:
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """The equilibrium, or `state`, under a decision."""
+    """The equilibrium, or `state`, under a decision. With a `spread`, it responds as that would."""
 
     problem: LeaderProblem
     objectives: Sequence[Objective]
     decision: Floats
     state: Equilibrium
+    spread: Loading | None = field(default=None, kw_only=True)
 
     @property
     def cases(self) -> "Sequence[Response]":
@@ -150,7 +153,24 @@ class Response:
     @cached_property
     def values(self) -> list[float]:
         """Each objective, as it is minimised."""
-        return [objective.sense * objective.value(self) for objective in self.objectives]
+        return [own.sense * own.value(self._seen_by(own)) for own in self.objectives]
+
+    def gradient(self, number: int = 0) -> Floats:
+        """That of one of the `values`."""
+        return self.objectives[number].gradient(self._seen_by(self.objectives[number]))
+
+    def _seen_by(self, objective: Objective) -> "Response":
+        has_bins = objective.sees_spread and self.state.supernetwork.travellers.has_spread
+        return self.of_distribution if has_bins else self
+
+    @cached_property
+    def of_distribution(self) -> "Response":
+        """One of Newton's steps from the bins' flows. A search would climb each of their steps."""
+        state, spread = self.state, Loading(self.state)
+        by_loads, queues = self.jacobian[:, : len(state.flow)], self.queue_rows[state.delays > 0]
+        forward = Sensitivity(state.routes, sparse.csr_array(by_loads.T), queues, spread)
+        flow = np.maximum(state.flow + forward.moved_by(spread.of_routes), 0)
+        return replace(self, state=replace(state, flow=flow), spread=spread)
 
     @property
     def ties(self) -> list[float]:
@@ -204,9 +224,7 @@ class Response:
 
     def merit_gradient(self) -> Floats:
         """That of the goals' violation while any is missed, and otherwise of the objective."""
-        return (
-            self.violation_gradient() if self.rank.values[2] else self.objectives[0].gradient(self)
-        )
+        return self.violation_gradient() if self.rank.values[2] else self.gradient()
 
     def violation_gradient(self) -> Floats:
         """That of Σ (weight × violation)² over the goals."""
@@ -269,7 +287,7 @@ class Response:
     @cached_property
     def sensitivity(self) -> Sensitivity:
         by_loads, formed = self.jacobian[:, : len(self.state.flow)], self.state.delays > 0
-        return Sensitivity(self.state.routes, by_loads, self.queue_rows[formed])
+        return Sensitivity(self.state.routes, by_loads, self.queue_rows[formed], self.spread)
 
     @cached_property
     def _cost_by_decision(self) -> sparse.csr_array:

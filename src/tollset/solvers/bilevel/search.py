@@ -97,7 +97,8 @@ def _is_the_only_one(at: Response) -> bool:
 def _scores(best: Response, bound: float, exact: bool) -> tuple[Score, ...]:
     """The bound is for flows that meet the goals, and on the first objective."""
     scores = list[Score]()
-    for objective, value in zip(best.objectives, best.values, strict=True):
+    for objective in best.objectives:
+        value = objective.sense * objective.value(best)
         least = value if exact else -np.inf if scores else bound
         known = objective.sense * least if best.is_permitted and np.isfinite(least) else None
         scores.append(

@@ -6,6 +6,9 @@ formed, a change dc in costs moves the flows by Zᵀy and the queues' delays by 
     Z J Zᵀ y + Z Aᵀ dμ = -Z dc,    A Zᵀ y = 0.
 
 One solve with the transposed matrix gives a function's derivative by every cost at once.
+
+The bins of a spread respond in steps. For the distribution itself, its ties take the place of the
+differences in price, and each adds its own stiffness to the diagonal.
 """
 
 from collections.abc import Callable
@@ -20,6 +23,7 @@ from scipy.sparse.linalg import LinearOperator, gmres, splu
 from tollset.network.arrays import Flags, Floats, Ints, members, offsets
 from tollset.network.paths.differences import detours, differences, distinct, partners
 from tollset.network.paths.routes import Routes
+from tollset.solvers.equilibrium.ties import Loading, Ties
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium
 
@@ -50,7 +54,11 @@ class Sensitivity:
     """`is_exact` until an iterative solve ends short of its tolerance."""
 
     def __init__(
-        self, routes: Routes, jacobian: sparse.csr_array, queues: sparse.csr_array
+        self,
+        routes: Routes,
+        jacobian: sparse.csr_array,
+        queues: sparse.csr_array,
+        spread: Loading | None = None,
     ) -> None:
         basic, self.queue_count = partners(routes), queues.shape[0]
         used = routes.flow > TRACE * routes.graph.demand[routes.pair]
@@ -58,34 +66,41 @@ class Sensitivity:
         others = others[distinct(routes.key[others] - routes.key[basic[others]])[0]]
         parts = detours(routes, others, routes, basic[others])
         first, _ = distinct(np.minimum(parts.key, -parts.key))
-        z = self._differences = differences(routes, routes, parts.spans[first])
+        z = differences(routes, routes, parts.spans[first])
+        own = np.zeros(len(first))
+        if spread:
+            alike, ties = ~spread.differ_in_price(z), spread.of_routes
+            z = sparse.vstack([z[alike], ties.rows], format="csr")
+            own = np.append(own[alike], ties.stiffness)
+        self._differences, self.is_exact, count = z, True, len(own)
         self._nearly: Operator | None = None
-        self.is_exact = True
-        if not len(first):
+        if not count:
             return
         held, diagonal = z @ queues.T, z.power(2) @ abs(jacobian.diagonal())
         typical = np.median(diagonal) or 1.0
-        self._stiffness = diagonal + FLAT * typical
-        ridge = RIDGE * np.append(diagonal + typical, np.full(queues.shape[0], -1 / typical))
+        self._stiffness = diagonal + own + FLAT * typical
+        of_queues = np.full(queues.shape[0], -1 / typical)
+        ridge = np.append(own + RIDGE * (diagonal + typical), RIDGE * of_queues)
         choices, has_queues = routes.graph.is_choice, queues.shape[0] > 0
         moved = np.bincount(z.indices, minlength=len(choices)) > 0
         coupled = abs(jacobian).sum(axis=0) + abs(jacobian).sum(axis=1) > 0
         curved = np.flatnonzero(moved & coupled & ~choices)
         most = MOST_FACTORISED if has_queues else min(len(curved), MOST_FACTORISED)
-        if len(first) <= max(most, ALWAYS_FACTORISED):
+        if count <= max(most, ALWAYS_FACTORISED):
             matrix = sparse.block_array([[z @ jacobian.T @ z.T, held], [held.T, None]])
             self._solve = splu(sparse.csc_array(matrix + sparse.diags_array(ridge))).solve
             return
         transposed, diagonal_part = z.T.tocsr(), sparse.diags_array(ridge)
 
         def times(vectors: Floats) -> Floats:
-            w, delays = np.split(vectors, [len(first)])
+            w, delays = np.split(vectors, [count])
             rows = z @ (jacobian.T @ (transposed @ w)) + held @ delays, held.T @ w
             return np.asarray(np.concatenate(rows) + diagonal_part @ vectors)
 
         if not has_queues and len(curved) <= MOST_DENSE:
-            self._nearly = _near_inverse(z, jacobian, choices, curved, diagonal + typical)
-        scale = sparse.diags_array(RIDGE / ridge)
+            damping = own + DAMPING * (diagonal + typical)
+            self._nearly = _near_inverse(z, jacobian, choices, curved, damping)
+        scale = sparse.diags_array(1 / np.append(own + diagonal + typical, of_queues))
         self._solve = partial(self._iterated, times, self._nearly or scale.dot)
 
     def _iterated(self, times: Operator, nearly: Operator, right: Floats) -> Floats:
@@ -115,6 +130,13 @@ class Sensitivity:
             return np.zeros(costs.shape[1])
         return np.asarray((1 / self._stiffness) @ (self._differences @ costs).power(2))
 
+    def moved_by(self, ties: Ties) -> Floats:
+        """The change in the loads once the ties' misplaced travellers have found their places."""
+        z, count = self._differences, len(ties.misplaced)
+        right = np.zeros(z.shape[0] + self.queue_count)
+        right[z.shape[0] - count : z.shape[0]] = ties.stiffness * ties.misplaced
+        return np.asarray(self._solve(right)[: z.shape[0]] @ z) if count else np.zeros(z.shape[1])
+
     def by_costs(self, by_flows: Floats, by_delays: Floats, roughly: bool = False) -> Floats:
         """A function's derivatives by the costs, from those by the flows and the queues' delays.
 
@@ -141,14 +163,14 @@ def sensitivity_at(
 
 
 def _near_inverse(
-    z: sparse.csr_array, jacobian: sparse.csr_array, choices: Flags, curved: Ints, stiffness: Floats
+    z: sparse.csr_array, jacobian: sparse.csr_array, choices: Flags, curved: Ints, damping: Floats
 ) -> Operator:
     """The inverse of B + Z Jᵀ Zᵀ by Woodbury's identity, with J the Jacobian on the `curved` links.
 
     B is what choices add, which is a block for each pair, and a little damping.
     """
     of_choices = z @ sparse.diags_array(jacobian.diagonal() * choices) @ z.T
-    inverse = _block_inverse(sparse.csc_array(of_choices + sparse.diags_array(DAMPING * stiffness)))
+    inverse = _block_inverse(sparse.csc_array(of_choices + sparse.diags_array(damping)))
     if not len(curved):
         return lambda v: np.asarray(inverse @ v)
     on_links, slopes = z[:, curved], jacobian[curved][:, curved].T

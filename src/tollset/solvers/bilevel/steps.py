@@ -186,7 +186,7 @@ class TrustRegion:
         found = at.limit_gradients(new[new >= 0], self.prices.matrix)
         known.update(zip(new[new >= 0].tolist(), found, strict=True))
         for row in new[new < 0].tolist():
-            known[row] = at.objectives[-1 - row].gradient(at) @ self.prices.matrix
+            known[row] = at.gradient(-1 - row) @ self.prices.matrix
         return np.array([known[row] for row in rows.tolist()]).reshape(len(rows), len(self.prices))
 
     def _updated(

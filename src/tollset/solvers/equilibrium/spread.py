@@ -13,11 +13,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from tollset.network.arrays import Flags, Floats, Ints, inner, totals
+from tollset.network.arrays import Floats, Ints, inner, totals
 from tollset.network.paths.routes import Routes
-from tollset.network.supernetwork.bins import Need, divided, is_bin, moved_routes
-from tollset.network.supernetwork.travellers import Part
-from tollset.solvers.equilibrium.ties import Loading, Ties
+from tollset.network.supernetwork.bins import Need, divided, moved_routes
+from tollset.solvers.equilibrium.ties import Loading, Ties, parts_of
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium, Start
 from tollset.solvers.problem.tolerances import BEST_GAP
@@ -67,31 +66,28 @@ def residual(
 
     The tolls were set to meet the `goals`, if there are any.
     """
-    s, index = state.supernetwork, state.supernetwork.index
-    counted = np.array([isinstance(c, Part) and is_bin(c) == of_bins for c in s.travellers.classes])
-    if not counted.any() or s.routes is not None:
+    s = state.supernetwork
+    if not parts_of(s, of_bins).any() or s.routes is not None:
         return Residual()
-    goals = goals or SideConstraints.none(len(index))
+    if not (state.toll.any() or s.transfers.any()):
+        return Residual()
+    goals = goals or SideConstraints.none(len(s.index))
     binding = np.logical_or(*goals.tight(goals.functions.values(state.flow), AIMED))
     known = _KNOWN.setdefault(state.routes, {})
     if (key := (of_bins, state.toll.tobytes(), binding.tobytes())) not in known:
-        known[key] = _measured(state, counted, goals.functions.jacobian(state.flow)[binding])
+        known[key] = _measured(state, of_bins, goals.functions.jacobian(state.flow)[binding])
     return known[key]
 
 
-def _measured(state: Equilibrium, counted: Flags, goals: sparse.csr_array) -> Residual:
-    s, index = state.supernetwork, state.supernetwork.index
-    tolls, money = (
-        index.vector(index.by_layer, cost[index.by_layer] * s.value_of_time[:, None])
-        for cost in (state.toll_cost, state.toll_cost + s.transfers)
-    )
-    if not money.any():
+def _measured(state: Equilibrium, of_bins: bool, goals: sparse.csr_array) -> Residual:
+    s, loading = state.supernetwork, Loading(state, of_bins)
+    if not (money := loading.money).any():
         return Residual()
-    loading = Loading(state, counted, money)
+    tolls = loading.tolls
     ties = Ties.joined(loading.of_routes, loading.of_choices)
     in_time = ties.response / s.value_of_time[s.pairs.layer[ties.pair]]
     return Residual(
-        of_flows=_of_flows(state, loading, money),
+        of_flows=_of_flows(state, loading),
         of_tolls=_of_tolls(state, ties, tolls, goals) if goals.nnz and tolls.any() else 0.0,
         stake=inner(in_time, (ties.rows @ money) ** 2) / (2 * state.costs.total(state.flow)),
         need=Need(ties.pair, abs(ties.misplaced), ties.value),
@@ -106,12 +102,12 @@ def _tolled(state: Equilibrium, money: Floats) -> tuple[Ints, Floats]:
     return tolled, np.maximum(flow, flow.mean() or state.flow[index.links].mean())
 
 
-def _of_flows(state: Equilibrium, loading: Loading, money: Floats) -> float:
+def _of_flows(state: Equilibrium, loading: Loading) -> float:
     """Congestion takes back a part of the changes of route, which one line search estimates."""
-    ties, roads = loading.of_routes, state.supernetwork.index.roads
+    ties, money, roads = loading.of_routes, loading.money, state.supernetwork.index.roads
     change = ties.misplaced @ ties.rows
     stays = abs(loading.of_choices.misplaced) @ abs(loading.of_choices.rows)
-    gain = inner(ties.misplaced / np.maximum(ties.response * ties.value, 1e-300), ties.misplaced)
+    gain = inner(ties.stiffness, ties.misplaced**2)
     congestion = inner(state.costs.curvature(state.flow)[roads], change[roads] ** 2)
     step = gain / (gain + congestion) if gain else 1.0
     tolled, flow = _tolled(state, money)

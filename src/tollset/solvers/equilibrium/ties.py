@@ -14,8 +14,11 @@ from scipy import sparse
 from tollset.network.arrays import Flags, Floats, Ints, totals
 from tollset.network.paths.differences import differences, whole_spans
 from tollset.network.paths.routes import Routes
+from tollset.network.supernetwork.bins import is_bin
 from tollset.network.supernetwork.given_trips import GivenTrips
 from tollset.network.supernetwork.quantiles import Quantiles
+from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.network.supernetwork.travellers import Part
 from tollset.solvers.problem.solution import Equilibrium
 from tollset.solvers.problem.tolerances import SOLVER
 
@@ -38,6 +41,11 @@ class Ties:
     misplaced: Floats
     response: Floats
 
+    @property
+    def stiffness(self) -> Floats:
+        """What each traveller who changes over adds to the cost of the next one's change."""
+        return 1 / np.maximum(self.response * self.value, 1e-300)
+
     @classmethod
     def joined(cls, *each: "Ties") -> "Ties":
         columns = zip(*(vars(own).values() for own in each), strict=True)
@@ -49,14 +57,23 @@ class Ties:
 
 
 class Loading:
-    """The ties of the `counted` classes, when each load has this price in `money`.
+    """The ties of the classes with a spread, or else of those that `lognormal` has split.
 
     A *group* is a bin of a pair in one mode and period, and has its own choice of route.
+
+    Attributes:
+        tolls, money: the price of each load that has such ties; the second with existing tolls.
     """
 
-    def __init__(self, state: Equilibrium, counted: Flags, money: Floats) -> None:
-        s, routes = state.supernetwork, state.routes
-        self._state, self._counted, self._money = state, counted, money
+    def __init__(self, state: Equilibrium, of_bins: bool = True) -> None:
+        s, routes, by_layer = state.supernetwork, state.routes, state.supernetwork.index.by_layer
+        self._state, self._counted = state, (counted := parts_of(s, of_bins))
+        value = (s.value_of_time * np.resize(counted, len(by_layer)))[:, None]
+        self.tolls, self.money = (
+            s.index.vector(by_layer, cost[by_layer] * value)
+            for cost in (state.toll_cost, state.toll_cost + s.transfers)
+        )
+        money = self.money
         self._given = given = GivenTrips.of(s, by_mode=True)
         self._time = state.costs.resource_cost(state.flow)
         self._used = used = routes.select((routes.flow > 0) & (np.diff(routes.start) > 0))
@@ -66,6 +83,10 @@ class Loading:
         self._trips, self._price = self._total(used.flow), used.costs(money)
         self._spreads = (self._bins.sigma > 0) & (self._trips > 0)
         self._near = SOLVER * abs(money).max()
+
+    def differ_in_price(self, rows: sparse.csr_array) -> Flags:
+        """Which of these differences between routes."""
+        return np.asarray(abs(rows @ self.money) > self._near)
 
     @cached_property
     def of_routes(self) -> Ties:
@@ -90,7 +111,7 @@ class Loading:
 
     def _at_end(self, sign: int, own: Ints) -> Ties:
         """Between each group's `own` route and the best one for the lowest or highest values."""
-        s, money, time = self._state.supernetwork, self._money, self._time
+        s, money, time = self._state.supernetwork, self.money, self._time
         index = s.index
         layers = Quantiles.of(s, self._counted, np.arange(len(index.layers)))
         end = layers.at(layers.high if sign > 0 else layers.low)[:, None]
@@ -110,7 +131,7 @@ class Loading:
         A tie outside its bin is the equilibrium's own error, which the gap measures.
         """
         rows = differences(routes, self._used, whole_spans(routes, to, self._used, own))
-        dearer, quicker = rows @ self._money, -(rows @ self._time)
+        dearer, quicker = rows @ self.money, -(rows @ self._time)
         tie = np.divide(dearer, quicker, out=np.zeros(len(group)), where=dearer * quicker > 0)
         bins, trips = self._bins[group], self._trips[group]
         misplaced = trips * abs((dearer > 0) - bins.below(tie)) - there
@@ -128,6 +149,11 @@ class Loading:
         highest = np.flatnonzero(by_route == most[self._group])
         found[self._group[highest]] = highest
         return found
+
+
+def parts_of(s: Supernetwork, of_bins: bool) -> Flags:
+    """The classes that are bins, or else the parts that `lognormal` has made."""
+    return np.array([isinstance(c, Part) and is_bin(c) == of_bins for c in s.travellers.classes])
 
 
 def _responsiveness(state: Equilibrium) -> Floats:
