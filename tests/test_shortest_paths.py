@@ -13,7 +13,7 @@ from tollset.network.paths import kernels, trees
 from tollset.network.paths.cycles import reweight
 from tollset.network.paths.differences import detours, differences
 from tollset.network.paths.enumeration import all_routes
-from tollset.network.paths.parts import is_one_part
+from tollset.network.paths.parts import independent_parts, is_clearly_one_part
 from tollset.network.paths.shortest import RouteFinder
 from tollset.network.supernetwork.steps import build
 from tollset.network.supernetwork.travellers import Travellers
@@ -54,7 +54,9 @@ def test_pairs_are_one_part_if_shared_links_join_them_all(seed, count):
     used = sparse.csr_array((np.ones(len(routes)), (routes.pair, np.arange(len(routes)))))
     used = used @ routes.incidence()
     parts = connected_components((used @ used.T).toarray())[0]
-    assert is_one_part(routes, np.arange(len(network.tail)), len(network.tail)) == (parts == 1)
+    links = np.arange(len(network.tail)), len(network.tail)
+    assert independent_parts(routes, *links)[0].max() + 1 == parts
+    assert parts == 1 or not is_clearly_one_part(routes, *links)
 
 
 @given(seeds)

@@ -21,6 +21,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
+from operator import attrgetter
 from typing import Any, NoReturn
 
 import pyomo.core as pyo
@@ -291,11 +292,13 @@ def by_link(model: Model, values: Iterable[Any]) -> dict[Hashable, Any]:
 
 def edited_costs(model: Model) -> dict[int, Component]:
     """By load, the links' `cost` that the modeller has replaced."""
-    index = model.supernetwork.index
+    index, ids = model.supernetwork.index, model.network.link_ids
+    # The public `values` take three times as long, for every solve.
+    members = attrgetter("cost._data")
     return {
         index.load(cost.index(), None, name_of(block)): cost
         for block in periods_of(model)
-        for cost, original in zip(block.cost.values(), block.network_costs, strict=True)
+        for cost, original in zip(map(members(block).get, ids), block.network_costs, strict=True)
         if cost.expr is not original
     }
 

@@ -19,7 +19,7 @@ def independent_parts(routes: Routes, arc_link: Ints, link_count: int) -> tuple[
     return part[of_pair], part[of_link]
 
 
-def is_one_part(routes: Routes, arc_link: Ints, link_count: int) -> bool:
+def is_clearly_one_part(routes: Routes, arc_link: Ints, link_count: int) -> bool:
     """In a city the ends of the routes nearly show it, and few need be followed all the way."""
     followed = np.zeros(len(routes), bool)
     followed[::SAMPLED] = True
@@ -28,7 +28,7 @@ def is_one_part(routes: Routes, arc_link: Ints, link_count: int) -> bool:
         if (root == root[:1]).all():
             return True
         followed |= root[routes.pair] != np.bincount(root).argmax()
-    return not independent_parts(routes, arc_link, link_count)[0].any()
+    return False
 
 
 def _roots(routes: Routes, arc_link: Ints, link_count: int, followed: Flags) -> tuple[Ints, Ints]:

@@ -13,6 +13,8 @@ from tollset.network.paths.kernels import in_parallel, kernel
 
 # Fixed, so that sums are rounded alike on any number of cores.
 LOADING_SLICES = 4
+# A sum of a few flows is off by no more than this share.
+ROUNDED = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +57,11 @@ class Routes:
         return totals(self.pair, self.flow, self.graph.pair_count)
 
     def meeting_demand(self) -> Self:
-        """With each pair's flows scaled to add up to its demand."""
-        served = self.served()
-        share = np.divide(self.graph.demand, served, out=0 * served, where=served > 0)
+        """With each pair's flows scaled to add up to its demand, unless only rounding differs."""
+        served, demand = self.served(), self.graph.demand
+        if (abs(served - demand) <= ROUNDED * demand).all():
+            return self
+        share = np.divide(demand, served, out=0 * served, where=served > 0)
         return self.carrying(self.flow * share[self.pair])
 
     def costs(self, generalised_cost: Floats) -> Floats:
@@ -66,6 +70,10 @@ class Routes:
         return cost
 
     def loads(self) -> Floats:
+        return self._loads.copy()
+
+    @cached_property
+    def _loads(self) -> Floats:
         parts = np.zeros((LOADING_SLICES, self.graph.arc_count))
         in_parallel(_load, len(parts), len(self.arcs), self.start, self.arcs, self.flow, parts)
         return np.asarray(self.graph.on_loads(parts.sum(axis=0)))
@@ -83,9 +91,10 @@ class Routes:
 
     def basic(self) -> Ints:
         """For each pair, its route with the most flow. Staying at home counts only if all do."""
-        choice = np.full(self.graph.pair_count, -1)
-        _choose_basic(self.pair, self.start, self.flow, choice)
-        return choice
+        if self.graph.exit_arc is None:
+            return self.lowest(-self.flow)
+        travels = self.start[1:] > self.start[:-1]
+        return self.lowest(np.where(travels, -self.flow, -1e-300 * (self.flow > 0)))
 
     def incidence(self) -> sparse.csr_array:
         """The transpose of the paper's Δ: a row per route, a column per load."""
@@ -150,21 +159,16 @@ def _load(first: int, last: int, start: Ints, arcs: Ints, flow: Floats, parts: F
 
 @kernel
 def _choose_lowest(pair: Ints, values: Floats, choice: Ints) -> None:
-    best, least = 0, 0.0
+    """Most pairs have one route. The others are set apart first, which needs no branch."""
+    later, count, previous = np.empty(len(pair) + 1, np.int64), 0, -1
     for route, w in enumerate(pair):
-        better = (route == 0 or w != pair[route - 1]) | (values[route] < least)
-        best, least = (route, values[route]) if better else (best, least)
-        choice[w] = best
-
-
-@kernel
-def _choose_basic(pair: Ints, start: Ints, flow: Floats, choice: Ints) -> None:
-    best, most = 0, 0.0
-    for route, w in enumerate(pair):
-        size = flow[route] if start[route + 1] > start[route] else 1e-300 * (flow[route] > 0)
-        better = (route == 0 or w != pair[route - 1]) | (size > most)
-        best, most = (route, size) if better else (best, most)
-        choice[w] = best
+        later[count] = route
+        count, previous = count + (w == previous), w
+    for route in range(len(pair) - 1, -1, -1):
+        choice[np.uint64(pair[route])] = route
+    for route in later[:count]:
+        best = choice[pair[route]]
+        choice[pair[route]] = best + (route - best) * (values[route] < values[best])
 
 
 Columns = tuple[Ints, Ints, Keys, Floats]

@@ -103,9 +103,10 @@ def _trace(forest: Forest, pairs: Ints, exits: Ints) -> Routes:
     def routes_from(batch: Ints) -> Ints:
         own = slice(*np.searchsorted(origin, [batch[0], batch[-1] + 1]))
         ends = np.searchsorted(batch, origin[own]), end[own], last[own]
-        return forest.routes(batch, *ends, length[own])
+        return forest.routes(batch, *ends, length[own]) if len(ends[0]) else nothing
 
-    arcs = forest.in_batches(np.flatnonzero(np.bincount(origin)), routes_from)
+    wanted = np.bincount(origin, minlength=graph.origin_count) + forest.keeps_distances
+    arcs = forest.in_batches(np.flatnonzero(wanted), routes_from)
     return Routes.of(graph, pairs, offsets(length), np.concatenate([nothing, *arcs]))
 
 

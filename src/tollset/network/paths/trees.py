@@ -16,8 +16,8 @@ Found = TypeVar("Found")
 # Origins are searched in batches. The first number of them fills a processor's vector registers,
 # and the second number of labels its cache.
 LEAST_BATCH, CACHED_LABELS = 32, 100_000
-# So many labels take no longer than starting another batch.
-FEW_LABELS = 20_000
+# The first number of labels take no longer than starting another batch. The second may be kept.
+FEW_LABELS, KEPT_LABELS = 20_000, 2_000_000
 # An arc is tight if it misses its head's distance by less than this share, which is rounding.
 TIGHT = 2.0**-50
 
@@ -25,12 +25,15 @@ TIGHT = 2.0**-50
 class Forest:
     """The origins' trees, under a cost that is not negative for each road arc and each source.
 
-    Nothing is kept for an origin: its distances are quicker to find again than to store.
+    Distances are kept only if they all fit a cache. Otherwise they are quicker to find again.
     """
 
     def __init__(self, graph: Graph, cost: Floats, source_cost: Floats) -> None:
         self.graph, self.cost, self.source_cost = graph, cost, source_cost
         self._weight = graph.hierarchy.customised(cost)
+        self._kept = dict[bytes, Labels]()
+        reached = np.diff(graph.hierarchy.part_start).max() * len(graph.source_node)
+        self.keeps_distances = reached <= KEPT_LABELS
 
     def in_batches(self, origins: Ints, task: Callable[[Ints], Found]) -> list[Found]:
         """What the task makes of each batch of these origins, in their order."""
@@ -60,6 +63,8 @@ class Forest:
         return found
 
     def distances(self, origins: Ints) -> "Labels":
+        if known := self._kept.get(origins.tobytes()):
+            return known
         graph, hierarchy = self.graph, self.graph.hierarchy
         own = members(graph.source_start, origins)
         column = np.repeat(np.arange(len(origins)), np.diff(graph.source_start)[origins])
@@ -68,7 +73,10 @@ class Forest:
         label = np.full((reach.size + 1, len(origins)), np.inf)
         label[reach.row[sources], column] = self.source_cost[own]
         hierarchy.spread(self._weight, reach, reach.row[sources], label)
-        return Labels(label, reach.row, (reach.row[sources], column, self.source_cost[own]))
+        found = Labels(label, reach.row, (reach.row[sources], column, self.source_cost[own]))
+        if self.keeps_distances:
+            self._kept[origins.tobytes()] = found
+        return found
 
     def routes(self, origins: Ints, column: Ints, end: Ints, last_arc: Ints, length: Ints) -> Ints:
         """From the origin of each `column` to its `end`. They fill in their `length`."""

@@ -32,59 +32,84 @@ class TollPoints:
     link: Ints
     group: Ints
     route: Ints
-    charge: sparse.csr_array
-    payers: sparse.csr_array
-    conversion: sparse.csr_array
-    pricing: sparse.csr_array
-    alike: bool
-    money: float
+    route_layer: Ints
 
     @classmethod
     def of(cls, index: Index, route_layer: Ints) -> Self:
-        """From a row for each layer at each place, and for each listed route, given its layer."""
-        loads, (group, site, route) = index.traffic.stop, index.toll_labels()
-        group_of = np.zeros(len(index.layers), int)
-        for number, members in enumerate(index.toll_groups.values()):
-            group_of[members] = number
-        point = np.append(index.by_group[group_of], index.route_tolls)
-        layer = np.append(np.indices(index.by_layer.shape)[0], route_layer)
-        at_site = np.arange(len(layer)) < index.by_layer.size
-        pce, exempt = (index.of_layers(name)[layer] for name in ("pce", "exempt"))
-        pays = np.where(exempt, 1, index.of_layers("pays")[layer])
-        # Half the toll is felt as the whole would be at twice the value of time.
-        value_of_time = index.of_layers("value_of_time")[layer] / pays
-        own_load = selection(np.append(index.by_layer, np.r_[index.routes]), loads)
-        on_sites = index.loading.copy()
-        on_sites.resize(index.by_layer.size, loads)
-        on_arc = sparse.vstack([on_sites, own_load[~at_site]], format="csr")
-        # A route has a toll point whoever takes it, though an exempt class feels no toll.
-        charged = ~exempt | ~at_site
-        to_point = selection(point, len(site), charged.astype(float))
-        # The smallest vehicles that pay a toll stand for all who do.
-        by_size = np.flatnonzero(charged)[np.argsort(pce[charged], kind="stable")]
-        first = np.full(len(site), len(by_size))
-        np.minimum.at(first, point[by_size], np.arange(len(by_size)))
-        first = by_size[first]
-        cost_per_toll = ~exempt * np.where(at_site, _toll_units(index)[layer], pce) / value_of_time
-        most = cost_per_toll[at_site].max()
-        charge = sparse.csr_array(_scaled(1 / value_of_time, own_load).T @ to_point)
-        per_gradient = _scaled(cost_per_toll / most * value_of_time, on_arc)[first]
-        return cls(
-            index=index,
-            site=site,
-            link=place_among(index.links, site),
-            group=group,
-            route=route,
-            charge=charge,
-            payers=sparse.csr_array(to_point.T @ _scaled(pays / pce, own_load)),
-            conversion=_scaled(value_of_time, on_arc)[first],
-            pricing=sparse.csr_array(charge @ per_gradient),
-            alike=np.allclose(cost_per_toll, most, rtol=SAME, atol=0),
-            money=float(1 / most),
-        )
+        """Given the layer of each listed route."""
+        group, site, route = index.toll_labels()
+        link = np.append(place_among(index.links, index.totals), -1)[site]
+        return cls(index, site, link, group, route, route_layer)
 
     def __len__(self) -> int:
         return len(self.link)
+
+    @cached_property
+    def charge(self) -> sparse.csr_array:
+        return self._by_load(1 / self._value_of_time)
+
+    @cached_property
+    def payers(self) -> sparse.csr_array:
+        return sparse.csr_array(self._by_load(self._pays / self.index.of_layers("pce")).T)
+
+    @cached_property
+    def conversion(self) -> sparse.csr_array:
+        return _scaled(self._value_of_time[self._standing[0]], self._standing[1])
+
+    @cached_property
+    def pricing(self) -> sparse.csr_array:
+        layer = self._standing[0]
+        at_site, on_route = (own[layer] for own in self._cost_per_toll)
+        factor = self.money * np.where(self.route < 0, at_site, on_route)
+        return sparse.csr_array(self.charge @ _scaled(factor, self.conversion))
+
+    @cached_property
+    def money(self) -> float:
+        return float(1 / self._cost_per_toll[0].max())
+
+    @cached_property
+    def alike(self) -> bool:
+        at_site, on_route = self._cost_per_toll
+        on_route = on_route[np.flatnonzero(np.bincount(self.route_layer))]
+        return np.allclose(np.append(at_site, on_route), at_site.max(), rtol=SAME, atol=0)
+
+    @cached_property
+    def _pays(self) -> Floats:
+        """By layer. A route has a toll point whoever takes it, though the exempt feel no toll."""
+        return np.where(self.index.of_layers("exempt"), 1.0, self.index.of_layers("pays"))
+
+    @cached_property
+    def _value_of_time(self) -> Floats:
+        """Half the toll is felt as the whole would be at twice the value of time."""
+        return np.asarray(self.index.of_layers("value_of_time") / self._pays)
+
+    @cached_property
+    def _cost_per_toll(self) -> tuple[Floats, Floats]:
+        """By layer, the cost of the toll for one car: at a site, and on a route."""
+        felt = ~self.index.of_layers("exempt") / self._value_of_time
+        return felt * _toll_units(self.index), felt * self.index.of_layers("pce")
+
+    def _by_load(self, of_layer: Floats) -> sparse.csr_array:
+        """Loads × points: this value of each layer, where its load is charged."""
+        index = self.index
+        point, value = np.zeros(index.traffic.stop, int), np.zeros(index.traffic.stop)
+        for points, layers in zip(index.by_group, index.payers, strict=True):
+            point[index.by_layer[layers]] = points
+            value[index.by_layer[layers]] = of_layer[layers, None]
+        point[index.routes], value[index.routes] = index.route_tolls, of_layer[self.route_layer]
+        return selection(point, len(self), value)
+
+    @cached_property
+    def _standing(self) -> tuple[Ints, sparse.csr_array]:
+        """At each point the smallest vehicles that pay stand for all: their layer and loads."""
+        index, pce = self.index, self.index.of_layers("pce")
+        layers = np.array([own[pce[own].argmin()] for own in index.payers])
+        rows = np.arange(index.by_layer.size).reshape(index.by_layer.shape)[layers].ravel()
+        at_sites = index.loading[rows]
+        at_sites.resize(len(rows), index.traffic.stop)
+        on_routes = selection(np.r_[index.routes], index.traffic.stop)
+        layer = np.append(np.repeat(layers, len(index.totals)), self.route_layer)
+        return layer, sparse.vstack([at_sites, on_routes], format="csr")
 
     @cached_property
     def passing(self) -> sparse.csr_array:

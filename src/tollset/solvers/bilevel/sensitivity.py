@@ -24,6 +24,7 @@ from tollset.network.arrays import Flags, Floats, Ints, members, offsets
 from tollset.network.paths.differences import detours, differences, distinct, partners
 from tollset.network.paths.routes import Routes
 from tollset.solvers.equilibrium.ties import Loading, Ties
+from tollset.solvers.master.newton_system import DENSE
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium
 
@@ -87,8 +88,7 @@ class Sensitivity:
         curved = np.flatnonzero(moved & coupled & ~choices)
         most = MOST_FACTORISED if has_queues else min(len(curved), MOST_FACTORISED)
         if count <= max(most, ALWAYS_FACTORISED):
-            matrix = sparse.block_array([[z @ jacobian.T @ z.T, held], [held.T, None]])
-            self._solve = splu(sparse.csc_array(matrix + sparse.diags_array(ridge))).solve
+            self._solve = _factorised(z @ jacobian.T @ z.T, held, ridge)
             return
         transposed, diagonal_part = z.T.tocsr(), sparse.diags_array(ridge)
 
@@ -160,6 +160,18 @@ def sensitivity_at(
     return jacobian, Sensitivity(
         state.routes, sparse.csr_array(jacobian.T if forward else jacobian), formed
     )
+
+
+def _factorised(matrix: sparse.csr_array, held: sparse.csr_array, ridge: Floats) -> Operator:
+    """The solve with the whole matrix, which has the queues' rows as a border."""
+    if held.shape[1]:
+        matrix = sparse.block_array([[matrix, held], [held.T, None]])
+    if matrix.nnz < DENSE * len(ridge) ** 2:
+        solve: Operator = splu(sparse.csc_array(matrix + sparse.diags_array(ridge))).solve
+        return solve
+    dense = matrix.toarray(order="F")
+    dense[np.diag_indices_from(dense)] += ridge
+    return partial(lu_solve, lu_factor(dense, True, check_finite=False), check_finite=False)
 
 
 def _near_inverse(

@@ -14,6 +14,8 @@ def one_direction_notes(candidate: Candidate) -> list[Note]:
     """For tolls, goals and bans that cover two-way links, but never in the other direction."""
     s = candidate.state.supernetwork
     ids, index = s.network.link_ids, s.index
+    if not any(isinstance(link, str) and link.endswith(BACK) for link in ids):
+        return []
     position = {str(link): a for a, link in enumerate(ids)}
     twins = [
         (position.get(n.removesuffix(BACK)), a) for n, a in position.items() if n.endswith(BACK)

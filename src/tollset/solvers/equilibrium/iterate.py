@@ -8,7 +8,6 @@ from scipy import sparse
 
 from tollset.errors import ModelError
 from tollset.network.arrays import Floats, inner
-from tollset.network.paths.parts import is_one_part
 from tollset.network.paths.shortest import ShortestPaths
 from tollset.solvers.equilibrium.decomposition import Decomposition
 from tollset.solvers.problem.costs import TravelCosts
@@ -107,10 +106,10 @@ class Iterate:
         whole = self.excess, self.travel_total
         if whole[0] > self.accuracy.gap * whole[1] or self.shortest.error_bound:
             return whole
-        costs, supernetwork = self.problem.travel, self.problem.travel.supernetwork
-        if is_one_part(self.routes, supernetwork.arc_road, len(supernetwork.index.links)):
+        costs = self.problem.travel
+        scales = Scales.of(costs.supernetwork, self.routes, costs.travel_cost(self.flow))
+        if len(scales.total) == 1:
             return whole
-        scales = Scales.of(supernetwork, self.routes, costs.travel_cost(self.flow))
         excess = scales.excess_by_part(self.routes, self.generalised_cost, self.shortest.least)
         part = (excess / scales.total).argmax()
         return max(whole, (excess[part], scales.total[part]), key=lambda pair: pair[0] / pair[1])

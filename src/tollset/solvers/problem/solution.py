@@ -55,7 +55,8 @@ class Equilibrium:
 
     @property
     def counted_legs(self) -> Flags:
-        return np.asarray((self.supernetwork.legs.period == self.period) | (self.period is None))
+        period = self.supernetwork.legs.period
+        return np.ones(len(period), bool) if self.period is None else period == self.period
 
     @cached_property
     def toll_cost(self) -> Floats:

@@ -11,8 +11,8 @@ from typing import Self
 
 import numpy as np
 
-from tollset.network.arrays import Floats, Ints, totals
-from tollset.network.paths.parts import independent_parts
+from tollset.network.arrays import Floats, Ints, inner, totals
+from tollset.network.paths.parts import independent_parts, is_clearly_one_part
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.supernetwork import Supernetwork
 
@@ -67,7 +67,7 @@ class Scales:
     """The sizes of an assignment, for each of its independent parts.
 
     Attributes:
-        of_pair, of_link: the part of each OD pair and link; -1 for a link that no route runs over.
+        of_pair, of_link: the part of each OD pair and link; -1 for a link that is not in use.
         total: each part's total cost of travel, without tolls.
         trips: each part's trips.
     """
@@ -82,13 +82,14 @@ class Scales:
 
     @classmethod
     def of(cls, supernetwork: Supernetwork, routes: Routes, travel_cost: Floats) -> Self:
-        of_pair, of_link = independent_parts(
-            routes, supernetwork.arc_road, len(supernetwork.index.links)
-        )
-        given = supernetwork.pairs.loads
-        count = int(of_pair.max(initial=0)) + 1
-        total = totals(of_pair[routes.pair], routes.flow * routes.costs(abs(travel_cost)), count)
-        trips = totals(of_pair[: len(given)], given, count)
+        links = supernetwork.index.links
+        if is_clearly_one_part(routes, supernetwork.arc_road, len(links)):
+            of_pair = np.zeros(routes.graph.pair_count, int)
+            of_link = np.where(routes.loads()[links] > 0, 0, -1)
+        else:
+            of_pair, of_link = independent_parts(routes, supernetwork.arc_road, len(links))
+        given, total = supernetwork.pairs.loads, _spent(routes, of_pair, abs(travel_cost))
+        trips = totals(of_pair[: len(given)], given, len(total))
         average = total.sum() / trips.sum() if total.any() else 1.0
         # Free travel has no size of its own.
         trips = np.where(trips > 0, trips, trips.sum() or 1)
@@ -106,7 +107,7 @@ class Scales:
         of_link, routes, s = self.of_link, self.routes, self.supernetwork
         free = np.zeros(len(self.travel_cost))
         free[s.index.links] = s.roads.delay.free_time
-        spent = totals(self.of_pair[routes.pair], routes.flow * routes.costs(free), len(self.total))
+        spent = _spent(routes, self.of_pair, free)
         usual, cost = spent / self.trips, abs(self.travel_cost[s.index.links])
         for part in np.flatnonzero(self.trip_cost > JAM * usual):
             # Costs that rise from nothing have no free-flow time to go by.
@@ -141,6 +142,14 @@ class Scales:
         """What each part's travellers pay beyond the `least` cost of their pair."""
         excess = routes.flow * (routes.costs(cost) - least[routes.pair])
         return totals(self.of_pair[routes.pair], excess, len(self.total))
+
+
+def _spent(routes: Routes, part_of_pair: Ints, cost: Floats) -> Floats:
+    """By the travellers of each part."""
+    if not part_of_pair.any():
+        return np.array([inner(routes.loads(), cost)])
+    spent = routes.flow * routes.costs(cost)
+    return totals(part_of_pair[routes.pair], spent, int(part_of_pair.max()) + 1)
 
 
 class Stall:

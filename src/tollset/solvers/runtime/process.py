@@ -7,9 +7,10 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 
 from numba.core import event
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from tollset.solvers.runtime.clock import Clock
 
@@ -45,6 +46,12 @@ def using_pyomo() -> Iterator[None]:
             gc.set_threshold(*thresholds)
 
 
+@lru_cache(maxsize=1)
+def _libraries(modules: int) -> ThreadpoolController:
+    """Finding them takes milliseconds, and only an import brings a new one."""
+    return ThreadpoolController()
+
+
 @contextmanager
 def timed_by(clock: Clock) -> Iterator[None]:
     """Meanwhile, a first Ctrl-C stops the drivers after their round; a second one aborts."""
@@ -59,7 +66,7 @@ def timed_by(clock: Clock) -> Iterator[None]:
         clock.restart()
         stack.enter_context(event.install_listener("numba:compiler_lock", clock))
         # The matrices are small, and one thread rounds alike on every machine.
-        stack.enter_context(threadpool_limits(1, "blas"))
+        stack.enter_context(_libraries(len(sys.modules)).limit(limits=1, user_api="blas"))
         if threading.current_thread() is threading.main_thread():
             previous = signal.signal(signal.SIGINT, interrupt)
             stack.callback(signal.signal, signal.SIGINT, previous or signal.SIG_DFL)
