@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Flags, Floats, Ints, Keys, offsets
+from tollset.network.arrays import Flags, Ints, Keys, narrow, offsets
 from tollset.network.paths.kernels import in_parallel, kernel
-from tollset.network.paths.routes import Routes
+from tollset.network.paths.routes import Routes, gathered
 
 
 def distinct(keys: Keys) -> tuple[Ints, Ints]:
@@ -30,17 +30,50 @@ def differences(left: Routes, right: Routes, spans: Ints) -> sparse.csr_array:
 
     A span is four positions: first and last in `left.arcs`, first and last in `right.arcs`.
     """
+    rows = _small_differences(left, right, spans)
+    return sparse.csr_array((rows.data.astype(float), rows.indices, rows.indptr), rows.shape)
+
+
+def _small_differences(left: Routes, right: Routes, spans: Ints) -> sparse.csr_array:
+    """In bytes, where each arc adds 1 to its loads. That saves over half of the memory."""
     count, width = len(spans), left.graph.arc_count
     start: Ints = np.zeros(count + 1, np.int64)
-    index, sign = np.zeros(0, np.int32), np.zeros(0)
+    index, sign = np.zeros(0, np.int32), np.zeros(0, np.int8)
     parts, work = (left.arcs, right.arcs, spans, width), 100 * count
     in_parallel(_subtract, count, work, *parts, start, index, sign)
     start = offsets(start[1:])
-    index, sign = np.empty(start[-1], np.int32), np.empty(start[-1])
+    index, sign = np.empty(start[-1], np.int32), np.empty(start[-1], np.int8)
     if len(index):
         in_parallel(_subtract, count, work, *parts, start, index, sign)
     rows = sparse.csr_array((sign, index, start.astype(np.int32)), shape=(count, width))
-    return left.graph.on_loads(rows)
+    return rows if left.graph.loading is None else narrow(rows @ left.graph.small_loading)
+
+
+class KnownDifferences:
+    """The rows of one master, from which the next takes all that it can."""
+
+    def __init__(self) -> None:
+        self._keys, self._rows = np.zeros(0, np.uint64), sparse.csr_array((0, 0))
+
+    def between(self, routes: Routes, left: Ints, right: Ints) -> sparse.csr_array:
+        """The loads of each `left` route less those of its `right` one. No two rows are alike."""
+        keys, old = routes.key[left] - routes.key[right], self._rows
+        source = distinct(np.append(self._keys, keys))[1][len(self._keys) :]
+        new = np.flatnonzero(source >= len(self._keys))
+        rows = _small_differences(
+            routes, routes, whole_spans(routes, left[new], routes, right[new])
+        )
+        if len(new) < len(keys):
+            lengths = np.append(np.diff(old.indptr), np.diff(rows.indptr))[source]
+            start, source[new] = offsets(lengths), ~np.arange(len(new))
+            data, index = (
+                gathered(source, (old.indptr, before), (rows.indptr, added), start)
+                for before, added in ((old.data, rows.data), (old.indices, rows.indices))
+            )
+            shape = len(keys), rows.shape[1]
+            rows = sparse.csr_array((data, index, start.astype(np.int32)), shape)
+        self._keys, self._rows = keys, rows
+        return rows
 
 
 def choice_arcs(routes: Routes) -> Ints:
@@ -144,7 +177,7 @@ def _subtract(
     width: int,
     start: Ints,
     index: Ints,
-    sign: Floats,
+    sign: Ints,
 ) -> None:
     """Write the rows; or, while `index` is empty, only count their entries into `start`."""
     balance = np.zeros(width, np.int8)

@@ -99,6 +99,13 @@ class Graph:
             sparse.eye_array(self.arc_count, format="csr") if self.loading is None else self.loading
         )
 
+    @cached_property
+    def small_loading(self) -> sparse.csr_array:
+        """The same in bytes, if its entries are ones and no load can count many arcs of a route."""
+        loading = self.arc_loads
+        few = np.bincount(loading.indices).max(initial=0) <= np.iinfo(np.int8).max
+        return loading.astype(np.int8) if few and (loading.data == 1).all() else loading
+
     def also_loading(self, arcs: Ints, loads: Ints, weight: Floats | float = 1.0) -> "Graph":
         """With each of these arcs adding to one more load. An arc may bear on any number."""
         if not len(arcs):

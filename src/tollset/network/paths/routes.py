@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -74,9 +74,15 @@ class Routes:
 
     @cached_property
     def _loads(self) -> Floats:
-        parts = np.zeros((LOADING_SLICES, self.graph.arc_count))
-        in_parallel(_load, len(parts), len(self.arcs), self.start, self.arcs, self.flow, parts)
-        return np.asarray(self.graph.on_loads(parts.sum(axis=0)))
+        graph = self.graph
+        parts, found = np.zeros((LOADING_SLICES, graph.road_count)), np.zeros(graph.arc_count)
+        # A choice arc belongs to one pair, so slices of whole pairs can share those.
+        cuts = np.arange(LOADING_SLICES + 1) * len(self) // LOADING_SLICES
+        cuts[1:-1] = np.searchsorted(self.pair, self.pair[cuts[1:-1]]) if len(self) else 0
+        routes = self.start, self.arcs, self.flow
+        in_parallel(_load, len(parts), len(self.arcs), cuts, *routes, parts, found)
+        found[: graph.road_count] = parts.sum(axis=0)
+        return np.asarray(graph.on_loads(found))
 
     def lowest(self, values: Floats) -> Ints:
         """For each pair, its first route with the lowest value, or -1 if it has no route."""
@@ -113,8 +119,7 @@ class Routes:
     def taken(self, routes: Ints, pair: Ints) -> Self:
         """These routes, as often as they are named, and for these pairs."""
         start = offsets(self.start[routes + 1] - self.start[routes])
-        arcs, own = np.empty(start[-1], self.arcs.dtype), (self.start, self.arcs)
-        in_parallel(_copy_arcs, len(routes), len(arcs), routes, own, own, start, arcs)
+        arcs = gathered(routes, (self.start, self.arcs), (self.start, self.arcs), start)
         return type(self)(self.graph, pair, start, arcs, self.key[routes], self.flow[routes])
 
     def merge(self, new: "Routes", keep: Flags) -> Self:
@@ -129,10 +134,16 @@ class Routes:
             keep,
             source,
         )
-        arcs = np.empty(start[size], self.arcs.dtype)
-        old, added = (self.start, self.arcs), (new.start, new.arcs)
-        in_parallel(_copy_arcs, size, len(arcs), source, old, added, start, arcs)
-        return type(self)(self.graph, pair[:size], start[: size + 1], arcs, key[:size], flow[:size])
+        start = start[: size + 1]
+        arcs = gathered(source[:size], (self.start, self.arcs), (new.start, new.arcs), start)
+        return type(self)(self.graph, pair[:size], start, arcs, key[:size], flow[:size])
+
+
+def gathered(source: Ints, old: tuple[Ints, Any], new: tuple[Ints, Any], start: Ints) -> Any:
+    """Rows of two ragged arrays. A `source` is an old row's index, or a new one's complement."""
+    found = np.empty(start[-1], old[1].dtype)
+    in_parallel(_copy_rows, len(source), len(found), source, old, new, start, found)
+    return found
 
 
 @kernel
@@ -147,13 +158,25 @@ def _add_up(
 
 
 @kernel
-def _load(first: int, last: int, start: Ints, arcs: Ints, flow: Floats, parts: Floats) -> None:
+def _load(
+    first: int,
+    last: int,
+    cuts: Ints,
+    start: Ints,
+    arcs: Ints,
+    flow: Floats,
+    on_roads: Floats,
+    on_choices: Floats,
+) -> None:
     for part in range(first, last):
-        total = parts[part]
-        for route in range(len(flow) * part // len(parts), len(flow) * (part + 1) // len(parts)):
-            volume = flow[route]
+        total = on_roads[part]
+        for route in range(cuts[part], cuts[part + 1]):
+            volume, begin, end = flow[route], np.uint64(start[route]), np.uint64(start[route + 1])
             if volume != 0:
-                for i in range(np.uint64(start[route]), np.uint64(start[route + 1])):
+                while begin < end and arcs[end - np.uint64(1)] >= len(total):
+                    end -= np.uint64(1)
+                    on_choices[arcs[end]] += volume
+                for i in range(begin, end):
                     total[arcs[i]] += volume
 
 
@@ -204,7 +227,7 @@ def _interleave(old: Columns, new: Columns, merged: Columns, keep: Flags, source
 
 
 @kernel
-def _copy_arcs(
+def _copy_rows(
     first: int,
     last: int,
     source: Ints,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tollset.network.arrays import Floats, inner
-from tollset.network.paths.differences import among
+from tollset.network.paths.differences import KnownDifferences, among
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import RouteFinder, ShortestPaths
 from tollset.solvers.equilibrium.negative_cycles import NegativeCycles
@@ -17,8 +17,8 @@ from tollset.solvers.runtime.monitor import Monitor
 # Both are multiples of the average traveller's excess cost.
 WORTH_ADDING = 0.1
 WORTH_KEEPING = 10
-# Routes set the peak of memory. Beyond the first count, a round adds only those that make up this
-# share of the gain, and never more than the second count.
+# Routes set the peak of memory. Beyond the first count for each million pairs or fewer, a round adds
+# only those that make up this share of the gain, and never more than the second count.
 MANY_ADDED, MOST_ADDED, GAIN_COVERED = 100_000, 300_000, 0.9
 
 
@@ -36,6 +36,7 @@ class Decomposition:
         self.finder, self.master, self.cycles = finder, master, NegativeCycles()
         # Whether the master may eliminate the flows of logit routes.
         self.closed_form = True
+        self._differences = KnownDifferences()
         self._dropped = self._returned = np.zeros(0, np.uint64)
         demand = finder.graph.demand
         served = np.zeros(len(demand)) if known is None else known.served()
@@ -73,11 +74,12 @@ class Decomposition:
         typical = max(inner(cost, routes.flow) - inner(shortest.least, demand), 0) / demand.sum()
         bound = known - np.maximum(WORTH_ADDING * typical, ROUNDING * abs(known))
         wanted = shortest.least < bound
-        if wanted.sum() > MANY_ADDED:
+        many, most = (n * max(len(demand) // 10**6, 1) for n in (MANY_ADDED, MOST_ADDED))
+        if wanted.sum() > many:
             gain = (known - shortest.least) * demand
-            ranked = np.sort(gain[wanted])[::-1][:MOST_ADDED]
+            ranked = np.sort(gain[wanted])[::-1][:most]
             enough = np.searchsorted(np.cumsum(ranked), GAIN_COVERED * gain[wanted].sum())
-            wanted &= gain >= ranked[min(max(enough, MANY_ADDED), len(ranked) - 1)]
+            wanted &= gain >= ranked[min(max(enough, many), len(ranked) - 1)]
         keep = (routes.flow > 0) | (self.finder.listed is not None)
         keep[best[~wanted]] = True
         pairs = np.flatnonzero(wanted)
@@ -108,7 +110,7 @@ class Decomposition:
         ):
             restriction: Restriction = LogitMaster(routes, monitor, costs)
         else:
-            restriction = self.master(routes, monitor)
+            restriction = self.master(routes, monitor, self._differences)
         try:
             multipliers = minimise(
                 restriction, lagrangian, self.flow, multipliers, tolerance, monitor, effort

@@ -85,7 +85,7 @@ class ChoiceShifts:
         model, shared = detours.quadratic, np.flatnonzero(~self._is_own)
         own, matrix, rows = (
             model.curvature * self._is_own,
-            detours.matrix[:, shared],
+            detours.matrix[:, shared].astype(float),
             model.rows[:, shared],
         )
         stiffness = weighted_squares(self._own, own) + 1e-300

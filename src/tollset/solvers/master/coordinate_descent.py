@@ -1,36 +1,60 @@
 """The shift problem by coordinate descent: one shift at a time, each to its own minimum.
 
-A sweep is very cheap, and a few suffice unless high penalties tie the shifts together.
+A sweep is very cheap, but a high penalty would tie the shifts together. So each goal takes part
+with a penalty about as stiff as its shifts, around a centre that follows its multiplier. That is
+the proximal point method on the multipliers (Rockafellar 1976), and ends where the high penalty
+would.
 """
 
 import numpy as np
 
-from tollset.network.arrays import Flags, Floats
+from tollset.network.arrays import Flags, Floats, totals
 from tollset.network.paths.kernels import kernel
 from tollset.solvers.master.curvature import Rows, unsigned
 from tollset.solvers.master.shifts import ShiftProblem
+from tollset.solvers.problem.side_constraints import row_norms
 
 OVER_RELAXATION = 1.3
 # At least one sweep in this many is complete.
 BETWEEN = 8
+# A goal's penalty is at most this multiple of its shifts' curvature. The centres move after so many
+# sweeps, and progress is judged after so many.
+STIFFER, RECENTRED, JUDGED = 3, 2, 32
+# The most sweeps without goals, and with them. The second take as long as an interior point would.
+SWEEPS, SWEEPS_WITH_GOALS = 150, 400
 
 
-def descend(problem: ShiftProblem, tolerance: float, sweeps: int) -> tuple[Floats, Floats, bool]:
-    """The shifts, the goals' multipliers, and whether a sweep found them good enough."""
-    quadratic = problem.quadratic
-    shift, multipliers = np.zeros(len(problem.lower)), quadratic.multipliers(0.0)
-    goals = quadratic.below, quadratic.above, quadratic.penalty
-    converged = _sweep(
+def descend(
+    problem: ShiftProblem, guess: Floats, tolerance: float
+) -> tuple[Floats, Floats, float, float]:
+    """The shifts, the goals' multipliers, and the errors that the first and last sweep found."""
+    model, shift = problem.quadratic, np.zeros(len(problem.lower))
+    penalty = np.minimum(model.penalty, STIFFER * _usual_stiffness(problem))
+    give, centre = 1 / penalty - 1 / model.penalty, guess.copy()
+    value = give * centre
+    multipliers = penalty * (value - np.clip(value, model.below, model.above))
+    first, last = _sweep(
         unsigned(problem.matrix),
         unsigned(problem.effect),
         (problem.lower, problem.upper, problem.diagonal + 1e-300, shift),
         problem.steady,
-        (quadratic.curvature, quadratic.cost.copy()),
-        (*goals, np.zeros(len(multipliers)), multipliers),
+        (model.curvature, model.cost.copy()),
+        (model.below, model.above, penalty, value, multipliers),
+        (give, centre, abs(model.cost).mean() / row_norms(model.rows)),
         tolerance,
-        sweeps,
+        SWEEPS_WITH_GOALS if len(guess) else SWEEPS,
     )
-    return shift, multipliers, converged
+    return shift, multipliers, first, last
+
+
+def _usual_stiffness(problem: ShiftProblem) -> Floats:
+    """For each goal, the geometric mean of its shifts' curvature, in the goal's own units."""
+    effect, count = problem.effect, len(problem.quadratic.penalty)
+    own = np.repeat(problem.diagonal, np.diff(effect.indptr))
+    curved = (own > 0) & (effect.data != 0)
+    goal, logs = effect.indices[curved], np.log(own[curved] / effect.data[curved] ** 2)
+    shifts = np.bincount(goal, minlength=count)
+    return np.where(shifts, np.exp(totals(goal, logs, count) / np.maximum(shifts, 1)), np.inf)
 
 
 @kernel
@@ -41,16 +65,18 @@ def _sweep(
     steady: Flags,
     links: tuple[Floats, Floats],
     goals: tuple[Floats, Floats, Floats, Floats, Floats],
+    proximal: tuple[Floats, Floats, Floats],
     tolerance: float,
     most: int,
-) -> bool:
+) -> tuple[float, float]:
     start, link, sign = matrix
     goal_start, goal, effect = effects
     lower, upper, diagonal, shift = shifts
     curvature, cost = links
     below, above, penalty, value, multiplier = goals
+    give, centre, typical = proximal
     active, count, complete = np.empty(len(shift), np.uint32), 0, True
-    before, checked = np.inf, 0
+    first, last, before, checked = np.inf, np.inf, np.inf, -JUDGED
     for sweep in range(most):
         # Between complete sweeps, steady shifts and those that rest on a bound are passed over.
         excess, kept = 0.0, 0
@@ -91,12 +117,20 @@ def _sweep(
                 k = goal[i]
                 value[k] += change * effect[i]
                 multiplier[k] = penalty[k] * (value[k] - min(max(value[k], below[k]), above[k]))
-        if complete and excess <= tolerance:
-            return True
-        if complete and len(penalty) and sweep >= checked + BETWEEN:
+        for k in range(len(give)):
+            lag = give[k] * (multiplier[k] - centre[k])
+            excess += abs(lag) * (abs(multiplier[k]) + typical[k])
+        first, last = first if sweep else excess, excess if complete else last
+        if last <= tolerance:
+            break
+        if complete and len(penalty) and sweep >= checked + JUDGED:
             # With goals another method takes over, so there is no use in sweeping on in vain.
             if excess * (excess / before) ** ((most - sweep) / (sweep - checked)) > tolerance:
-                return False
+                break
             before, checked = excess, sweep
+        for k in range(len(give) if (sweep + 1) % RECENTRED == 0 else 0):
+            value[k] += give[k] * (multiplier[k] - centre[k])
+            centre[k] = multiplier[k]
+            multiplier[k] = penalty[k] * (value[k] - min(max(value[k], below[k]), above[k]))
         count, complete = kept, excess <= tolerance or (sweep + 1) % BETWEEN == 0
-    return False
+    return first, last

@@ -30,9 +30,7 @@ class Curvature:
         first, self._row = distinct(np.minimum(key, -key))
         self._sign = np.where(key == key[first][self._row], 1.0, -1.0)
         self._rows = unsigned(rows[first] if len(first) < len(key) else rows)
-        start = self._rows[0]
-        self._cuts = np.searchsorted(start, np.linspace(0, start[-1], SLICES + 1))
-        self._cuts[-1] = len(first)
+        self._cuts = _cuts(self._rows)
 
     def __matmul__(self, shift: Floats) -> Floats:
         count, work = self._cuts[-1], 2 * len(self._rows[1])
@@ -49,6 +47,27 @@ def weighted_squares(matrix: sparse.csr_array, weight: Floats) -> Floats:
     found = np.empty(matrix.shape[0])
     in_parallel(_add_squares, len(found), matrix.nnz, unsigned(matrix), weight, found)
     return found
+
+
+def times(matrix: sparse.csr_array, cost: Floats) -> Floats:
+    """matrix @ cost."""
+    rows, found = unsigned(matrix), np.empty(matrix.shape[0])
+    in_parallel(_gather, SLICES, matrix.nnz, _cuts(rows), rows, cost, found)
+    return found
+
+
+def summed(shift: Floats, matrix: sparse.csr_array) -> Floats:
+    """shift @ matrix."""
+    rows, parts = unsigned(matrix), np.zeros((SLICES, matrix.shape[1]))
+    in_parallel(_scatter, SLICES, matrix.nnz, _cuts(rows), rows, shift, parts)
+    return np.asarray(parts.sum(axis=0))
+
+
+def _cuts(rows: Rows) -> Ints:
+    """Slices with equally many entries."""
+    start = rows[0]
+    middles = np.arange(1, SLICES) * int(start[-1]) // SLICES
+    return np.array([0, *np.searchsorted(start, middles.astype(start.dtype)), len(start) - 1])
 
 
 def unsigned(matrix: sparse.csr_array) -> Rows:
@@ -85,7 +104,7 @@ def _scatter(first: int, last: int, cuts: Ints, rows: Rows, moved: Floats, parts
         change = parts[part]
         for row in range(np.uint32(cuts[part]), np.uint32(cuts[part + 1])):
             amount = moved[row]
-            for i in range(start[row], start[row + 1]):
+            for i in range(start[row], start[row + 1] if amount else start[row]):
                 change[index[i]] += amount * entry[i]
 
 

@@ -1,6 +1,5 @@
 """From a user's choice of master and solver to the master that takes Newton's steps."""
 
-from functools import partial
 from typing import Any
 
 from tollset.errors import InputError, suggestion
@@ -22,4 +21,5 @@ def master(name: str, solver: Any, supernetwork: Supernetwork) -> Master:
         raise InputError("logit choice of routes or modes needs the native master")
     if name == "native" or (name == "auto" and (solver is None or logit)):
         return NativeMaster
-    return partial(PyomoMaster, solver=adapter(solver, for_master=True))
+    backend = adapter(solver, for_master=True)
+    return lambda routes, monitor, _: PyomoMaster(routes, monitor, backend)

@@ -5,15 +5,15 @@ from scipy import sparse
 
 from tollset.network.arrays import Flags, Floats, Ints, inner, narrow, totals
 from tollset.network.paths.differences import (
+    KnownDifferences,
     choice_arcs,
-    differences,
     distinct,
     partners,
-    whole_spans,
 )
 from tollset.network.paths.routes import Routes
 from tollset.solvers.master.choices import ChoiceShifts
 from tollset.solvers.master.coordinate_descent import descend
+from tollset.solvers.master.curvature import summed, times
 from tollset.solvers.master.interior_point import solve_with_goals
 from tollset.solvers.master.newton import Step
 from tollset.solvers.master.newton_system import MOST_FACTORISED
@@ -21,9 +21,8 @@ from tollset.solvers.master.shifts import ShiftProblem, shifted, squared
 from tollset.solvers.problem.lagrangian import Quadratic
 from tollset.solvers.runtime.monitor import Monitor
 
-# The interior-point method takes over where these sweeps do not suffice: with goals always, and
-# otherwise if they leave this share of the excess cost.
-SWEEPS, STALLED = 150, 0.5
+# The interior-point method takes over where coordinate descent leaves this share of the error.
+STALLED = 0.5
 # The interior-point method takes this many shifts for each link, at most.
 WORKING_SET = 2.5
 # A shift is rigid if its whole range would change its cost by this many link costs.
@@ -41,7 +40,7 @@ class NativeMaster:
     pair. The master is then a problem in a few thousand variables with nothing but bounds.
     """
 
-    def __init__(self, routes: Routes, monitor: Monitor) -> None:
+    def __init__(self, routes: Routes, monitor: Monitor, known: KnownDifferences) -> None:
         self._routes, self._monitor = routes, monitor
         basic, last = partners(routes), choice_arcs(routes)
         route = np.flatnonzero(basic != np.arange(len(routes)))
@@ -52,7 +51,7 @@ class NativeMaster:
         first, shift = distinct(np.where(forward, key, -key))
         gains = np.where(forward, route, basic[route])[first]
         loses = np.where(forward, basic[route], route)[first]
-        self._matrix = differences(routes, routes, whole_spans(routes, gains, routes, loses))
+        self._matrix = known.between(routes, gains, loses)
         self._choices = ChoiceShifts(routes, apart, basic[apart], last) if len(apart) else None
         self._route, self._shift = (
             np.append(route, apart),
@@ -72,7 +71,7 @@ class NativeMaster:
         return self._lower - self._moved, self._upper - self._moved
 
     def excess(self, generalised_cost: Floats) -> float:
-        reduced_cost, (lower, upper) = self._matrix @ generalised_cost, self._room()
+        reduced_cost, (lower, upper) = times(self._matrix, generalised_cost), self._room()
         if self._choices:
             reduced_cost = np.append(reduced_cost, self._choices.costs(generalised_cost))
         return float(np.maximum(-reduced_cost * lower, -reduced_cost * upper).sum())
@@ -96,7 +95,7 @@ class NativeMaster:
         )
         if self._choices is None:
             shift, found = self._solve(problem, multipliers, tolerance)
-            return shift, shift @ self._matrix, found
+            return shift, summed(shift, self._matrix), found
         if solved := self._choices.solve(
             problem, lower[count:], upper[count:], multipliers, tolerance, self._solve
         ):
@@ -110,13 +109,14 @@ class NativeMaster:
     def _solve(
         self, problem: ShiftProblem, multipliers: Floats, tolerance: float
     ) -> tuple[Floats, Floats]:
-        shift, found, converged = descend(problem, tolerance, SWEEPS)
-        if (converged and not len(multipliers)) or not self._monitor.remaining:
+        shift, found, first, last = descend(problem, multipliers, tolerance)
+        if (last <= tolerance and not len(multipliers)) or not self._monitor.remaining:
             return shift, found
-        # A high penalty lets the multipliers swing within a sweep, which can then seem converged.
-        if converged or not len(multipliers):
+        # A sweep adds up its error on the way, and multipliers that swing can hide a part of it.
+        if last <= max(tolerance, STALLED * first) or not len(multipliers):
             left = problem.excess(shift, found)
-            if left <= 2 * tolerance or left <= STALLED * problem.excess(0 * shift, multipliers):
+            before = first if len(multipliers) else problem.excess(0 * shift, multipliers)
+            if left <= max(2 * tolerance, STALLED * before):
                 return shift, found
         finished = _finish(problem, shift, multipliers, tolerance, self._monitor)
         # An interior point that was cut short is worse than where it started.
@@ -179,8 +179,10 @@ def _finish(
     if not most:
         return None
     if most == len(start):
-        return solve_with_goals(problem, multipliers, tolerance, monitor)
-    reduced_cost = problem.matrix @ (quadratic.cost + multipliers @ quadratic.rows)
+        return solve_with_goals(
+            problem.around(0 * start, np.arange(most)), multipliers, tolerance, monitor
+        )
+    reduced_cost = times(problem.matrix, quadratic.cost + multipliers @ quadratic.rows)
     room = np.where(reduced_cost > 0, -problem.lower, problem.upper)
     usual = inner(abs(reduced_cost), room) / (room.sum() or 1) + 1e-300
     gain = room * (usual + abs(reduced_cost)) + (width - room) * usual / (

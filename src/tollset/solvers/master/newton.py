@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from tollset.network.arrays import Floats, inner
+from tollset.network.paths.differences import KnownDifferences
 from tollset.network.paths.routes import Routes
 from tollset.solvers.problem.lagrangian import Lagrangian, Quadratic
 from tollset.solvers.problem.tolerances import BEST_GAP
@@ -61,7 +62,7 @@ class Restriction(Protocol):
     def routes(self) -> Routes: ...
 
 
-Master = Callable[[Routes, Monitor], Restriction]
+Master = Callable[[Routes, Monitor, KnownDifferences], Restriction]
 
 
 def minimise(

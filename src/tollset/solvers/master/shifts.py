@@ -7,13 +7,16 @@ import numpy as np
 from scipy import sparse
 
 from tollset.network.arrays import Flags, Floats, Ints, narrow
-from tollset.solvers.master.curvature import weighted_squares
+from tollset.solvers.master.curvature import summed, times, weighted_squares
 from tollset.solvers.problem.lagrangian import Quadratic
 
 
 @dataclass(frozen=True)
 class ShiftProblem:
-    """Minimise `quadratic` at the flow change `y @ matrix`, over `lower <= y <= upper`."""
+    """Minimise `quadratic` at the flow change `y @ matrix`, over `lower <= y <= upper`.
+
+    The matrix may hold small integers, which `times` and `summed` multiply without a copy.
+    """
 
     matrix: sparse.csr_array
     lower: Floats
@@ -42,16 +45,17 @@ class ShiftProblem:
         """What each shift does to each goal."""
         if not self.quadratic.rows.nnz:
             return sparse.csr_array((len(self.lower), len(self.quadratic.penalty)))
-        # With wider indices on this side, SciPy would copy the whole matrix to match them.
-        return self.matrix @ narrow(self.quadratic.rows.T.tocsr())
+        # SciPy would copy the whole matrix to match the other's types.
+        counted = np.flatnonzero(np.bincount(self.quadratic.rows.indices))
+        return self.matrix[:, counted] @ narrow(self.quadratic.rows[:, counted].T.tocsr())
 
     def excess(self, shift: Floats, multipliers: Floats) -> float:
         """What further shifts could still save, at the costs that these lead to."""
         model = self.quadratic
         generalised_cost = (
-            model.cost + model.curvature * (shift @ self.matrix) + multipliers @ model.rows
+            model.cost + model.curvature * summed(shift, self.matrix) + multipliers @ model.rows
         )
-        reduced_cost = self.matrix @ generalised_cost
+        reduced_cost = times(self.matrix, generalised_cost)
         return float(
             np.maximum(
                 reduced_cost * (shift - self.lower), reduced_cost * (shift - self.upper)
@@ -60,12 +64,14 @@ class ShiftProblem:
 
     def around(self, shift: Floats, free: Ints) -> "ShiftProblem":
         """The problem in further changes to the `free` shifts, from the point `shift`."""
-        old, change = self.quadratic, shift @ self.matrix
+        old, change = self.quadratic, summed(shift, self.matrix)
         moved = old.rows @ change
         cost = old.cost + old.curvature * change
         quadratic = replace(old, cost=cost, below=old.below - moved, above=old.above - moved)
         lower, upper = (self.lower - shift)[free], (self.upper - shift)[free]
-        return ShiftProblem(self.matrix[free], lower, upper, quadratic, self.is_choice)
+        return ShiftProblem(
+            self.matrix[free].astype(float), lower, upper, quadratic, self.is_choice
+        )
 
 
 def squared(matrix: sparse.csr_array) -> sparse.csr_array:
