@@ -76,16 +76,6 @@ class KnownDifferences:
         return rows
 
 
-def choice_arcs(routes: Routes) -> Ints:
-    """The choice arc that each route ends on, or -1."""
-    if not routes.graph.choice_count or not len(routes.arcs):
-        return np.full(len(routes), -1)
-    last = routes.arcs[routes.start[1:] - 1].astype(np.int64)
-    return np.where(
-        (routes.start[1:] > routes.start[:-1]) & (last >= routes.graph.road_count), last, -1
-    )
-
-
 def partners(routes: Routes) -> Ints:
     """Each route's basic route: that of its mode, and for those, that of the pair.
 
@@ -94,14 +84,16 @@ def partners(routes: Routes) -> Ints:
     basic, graph = routes.basic()[routes.pair], routes.graph
     if graph.exit_arc is None:
         return basic
-    last = choice_arcs(routes)
+    last = routes.choice_arc
     # Where every listed route is in play, the basic route of a mode would have too little to give.
     if graph.nest is not None and len(routes) < len(graph.nest) - graph.nest.max() - 1:
         nested = (last >= 0) & (last < len(graph.nest))
-        last[nested] = graph.nest[last[nested]]
+        last = np.where(nested, graph.nest[last * nested], last)
     apart = np.flatnonzero((last != last[basic]) & (last >= graph.road_count))
+    if not len(apart):
+        return basic
     # Most are alone in their mode, and need no sorting.
-    same = distinct(graph.arc_key[last[apart]])[1]
+    same = last[apart] - graph.road_count
     apart = apart[np.bincount(same)[same] > 1]
     apart = apart[np.argsort(-routes.flow[apart], kind="stable")]
     first, same = distinct(graph.arc_key[last[apart]])
@@ -127,7 +119,7 @@ class Detours:
 def detours(left: Routes, left_index: Ints, right: Routes, right_index: Ints) -> Detours:
     """Split each left route's difference from its right route wherever the two meet again."""
     whole, graph = whole_spans(left, left_index, right, right_index), left.graph
-    ends = choice_arcs(left)[left_index], choice_arcs(right)[right_index]
+    ends = left.choice_arc[left_index], right.choice_arc[right_index]
     if graph.is_route_arc[np.append(*ends)].any():
         # Routes with a cost of their own are not the sum of their stretches.
         key = left.key[left_index] - right.key[right_index]

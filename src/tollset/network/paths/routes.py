@@ -49,6 +49,14 @@ class Routes:
     def pair_start(self) -> Ints:
         return offsets(np.bincount(self.pair, minlength=self.graph.pair_count))
 
+    @cached_property
+    def choice_arc(self) -> Ints:
+        """The choice arc that each route ends on, or -1."""
+        found = np.full(len(self), -1)
+        if self.graph.choice_count:
+            _find_choices(self.start, self.arcs, self.graph.road_count, found)
+        return found
+
     def carrying(self, flow: Floats) -> Self:
         return replace(self, flow=flow)
 
@@ -178,6 +186,13 @@ def _load(
                     on_choices[arcs[end]] += volume
                 for i in range(begin, end):
                     total[arcs[i]] += volume
+
+
+@kernel
+def _find_choices(start: Ints, arcs: Ints, road_count: int, found: Ints) -> None:
+    for route in range(len(found)):
+        if start[route + 1] > start[route] and arcs[start[route + 1] - 1] >= road_count:
+            found[route] = arcs[start[route + 1] - 1]
 
 
 @kernel

@@ -119,7 +119,7 @@ def _trace_choices(forest: Forest, by_exit: Floats, pairs: Ints, bound: Floats) 
     exits, pair = exits[cheap], pair[cheap]
     # The exits of one choice stand together.
     first = (np.diff(graph.exit_arc[exits], prepend=-2) != 0) | (np.diff(pair, prepend=-1) != 0)
-    best = np.lexsort((by_exit[exits], np.cumsum(first)))[first]
+    best = first if first.all() else np.lexsort((by_exit[exits], np.cumsum(first)))[first]
     return _trace(forest, pair[best], exits[best])
 
 

@@ -19,7 +19,6 @@ from tollset.network.arrays import (
     place_among,
     totals,
 )
-from tollset.network.paths.differences import choice_arcs
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.quantiles import Quantiles
 from tollset.network.supernetwork.steps import build
@@ -167,7 +166,7 @@ def moved_routes(routes: Routes, old: Supernetwork, s: Supernetwork) -> Routes:
     shift = _first_arcs(s)[period, layer] - _first_arcs(old)[period, was]
     arcs = np.repeat(shift.astype(np.int32), np.diff(found.start))
     np.add(arcs, found.arcs, out=arcs, casting="unsafe")
-    if (ends := np.flatnonzero((choice := choice_arcs(found)) >= 0)).size:
+    if (ends := np.flatnonzero((choice := found.choice_arc) >= 0)).size:
         assert s.graph.exit_arc is not None and old.graph.exit_arc is not None
         # Bins of one pair have the same exits in the same order.
         pair = found.pair[ends]

@@ -1,12 +1,12 @@
 """One split of the link flows among classes that tie: that of the most likely route flows."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import inner
+from tollset.network.arrays import Floats, inner
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.entropy.split import kept_rows, most_likely_split
@@ -14,6 +14,22 @@ from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.problem.costs import Tolled
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium, Start
+
+
+@dataclass(frozen=True)
+class _Held:
+    """Costs with a pull towards a `flow`. It adds no less than `least`, so that no cycle pays."""
+
+    costs: Tolled
+    flow: Floats
+    slope: Floats
+    least: Floats
+
+    def cost(self, flow: Floats) -> Floats:
+        return self.costs.cost(flow) + np.maximum(self.slope * (flow - self.flow), self.least)
+
+    def curvature(self, flow: Floats) -> Floats:
+        return self.costs.curvature(flow) + self.slope
 
 
 def can_swap_routes(s: Supernetwork) -> bool:
@@ -46,7 +62,8 @@ def likeliest(
     # back to the same flows, which the gap alone does not where costs hardly rise.
     s, flow = state.supernetwork, state.flow
     slope = s.index.vector(s.index.links, state.costs.total(flow) / inner(flow, flow))
-    held = Tolled(state.costs, state.toll_cost - slope * flow, slope)
+    least = -np.maximum(state.costs.travel_cost(flow), 0) / 2
+    held = _Held(Tolled(state.costs, state.toll_cost), flow, slope, least)
     with assigner.monitor.overtime(), assigner.monitor.muted():
         exact = assigner.equilibrium(state.costs, state.toll, Start(s, found), felt=held)
     return replace(state, routes=exact.routes, flow=exact.flow)

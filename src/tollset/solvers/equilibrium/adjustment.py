@@ -168,7 +168,7 @@ def _least_norm(
         generalised_cost = costs.cost(flow) + strength * generalised_cost
         shortest = dsd.finder.search(generalised_cost)
         excess = inner(generalised_cost, flow) - inner(shortest.least, demand)
-        dsd.generate(generalised_cost, shortest, keep_near=True)
+        dsd.generate(generalised_cost, shortest, with_goals=True)
         rounding = ROUNDING * inner(abs(generalised_cost), flow)
         tolerance = max(REDUCTION * excess, rounding)
         lagrangian = Lagrangian(costs, goals, centre, strength * squares)

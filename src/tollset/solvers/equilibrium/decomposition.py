@@ -16,9 +16,9 @@ from tollset.solvers.runtime.monitor import Monitor
 
 # Both are multiples of the average traveller's excess cost.
 WORTH_ADDING = 0.1
-WORTH_KEEPING = 10
-# Routes set the peak of memory. Beyond the first count for each million pairs or fewer, a round adds
-# only those that make up this share of the gain, and never more than the second count.
+WORTH_KEEPING = 4
+# Routes set the peak of memory. Beyond the first count, a round adds only those that make up this
+# share of the gain, and never more than the second count. Both are for each million pairs, or less.
 MANY_ADDED, MOST_ADDED, GAIN_COVERED = 100_000, 300_000, 0.9
 
 
@@ -59,18 +59,17 @@ class Decomposition:
         extra = self.routes.above_least(lagrangian.costs.cost(self.flow) + gradient)
         return inner(extra, self.routes.flow)
 
-    def generate(self, generalised_cost: Floats, shortest: ShortestPaths, keep_near: bool) -> None:
+    def generate(self, generalised_cost: Floats, shortest: ShortestPaths, with_goals: bool) -> None:
         """Add the routes that save enough to matter, and drop those that fell out of use.
 
-        While multipliers still move, a route that is nearly cheapest is often wanted again. One
-        that has come back once stays, so that routes cannot come and go for ever.
+        A route that is nearly cheapest is often wanted again. `with_goals`, one that has come back
+        once stays, so that moving multipliers cannot make routes come and go for ever.
         """
         routes, demand = self.routes, self.finder.graph.demand
         if shortest.error_bound:
             self.cycles.add(shortest.cycles)
         cost = routes.costs(generalised_cost)
-        best = routes.lowest(cost)
-        known = cost[best]
+        known = cost[routes.lowest(cost)]
         typical = max(inner(cost, routes.flow) - inner(shortest.least, demand), 0) / demand.sum()
         bound = known - np.maximum(WORTH_ADDING * typical, ROUNDING * abs(known))
         wanted = shortest.least < bound
@@ -80,12 +79,11 @@ class Decomposition:
             ranked = np.sort(gain[wanted])[::-1][:most]
             enough = np.searchsorted(np.cumsum(ranked), GAIN_COVERED * gain[wanted].sum())
             wanted &= gain >= ranked[min(max(enough, many), len(ranked) - 1)]
-        keep = (routes.flow > 0) | (self.finder.listed is not None)
-        keep[best[~wanted]] = True
+        keep = (routes.flow > 0) | (cost <= (known + WORTH_KEEPING * typical)[routes.pair])
+        keep |= self.finder.listed is not None
         pairs = np.flatnonzero(wanted)
         new = shortest.each_choice(pairs, bound) if shortest.each_choice else shortest.trace(pairs)
-        if keep_near:
-            keep |= cost - known[routes.pair] <= WORTH_KEEPING * typical
+        if with_goals:
             back = among(self._dropped, new.key)
             self._returned = np.append(self._returned, self._dropped[back])
             keep |= among(routes.key, self._returned)

@@ -40,6 +40,8 @@ BALANCE = 5
 REDUCTION, OVERSHOOT = 0.05, 0.1
 # A start within this gap has nearly the right routes, so each master is worth solving closely.
 NEAR, NEAR_REDUCTION = 1e-3, 0.002
+# A master that sees this share of the excess cost still gains enough in a round.
+LEAST_SEEN = 0.25
 
 # Those whom a toll moves feel it more than its average payer, so steps take only this share of the
 # length that the average would call for.
@@ -111,8 +113,7 @@ class MultiplierMethod:
 
     def add_routes(self, at: Iterate) -> None:
         """Step 1."""
-        keep_near = len(self.problem.goals) > 0
-        self.decomposition.generate(at.generalised_cost, at.shortest, keep_near)
+        self.decomposition.generate(at.generalised_cost, at.shortest, len(self.problem.goals) > 0)
 
     def solve_master(self, at: Iterate, stalling: bool = False) -> Floats:
         """Step 2, no more exactly than the routes are known. Returns the projection of β + ρ g.
@@ -127,7 +128,8 @@ class MultiplierMethod:
             error, enough = REDUCTION * min(error, at.excess), OVERSHOOT**2 * ROUNDING
         tolerance = max(self.reduction * error, enough * at.total)
         # Those who stay at home add to the excess cost, but the master cannot move them all.
-        tolerance *= self.problem.travel.supernetwork.pairs.loads.sum() / dsd.demand.sum()
+        travelling = self.problem.travel.supernetwork.pairs.loads.sum() / dsd.demand.sum()
+        tolerance *= min(travelling / LEAST_SEEN, 1)
         if dsd.finder.listed is not None:
             # Each of a pair's many routes can draw on only its share of the basic route's flow.
             tolerance *= len(dsd.demand) / len(at.routes)

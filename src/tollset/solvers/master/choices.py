@@ -12,12 +12,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Flags, Floats, Ints, inner, narrow, offsets, totals
+from tollset.network.arrays import Flags, Floats, Ints, inner, narrow
 from tollset.network.paths.differences import differences, whole_spans
 from tollset.network.paths.kernels import kernel
 from tollset.network.paths.routes import Routes
 from tollset.solvers.master.curvature import Rows, unsigned, weighted_squares
-from tollset.solvers.master.shifts import ShiftProblem, shifted
+from tollset.solvers.master.shifts import ShiftProblem, excess_of, shifted
 from tollset.solvers.problem.lagrangian import Quadratic
 
 # The directions end with the first count, or once the second in a row fail to halve the excess
@@ -39,17 +39,15 @@ Solve = Callable[[ShiftProblem, Floats, float], tuple[Floats, Floats]]
 class ChoiceShifts:
     """Each moves flow from a `basic` route to a `route` that ends on another choice arc."""
 
-    def __init__(self, routes: Routes, route: Ints, basic: Ints, last_arc: Ints) -> None:
+    def __init__(self, routes: Routes, route: Ints, basic: Ints) -> None:
         self._routes, self._route, self._basic = routes, route, basic
-        graph = routes.graph
-        arcs = np.column_stack([last_arc[route], last_arc[basic]])
-        taken = arcs >= 0
-        entries = (
-            np.broadcast_to([1.0, -1.0], arcs.shape)[taken],
-            arcs[taken],
-            offsets(taken.sum(axis=1)),
-        )
-        self._own = graph.on_loads(narrow(sparse.csr_array(entries, (len(route), graph.arc_count))))
+        graph, arcs = routes.graph, np.empty(2 * len(route), np.int32)
+        arcs[::2], arcs[1::2] = routes.choice_arc[route], routes.choice_arc[basic]
+        sign = np.tile([1.0, -1.0], len(route)) * (arcs >= 0)
+        entries = sign, np.maximum(arcs, 0), np.arange(0, len(arcs) + 1, 2, dtype=np.int32)
+        own = sparse.csr_array(entries, (len(route), graph.arc_count))
+        own.eliminate_zeros()
+        self._own = narrow(graph.on_loads(own))
         self._is_own = np.bincount(self._own.indices, minlength=graph.load_count) > 0
         self._sweeps = LOCAL_SWEEPS if (np.diff(routes.pair[route]) == 0).any() else 1
 
@@ -57,12 +55,10 @@ class ChoiceShifts:
         return len(self._route)
 
     def costs(self, generalised_cost: Floats) -> Floats:
-        cost = self._routes.costs(generalised_cost)
-        return np.asarray(cost[self._route] - cost[self._basic])
+        return _differences(self._routes.costs(generalised_cost), self._route, self._basic)
 
     def loads(self, shift: Floats) -> Floats:
-        flow = -totals(self._basic, shift, len(self._routes))
-        flow[self._route] += shift
+        flow = _moved(shift, self._route, self._basic, len(self._routes))
         return self._routes.carrying(flow).loads()
 
     def matrix(self) -> sparse.csr_array:
@@ -90,13 +86,12 @@ class ChoiceShifts:
         )
         stiffness = weighted_squares(self._own, own) + 1e-300
         x, y, change = np.zeros(len(self)), np.zeros(len(detours.lower)), np.zeros(len(own))
-        directions, on_loads, widths, excesses = list[Floats](), list[Floats](), list[float](), []
+        directions, on_loads = (np.empty((MOST_DIRECTIONS, len(v))) for v in (x, change))
+        widths, excesses = list[float](), list[float]()
         for count in range(MOST_DIRECTIONS + 1):
             cost = model.cost + model.curvature * change
             reduced = self.costs(cost + multipliers @ model.rows)
-            excesses.append(
-                excess := float(np.maximum(reduced * (x - lower), reduced * (x - upper)).sum())
-            )
+            excesses.append(excess := excess_of(reduced, x, lower, upper))
             if count and excess <= 2 * tolerance:
                 break
             if count == MOST_DIRECTIONS or (
@@ -117,19 +112,18 @@ class ChoiceShifts:
                 step,
             )
             moved = self.loads(step)
-            whole = np.sqrt(inner(own * moved, moved))
-            for known, loads in zip(directions, on_loads, strict=True):
-                along = inner(own * moved, loads)
-                step, moved = step - along * known, moved - along * loads
+            known, weighted = len(widths), own * moved
+            whole, along = np.sqrt(inner(weighted, moved)), on_loads[:known] @ weighted
+            moved -= along @ on_loads[:known]
             if (length := np.sqrt(inner(own * moved, moved))) > NEW * whole:
-                directions.append(step / length)
-                on_loads.append(moved / length)
+                directions[known] = (step - along @ directions[:known]) / length
+                on_loads[known] = moved / length
                 widths.append(WIDE * max(excess / whole, whole))
             # Each direction has a load of its own, whose curvature is 1.
-            extra, met, width = len(directions), model.rows @ change, np.array(widths)
-            dense = np.array([loads[shared] for loads in on_loads]).reshape(extra, len(shared))
+            extra, met, width = len(widths), model.rows @ change, np.array(widths)
+            dense = on_loads[:extra, shared]
             quadratic = Quadratic(
-                np.append(cost[shared], [inner(cost * self._is_own, loads) for loads in on_loads]),
+                np.append(cost[shared], on_loads[:extra] @ (cost * self._is_own)),
                 np.append(model.curvature[shared], np.ones(extra)),
                 _widened(rows, extra),
                 model.below - met,
@@ -148,18 +142,35 @@ class ChoiceShifts:
             )
             shift, multipliers = solve(problem, multipliers, tolerance)
             y = shifted(y, shift[: len(y)], detours.lower, detours.upper)
-            for amount, known, loads in zip(shift[len(y) :], directions, on_loads, strict=True):
-                x += amount * known
-                change += amount * loads
+            x += shift[len(y) :] @ directions[:extra]
+            change += shift[len(y) :] @ on_loads[:extra]
             change[shared] += shift[: len(y)] @ matrix
-            if (beyond := x - np.clip(x, lower, upper)).any():
-                x, change = np.clip(x, lower, upper), change - self.loads(beyond)
+            if (x < lower).any() or (x > upper).any():
+                within = np.clip(x, lower, upper)
+                x, change = within, change - self.loads(x - within)
         return np.append(y, x), change, multipliers
 
 
 def _widened(matrix: sparse.csr_array, columns: int) -> sparse.csr_array:
     shape = matrix.shape[0], matrix.shape[1] + columns
     return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape)
+
+
+@kernel
+def _differences(cost: Floats, route: Ints, basic: Ints) -> Floats:
+    found = np.empty(len(route))
+    for j in range(len(route)):
+        found[j] = cost[route[j]] - cost[basic[j]]
+    return found
+
+
+@kernel
+def _moved(shift: Floats, route: Ints, basic: Ints, count: int) -> Floats:
+    flow = np.zeros(count)
+    for j in range(len(route)):
+        flow[route[j]] += shift[j]
+        flow[basic[j]] -= shift[j]
+    return flow
 
 
 @kernel

@@ -12,7 +12,6 @@ from tollset.network.arrays import Flags, Floats, totals
 from tollset.network.paths.kernels import kernel
 from tollset.solvers.master.curvature import Rows, unsigned
 from tollset.solvers.master.shifts import ShiftProblem
-from tollset.solvers.problem.side_constraints import row_norms
 
 OVER_RELAXATION = 1.3
 # At least one sweep in this many is complete.
@@ -24,27 +23,25 @@ STIFFER, RECENTRED, JUDGED = 3, 2, 32
 SWEEPS, SWEEPS_WITH_GOALS = 150, 400
 
 
-def descend(
-    problem: ShiftProblem, guess: Floats, tolerance: float
-) -> tuple[Floats, Floats, float, float]:
-    """The shifts, the goals' multipliers, and the errors that the first and last sweep found."""
+def descend(problem: ShiftProblem, guess: Floats, tolerance: float) -> tuple[Floats, Floats, bool]:
+    """The shifts, the goals' multipliers, and whether a sweep found them good enough."""
     model, shift = problem.quadratic, np.zeros(len(problem.lower))
     penalty = np.minimum(model.penalty, STIFFER * _usual_stiffness(problem))
     give, centre = 1 / penalty - 1 / model.penalty, guess.copy()
     value = give * centre
     multipliers = penalty * (value - np.clip(value, model.below, model.above))
-    first, last = _sweep(
+    converged = _sweep(
         unsigned(problem.matrix),
         unsigned(problem.effect),
         (problem.lower, problem.upper, problem.diagonal + 1e-300, shift),
         problem.steady,
         (model.curvature, model.cost.copy()),
         (model.below, model.above, penalty, value, multipliers),
-        (give, centre, abs(model.cost).mean() / row_norms(model.rows)),
+        (give, centre, problem.typical_multiplier),
         tolerance,
         SWEEPS_WITH_GOALS if len(guess) else SWEEPS,
     )
-    return shift, multipliers, first, last
+    return shift, multipliers, converged
 
 
 def _usual_stiffness(problem: ShiftProblem) -> Floats:
@@ -68,7 +65,7 @@ def _sweep(
     proximal: tuple[Floats, Floats, Floats],
     tolerance: float,
     most: int,
-) -> tuple[float, float]:
+) -> bool:
     start, link, sign = matrix
     goal_start, goal, effect = effects
     lower, upper, diagonal, shift = shifts
@@ -76,7 +73,7 @@ def _sweep(
     below, above, penalty, value, multiplier = goals
     give, centre, typical = proximal
     active, count, complete = np.empty(len(shift), np.uint32), 0, True
-    first, last, before, checked = np.inf, np.inf, np.inf, -JUDGED
+    before, checked = np.inf, -JUDGED
     for sweep in range(most):
         # Between complete sweeps, steady shifts and those that rest on a bound are passed over.
         excess, kept = 0.0, 0
@@ -120,17 +117,16 @@ def _sweep(
         for k in range(len(give)):
             lag = give[k] * (multiplier[k] - centre[k])
             excess += abs(lag) * (abs(multiplier[k]) + typical[k])
-        first, last = first if sweep else excess, excess if complete else last
-        if last <= tolerance:
-            break
+        if complete and excess <= tolerance:
+            return True
         if complete and len(penalty) and sweep >= checked + JUDGED:
             # With goals another method takes over, so there is no use in sweeping on in vain.
             if excess * (excess / before) ** ((most - sweep) / (sweep - checked)) > tolerance:
-                break
+                return False
             before, checked = excess, sweep
         for k in range(len(give) if (sweep + 1) % RECENTRED == 0 else 0):
             value[k] += give[k] * (multiplier[k] - centre[k])
             centre[k] = multiplier[k]
             multiplier[k] = penalty[k] * (value[k] - min(max(value[k], below[k]), above[k]))
         count, complete = kept, excess <= tolerance or (sweep + 1) % BETWEEN == 0
-    return first, last
+    return False

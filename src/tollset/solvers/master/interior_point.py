@@ -10,7 +10,6 @@ from scipy import sparse
 from tollset.network.arrays import Floats, inner
 from tollset.solvers.master.newton_system import newton_system
 from tollset.solvers.master.shifts import ShiftProblem
-from tollset.solvers.problem.side_constraints import row_norms
 from tollset.solvers.runtime.monitor import Monitor
 
 MOST_ITERATIONS = 50
@@ -74,8 +73,7 @@ class _CentralPath:
         self.rows = sparse.csr_array(sparse.diags_array(self.sign) @ effect[self.goal])
         self.limit = np.where(self.sign > 0, goals.above[self.goal], -goals.below[self.goal])
         self.inverse_penalty = 1 / goals.penalty[self.goal]
-        # What a unit of violation may come to cost, for a goal whose multiplier is still small.
-        self.typical_multiplier = abs(goals.cost).mean() / row_norms(goals.rows)[self.goal]
+        self.typical_multiplier = problem.typical_multiplier[self.goal]
 
     def _start(self, guess: Floats, tolerance: float) -> None:
         """Near the current flows, as far inside as their distance from the solution warrants."""

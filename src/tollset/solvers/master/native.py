@@ -6,7 +6,6 @@ from scipy import sparse
 from tollset.network.arrays import Flags, Floats, Ints, inner, narrow, totals
 from tollset.network.paths.differences import (
     KnownDifferences,
-    choice_arcs,
     distinct,
     partners,
 )
@@ -17,7 +16,7 @@ from tollset.solvers.master.curvature import summed, times
 from tollset.solvers.master.interior_point import solve_with_goals
 from tollset.solvers.master.newton import Step
 from tollset.solvers.master.newton_system import MOST_FACTORISED
-from tollset.solvers.master.shifts import ShiftProblem, shifted, squared
+from tollset.solvers.master.shifts import ShiftProblem, excess_of, shifted, squared
 from tollset.solvers.problem.lagrangian import Quadratic
 from tollset.solvers.runtime.monitor import Monitor
 
@@ -42,9 +41,9 @@ class NativeMaster:
 
     def __init__(self, routes: Routes, monitor: Monitor, known: KnownDifferences) -> None:
         self._routes, self._monitor = routes, monitor
-        basic, last = partners(routes), choice_arcs(routes)
+        basic = partners(routes)
         route = np.flatnonzero(basic != np.arange(len(routes)))
-        chooses = _is_choice_of_pair(routes, route, basic[route], last)
+        chooses = _is_choice_of_pair(routes, route, basic[route])
         route, apart = route[~chooses], route[chooses]
         key = routes.key[route] - routes.key[basic[route]]
         forward = key < -key
@@ -52,7 +51,7 @@ class NativeMaster:
         gains = np.where(forward, route, basic[route])[first]
         loses = np.where(forward, basic[route], route)[first]
         self._matrix = known.between(routes, gains, loses)
-        self._choices = ChoiceShifts(routes, apart, basic[apart], last) if len(apart) else None
+        self._choices = ChoiceShifts(routes, apart, basic[apart]) if len(apart) else None
         self._route, self._shift = (
             np.append(route, apart),
             np.append(shift, len(first) + np.arange(len(apart))),
@@ -71,10 +70,10 @@ class NativeMaster:
         return self._lower - self._moved, self._upper - self._moved
 
     def excess(self, generalised_cost: Floats) -> float:
-        reduced_cost, (lower, upper) = times(self._matrix, generalised_cost), self._room()
+        reduced_cost = times(self._matrix, generalised_cost)
         if self._choices:
             reduced_cost = np.append(reduced_cost, self._choices.costs(generalised_cost))
-        return float(np.maximum(-reduced_cost * lower, -reduced_cost * upper).sum())
+        return excess_of(reduced_cost, self._moved, self._lower, self._upper)
 
     def propose(self, quadratic: Quadratic, multipliers: Floats, tolerance: float) -> Step:
         if not len(self._moved):
@@ -109,15 +108,13 @@ class NativeMaster:
     def _solve(
         self, problem: ShiftProblem, multipliers: Floats, tolerance: float
     ) -> tuple[Floats, Floats]:
-        shift, found, first, last = descend(problem, multipliers, tolerance)
-        if (last <= tolerance and not len(multipliers)) or not self._monitor.remaining:
+        shift, found, converged = descend(problem, multipliers, tolerance)
+        if (converged and not len(multipliers)) or not self._monitor.remaining:
             return shift, found
         # A sweep adds up its error on the way, and multipliers that swing can hide a part of it.
-        if last <= max(tolerance, STALLED * first) or not len(multipliers):
-            left = problem.excess(shift, found)
-            before = first if len(multipliers) else problem.excess(0 * shift, multipliers)
-            if left <= max(2 * tolerance, STALLED * before):
-                return shift, found
+        left = problem.error(shift, found)
+        if left <= 2 * tolerance or left <= STALLED * problem.error(0 * shift, multipliers):
+            return shift, found
         finished = _finish(problem, shift, multipliers, tolerance, self._monitor)
         # An interior point that was cut short is worse than where it started.
         return finished if finished and self._monitor.remaining else (shift, found)
@@ -138,14 +135,16 @@ class NativeMaster:
         return self._routes.carrying(flow)
 
 
-def _is_choice_of_pair(routes: Routes, route: Ints, basic: Ints, last_arc: Ints) -> Flags:
+def _is_choice_of_pair(routes: Routes, route: Ints, basic: Ints) -> Flags:
     """The shifts to solve apart: those of a mode, a period or a trip, once they are the bulk."""
     if routes.graph.exit_arc is None or routes.graph.nest is not None:
         return np.zeros(len(route), bool)
-    # A goal's own variable is a pair too, but takes no road and has no cost to hold it.
-    drives = np.zeros(routes.graph.pair_count, bool)
-    drives[routes.pair[np.diff(routes.start) > 1]] = True
-    found = (last_arc[route] != last_arc[basic]) & drives[routes.pair[route]]
+    found = routes.choice_arc[route] != routes.choice_arc[basic]
+    if found.sum() > MANY_CHOICES:
+        # A goal's own variable is a pair too, but takes no road and has no cost to hold it.
+        drives = np.zeros(routes.graph.pair_count, bool)
+        drives[routes.pair[np.diff(routes.start) > 1]] = True
+        found &= drives[routes.pair[route]]
     return np.asarray(found & (found.sum() > MANY_CHOICES))
 
 

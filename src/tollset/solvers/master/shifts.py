@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Flags, Floats, Ints, narrow
+from tollset.network.arrays import Flags, Floats, Ints, inner, narrow
+from tollset.network.paths.kernels import kernel
 from tollset.solvers.master.curvature import summed, times, weighted_squares
 from tollset.solvers.problem.lagrangian import Quadratic
+from tollset.solvers.problem.side_constraints import row_norms
 
 
 @dataclass(frozen=True)
@@ -49,18 +51,21 @@ class ShiftProblem:
         counted = np.flatnonzero(np.bincount(self.quadratic.rows.indices))
         return self.matrix[:, counted] @ narrow(self.quadratic.rows[:, counted].T.tocsr())
 
-    def excess(self, shift: Floats, multipliers: Floats) -> float:
-        """What further shifts could still save, at the costs that these lead to."""
+    @cached_property
+    def typical_multiplier(self) -> Floats:
+        """What a unit of violation may come to cost, for a goal whose multiplier is still small."""
+        return np.asarray(abs(self.quadratic.cost).mean() / row_norms(self.quadratic.rows))
+
+    def error(self, shift: Floats, multipliers: Floats) -> float:
+        """What further shifts could still save, and what the goals' distance from theirs costs."""
         model = self.quadratic
-        generalised_cost = (
-            model.cost + model.curvature * summed(shift, self.matrix) + multipliers @ model.rows
-        )
-        reduced_cost = times(self.matrix, generalised_cost)
-        return float(
-            np.maximum(
-                reduced_cost * (shift - self.lower), reduced_cost * (shift - self.upper)
-            ).sum()
-        )
+        change = summed(shift, self.matrix) if shift.any() else np.zeros(len(model.cost))
+        cost = model.cost + model.curvature * change + multipliers @ model.rows
+        value = model.rows @ change - multipliers / model.penalty
+        lower_or_near = np.where(multipliers < 0, model.below, value.clip(model.below, model.above))
+        lag = abs(value - np.where(multipliers > 0, model.above, lower_or_near))
+        excess = excess_of(times(self.matrix, cost), shift, self.lower, self.upper)
+        return excess + inner(lag, abs(multipliers) + self.typical_multiplier)
 
     def around(self, shift: Floats, free: Ints) -> "ShiftProblem":
         """The problem in further changes to the `free` shifts, from the point `shift`."""
@@ -72,6 +77,15 @@ class ShiftProblem:
         return ShiftProblem(
             self.matrix[free].astype(float), lower, upper, quadratic, self.is_choice
         )
+
+
+@kernel
+def excess_of(reduced_cost: Floats, shift: Floats, lower: Floats, upper: Floats) -> float:
+    """What the shifts would save by going all the way to their cheaper bound."""
+    total = 0.0
+    for j, cost in enumerate(reduced_cost):
+        total += max(cost * (shift[j] - lower[j]), cost * (shift[j] - upper[j]))
+    return total
 
 
 def squared(matrix: sparse.csr_array) -> sparse.csr_array:
