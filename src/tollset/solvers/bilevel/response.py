@@ -11,7 +11,7 @@ from scipy import sparse
 from tollset.network.arrays import Flags, Floats, Ints, selection
 from tollset.solvers.bilevel.problem import LeaderProblem
 from tollset.solvers.bilevel.relaxation import Relaxation, Relaxed
-from tollset.solvers.bilevel.sensitivity import Sensitivity
+from tollset.solvers.equilibrium.sensitivity import Sensitivity
 from tollset.solvers.equilibrium.ties import Loading
 from tollset.solvers.problem.costs import Marginal
 from tollset.solvers.problem.functions import Functions

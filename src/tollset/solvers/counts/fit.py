@@ -24,12 +24,12 @@ from tollset.network.counts import Counts
 from tollset.network.supernetwork.given_trips import GivenTrips
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
 from tollset.notes import Stop
-from tollset.solvers.bilevel.sensitivity import sensitivity_at
 from tollset.solvers.counts.contradictions import contradictions
 from tollset.solvers.counts.modelled import modelled, on_turns
 from tollset.solvers.counts.prior import USUAL, Effects, Linearised, Noise, Strength
 from tollset.solvers.entropy.classes import can_swap_routes, likeliest
 from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner
+from tollset.solvers.equilibrium.sensitivity import sensitivity_at
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.solution import Equilibrium, Start
 
