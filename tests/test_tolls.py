@@ -53,9 +53,10 @@ def test_lazy_rows_give_the_optimum_of_the_literal_system_on_nine_nodes(nine, cu
     literal = literal_toll_problem(result)
     assert result.summary["revenue"] == approx(optimum(literal, literal.revenue, bounds=(0, None)))
     rounds = result.history[result.history.stage == "phase II"]
-    assert rounds.lower_bound.diff().min() >= -1e-7
+    assert (np.diff(rounds.lower_bound) >= -1e-7).all()
     assert (rounds.lower_bound <= rounds.upper_bound + 1e-7).all()
-    assert rounds.upper_bound.iloc[0] == approx(1493.533)
+    known = [1493.533] * (len(rounds) - 1) + [result.summary["revenue"]]
+    assert rounds.upper_bound.tolist() == approx(known)
 
 
 @given(seeds, st.booleans(), st.sampled_from(["min_revenue", "max_revenue"]))

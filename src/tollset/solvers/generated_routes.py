@@ -27,7 +27,7 @@ from tollset.solvers.equilibrium.route_generation import (
     with_routes,
 )
 from tollset.solvers.equilibrium.side_constrained import FirstStage
-from tollset.solvers.equilibrium.spread import AIMED, LEAST_RESPONSE, residual
+from tollset.solvers.equilibrium.spread import AIMED, residual
 from tollset.solvers.equilibrium.stopping import Ending
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.solution import Equilibrium, Start
@@ -39,6 +39,8 @@ MOST_REPEATS = 4
 FIRST_DIVISIONS, SMALL = 3, 100_000
 # Equilibria that only show which routes are missing, or which bins to divide first, have this gap.
 ROUGH_GAP = 1e-6
+# Traffic may respond little to a toll, so goals are met to this share of the bins' own error.
+VIOLATION_SHARE = 0.01
 
 Solve = Callable[..., Solved]
 
@@ -129,7 +131,7 @@ class Compiler:
         """Rough first stages show most of the bins that the tolls will need."""
         exact, gap, error = self._assigner.accuracy, ROUGH_GAP, 1.0
         while len(problem.flows.goals) and not problem.flows.optimum:
-            violation = max(min(AIMED, LEAST_RESPONSE * error), exact.violation)
+            violation = max(min(AIMED, VIOLATION_SHARE * error), exact.violation)
             accuracy = replace(exact, gap=gap, violation=violation)
             stage = FirstStage(problem.flows, replace(self._assigner, accuracy=accuracy), start)
             method = replace(stage.method, accuracy=accuracy, for_tolls=False)

@@ -169,7 +169,7 @@ class Response:
         state, spread = self.state, Loading(self.state)
         by_loads, queues = self.jacobian[:, : len(state.flow)], self.queue_rows[state.delays > 0]
         forward = Sensitivity(state.routes, sparse.csr_array(by_loads.T), queues, spread)
-        flow = np.maximum(state.flow + forward.moved_by(spread.of_routes), 0)
+        flow = np.maximum(state.flow + forward.towards(spread) @ forward.differences, 0)
         return replace(self, state=replace(state, flow=flow), spread=spread)
 
     @property

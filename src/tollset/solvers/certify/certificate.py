@@ -217,7 +217,7 @@ def _spread_notes(state: Equilibrium, goals: SideConstraints | None) -> list[Not
     """Where bins or the parts of a class are too coarse. Given tolls have no `goals`."""
     notes = []
     if (bins := residual(state, goals)).error > PROMISED:
-        what = "tolls" if bins.of_tolls > bins.of_flows else "flows at the tolls"
+        what = "tolls" if bins.of_tolls > bins.of_flows else "flows"
         notes.append(note("bins_too_coarse", what=what, error=bins.error))
     if residual(state, goals, of_bins=False).error > COARSE:
         notes.append(note("parts_too_coarse", what="flows" if goals is None else "tolls"))

@@ -120,7 +120,7 @@ def _least_norm(
     unit = total_cost(costs, dsd.flow) / size / stiffest
     # The master's own estimate of weight² ε is far steadier than the flows' rounded one.
     gradient = squares * goals.excess(goals.functions.values(dsd.flow))
-    none = np.zeros(len(goals), bool)
+    none, halving = np.zeros(len(goals), bool), Stall(0.5)
     while True:
         flow = dsd.flow
         values, jacobian = goals.functions.values(flow), goals.functions.jacobian(flow)
@@ -144,7 +144,8 @@ def _least_norm(
         )
         # The flows are rounded, so a small adjustment cannot be known to many digits.
         rounded = ((gradient != 0) | (amount != 0)) * squares * goals.scale
-        settled = gap <= accuracy.gap or error <= BEST_GAP * inner(rounded @ abs(jacobian), flow)
+        may_be_noise = error <= BEST_GAP * inner(rounded @ abs(jacobian), flow)
+        settled = gap <= accuracy.gap or (halving.after(error) > 1 and may_be_noise)
         if violation <= accuracy.gap or (
             settled and (bound > 0 or violation <= accuracy.violation)
         ):

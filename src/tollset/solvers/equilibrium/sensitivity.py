@@ -23,7 +23,7 @@ from scipy.sparse.linalg import LinearOperator, gmres, splu
 from tollset.network.arrays import Flags, Floats, Ints, members, offsets
 from tollset.network.paths.differences import detours, differences, distinct, partners
 from tollset.network.paths.routes import Routes
-from tollset.solvers.equilibrium.ties import Loading, Ties
+from tollset.solvers.equilibrium.ties import Loading
 from tollset.solvers.master.newton_system import DENSE
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium
@@ -70,10 +70,11 @@ class Sensitivity:
         z = differences(routes, routes, parts.spans[first])
         own = np.zeros(len(first))
         if spread:
-            alike, ties = ~spread.differ_in_price(z), spread.of_routes
+            alike, ties = ~spread.stands_for(z), spread.ties
             z = sparse.vstack([z[alike], ties.rows], format="csr")
             own = np.append(own[alike], ties.stiffness)
-        self._differences, self.is_exact, count = z, True, len(own)
+        self.differences, self.is_exact, count = z, True, len(own)
+        self._is_choice = routes.graph.is_choice
         self._nearly: Operator | None = None
         if not count:
             return
@@ -126,23 +127,32 @@ class Sensitivity:
 
     def compliance(self, costs: sparse.csr_array) -> Floats:
         """For each column of costs, the flow that it moves if each detour responds by itself."""
-        if not self._differences.shape[0]:
+        if not self.differences.shape[0]:
             return np.zeros(costs.shape[1])
-        return np.asarray((1 / self._stiffness) @ (self._differences @ costs).power(2))
+        return np.asarray((1 / self._stiffness) @ (self.differences @ costs).power(2))
 
-    def moved_by(self, ties: Ties) -> Floats:
-        """The change in the loads once the ties' misplaced travellers have found their places."""
-        z, count = self._differences, len(ties.misplaced)
-        right = np.zeros(z.shape[0] + self.queue_count)
-        right[z.shape[0] - count : z.shape[0]] = ties.stiffness * ties.misplaced
-        return np.asarray(self._solve(right)[: z.shape[0]] @ z) if count else np.zeros(z.shape[1])
+    def towards(self, spread: Loading) -> Floats:
+        """Newton's step from the bins' flows to the distribution's, along the `differences`."""
+        z, ties = self.differences, spread.ties
+        if not z.shape[0]:
+            return np.zeros(0)
+        chooses = abs(z) @ self._is_choice > 0
+        right = np.append(-(z @ spread.missed_cost) * chooses, np.zeros(self.queue_count))
+        right[z.shape[0] - len(ties.pair) : z.shape[0]] = ties.stiffness * ties.misplaced
+        return np.asarray(self._solve(right)[: z.shape[0]])
+
+    def steps(self, costs: sparse.csr_array) -> Floats:
+        """For each row of costs, a column of the steps along the `differences` that it causes."""
+        z = self.differences
+        right = np.vstack([(z @ costs.T).toarray(), np.zeros((self.queue_count, costs.shape[0]))])
+        return np.asarray(-self._solve(right)[: z.shape[0]])
 
     def by_costs(self, by_flows: Floats, by_delays: Floats, roughly: bool = False) -> Floats:
         """A function's derivatives by the costs, from those by the flows and the queues' delays.
 
         Several functions have a row each.
         """
-        z = self._differences
+        z = self.differences
         if not z.shape[0]:
             return np.zeros(by_flows.shape)
         right = np.concatenate([z @ by_flows.T, by_delays.T])

@@ -1,8 +1,7 @@
 """How far the flows and tolls of bins are from those of the lognormal distribution itself.
 
-At each tie, the distribution would move some travellers over, and a change in price would move
-them too. The error in the flows is what congestion leaves of that move. The error in the tolls is
-the change in them that would make up for it at the goals, by one step of Newton's method.
+One of Newton's steps leads from the bins' equilibrium to the distribution's, with the tolls
+changing so that the goals stay where they bind. The length of that step is the error.
 """
 
 from dataclasses import dataclass, field
@@ -11,25 +10,25 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import lsqr
 
-from tollset.network.arrays import Floats, Ints, inner, totals
+from tollset.network.arrays import Floats, inner, totals
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.bins import Need, divided, moved_routes
-from tollset.solvers.equilibrium.ties import Loading, Ties, parts_of
-from tollset.solvers.problem.side_constraints import SideConstraints
+from tollset.solvers.equilibrium.sensitivity import Sensitivity
+from tollset.solvers.equilibrium.ties import Loading, parts_of
+from tollset.solvers.problem.side_constraints import SideConstraints, row_norms
 from tollset.solvers.problem.solution import Equilibrium, Start
 from tollset.solvers.problem.tolerances import BEST_GAP
 
 # Flows and tolls are promised to this share, and bins are divided until they are within the second.
-PROMISED, AIMED = 2e-3, 1e-3
-# Goals hardly decide tolls if doubling those would move less than this share of the tolled traffic.
-LEAST_RESPONSE = 0.01
+PROMISED, AIMED = 2e-3, 1.5e-3
+# A goal hardly decides its toll if doubling that would change it by less than this share.
+LEAST_RESPONSE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Residual:
-    """Relative errors: `of_flows` at the tolls or of the revenue, and `of_tolls` that goals set.
+    """Relative errors: `of_flows` or of the revenue, and `of_tolls` as a share of the largest.
 
     If all ties were off by a share e of their price, the gap would be e² times the `stake`.
     """
@@ -75,61 +74,47 @@ def residual(
     binding = np.logical_or(*goals.tight(goals.functions.values(state.flow), AIMED))
     known = _KNOWN.setdefault(state.routes, {})
     if (key := (of_bins, state.toll.tobytes(), binding.tobytes())) not in known:
-        known[key] = _measured(state, of_bins, goals.functions.jacobian(state.flow)[binding])
+        rows = goals.functions.jacobian(state.flow)[binding]
+        known[key] = _measured(state, Loading(state, of_bins), rows, goals.scale[binding])
     return known[key]
 
 
-def _measured(state: Equilibrium, of_bins: bool, goals: sparse.csr_array) -> Residual:
-    s, loading = state.supernetwork, Loading(state, of_bins)
-    if not (money := loading.money).any():
+def _measured(
+    state: Equilibrium, loading: Loading, goals: sparse.csr_array, scale: Floats
+) -> Residual:
+    """`goals` are the gradients of those that bind."""
+    points, flow = state.supernetwork.toll_points, state.flow
+    if not loading.money.any():
         return Residual()
-    tolls = loading.tolls
-    ties = Ties.joined(loading.of_routes, loading.of_choices)
-    in_time = ties.response / s.value_of_time[s.pairs.layer[ties.pair]]
+    jacobian = sparse.csr_array(state.costs.jacobian(flow)[:, : len(flow)].T)
+    sensitivity = Sensitivity(state.routes, jacobian, goals[:0], loading)
+    step, toll = sensitivity.towards(loading), 0 * state.toll
+    if len(step) and len(scale) and (largest := abs(state.toll).max()):
+        tolls = points.gradients(goals)
+        tolls = sparse.diags_array(largest / row_norms(tolls)) @ tolls
+        effect = sparse.diags_array(1 / scale) @ goals @ sensitivity.differences.T
+        steps = sensitivity.steps(tolls @ points.charge.T)
+        rise = np.linalg.solve(LEAST_RESPONSE * np.eye(len(scale)) - effect @ steps, effect @ step)
+        step, toll = step + steps @ rise, rise @ tolls
+    change = step @ sensitivity.differences
     return Residual(
-        of_flows=_of_flows(state, loading),
-        of_tolls=_of_tolls(state, ties, tolls, goals) if goals.nnz and tolls.any() else 0.0,
-        stake=inner(in_time, (ties.rows @ money) ** 2) / (2 * state.costs.total(state.flow)),
-        need=Need(ties.pair, abs(ties.misplaced), ties.value),
+        of_flows=_of_flows(state, loading.money, change, inner(toll, points.payers @ flow)),
+        of_tolls=float(abs(toll).max() / (abs(state.toll).max() or 1)),
+        stake=loading.stake() / state.costs.total(flow),
+        need=loading.need(),
     )
 
 
-def _tolled(state: Equilibrium, money: Floats) -> tuple[Ints, Floats]:
-    """The places with a price, and the flow that an error at each is a share of."""
-    index = state.supernetwork.index
-    tolled = np.flatnonzero(np.bincount(index.place_of[money[index.roads] != 0]))
-    flow = state.flow[tolled]
-    return tolled, np.maximum(flow, flow.mean() or state.flow[index.links].mean())
-
-
-def _of_flows(state: Equilibrium, loading: Loading) -> float:
-    """Congestion takes back a part of the changes of route, which one line search estimates."""
-    ties, money, roads = loading.of_routes, loading.money, state.supernetwork.index.roads
-    change = ties.misplaced @ ties.rows
-    stays = abs(loading.of_choices.misplaced) @ abs(loading.of_choices.rows)
-    gain = inner(ties.stiffness, ties.misplaced**2)
-    congestion = inner(state.costs.curvature(state.flow)[roads], change[roads] ** 2)
-    step = gain / (gain + congestion) if gain else 1.0
-    tolled, flow = _tolled(state, money)
-    at_tolls = ((step * abs(change) + stays)[tolled] / flow).max()
-    revenue = max(inner(abs(money), state.flow), AIMED * abs(money).max() * flow.min())
-    return float(max(at_tolls, (abs(inner(money, change)) + inner(abs(money), stays)) / revenue))
-
-
-def _of_tolls(state: Equilibrium, ties: Ties, tolls: Floats, goals: sparse.csr_array) -> float:
-    """The error in the tolls of the choices that travellers make, weighted by their response.
-
-    Newton's step is a least-squares fit of the goals' rows to the ties' errors in price. It leaves
-    out congestion, which damps some ties more than others. So errors that cancel in the fit are
-    added as if independent, layer by layer.
-    """
-    paid, root = ties.rows @ tolls, np.sqrt(np.maximum(ties.response, 1e-300))
-    rows = sparse.diags_array(root) @ sparse.hstack([ties.rows @ goals.T, paid[:, None]], "csr")
-    norms = np.sqrt(rows.multiply(rows).sum(axis=0))
-    rows = rows @ sparse.diags_array(1 / np.where(norms > 0, norms, 1))
-    fit = rows @ lsqr(rows, ties.misplaced / root, atol=AIMED, btol=AIMED)[0]
-    by_layer = totals(state.supernetwork.pairs.layer[ties.pair], ties.misplaced * paid)
-    response, flow = inner(ties.response, paid**2), _tolled(state, tolls)[1]
-    revenue = max(inner(abs(tolls), state.flow), abs(tolls).max() * flow.min())
-    error = np.sqrt(inner(fit, fit) * response + inner(by_layer, by_layer))
-    return float(error / max(response, LEAST_RESPONSE * revenue))
+def _of_flows(state: Equilibrium, money: Floats, change: Floats, by_tolls: float) -> float:
+    """A flow is judged as if it were no less than the average: of the links, or of those tolled."""
+    index, flow = state.supernetwork.index, state.flow
+    is_tolled = totals(index.place_of, abs(money[index.roads]))[index.totals] > 0
+    usual = flow[index.links].mean()
+    of_tolled = min(flow[index.totals][is_tolled].mean() or usual, usual)
+    size = np.maximum(flow[index.totals], np.where(is_tolled, of_tolled, usual))
+    revenue = max(inner(abs(money), flow), AIMED * abs(money).max() * of_tolled)
+    return float(
+        max(
+            (abs(change[index.totals]) / size).max(), abs(inner(money, change) + by_tolls) / revenue
+        )
+    )

@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Flags, Floats, Ints, totals
+from tollset.network.arrays import Flags, Floats, Ints, inner, totals
 from tollset.network.paths.differences import differences, whole_spans
 from tollset.network.paths.routes import Routes
-from tollset.network.supernetwork.bins import is_bin
+from tollset.network.supernetwork.bins import Need, is_bin
 from tollset.network.supernetwork.given_trips import GivenTrips
 from tollset.network.supernetwork.quantiles import Quantiles
 from tollset.network.supernetwork.supernetwork import Supernetwork
@@ -25,31 +25,25 @@ from tollset.solvers.problem.tolerances import SOLVER
 
 @dataclass(frozen=True, eq=False)
 class Ties:
-    """Places where the travellers of a bin divide between two ways.
+    """Places where the travellers of a bin divide between two routes.
 
     Attributes:
         pair: that of the supernetwork.
-        value: the value of time there; NaN for a choice of mode, time or trip, which has no one.
+        value: the value of time there.
         rows: what one traveller who changes over does to the loads.
         misplaced: how many would, if the bin were the distribution.
-        response: how many more would, if that change cost one unit of money less.
+        stiffness: what each who does adds to the cost of the next one's change.
     """
 
     pair: Ints
     value: Floats
     rows: sparse.csr_array
     misplaced: Floats
-    response: Floats
-
-    @property
-    def stiffness(self) -> Floats:
-        """What each traveller who changes over adds to the cost of the next one's change."""
-        return 1 / np.maximum(self.response * self.value, 1e-300)
+    stiffness: Floats
 
     @classmethod
     def joined(cls, *each: "Ties") -> "Ties":
-        columns = zip(*(vars(own).values() for own in each), strict=True)
-        pair, value, rows, *numbers = columns
+        pair, value, rows, *numbers = zip(*(vars(own).values() for own in each), strict=True)
         stacked = sparse.vstack(rows, format="csr")
         return cls(
             np.concatenate(pair), np.concatenate(value), stacked, *map(np.concatenate, numbers)
@@ -62,18 +56,16 @@ class Loading:
     A *group* is a bin of a pair in one mode and period, and has its own choice of route.
 
     Attributes:
-        tolls, money: the price of each load that has such ties; the second with existing tolls.
+        money: the price of each load of those classes, with existing tolls.
     """
 
     def __init__(self, state: Equilibrium, of_bins: bool = True) -> None:
         s, routes, by_layer = state.supernetwork, state.routes, state.supernetwork.index.by_layer
-        self._state, self._counted = state, (counted := parts_of(s, of_bins))
-        value = (s.value_of_time * np.resize(counted, len(by_layer)))[:, None]
-        self.tolls, self.money = (
-            s.index.vector(by_layer, cost[by_layer] * value)
-            for cost in (state.toll_cost, state.toll_cost + s.transfers)
+        self._state, counted = state, parts_of(s, of_bins)
+        self._layers = Quantiles.of(s, counted, np.arange(len(by_layer)))
+        self.money = money = self._scaled(
+            state.toll_cost + s.transfers, s.value_of_time * (self._layers.sigma > 0)
         )
-        money = self.money
         self._given = given = GivenTrips.of(s, by_mode=True)
         self._time = state.costs.resource_cost(state.flow)
         self._used = used = routes.select((routes.flow > 0) & (np.diff(routes.start) > 0))
@@ -84,12 +76,13 @@ class Loading:
         self._spreads = (self._bins.sigma > 0) & (self._trips > 0)
         self._near = SOLVER * abs(money).max()
 
-    def differ_in_price(self, rows: sparse.csr_array) -> Flags:
-        """Which of these differences between routes."""
-        return np.asarray(abs(rows @ self.money) > self._near)
+    def stands_for(self, rows: sparse.csr_array) -> Flags:
+        """The differences between routes that ties replace: in price, and in no other choice."""
+        chooses = abs(rows) @ self._state.supernetwork.graph.is_choice > 0
+        return np.asarray((abs(rows @ self.money) > self._near) & ~chooses)
 
     @cached_property
-    def of_routes(self) -> Ties:
+    def ties(self) -> Ties:
         """Below its mean a bin takes the cheapest of its routes, and above that the dearest."""
         used, price = self._used, self._price
         cheapest, dearest = (self._with_highest(sign * price) for sign in (-1, 1))
@@ -98,24 +91,46 @@ class Loading:
         within = self._between(k, used, dearest[k], cheapest[k], on_dearest[k])
         return Ties.joined(within, self._at_end(-1, cheapest), self._at_end(1, dearest))
 
-    @cached_property
-    def of_choices(self) -> Ties:
+    @property
+    def missed_cost(self) -> Floats:
         """The choices of mode, time and trip respond to the mean of 1 / v, which a bin misses."""
-        rate = (_responsiveness(self._state)[self._pair] * self._spreads)[self._group]
-        paying = (rate > 0) & (abs(self._price) > self._near)
-        routes, group, rate = self._used.select(paying), self._group[paying], rate[paying]
-        mean = self._bins.mean(-1)[group]
-        share = np.clip(rate * self._price[paying] * (mean - 1 / self._value[group]), -1, 1)
-        none, flow = np.full(len(group), np.nan), routes.flow
-        return Ties(self._pair[group], none, -routes.incidence(), flow * share, flow * rate * mean)
+        value = self._state.supernetwork.value_of_time
+        return self._scaled(self.money, self._layers.mean(-1) - 1 / value)
+
+    def need(self) -> Need:
+        """About how many trips each tie, and each other choice, has misplaced."""
+        ties, share = self.ties, self._moved_by_choices(self.missed_cost)
+        trips = self._total(self._used.flow * np.minimum(abs(share), 1))
+        group = np.flatnonzero(trips)
+        return Need(
+            np.append(ties.pair, self._pair[group]),
+            np.append(abs(ties.misplaced), trips[group]),
+            np.append(ties.value, np.full(len(group), np.nan)),
+        )
+
+    def stake(self) -> float:
+        """If all choices were made at prices that are off by a share e, e² times this is lost."""
+        ties, cost = self.ties, self._scaled(self.money, 1 / self._state.supernetwork.value_of_time)
+        at_ties = inner(1 / ties.stiffness, (ties.rows @ cost) ** 2)
+        return (
+            at_ties + inner(self._used.flow * self._used.costs(cost), self._moved_by_choices(cost))
+        ) / 2
+
+    def _moved_by_choices(self, cost: Floats) -> Floats:
+        """About the share of each route's trips that would choose otherwise at this extra cost."""
+        rate = _responsiveness(self._state)[self._pair[self._group]]
+        return np.asarray(rate * self._used.costs(cost)) if rate.any() else rate
+
+    def _scaled(self, cost: Floats, by_layer: Floats) -> Floats:
+        index = self._state.supernetwork.index
+        return index.vector(index.by_layer, cost[index.by_layer] * by_layer[:, None])
 
     def _at_end(self, sign: int, own: Ints) -> Ties:
         """Between each group's `own` route and the best one for the lowest or highest values."""
-        s, money, time = self._state.supernetwork, self.money, self._time
-        index = s.index
-        layers = Quantiles.of(s, self._counted, np.arange(len(index.layers)))
-        end = layers.at(layers.high if sign > 0 else layers.low)[:, None]
-        at_end = time + index.vector(index.by_layer, money[index.by_layer] / end)
+        layers, money = self._layers, self.money
+        at_end = self._time + self._scaled(
+            money, 1 / layers.at(layers.high if sign > 0 else layers.low)
+        )
         best = self._given.supernetwork.finder.search(at_end)
         own_cost = self._used.costs(at_end)[own]
         k = np.flatnonzero(self._spreads & (best.least < own_cost - SOLVER * abs(own_cost)))
@@ -135,9 +150,9 @@ class Loading:
         tie = np.divide(dearer, quicker, out=np.zeros(len(group)), where=dearer * quicker > 0)
         bins, trips = self._bins[group], self._trips[group]
         misplaced = trips * abs((dearer > 0) - bins.below(tie)) - there
-        response = trips * bins.density(tie) / abs(dearer)
         k = np.flatnonzero((bins.at(bins.low) < tie) & (tie < bins.at(bins.high)))
-        return Ties(self._pair[group[k]], tie[k], rows[k], misplaced[k], response[k])
+        stiffness = abs(quicker[k]) / (trips * bins.density(tie))[k]
+        return Ties(self._pair[group[k]], tie[k], rows[k], misplaced[k], stiffness)
 
     def _total(self, by_route: Floats) -> Floats:
         return totals(self._group, by_route, len(self._pair))
