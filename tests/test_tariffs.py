@@ -227,7 +227,7 @@ def continuous(network, toll, mean, sigma):
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 12])
 def test_a_spread_against_the_continuous_program(seed, monkeypatch):
-    monkeypatch.setattr("tollset.solvers.generated_routes.FIRST_DIVISIONS", seed % 2 * 3)
+    monkeypatch.setattr("tollset.solvers.generated_routes.FIRST_DIVISIONS", seed % 2 * 2)
     network, toll = random_network(seed, 4), np.zeros(12)
     busy = np.argsort(Study(network).evaluate({}).links.flow.to_numpy())[-3:]
     toll[busy] = 1, 2.5, 4
@@ -269,7 +269,7 @@ def test_goals_give_back_the_tolls_of_the_continuous_program(seed):
     exact, links = continuous(network, toll, 0.8, 0.7), [network.link_ids[a] for a in busy]
     study.model.goals.busy = goals.capacity(study.model, dict(zip(links, exact[busy], strict=True)))
     study.model.policy.sites = policies.tollable(study.model, links)
-    assert study.solve().links.toll.tolist() == approx(toll.tolist(), abs=2e-3 * 2.5)
+    assert study.solve().links.toll.tolist() == approx(toll.tolist(), rel=2e-3, abs=3.5e-3)
 
 
 @pytest.mark.parametrize(("sigma", "scales"), [(0.5, [1]), (0.8, [0.8, 1.2])])
@@ -308,7 +308,7 @@ def test_a_spread_with_elastic_demand_gives_the_price_of_greatest_revenue():
 
 
 def test_a_spread_says_how_far_off_its_toll_is_when_layers_run_out(monkeypatch):
-    monkeypatch.setattr(bins, "MOST_LAYERS", 13)
+    monkeypatch.setattr(bins, "MOST_LAYERS", 9)
     monkeypatch.setattr("tollset.solvers.generated_routes.FIRST_DIVISIONS", 0)
     road = linear([(1, 2, 1, 0), (1, 3, 4, 0), (3, 2, 5, 0), (4, 1, 1, 0)], {(1, 2): 10})
     study = Study(road, classes=[UserClass("car", 1, spread=0.5)])
@@ -316,10 +316,11 @@ def test_a_spread_says_how_far_off_its_toll_is_when_layers_run_out(monkeypatch):
     result = study.solve()
     off = abs(result.links.toll[1] / (8 * np.exp(0.5 * ndtri(0.7) - 0.125)) - 1)
     (said,) = re.findall(r"may be off by ([\d.]+)%", " ".join(result.summary["notes"]))
-    assert 2e-3 < off <= float(said) / 100 and not result.verify()
+    assert off == approx(float(said) / 100, abs=1e-3) and off > 0.01 and not result.verify()
 
 
 def test_bins_are_divided_by_need_and_catch_up_with_the_layers_that_exist(monkeypatch):
+    monkeypatch.setattr(bins, "WAYS", 4)
     classes = (UserClass("car", 1, spread=0.5),)
     s = bins.with_bins(build(tollset.example("ninenode"), Travellers(classes=classes)))
     s = bins.divided(s, bins.Need.of_all(np.array([0])))

@@ -36,7 +36,7 @@ from tollset.solvers.solve import Plan, Solved, evaluate
 # If the set still changes after so many solves, it only grows from then on.
 MOST_REPEATS = 4
 # All bins are divided so many times at first, while their pairs times the links stay so small.
-FIRST_DIVISIONS, SMALL = 3, 100_000
+FIRST_DIVISIONS, SMALL = 2, 100_000
 # Equilibria that only show which routes are missing, or which bins to divide first, have this gap.
 ROUGH_GAP = 1e-6
 # Traffic may respond little to a toll, so goals are met to this share of the bins' own error.

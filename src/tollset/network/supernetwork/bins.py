@@ -26,10 +26,10 @@ from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import MOST_LAYERS, Part, UserClass
 
 # A bin is divided into so many.
-WAYS = 4
+WAYS = 8
 # Bins are divided for this share of the misplaced trips, and layers are added for the second. Where
 # those run out, the bins that can still be divided must hold the third.
-COVERED, WORTH_LAYERS, WORTH_SOLVING = 0.98, 0.8, 0.3
+COVERED, WORTH_LAYERS, WORTH_SOLVING = 0.98, 0.65, 0.3
 # Each layer is a copy of the graph. They may have so many arcs, though that many layers always fit.
 MOST_ARCS, ALWAYS_ROOM = 2_000_000, 400
 

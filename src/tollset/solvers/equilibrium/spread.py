@@ -28,7 +28,7 @@ LEAST_RESPONSE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Residual:
-    """Relative errors: `of_flows` or of the revenue, and `of_tolls` as a share of the largest.
+    """Relative errors: `of_flows` or of the revenue, and `of_tolls` that goals decide.
 
     If all ties were off by a share e of their price, the gap would be e² times the `stake`.
     """
@@ -99,10 +99,16 @@ def _measured(
     change = step @ sensitivity.differences
     return Residual(
         of_flows=_of_flows(state, loading.money, change, inner(toll, points.payers @ flow)),
-        of_tolls=float(abs(toll).max() / (abs(state.toll).max() or 1)),
+        of_tolls=_of_tolls(state.toll, toll),
         stake=loading.stake() / state.costs.total(flow),
         need=loading.need(),
     )
+
+
+def _of_tolls(toll: Floats, change: Floats) -> float:
+    """A toll is judged as if it were no less than the average one."""
+    usual = abs(toll).sum() / (np.count_nonzero(toll) or 1)
+    return float((abs(change) / np.maximum(abs(toll), usual)).max()) if usual else 0.0
 
 
 def _of_flows(state: Equilibrium, money: Floats, change: Floats, by_tolls: float) -> float:
