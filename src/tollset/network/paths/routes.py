@@ -130,6 +130,14 @@ class Routes:
         arcs = gathered(routes, (self.start, self.arcs), (self.start, self.arcs), start)
         return type(self)(self.graph, pair, start, arcs, self.key[routes], self.flow[routes])
 
+    def ending_on(self, graph: Graph, last: Ints) -> Self:
+        """With one more arc each, on a graph that has those. They carry no flow."""
+        start = self.start + np.arange(len(self) + 1)
+        arcs = np.empty(start[-1], graph.arc_type)
+        in_parallel(_extend, len(self), len(arcs), self.start, self.arcs, last, arcs)
+        key = self.key + graph.arc_key[last]
+        return type(self)(graph, self.pair, start, arcs, key, np.zeros(len(self)))
+
     def merge(self, new: "Routes", keep: Flags) -> Self:
         """The routes to keep, and those of `new` that are not among them."""
         size = len(self) + len(new)
@@ -186,6 +194,14 @@ def _load(
                     on_choices[arcs[end]] += volume
                 for i in range(begin, end):
                     total[arcs[i]] += volume
+
+
+@kernel
+def _extend(first: int, stop: int, start: Ints, arcs: Ints, last: Ints, found: Ints) -> None:
+    for route in range(first, stop):
+        for i in range(np.uint64(start[route]), np.uint64(start[route + 1])):
+            found[i + np.uint64(route)] = arcs[i]
+        found[start[route + 1] + route] = last[route]
 
 
 @kernel

@@ -6,6 +6,7 @@ import numpy as np
 
 from tollset.errors import InputError
 from tollset.network.arrays import Flags, Floats, Ints, members, offsets
+from tollset.network.paths.differences import among
 from tollset.network.paths.enumeration import all_routes
 from tollset.network.paths.graph import Graph
 from tollset.network.paths.routes import Routes
@@ -78,6 +79,6 @@ def by_links(
 
 def not_among(known: Routes, routes: Routes) -> Routes:
     """Those of the routes that are not known, each once."""
-    marked = known.carrying(np.full(len(known), -np.inf))
-    merged = marked.merge(routes, np.ones(len(known), bool))
-    return merged.select(merged.flow >= 0)
+    ours, theirs = (own.key + own.pair.astype(np.uint64) for own in (routes, known))
+    new = routes.select(~among(ours, theirs[among(theirs, ours)]))
+    return new.select(np.zeros(len(new), bool)).merge(new, np.zeros(0, bool))

@@ -148,10 +148,9 @@ def with_listed_routes(s: Supernetwork, listed: Routes, added: Routes | None) ->
         graph = s.graph.also_loading(own_arcs[outer.row], outer.col)
         nest = np.append(np.arange(s.graph.arc_count - len(routes)), left_by)
         s = replace(s, graph=replace(graph, nest=nest))
-    arcs = np.insert(routes.arcs.astype(s.graph.arc_type, copy=False), routes.start[1:], own_arcs)
     return replace(
         s,
-        routes=Routes.of(s.graph, routes.pair, offsets(np.diff(routes.start) + 1), arcs),
+        routes=routes.ending_on(s.graph, own_arcs),
         index=replace(
             s.index,
             routes=slice(first, s.index.choices.stop),
