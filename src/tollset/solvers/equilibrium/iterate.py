@@ -13,7 +13,7 @@ from tollset.solvers.equilibrium.decomposition import Decomposition
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.lagrangian import Costs
 from tollset.solvers.problem.side_constraints import SideConstraints
-from tollset.solvers.problem.tolerances import Accuracy, Scales
+from tollset.solvers.problem.tolerances import Scales
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +43,12 @@ class Iterate:
     """A decomposition's present flows, with multipliers. Shortest paths are found when needed."""
 
     def __init__(
-        self, problem: Subproblem, dsd: Decomposition, multipliers: Floats, accuracy: Accuracy
+        self, problem: Subproblem, dsd: Decomposition, multipliers: Floats, by_parts_below: float
     ) -> None:
         self.problem = problem
         self.dsd = dsd
         self.multipliers = multipliers
-        self.accuracy = accuracy
+        self._by_parts_below = by_parts_below
         self.routes, self.flow, goals = dsd.routes, dsd.flow, problem.goals
         self.traffic = self.flow[problem.travel.supernetwork.index.traffic]
         self.cost = problem.costs.cost(self.flow)
@@ -70,7 +70,7 @@ class Iterate:
 
     def with_multipliers(self, multipliers: Floats) -> "Iterate":
         """The decomposition's flows, as they now are, with these multipliers."""
-        return Iterate(self.problem, self.dsd, multipliers, self.accuracy)
+        return Iterate(self.problem, self.dsd, multipliers, self._by_parts_below)
 
     @cached_property
     def generalised_cost(self) -> Floats:
@@ -100,11 +100,11 @@ class Iterate:
     def _worst_part(self) -> tuple[float, float]:
         """An excess cost and the total cost that it is judged by.
 
-        They are the whole network's until that is within the promised gap, and then its worst
+        They are the whole network's until its gap is small enough to end on, and then its worst
         part's.
         """
         whole = self.excess, self.travel_total
-        if whole[0] > self.accuracy.gap * whole[1] or self.shortest.error_bound:
+        if whole[0] > self._by_parts_below * whole[1] or self.shortest.error_bound:
             return whole
         costs = self.problem.travel
         scales = Scales.of(costs.supernetwork, self.routes, costs.travel_cost(self.flow))

@@ -87,7 +87,7 @@ class MultiplierMethod:
             self.accuracy, self.promised, self.monitor, self.stage, self.for_tolls, known_attainable
         )
         while True:
-            at = rule.tidied(self.iterate(), self.penalty_parameter >= TOP_PENALTY)
+            at = rule.tidied(self.iterate(rule.has_stalled), self.penalty_parameter >= TOP_PENALTY)
             self.multipliers = at.multipliers
             if rule.ending is not None:
                 return rule.ending
@@ -108,8 +108,10 @@ class MultiplierMethod:
             tolerance = max(self.reduction * excess, noise)
             self.multipliers = dsd.equilibrate(lagrangian, at.multipliers, tolerance, self.monitor)
 
-    def iterate(self) -> Iterate:
-        return Iterate(self.problem, self.decomposition, self.multipliers, self.promised)
+    def iterate(self, may_end_early: bool = True) -> Iterate:
+        """Rounds that have stalled may end at the promised gap."""
+        gap = self.promised.gap if may_end_early else self.accuracy.gap
+        return Iterate(self.problem, self.decomposition, self.multipliers, gap)
 
     def add_routes(self, at: Iterate) -> None:
         """Step 1."""

@@ -64,6 +64,9 @@ class NegativeCycles:
 
     def parted(self, solved: Routes, routes: Routes) -> Routes:
         """The real routes with their flows in a solution of the joined ones."""
+        if not self._flow:
+            self._rounds = 0
+            return solved
         self._flow = dict(zip(self._flow, solved.flow[len(routes) + 1 :].tolist(), strict=True))
         self._rounds = self._rounds + 1 if self.carry_flow else 0
         if self.carry_flow:

@@ -48,6 +48,7 @@ class ChoiceShifts:
         own = sparse.csr_array(entries, (len(route), graph.arc_count))
         own.eliminate_zeros()
         self._own = narrow(graph.on_loads(own))
+        self._last = np.zeros(0), np.zeros(0)
         self._is_own = np.bincount(self._own.indices, minlength=graph.load_count) > 0
         self._sweeps = LOCAL_SWEEPS if (np.diff(routes.pair[route]) == 0).any() else 1
 
@@ -55,7 +56,11 @@ class ChoiceShifts:
         return len(self._route)
 
     def costs(self, generalised_cost: Floats) -> Floats:
-        return _differences(self._routes.costs(generalised_cost), self._route, self._basic)
+        """A step starts at the costs by which the last one was judged, so those are kept."""
+        if not np.array_equal(generalised_cost, self._last[0]):
+            cost = self._routes.costs(generalised_cost)
+            self._last = generalised_cost, _differences(cost, self._route, self._basic)
+        return self._last[1]
 
     def loads(self, shift: Floats) -> Floats:
         flow = _moved(shift, self._route, self._basic, len(self._routes))

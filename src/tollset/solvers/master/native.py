@@ -43,24 +43,24 @@ class NativeMaster:
         self._routes, self._monitor = routes, monitor
         basic = partners(routes)
         route = np.flatnonzero(basic != np.arange(len(routes)))
-        chooses = _is_choice_of_pair(routes, route, basic[route])
-        route, apart = route[~chooses], route[chooses]
-        key = routes.key[route] - routes.key[basic[route]]
+        basic = basic[route]
+        if (chooses := _is_choice_of_pair(routes, route, basic)).any():
+            order = np.argsort(chooses, kind="stable")
+            route, basic = route[order], basic[order]
+        count = len(route) - np.count_nonzero(chooses)
+        key = routes.key[route[:count]] - routes.key[basic[:count]]
         forward = key < -key
         first, shift = distinct(np.where(forward, key, -key))
-        gains = np.where(forward, route, basic[route])[first]
-        loses = np.where(forward, basic[route], route)[first]
-        self._matrix = known.between(routes, gains, loses)
-        self._choices = ChoiceShifts(routes, apart, basic[apart]) if len(apart) else None
-        self._route, self._shift = (
-            np.append(route, apart),
-            np.append(shift, len(first) + np.arange(len(apart))),
-        )
-        self._basic = basic[self._route]
+        gains = np.where(forward[first], route[first], basic[first])
+        self._matrix = known.between(routes, gains, route[first] + basic[first] - gains)
+        apart = np.arange(len(route) - count)
+        self._choices = ChoiceShifts(routes, route[count:], basic[count:]) if len(apart) else None
+        self._route, self._basic, self._shift = route, basic, np.append(shift, len(first) + apart)
         self._forward = forward = np.append(forward, np.ones(len(apart), bool))
         # A route's flow is shared equally among the shifts that can draw on it.
-        draws = np.bincount(np.append(self._route, self._basic), minlength=len(routes))
-        self._own, self._share = (routes.flow[r] / draws[r] for r in (self._route, self._basic))
+        draws = np.bincount(basic, minlength=len(routes))
+        draws[route] += 1
+        self._own, self._share = (routes.flow[r] / draws[r] for r in (route, basic))
         self._upper = totals(self._shift, np.where(forward, self._share, self._own))
         self._lower = -totals(self._shift, np.where(forward, self._own, self._share))
         self._moved = self._proposal = np.zeros(len(first) + len(apart))
@@ -129,9 +129,10 @@ class NativeMaster:
         part = np.minimum(used, 1)[self._shift]
         gaining = (self._moved > 0)[self._shift] == self._forward
         gained = np.where(gaining, part * self._share, -part * self._own)
-        ends, left = np.append(self._route, self._basic), self._routes.flow.copy()
-        left[ends] = 0
-        flow = left + totals(ends, np.append(self._own + gained, self._share - gained), len(left))
+        flow = self._routes.flow.copy()
+        flow[self._basic] = 0
+        flow[self._route] = self._own + gained
+        np.add.at(flow, self._basic, self._share - gained)
         return self._routes.carrying(flow)
 
 
