@@ -19,6 +19,9 @@ BETWEEN = 8
 # A goal's penalty is at most this multiple of its shifts' curvature. The centres move after so many
 # sweeps, and progress is judged after so many.
 STIFFER, RECENTRED, JUDGED = 3, 2, 32
+# Multipliers of so many link costs come from goals that cannot be met. Their penalties then are the
+# objective, and stay as they are.
+UNATTAINABLE = 100
 # The most sweeps without goals, and with them. The second take as long as an interior point would.
 SWEEPS, SWEEPS_WITH_GOALS = 150, 400
 
@@ -26,7 +29,9 @@ SWEEPS, SWEEPS_WITH_GOALS = 150, 400
 def descend(problem: ShiftProblem, guess: Floats, tolerance: float) -> tuple[Floats, Floats, bool]:
     """The shifts, the goals' multipliers, and whether a sweep found them good enough."""
     model, shift = problem.quadratic, np.zeros(len(problem.lower))
-    penalty = np.minimum(model.penalty, STIFFER * _usual_stiffness(problem))
+    penalty = model.penalty
+    if (abs(guess) <= UNATTAINABLE * problem.typical_multiplier).all():
+        penalty = np.minimum(penalty, STIFFER * _usual_stiffness(problem))
     give, centre = 1 / penalty - 1 / model.penalty, guess.copy()
     value = give * centre
     multipliers = penalty * (value - np.clip(value, model.below, model.above))
