@@ -149,7 +149,10 @@ class Assigner:
         fixed = replace(costs, supernetwork=given.supernetwork, curves=None, offsets=None)
         with self.monitor.overtime():
             found = self.equilibrium(fixed, costs.supernetwork.today, stage=stage)
-        return replace(found, costs=costs, routes=given.released(found.routes))
+        # The base stays in memory beside every other equilibrium, so it keeps no spare routes.
+        spare = (found.routes.flow == 0) & (fixed.supernetwork.routes is None)
+        routes = found.routes.select(~spare)
+        return replace(found, costs=costs, routes=given.released(routes))
 
     def stop(self, ending: Ending) -> Stop | None:
         return None if ending is Ending.CONVERGED else self.monitor.stop_reason(Stop.STALLED)
