@@ -356,6 +356,17 @@ def test_a_spread_with_elastic_demand():
     assert both.table.surplus_change["toll"] == approx(lost, rel=2e-3) and not both.notes
 
 
+@pytest.mark.parametrize("toll", [15, 30])
+def test_a_spread_whose_mean_is_priced_out_still_has_trips(toll, monkeypatch):
+    """At the mean value of time a toll of 20 ends all trips."""
+    monkeypatch.setattr("tollset.solvers.generated_routes.FIRST_DIVISIONS", 0)
+    road, sigma = linear([(1, 2, 10, 0)], {(1, 2): 100}), 0.8
+    study = Study(road, classes=[UserClass("car", 1, spread=sigma)], elastic=Elastic("linear", 0.5))
+    z = (np.log(toll / 20) + sigma**2 / 2) / sigma
+    exact = 100 * (ndtr(-z) - toll / 20 * np.exp(sigma**2) * ndtr(-z - sigma))
+    assert study.evaluate({1: toll}).summary["trips"] == approx(exact, rel=2e-3)
+
+
 @pytest.mark.slow
 def test_a_spread_over_a_day_and_its_cases(tmp_path):
     """The first road saves d + 4 - 2 f, and the last of its f users values that at the toll."""

@@ -10,15 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tollset.network.arrays import (
-    Floats,
-    Ints,
-    different,
-    members,
-    owners,
-    place_among,
-    totals,
-)
+from tollset.network.arrays import Floats, Ints, different, members, owners, place_among, totals
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.quantiles import Quantiles
 from tollset.network.supernetwork.steps import build
@@ -87,9 +79,8 @@ def divided(s: Supernetwork, need: Need) -> Supernetwork | None:
     if by_layer[[_key(c) in opened for c in classes]].sum() < WORTH_SOLVING * by_layer.sum():
         return None
     own = Quantiles.of(s, np.array(list(map(is_bin, classes))), layer)
-    share = own.low + np.where(np.isnan(need.value), np.nan, own.below(need.value)) * (
-        own.high - own.low
-    )
+    within = np.where(np.isnan(need.value), np.nan, own.below(need.value))
+    share = own.low + within * (own.high - own.low)
     ends = (s.pairs.origin << 32 | s.pairs.destination)[need.pair]
     waiting = {key: np.zeros(0, int) for key in opened}
     for k in np.flatnonzero(by_layer).tolist():
@@ -100,11 +91,9 @@ def divided(s: Supernetwork, need: Need) -> Supernetwork | None:
             continue
         name, count, number = key
         now, whole, pairs = bins[key], bins[name, 1, 0], different(ends[chosen])
-        left = np.append(now.pairs, pairs)
-        bins[key] = replace(
-            now,
-            pairs=different(left) if count == 1 else now.pairs[place_among(pairs, now.pairs) < 0],
-        )
+        # The bin of a whole class lists the pairs that it lacks, and any other those that it has.
+        left = np.setxor1d(now.pairs, pairs, assume_unique=True)
+        bins[key] = replace(now, pairs=left)
         trips[chosen] /= WAYS
         for child in range(WAYS * number, WAYS * (number + 1)):
             finer = name, WAYS * count, child
@@ -147,10 +136,8 @@ def _coarser(key: Key) -> Iterator[Key]:
 
 def moved_routes(routes: Routes, old: Supernetwork, s: Supernetwork) -> Routes:
     """Each pair of `s` on the routes of the bin of `old` that it is, or was divided from."""
-    zones, known = (
-        len(s.network.zones.ids),
-        {_key(c): k for k, c in enumerate(old.travellers.classes)},
-    )
+    zones = len(s.network.zones.ids)
+    known = {_key(c): k for k, c in enumerate(old.travellers.classes)}
     before = np.full(len(s.pairs), -1)
     chains = [[_key(c), *(_coarser(_key(c)) if is_bin(c) else ())] for c in s.travellers.classes]
     for depth in range(max(map(len, chains))):

@@ -115,12 +115,9 @@ def _of_flows(state: Equilibrium, money: Floats, change: Floats, by_tolls: float
     """A flow is judged as if it were no less than the average: of the links, or of those tolled."""
     index, flow = state.supernetwork.index, state.flow
     is_tolled = totals(index.place_of, abs(money[index.roads]))[index.totals] > 0
-    usual = flow[index.links].mean()
+    usual = flow[index.links].mean() or AIMED * state.supernetwork.pairs.loads.mean()
     of_tolled = min(flow[index.totals][is_tolled].mean() or usual, usual)
     size = np.maximum(flow[index.totals], np.where(is_tolled, of_tolled, usual))
     revenue = max(inner(abs(money), flow), AIMED * abs(money).max() * of_tolled)
-    return float(
-        max(
-            (abs(change[index.totals]) / size).max(), abs(inner(money, change) + by_tolls) / revenue
-        )
-    )
+    of_revenue = abs(inner(money, change) + by_tolls) / revenue
+    return max(float((abs(change[index.totals]) / size).max()), of_revenue)

@@ -5,6 +5,7 @@ at its two ends and those in use give the efficient frontier, and its travellers
 values of v where two of those tie (Dial 1996).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from scipy import sparse
 from tollset.network.arrays import Flags, Floats, Ints, inner, totals
 from tollset.network.paths.differences import differences, whole_spans
 from tollset.network.paths.routes import Routes
+from tollset.network.paths.shortest import ShortestPaths
 from tollset.network.supernetwork.bins import Need, is_bin
 from tollset.network.supernetwork.given_trips import GivenTrips
 from tollset.network.supernetwork.quantiles import Quantiles
@@ -22,6 +24,9 @@ from tollset.network.supernetwork.travellers import Part
 from tollset.solvers.problem.solution import Equilibrium
 from tollset.solvers.problem.tolerances import SOLVER
 
+# A stiffness of this many times the demand curve's own leaves its travellers nowhere else to go.
+FIRM = 1e3
+
 
 @dataclass(frozen=True, eq=False)
 class Ties:
@@ -29,7 +34,7 @@ class Ties:
 
     Attributes:
         pair: that of the supernetwork.
-        value: the value of time there.
+        value: the value of time there, or NaN.
         rows: what one traveller who changes over does to the loads.
         misplaced: how many would, if the bin were the distribution.
         stiffness: what each who does adds to the cost of the next one's change.
@@ -86,10 +91,13 @@ class Loading:
         """Below its mean a bin takes the cheapest of its routes, and above that the dearest."""
         used, price = self._used, self._price
         cheapest, dearest = (self._with_highest(sign * price) for sign in (-1, 1))
-        k = np.flatnonzero(self._spreads & (price[dearest] - price[cheapest] > self._near))
-        on_dearest = self._total(used.flow * (price >= price[dearest][self._group] - self._near))
+        least, most = np.append(price, 0)[[cheapest, dearest]]
+        k = np.flatnonzero(self._spreads & (most - least > self._near))
+        on_dearest = self._total(used.flow * (price >= most[self._group] - self._near))
         within = self._between(k, used, dearest[k], cheapest[k], on_dearest[k])
-        return Ties.joined(within, self._at_end(-1, cheapest), self._at_end(1, dearest))
+        lowest, highest = (self._at(end) for end in (self._layers.low, self._layers.high))
+        at_ends = self._at_end(-1, cheapest, *lowest), self._at_end(1, dearest, *highest)
+        return Ties.joined(within, *at_ends, *self._priced_out(highest[1]))
 
     @property
     def missed_cost(self) -> Floats:
@@ -112,9 +120,8 @@ class Loading:
         """If all choices were made at prices that are off by a share e, e² times this is lost."""
         ties, cost = self.ties, self._scaled(self.money, 1 / self._state.supernetwork.value_of_time)
         at_ties = inner(1 / ties.stiffness, (ties.rows @ cost) ** 2)
-        return (
-            at_ties + inner(self._used.flow * self._used.costs(cost), self._moved_by_choices(cost))
-        ) / 2
+        paid = self._used.flow * self._used.costs(cost)
+        return (at_ties + inner(paid, self._moved_by_choices(cost))) / 2
 
     def _moved_by_choices(self, cost: Floats) -> Floats:
         """About the share of each route's trips that would choose otherwise at this extra cost."""
@@ -125,14 +132,27 @@ class Loading:
         index = self._state.supernetwork.index
         return index.vector(index.by_layer, cost[index.by_layer] * by_layer[:, None])
 
-    def _at_end(self, sign: int, own: Ints) -> Ties:
-        """Between each group's `own` route and the best one for the lowest or highest values."""
-        layers, money = self._layers, self.money
-        at_end = self._time + self._scaled(
-            money, 1 / layers.at(layers.high if sign > 0 else layers.low)
-        )
-        best = self._given.supernetwork.finder.search(at_end)
-        own_cost = self._used.costs(at_end)[own]
+    def _at(self, share: Floats) -> tuple[Floats, ShortestPaths]:
+        """The costs and the best routes for the value of time at this quantile of each layer."""
+        cost = self._time + self._scaled(self.money, 1 / self._layers.at(share))
+        return cost, self._given.supernetwork.finder.search(cost)
+
+    def _priced_out(self, best: ShortestPaths) -> Iterator[Ties]:
+        """Bins that make no trip at their mean value, though their highest would take the `best`.
+
+        Half of what all would make at that value counts as misplaced, whatever else changes.
+        """
+        if (curves := self._state.costs.curves) is not None:
+            pair, rate = self._pair, curves.elasticity / curves.scale
+            fall = rate[pair] * (best.least - curves.reference_cost[pair])
+            k = np.flatnonzero((self._bins.sigma > 0) & ~self._spreads & (fall < 1))
+            firm = FIRM * curves.slope(curves.trips)[pair[k]]
+            trips = self._given.supernetwork.graph.demand[k] * (1 - fall[k]) / 2
+            yield Ties(pair[k], np.full(len(k), np.nan), best.trace(k).incidence(), trips, firm)
+
+    def _at_end(self, sign: int, own: Ints, cost: Floats, best: ShortestPaths) -> Ties:
+        """Between each group's `own` route and the `best` one at an end of its bin."""
+        money, own_cost = self.money, np.append(self._used.costs(cost), 0)[own]
         k = np.flatnonzero(self._spreads & (best.least < own_cost - SOLVER * abs(own_cost)))
         other = best.trace(k)
         differs = np.flatnonzero(sign * (other.costs(money) - self._price[own[k]]) > self._near)
@@ -158,8 +178,8 @@ class Loading:
         return totals(self._group, by_route, len(self._pair))
 
     def _with_highest(self, by_route: Floats) -> Ints:
-        """For each group that has routes, one with the highest value."""
-        most, found = np.full(len(self._pair), -np.inf), np.zeros(len(self._pair), int)
+        """For each group, a route with the highest value, or -1 if it has none."""
+        most, found = np.full(len(self._pair), -np.inf), np.full(len(self._pair), -1)
         np.maximum.at(most, self._group, by_route)
         highest = np.flatnonzero(by_route == most[self._group])
         found[self._group[highest]] = highest

@@ -4,11 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from tollset.network.arrays import Flags, Floats, Ints, inner, narrow, totals
-from tollset.network.paths.differences import (
-    KnownDifferences,
-    distinct,
-    partners,
-)
+from tollset.network.paths.differences import KnownDifferences, distinct, partners
 from tollset.network.paths.routes import Routes
 from tollset.solvers.master.choices import ChoiceShifts
 from tollset.solvers.master.coordinate_descent import descend
