@@ -145,7 +145,7 @@ def test_a_pair_that_is_priced_out_leaves_the_toll_set_as_it_is():
 def test_the_adjoint_on_the_links_agrees_with_the_one_on_all_differences(seed, monkeypatch):
     from mixes import Mix
 
-    from tollset.solvers.bilevel import sensitivity
+    from tollset.solvers.equilibrium import sensitivity
 
     study = Mix(3 * seed + 1).study()
     answer = study.evaluate({})._answer
