@@ -11,7 +11,7 @@ from truth import least_costs, random_network, simple_routes
 import tollset
 from tollset.network.paths import kernels, trees
 from tollset.network.paths.cycles import reweight
-from tollset.network.paths.differences import detours, differences
+from tollset.network.paths.differences import KnownDifferences, detours, differences
 from tollset.network.paths.enumeration import all_routes
 from tollset.network.paths.parts import independent_parts, is_clearly_one_part
 from tollset.network.paths.shortest import RouteFinder
@@ -117,3 +117,12 @@ def test_each_mode_gives_its_own_cheapest_route_if_that_beats_the_bound():
     bound = np.full(graph.pair_count, np.median(least))
     found = RouteFinder(graph).search(cost).each_choice(np.arange(graph.pair_count), bound)
     assert found.costs(cost) == pytest.approx(least[least < bound[0]])
+
+
+@given(seeds)
+def test_rows_that_are_taken_over_are_the_differences_of_their_routes(seed):
+    routes, random = all_routes(random_network(seed).graph), np.random.default_rng(seed)
+    known, incidence = KnownDifferences(), routes.incidence().toarray()
+    for _ in range(3):
+        left = random.permutation(np.arange(1, len(routes)))[: len(routes) // 2]
+        assert (known.between(routes, left, 0 * left) == incidence[left] - incidence[0]).all()
