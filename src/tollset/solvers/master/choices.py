@@ -16,7 +16,7 @@ from tollset.network.arrays import Flags, Floats, Ints, inner, narrow
 from tollset.network.paths.differences import differences, whole_spans
 from tollset.network.paths.kernels import kernel
 from tollset.network.paths.routes import Routes
-from tollset.solvers.master.curvature import Rows, unsigned, weighted_squares
+from tollset.solvers.master.curvature import Rows, summed, unsigned, weighted_squares
 from tollset.solvers.master.shifts import ShiftProblem, excess_of, shifted
 from tollset.solvers.problem.lagrangian import Quadratic
 
@@ -37,9 +37,12 @@ Solve = Callable[[ShiftProblem, Floats, float], tuple[Floats, Floats]]
 
 
 class ChoiceShifts:
-    """Each moves flow from a `basic` route to a `route` that ends on another choice arc."""
+    """Each moves flow from a `basic` route to a `route` that ends on another choice arc.
 
-    def __init__(self, routes: Routes, route: Ints, basic: Ints) -> None:
+    `detours` has the rows of all other shifts, which leave the choices' own loads as they are.
+    """
+
+    def __init__(self, routes: Routes, route: Ints, basic: Ints, detours: sparse.csr_array) -> None:
         self._routes, self._route, self._basic = routes, route, basic
         graph, arcs = routes.graph, np.empty(2 * len(route), np.int32)
         arcs[::2], arcs[1::2] = routes.choice_arc[route], routes.choice_arc[basic]
@@ -50,6 +53,8 @@ class ChoiceShifts:
         self._own = narrow(graph.on_loads(own))
         self._last = np.zeros(0), np.zeros(0)
         self._is_own = np.bincount(self._own.indices, minlength=graph.load_count) > 0
+        self._shared = np.flatnonzero(~self._is_own)
+        self._beside = _WithDirections(detours[:, self._shared])
         self._sweeps = LOCAL_SWEEPS if (np.diff(routes.pair[route]) == 0).any() else 1
 
     def __len__(self) -> int:
@@ -83,12 +88,8 @@ class ChoiceShifts:
 
         None if the directions do not suffice, as where many goals bind the choices.
         """
-        model, shared = detours.quadratic, np.flatnonzero(~self._is_own)
-        own, matrix, rows = (
-            model.curvature * self._is_own,
-            detours.matrix[:, shared].astype(float),
-            model.rows[:, shared],
-        )
+        model, shared = detours.quadratic, self._shared
+        own, rows = model.curvature * self._is_own, model.rows[:, shared]
         stiffness = weighted_squares(self._own, own) + 1e-300
         x, y, change = np.zeros(len(self)), np.zeros(len(detours.lower)), np.zeros(len(own))
         directions, on_loads = (np.empty((MOST_DIRECTIONS, len(v))) for v in (x, change))
@@ -126,7 +127,6 @@ class ChoiceShifts:
                 widths.append(WIDE * max(excess / whole, whole))
             # Each direction has a load of its own, whose curvature is 1.
             extra, met, width = len(widths), model.rows @ change, np.array(widths)
-            dense = on_loads[:extra, shared]
             quadratic = Quadratic(
                 np.append(cost[shared], on_loads[:extra] @ (cost * self._is_own)),
                 np.append(model.curvature[shared], np.ones(extra)),
@@ -135,12 +135,7 @@ class ChoiceShifts:
                 model.above - met,
                 model.penalty,
             )
-            both = narrow(
-                sparse.vstack(
-                    [_widened(matrix, extra), sparse.csr_array(np.hstack([dense, np.eye(extra)]))],
-                    format="csr",
-                )
-            )
+            both = self._beside.matrix(on_loads[:extra, shared])
             room = np.append(detours.lower - y, -width), np.append(detours.upper - y, width)
             problem = ShiftProblem(
                 both, *room, quadratic, np.append(detours.is_choice[shared], np.zeros(extra, bool))
@@ -149,11 +144,29 @@ class ChoiceShifts:
             y = shifted(y, shift[: len(y)], detours.lower, detours.upper)
             x += shift[len(y) :] @ directions[:extra]
             change += shift[len(y) :] @ on_loads[:extra]
-            change[shared] += shift[: len(y)] @ matrix
+            change += summed(shift[: len(y)], detours.matrix)
             if (x < lower).any() or (x > upper).any():
                 within = np.clip(x, lower, upper)
                 x, change = within, change - self.loads(x - within)
         return np.append(y, x), change, multipliers
+
+
+class _WithDirections:
+    """The detours' rows, with room below for the directions', so that they are copied only once."""
+
+    def __init__(self, detours: sparse.csr_array) -> None:
+        self._start, self._filled = detours.indptr, detours.nnz
+        room = detours.nnz + MOST_DIRECTIONS * (detours.shape[1] + 1)
+        self._entry, self._index = np.empty(room), np.empty(room, np.int32)
+        self._entry[: self._filled], self._index[: self._filled] = detours.data, detours.indices
+
+    def matrix(self, directions: Floats) -> sparse.csr_array:
+        """Each direction also moves a load of its own. Good until the next call."""
+        new = sparse.csr_array(np.hstack([directions, np.eye(len(directions))]))
+        start = np.append(self._start, self._filled + new.indptr[1:]).astype(np.int32)
+        entry, index = self._entry[: start[-1]], self._index[: start[-1]]
+        entry[self._filled :], index[self._filled :] = new.data, new.indices
+        return sparse.csr_array((entry, index, start), (len(start) - 1, new.shape[1]))
 
 
 def _widened(matrix: sparse.csr_array, columns: int) -> sparse.csr_array:

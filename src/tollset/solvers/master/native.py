@@ -50,7 +50,9 @@ class NativeMaster:
         gains = np.where(forward[first], route[first], basic[first])
         self._matrix = known.between(routes, gains, route[first] + basic[first] - gains)
         apart = np.arange(len(route) - count)
-        self._choices = ChoiceShifts(routes, route[count:], basic[count:]) if len(apart) else None
+        self._choices = (
+            ChoiceShifts(routes, route[count:], basic[count:], self._matrix) if len(apart) else None
+        )
         self._route, self._basic, self._shift = route, basic, np.append(shift, len(first) + apart)
         self._forward = forward = np.append(forward, np.ones(len(apart), bool))
         # A route's flow is shared equally among the shifts that can draw on it.
