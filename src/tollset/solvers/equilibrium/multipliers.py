@@ -40,6 +40,9 @@ BALANCE = 5
 REDUCTION, OVERSHOOT = 0.05, 0.1
 # A start within this gap has nearly the right routes, so each master is worth solving closely.
 NEAR, NEAR_REDUCTION = 1e-3, 0.002
+# Where new routes set the pace all the same, a master need only beat the last round's progress by
+# this factor (a forcing term; Eisenstat and Walker 1996).
+AHEAD = 10
 # A master that sees this share of the excess cost still gains enough in a round.
 LEAST_SEEN = 0.25
 
@@ -86,11 +89,15 @@ class MultiplierMethod:
         rule = StoppingRule(
             self.accuracy, self.promised, self.monitor, self.stage, self.for_tolls, known_attainable
         )
+        before = np.inf
         while True:
             at = rule.tidied(self.iterate(rule.has_stalled), self.penalty_parameter >= TOP_PENALTY)
             self.multipliers = at.multipliers
             if rule.ending is not None:
                 return rule.ending
+            if self.reduction < REDUCTION and at.gap:
+                self.reduction = min(max(at.gap / before / AHEAD, self.reduction), REDUCTION)
+                before = at.gap
             self.add_routes(at)
             self.update_multipliers(at, self.solve_master(at, rule.has_stalled), rule.stuck_rounds)
 
@@ -116,6 +123,8 @@ class MultiplierMethod:
     def add_routes(self, at: Iterate) -> None:
         """Step 1."""
         self.decomposition.generate(at.generalised_cost, at.shortest, len(self.problem.goals) > 0)
+        # The flows are the same, and the former routes would be a third of a large solve's memory.
+        at.routes = self.decomposition.routes
 
     def solve_master(self, at: Iterate, stalling: bool = False) -> Floats:
         """Step 2, no more exactly than the routes are known. Returns the projection of β + ρ g.
