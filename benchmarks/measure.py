@@ -93,6 +93,6 @@ def figures(result, more_seconds=0.0):
 
 
 def warm_up():
-    """Compile or load every kernel, and import what a first solve imports."""
+    """Compile or load the common kernels, and import what a first solve imports."""
     town = tollset.example("town")
     timed(town, limited(limits(town)))
