@@ -145,7 +145,7 @@ def tight_gradients(study, result):
 def one_shot(study, form="nodes", objective=None):
     """Flows from one nonlinear program over a whole form of F, by Ipopt."""
     network = study.network
-    m = study.model.clone(memo={id(x): x for x in (network, study.model.travel)})
+    m = study.model.clone(memo={id(x): x for x in (network, study.model.supernetwork)})
     if form == "nodes":
         m.form = tollset.flows.node_form(m)
     else:

@@ -18,7 +18,7 @@ from tollset.models.base import Model, attach
 from tollset.models.sites import points_at
 from tollset.network.demand import Demand
 from tollset.network.diagnosis import unpaid_toll_notes
-from tollset.network.network import Network
+from tollset.network.network import Network, connected
 from tollset.network.supernetwork.cases import (
     Case,
     in_case,
@@ -132,7 +132,7 @@ def _read(demand: Any, network: Network, record: Reading, period: str | None) ->
         if isinstance(demand, Demand)
         else read_demand(demand, network, record, period=period)
     )
-    return replace(network, demand=found).connected().demand
+    return connected(replace(network, demand=found)).demand
 
 
 def _by_class(

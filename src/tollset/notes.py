@@ -29,10 +29,6 @@ SENTENCES = {
     "parts_too_coarse": "These {what} depend on how few parts the class was split into. Give it a "
     "spread instead, for the distribution itself.",
     "notes_by_case": "Other cases have such notes too: see each result.case[name].",
-    "links_by_name": "{block}.links is taken as the links on which its objective sets targets. Say "
-    "so with goals.Optimum(links), or rename it.",
-    "expense_by_name": "{expression} is added to the objective. Say so with leader.Expense, or "
-    "rename it.",
     "optimum_set_aside": "{block} is not held as a goal: the leader minimises the whole network's "
     "cost instead.",
     "optimum_not_judged": "{block} has no limit to meet or miss: compare this result with its "

@@ -43,7 +43,7 @@ def count_columns(answer: Answer, counts: Counts) -> Columns:
         "from": [tails[a] for a in firsts],
         "to": [heads[a] for a in lasts],
     }
-    if names := network.details.names:
+    if names := network.details.texts("name"):
         columns["name"] = [names[a] for a in firsts]
     for column, name in ("period", "period"), ("class", "user_class"):
         if any(labels := [getattr(c, name) for c in own]):

@@ -122,7 +122,7 @@ def links(answer: Answer) -> Columns:
         **({"preload": at.preload} if at.preload.any() else {}),
     }
     columns = {"link": network.link_ids, "from": tails, "to": heads} | _of_the_day(answer, columns)
-    return columns | ({"name": names} if (names := network.details.names) else {})
+    return columns | ({"name": names} if (names := network.details.texts("name")) else {})
 
 
 def turns(answer: Answer) -> Columns:
@@ -233,7 +233,7 @@ def point_columns(supernetwork: Supernetwork, point: Ints) -> Columns:
     points, index = supernetwork.toll_points, supernetwork.index
     columns = period_column(supernetwork, supernetwork.toll_period[point])
     columns["link"] = _by_point(supernetwork, supernetwork.network.link_ids)[point].tolist()
-    if names := supernetwork.network.details.names:
+    if names := supernetwork.network.details.texts("name"):
         columns["name"] = _by_point(supernetwork, names)[point].tolist()
     if index.turns or index.areas or index.journeys:
         others = [str(a) if isinstance(a, BEYOND_LINKS) else None for a in index.sites]

@@ -141,8 +141,8 @@ def route_model(supernetwork: Supernetwork, numbers: list[int]) -> Model:
 
 
 def attach(m: Model, supernetwork: Supernetwork) -> None:
-    """Give the model its network and travellers. `travel` is the supernetwork's other name."""
-    m.network, m.supernetwork, m.travel = supernetwork.network, supernetwork, supernetwork
+    """Give the model its network and travellers."""
+    m.network, m.supernetwork = supernetwork.network, supernetwork
     if supernetwork.parts and m.component("period") is not None:
         for block, part in zip(periods_of(m), supernetwork.parts, strict=True):
             attach(block, part)

@@ -10,7 +10,7 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.core.base.var import VarData
 
-from tollset.errors import InputError, ModelError
+from tollset.errors import ModelError
 from tollset.models.base import Model
 from tollset.models.sites import Expression, whole
 from tollset.network.network import LinkRef
@@ -60,25 +60,20 @@ def add_routes(block: Model, routes: Iterable[Iterable[LinkRef]]) -> None:
     >>> len(m.polytope.route_flow)
     1
     """
-    add_columns(block, block.network.routes(routes))
+    add_columns(block, block.network.routes(routes), block.network.graph.demand.tolist())
 
 
 def route_polytope(
-    loads: Mapping[int, Expression] | None = None,
+    loads: Mapping[int, Expression],
     load_names: Sequence[Hashable] | None = None,
     pair_names: Sequence[Hashable] | None = None,
-    *,
-    flow: Mapping[int, Expression] | None = None,
 ) -> Model:
     """f = Δh, Γᵀh = d, h >= 0 without a column, given the term for f at each load's position.
 
-    Rows are indexed by position, unless there are names for the positions. `flow` is another
-    name for `loads`.
+    Rows are indexed by position, unless there are names for the positions.
     """
-    if (loads := flow if loads is None else loads) is None:
-        raise InputError("route_polytope needs the loads")
     block = pyo.Block(concrete=True)
-    block.loads = block.flow_variables = dict(loads.items())
+    block.loads = dict(loads.items())
     block.load_name = {a: a if load_names is None else load_names[a] for a in block.loads}
     block.pair_names = pair_names
     block.route_flow = pyo.VarList(doc="h")
@@ -90,26 +85,12 @@ def route_polytope(
     return block
 
 
-def add_columns(
-    block: Model,
-    routes: Routes,
-    demand: Sequence[Expression] | float | None = None,
-    *,
-    unit: float | None = None,
-) -> list[VarData]:
-    """Add a variable for each route, and return them. `demand` is d, by default the routes' own.
-
-    With a `unit`, which may stand in the place of the demand, the variables are changes from the
-    routes' present flows, in that unit.
-    """
-    if isinstance(demand, int | float):
-        demand, unit = None, demand
-    if demand is None:
-        demand = (routes.graph.demand * (unit is None)).tolist()
+def add_columns(block: Model, routes: Routes, demand: Sequence[Expression]) -> list[VarData]:
+    """Add a variable for each route, and return them. `demand` is d."""
     columns, loads = [], routes.incidence()
     for r, pair in enumerate(routes.pair.tolist()):
         columns.append(h := block.route_flow.add())
-        h.setlb(0 if unit is None else -float(routes.flow[r]) / unit)
+        h.setlb(0)
         block.of_pair[pair].append(h)
         span = slice(*loads.indptr[r : r + 2])
         for a, weight in zip(loads.indices[span].tolist(), loads.data[span].tolist(), strict=True):

@@ -42,8 +42,8 @@ def give_way(model: Model, minor: Links = None, period: float = 7, capacity: flo
         a: model.flow[a] + p for a, p in by_link(model, preload_of(network.delay).tolist()).items()
     }
     if minor is None:
-        types = zip(network.link_ids, network.attributes.get("type", ()), strict=False)
-        if not (minor := [a for a, kind in types if kind == "0"]):
+        types = zip(network.link_ids, network.details.texts("type"), strict=False)
+        if not (minor := [a for a, kind in types if kind in ("0", "0.0")]):
             raise InputError("no link has type 0: name the minor links")
     yields = set(link_ids(model, minor))
     nominal = dict(zip(model.links, network.delay.capacity.tolist(), strict=True))

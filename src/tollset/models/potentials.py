@@ -12,8 +12,9 @@ from tollset.models.declarations import acted_costs
 from tollset.models.expressions import rebuilt, variables_in
 from tollset.models.sites import Expression, load_term, periods_of
 from tollset.network.arrays import Floats
-from tollset.network.roads import LinkId
 from tollset.typed import typed
+
+__all__ = ["beckmann", "system_cost"]
 
 # Gauss's rule with three points integrates polynomials up to degree five exactly, as BPR's is.
 GAUSS_POINTS = 3
@@ -85,7 +86,6 @@ def system_cost(model: Model) -> pyo.Objective:
     return pyo.Objective(expr=travel_cost(model))
 
 
-@typed
 def travel_cost(model: Model) -> Expression:
     links = set(model.supernetwork.index.links.tolist())
     spent = pyo.quicksum(m.flow[a] * m.cost[a] for m in periods_of(model) for a in m.links)
@@ -104,8 +104,3 @@ def _on_loads(model: Model, fixed: Floats) -> Iterator[Expression]:
     """Public costs by pair lie on no road. They count among the costs of choices."""
     loads = np.flatnonzero(fixed[model.supernetwork.index.roads]).tolist()
     return (float(fixed[load]) * load_term(model, load) for load in loads)
-
-
-def passenger_cost(model: Model, link: LinkId) -> Expression:
-    """A passenger's cost, beyond what their car equivalents bear as part of the link's flow."""
-    return model.public_cost[link] - model.supernetwork.travellers.modes.pce * model.cost[link]

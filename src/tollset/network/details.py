@@ -58,12 +58,11 @@ class Details:
     listed_zones: Sequence[int] = ()
     hours: float = 1.0
 
-    @property
-    def names(self) -> list[str] | None:
-        """Each link's name, if any link has one."""
-        names = self.link_columns.get(self.roles.get("name", ""), [])
-        given = any(name is not None for name in names)
-        return ["" if name is None else str(name) for name in names] if given else None
+    def texts(self, role: str) -> list[str]:
+        """The links' cells in the column that has this role; none if all are blank."""
+        cells = self.link_columns.get(self.roles.get(role, ""), [])
+        given = any(cell is not None for cell in cells)
+        return ["" if cell is None else str(cell) for cell in cells] if given else []
 
     def lines(self, ends: Floats) -> Shapes:
         """Each link's shape, or else the straight line between its two `ends`."""

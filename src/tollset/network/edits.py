@@ -152,11 +152,6 @@ class Edit(Generic[Edited]):
             fixed_cost=self._fixed_cost(length),
             capacity=columns["capacity"],
             length=length,
-            attributes={
-                role: ["" if cell is None else str(_whole(cell)) for cell in own[self.roles[role]]]
-                for role in network.attributes
-                if role in self.roles
-            },
             details=replace(
                 network.details,
                 link_columns=own,

@@ -185,7 +185,7 @@ class Network(Roads):
         >>> network.with_links(network.links.drop(4)).link_ids
         [1, 2, 3, 5]
         """
-        return edited(self, table).connected()
+        return connected(edited(self, table))
 
     def with_demand(self, change: Any) -> "Network":
         """A copy with other demand.
@@ -219,28 +219,7 @@ class Network(Roads):
             np.append(old.destination[kept], destination),
             np.append(old.volume[kept], values),
         )
-        return replace(self, demand=demand).connected()
-
-    def connected(self, drop_unreachable: bool = False) -> "Network":
-        """This network, once every trip is known to have a route."""
-        old, turns = self.demand, self.listed_turns
-        graph = expanded(self.graph, turns)[0] if len(turns) else self.graph
-        lost = np.isinf(RouteFinder(graph).search(np.ones(graph.load_count)).least)
-        if not lost.any():
-            return self
-        if not drop_unreachable:
-            ids, ends = self.zones.ids, zip(old.origin[lost], old.destination[lost], strict=True)
-            raise InputError(
-                f"{old.volume[lost].sum():,.10g} trips are unreachable: no route leads from "
-                f"{listing(f'zone {ids[o]} to zone {ids[d]}' for o, d in ends)}. "
-                "Mend the network, or set drop_unreachable to leave them out"
-                + ". Routes may not cross zones unless through_zones is set"
-                * (not self.through.all())
-                + ". Some turns are banned" * bool(np.isinf(turns.penalty).any())
-            )
-        account = replace(old.account, unreachable=float(old.volume[lost].sum()))
-        kept = Demand(old.origin[~lost], old.destination[~lost], old.volume[~lost], account)
-        return replace(self, demand=kept)
+        return connected(replace(self, demand=demand))
 
     @cached_property
     def graph(self) -> Graph:
@@ -279,11 +258,6 @@ class Network(Roads):
         pair, packed = np.array([p for p, _ in found], int), [a for _, arcs in found for a in arcs]
         return Routes.of(self.graph, pair, offsets([len(a) for _, a in found]), np.array(packed))
 
-    def require_same_roads(self, other: "Network") -> None:
-        pairs = zip(self.layout(), other.layout(), strict=True)
-        if self.zones.ids != other.zones.ids or not all(np.array_equal(*pair) for pair in pairs):
-            raise InputError("the earlier result is for a network with other links or zones")
-
     def layout(self) -> tuple[Any, ...]:
         return self.tail, self.head, self.through, self.zones.start, self.zones.node
 
@@ -297,6 +271,28 @@ class Network(Roads):
         for a, ends in enumerate(zip(*self.ends(), strict=True)):
             found.setdefault(ends, []).append(a)
         return found
+
+
+def connected(network: Network, drop_unreachable: bool = False) -> Network:
+    """The network, once every trip is known to have a route."""
+    old, turns = network.demand, network.listed_turns
+    graph = expanded(network.graph, turns)[0] if len(turns) else network.graph
+    lost = np.isinf(RouteFinder(graph).search(np.ones(graph.load_count)).least)
+    if not lost.any():
+        return network
+    if not drop_unreachable:
+        ids, ends = network.zones.ids, zip(old.origin[lost], old.destination[lost], strict=True)
+        raise InputError(
+            f"{old.volume[lost].sum():,.10g} trips are unreachable: no route leads from "
+            f"{listing(f'zone {ids[o]} to zone {ids[d]}' for o, d in ends)}. "
+            "Mend the network, or set drop_unreachable to leave them out"
+            + ". Routes may not cross zones unless through_zones is set"
+            * (not network.through.all())
+            + ". Some turns are banned" * bool(np.isinf(turns.penalty).any())
+        )
+    account = replace(old.account, unreachable=float(old.volume[lost].sum()))
+    kept = Demand(old.origin[~lost], old.destination[~lost], old.volume[~lost], account)
+    return replace(network, demand=kept)
 
 
 def describe(network: Network) -> dict[str, str]:

@@ -1,8 +1,8 @@
 """A network's arrays, which its tables and edits are made from."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -34,7 +34,6 @@ class Roads:
     demand: Demand
     through: Flags
     coordinates: Floats | None = None
-    attributes: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     details: Details = field(default_factory=Details)
     listed_turns: Turns = field(default_factory=Turns)
@@ -50,8 +49,7 @@ def barred_to(network: Roads, user_class: str | None) -> tuple[list[LinkId], lis
     """The links and turns whose uses leave out the class of this name."""
     if (uses := network.uses) is None or user_class is None:
         return [], []
-    column = network.details.link_columns.get(network.details.roles.get("uses", ""), ())
-    texts = ["" if cell is None else str(cell) for cell in column]
+    texts = network.details.texts("uses")
     barring = uses.barring_class([*texts, *(text for *_, text in uses.turns)], user_class)
     links = [a for a, text in zip(network.link_ids, texts, strict=False) if text in barring]
     return links, [Turn(a, b) for a, b, text in uses.turns if text in barring]

@@ -86,7 +86,7 @@ class Map:
 
     def name(self, weight: Floats) -> None:
         """Write the names of the few streets that weigh most."""
-        names, named = self.network.details.names or [], set[str]()
+        names, named = self.network.details.texts("name"), set[str]()
         for a in np.argsort(-weight)[: np.count_nonzero(weight) if names else 0]:
             if names[a] and names[a] not in named and len(named) < MOST_NAMED:
                 named.add(names[a])

@@ -23,7 +23,7 @@ from tollset.network.arrays import Flags, Floats
 from tollset.network.details import Details
 from tollset.network.diagnosis import implausibilities, unpaid_toll_notes
 from tollset.network.frames import LINK_FIELDS, NODE_FIELDS
-from tollset.network.network import Network
+from tollset.network.network import Network, connected
 from tollset.network.uses import Uses
 
 
@@ -99,11 +99,6 @@ def assemble(sources: Sources) -> Network:
         demand=demand,
         through=np.ones(len(node_ids), bool),
         coordinates=_known(points, nodes, reading.notes),
-        attributes={
-            name: table.text(name)
-            for name in ("name", "type")
-            if table.has(name) and (name == "type" or normal(table.name_of(name)) == name)
-        },
         details=replace(
             _details(table, links.back, nodes, place),
             trip_columns=unused.trip_columns(trips, zoning.zones.ids),
@@ -113,7 +108,7 @@ def assemble(sources: Sources) -> Network:
         ),
     )
     network = zones.with_crossings(network, zoning, table, sources.first_through)
-    network = network.connected(reading.drop_unreachable)
+    network = connected(network, reading.drop_unreachable)
     share = 1 / reading.capacities_in_period if "demand" in reading.by_period else 1
     comparable = network if share == 1 else replace(network, demand=network.demand.scaled(share))
     doubts = [] if "units" in reading.ignore else implausibilities(comparable)

@@ -86,4 +86,5 @@ def to_networkx(network: Network) -> Any:
     else:
         columns = {field.name: getattr(delay, field.name).T for field in fields(delay)}
     columns |= {"link": network.link_ids, "length": network.length, "capacity": network.capacity}
-    return to_graph(network, {**columns, **network.attributes, "fixed_cost": network.fixed_cost})
+    columns |= {role: texts for role in ("name", "type") if (texts := network.details.texts(role))}
+    return to_graph(network, columns | {"fixed_cost": network.fixed_cost})

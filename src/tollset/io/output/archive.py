@@ -117,7 +117,6 @@ def network_parts(network: Network) -> tuple[dict[str, Any], dict[str, Any]]:
         if isinstance(delay, Mixed)
         else family_of(delay),
         "account": asdict(demand.account),
-        "attributes": network.attributes,
         "notes": network.notes,
         "uses": network.uses and vars(network.uses),
         "details": vars(details) | {"shapes": None, "account": details.account.to_dict()},
@@ -145,9 +144,11 @@ def _delay_from(family: str | list[str], arrays: Arrays) -> Delay:
     return Mixed(**{name: array for name, array in arrays.items() if "." not in name}, parts=parts)
 
 
-def _details_from(stored: Mapping[str, Any] | None, shapes: Arrays) -> Details:
-    if stored is None:
-        return Details()
+def _details_from(document: Mapping[str, Any], shapes: Arrays) -> Details:
+    if (stored := document.get("details")) is None:
+        # Format 1 kept only the links' names and types.
+        columns = document["attributes"]
+        return Details(link_columns=columns, roles={role: role for role in columns})
     account = ReadingAccount.from_dict(stored["account"])
     return Details(**{**stored, "account": account, "shapes": Shapes(**shapes) if shapes else None})
 
@@ -180,9 +181,8 @@ def network_from(document: Mapping[str, Any], arrays: Arrays) -> Network:
         demand=_demand_from(arrays, document["account"], zones),
         through=arrays["through"],
         coordinates=arrays.get("coordinates"),
-        attributes=document["attributes"],
         notes=tuple(document["notes"]),
-        details=_details_from(document.get("details"), under("shapes", arrays)),
+        details=_details_from(document, under("shapes", arrays)),
         listed_turns=Turns(**under("turns", arrays)),
         uses=Uses(**document["uses"]) if document.get("uses") else None,
     )

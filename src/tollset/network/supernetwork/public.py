@@ -8,7 +8,7 @@ import numpy as np
 
 from tollset.network.arrays import offsets, owners, place_among
 from tollset.network.demand import Demand
-from tollset.network.network import Network
+from tollset.network.network import Network, connected
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import Part, Travellers, by_pair
 
@@ -28,7 +28,7 @@ def with_passengers(network: Network, travellers: Travellers) -> tuple[Network, 
     if not (public := public_demands(travellers)):
         return network, travellers
     if not travellers.classes:
-        return replace(network, demand=network.demand.plus(public[0])).connected(), travellers
+        return connected(replace(network, demand=network.demand.plus(public[0]))), travellers
     cars = (
         c.demand if c.share is None else network.demand.scaled(c.share) for c in travellers.classes
     )

@@ -8,11 +8,13 @@ loads and one of tolls, and `index.py` says what stands where.
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from tollset.errors import InputError
 from tollset.network.arrays import Floats, Ints, Keys, owners, place_among, selection
 from tollset.network.demand import Demand
 from tollset.network.network import Network, side_by_side
@@ -423,7 +425,11 @@ class Supernetwork:
         graph = self.graph
         if routes.graph is graph:
             return routes
-        self.network.require_same_roads(other.network)
+        layouts = zip(self.network.layout(), other.network.layout(), strict=True)
+        if self.network.zones.ids != other.network.zones.ids or not all(
+            starmap(np.array_equal, layouts)
+        ):
+            raise InputError("the earlier result is for a network with other links or zones")
         ours, theirs = (p.keys(len(self.network.zones.ids)) for p in (self.pairs, other.pairs))
         same_arcs = np.array_equal([graph.tail, graph.head], [other.graph.tail, other.graph.head])
         if not same_arcs or graph.choice_count != other.graph.choice_count:

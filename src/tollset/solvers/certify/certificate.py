@@ -61,7 +61,7 @@ def certify(
         *_input_notes(state),
         *one_direction_notes(candidate),
         *([note("routes_missing", count=len(missing))] if missing else ()),
-        *(solution.notes if solution else problem.flows.notes),
+        *(solution.notes if solution else ()),
         *findings.notes,
         *blaming,
         *instability,

@@ -90,7 +90,7 @@ class FirstStage:
     def solution(self, outcome: Outcome) -> SideConstrainedEquilibrium:
         """The outcome in the terms of the problem as it was stated."""
         stated, supernetwork = self.auxiliary.stated, self.auxiliary.stated.costs.supernetwork
-        notes, adjustment = [*stated.notes, *outcome.notes], outcome.adjustment
+        notes, adjustment = list(outcome.notes), outcome.adjustment
         if doubtful := _not_shown_convex(self.problem):
             notes.append(note("goals_not_convex", goals=doubtful))
         # The best flow on simple routes is NP-hard to find, and no permitted toll supports it.

@@ -14,7 +14,6 @@ from tollset.models.base import Model, active, is_within
 from tollset.models.declarations import Expense, SystemOptimum, declared
 from tollset.models.sites import Expression
 from tollset.notes import Note, note
-from tollset.solvers.problem import released_names
 from tollset.solvers.problem.tolerances import Accuracy
 
 
@@ -120,8 +119,7 @@ def read_leaders_objective(model: Model, chosen: Any) -> LeadersObjective:
             raise ModelError(f"{goal} cannot be a goal of a leader's problem: deactivate it")
         notes.append(note("optimum_set_aside", block=block))
     if named is not None:
-        expenses = declared(model.actions, Expense) + released_names.expenses(model.actions, notes)
-        return LeadersObjective(named, sum(expenses), notes=tuple(notes))
+        return LeadersObjective(named, sum(declared(model.actions, Expense)), notes=tuple(notes))
     if own is first and not is_expression(first):
         raise InputError(
             f"with actions or queues, the objective is an expression or {listing(leader.NAMED)}"

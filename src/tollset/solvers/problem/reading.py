@@ -20,8 +20,6 @@ from tollset.models.expressions import variables_in
 from tollset.models.sites import Expression
 from tollset.network.arrays import Flags, Floats, inner
 from tollset.network.roads import LinkId
-from tollset.notes import Note
-from tollset.solvers.problem import released_names
 from tollset.solvers.problem.components import blaming, bounds, limits, restricted
 from tollset.solvers.problem.costs import Marginal, Tolled, TravelCosts
 from tollset.solvers.problem.functions import Functions
@@ -56,7 +54,6 @@ class FlowProblem:
     goals: SideConstraints
     optimum: Functions | None
     pinned: Flags
-    notes: tuple[Note, ...] = ()
     standing: Floats | None = None
 
     @property
@@ -98,7 +95,7 @@ class FlowProblem:
 
 def read_flow_problem(variables: Variables, home: Model) -> FlowProblem:
     """The goals are the constraints in the block `home`, and the bounds on flows."""
-    index, notes = variables.supernetwork.index, list[Note]()
+    index = variables.supernetwork.index
     rows, objectives = goal_rows(variables, home), active(home, pyo.Objective)
     of_periods = (
         isinstance(b := o.parent_block(), SystemOptimum) and b.periods for o in objectives
@@ -117,11 +114,11 @@ def read_flow_problem(variables: Variables, home: Model) -> FlowProblem:
             [(objective, int(objective.sense) * objective.expr)], size, variables.columns(own)
         )
         with blaming(objective):
-            links, periods = pinned_links(objective, notes)
+            links, periods = pinned_links(objective)
             position = variables.model.network.position
             when = [index.periods.index(name) for name in periods or index.periods]
             index.by_period(pinned)[np.ix_(when, list(map(position, links)))] = True
-    return FlowProblem(read_costs(variables), goals, optimum, pinned, tuple(notes))
+    return FlowProblem(read_costs(variables), goals, optimum, pinned)
 
 
 def require_steerable(problem: FlowProblem) -> None:
@@ -132,16 +129,12 @@ def require_steerable(problem: FlowProblem) -> None:
         )
 
 
-def pinned_links(
-    objective: ObjectiveData, notes: list[Note]
-) -> tuple[Iterable[LinkId], Sequence[str]]:
+def pinned_links(objective: ObjectiveData) -> tuple[Iterable[LinkId], Sequence[str]]:
     """The links on which an objective over flows sets targets, and any periods that it names."""
-    block, model = objective.parent_block(), objective.model()
-    for above in lineage(block):
-        if isinstance(above, Optimum):
-            return above.links, above.periods
-    links = None if block is model else released_names.listed_links(block, notes)
-    return model.links if links is None else links, ()
+    for block in lineage(objective.parent_block()):
+        if isinstance(block, Optimum):
+            return block.links, block.periods
+    return objective.model().links, ()
 
 
 def read_costs(variables: Variables, actions: Sequence[VarData] = ()) -> TravelCosts:

@@ -167,7 +167,6 @@ class TollModel:
         for j, point in self.by_point.items():
             if not self.touched[j]:
                 point.toll.fix(0)
-        m.link_of = {point.name: point.link for point in self.by_point.values()}
         m.tollable = pyo.Set(dimen=1)
         self.retie(decomposition)
 

@@ -1,8 +1,6 @@
 """The objectives of the toll problem, stated on its model."""
 
 from dataclasses import dataclass
-from types import SimpleNamespace
-from typing import Any
 
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData
@@ -12,7 +10,6 @@ from tollset.errors import ModelError, TollsetError
 from tollset.models import objectives
 from tollset.models.base import Model, active
 from tollset.models.expressions import variables_in
-from tollset.models.sites import toll_points
 from tollset.solvers.problem.components import blaming, require_interval, require_known_kinds
 from tollset.solvers.problem.objectives import (
     Reference,
@@ -78,7 +75,7 @@ def _built_by(given: TollObjective, model: Model) -> tuple[str, Model]:
     )
     name = name or "stated"
     try:
-        block = _called(given, model)
+        block = given(model)
     except TollsetError:
         raise
     except Exception as error:
@@ -94,28 +91,6 @@ def _built_by(given: TollObjective, model: Model) -> tuple[str, Model]:
             f"the objective {name} must return an expression, or a new objective or block"
         )
     return name, block
-
-
-def _called(function: Any, model: Model) -> Any:
-    """Where tolls are not simply by link, a function may still ask for one entry a toll.
-
-    It then finds toll points as `links`, and their payers as `flow`. One that asks for anything
-    else gets the model itself.
-    """
-    if model.supernetwork.index.classes or len(model.supernetwork.toll_points) > len(model.links):
-        points = toll_points(model)
-        by_point = SimpleNamespace(
-            network=model.network,
-            links=[p.name for p in points],
-            link_of={p.name: p.link for p in points},
-            flow={p.name: p.payers(model) for p in points},
-            toll={p.name: p.toll for p in points},
-        )
-        try:
-            return function(by_point)
-        except (AttributeError, KeyError):
-            pass
-    return function(model)
 
 
 def _objective_of(block: Model, name: str) -> ObjectiveData:
