@@ -75,9 +75,8 @@ def test_estimated_least_squares_match_the_literal_program(monkeypatch, seed):
 
 
 @given(seed=seeds)
-def test_choosy_cuts_and_level_steps_reach_the_literal_optimum(monkeypatch, seed):
+def test_choosy_cuts_reach_the_literal_optimum(monkeypatch, seed):
     monkeypatch.setattr(rows, "FEW", 2)
-    monkeypatch.setattr(cutting, "FEW", 2)
     study, m = at_optimum(random_network(seed))
     result = study.solve(["min_max_toll", "min_revenue"])
     literal = literal_toll_problem(result)

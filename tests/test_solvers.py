@@ -1,4 +1,4 @@
-import os
+import itertools
 import shutil
 import sys
 
@@ -10,7 +10,8 @@ from truth import linear, two_roads
 
 import tollset
 from tollset import Solver, SolverError, Study, goals, policies
-from tollset.solvers.runtime.console import without_lines
+from tollset.solvers.backends import piqp
+from tollset.solvers.runtime.monitor import Monitor
 
 PACKAGES = {
     "highs": "highspy",
@@ -217,14 +218,28 @@ def test_a_solvers_own_limit_gives_valid_tolls_and_no_false_proof(nine, options)
     assert not result.summary["proven_optimal"]
 
 
-def test_a_solvers_debugging_lines_are_dropped_and_no_others(capfd):
-    with without_lines(b"Debug:"):
-        os.write(1, b"first\nDebug: noise\nlast\n")
-    assert capfd.readouterr().out == "first\nlast\n"
-
-
 def test_the_pyomo_master_resolves_light_traffic_beside_a_jam():
     links = [(1, 2, 1e-3, 1e-4), (1, 2, 2e-3, 1e-4), (3, 4, 1, 1e7)]
     result = Study(linear(links, {(1, 2): 30, (3, 4): 1})).solve(master="pyomo")
     assert result.status == "solved"
     assert result.links.flow.tolist() == approx([20, 10, 1], rel=1e-5)
+
+
+@pytest.mark.parametrize(("seconds_left", "is_solved"), [(1000, True), (0.5, False)])
+def test_piqp_takes_only_the_steps_that_its_first_says_there_is_time_for(
+    monkeypatch, seconds_left, is_solved
+):
+    class Ticking(Monitor):
+        """Each look at the clock finds it a second later."""
+
+        ticks, remaining = itertools.count(), seconds_left
+        seconds = property(lambda self: next(self.ticks))
+
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, 9))
+    m.total = pyo.Constraint(expr=sum(m.x.values()) >= 6)
+    m.squares = pyo.Objective(expr=sum(x**2 for x in m.x.values()))
+    monkeypatch.setattr(piqp, "QUICK_SIZE", 0)
+    solver = piqp.HighsAndPiqp(exact_zeros=False)
+    solver._pass(m)
+    assert (solver._by_interior_point(Ticking(), 0) is not None) == is_solved

@@ -111,7 +111,7 @@ class EquilibriumProblem(_OpenProblem):
             **options: those of every solve; see `Study`.
         """
         with self._running(("warm_start",), **options) as run:
-            return self._concluded(self._stage.solve(run.assigner, run.nonlinear), run)
+            return self._concluded(self._stage.solve(run.assigner), run)
 
     def _concluded(self, solution: SideConstrainedEquilibrium, run: Run) -> Result:
         return self._publish(conclude(self._for(solution, run), solution, None, run))

@@ -7,10 +7,8 @@ from dataclasses import dataclass, field
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.progress import showing
 from tollset.settings import Settings
-from tollset.solvers.backends.factory import adapter
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.master.factory import master
-from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.problem.tolerances import Accuracy
 from tollset.solvers.runtime.monitor import Monitor
 from tollset.solvers.runtime.process import timed_by
@@ -33,14 +31,9 @@ def running(settings: Settings, supernetwork: Supernetwork) -> Iterator[Run]:
         timed_by(monitor := Monitor(settings.time_limit, listener)),
     ):
         chosen = master(settings.master, settings.solver, supernetwork)
-        # Ipopt, as the Pyomo master's solver, takes the master problem in one piece.
-        named = (
-            None if chosen is NativeMaster or settings.solver is None else adapter(settings.solver)
-        )
         yield Run(
             assigner=Assigner(chosen, Accuracy(settings.gap), monitor, settings.executor),
             toll_solver=settings.toll_solver or settings.solver,
-            nonlinear=named if named and named.name == "ipopt" else None,
             free_tolls=settings.free_tolls,
             aggregate_cuts=settings.cuts == "aggregate",
             schedule=settings.price_schedule,

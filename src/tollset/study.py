@@ -433,7 +433,9 @@ class Study:
         with self._running(options) as run:
 
             def first_stage(problem: Problem, start: Start | None, **_: Any) -> Solved:
-                return solve.conclude(problem, solve.first_stage(problem, run, start), None, run)
+                return solve.conclude(
+                    problem, solve.first_stage(run.assigner, problem.flows, start), None, run
+                )
 
             return self._keep(self._in_stages(run, optimise=False).solve(first_stage))
 
@@ -653,7 +655,7 @@ class Study:
             compiler = self._in_stages(run, objective, optimise)
             problem, solution = (
                 compiler.problem,
-                solve.first_stage(compiler.problem, run, compiler.start),
+                solve.first_stage(run.assigner, compiler.problem.flows, compiler.start),
             )
         else:
             problem, solution = self._stored(result, objective, run, optimise)

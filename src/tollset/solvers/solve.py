@@ -19,11 +19,9 @@ import pyomo.core as pyo
 
 from tollset.errors import ModelError, listing
 from tollset.models.base import active, is_within
-from tollset.models.in_effect import in_effect
 from tollset.models.objectives import max_revenue
 from tollset.network.arrays import Floats, Ints, inner
 from tollset.notes import Note, note
-from tollset.solvers.backends.adapter import Adapter
 from tollset.solvers.backends.factory import adapter
 from tollset.solvers.bilevel.beyond_goal_flow import search_on
 from tollset.solvers.bilevel.leader import lead
@@ -34,8 +32,6 @@ from tollset.solvers.certify.certificate import certify
 from tollset.solvers.certify.real_flows import of_first_stage, of_given_tolls, of_second_stage
 from tollset.solvers.entropy.classes import with_likeliest_goal_flow
 from tollset.solvers.equilibrium.assignment import Assigner
-from tollset.solvers.equilibrium.model import EquilibriumModel
-from tollset.solvers.equilibrium.problem import nonlinear_master
 from tollset.solvers.equilibrium.side_constrained import solve_equilibrium
 from tollset.solvers.equilibrium.spread import PROMISED
 from tollset.solvers.problem.compilation import Problem
@@ -50,11 +46,10 @@ from tollset.solvers.tolls.problem import best_tolls
 
 @dataclass(frozen=True)
 class Plan:
-    """How to solve. `Study` explains the options, and `nonlinear` takes the master in one piece."""
+    """How to solve. `Study` explains the options."""
 
     assigner: Assigner
     toll_solver: Any = None
-    nonlinear: Adapter | None = None
     free_tolls: bool = False
     aggregate_cuts: bool = False
     schedule: float = 0.0
@@ -88,29 +83,20 @@ def solve(
     return second_stage(cases, first_stages(cases, plan, start), plan)
 
 
-def first_stage(problem: Problem, plan: Plan, start: Start | None) -> SideConstrainedEquilibrium:
-    master = None
-    if plan.nonlinear and not problem.flows.costs.supernetwork.travellers.has_spread:
-        with in_effect(problem.model, problem.flows.costs.supernetwork):
-            stated = EquilibriumModel(problem.policy.variables, problem.flows)
-        master = nonlinear_master(stated, plan.nonlinear, plan.assigner.monitor)
-    return _goal_flow(plan.assigner, problem.flows, start, master)
-
-
-def _goal_flow(
-    assigner: Assigner, flows: FlowProblem, start: Start | None, master: Any = None
+def first_stage(
+    assigner: Assigner, flows: FlowProblem, start: Start | None
 ) -> SideConstrainedEquilibrium:
-    return with_likeliest_goal_flow(solve_equilibrium(flows, assigner, start, master), assigner)
+    return with_likeliest_goal_flow(solve_equilibrium(flows, assigner, start), assigner)
 
 
 def first_stages(
     cases: Sequence[Problem], plan: Plan, start: Start | None
 ) -> list[SideConstrainedEquilibrium]:
-    if len(cases) == 1 or plan.nonlinear:
-        return [first_stage(case, plan, start) for case in cases]
+    if len(cases) == 1:
+        return [first_stage(plan.assigner, cases[0].flows, start)]
     found = list[SideConstrainedEquilibrium]()
     tasks = ((case.flows, found[-1].start if found else start) for case in cases)
-    for solution in plan.assigner.each(_goal_flow, tasks):
+    for solution in plan.assigner.each(first_stage, tasks):
         found.append(solution)
     return found
 

@@ -1,16 +1,62 @@
-"""Small programs that are stated as arrays, for the steps of a search."""
+"""Linear and quadratic programs that are stated as arrays, and not as Pyomo models."""
 
+from typing import NamedTuple
+
+import highspy
 import numpy as np
 import piqp
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
-from tollset.network.arrays import Flags, Floats, narrow, selection
+from tollset.network.arrays import Flags, Floats, selection
 from tollset.solvers.problem.tolerances import SOLVER
-from tollset.solvers.runtime.console import MIP_CHATTER, without_lines
 
 # An interior point that is this near to a bound is on it.
 ON_BOUND = 100 * SOLVER
+
+
+class LinearSolution(NamedTuple):
+    """`x` is the best feasible point that was found, and `duals` are the rows' marginal costs."""
+
+    status: highspy.HighsModelStatus
+    x: Floats | None
+    duals: Floats
+
+    @property
+    def is_optimal(self) -> bool:
+        return bool(self.status == highspy.HighsModelStatus.kOptimal)
+
+    @property
+    def is_unbounded(self) -> bool:
+        return bool(self.status == highspy.HighsModelStatus.kUnbounded)
+
+
+def linear_program(
+    cost: Floats,
+    rows: sparse.sparray,
+    least: Floats | float,
+    most: Floats | float,
+    lower: Floats | float,
+    upper: Floats | float,
+    integer: Flags | None = None,
+    **options: float,
+) -> LinearSolution:
+    """Minimise cost·x within least <= rows @ x <= most and lower <= x <= upper, by HiGHS."""
+    rows, highs = sparse.csr_array(rows), highspy.Highs()
+    (count, size), entries = rows.shape, (rows.indptr[:-1], rows.indices, rows.data)
+    for option, setting in {"output_flag": False, **options}.items():
+        highs.setOptionValue(option, setting)
+    highs.addVars(size, np.full(size, lower, float), np.full(size, upper, float))
+    highs.changeColsCost(size, np.arange(size), cost)
+    highs.addRows(
+        count, np.full(count, least, float), np.full(count, most, float), rows.nnz, *entries
+    )
+    if integer is not None:
+        highs.changeColsIntegrality(size, np.arange(size), integer.astype(np.uint8))
+    highs.run()
+    solution = highs.getSolution()
+    is_feasible = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
+    x = np.array(solution.col_value) if is_feasible else None
+    return LinearSolution(highs.getModelStatus(), x, np.array(solution.row_dual))
 
 
 def quadratic_program(
@@ -28,12 +74,8 @@ def quadratic_program(
     Returns x and the rows' multipliers, if it finds them. With `integer` variables, H is left out.
     """
     if integer is not None and integer.any():
-        limits = LinearConstraint(narrow(rows), least, most)
-        with without_lines(MIP_CHATTER):
-            found = milp(
-                gradient, constraints=limits, integrality=integer, bounds=Bounds(lower, upper)
-            )
-        return None if found.x is None else (found.x, np.zeros(len(least)))
+        x = linear_program(gradient, rows, least, most, lower, upper, integer).x
+        return None if x is None else (x, np.zeros(len(least)))
     solver = piqp_solver(hessian, gradient, rows, least, most, lower, upper)
     if solver.solve() != piqp.PIQP_SOLVED:
         return None

@@ -1,6 +1,6 @@
 """From a user's choice of solver to the adapter that does the work."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -75,7 +75,7 @@ def adapter(choice: Any, for_master: bool = False) -> Adapter:
 
 
 class Automatic:
-    """HiGHS and PIQP, until a problem turns out to need Ipopt. A failure is tried another way."""
+    """HiGHS and PIQP, until a problem turns out to need Ipopt."""
 
     def __init__(self, for_master: bool = False) -> None:
         self._solver: Adapter = HighsAndPiqp(exact_zeros=for_master)
@@ -83,16 +83,10 @@ class Automatic:
 
     def solve(self, model: Any, monitor: Monitor) -> Outcome:
         try:
-            outcome = self._solver.solve(model, monitor)
+            return self._solver.solve(model, monitor)
         except WrongClass:
             self._solver, self.name = adapter("ipopt"), "ipopt"
             return self._solver.solve(model, monitor)
-        if outcome.status == "failed" and not outcome.has_solution:
-            for other in self._others():
-                with suppress(SolverError):
-                    if (found := other.solve(model, monitor)).status != "failed":
-                        return found
-        return outcome
 
     def estimate(self, model: Any) -> Outcome | None:
         """Load a point near the optimum, if that is far quicker than a solve."""
@@ -100,13 +94,6 @@ class Automatic:
             if isinstance(self._solver, HighsAndPiqp):
                 return self._solver.estimate(model)
         return None
-
-    def _others(self) -> Iterator[Adapter]:
-        if self.name == "highs":
-            yield Highs({"presolve": "off", "simplex_strategy": 4})
-            yield Highs({"solver": "ipm"})
-            with suppress(SolverError):
-                yield Ipopt({})
 
 
 def survey() -> dict[str, list[str] | str]:

@@ -5,7 +5,6 @@ Pyomo's own interface takes longer to pass ten thousand cuts than HiGHS takes to
 
 import os
 from collections.abc import Mapping
-from contextlib import nullcontext
 from operator import is_
 from typing import Any
 
@@ -24,7 +23,6 @@ from tollset.solvers.backends.adapter import Outcome, Status, WrongClass
 from tollset.solvers.problem.components import blaming, bounds, limits
 from tollset.solvers.problem.convexity import is_semidefinite
 from tollset.solvers.problem.tolerances import SOLVER
-from tollset.solvers.runtime.console import MIP_CHATTER, without_lines
 from tollset.solvers.runtime.monitor import Monitor
 
 DEFAULTS = {
@@ -85,9 +83,7 @@ class Highs:
 
     def solve(self, model: Model, monitor: Monitor) -> Outcome:
         self._pass(model)
-        quiet = self._integer and not self._options.get("output_flag")
-        with without_lines(MIP_CHATTER) if quiet else nullcontext():
-            status, point = self._run(monitor)
+        status, point = self._run(monitor)
         if point is not None:
             self._load(point)
         bound = self._highs.getInfo().mip_dual_bound * self._objective_unit

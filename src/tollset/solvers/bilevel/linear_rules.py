@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
-from tollset.network.arrays import Flags, Floats, Ints, narrow, totals
+from tollset.network.arrays import Flags, Floats, Ints, totals
+from tollset.solvers.backends.arrays import linear_program
 from tollset.solvers.bilevel.problem import Box, LeaderProblem
 from tollset.solvers.problem.tolerances import SOLVER
-from tollset.solvers.runtime.console import MIP_CHATTER, without_lines
 
 # Bounds pass along a chain of rows one row a round, and real policies have short chains.
 MOST_ROUNDS = 20
@@ -138,18 +137,17 @@ class LinearRules:
             [[self.matrix, None], [own, distance], [-own, distance]], format="csr"
         )
         none = np.full(len(inner), np.inf)
-        with without_lines(MIP_CHATTER):
-            found = milp(
-                np.append(slope, weight[inner]) / (weight.max() or 1),
-                constraints=LinearConstraint(
-                    narrow(rows),
-                    np.concatenate([self.lower, wish[inner], -wish[inner]]),
-                    np.concatenate([self.upper, none, none]),
-                ),
-                integrality=np.append(self.problem.integer, np.zeros(len(inner))),
-                bounds=Bounds(np.append(lower, np.zeros(len(inner))), np.append(upper, none)),
-                options={"time_limit": seconds, "mip_rel_gap": ROUGH},
-            )
+        found = linear_program(
+            np.append(slope, weight[inner]) / (weight.max() or 1),
+            rows,
+            np.concatenate([self.lower, wish[inner], -wish[inner]]),
+            np.concatenate([self.upper, none, none]),
+            np.append(lower, np.zeros(len(inner))),
+            np.append(upper, none),
+            np.append(self.problem.integer, np.zeros(len(inner), bool)),
+            time_limit=float(seconds),
+            mip_rel_gap=ROUGH,
+        )
         return None if found.x is None else found.x[:size]
 
 

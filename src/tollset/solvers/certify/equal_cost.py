@@ -9,14 +9,12 @@ from tollset.network.arrays import Flags, Floats, Ints, owners, place_among, tot
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.tight import tight_arcs
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.solvers.runtime.console import without_lines
+from tollset.solvers.backends.arrays import linear_program
 
 # Each doubtful goal takes a linear program. Any beyond this many stay in doubt.
 MOST_PROGRAMS = 20
 # Many ties can make one take minutes, so they share a budget. Some is left past the time limit.
 MOST_SECONDS, LEAST_SECONDS = 5.0, 0.3
-# The status that SciPy gives a linear program without a finite optimum.
-UNBOUNDED = 3
 
 
 def on_cycles(tail: Ints, head: Ints, among: Flags) -> Flags:
@@ -61,8 +59,6 @@ class EqualCostRoutes:
         self._seconds = float(np.clip(seconds, LEAST_SECONDS, MOST_SECONDS))
 
     def can_raise(self, gradient: sparse.csr_array, room: float) -> bool:
-        from scipy.optimize import linprog
-
         gain = (self.effect @ gradient.T).toarray().ravel()
         if not np.isfinite(room) or not gain.any():
             return False
@@ -70,16 +66,16 @@ class EqualCostRoutes:
         if self._programs > MOST_PROGRAMS or self._seconds <= 0:
             raise Undecided
         unit, size = self.present.max() or 1, abs(gain).max()
-        limits = np.column_stack([-self.present / unit, np.full(len(gain), np.inf)])
-        zero, began = np.zeros(self.balance.shape[0]), time.perf_counter()
-        options = {"time_limit": self._seconds}
-        # SciPy's HiGHS prints a line of its own when the time runs out.
-        with without_lines(b"Highs::"):
-            found = linprog(-gain / size, None, None, self.balance, zero, limits, options=options)
+        began, lower = time.perf_counter(), -self.present / unit
+        found = linear_program(
+            -gain / size, self.balance, 0, 0, lower, np.inf, time_limit=self._seconds
+        )
         self._seconds -= time.perf_counter() - began
-        if not found.success and found.status != UNBOUNDED:
+        if found.is_unbounded:
+            return True
+        if not found.is_optimal:
             raise Undecided
-        return not found.success or -found.fun * size * unit > room
+        return float(gain @ found.x) * unit > room
 
 
 def _by_route(

@@ -8,13 +8,13 @@ may be off by. The counts with a multiplier are those that cannot all be right.
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 from scipy.sparse.csgraph import connected_components
 
 from tollset.errors import SolverError
 from tollset.network.arrays import Floats, Ints, inner, selection
 from tollset.network.counts import Counts
 from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.solvers.backends.arrays import linear_program
 from tollset.solvers.problem.tolerances import SOLVER_NOISE
 
 # A count is allowed to be off by so many standard deviations.
@@ -37,19 +37,23 @@ def contradictions(counts: Counts, s: Supernetwork, error: Floats) -> list[tuple
         sparse.csr_array((next(ends) - next(ends)).T)[inside],
         -sparse.eye_array(len(judged)),
     )
-    found = linprog(
+    count, zero = len(judged), np.zeros(len(inside))
+    found = linear_program(
         np.append(np.zeros(graph.road_count), 1 / width),
-        sparse.block_array([[on_arcs, slack], [-on_arcs, slack]]),
-        np.append(value + width, width - value),
-        sparse.hstack([balance, sparse.csr_array((len(inside), len(judged)))]),
-        np.zeros(len(inside)),
+        sparse.block_array([[on_arcs, slack], [-on_arcs, slack], [balance, None]]),
+        np.append(np.full(2 * count, -np.inf), zero),
+        np.concatenate([value + width, width - value, zero]),
+        0,
+        np.inf,
     )
-    if not found.success:
-        raise SolverError(f"the counts could not be checked against each other: {found.message}")
-    weight = np.subtract(*np.split(found.ineqlin.marginals, 2))
+    if found.x is None or not found.is_optimal:
+        raise SolverError(
+            f"the counts could not be checked against each other: {found.status.name}"
+        )
+    over, under, of_nodes = np.split(found.duals, [count, 2 * count])
+    weight = over - under
     named, nodes = (
-        np.flatnonzero(abs(own) * width.min() > SOLVER_NOISE)
-        for own in (weight, found.eqlin.marginals)
+        np.flatnonzero(abs(own) * width.min() > SOLVER_NOISE) for own in (weight, of_nodes)
     )
     touching = abs(sparse.vstack([on_arcs[named], balance[nodes]]))
     group = connected_components(touching @ touching.T, directed=False)[1][: len(named)]

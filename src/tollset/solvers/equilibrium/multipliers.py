@@ -10,7 +10,6 @@ Each round takes the paper's three steps:
 simply grow, and the multipliers settle as fast as the routes do.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -50,9 +49,6 @@ LEAST_SEEN = 0.25
 # length that the average would call for.
 CAUTION = 0.7
 
-# Minimises a Lagrangian in one piece, moves the decomposition there, and gives the multipliers.
-WholeMaster = Callable[[Lagrangian, Decomposition], Floats | None]
-
 
 @dataclass
 class MultiplierMethod:
@@ -62,7 +58,6 @@ class MultiplierMethod:
         accuracy: what to aim for. Where the last digit will not come, the `promised` gap will do.
         for_tolls: tolls are read off the routes in use, so clear away what the iterations leave on
             routes that should be empty.
-        whole_master: a solver's own answer to the master, from which Newton's steps go on.
         reduction: the share of the error that a master solve may leave.
     """
 
@@ -74,7 +69,6 @@ class MultiplierMethod:
     monitor: Monitor
     stage: str = "equilibrium"
     for_tolls: bool = False
-    whole_master: WholeMaster | None = None
     reduction: float = field(default=REDUCTION, init=False)
     penalty_parameter: float = field(init=False)
 
@@ -144,14 +138,6 @@ class MultiplierMethod:
         if dsd.finder.listed is not None:
             # Each of a pair's many routes can draw on only its share of the basic route's flow.
             tolerance *= len(dsd.demand) / len(at.routes)
-        if (
-            self.whole_master
-            and self.problem.exempt is None
-            and (found := self.whole_master(lagrangian, dsd)) is not None
-        ):
-            if dsd.excess(lagrangian, found) <= tolerance:
-                return found
-            multipliers = found
         effort = THOROUGH if stalling else QUICK
         return dsd.equilibrate(lagrangian, multipliers, tolerance, self.monitor, effort)
 

@@ -59,7 +59,5 @@ class Outcome:
     ) -> Self:
         """Solve another problem, from these routes and no multipliers."""
         none, stage = np.zeros(len(problem.goals)), stage or self.method.stage
-        method = replace(
-            self.method, problem=problem, multipliers=none, stage=stage, whole_master=None
-        )
+        method = replace(self.method, problem=problem, multipliers=none, stage=stage)
         return self.of(method, method.run(known_attainable), self.adjustment, self.notes)

@@ -1,4 +1,4 @@
-"""The first stage on its Pyomo model: as a master for Ipopt, and step by step for a modeller."""
+"""The first stage on its Pyomo model, step by step for a modeller."""
 
 from dataclasses import replace
 
@@ -6,59 +6,18 @@ import numpy as np
 
 from tollset.network.arrays import Floats
 from tollset.notes import Stop
-from tollset.solvers.backends.adapter import Adapter
-from tollset.solvers.backends.presolve import presolved
 from tollset.solvers.equilibrium.assignment import Assigner
-from tollset.solvers.equilibrium.auxiliary import AuxiliaryLoads
 from tollset.solvers.equilibrium.baseline import anchored
-from tollset.solvers.equilibrium.decomposition import Decomposition
 from tollset.solvers.equilibrium.iterate import Iterate
 from tollset.solvers.equilibrium.model import EquilibriumModel
-from tollset.solvers.equilibrium.multipliers import WholeMaster
 from tollset.solvers.equilibrium.optimum import held_by_tolls
 from tollset.solvers.equilibrium.outcome import Outcome
-from tollset.solvers.equilibrium.side_constrained import FirstStage, MasterFor, solve_equilibrium
+from tollset.solvers.equilibrium.side_constrained import FirstStage, solve_equilibrium
 from tollset.solvers.equilibrium.stopping import Ending, StoppingRule
 from tollset.solvers.problem.costs import Tolled, TravelCosts
-from tollset.solvers.problem.lagrangian import Costs, Lagrangian
 from tollset.solvers.problem.reading import FlowProblem, require_steerable
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 from tollset.solvers.problem.variables import Variables
-from tollset.solvers.runtime.monitor import Monitor
-
-
-def nonlinear_master(stated: EquilibriumModel, solver: Adapter, monitor: Monitor) -> MasterFor:
-    """Each master problem is the model itself, with the round's routes, β and ρ."""
-
-    def master_for(auxiliary: AuxiliaryLoads) -> WholeMaster:
-        costs = auxiliary.stated.costs
-        own = stated.variables_of(auxiliary.stated)
-        stated.state_potential(costs)
-
-        def minimise(lagrangian: Lagrangian, dsd: Decomposition) -> Floats | None:
-            if dsd.cycles.known:
-                return None
-            stated.set_flows(auxiliary.parted(dsd.routes), costs)
-            stated.set_multipliers(
-                lagrangian.centre, lagrangian.penalty, _extra_cost(lagrangian.costs)
-            )
-            for variable, value in zip(own, auxiliary.values(dsd.flow).tolist(), strict=True):
-                variable.set_value(value, skip_validation=True)
-            with presolved(stated.model):
-                outcome = solver.solve(stated.model, monitor)
-            if not outcome.has_solution:
-                return None
-            values = np.array([variable.value for variable in own], float)
-            dsd.move_to(auxiliary.joined(stated.routes().meeting_demand(), values))
-            return lagrangian.goals.signed(stated.next_multipliers())
-
-        return minimise
-
-    return master_for
-
-
-def _extra_cost(costs: Costs) -> Floats | None:
-    return costs.toll_cost if isinstance(costs, Tolled) else None
 
 
 class OpenFirstStage:
@@ -116,7 +75,8 @@ class OpenFirstStage:
         ]
         gradient = at.multipliers @ at.jacobian
         extra_cost = None if at.problem.pricing is None else at.problem.paid(gradient) - gradient
-        if (standing := _extra_cost(at.problem.costs)) is not None:
+        if isinstance(at.problem.costs, Tolled):
+            standing = at.problem.costs.toll_cost
             extra_cost = standing if extra_cost is None else standing + extra_cost
         penalties = growth * np.array(own, float)
         if np.isnan(penalties).any() and at.traffic.any():
@@ -166,13 +126,12 @@ class OpenFirstStage:
         outcome = Outcome.of(replace(stage.method, multipliers=at.multipliers), Ending.CONVERGED)
         return stage.solution(held_by_tolls(outcome, stage.problem))
 
-    def solve(self, assigner: Assigner, solver: Adapter | None) -> SideConstrainedEquilibrium:
-        """From where the model stands. With a nonlinear `solver`, each master is the model."""
+    def solve(self, assigner: Assigner) -> SideConstrainedEquilibrium:
+        """From where the model stands."""
         problem, stated = self._read(assigner)[0], self.stated
-        master = nonlinear_master(stated, solver, assigner.monitor) if solver else None
         penalties = {name: stated.model.penalty[name].value for name in stated.names}
         unpenalised = set(stated.unpenalised)
-        found = solve_equilibrium(problem, assigner, self._start(stated.multipliers()), master)
+        found = solve_equilibrium(problem, assigner, self._start(stated.multipliers()))
         stated.model.penalty.store_values(penalties)
         stated.unpenalised = unpenalised
         known = dict(zip(stated.names, found.multipliers.tolist(), strict=True))

@@ -10,7 +10,6 @@ maps the outcome back:
                     a multiplier alike
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +19,7 @@ from tollset.solvers.equilibrium.adjustment import Adjustment, least_adjustment
 from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner
 from tollset.solvers.equilibrium.auxiliary import AuxiliaryLoads
 from tollset.solvers.equilibrium.iterate import Subproblem
-from tollset.solvers.equilibrium.multipliers import MultiplierMethod, WholeMaster
+from tollset.solvers.equilibrium.multipliers import MultiplierMethod
 from tollset.solvers.equilibrium.optimum import held_by_tolls
 from tollset.solvers.equilibrium.outcome import Outcome
 from tollset.solvers.equilibrium.stopping import Ending
@@ -36,15 +35,9 @@ CLOSER_GOALS, CLOSER_OPTIMUM = 10, 100
 # The boxes that stand in for bounds on the goals' variables, as multiples of the first.
 REACHES = 1.0, 1e2, 1e4
 
-MasterFor = Callable[[AuxiliaryLoads], WholeMaster]
-
 
 def solve_equilibrium(
-    problem: FlowProblem,
-    assigner: Assigner,
-    start: Start | None,
-    master: MasterFor | None = None,
-    pin: bool = True,
+    problem: FlowProblem, assigner: Assigner, start: Start | None, pin: bool = True
 ) -> SideConstrainedEquilibrium:
     """`problem` has its demand curves, if demand is elastic.
 
@@ -53,7 +46,6 @@ def solve_equilibrium(
     require_steerable(problem)
     for reach in REACHES:
         stage = FirstStage(problem, assigner, start, reach)
-        stage.method.whole_master = master and master(stage.auxiliary)
         outcome = _meeting_goals(stage.method, stage.problem, assigner)
         found = stage.solution(held_by_tolls(outcome, stage.problem) if pin else outcome)
         if not stage.auxiliary.leans_on_box(outcome.flow) or not assigner.monitor.remaining:

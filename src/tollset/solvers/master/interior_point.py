@@ -114,7 +114,9 @@ class _CentralPath:
 
     def _residuals(self, shift: Floats, multipliers: Floats) -> tuple[Floats, Floats]:
         """The cost of each shift, and how far each row lies past its limit."""
-        reduced_cost = self.base + self.system.curvature @ shift + self.system.columns @ multipliers
+        reduced_cost = (
+            self.base + self.system.rise_in_costs(shift) + self.system.columns @ multipliers
+        )
         return reduced_cost, self.rows @ shift - self.limit - self.inverse_penalty * multipliers
 
     def error(self, shift: Floats, multipliers: Floats) -> float:

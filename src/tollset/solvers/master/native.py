@@ -12,7 +12,7 @@ from tollset.solvers.master.curvature import summed, times
 from tollset.solvers.master.interior_point import solve_with_goals
 from tollset.solvers.master.newton import Step
 from tollset.solvers.master.newton_system import MOST_FACTORISED
-from tollset.solvers.master.shifts import ShiftProblem, excess_of, shifted, squared
+from tollset.solvers.master.shifts import ShiftProblem, excess_of, shifted
 from tollset.solvers.problem.lagrangian import Quadratic
 from tollset.solvers.runtime.monitor import Monitor
 
@@ -22,8 +22,6 @@ STALLED = 0.5
 WORKING_SET = 2.5
 # A shift is rigid if its whole range would change its cost by this many link costs.
 RIGID = 1e5
-# Targets count as curvature if they are this share of the links whose cost rises.
-MOSTLY_TARGETS = 0.9
 # Up to so many shifts of choices cost less as rows of the matrix than as directions.
 MANY_CHOICES = 20_000
 
@@ -76,11 +74,8 @@ class NativeMaster:
     def propose(self, quadratic: Quadratic, multipliers: Floats, tolerance: float) -> Step:
         if not len(self._moved):
             return Step(np.zeros(len(quadratic.cost)), quadratic.multipliers(0.0))
-        whole, (quadratic, kept) = quadratic, _without_targets(quadratic)
-        self._proposal, change, found = self._shifts(quadratic, multipliers[kept], tolerance)
-        multipliers = whole.multipliers(whole.rows @ change)
-        multipliers[kept] = found
-        return Step(change, multipliers)
+        self._proposal, change, found = self._shifts(quadratic, multipliers, tolerance)
+        return Step(change, found)
 
     def _shifts(
         self, quadratic: Quadratic, multipliers: Floats, tolerance: float
@@ -145,20 +140,6 @@ def _is_choice_of_pair(routes: Routes, route: Ints, basic: Ints) -> Flags:
         drives[routes.pair[np.diff(routes.start) > 1]] = True
         found &= drives[routes.pair[route]]
     return np.asarray(found & (found.sum() > MANY_CHOICES))
-
-
-def _without_targets(model: Quadratic) -> tuple[Quadratic, Flags]:
-    """Where most links have a target, its penalty is simply more curvature on each of them.
-
-    Also says which goals are left. A few such links would be far stiffer than the others.
-    """
-    target = (model.below == model.above) & (np.diff(model.rows.indptr) == 1)
-    if target.sum() <= max(MOST_FACTORISED, MOSTLY_TARGETS * np.count_nonzero(model.curvature)):
-        return model, np.ones(len(target), bool)
-    rows, penalty, kept = model.rows[target], model.penalty[target], ~target
-    cost = model.cost - (penalty * model.below[target]) @ rows
-    goals = model.rows[kept], model.below[kept], model.above[kept], model.penalty[kept]
-    return Quadratic(cost, model.curvature + penalty @ squared(rows), *goals), kept
 
 
 def _finish(

@@ -16,7 +16,7 @@ from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import splu
 
 from tollset.network.arrays import Floats, inner
-from tollset.solvers.master.curvature import Curvature
+from tollset.solvers.master.curvature import summed, times
 from tollset.solvers.master.shifts import ShiftProblem, squared
 
 MOST_STEPS = 150
@@ -51,7 +51,6 @@ class NewtonSystem:
     def __init__(self, problem: ShiftProblem, rows: sparse.csr_array) -> None:
         self.problem, self.rows, self.squares = problem, rows, squared(rows)
         self.columns = rows.T
-        self.curvature = Curvature(problem.matrix, problem.quadratic.curvature)
         on_roads = np.maximum(problem.diagonal - problem.on_choices, 0)
         floor = FLAT * np.median(on_roads) + 1e-300
         self.typical_stiffness, self._damped = problem.diagonal + floor, on_roads + floor
@@ -112,7 +111,12 @@ class NewtonSystem:
 
     def _times(self, vector: Floats) -> Floats:
         goals = self.columns @ (self._weight * (self.rows @ vector))
-        return np.asarray(self.curvature @ vector + self._barrier * vector + goals)
+        return np.asarray(self.rise_in_costs(vector) + self._barrier * vector + goals)
+
+    def rise_in_costs(self, shift: Floats) -> Floats:
+        """A C Aᵀ shift, where C is the curvature of the loads' costs."""
+        matrix = self.problem.matrix
+        return times(matrix, self.problem.quadratic.curvature * summed(shift, matrix))
 
     def _precondition(self, vector: Floats) -> Floats:
         plain = self._inverse * vector

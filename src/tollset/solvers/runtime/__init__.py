@@ -1,1 +1,1 @@
-"""What a running solve shares with its process: the clock, signals, threads and the console."""
+"""What a running solve shares with its process: the clock, signals and threads."""

@@ -8,7 +8,6 @@ from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
 
 from tollset.errors import SolverError
-from tollset.models.objectives import nearest_to
 from tollset.models.sites import Expression
 from tollset.network.arrays import Floats
 from tollset.solvers.backends.adapter import Adapter, Outcome
@@ -19,14 +18,12 @@ from tollset.solvers.problem.policy import Values
 from tollset.solvers.problem.tolerances import SOLVER
 from tollset.solvers.runtime.monitor import Monitor
 from tollset.solvers.tolls.model import within_bounds
-from tollset.solvers.tolls.rows import FEW, TRACE_GAP, Rows
+from tollset.solvers.tolls.rows import TRACE_GAP, Rows
 
 # To tell an unbounded problem from one that lacks a cut, tolls are held to these many trips' costs.
 BOXES = 1e2, 1e3, 1e4, 1e5, 1e6
 # A quadratic program in more tolls than this starts with estimates, for at most so many rounds.
 MOST_SOLVED_EXACTLY, MOST_ESTIMATES = 1000, 40
-# Up to this many cuts that leave the bound as it was are quicker than a level step, which is stiff.
-MOST_IDLE_CUTS = 50
 
 
 @dataclass(frozen=True)
@@ -59,7 +56,7 @@ class CuttingPlanes:
         self.bound = None
         if phase and (estimate := self._cut_at_estimates(phase, incumbent)):
             return estimate
-        outcome = self._cut_until_valid(phase, incumbent, phase == "phase II")
+        outcome = self._cut_until_valid(phase, incumbent)
         if outcome.status in ("unbounded", "no optimum"):
             return self._cut_far_away(phase, incumbent)
         return outcome
@@ -82,57 +79,21 @@ class CuttingPlanes:
                 return found
         return None
 
-    def _cut_until_valid(
-        self, phase: str | None, incumbent: float | None, may_steady: bool = False
-    ) -> Outcome:
+    def _cut_until_valid(self, phase: str | None, incumbent: float | None) -> Outcome:
         """The paper's loop: solve over the known rows, and add those that the solution violates."""
-        idle_cuts = 0
         while True:
-            outcome, before = self.relax(), self.bound
+            outcome = self.relax()
             if phase:
                 self.note_bound(outcome)
             if not outcome.has_solution:
                 return outcome
-            added = self.rows.add_cuts(drop_slack=bool(phase))
-            valid = not added
+            valid = not self.rows.add_cuts(drop_slack=bool(phase))
             if phase:
                 self.record(phase, self.value() if valid else incumbent)
             if valid:
                 return outcome
             if outcome.stopped:
                 return Outcome("stopped")
-            idle_cuts += added * (outcome.bound is None and self._is_wandering(before))
-            if may_steady and idle_cuts > MOST_IDLE_CUTS:
-                may_steady = False
-                if (found := self._nearest_at_bound(phase)).has_solution or found.stopped:
-                    return found
-
-    def _is_wandering(self, before: float | None) -> bool:
-        """Whether a round of cuts left the bound as it was, with many tolls to choose among."""
-        if before is None or self.bound is None or len(self.stage.toll) <= FEW:
-            return False
-        return abs(self.bound - before) <= SOLVER * abs(before)
-
-    def _nearest_at_bound(self, phase: str | None) -> Outcome:
-        """Look for tolls that reach the bound, near the first stage's, where few rows are needed.
-
-        This is a step of the level method (Lemaréchal, Nemirovskii and Nesterov 1995).
-        """
-        stage, objective, bound = self.stage, self.objective, self.bound
-        reached = no_worse_than(objective, self.value())
-        level = stage.add("level", nearest_to(stage.reference_tolls(), stage.model))
-        level.reached = pyo.Constraint(expr=reached)
-        objective.deactivate()
-        try:
-            with self.monitor.muted():
-                outcome = self._cut_until_valid(phase, None)
-        finally:
-            stage.model.del_component(level)
-            objective.activate()
-            self.bound = bound
-        if phase and outcome.has_solution:
-            self.record(phase, self.value())
-        return outcome
 
     def relax(self) -> Outcome:
         """Solve over the rows that are known so far."""

@@ -8,12 +8,12 @@ from collections.abc import Iterable
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 from scipy.sparse.csgraph import breadth_first_order
 
 from tollset.network.arrays import Flags, Floats, Ints, owners
 from tollset.network.paths.graph import Graph
 from tollset.network.paths.tight import adjacency, tight_arcs
+from tollset.solvers.backends.arrays import linear_program
 from tollset.solvers.tolls.separation import Separator
 
 
@@ -74,5 +74,5 @@ def _can_carry_flow(graph: Graph, used: Flags, unused: Flags) -> bool:
     leaves, enters = (origin * graph.node_count + ends[arc] for ends in (graph.tail, graph.head))
     balance = incidence(leaves, size) - incidence(enters, size)
     rows = sparse.vstack([balance, graph.on_loads(incidence(arc, graph.arc_count).T).T])
-    limits = np.column_stack([np.where(unused[origin, arc], 1, -np.inf), ones * np.inf])
-    return linprog(0 * ones, A_eq=rows, b_eq=np.zeros(rows.shape[0]), bounds=limits).success
+    lower = np.where(unused[origin, arc], 1, -np.inf)
+    return linear_program(0 * ones, rows, 0, 0, lower, np.inf).is_optimal
