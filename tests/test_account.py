@@ -6,8 +6,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, reject, settings
-from hypothesis import strategies as st
+from hypothesis import given, reject, settings, strategies as st
 from pytest import approx
 from test_readers import DEMAND, LINKS, NET, TRIPS, assert_is_the_triangle
 

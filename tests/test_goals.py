@@ -2,8 +2,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from pytest import approx
 from scipy.optimize import linprog, nnls
 from truth import attainable, codes, incidence, linear, random_network, two_roads, wardrop_gap

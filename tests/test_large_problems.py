@@ -3,8 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from pytest import approx
 from truth import codes, incidence, literal_toll_problem, optimum, random_network, wardrop_gap
 

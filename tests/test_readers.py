@@ -150,7 +150,10 @@ def test_zones_are_not_crossed_and_long_ids_and_idle_capacities_are_fine(read):
 
 
 def test_coordinates_from_a_node_file_or_geojson(read, tmp_path):
-    points = [{"properties": {"id": n}, "geometry": {"coordinates": [n, -n]}} for n in (3, 2, 1)]
+    points = [
+        {"properties": {"id": n}, "geometry": {"type": "Point", "coordinates": [n, -n]}}
+        for n in (3, 2, 1)
+    ]
     files = {
         "a_net.tntp": NET,
         "a_trips.tntp": TRIPS,
@@ -366,3 +369,21 @@ def test_every_public_folder_loads(data):
         assert not [note for note in network.notes if "Is it complete" in note]
         if "SiouxFalls" in folder.name:
             assert (len(network.link_ids), network.demand.volume.sum()) == (76, 360600)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "option", "name"),
+    [
+        *((e, None, "Tøyen–Мост 東京") for e in ("utf-8", "utf-16", "utf-16-le", "utf-32")),
+        ("cp1252", None, "L’Haÿ €"),
+        ("cp1251", "windows-1251", "Мост"),
+        ("utf-8", "windows-1251", "Мост"),
+        ("shift_jis", "shift_jis", "東京"),
+    ],
+)
+def test_a_name_comes_through_in_each_encoding(read, encoding, option, name):
+    links = f"from,to,capacity,free_time,name\n1,2,900,4,{name}\n".encode(encoding)
+    network = read({"links.csv": links}, demand={(1, 2): 5}, encoding=option)
+    assert network.links.name.tolist() == [name]
+    is_guess = encoding in ("cp1252", "utf-16-le")
+    assert any("set encoding" in note for note in network.notes) == is_guess

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import zipfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -63,10 +64,10 @@ def test_tolls_that_break_the_policy_are_no_answer(nine, monkeypatch):
 @pytest.mark.parametrize(
     "folder", sorted(Path(__file__).parent.glob("stored/format-*/*")), ids=lambda p: p.name
 )
-def test_stored_scenarios_and_results_still_open(folder):
+def test_stored_scenarios_and_results_still_open(folder, cli):
     stored = tollset.load(folder)
     assert stored.summary["revenue"] == json.loads((folder / "summary.json").read_text())["revenue"]
-    assert stored.verify()
+    assert cli("verify", folder).exit_code == 0
     again = tollset.read_study(folder / "scenario.toml").solve(warm_start=stored)
     assert again.summary["revenue"] == approx(stored.summary["revenue"], rel=1e-4)
 
@@ -95,20 +96,62 @@ def test_a_full_disk_leaves_the_previous_results(nine, tmp_path, monkeypatch):
     assert len(list(tmp_path.iterdir())) == len(before)
 
 
-@pytest.mark.parametrize(("call", "links"), [("os.fsync", 18), ("pathlib.Path.replace", 5)])
+@pytest.mark.parametrize(("call", "moves"), [("os.fsync", 1), ("os.replace", 1), ("os.replace", 4)])
 @pytest.mark.slow
-def test_a_kill_leaves_one_whole_result(nine, tmp_path, call, links):
-    nine.solve().save(tmp_path)
+def test_a_kill_leaves_one_whole_result_and_the_next_save_tidies_up(
+    nine, tmp_path, cli, call, moves
+):
+    nine.solve().save(out := tmp_path / "out")
     script = f"""
-import os, pathlib, tollset
+import os, tollset
 result = tollset.Study(tollset.example("braess")).solve()
-real, calls = {call}, []
-{call} = lambda *a: os._exit(9) if calls else calls.append(real(*a))
-result.save({str(tmp_path)!r})
+real, calls = {call}, set()
+def dying(*a):
+    if len(calls) == {moves}:
+        os._exit(9)
+    if a[0] != a[-1] or len(a) == 1:
+        calls.add(len(calls))
+    real(*a)
+{call} = dying
+result.save({str(out)!r})
 """
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 9
-    assert len(tollset.load(tmp_path).links) == links
-    assert len((tmp_path / "links.csv").read_text().splitlines()) == links + 1
+    assert len(tollset.load(out).links) == 18
+    assert cli("verify", out).exit_code == (0 if call == "os.fsync" else 1)
+    nine.solve().save(out)
+    assert not list(out.glob(".*")) and cli("verify", out).exit_code == 0
+
+
+@pytest.mark.parametrize("name", ["links.csv", "goals.csv", "history.csv", "summary.json"])
+def test_verify_names_a_table_of_another_result(tmp_path, cli, name):
+    for limit in 5, 6:
+        study = two_roads()
+        study.model.goals.cap = goals.capacity(study.model, {1: limit})
+        study.solve().save(str(limit))
+    assert cli("verify", "5").exit_code == 0
+    os.replace(f"6/{name}", f"5/{name}")
+    done = cli("verify", "5")
+    assert done.exit_code == 1 and f"Not verified: {name} no longer matches" in done.output
+
+
+def test_staging_that_a_kill_left_long_ago_goes_and_that_of_a_running_write_stays(tmp_path):
+    for name in "old", "running":
+        (tmp_path / f".tollset-staging-{name}").mkdir()
+    os.utime(tmp_path / ".tollset-staging-old", (0, 0))
+    two_roads().solve().save(tmp_path)
+    assert [path.name for path in tmp_path.glob(".*")] == [".tollset-staging-running"]
+
+
+def test_stored_cases_grow_with_their_number_and_keep_the_account(tmp_path):
+    sizes = []
+    for count in 10, 50:
+        cases = [tollset.Case(f"c{k}", 1 / count, demand={(1, 2): 6 + k}) for k in range(count)]
+        result = Study(tollset.example("braess"), cases=cases).evaluate({4: 2})
+        result.save(tmp_path)
+        with zipfile.ZipFile(tmp_path / "state.npz") as state:
+            sizes.append(sum(member.file_size for member in state.infolist()))
+    assert sizes[1] < 5 * sizes[0]
+    assert tollset.load(tmp_path).case["c7"].summary == result.case["c7"].summary
 
 
 def test_a_file_that_a_spreadsheet_holds_open(nine, tmp_path, monkeypatch):

@@ -76,26 +76,6 @@ def received(tmp_path):
     assert own == {"links.csv": ("mine", 1), "notes.txt": ("mine", 1)}
 
 
-@pytest.mark.parametrize("journal", [".tollset-undone", ".tollset-committed"])
-@pytest.mark.parametrize("trick", ["absolute", "upwards", "linked", "previous", "file", "garbage"])
-def test_a_journal_cannot_lead_out_of_its_folder(received, journal, trick):
-    mine, journal = received.parent / "mine", received / journal
-    if trick == "linked":
-        journal.symlink_to(mine)
-    else:
-        journal.mkdir()
-        names = {"absolute": [str(mine / "links.csv")], "upwards": ["../mine/links.csv"]}
-        (journal / ".names").write_text(
-            json.dumps(names.get(trick, 7 if trick == "garbage" else []))
-        )
-    if trick == "previous":
-        (journal / ".previous").symlink_to(mine)
-    if trick == "file":
-        (journal / "goals.csv").symlink_to(mine / "links.csv")
-    with pytest.raises(InputError, match="Remove it"):
-        tollset.load(received)
-
-
 def test_saving_over_a_received_result_follows_neither_its_links_nor_its_names(received):
     mine, summary = received.parent / "mine", json.loads((received / "summary.json").read_text())
     summary["files"] += ["../mine/notes.txt", str(mine / "notes.txt"), ".."]

@@ -2,8 +2,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 from truth import least_costs, random_network, simple_routes

@@ -155,20 +155,18 @@ def test_a_goal_with_flows_on_both_sides_has_no_limit_to_vary(study, here):
         tollset.sweep(study, {"goals.ratio": [1, 2]}, **here)
 
 
-def test_a_sweep_of_an_earlier_release_resumes(tmp_path, monkeypatch):
-    shutil.copytree(Path(__file__).parent / "stored" / "sweep-4eb77f1", tmp_path / "out")
-    study = tollset.Study(tollset.example("ninenode"))
-    m = study.model
-    m.goals.cap, m.policy.top = (
-        tollset.goals.capacity(m, {6: 20}),
-        tollset.policies.bounds(m, 0, 50),
-    )
-    m.policy.fund, m.policy.only = (
-        tollset.policies.revenue(m, 0, 1e4),
-        tollset.policies.tollable(m, [6, 9]),
-    )
-    monkeypatch.setattr(tollset.Study, "solve", None)
-    found = tollset.sweep(
-        study, {"goals.cap": [20]}, out=tmp_path / "out", executor=ThreadPoolExecutor(1)
-    )
-    assert found.table.status.tolist() == ["solved"]
+def test_a_sweep_of_an_earlier_release_opens_and_is_not_resumed(study, here, tmp_path):
+    out = shutil.copytree(Path(__file__).parent / "stored" / "sweep-4eb77f1", tmp_path / "out")
+    stored, written = tollset.load(out), pd.read_csv(out / "sweep.csv")
+    assert stored.varied == ["goals.cap"]
+    pd.testing.assert_frame_equal(stored.table.drop(columns="error"), written.drop(columns="error"))
+    with pytest.raises(tollset.InputError, match="another release.*tollset.load opens it"):
+        tollset.sweep(study, {"goals.cap": [20]}, out=out, **here)
+
+
+def test_a_sweep_opens_as_it_was_returned(here, tmp_path):
+    study = tollset.Study(two_roads().network, units=tollset.Units("min", "km", "EUR", 60))
+    vary = {"toll[1]": [0, 2, 10], "demand": [1, 1.5]}
+    found, stored = tollset.sweep(study, vary, out=tmp_path, **here), tollset.load(tmp_path)
+    pd.testing.assert_frame_equal(stored.table, found.table)
+    assert stored.table.attrs["units"]["revenue"] == "EUR"

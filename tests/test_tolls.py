@@ -2,8 +2,7 @@ import networkx as nx
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from pytest import approx
 from truth import (
     add_random_goals,

@@ -10,7 +10,7 @@ from tollset.analysis.accounts import Accounts
 from tollset.analysis.benefits import benefits
 from tollset.analysis.measures import Measures
 from tollset.errors import InputError, printable
-from tollset.io.output.folder import write_file
+from tollset.io.output.folder import Writer, write_file, write_files
 from tollset.io.output.writers import workbook_writer
 from tollset.result import Result, StrPath, answer_of
 from tollset.results.story import assumptions, present_values, worth
@@ -97,10 +97,7 @@ class Appraisal:
         >>> scheme = tollset.Study(tollset.example("braess")).evaluate({4: 20})
         >>> tollset.appraise({2030: scheme, 2040: scheme}, 250, 0.03).report("appraisal.html")
         """
-        from tollset.report.sections import appraisal_report
-
-        text = appraisal_report(self._accounts, title)
-        write_file(Path(path), lambda file: file.write(text.encode()))
+        write_file(Path(path), _report_writer(self, title))
 
     def to_excel(self, path: StrPath) -> None:
         """Write a workbook with the summary, the assumptions and each table.
@@ -111,14 +108,34 @@ class Appraisal:
         >>> scheme = tollset.Study(tollset.example("braess")).evaluate({4: 20})
         >>> tollset.appraise({2030: scheme}, 250, 0.03).to_excel("appraisal.xlsx")
         """
-        stated = [*assumptions(self._accounts).items(), *(("Note", note) for note in self.notes)]
-        sheets: dict[str, Any] = {
-            "Summary": {"figure": list(self.summary), "value": list(self.summary.values())},
-            "Assumptions": {"assumption": [k for k, _ in stated], "value": [v for _, v in stated]},
-        }
-        tables = {"Years": self.years, "Classes": self.classes, "Cases": self.cases}
-        sheets |= {name: table.to_dict("list") for name, table in tables.items() if len(table)}
-        write_file(Path(path), workbook_writer(sheets))
+        write_file(Path(path), _workbook_writer(self))
+
+
+def save_appraisal(found: Appraisal, folder: Path, title: str | None) -> None:
+    """The report and the workbook state one present value, so they are replaced together."""
+    files = {
+        "appraisal.html": _report_writer(found, title),
+        "appraisal.xlsx": _workbook_writer(found),
+    }
+    write_files(folder, files)
+
+
+def _report_writer(found: Appraisal, title: str | None) -> Writer:
+    from tollset.report.sections import appraisal_report
+
+    text = appraisal_report(found._accounts, title)
+    return lambda file: file.write(text.encode())
+
+
+def _workbook_writer(found: Appraisal) -> Writer:
+    stated = [*assumptions(found._accounts).items(), *(("Note", note) for note in found.notes)]
+    sheets: dict[str, Any] = {
+        "Summary": {"figure": list(found.summary), "value": list(found.summary.values())},
+        "Assumptions": {"assumption": [k for k, _ in stated], "value": [v for _, v in stated]},
+    }
+    tables = {"Years": found.years, "Classes": found.classes, "Cases": found.cases}
+    sheets |= {name: table.to_dict("list") for name, table in tables.items() if len(table)}
+    return workbook_writer(sheets)
 
 
 @typed

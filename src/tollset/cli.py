@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from types import ModuleType
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -83,20 +82,6 @@ def _main(
     atexit.register(gc.freeze)
 
 
-def _import_pyomo_quickly() -> None:
-    """Pyomo loads parts of SciPy that take longer than a small solve. They can wait."""
-    unused = [f"scipy.{part}" for part in ("stats", "integrate", "spatial")]
-    if "scipy" not in sys.modules:
-        import scipy  # noqa: F401
-
-        sys.modules.update({name: ModuleType(name) for name in unused})
-        try:
-            import pyomo.core  # noqa: F401
-        finally:
-            for name in unused:
-                del sys.modules[name]
-
-
 def _scenario_file(scenario: Path) -> Path:
     from tollset.io.detect import EXAMPLES
 
@@ -136,9 +121,8 @@ def solve(
     trust: Trust = False,
 ) -> None:
     """Solve a scenario and write its results."""
-    _import_pyomo_quickly()
     from tollset.io.output.folder import require_writable
-    from tollset.result import load
+    from tollset.result import load_result
 
     with _plain_errors():
         require_writable(out)
@@ -149,7 +133,7 @@ def solve(
             "gap": gap,
             "time_limit": time_limit,
             "search": search,
-            "warm_start": warm_start and load(warm_start),
+            "warm_start": warm_start and load_result(warm_start),
         }
         options = {name: value for name, value in given.items() if value is not None}
         study = _study(scenario, block, trust)
@@ -238,10 +222,10 @@ def report(
     title: Title = None,
 ) -> None:
     """Write a result as one HTML file that a planner can send on."""
-    from tollset.result import load
+    from tollset.result import load_result
 
     with _plain_errors():
-        load(folder).report(out := out or folder / "report.html", title)
+        load_result(folder).report(out := out or folder / "report.html", title)
     _say(f"The report is in {out}.")
 
 
@@ -253,12 +237,12 @@ def compare(
 ) -> None:
     """Set results side by side."""
     from tollset import comparison
-    from tollset.result import load
+    from tollset.result import load_result
 
     names = [folder.resolve().name for folder in folders]
     names = names if len(set(names)) == len(names) else list(map(str, folders))
     with _plain_errors():
-        _say(found := comparison.compare(dict(zip(names, map(load, folders), strict=True))))
+        _say(found := comparison.compare(dict(zip(names, map(load_result, folders), strict=True))))
         if out is not None:
             found.report(out, title)
             _say(f"The report is in {out}.")
@@ -273,14 +257,14 @@ def appraise(
     trust: Trust = False,
 ) -> None:
     """Find the present value of a scheme, from its scenarios or results in some years."""
+    from tollset.appraisal import save_appraisal
     from tollset.io.output.folder import require_writable
     from tollset.scenarios.appraisals import read_appraisal
 
     with _plain_errors():
-        require_writable(out)
+        require_writable(out, ())
         found, title = read_appraisal(file, trust)
-        found.report(out / "appraisal.html", title)
-        found.to_excel(out / "appraisal.xlsx")
+        save_appraisal(found, out, title)
         _say(found)
     _say(f"The report and the workbook are in {out}.")
 
@@ -291,10 +275,10 @@ def skims(
 ) -> None:
     """Write the time, distance, toll and cost between all zones, by class."""
     from tollset.fitting import require_table_or_matrices
-    from tollset.result import load
+    from tollset.result import load_result
 
     with _plain_errors():
-        kind, result = require_table_or_matrices(file), load(folder)
+        kind, result = require_table_or_matrices(file), load_result(folder)
         if kind == ".omx":
             return result.to_omx(file)
         _write_table(result.skims(all_pairs=True), file)
@@ -307,10 +291,10 @@ def select_link(
     out: Annotated[Path, Option(help="The folder for the two tables.")] = Path("select-link"),
 ) -> None:
     """Write the OD pairs and the link flows of the trips that use any of these links."""
-    from tollset.result import load
+    from tollset.result import load_result
 
     with _plain_errors():
-        result = load(folder)
+        result = load_result(folder)
         ids = {str(link): link for link in result.network.link_ids}
         _say(found := result.select_link([ids.get(link, link) for link in links]))
         _write_table(found.pairs, out / "selected_pairs.csv")
@@ -384,10 +368,10 @@ def geojson(
     folder: ResultFolder, file: Annotated[Path, Argument(help="The file to write.")]
 ) -> None:
     """Export a result's links for a GIS, in WGS84."""
-    from tollset.result import load
+    from tollset.result import load_result
 
     with _plain_errors():
-        load(folder).to_geojson(file)
+        load_result(folder).to_geojson(file)
 
 
 @app.command()
@@ -395,10 +379,10 @@ def geopackage(
     folder: ResultFolder, file: Annotated[Path, Argument(help="The file to write.")]
 ) -> None:
     """Export a result's links for a GIS, in the network's own coordinate system."""
-    from tollset.result import load
+    from tollset.result import load_result
 
     with _plain_errors():
-        load(folder).to_geopackage(file)
+        load_result(folder).to_geopackage(file)
 
 
 @app.command()

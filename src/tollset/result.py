@@ -396,24 +396,12 @@ def first_stage_of(result: Result) -> FirstStage | None:
     return result._first_stage
 
 
-@typed
-def load(folder: StrPath) -> Result:
-    """A saved result, with its routes.
-
-    Args:
-        folder: one that `Result.save` or the command has written, in any released format.
-
-    >>> result = tollset.Study(tollset.example("braess")).evaluate({4: 6.5})
-    >>> result.save("results")
-    >>> tollset.load("results").status
-    'solved'
-    """
-    return Result(storage.load(Path(folder)))
+def load_result(folder: Path) -> Result:
+    return Result(storage.load(folder))
 
 
 def verify_folder(folder: Path) -> Verification:
-    answer = storage.load(folder)
-    verdict = Result(answer).verify()
-    if storage.is_as_published(answer, folder):
-        return verdict
-    return replace(verdict, faults=(*verdict.faults, "links.csv no longer matches the solution"))
+    result = load_result(folder)
+    verdict, stale = result.verify(), storage.stale_files(result._answer, folder)
+    faults = (f"{name} no longer matches the solution" for name in stale)
+    return replace(verdict, faults=(*verdict.faults, *faults))

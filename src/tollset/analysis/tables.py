@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tollset.analysis.measures import Measures
-from tollset.network.arrays import Floats, Ints
-from tollset.network.arrays import totals as summed
+from tollset.network.arrays import Floats, Ints, totals as summed
 from tollset.network.journeys import Journey
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.cases import FACTORS

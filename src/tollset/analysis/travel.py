@@ -10,8 +10,7 @@ import numpy as np
 from tollset.analysis import tables
 from tollset.analysis.tables import Columns, frame
 from tollset.errors import InputError
-from tollset.network.arrays import Floats, Ints, place_among
-from tollset.network.arrays import totals as summed
+from tollset.network.arrays import Floats, Ints, place_among, totals as summed
 from tollset.network.demand import Demand
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import RouteFinder

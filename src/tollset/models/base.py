@@ -34,13 +34,13 @@ from tollset.models.sites import (
     LINKS,
     TURNS,
     Expression,
+    Model as Model,
     SiteKind,
     key_of,
     kinds,
     name_of,
     periods_of,
 )
-from tollset.models.sites import Model as Model
 from tollset.network.arrays import Floats
 from tollset.network.delays import preload_of
 from tollset.network.network import Network

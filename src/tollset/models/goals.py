@@ -26,8 +26,7 @@ from tollset.models.arguments import (
     weights_by_link,
 )
 from tollset.models.base import Model, link_value
-from tollset.models.declarations import Optimum as Optimum
-from tollset.models.declarations import PairFlows, SystemOptimum, Target
+from tollset.models.declarations import Optimum as Optimum, PairFlows, SystemOptimum, Target
 from tollset.models.potentials import system_cost
 from tollset.models.sites import Expression, flow_at, name_of, periods_of, whole
 from tollset.network.emissions import rates_by_layer, speed

@@ -32,9 +32,7 @@ from tollset.models.declarations import (
     TollSum,
     Untollable,
 )
-from tollset.models.schemes import at_most as at_most
-from tollset.models.schemes import per_length as per_length
-from tollset.models.schemes import steps as steps
+from tollset.models.schemes import at_most as at_most, per_length as per_length, steps as steps
 from tollset.models.site_rules import limits_at_sites, route_revenue, stated, sum_at_sites
 from tollset.models.sites import (
     Expression,

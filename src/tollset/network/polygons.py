@@ -1,6 +1,6 @@
 """Which points lie within a polygon."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,22 @@ from tollset.network.arrays import Flags, Floats
 
 # A point this near to the boundary, as a share of the polygon's size, lies on it.
 ON_BOUNDARY = 1e-9
+# What shapely raises for a mapping or a list that is no shape, besides its own errors.
+MALFORMED = AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError
 
 
 def within(points: Floats, polygon: Any, crs: str | None) -> Flags:
     """The boundary counts as within, and holes do not."""
+    import shapely
+
     if crs and getattr(polygon, "crs", None) is not None:
         polygon = polygon.to_crs(crs)
     try:
-        parts = [[np.array(r, float)[:, :2] for r in rings] for rings in _parts(polygon)]
-        corners = np.concatenate([rings[0] for rings in parts])
-        if min(len(ring) for rings in parts for ring in rings) < 3 or np.isnan(corners).any():
+        parts = _parts(polygon)
+        corners = shapely.get_coordinates(parts)
+        if (shapely.get_dimensions(parts) < 2).any() or not np.isfinite(corners.max()):
             raise ValueError
-    except (TypeError, ValueError, LookupError) as error:
+    except (shapely.errors.ShapelyError, *MALFORMED) as error:
         raise InputError(
             "a polygon is a list of three (x, y) corners or more, a GeoJSON mapping, a shapely "
             "polygon or a GeoDataFrame of polygons"
@@ -32,34 +36,19 @@ def within(points: Floats, polygon: Any, crs: str | None) -> Flags:
             f"the polygon lies near {corners.mean(axis=0).round(4).tolist()} and the network near "
             f"{((low + high) / 2).round(4).tolist()}: give both in one coordinate system"
         )
-    found = np.zeros(len(points), bool)
-    for outer, *holes in parts:
-        inside = _sides(points, outer).any(axis=0)
-        for hole in holes:
-            inside &= ~_sides(points, hole).all(axis=0)
-        found |= inside
+    found, placed = np.zeros(len(points), bool), np.flatnonzero(np.isfinite(points.sum(axis=1)))
+    reach = ON_BOUNDARY * np.ptp(corners, axis=0).max()
+    tree = shapely.STRtree(shapely.points(points[placed]))
+    found[placed[tree.query(parts, "dwithin", reach)[1]]] = True
     return found
 
 
-def _sides(points: Floats, ring: Floats) -> Flags:
-    """Whether points lie within the ring when it is slightly grown, and when slightly shrunk."""
-    from matplotlib.path import Path
+def _parts(given: Any) -> list[Any]:
+    from shapely.geometry import Polygon, shape
 
-    size = np.ptp(ring, axis=0).max() or 1
-    path = Path((np.vstack([ring, ring[:1]]) - ring[0]) / size, closed=True)
-    moved = (points - ring[0]) / size
-    return np.array([path.contains_points(moved, radius=r) for r in (ON_BOUNDARY, -ON_BOUNDARY)])
-
-
-def _parts(shape: Any) -> Iterator[Any]:
-    """Each polygon as its rings, the outer one first."""
-    shape = getattr(shape, "__geo_interface__", shape)
-    if not isinstance(shape, Mapping):
-        yield [shape]
-    elif shape["type"] == "Polygon":
-        yield shape["coordinates"]
-    elif shape["type"] == "MultiPolygon":
-        yield from shape["coordinates"]
-    else:
-        for member in shape.get("features") or shape.get("geometries") or [shape["geometry"]]:
-            yield from _parts(member)
+    given = getattr(given, "__geo_interface__", given)
+    if not isinstance(given, Mapping):
+        return [Polygon(np.array(given, float))]
+    if "features" in given:
+        return [shape(feature["geometry"]) for feature in given["features"]]
+    return [shape(given.get("geometry", given))]

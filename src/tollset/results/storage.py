@@ -1,6 +1,9 @@
 """Save an answer as a folder, and load it again. docs/formats.md describes the files."""
 
+import json
+from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -9,13 +12,16 @@ from typing import Any
 import numpy as np
 
 from tollset.analysis import tables
-from tollset.io.link_values import read_link_table
+from tollset.io.formats.sources import read_table
 from tollset.io.output import archive
 from tollset.io.output.archive import nested, under
-from tollset.io.output.folder import SUMMARY, recover, write_folder
-from tollset.io.output.writers import Columns, csv_writer, json_writer
+from tollset.io.output.folder import STATE, SUMMARY, earlier_files, require_writable, write_files
+from tollset.io.output.writers import Columns, csv_writer, json_writer, plain
 from tollset.io.tables.options import Reading
+from tollset.io.tables.table import as_text
+from tollset.io.tables.text import read_bytes
 from tollset.network.arrays import different
+from tollset.network.network import Network
 from tollset.network.supernetwork.cases import Case
 from tollset.network.supernetwork.travellers import by_pair
 from tollset.solvers.certify.answer import Answer, AtSites, Cases
@@ -28,6 +34,8 @@ from tollset.solvers.problem.tolerances import Accuracy
 VECTORS = "flow", "toll", "goal_flow", "multipliers", "queue_multipliers", "adjustment"
 GOAL_VECTORS = "lower", "upper", "weight", "scale", "targets"
 SPENT = "total_time", "total_distance", "vehicle_hours"
+# Beside the tolls, these columns mean the same in every format.
+PUBLISHED = "flow", "value", "limit", "trips", "seconds"
 PACKAGES = "tollset", "pyomo", "highspy", "numba", "numpy", "scipy"
 
 
@@ -50,11 +58,9 @@ def full_summary(answer: Answer) -> dict[str, Any]:
     }
 
 
-def save(
-    answer: Answer, folder: Path, more_tables: Mapping[str, Columns], more: Mapping[str, Any]
-) -> None:
+def _tables(answer: Answer) -> dict[str, Columns]:
     own = tables.links, tables.goals, tables.contributions, tables.history
-    columns = {table.__name__: table(answer) for table in own} | dict(more_tables)
+    columns: dict[str, Columns] = {table.__name__: table(answer) for table in own}
     for sites in tables.turns, tables.journeys, tables.areas:
         if getattr(answer.supernetwork.index, sites.__name__):
             columns[sites.__name__] = sites(answer)
@@ -66,15 +72,25 @@ def save(
         columns["routes"] = listed | {
             "links": [" ".join(map(str, links)) for links in listed["links"]]
         }
+    return columns
+
+
+def save(
+    answer: Answer, folder: Path, more_tables: Mapping[str, Columns], more: Mapping[str, Any]
+) -> None:
+    """The summary goes first and the state last, so `stale_files` notices a kill between them."""
+    columns = _tables(answer) | dict(more_tables)
     files = {f"{name}.csv": csv_writer(table) for name, table in columns.items()}
-    files["state.npz"] = archive.archive_writer(*_parts(answer))
-    versions = {package: version(package) for package in PACKAGES}
-    summary = full_summary(answer) | dict(more) | {"versions": versions, "files": [*files, SUMMARY]}
-    write_folder(folder, files | {SUMMARY: json_writer(summary)})
+    files[STATE] = archive.archive_writer(*_parts(answer))
+    names, versions = [*files, SUMMARY], {package: version(package) for package in PACKAGES}
+    summary = full_summary(answer) | dict(more) | {"versions": versions, "files": names}
+    require_writable(folder, names)
+    write_files(folder, {SUMMARY: json_writer(summary)} | files, earlier_files(folder) - {*names})
 
 
-def _parts(answer: Answer) -> tuple[dict[str, Any], dict[str, Any]]:
-    network, arrays = archive.supernetwork_parts(answer.supernetwork)
+def _parts(answer: Answer, base: Network | None = None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A case's answer leaves out the details that it shares with the `base` of all cases."""
+    network, arrays = archive.supernetwork_parts(answer.supernetwork, base)
     curves = answer.costs.curves
     document = {
         "travel": network,
@@ -118,13 +134,14 @@ def _constraints(kind: str, names: list[str], arrays: Mapping[str, Any]) -> Side
 
 
 def load(folder: Path) -> Answer:
-    recover(folder)
-    with archive.opened_archive(folder / "state.npz") as (document, arrays):
+    with archive.opened_archive(folder / STATE) as (document, arrays):
         return _answer(document, arrays)
 
 
-def _answer(document: Mapping[str, Any], arrays: Mapping[str, Any]) -> Answer:
-    supernetwork = archive.supernetwork_from(document["travel"], under("travel", arrays))
+def _answer(
+    document: Mapping[str, Any], arrays: Mapping[str, Any], base: Network | None = None
+) -> Answer:
+    supernetwork = archive.supernetwork_from(document["travel"], under("travel", arrays), base)
     curves = None
     if supernetwork.fixed_demand:
         reference = arrays["reference_cost"]
@@ -171,7 +188,7 @@ def _case_parts(cases: Cases) -> tuple[dict[str, Any], dict[str, Any]]:
         stated.append(document)
         arrays |= nested(f"case{k}", own)
     for k, answer in cases.kept.items():
-        document, own = _parts(replace(answer, history=[]))
+        document, own = _parts(replace(answer, history=[]), cases.base.network)
         kept.append([k, document])
         arrays |= nested(f"answer{k}", own)
     if elastic and elastic.reference_cost is not None:
@@ -189,25 +206,53 @@ def _cases(document: Mapping[str, Any], arrays: Mapping[str, Any]) -> Cases:
         given = dict(zip(base.pair_names(), arrays["reference_cost"].tolist(), strict=True))
         travellers = replace(base.travellers, elastic=replace(elastic, reference_cost=given))
         base = replace(base, travellers=travellers)
+    groups = defaultdict[str, dict[str, Any]](dict)
+    for name, array in arrays.items():
+        group, _, rest = name.partition(".")
+        groups[group][rest] = array
     cases = [
-        archive.case_from(Case, own, under(f"case{k}", arrays), base.network)
+        archive.case_from(Case, own, groups[f"case{k}"], base.network)
         for k, own in enumerate(document["cases"])
     ]
     summaries = list(map(Summary.from_dict, document["summaries"]))
     archive.require_shapes([summaries, document["totals"]], len(cases))
-    kept = {k: _answer(own, under(f"answer{k}", arrays)) for k, own in document["kept"]}
+    kept = {k: _answer(own, groups[f"answer{k}"], base.network) for k, own in document["kept"]}
     at_sites, by_goal = AtSites(**under("at_sites", arrays)), (arrays["binding"], arrays["values"])
     return Cases(base, cases, summaries, document["totals"], at_sites, *by_goal, kept)
 
 
-def is_as_published(answer: Answer, folder: Path) -> bool:
-    """Whether links.csv, which is what others will have read, still has these flows and tolls."""
-    network, ours = answer.network, tables.links(answer)
-    links, table = read_link_table(folder / "links.csv", network, Reading())
-    rows = [network.position(link) for link in links]
-    return len(rows) == len(network.link_ids) and all(
-        np.allclose(table.numbers(name, signed=True), ours[name][rows], rtol=1e-8, atol=1e-9)
-        for name in ours
-        if name in ("flow", "toll")
-        or name.removeprefix("toll_") in answer.supernetwork.index.periods
+def stale_files(answer: Answer, folder: Path) -> list[str]:
+    """The files that others will have read, and that no longer hold this answer's figures."""
+    stale = [
+        f"{name}.csv"
+        for name, columns in _tables(answer).items()
+        if (folder / f"{name}.csv").exists() and not _holds(folder / f"{name}.csv", columns, answer)
+    ]
+    with suppress(ValueError, LookupError, TypeError):
+        # No two solves take the same time, to the last digit.
+        if (
+            json.loads(read_bytes(folder / SUMMARY))["solve_seconds"]
+            != answer.summary.solve_seconds
+        ):
+            stale.append(SUMMARY)
+    return stale
+
+
+def _holds(path: Path, columns: Columns, answer: Answer) -> bool:
+    """Whether a table has these rows, in any order. Each is known by its first cell."""
+    labels = plain(next(iter(columns.values())))
+    if not labels:
+        return len(read_bytes(path).strip().splitlines()) == 1
+    table = read_table(path, Reading(), "rows", lambda row: next(iter(columns)) in row)
+    # With tolls by class, `toll` is only a mean, which format 2 took in another way.
+    tolls = "toll_" if answer.supernetwork.index.toll_groups else "toll"
+    shared = columns.keys() & table.header
+    names = [name for name in shared if name in PUBLISHED or name.startswith(tolls)]
+    theirs = [table.numbers_at(table.header.index(name), np.nan, signed=True) for name in names]
+    ours = [np.array(plain(columns[name]), float) for name in names]
+    found = np.array([cell.lstrip("'").strip() for cell in table.cells(0)])
+    expected = np.array([as_text(label).lstrip("'") for label in labels])
+    return len(found) == len(expected) and all(
+        np.allclose(a[np.lexsort((a, found))], b[np.lexsort((b, expected))], 1e-8, 1e-9, True)
+        for a, b in zip(theirs, ours, strict=True)
     )

@@ -6,7 +6,7 @@ from typing import Any
 
 from tollset.appraisal import Appraisal, appraise
 from tollset.errors import InputError
-from tollset.result import Result, load
+from tollset.result import Result, load_result
 from tollset.scenarios.build import read_study
 from tollset.scenarios.file import read_sections
 from tollset.scenarios.schema import AppraisalFile
@@ -20,7 +20,7 @@ def read_appraisal(path: Path, trust: bool) -> tuple[Appraisal, str | None]:
     def result(name: str) -> Result:
         own = file.file(name)
         if (own / "state.npz").is_file():
-            return load(own)
+            return load_result(own)
         return read_study(own / "scenario.toml" if own.is_dir() else own, trust=trust).solve()
 
     years: dict[int, Any] = {}

@@ -291,7 +291,7 @@ class SolverSection(Section):
 
 
 class Scenario(Section):
-    format_version: Literal[1, 2, 3] = 3
+    format_version: Literal[1, 2, 3, 4] = 4
     network: NetworkSection
     units: UnitsSection | None = None
     areas: list[Area] = []
@@ -321,7 +321,7 @@ class Year(Section):
 
 
 class AppraisalFile(Section):
-    format_version: Literal[3] = 3
+    format_version: Literal[3, 4] = 4
     title: str | None = None
     times_a_year: Positive
     discount: Amount

@@ -1,5 +1,6 @@
 """Run a sweep on any executor."""
 
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import (
     FIRST_COMPLETED,
@@ -19,21 +20,20 @@ import numpy as np
 from tollset.analysis.measures import Measures
 from tollset.analysis.tables import frame
 from tollset.errors import InputError, TollsetError, printable
-from tollset.io.output.folder import write_file
+from tollset.io.output.folder import STATE, write_file
 from tollset.io.output.writers import csv_writer
 from tollset.network.paths.kernels import thread_count
 from tollset.notes import Stop
 from tollset.progress import showing
-from tollset.result import StrPath
+from tollset.result import Result, StrPath, load_result
 from tollset.solvers.problem.components import require_study_model
 from tollset.solvers.runtime.process import using_pyomo
 from tollset.study import Study, defaults_of, with_defaults
-from tollset.sweeps.fingerprint import details, fingerprint
-from tollset.sweeps.journal import TABLE, Journal
+from tollset.sweeps.fingerprint import fingerprint
+from tollset.sweeps.journal import MARKER, TABLE, Journal, Summary
 from tollset.sweeps.points import Point, component, grid, listed, pickled, solve_point
 from tollset.typed import typed
 
-Summary = dict[str, Any]
 FIGURES = (
     "total_cost",
     "revenue",
@@ -46,6 +46,15 @@ FIGURES = (
     "proven_optimal",
     "rounds",
     "solve_seconds",
+)
+# These are columns only where some point has them.
+FURTHER_FIGURES = (
+    "trips",
+    "public_trips",
+    "vehicle_hours",
+    "welfare_change",
+    "first_best_share",
+    "bound_distance",
 )
 
 
@@ -130,10 +139,15 @@ def sweep(
         component(study, name)
     defaults_of(study).updated(**options)
     points, fresh = grid(vary), with_defaults(study, defaults_of(study))
+    journal, unit = (
+        None if out is None else Journal(Path(out)),
+        Measures.of(study.model.supernetwork).unit,
+    )
+    units = {name: unit(name) for name in (*vary, *FIGURES, *FURTHER_FIGURES) if unit(name)}
     with using_pyomo():
         require_study_model(study.model)
-        digests = () if out is None else (fingerprint(study, options), details(study, options))
-    journal = None if out is None else Journal(Path(out), *digests)
+        if journal:
+            journal.begin(fingerprint(study, options), units)
     found = {
         i: summary for i, p in enumerate(points) if journal and (summary := journal.finished(p))
     }
@@ -153,27 +167,49 @@ def sweep(
     order = sorted(
         found, key=lambda i: [vary[name].index(points[i][name]) for name in reversed(vary)]
     )
-    more = [
-        key
-        for key in (
-            "trips",
-            "public_trips",
-            "vehicle_hours",
-            "welfare_change",
-            "first_best_share",
-            "bound_distance",
-        )
-        if any(key in s for s in found.values())
-    ]
-    columns = {name: [points[i][name] for i in order] for name in vary}
-    columns |= {
-        key: [found[i].get(key) for i in order] for key in ("status", *FIGURES, *more, "error")
-    }
+    columns = _columns(list(vary), [(points[i], found[i]) for i in order])
     if journal:
         write_file(journal.folder / TABLE, csv_writer(columns))
-    table, unit = frame(columns), Measures.of(study.model.supernetwork).unit
-    table.attrs["units"] = {name: unit(name) for name in columns if unit(name)}
-    return Sweep(table, list(vary))
+    return _as_sweep(columns, list(vary), units)
+
+
+def _columns(varied: list[str], rows: list[tuple[Point, Summary]]) -> dict[str, list[Any]]:
+    further = [name for name in FURTHER_FIGURES if any(name in summary for _, summary in rows)]
+    return {name: [point.get(name) for point, _ in rows] for name in varied} | {
+        name: [summary.get(name) for _, summary in rows]
+        for name in ("status", *FIGURES, *further, "error")
+    }
+
+
+def _as_sweep(columns: dict[str, list[Any]], varied: list[str], units: Mapping[str, str]) -> Sweep:
+    table = frame(columns)
+    table.attrs["units"] = {name: units[name] for name in columns if name in units}
+    return Sweep(table, varied)
+
+
+@typed
+def load(folder: StrPath) -> Result | Sweep:
+    """A saved result with its routes, or the finished points of a sweep by rising values.
+
+    Args:
+        folder: one that `Result.save`, `sweep` or the command has written, in any release.
+
+    >>> result = tollset.Study(tollset.example("braess")).evaluate({4: 6.5})
+    >>> result.save("results")
+    >>> tollset.load("results").status
+    'solved'
+    """
+    if os.path.exists(Path(folder, STATE)) or not os.path.exists(Path(folder, MARKER)):
+        return load_result(Path(folder))
+    journal = Journal(Path(folder))
+    units, rows = journal.marker.get("units"), list(journal.all_finished())
+    varied = list(dict.fromkeys(name for point, _ in rows for name in point))
+
+    def rank(value: Any) -> tuple[float, str]:
+        return (value, "") if isinstance(value, int | float) else (np.inf, str(value))
+
+    rows.sort(key=lambda row: [rank(row[0].get(name)) for name in reversed(varied)])
+    return _as_sweep(_columns(varied, rows), varied, units if isinstance(units, dict) else {})
 
 
 @dataclass

@@ -3,69 +3,70 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 
 from tollset.errors import InputError
 from tollset.io.formats import gis
+from tollset.io.formats.geojson import WGS84
 from tollset.io.tables import cells
 from tollset.io.tables.table import Table, as_text
-from tollset.network.arrays import Flags, Floats, Ints
+from tollset.network.arrays import Flags, Floats, Ints, totals
 from tollset.network.details import Shapes
 
-SHAPE = re.compile(
-    r"(?is)(?:SRID=\d+;)?\s*(?:MULTI)?(?:POINT|LINESTRING)\s*Z?M?\s*(?:(\(.*\))|EMPTY)"
-)
 # A line ends at a node that is this near, as a share of the network's width: 1 m in 100 km.
 SNAP = 1e-5
-# A line of more parts is drawn in the order in which they are stored.
-MOST_ORDERED = 50
 
 
-def _parts(text: str) -> list[Floats] | None:
-    """None for what is no point or line."""
-    if not (shape := SHAPE.fullmatch(text)):
-        return [] if text in cells.MISSING else None
-    parts = [own.split(",") for own in re.findall(r"\(([^()]*)\)", shape[1] or "")]
-    try:
-        found = [
-            np.array([c.split()[:2] for c in own], float).reshape(len(own), 2) for own in parts
-        ]
-    except ValueError:
-        return None
-    return found if all((abs(points) < 1e100).all() for points in found) else None
+def _parsed(texts: list[str]) -> Any:
+    """A shape for each text, or None for what is no point or line."""
+    import shapely
 
-
-def _joined(parts: list[Floats]) -> Floats:
-    """Parts need not be stored in order, so each goes to the end of the line that it is nearest."""
-    if len(parts) < 2 or len(parts) > MOST_ORDERED:
-        return np.concatenate([np.zeros((0, 2)), *parts])
-    line, *rest = parts
-    while rest:
-        ways = [(k, side, turn) for k in range(len(rest)) for side in (-1, 0) for turn in (1, -1)]
-        k, side, turn = min(
-            ways, key=lambda w: abs(line[w[1]] - rest[w[0]][:: w[2]][-1 - w[1]]).sum()
-        )
-        part = rest.pop(k)[::turn]
-        line = np.concatenate([line, part] if side else [part, line])
-    return line
+    plain = np.array([re.sub(r"(?i)^SRID=\d+;", "", text) for text in texts], object)
+    with np.errstate(all="ignore"):
+        shapes = shapely.from_wkt(plain, on_invalid="ignore")
+    points, row = shapely.get_coordinates(shapes, return_index=True)
+    shapes[row[~(abs(points) < 1e100).all(axis=1)]] = None
+    return np.where(shapely.get_dimensions(shapes) < 2, shapes, None)
 
 
 def read_shapes(table: Table) -> list[Floats]:
     """Each row's points. A shape changes no flow, so one that cannot be read is only noted."""
-    found = list(map(_parts, table.text("geometry")))
-    if faulty := [row for row, parts in enumerate(found) if parts is None]:
+    texts = table.text("geometry")
+    if cells.MISSING.issuperset(texts):
+        return [np.zeros((0, 2))] * len(texts)
+    import shapely
+
+    shapes = _parsed(texts)
+    if faulty := [
+        k for k, text in enumerate(texts) if shapes[k] is None and text not in cells.MISSING
+    ]:
         table.reading.notes.append(
             f"{table.where(faulty[0])}: {len(faulty):,} shapes, the first here, are no readable "
             f"points or lines. List {table.name_of('geometry')} in ignore to do without them."
         )
-    return [_joined(parts or []) for parts in found]
+    # The parts of a line need not be stored in order.
+    in_parts = (shapely.get_num_geometries(shapes) > 1) & (shapely.get_dimensions(shapes) == 1)
+    shapes[in_parts] = shapely.line_merge(shapes[in_parts])
+    ends = np.cumsum(shapely.get_num_coordinates(shapes))
+    return np.split(shapely.get_coordinates(shapes), ends[:-1])
 
 
 def measured(table: Table, crs: str) -> Floats:
-    """The length of each row's shape, in metres."""
-    lines = [_parts(text) or [] for text in table.peek("geometry")]
-    return np.array(gis.lengths(lines, crs)) if any(lines) else np.full(len(lines), np.nan)
+    """The length of each row's shape, in metres along the ellipsoid: a projection may stretch."""
+    if not table.has("geometry"):
+        return np.full(len(table), np.nan)
+    import pyproj
+    import shapely
+
+    shapes, ellipsoid = _parsed(table.peek("geometry")), pyproj.Geod(ellps="WGS84")
+    parts, row = shapely.get_parts(shapes, return_index=True)
+    points, part = shapely.get_coordinates(parts, return_index=True)
+    degrees, joined = gis.transformed(points, crs, WGS84), np.diff(part) == 0
+    steps = ellipsoid.inv(*degrees[:-1][joined].T, *degrees[1:][joined].T)[2]
+    lengths = totals(row[part[1:][joined]], steps, len(table))
+    return np.where(shapely.get_num_coordinates(shapes) > 0, lengths, np.nan)
 
 
 def with_ends(table: Table, ids: list[Hashable], points: Floats) -> Table:

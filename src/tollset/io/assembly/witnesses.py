@@ -106,7 +106,7 @@ def _shape_lengths(table: Table, crs: str | None) -> Floats:
         points = np.concatenate(shapes.read_shapes(table))
         crs = geojson.WGS84 if geojson.in_degrees(points) else None
     if crs is not None and table.has("length"):
-        # Without the extra gis, a projected shape is no witness.
+        # Shapes in an unknown coordinate system are no witness.
         with suppress(InputError):
             return shapes.measured(table, crs)
     return np.full(len(table), np.nan)

@@ -5,7 +5,7 @@ import zipfile
 from pathlib import Path
 
 from tollset.errors import InputError
-from tollset.io.tables.text import marked_encoding, unpacking
+from tollset.io.tables.text import unpacking
 
 HEAD_BYTES = 8192
 SIGNATURES = {
@@ -21,7 +21,7 @@ TEXT_SIGNS = {
     "OpenStreetMap": r"\A\s*<(?s:.*)<osm\b",
     "GraphML": r"\A\s*<(?s:.*)<graphml\b",
     "XML": r"\A\s*<\?xml",
-    "visum": r"^(?:\xef\xbb\xbf)?\$(?:VISION|[A-Z]{4,}:[A-Z])",
+    "visum": r"^\$(?:VISION|[A-Z]{4,}:[A-Z])",
     "Visum": r"^\$[VO][MRN]*(?:;D\d)?\s*$",
     "Emme": r"^t\s+(?:nodes|links|matrices|turns)\b",
     "geojson": r"\A\s*\{\s*[\"}]",
@@ -72,7 +72,8 @@ def recognised(path: Path) -> str:
         return "gis" if _holds_shapefile(path) else "excel"
     if binary := next((kind for sign, kind in SIGNATURES.items() if head.startswith(sign)), None):
         return binary
-    text = head.decode(marked_encoding(head) or "latin-1", "ignore").replace("\r", "\n")
+    # Every sign is in ASCII, which is all that is left here of any encoding.
+    text = head.decode("ascii", "ignore").replace("\0", "").replace("\r", "\n")
     for kind, sign in TEXT_SIGNS.items():
         if re.search(sign, text, re.I | re.M):
             return kind

@@ -1,4 +1,4 @@
-"""GeoJSON (RFC 7946), which needs no GIS library."""
+"""GeoJSON (RFC 7946), which needs no GDAL."""
 
 import json
 import re
@@ -13,6 +13,7 @@ from tollset.io.tables.columns import find_column
 from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table, as_text, table_of
 from tollset.io.tables.text import read_text
+from tollset.network.polygons import MALFORMED
 
 WGS84 = "EPSG:4326"
 
@@ -47,34 +48,23 @@ def read_features(path: Path, reading: Reading) -> Table:
     document = read_document(path, reading)
     if not isinstance(features := document.get("features"), list):
         raise InputError(f"{path}: this JSON is not a GeoJSON FeatureCollection")
-    records, points = [], []
+    import shapely.geometry
+
+    records, shapes = [], []
     for number, feature in enumerate(features, 1):
         try:
             record = dict(feature.get("properties") or {})
-            shape = feature.get("geometry") or {}
-            whole = shape.get("coordinates", [])
-            parts = list(map(_points, whole if shape.get("type") == "MultiLineString" else [whole]))
-            line = [point for part in parts for point in part]
-        except (AttributeError, TypeError, ValueError, RecursionError) as error:
+            shape = shapely.geometry.shape(feature["geometry"]) if feature.get("geometry") else None
+        except (shapely.errors.ShapelyError, *MALFORMED) as error:
             raise InputError(f"{path}, feature {number}: not a GeoJSON feature") from error
         # Programs number lines for their own ends, but a point's id is its node's.
-        if len(line) == 1 and "id" in feature and not find_column(list(record), "node", reading):
+        is_point = isinstance(shape, shapely.Point)
+        if is_point and "id" in feature and not find_column(list(record), "node", reading):
             record["id"] = feature["id"]
-        if line:
-            text = ", ".join(f"({', '.join(f'{x!r} {y!r}' for x, y in part)})" for part in parts)
-            kind = "LINESTRING" if line[1:] else "POINT"
-            record["geometry"] = f"MULTI{kind} ({text})" if parts[1:] else f"{kind} {text}"
-        records.append(record)
-        points += line
+        records.append((record | {"geometry": shape.wkt}) if shape else record)
+        shapes.append(shape)
     header = list(dict.fromkeys(name for record in records for name in record))
     rows = [(n, [as_text(r.get(name)) for name in header]) for n, r in enumerate(records, 1)]
     texts = frozenset(name for r in records for name, cell in r.items() if isinstance(cell, str))
-    crs = crs_of(document, points)
+    crs = crs_of(document, shapely.get_coordinates(shapes))
     return table_of(str(path), header, rows, reading, place="feature", texts=texts, crs=crs)
-
-
-def _points(coordinates: Any) -> list[tuple[float, float]]:
-    if coordinates and not isinstance(coordinates[0], list):
-        x, y = coordinates[:2]
-        return [(float(x), float(y))]
-    return [point for part in coordinates for point in _points(part)]

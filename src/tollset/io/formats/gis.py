@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +22,6 @@ from tollset.network.arrays import Floats
 
 # A Shapefile keeps this many characters of a column's name.
 NAME_LENGTH = 10
-# WGS84's equatorial radius, and the square of its eccentricity.
-RADIUS, ECCENTRICITY = 6_378_137.0, 0.00669437999014
 SHAPES = {"Line": "links", "Point": "nodes", "Polygon": "polygons"}
 # Further names of GMNS and its dialects that the reader knows.
 OTHER_NAMES = "restricted_turn_nodes", "non_uturn_flag", "geometry_id", "travel_time"
@@ -147,7 +144,8 @@ def read_polygons(path: Path, crs: str | None) -> Any:
 def transformed(points: Floats, source: str, target: str) -> Floats:
     if source == target:
         return points
-    pyproj = library("pyproj", f"from {source:.40} to {target:.40}")
+    import pyproj
+
     try:
         transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
     except pyproj.exceptions.ProjError as error:
@@ -156,26 +154,10 @@ def transformed(points: Floats, source: str, target: str) -> Floats:
     return np.where(np.isfinite(moved), moved, np.nan)
 
 
-def lengths(lines: list[list[Floats]], crs: str) -> list[float]:
-    """Those of lines of several parts, in metres along the ellipsoid: a projection may stretch."""
-    parts = list(chain(*lines))
-    points = transformed(np.concatenate(parts), crs, geojson.WGS84)
-    moved = iter(np.split(points, np.cumsum(list(map(len, parts)))[:-1]))
-    return [sum(map(_metres, islice(moved, len(line)))) if line else np.nan for line in lines]
-
-
-def _metres(degrees: Floats) -> float:
-    """Each step by the two radii of curvature at its middle: within 1e-5 for steps up to 50 km."""
-    east, north = np.radians((np.diff(degrees, axis=0) + 180) % 360 - 180).T
-    latitude = np.radians(degrees[1:, 1] + degrees[:-1, 1]) / 2
-    root = np.sqrt(1 - ECCENTRICITY * np.sin(latitude) ** 2)
-    steps = np.hypot(east * np.cos(latitude) / root, north * (1 - ECCENTRICITY) / root**3)
-    return float(RADIUS * steps.sum())
-
-
 def settled_crs(own: str, asked: str) -> str:
     """The option overrules a layer's own system, unless only one of the two is in degrees."""
-    pyproj = library("pyproj", f"from {own:.40} to {asked:.40}")
+    import pyproj
+
     try:
         stated, wanted = pyproj.CRS(own), pyproj.CRS(asked)
     except pyproj.exceptions.CRSError as error:

@@ -39,8 +39,8 @@ from tollset.network.turns import Turns
 from tollset.network.units import Units
 from tollset.network.uses import Uses
 
-# Each format adds keys to the one before, and each of those has a default.
-FORMAT_VERSION = 3
+# Whatever an earlier format lacks has a default.
+FORMAT_VERSION = 4
 DEMAND = "origin", "destination", "volume"
 # Reference costs are stored as an array, with the costs.
 OPTIONS: dict[str, tuple[Any, dict[str, Any]]] = {
@@ -106,8 +106,13 @@ def opened_archive(path: Path) -> Iterator[tuple[dict[str, Any], Arrays]]:
         raise InputError(f"{path}: damaged or not a tollset result ({error})") from error
 
 
-def network_parts(network: Network) -> tuple[dict[str, Any], dict[str, Any]]:
-    delay, demand, details = network.delay, network.demand, network.details
+def network_parts(
+    network: Network, base: Network | None = None
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Details that are those of the `base` stand only there, since they name every case's files."""
+    delay, demand = network.delay, network.demand
+    is_shared = base is not None and network.details is base.details
+    details = Details() if is_shared else network.details
     document = {
         "name": network.name,
         "link_ids": network.link_ids,
@@ -120,6 +125,7 @@ def network_parts(network: Network) -> tuple[dict[str, Any], dict[str, Any]]:
         "notes": network.notes,
         "uses": network.uses and vars(network.uses),
         "details": vars(details) | {"shapes": None, "account": details.account.to_dict()},
+        "shares_details": is_shared,
     }
     names = "tail", "head", "fixed_cost", "capacity", "length", "through", "coordinates"
     arrays = {name: array for name in names if (array := getattr(network, name)) is not None}
@@ -153,7 +159,9 @@ def _details_from(document: Mapping[str, Any], shapes: Arrays) -> Details:
     return Details(**{**stored, "account": account, "shapes": Shapes(**shapes) if shapes else None})
 
 
-def network_from(document: Mapping[str, Any], arrays: Arrays) -> Network:
+def network_from(
+    document: Mapping[str, Any], arrays: Arrays, base: Network | None = None
+) -> Network:
     for name in "tail", "head", "zone_node":
         _require_indices(arrays[name], len(document["node_ids"]))
     for name in {"turns.from_link", "turns.to_link"} & arrays.keys():
@@ -182,7 +190,9 @@ def network_from(document: Mapping[str, Any], arrays: Arrays) -> Network:
         through=arrays["through"],
         coordinates=arrays.get("coordinates"),
         notes=tuple(document["notes"]),
-        details=_details_from(document, under("shapes", arrays)),
+        details=base.details
+        if base and document.get("shares_details")
+        else _details_from(document, under("shapes", arrays)),
         listed_turns=Turns(**under("turns", arrays)),
         uses=Uses(**document["uses"]) if document.get("uses") else None,
     )
@@ -197,18 +207,14 @@ def _demand_from(arrays: Arrays, account: Mapping[str, float], zones: int) -> De
     return Demand(origin, destination, volume, Account(**account))
 
 
-def supernetwork_parts(supernetwork: Supernetwork) -> tuple[dict[str, Any], dict[str, Any]]:
-    network, arrays = network_parts(supernetwork.network)
+def supernetwork_parts(
+    supernetwork: Supernetwork, base: Network | None = None
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    network, arrays = network_parts(supernetwork.network, base)
     travellers, arrays = supernetwork.travellers, nested("network", arrays)
     classes = []
     for k, own in enumerate(travellers.classes):
         classes.append(vars(own).copy())
-        del classes[-1]["per_hour"]
-        # What a class of an earlier release had no say in is left out, so that its sweeps are
-        # known.
-        for name, usual in {"pays": float(not own.exempt), "spread": 0}.items():
-            if classes[-1][name] == usual:
-                del classes[-1][name]
         if (pairs := classes[-1].pop("pairs", None)) is not None:
             arrays[f"bin.{k}"] = pairs
         if (tolls := classes[-1].pop("existing_tolls")) is not None:
@@ -234,15 +240,12 @@ def supernetwork_parts(supernetwork: Supernetwork) -> tuple[dict[str, Any], dict
             modes["costs"], arrays["public_costs"] = list(costs), np.array([*costs.values()], float)
     if travellers.elastic and isinstance(travellers.elastic.elasticity, dict):
         options["elastic"]["elasticity"] = list(travellers.elastic.elasticity.items())
-    # Left out where they are not used, so that a sweep still knows a study of format 1.
-    further: dict[str, Any] = {
+    options |= {
         "areas": travellers.areas,
         "units": travellers.units and vars(travellers.units),
-    }
-    further |= {
         "time_choice": travellers.time_choice and vars(travellers.time_choice),
         "closed": list(travellers.closed),
-        "worth": travellers.worth != 1 and travellers.worth,
+        "worth": travellers.worth,
         "periods": [],
         "trip_cap": travellers.trip_cap,
         "toll_road": travellers.toll_road,
@@ -253,9 +256,8 @@ def supernetwork_parts(supernetwork: Supernetwork) -> tuple[dict[str, Any], dict
     }
     for k, period in enumerate(travellers.periods):
         stored, own_arrays = case_parts(period)
-        further["periods"].append(stored)
+        options["periods"].append(stored)
         arrays |= nested(f"period{k}", own_arrays)
-    options |= {name: own for name, own in further.items() if own}
     return {
         "network": network,
         "classes": classes,
@@ -302,8 +304,10 @@ def case_from(
     return kind(**{**document, "demand": demand or None, "network": network})
 
 
-def supernetwork_from(document: Mapping[str, Any], arrays: Arrays) -> Supernetwork:
-    network, classes = network_from(document["network"], under("network", arrays)), []
+def supernetwork_from(
+    document: Mapping[str, Any], arrays: Arrays, base: Network | None = None
+) -> Supernetwork:
+    network, classes = network_from(document["network"], under("network", arrays), base), []
     for k, own in enumerate(document["classes"]):
         demand = own["demand"] and _demand_from(
             under(f"class{k}", arrays), own["demand"], len(network.zones.ids)
@@ -328,7 +332,7 @@ def supernetwork_from(document: Mapping[str, Any], arrays: Arrays) -> Supernetwo
     options = {
         name: document[name] and kind(**document[name]) for name, (kind, _) in OPTIONS.items()
     }
-    units = Units(**document["units"]) if "units" in document else None
+    units = Units(**document["units"]) if document.get("units") else None
     travellers = Travellers(
         tuple(classes),
         document["tolls_by_class"],
@@ -339,7 +343,7 @@ def supernetwork_from(document: Mapping[str, Any], arrays: Arrays) -> Supernetwo
             case_from(Period, own, under(f"period{k}", arrays), network)
             for k, own in enumerate(document.get("periods", ()))
         ),
-        time_choice=TimeChoice(**document["time_choice"]) if "time_choice" in document else None,
+        time_choice=TimeChoice(**document["time_choice"]) if document.get("time_choice") else None,
         closed=document.get("closed", ()),
         worth=document.get("worth", 1.0),
         trip_cap=document.get("trip_cap"),

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pyomo.core as pyo
 from pyomo.core.base.component import Component
+from pyomo.core.base.label import ShortNameLabeler
 
 from tollset.errors import InputError, ModelError
 from tollset.io.output.folder import write_file
@@ -16,12 +17,11 @@ from tollset.models.expressions import minimising
 FORMATS = "lp", "mps", "nl"
 # CBC takes names of 100 characters, and the writer adds to those of rows.
 LONGEST_NAME = 70
-# An LP file's own words.
-KEYWORDS = {
-    *("min", "max", "minimize", "maximize", "minimum", "maximum", "st", "subject", "such", "end"),
-    *("bound", "bounds", "free", "inf", "infinity", "nan", "bin", "binary", "binaries", "sos"),
-    *("gen", "general", "generals", "int", "integer", "integers", "semi", "semis"),
-}
+# A name must be none of an LP file's own words, and must not look like a number.
+LEGAL = (
+    r"(?i)(?![\d()]|e\d|((min|max)(imize|imum)?|st|subject|such|end|bounds?|free|inf(inity)?|nan|"
+    r"bin(ary|aries)?|sos|gen(erals?)?|int(egers?)?|semis?|one_var_constant)$)"
+)
 
 
 def model_format(path: Path) -> str:
@@ -30,20 +30,9 @@ def model_format(path: Path) -> str:
     return kind
 
 
-class _Labels:
-    """Distinct names that every reader takes, and that still show the model's own."""
-
-    def __init__(self) -> None:
-        self._taken = {"one_var_constant", *KEYWORDS}
-
-    def __call__(self, component: Component) -> str:
-        name = component.getname(True).translate(str.maketrans("[]", "()", "'"))
-        name = re.sub(r"[^\w()]", "_", name, flags=re.ASCII)[:LONGEST_NAME]
-        name = label = f"_{name}" if re.match(r"[\d()]|[eE]\d", name) else name
-        while label.lower() in self._taken:
-            label = f"{name}_{len(self._taken)}" if label == name else f"{label}_"
-        self._taken.add(label.lower())
-        return label
+def _plain_name(component: Component) -> str:
+    name = component.getname(True).translate(str.maketrans("[]", "()", "'"))
+    return re.sub(r"[^\w()]", "_", name, flags=re.ASCII)
 
 
 def write_model(model: Model, path: Path) -> None:
@@ -51,7 +40,10 @@ def write_model(model: Model, path: Path) -> None:
     import pyomo.environ  # noqa: F401  (registers the writers)
 
     kind = model_format(path)
-    options: dict[str, object] = {} if kind == "nl" else {"labeler": _Labels()}
+    labeler = ShortNameLabeler(
+        LONGEST_NAME, "_", labeler=_plain_name, prefix="x_", caseInsensitive=True, legalRegex=LEGAL
+    )
+    options: dict[str, object] = {} if kind == "nl" else {"labeler": labeler}
     try:
         with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
             if kind == "mps":

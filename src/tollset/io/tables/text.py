@@ -1,7 +1,7 @@
 """The one place that turns a file into text."""
 
-import codecs
 import gzip
+import math
 import re
 import zlib
 from collections.abc import Iterator
@@ -9,17 +9,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from charset_normalizer import from_bytes
+
 from tollset.errors import InputError
 from tollset.io.limits import MOST_BYTES
 from tollset.io.tables.options import Reading
 
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+# Those that a file shows by itself, and those that are tried unless the user names one.
+MARKED, PRESUMED = ["utf_8", "utf_16", "utf_32"], ["cp1252", "latin_1", "utf_16_le", "utf_16_be"]
 CHUNK = 2**24
 
 
@@ -57,25 +54,24 @@ def read_bytes(path: Path) -> bytes:
         return bytes(stream.read())
 
 
-def marked_encoding(data: bytes) -> str | None:
-    """The encoding that a byte-order mark shows, or the zero bytes of UTF-16."""
-    encoding = next((name for mark, name in MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
-        return "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
-    return encoding
-
-
 def read_text(path: Path, reading: Reading) -> str:
     """The text, with plain newlines and spaces."""
-    data = read_bytes(path)
-    encoding = marked_encoding(data)
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        place = f"{path}, line {data.count(10, 0, error.start) + 1}"
-        if encoding:
-            raise InputError(f"{place}: not valid {encoding} text") from error
-        text = _legacy(data, place, reading)
+    encodings = MARKED + ([reading.encoding] if reading.encoding else PRESUMED)
+    # A table of numbers is no prose, so no reading is too messy to count.
+    valid = from_bytes(
+        read_bytes(path), threshold=math.inf, cp_isolation=encodings, preemptive_behaviour=False
+    )
+    # Nothing else is valid Unicode by chance, but for the zero bytes of UTF-16.
+    found = next(
+        (m for m in valid if m.encoding in MARKED and "\0" not in str(m)[:99]), valid.best()
+    )
+    if found is None:
+        raise InputError(f"{path}: cannot be read as {reading.encoding or 'text'}: set encoding")
+    if not reading.encoding and found.encoding not in MARKED:
+        reading.notes.append(
+            f"{path}: not UTF-8, so read as {found.encoding}. If names look wrong, set encoding."
+        )
+    text = str(found)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(
@@ -84,19 +80,6 @@ def read_text(path: Path, reading: Reading) -> str:
     if not text.isascii():
         text = re.sub("[\ufeff\u200b]", "", re.sub("[\xa0\u202f\u2009]", " ", text))
     return text
-
-
-def _legacy(data: bytes, place: str, reading: Reading) -> str:
-    if reading.encoding is None:
-        reading.notes.append(
-            f"{place}: not UTF-8, so read as Windows-1252. If names look wrong, set encoding."
-        )
-    try:
-        return data.decode(reading.encoding or "cp1252")
-    except (UnicodeError, LookupError) as error:
-        if reading.encoding:
-            raise InputError(f"{place}: cannot be read as {reading.encoding}: {error}") from error
-        return data.decode("latin-1")
 
 
 def line_of(text: str, position: int) -> int:

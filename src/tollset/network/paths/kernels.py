@@ -1,7 +1,6 @@
 """Compile hot loops, and run them on every core."""
 
 import os
-import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -10,33 +9,12 @@ from itertools import pairwise
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
 from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Below this many elementary steps, waking a thread costs more than it saves.
 THREAD_WORTHY = 200_000
-
-
-class _Announcer(event.Listener):
-    """Says once why the first run is slow. Kernels that come from the cache pass in silence."""
-
-    announced = False
-
-    def on_start(self, compilation: Any) -> None:
-        if not self.announced and compilation.data["dispatcher"].__module__.startswith("tollset"):
-            self.announced = True
-            print(
-                "tollset: compiling kernels, which takes a few seconds on first use",
-                file=sys.stderr,
-            )
-
-    def on_end(self, compilation: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _Announcer())
 
 
 class _ForgivingCache(FunctionCache):

@@ -10,8 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Floats, Ints, inner, selection
-from tollset.network.arrays import totals as summed
+from tollset.network.arrays import Floats, Ints, inner, selection, totals as summed
 from tollset.network.supernetwork.given_trips import GivenTrips
 from tollset.solvers.problem.solution import Equilibrium
 

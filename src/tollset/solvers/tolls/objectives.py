@@ -1,6 +1,7 @@
 """The objectives of the toll problem, stated on its model."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData
@@ -68,7 +69,7 @@ def _block(stage: TollModel, given: TollObjective) -> tuple[str, Model]:
     return _built_by(given, stage.model)
 
 
-def _built_by(given: TollObjective, model: Model) -> tuple[str, Model]:
+def _built_by(given: Any, model: Model) -> tuple[str, Model]:
     """The name of an objective that is a function, and the block that it builds for this model."""
     name = (
         "min_revenue" if given is default_objective else getattr(given, "__name__", "").strip("<>")
