@@ -1,24 +1,26 @@
 """Distances from many origins at once, for costs that are not negative.
 
-The nodes are ranked once, by a minimum-degree order, and joined by the shortcuts that eliminating
-them would need. Any shortest path then first rises in rank and then falls: a customizable
+The nodes are ranked once, by always taking one of least degree, and joined by the shortcuts that
+eliminating them needs. Any shortest path then first rises in rank and then falls: a customizable
 contraction hierarchy (Dibbelt, Strasser and Wagner 2016). One sweep up and one down label every
 node, without a heap and in the same order for all origins (Delling and others 2013, PHAST).
 Indices are unsigned, which spares the compiled code a test for negative ones.
 """
 
 from dataclasses import dataclass, field
+from heapq import heapify, heappop, heappush
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import spilu
 
 from tollset.network.arrays import Flags, Floats, Ints, members, offsets, owners
 from tollset.network.paths.kernels import in_parallel, kernel
 
+# No junction has so many neighbours, but the exit of a long toll road has one for each entry.
+HUB_DEGREE = 64
 # So many sets of parts are remembered. Batches of origins come class by class.
 MOST_REACHES = 16
 # The slot of a loop, which stays negative however many edges are numbered before it.
@@ -153,16 +155,44 @@ class Hierarchy:
 
 
 def _ranks(size: int, tail: Ints, head: Ints) -> tuple[Ints, Ints]:
-    """SuperLU orders any matrix that has the graph's pattern. Connected parts stay together."""
-    ends = tail.astype(np.int32), head.astype(np.int32)
-    joined = sparse.csc_array((np.ones(len(tail)), ends), (size, size))
+    """Each node's rank, and each rank's part. Connected parts stay together."""
+    ends = tail[tail != head].astype(np.int32), head[tail != head].astype(np.int32)
+    joined = sparse.csr_array((np.ones(len(ends[0])), ends), (size, size))
     joined = joined + joined.T
-    matrix = sparse.csc_array(sparse.diags_array(joined.sum(axis=0) + 1) - joined)
-    options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-    place = spilu(matrix, 1, 1, permc_spec="MMD_AT_PLUS_A", **options).perm_c
+    start, neighbour = joined.indptr.astype(np.int64), joined.indices.astype(np.int32)
+    place = _by_least_degree(start, neighbour, np.diff(start) > HUB_DEGREE)
     part = connected_components(joined, directed=False)[1]
     order = np.lexsort((place, part))
     return np.argsort(order).astype(np.uint32), part[order]
+
+
+@kernel
+def _by_least_degree(start: Ints, neighbour: Ints, is_hub: Flags) -> Ints:
+    """When each node is eliminated. Hubs come last, so their many neighbours need no updates."""
+    size = len(is_hub)
+    joined = [neighbour[start[node] : start[node + 1]].copy() for node in range(size)]
+    waiting = [len(joined[node]) * size + node for node in range(size) if not is_hub[node]]
+    heapify(waiting)
+    place, merged, seen_in = np.full(size, size), np.empty(size, np.int32), np.zeros(size, np.int64)
+    count = merge = 0
+    while waiting:
+        degree, node = divmod(heappop(waiting), size)
+        if place[node] < size or degree != len(joined[node]):
+            continue
+        place[node], count = count, count + 1
+        for other in joined[node]:
+            if not is_hub[other]:
+                merge, degree = merge + 1, 0
+                seen_in[node] = seen_in[other] = merge
+                for neighbours in joined[other], joined[node]:
+                    for third in neighbours:
+                        merged[degree] = third
+                        degree += seen_in[third] != merge
+                        seen_in[third] = merge
+                joined[other] = merged[:degree].copy()
+                heappush(waiting, degree * size + other)
+        joined[node] = merged[:0]
+    return place
 
 
 @kernel
@@ -196,7 +226,11 @@ def _customise(
     first: int, last: int, part_start: Ints, start: Ints, higher: Ints, weight: Floats
 ) -> None:
     for node in range(part_start[first], part_start[last]):
-        for i in range(start[node], start[node + 1]):
+        # No path leads through this node from those beyond `entered`, such as a toll road's exits.
+        entered = np.int64(start[node + 1])
+        while entered > start[node] and weight[entered - 1, 1] == np.inf:
+            entered -= 1
+        for i in range(start[node], np.uint32(entered)):
             # Any two higher neighbours are joined, and may be nearer by way of this node.
             across, up, down = np.uint64(start[higher[i]]), weight[i, 0], weight[i, 1]
             for j in range(np.uint64(i + 1), np.uint64(start[node + 1])):
