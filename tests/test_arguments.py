@@ -110,7 +110,7 @@ def test_no_argument_of_a_wrong_type_is_accepted_or_crashes(tmp_path, monkeypatc
 @pytest.mark.parametrize("value", WRONG, ids=lambda value: type(value).__name__)
 def test_no_option_of_a_wrong_type_is_accepted_or_crashes(value):
     from tollset.io.tables.options import Reading
-    from tollset.settings import Options
+    from tollset.solvers.settings import Options
 
     for name in Options.__annotations__:
         with pytest.raises(tollset.TollsetError, match=f"{name}|solver"):

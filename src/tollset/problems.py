@@ -9,12 +9,12 @@ from tollset.errors import InputError, listing
 from tollset.models.base import Model
 from tollset.result import Result
 from tollset.running import Run, running
-from tollset.settings import Options, Settings
 from tollset.solvers.equilibrium.baseline import with_baseline
 from tollset.solvers.equilibrium.problem import OpenFirstStage
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 from tollset.solvers.runtime.monitor import Record
+from tollset.solvers.settings import Options, Settings
 from tollset.solvers.solve import Solved, conclude
 from tollset.solvers.tolls.edited import OpenSecondStage
 from tollset.solvers.tolls.phases import Tolls

@@ -5,13 +5,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.progress import showing
-from tollset.settings import Settings
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.master.factory import master
 from tollset.solvers.problem.tolerances import Accuracy
 from tollset.solvers.runtime.monitor import Monitor
 from tollset.solvers.runtime.process import timed_by
+from tollset.solvers.runtime.progress import showing
+from tollset.solvers.settings import Settings
 from tollset.solvers.solve import Plan
 
 

@@ -47,7 +47,6 @@ from tollset.problems import EquilibriumProblem, TollProblem
 from tollset.result import Result, StrPath, TollRanges, answer_of, first_stage_of
 from tollset.results import wording
 from tollset.running import Run, running
-from tollset.settings import Options, Settings
 from tollset.solvers import solve
 from tollset.solvers.across_cases import AcrossCases
 from tollset.solvers.bilevel.derivatives import link_derivatives
@@ -56,7 +55,7 @@ from tollset.solvers.counts.fit import fit_demand
 from tollset.solvers.equilibrium.baseline import with_baseline
 from tollset.solvers.equilibrium.problem import OpenFirstStage
 from tollset.solvers.equilibrium.route_generation import listed_routes
-from tollset.solvers.generated_routes import Compiler
+from tollset.solvers.outer_loop import Compiler
 from tollset.solvers.problem.compilation import Problem, compile_problem, has_actions
 from tollset.solvers.problem.components import require_study_model
 from tollset.solvers.problem.objectives import (
@@ -67,6 +66,7 @@ from tollset.solvers.problem.objectives import (
 from tollset.solvers.problem.policy import fixed_tolls, toll_vector
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 from tollset.solvers.runtime.process import using_pyomo
+from tollset.solvers.settings import Options, Settings
 from tollset.solvers.solve import Solved
 from tollset.solvers.tolls.edited import OpenSecondStage
 from tollset.solvers.tolls.problem import SecondStage

@@ -24,8 +24,8 @@ from tollset.scenarios.selections import with_selections
 from tollset.scenarios.solvers import require_harmless
 from tollset.scenarios.tolls import add_policy, add_today, toll_objectives
 from tollset.scenarios.travellers import study_options
-from tollset.settings import Settings
 from tollset.solvers.backends.factory import Solver
+from tollset.solvers.settings import Settings
 from tollset.study import Study, with_defaults
 from tollset.typed import typed
 

@@ -13,7 +13,7 @@ from tollset.solvers.certify.cases import Tally
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.baseline import anchored, with_baseline
 from tollset.solvers.equilibrium.route_generation import missing_routes, with_routes
-from tollset.solvers.generated_routes import Compiler, finer_start, first_bins
+from tollset.solvers.outer_loop import Compiler, finer_start, first_bins
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints

@@ -24,10 +24,10 @@ from tollset.io.output.folder import STATE, write_file
 from tollset.io.output.writers import csv_writer
 from tollset.network.paths.kernels import thread_count
 from tollset.notes import Stop
-from tollset.progress import showing
 from tollset.result import Result, StrPath, load_result
 from tollset.solvers.problem.components import require_study_model
 from tollset.solvers.runtime.process import using_pyomo
+from tollset.solvers.runtime.progress import showing
 from tollset.study import Study, defaults_of, with_defaults
 from tollset.sweeps.fingerprint import fingerprint
 from tollset.sweeps.journal import MARKER, TABLE, Journal, Summary
