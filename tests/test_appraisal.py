@@ -113,7 +113,7 @@ def test_a_goal_and_an_appraisal_count_the_same_emissions():
     [
         ({"years": {}}, "needs results"),
         ({"years": {2030: (1, 2)}}, "year 2030: give the results"),
-        ({"discount": 3.5}, "as 0.035 is"),
+        ({"discount": 3.5}, "discount must be less than 1"),
         ({"capital": {3030: 1}}, "at most 200"),
         ({"emission_price": 1}, "needs rates"),
         ({"rates": {"car": 1}}, "no rate of emission for =lorry"),

@@ -110,9 +110,9 @@ def test_no_argument_of_a_wrong_type_is_accepted_or_crashes(tmp_path, monkeypatc
 @pytest.mark.parametrize("value", WRONG, ids=lambda value: type(value).__name__)
 def test_no_option_of_a_wrong_type_is_accepted_or_crashes(value):
     from tollset.io.tables.options import Reading
-    from tollset.solvers.settings import Options
+    from tollset.solvers.settings import Settings
 
-    for name in Options.__annotations__:
+    for name in Settings.__annotations__.keys() - {"objective"}:
         with pytest.raises(tollset.TollsetError, match=f"{name}|solver"):
             Study(NETWORK).solve(**{name: value})
     for name in inspect.signature(Reading).parameters:
@@ -121,9 +121,11 @@ def test_no_option_of_a_wrong_type_is_accepted_or_crashes(value):
 
 
 def test_the_error_names_the_argument_and_what_it_takes():
-    with pytest.raises(tollset.InputError, match="limit must be a number, not '5'"):
+    with pytest.raises(
+        tollset.InputError, match="limit must be a number or a Pyomo expression, not '5'"
+    ):
         goals.total(Study(NETWORK).model, [1], "5")
-    with pytest.raises(tollset.InputError, match="classes must be a list in which each is a User"):
+    with pytest.raises(tollset.InputError, match="classes must be a list, not UserClass"):
         Study(NETWORK, classes=UserClass("car", 1))
 
 

@@ -225,8 +225,8 @@ def test_a_sweep_over_a_study_with_cases(tmp_path):
     "cases, options, message",
     [
         ([Case("a", 0.5), Case("b", 0.4)], {}, "add up to 0.9"),
-        ([Case("a", 0.5), Case("a", 0.5)], {}, "name of another case"),
-        ([Case("a", 1)], {"areas": {"a": [1]}}, "name of an area"),
+        ([Case("a", 0.5), Case("a", 0.5)], {}, "a case, 'a', and a case"),
+        ([Case("a", 1)], {"areas": {"a": [1]}}, "a case, 'a', and an area"),
         ([Case("a", 1, elasticity=2)], {}, "demand is not elastic"),
         (
             [Case("a", 1, demand={(1, 2): 3})],
@@ -250,7 +250,7 @@ def test_draws_repeat_and_are_checked():
         Case.draw(5, 1, scale=scipy.stats.norm(1, 0.1), **more) for more in ({}, {"elasticity": 2})
     )
     assert [case.scale for case in first] == [case.scale for case in again]
-    with pytest.raises(InputError, match="scale must be a finite number above 0"):
+    with pytest.raises(InputError, match="each draw of scale must be greater than 0"):
         Case.draw(50, 1, scale=scipy.stats.norm(1, 2))
     with pytest.raises(InputError, match="hours cannot be drawn"):
         Case.draw(5, 1, hours=2)

@@ -161,8 +161,8 @@ def test_scenario_keys_that_need_no_link_toll(solve, scenario, table, column, va
         (goal("total", links=[9], limit=6), "line 5: the network has no link with id 9"),
         (goal("total", links=[1]), "line 3: a total goal needs a limit"),
         (goal("system_optimum", limit=6), "line 5: a system_optimum goal takes no limit"),
-        (goal("capacity", limit=-1), "line 5: limit = -1"),
-        (CAP.replace("6", "nan"), "line 6: limit = nan"),
+        (goal("capacity", limit=-1), "line 5: limit must be greater than or equal to 0, not -1"),
+        (CAP.replace("6", "nan"), "line 6: limit must be a finite number, not nan"),
         (CAP.replace("6", "6,5"), "line 6: not valid TOML"),
         (goal("capacity", file="absent.csv"), "absent.csv: no such file"),
         (

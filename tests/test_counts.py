@@ -109,8 +109,8 @@ def test_both_directions_and_turns_agree_with_the_tables():
 @pytest.mark.parametrize(
     ("counts", "message"),
     [
-        ({1: -3}, "no finite number"),
-        ({1: "many"}, "no finite number"),
+        ({1: -3}, "the count for .* must be"),
+        ({1: "many"}, "the count for .* must be"),
         ({77: 3}, "no count matches"),
         ({}, "no count is given"),
         ("sen", "seen"),

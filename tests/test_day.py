@@ -363,9 +363,9 @@ def test_tolls_by_period_and_class_from_a_table(tmp_path):
 @pytest.mark.parametrize(
     "options, message",
     [
-        ({"periods": [Period("am"), Period("am")]}, "the name of another period"),
-        ({"periods": TWO, "classes": [UserClass("am", 1)]}, "the name of a class"),
-        ({"periods": TWO, "areas": {"pm": [1]}}, "the name of an area"),
+        ({"periods": [Period("am"), Period("am")]}, "a period, .*, and a period"),
+        ({"periods": TWO, "classes": [UserClass("am", 1)]}, "a period, .*, and a class"),
+        ({"periods": TWO, "areas": {"pm": [1]}}, "an area, .*, and a period"),
         ({"periods": TWO[:1], "time_choice": TimeChoice(1)}, "two periods or more"),
         ({"periods": TWO, "time_choice": TimeChoice(1), "modes": Modes(0.5)}, "modes are nested"),
         (

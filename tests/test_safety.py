@@ -172,7 +172,7 @@ def test_counts_have_limits():
         tollset.sweep(Study(BRAESS), {"demand": range(400), "toll[4]": range(400)})
     with pytest.raises(InputError, match="100,000 points"):
         tollset.site_curve(Study(BRAESS), itertools.count())
-    with pytest.raises(InputError, match="from 1 to 200"):
+    with pytest.raises(InputError, match="count must be less than or equal to 200"):
         UserClass("car", 1, value_of_time=1).lognormal(0.5, 10**9)
     with pytest.raises(InputError, match="at most 200 classes"):
         Study(BRAESS, classes=[UserClass(str(k), 1 / 256) for k in range(256)])

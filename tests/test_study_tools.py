@@ -132,7 +132,7 @@ def test_skims_and_selected_links_use_the_split_of_greatest_entropy(tmp_path):
 @pytest.mark.parametrize("seed", range(4))
 def test_skims_of_all_pairs_are_the_cheapest_costs_by_class(seed):
     network = random_network(seed)
-    classes = [UserClass("a", 0.5, value_of_time=0.2), UserClass("b", 0.5, pce=2)]
+    classes = [UserClass("a", 0.5, value_of_time=0.2), UserClass("b", 0.5, value_of_time=1, pce=2)]
     result = Study(network, classes=classes).evaluate({1: 2, 8: 1})
     skims = result.skims(all_pairs=True)
     zones = sorted({*network.trips.origin, *network.trips.destination})

@@ -78,7 +78,9 @@ def test_nobody_can_do_better_at_the_true_payments(seed, tmp_path):
             return min(own.pays * posted(network, route, tolls, toll_road, area), cap or np.inf)
 
         every = simple_routes(network)
-        least = [min(cost[r].sum() + paid(r) / own.value_of_time for r in rs) for rs in every]
+        least = [
+            min(cost[r].sum() + paid(r) / (own.value_of_time or 1) for r in rs) for rs in every
+        ]
         assert skims.get_group(own.name).cost.tolist() == approx(least, rel=1e-5)
         used = result.routes[result.routes["class"] == own.name]
         true = [paid([a - 1 for a in links]) for links in used.links]
@@ -227,7 +229,7 @@ def continuous(network, toll, mean, sigma):
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 12])
 def test_a_spread_against_the_continuous_program(seed, monkeypatch):
-    monkeypatch.setattr("tollset.solvers.generated_routes.FIRST_DIVISIONS", seed % 2 * 2)
+    monkeypatch.setattr("tollset.network.supernetwork.bins.FIRST_DIVISIONS", seed % 2 * 2)
     network, toll = random_network(seed, 4), np.zeros(12)
     busy = np.argsort(Study(network).evaluate({}).links.flow.to_numpy())[-3:]
     toll[busy] = 1, 2.5, 4
@@ -243,7 +245,7 @@ def test_a_spread_against_the_continuous_program(seed, monkeypatch):
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_a_spread_gives_the_toll_where_traffic_hardly_responds(seed, monkeypatch):
     """Most who cross the bridge have no other way. Each other origin has a detour of its own."""
-    monkeypatch.setattr("tollset.solvers.generated_routes.FIRST_DIVISIONS", 0)
+    monkeypatch.setattr("tollset.network.supernetwork.bins.FIRST_DIVISIONS", 0)
     draw, sigma = np.random.default_rng(seed), 0.7
     detour, trips = draw.lognormal(1, 1, 40), draw.lognormal(0, 1.5, 40)
     links = [(1, 2, 1, 0)]
@@ -309,7 +311,7 @@ def test_a_spread_with_elastic_demand_gives_the_price_of_greatest_revenue():
 
 def test_a_spread_says_how_far_off_its_toll_is_when_layers_run_out(monkeypatch):
     monkeypatch.setattr(bins, "MOST_LAYERS", 9)
-    monkeypatch.setattr("tollset.solvers.generated_routes.FIRST_DIVISIONS", 0)
+    monkeypatch.setattr("tollset.network.supernetwork.bins.FIRST_DIVISIONS", 0)
     road = linear([(1, 2, 1, 0), (1, 3, 4, 0), (3, 2, 5, 0), (4, 1, 1, 0)], {(1, 2): 10})
     study = Study(road, classes=[UserClass("car", 1, spread=0.5)])
     study.model.goals.few = goals.capacity(study.model, {1: 3})
@@ -321,8 +323,9 @@ def test_a_spread_says_how_far_off_its_toll_is_when_layers_run_out(monkeypatch):
 
 def test_bins_are_divided_by_need_and_catch_up_with_the_layers_that_exist(monkeypatch):
     monkeypatch.setattr(bins, "WAYS", 4)
+    monkeypatch.setattr(bins, "FIRST_DIVISIONS", 0)
     classes = (UserClass("car", 1, spread=0.5),)
-    s = bins.with_bins(build(tollset.example("ninenode"), Travellers(classes=classes)))
+    s = bins.first_bins(build(tollset.example("ninenode"), Travellers(classes=classes)))
     s = bins.divided(s, bins.Need.of_all(np.array([0])))
     monkeypatch.setattr(bins, "MOST_LAYERS", 13)
     quarters = np.flatnonzero(s.pairs.layer > 0)
@@ -359,7 +362,7 @@ def test_a_spread_with_elastic_demand():
 @pytest.mark.parametrize("toll", [15, 30])
 def test_a_spread_whose_mean_is_priced_out_still_has_trips(toll, monkeypatch):
     """At the mean value of time a toll of 20 ends all trips."""
-    monkeypatch.setattr("tollset.solvers.generated_routes.FIRST_DIVISIONS", 0)
+    monkeypatch.setattr("tollset.network.supernetwork.bins.FIRST_DIVISIONS", 0)
     road, sigma = linear([(1, 2, 10, 0)], {(1, 2): 100}), 0.8
     study = Study(road, classes=[UserClass("car", 1, spread=sigma)], elastic=Elastic("linear", 0.5))
     z = (np.log(toll / 20) + sigma**2 / 2) / sigma
@@ -433,7 +436,7 @@ def test_the_name_of_a_split_class_stands_for_its_parts():
 @pytest.mark.parametrize(
     "make, message",
     [
-        (lambda: Study(roads(), trip_cap=-1), "trip_cap must be a finite number above 0"),
+        (lambda: Study(roads(), trip_cap=-1), "trip_cap must be greater than 0"),
         (
             lambda: Study(roads(), trip_cap=1, route_choice=RouteChoice(1)),
             "trip_cap cannot be combined",

@@ -1,9 +1,10 @@
 """From results for some years to a present value."""
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import Field
 
 from tollset import markup
 from tollset.analysis.accounts import Accounts
@@ -16,15 +17,15 @@ from tollset.result import Result, StrPath, answer_of
 from tollset.results.story import assumptions, present_values, worth
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.cases import base_of
-from tollset.solvers.runtime.monitor import Monitor
-from tollset.solvers.runtime.process import timed_by
-from tollset.typed import typed
+from tollset.solvers.runtime.process import to_the_end
+from tollset.typed import Amount, Finite, Positive, typed
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 # An appraisal covers so many years at most.
 MOST_YEARS = 200
+Year = Annotated[int, Field(ge=-9999, le=9999)]
 
 
 @typed
@@ -140,13 +141,13 @@ def _workbook_writer(found: Appraisal) -> Writer:
 
 @typed
 def appraise(
-    years: Mapping[int, Any],
-    times_a_year: float,
-    discount: float,
-    collection: float = 0,
-    capital: float | Mapping[int, float] = 0,
+    years: Mapping[Year, Any],
+    times_a_year: Positive,
+    discount: Annotated[float, Field(ge=0, lt=1)],
+    collection: Annotated[float, Field(ge=0, le=1)] = 0,
+    capital: Finite | Mapping[Year, Finite] = 0,
     rates: Any = None,
-    emission_price: float = 0,
+    emission_price: Amount = 0,
 ) -> Appraisal:
     """A scheme's gains in each year, and their value in the first. Years between are interpolated.
 
@@ -166,26 +167,20 @@ def appraise(
     >>> round(tollset.appraise(years, times_a_year=100, discount=0.03).net_present_value)
     5400
     """
-    spent = (
-        {int(y): float(own) for y, own in capital.items()}
-        if isinstance(capital, Mapping)
-        else {min(years, default=0): capital}
-    )
+    years = {int(year): results for year, results in years.items()}
+    by_year: Any = capital if hasattr(capital, "items") else {min(years, default=0): capital}
+    spent = {int(year): float(amount) for year, amount in by_year.items()}
+    if len(spent) < len(by_year):
+        raise InputError("capital has a year twice")
     if not years or max([*years, *spent]) - min([*years, *spent]) >= MOST_YEARS:
         raise InputError(f"an appraisal needs results for a year, and covers at most {MOST_YEARS}")
-    if not (0 < times_a_year < math.inf and 0 <= discount < 1 and 0 <= collection <= 1):
-        raise InputError(
-            "times_a_year must be above 0, and discount and collection shares, as 0.035 is"
-        )
-    if not (0 <= emission_price < math.inf and all(map(math.isfinite, spent.values()))):
-        raise InputError("capital must be finite, and emission_price a finite number from 0")
     if emission_price and rates is None:
         raise InputError("an emission_price needs rates of emission")
     found, measures = {}, []
-    with timed_by(Monitor()):
+    with to_the_end():
         for year in sorted(years):
             try:
-                found[int(year)] = benefits(*(pair := _base_and_scheme(years[year])), rates)
+                found[year] = benefits(*(pair := _base_and_scheme(years[year])), rates)
             except InputError as error:
                 raise InputError(f"year {year}: {error}") from None
             measures += [Measures.of(own.supernetwork) for own in pair]

@@ -12,7 +12,7 @@ import pyomo.core as pyo
 
 from tollset.errors import InputError, listing, suggestion
 from tollset.io.detect import read_by_period, read_demand, with_record
-from tollset.io.tables.options import Reading
+from tollset.io.tables.ledger import ReadingLog
 from tollset.models.arguments import toll_values
 from tollset.models.base import Model, attach
 from tollset.models.sites import points_at
@@ -23,7 +23,6 @@ from tollset.network.supernetwork.cases import (
     Case,
     in_case,
     on_links_of,
-    require_cases,
     require_like,
 )
 from tollset.network.supernetwork.supernetwork import Supernetwork
@@ -34,7 +33,6 @@ from tollset.network.supernetwork.travellers import (
     Travellers,
     UserClass,
     names_of,
-    states_value_of_time,
 )
 from tollset.network.units import Units
 
@@ -46,21 +44,21 @@ def resolved(given: Travellers, network: Network) -> tuple[Travellers, Network]:
     units, modes = given.units, given.modes
     if units is not None:
         _require_units_of(network, units)
-    record = _record(given)
+    record = ReadingLog(given.period_names)
     given = replace(given, classes=tuple(_with_trips(c, network, record) for c in given.classes))
     periods = _periods(given, network, record)
     classes, network = _classes(
         [_valued(c, units) for c in given.classes], network, periods, record
     )
     if modes is not None:
-        if classes and states_value_of_time(modes):
+        if classes and modes.value_of_time:
             raise InputError("with classes, each class has its value of time, and the modes none")
         links = None if modes.links is None else [network.link(a) for a in modes.links]
         modes = replace(modes if classes else _valued(modes, units), links=links)
     elif units and units.money and not units.per_hour and not classes:
         raise InputError(f"tolls in {units.money} need a value of time: give the units per_hour")
     if modes is not None and modes.public_trips is not None:
-        own = _record(given)
+        own = ReadingLog(given.period_names)
         with _concerning("public_trips"):
             public = _public_trips(
                 modes.public_trips, replace(given, classes=classes), network, own
@@ -71,8 +69,6 @@ def resolved(given: Travellers, network: Network) -> tuple[Travellers, Network]:
 
 
 def _require_units_of(network: Network, units: Units) -> None:
-    if not isinstance(units, Units):
-        raise InputError('units must be tollset.Units, such as Units("min", "km", "EUR", 12)')
     details = network.details
     for stated, read in (units.time, details.time_unit), (units.length, details.length_unit):
         if stated and read and stated != read:
@@ -84,7 +80,7 @@ def _valued(travellers: Valued, units: Units | None) -> Valued:
     per_hour, name = getattr(travellers, "per_hour", None), getattr(travellers, "name", "the modes")
     if per_hour and not (units and units.money):
         raise InputError(f"{name} has a value per_hour, so the study needs units with money")
-    if not units or not units.money or states_value_of_time(travellers):
+    if not units or not units.money or travellers.value_of_time:
         return travellers
     if not (per_hour := per_hour or units.per_hour):
         raise InputError(f"tolls in {units.money} need a value of time for {name}: give per_hour")
@@ -93,9 +89,9 @@ def _valued(travellers: Valued, units: Units | None) -> Valued:
 
 
 def _area(name: str, links: Any, network: Network) -> list[Any]:
-    if not isinstance(name, str) or name in map(str, network.link_ids):
-        raise InputError(f"an area's name must be text that is no link's id, not {name!r}")
-    if isinstance(links, str) or not (ids := [network.link(a) for a in links]):
+    if name in map(str, network.link_ids):
+        raise InputError(f"an area's name must be no link's id, as {name!r} is")
+    if not (ids := [network.link(a) for a in links]):
         raise InputError(f"the area {name} needs a list of links")
     return list(dict.fromkeys(ids))
 
@@ -114,19 +110,13 @@ def _by_name(names: list[str], demand: Any, what: str) -> dict[str | None, Any]:
     return dict(demand)
 
 
-def _record(travellers: Travellers) -> Reading:
-    record = Reading()
-    record.periods = [period.name for period in travellers.periods]
-    return record
-
-
-def _with_trips(own: UserClass, network: Network, record: Reading) -> UserClass:
+def _with_trips(own: UserClass, network: Network, record: ReadingLog) -> UserClass:
     if own.demand is None or isinstance(own.demand, Demand) or _is_by(record.periods, own.demand):
         return own
     return replace(own, demand=read_by_period(own.demand, network, record))
 
 
-def _read(demand: Any, network: Network, record: Reading, period: str | None) -> Demand:
+def _read(demand: Any, network: Network, record: ReadingLog, period: str | None) -> Demand:
     found = (
         demand
         if isinstance(demand, Demand)
@@ -136,7 +126,7 @@ def _read(demand: Any, network: Network, record: Reading, period: str | None) ->
 
 
 def _by_class(
-    travellers: Travellers, given: Any, network: Network, record: Reading, period: str | None
+    travellers: Travellers, given: Any, network: Network, record: ReadingLog, period: str | None
 ) -> dict[str | None, Any]:
     """The parts of a class that was split share its trips."""
     found = _by_name([name for c in travellers.classes for name in names_of(c)], given, "class")
@@ -146,7 +136,7 @@ def _by_class(
     return shares | {name: own for name, own in found.items() if name not in whole}
 
 
-def _periods(given: Travellers, network: Network, record: Reading) -> tuple[Period, ...]:
+def _periods(given: Travellers, network: Network, record: ReadingLog) -> tuple[Period, ...]:
     names, classes, found = [p.name for p in given.periods], given.classes, []
     by_class = {
         c.name: _by_name(names, c.demand, "period") for c in classes if _is_by(names, c.demand)
@@ -182,10 +172,13 @@ def _periods(given: Travellers, network: Network, record: Reading) -> tuple[Peri
     return tuple(found)
 
 
-def resolved_cases(given: Sequence[Case], s: Supernetwork) -> tuple[list[Case], Reading]:
+def resolved_cases(given: Sequence[Case], s: Supernetwork) -> tuple[list[Case], ReadingLog]:
     """With their demand read, and probabilities that add up to exactly 1."""
-    require_cases(given, s.travellers)
-    total, record, found = fsum(case.probability for case in given), _record(s.travellers), []
+    total, record, found = (
+        fsum(case.probability for case in given),
+        ReadingLog(s.travellers.period_names),
+        [],
+    )
     for case in given:
         with _concerning(f"case {case.name}"):
             demand = _case_demand(case, s, record)
@@ -196,7 +189,7 @@ def resolved_cases(given: Sequence[Case], s: Supernetwork) -> tuple[list[Case], 
 
 
 def _by_period_and_class(
-    given: Any, travellers: Travellers, network: Network, record: Reading
+    given: Any, travellers: Travellers, network: Network, record: ReadingLog
 ) -> dict[Any, Demand]:
     if not isinstance(given, Mapping | Demand | None):
         given = read_by_period(given, network, record)
@@ -207,7 +200,7 @@ def _by_period_and_class(
     }
 
 
-def _case_demand(case: Case, s: Supernetwork, record: Reading) -> dict[Any, Demand]:
+def _case_demand(case: Case, s: Supernetwork, record: ReadingLog) -> dict[Any, Demand]:
     periods, classes = s.travellers.periods, s.travellers.classes
     demand = _by_period_and_class(case.demand, s.travellers, s.network, record)
     if case.network is not None:
@@ -240,7 +233,7 @@ def _concerning(what: str) -> Iterator[None]:
 
 
 def _classes(
-    given: list[UserClass], network: Network, periods: Sequence[Period], record: Reading
+    given: list[UserClass], network: Network, periods: Sequence[Period], record: ReadingLog
 ) -> tuple[tuple[UserClass, ...], Network]:
     names, none = [period.name for period in periods], network.demand.scaled(0)
     given = [replace(c, demand=none) if _is_by(names, c.demand) else c for c in given]
@@ -295,7 +288,7 @@ def charge_today(model: Model, tolls: Any) -> None:
 
 
 def _public_trips(
-    given: Any, travellers: Travellers, network: Network, record: Reading
+    given: Any, travellers: Travellers, network: Network, record: ReadingLog
 ) -> dict[Any, Demand]:
     """For each period and class. Trips for no class in particular go by the classes' shares."""
     stated, found, used = _by_period_and_class(given, travellers, network, record), {}, set()

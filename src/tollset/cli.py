@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 from typer import Argument, Option
@@ -395,7 +395,7 @@ def write(
 ) -> None:
     """Write one stage's model for another solver."""
     with _plain_errors():
-        _study(scenario, block, trust).write(file, stage)
+        _study(scenario, block, trust).write(file, cast(Any, stage))
 
 
 @app.command()

@@ -96,7 +96,8 @@ class Comparison:
         write_file(Path(path), lambda file: file.write(text.encode()))
 
 
-def compare(results: Mapping[str, Result]) -> Comparison:
+@typed
+def compare(results: Mapping[Any, Result]) -> Comparison:
     """Set results side by side, also for edited networks. Links are matched by id and nodes.
 
     A pair's gain is its change in consumer surplus. With d its trips, π the cost of one and v its
@@ -111,7 +112,6 @@ def compare(results: Mapping[str, Result]) -> Comparison:
     >>> found.table.welfare_change.round().tolist()
     [0.0, 54.0]
     """
-    given = isinstance(results, Mapping) and all(isinstance(r, Result) for r in results.values())
-    if not given or len({str(name) for name in results}) < max(len(results), 2):
+    if len({str(name) for name, _ in results.items()}) < max(len(results), 2):
         raise InputError('compare takes two results or more by name, as in {"today": a, "new": b}')
     return Comparison(Differences({str(name): answer_of(r) for name, r in results.items()}))

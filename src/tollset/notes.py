@@ -28,6 +28,10 @@ SENTENCES = {
     "by {error:.1%} from those of the distribution itself.",
     "parts_too_coarse": "These {what} depend on how few parts the class was split into. Give it a "
     "spread instead, for the distribution itself.",
+    "bins_unmeasured": "How far the spread's bins are from the distribution itself is known only "
+    "roughly, since the equations for that did not converge.",
+    "cases_unfinished": "Not all {count:,} cases were finished, so there are no expectations. "
+    "These figures are those of case {case} alone.",
     "notes_by_case": "Other cases have such notes too: see each result.case[name].",
     "optimum_set_aside": "{block} is not held as a goal: the leader minimises the whole network's "
     "cost instead.",

@@ -3,18 +3,19 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any
 
 from tollset.errors import InputError, listing
 from tollset.models.base import Model
 from tollset.result import Result
-from tollset.running import Run, running
+from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.baseline import with_baseline
 from tollset.solvers.equilibrium.problem import OpenFirstStage
+from tollset.solvers.outer_loop import with_what_is_left
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 from tollset.solvers.runtime.monitor import Record
-from tollset.solvers.settings import Options, Settings
+from tollset.solvers.settings import Settings
 from tollset.solvers.solve import Solved, conclude
 from tollset.solvers.tolls.edited import OpenSecondStage
 from tollset.solvers.tolls.phases import Tolls
@@ -40,25 +41,34 @@ class _OpenProblem:
         return self._model
 
     @contextmanager
-    def _running(self, fixed: tuple[str, ...] = (), **options: Any) -> Iterator[Run]:
+    def _running(
+        self, fixed: tuple[str, ...], **options: Any
+    ) -> Iterator[tuple[Assigner, Settings]]:
         if given := [name for name in fixed if name in options]:
             raise InputError(f"{listing(given)} must be given when the problem is opened")
-        with running(self._settings.updated(**options), self._model.supernetwork) as run:
-            run.monitor.history += self._history
-            yield run
-            self._history = list(run.monitor.history)
+        settings = replace(self._settings, **options)
+        with settings.running(self._model.supernetwork) as assigner:
+            assigner.monitor.history += self._history
+            yield assigner, settings
+            self._history = list(assigner.monitor.history)
 
-    def _for(self, solution: SideConstrainedEquilibrium, run: Run) -> Problem:
-        """The study's problem, with the costs and goals that the open model has."""
+    def _step(self) -> AbstractContextManager[tuple[Assigner, Settings]]:
+        return self._running((), time_limit=None, progress=False)
+
+    def _concluded(
+        self,
+        solution: SideConstrainedEquilibrium,
+        tolls: Tolls | None,
+        assigner: Assigner,
+        settings: Settings,
+    ) -> Result:
+        """As the study's problem, with the costs and goals that the open model has."""
         problem = replace(
             self._problem, flows=solution.problem, policy=self._problem.policy.only([])
         )
-        return with_baseline(problem, run.assigner, Start(solution.supernetwork, solution.routes))[
-            0
-        ]
-
-    def _step(self) -> AbstractContextManager[Run]:
-        return self._running(time_limit=None, progress=False)
+        problem = with_baseline(problem, assigner, Start(solution.supernetwork, solution.routes))[0]
+        solved = conclude(problem, solution, tolls, assigner, settings)
+        return self._publish(with_what_is_left(solved, assigner.monitor))
 
 
 class EquilibriumProblem(_OpenProblem):
@@ -85,36 +95,33 @@ class EquilibriumProblem(_OpenProblem):
 
     def add_routes(self) -> int:
         """Add shortest routes under the costs t(f) + ∇g(f) β, and say how many are new."""
-        with self._step() as run:
-            return self._stage.add_routes(run.assigner)
+        with self._step() as (assigner, _):
+            return self._stage.add_routes(assigner)
 
     def update_multipliers(self) -> None:
         """After a solve of the model: set β to β + ρ s, and raise ρ if the goals lag behind."""
-        with self._step() as run:
-            self._stage.update_multipliers(run.assigner)
+        with self._step() as (assigner, _):
+            self._stage.update_multipliers(assigner)
 
     @property
     def converged(self) -> bool:
         """Whether the model's flows and multipliers solve the first stage, over all routes."""
-        with self._step() as run:
-            return self._stage.converged(run.assigner)
+        with self._step() as (assigner, _):
+            return self._stage.converged(assigner)
 
     def result(self) -> Result:
         """The model's flows as they stand, checked, with the plain multipliers as tolls."""
-        with self._step() as run:
-            return self._concluded(self._stage.present(run.assigner), run)
+        with self._step() as (assigner, settings):
+            return self._concluded(self._stage.present(assigner), None, assigner, settings)
 
-    def solve(self, **options: Unpack[Options]) -> Result:
+    def solve(self, **options: Any) -> Result:
         """Run the rounds to their end. Goals that no flow meets get their least adjustment.
 
         Args:
             **options: those of every solve; see `Study`.
         """
-        with self._running(("warm_start",), **options) as run:
-            return self._concluded(self._stage.solve(run.assigner), run)
-
-    def _concluded(self, solution: SideConstrainedEquilibrium, run: Run) -> Result:
-        return self._publish(conclude(self._for(solution, run), solution, None, run))
+        with self._running(("warm_start",), **options) as (assigner, settings):
+            return self._concluded(self._stage.solve(assigner), None, assigner, settings)
 
 
 class TollProblem(_OpenProblem):
@@ -143,28 +150,29 @@ class TollProblem(_OpenProblem):
         Call it also after freeing a toll or changing a cap on costs. It then writes the rows anew,
         and counts them all.
         """
-        with self._step() as run:
+        with self._step() as (assigner, _):
             stale, rows = self._stage.reread(), self._stage.rows
             added = rows.add_cuts()
-            run.monitor.record("phase II", gap=rows.gap, cuts=len(rows))
+            assigner.monitor.record("phase II", gap=rows.gap, cuts=len(rows))
             return max(len(rows), 1) if stale else added
 
     def result(self) -> Result:
         """The model's tolls as they stand, checked. They are not proven best, as `solve` does."""
-        with self._step() as run:
+        with self._step() as (assigner, settings):
             self._stage.reread()
-            return self._concluded(self._stage.present_tolls(run.monitor), run)
+            tolls = self._stage.present_tolls(assigner.monitor)
+            return self._concluded(self._stage.solution, tolls, assigner, settings)
 
-    def solve(self, **options: Unpack[Options]) -> Result:
+    def solve(self, **options: Any) -> Result:
         """Run Phase I and Phase II on the model as it stands, and leave the tolls in it.
 
         Args:
             **options: those of every solve; see `Study`.
         """
-        with self._running(("free_tolls", "cuts", "gap", "warm_start"), **options) as run:
+        with self._running(("free_tolls", "cuts", "gap", "warm_start"), **options) as (
+            assigner,
+            settings,
+        ):
             self._stage.reread()
-            return self._concluded(self._stage.solve(run.toll_solver, run.monitor), run)
-
-    def _concluded(self, tolls: Tolls, run: Run) -> Result:
-        solution = self._stage.solution
-        return self._publish(conclude(self._for(solution, run), solution, tolls, run))
+            tolls = self._stage.solve(settings.second_solver, assigner.monitor)
+            return self._concluded(self._stage.solution, tolls, assigner, settings)

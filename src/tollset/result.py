@@ -16,7 +16,7 @@ from tollset.analysis.tables import frame
 from tollset.analysis.travel import SelectLink
 from tollset.analysis.who_pays import WhoPays as WhoPays
 from tollset.counts import AgainstCounts
-from tollset.errors import InputError, listing, printable, suggestion
+from tollset.errors import InputError, SolverError, listing, printable, suggestion
 from tollset.io.counts import read_counts
 from tollset.io.formats.graphs import to_graph
 from tollset.io.output.folder import write_file
@@ -29,8 +29,7 @@ from tollset.solvers.certify.cases import base_of, case_of, each_case
 from tollset.solvers.certify.verification import Verification, of_all_cases, verify
 from tollset.solvers.entropy.split import RouteSplit, kept_rows, most_likely_split
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
-from tollset.solvers.runtime.monitor import Monitor
-from tollset.solvers.runtime.process import timed_by
+from tollset.solvers.runtime.process import to_the_end
 from tollset.typed import typed
 
 if TYPE_CHECKING:
@@ -180,10 +179,11 @@ class Result:
         >>> bool(result.verify())
         True
         """
-        with timed_by(monitor := Monitor()):
+        with to_the_end() as monitor:
             found = [verify(own, monitor) for _, own in each_case(self._answer)]
         return of_all_cases(found, self._answer.cases.names) if self._answer.cases else found[0]
 
+    @to_the_end()
     def who_pays(self) -> WhoPays:
         """Flow and revenue at each toll point, and each OD pair's gain or loss (6.5.1).
 
@@ -191,10 +191,13 @@ class Result:
         >>> result.who_pays().pairs.tolls_paid.round(2).tolist()
         [6.5]
         """
+        if not self._answer.is_finished:
+            raise SolverError("the result is unfinished, so it does not show who gains or pays")
         if self._answer.cases:
             return self._expected(Result.who_pays, "payments", "pairs", "quantiles")
         return who_pays.who_pays(self._answer, self._split, self._base.state)
 
+    @to_the_end()
     def against_counts(
         self, counts: Any, screenlines: Mapping[str, Iterable[Any]] | None = None
     ) -> AgainstCounts:
@@ -211,9 +214,9 @@ class Result:
         """
         s, number = self._answer.supernetwork, self._answer.period
         found = read_counts(counts, s, period=None if number is None else s.index.periods[number])
-        with timed_by(Monitor()):
-            return AgainstCounts(self._answer, found, screenlines or {})
+        return AgainstCounts(self._answer, found, screenlines or {})
 
+    @to_the_end()
     def skims(self, all_pairs: bool = False) -> "DataFrame":
         """The mean `time`, `distance`, `toll` and `cost` of a trip, by class and OD pair.
 
@@ -243,6 +246,7 @@ class Result:
         table = {name: column.to_numpy() for name, column in self.skims(all_pairs=True).items()}
         write_file(Path(path), omx_writer(*travel.matrices(self._answer, table)))
 
+    @to_the_end()
     def select_link(self, links: Iterable[Any]) -> SelectLink:
         """The trips that use any of these links: their `pairs`, and their flows on all `links`.
 
@@ -269,10 +273,8 @@ class Result:
 
     @cached_property
     def _split(self) -> RouteSplit:
-        answer = self._answer
-        with timed_by(Monitor()):
-            kept = kept_rows(answer.state, answer.goals)
-            return most_likely_split(answer.state, answer.accuracy, kept)
+        state, goals = self._answer.state, self._answer.goals
+        return most_likely_split(state, self._answer.accuracy, kept_rows(state, goals))
 
     @cached_property
     def _base(self) -> Answer:
@@ -293,6 +295,7 @@ class Result:
         found = {"unique_tolls": ranges.unique, "regular": ranges.regular}
         storage.save(self._answer, Path(folder), {"ranges": ranges._columns}, found)
 
+    @to_the_end()
     def plot(self, kind: str = "tolls", ranges: TollRanges | None = None, axes: Any = None) -> Any:
         """A matplotlib figure.
 
@@ -312,6 +315,7 @@ class Result:
             self._answer, lambda: self._base, kind, ranges._columns if ranges else None, axes
         )
 
+    @to_the_end()
     def report(self, path: StrPath, title: str | None = None) -> None:
         """Write one self-contained HTML file for a planner.
 

@@ -1,23 +1,23 @@
 """A network, a Pyomo model of goals and policy, and the means to solve them."""
 
-import math
 import warnings
-from collections.abc import Iterable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import compress
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pyomo.core as pyo
+from pydantic import Field
 
 from tollset.analysis import tables
 from tollset.analysis.tables import frame
 from tollset.classes import charge_today, resolved, resolved_cases
-from tollset.errors import InputError, ModelError, SolverError, listing, printable, suggestion
+from tollset.errors import InputError, ModelError, SolverError, listing, printable
 from tollset.fitting import FittedDemand, with_fitted_trips, with_own_trips
 from tollset.io.counts import read_counts
 from tollset.io.detect import with_record
@@ -28,8 +28,9 @@ from tollset.markup import summary_table
 from tollset.models.arguments import toll_values
 from tollset.models.base import Model, attach, parameter_link_value, traffic_model
 from tollset.models.declarations import GivenTolls, declared
-from tollset.network.network import Network
-from tollset.network.supernetwork.cases import Case, scaled
+from tollset.network.arrays import Floats
+from tollset.network.network import LinkRef, Network
+from tollset.network.supernetwork.cases import Case, require_cases, scaled
 from tollset.network.supernetwork.steps import all_trips, build
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import (
@@ -46,16 +47,15 @@ from tollset.notes import note
 from tollset.problems import EquilibriumProblem, TollProblem
 from tollset.result import Result, StrPath, TollRanges, answer_of, first_stage_of
 from tollset.results import wording
-from tollset.running import Run, running
 from tollset.solvers import solve
-from tollset.solvers.across_cases import AcrossCases
 from tollset.solvers.bilevel.derivatives import link_derivatives
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.counts.fit import fit_demand
+from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.baseline import with_baseline
 from tollset.solvers.equilibrium.problem import OpenFirstStage
 from tollset.solvers.equilibrium.route_generation import listed_routes
-from tollset.solvers.outer_loop import Compiler
+from tollset.solvers.outer_loop import OuterLoop, with_what_is_left
 from tollset.solvers.problem.compilation import Problem, compile_problem, has_actions
 from tollset.solvers.problem.components import require_study_model
 from tollset.solvers.problem.objectives import (
@@ -66,13 +66,12 @@ from tollset.solvers.problem.objectives import (
 from tollset.solvers.problem.policy import fixed_tolls, toll_vector
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 from tollset.solvers.runtime.process import using_pyomo
-from tollset.solvers.settings import Options, Settings
-from tollset.solvers.solve import Solved
+from tollset.solvers.settings import Settings
+from tollset.solvers.solve import Posed, Solved
 from tollset.solvers.tolls.edited import OpenSecondStage
 from tollset.solvers.tolls.problem import SecondStage
-from tollset.typed import typed
+from tollset.typed import Finite, Positive, require, typed
 
-STAGES = "equilibrium", "master", "tolls"
 FITTED = (
     "The trips were fitted to {after[counts]:,} counts. {after[geh_below_5]:.0%} of those then "
     "had a "
@@ -108,8 +107,8 @@ class Study:
 
     - `gap`: the relative gap to reach; 1e-8 by default.
     - `time_limit`: seconds. Like Ctrl-C, it stops the search, which returns its best valid answer
-      or else its last iterate. The call ends within a tenth of the limit or a second, unless
-      one round takes longer.
+      or else its last iterate. Of several cases, that is one case's alone. The call ends within a
+      tenth of the limit or a second, unless one round takes longer.
     - `solver`: a name, a Pyomo solver or a `Solver`, for both stages.
     - `toll_solver`: the same, for the toll stage alone.
     - `master`: "native", "pyomo", or by default "auto": native unless `solver` is given.
@@ -144,7 +143,7 @@ class Study:
         periods: Iterable[Period] = (),
         time_choice: TimeChoice | None = None,
         cases: Iterable[Case] = (),
-        trip_cap: float | None = None,
+        trip_cap: Positive | None = None,
         toll_road: Iterable[Any] | None = None,
         today: Any = None,
     ) -> None:
@@ -165,9 +164,10 @@ class Study:
         ):
             raise InputError("the toll_road needs a list of links")
         given = replace(given, trip_cap=trip_cap, toll_road=toll_road or ())
+        require_cases(cases := list(cases), given)
         travellers, network = resolved(given, network)
         supernetwork = build(network, travellers, listed_routes(network, travellers))
-        self._cases, record = resolved_cases(list(cases), supernetwork)
+        self._cases, record = resolved_cases(cases, supernetwork)
         supernetwork = replace(supernetwork, network=with_record(network, record))
         with using_pyomo():
             self.model: Model = traffic_model(supernetwork)
@@ -256,7 +256,7 @@ class Study:
             raise InputError("with listed routes, OD pairs can be neither added nor removed")
         attach(self.model, changed)
 
-    def evaluate(self, tolls: Any = None, **options: Unpack[Options]) -> Result:
+    def evaluate(self, tolls: Any = None, **options: Any) -> Result:
         """Find the equilibrium under given tolls. Each goal is shown as met or missed.
 
         The status is `solved` if all goals are met, and `tolls_insufficient` otherwise.
@@ -273,24 +273,18 @@ class Study:
         >>> [round(study.evaluate({4: toll}).summary["total_cost"]) for toll in (0, 20)]
         [552, 498]
         """
-        with self._running(options) as run:
-            s, given = (
-                self.model.supernetwork,
-                None if tolls is None else toll_values(self.model, tolls),
-            )
-            s = s.able_to_charge(given or ())
-            compile_on = partial(compile_problem, self.model, optimise=False)
-            if self._cases:
-                toll = fixed_tolls(compile_on(s).policy) if given is None else toll_vector(s, given)
-                return self._keep(
-                    AcrossCases(compile_on, s, self._cases, self._earlier(run)).evaluate(toll, run)
-                )
-            compiler = Compiler(compile_on, s, run.assigner, self._earlier(run))
-            s = compiler.problem.flows.costs.supernetwork
-            toll = fixed_tolls(compiler.problem.policy) if given is None else toll_vector(s, given)
-            return self._keep(compiler.evaluate(toll, run))
+        with self._running(options) as (assigner, settings):
+            given = None if tolls is None else toll_values(self.model, tolls)
+            s = self.model.supernetwork.able_to_charge(given or ())
 
-    def solve(self, objective: Any = None, **options: Unpack[Options]) -> Result:
+            def toll_of(problem: Problem) -> Floats:
+                return fixed_tolls(problem.policy) if given is None else toll_vector(s, given)
+
+            compile_on = partial(compile_problem, self.model, optimise=False)
+            loop = OuterLoop(compile_on, s, self._cases, assigner, self._earlier(settings))
+            return self._keep(loop.evaluate(toll_of))
+
+    def solve(self, objective: Any = None, **options: Any) -> Result:
         """Find the side-constrained equilibrium and the best tolls that achieve it.
 
         If no permitted tolls reproduce its flows, a search looks for others that meet the goals.
@@ -312,28 +306,28 @@ class Study:
         objective = self._objective(objective)
         if objective is None and self._has_given_tolls():
             return self.evaluate(**options)
-        with self._running(options) as run:
+        with self._running(options) as (assigner, settings):
             if (has_actions(self.model) or asks_for_leader(objective)) and (
-                run.settings.toll_solver or run.free_tolls or run.aggregate_cuts or not run.search
+                settings.toll_solver
+                or settings.free_tolls
+                or settings.aggregate_cuts
+                or not settings.search
             ):
                 raise InputError(
                     "toll_solver, free_tolls, cuts and search do not apply to a leader"
                 )
-            s, earlier = self.model.supernetwork, self._earlier(run)
             compile_on = partial(
-                compile_problem, self.model, objective=objective, free=run.free_tolls
+                compile_problem, self.model, objective=objective, free=settings.free_tolls
             )
-            if self._cases:
-                return self._keep(AcrossCases(compile_on, s, self._cases, earlier).solve(run))
-            compiler = Compiler(compile_on, s, run.assigner, earlier)
-            return self._keep(compiler.solve(lambda own, **how: solve.solve([own], run, **how)[0]))
+            loop = self._loop(compile_on, assigner, settings)
+            return self._keep(loop.solve(partial(solve.solve, settings)))
 
     def fit_demand(
         self,
         counts: Any,
-        max_change: float | None = None,
+        max_change: Annotated[Finite, Field(ge=1e-6)] | None = None,
         screenlines: Mapping[str, Iterable[Any]] | None = None,
-        **options: Unpack[Options],
+        **options: Any,
     ) -> FittedDemand:
         """Adjust the trips so that today's equilibrium matches the counts, and stay near the prior.
 
@@ -341,7 +335,7 @@ class Study:
 
         Args:
             counts: as for `Result.against_counts`.
-            max_change: the share by which any pair's trips may change.
+            max_change: the share by which any pair's trips may change, such as 0.3 for 30%.
             screenlines: as for `Result.against_counts`.
             **options: those of every solve; see `Study`.
 
@@ -349,9 +343,7 @@ class Study:
         >>> study.fit_demand({6: 35, 9: 45}).after.summary["geh_below_5"]
         1.0
         """
-        if max_change is not None and not 0 < max_change < math.inf:
-            raise InputError("max_change must be a finite number above 0, such as 0.3 for 30%")
-        with self._running(options) as run:
+        with self._running(options) as (assigner, _):
             s, compile_on = (
                 self.model.supernetwork,
                 partial(compile_problem, self.model, optimise=False),
@@ -361,12 +353,12 @@ class Study:
                     "with a reference_cost, the given trips are not today's: fit a study without it"
                 )
             read = read_counts(counts, s)
-            prior = Compiler(compile_on, s, run.assigner, None)
-            fit = fit_demand(prior.problem, read, max_change, run.assigner)
-            with run.monitor.overtime():
-                before = prior.today(run).answer
+            prior = OuterLoop(compile_on, s, (), assigner, None)
+            fit = fit_demand(prior.posed[0].problem, read, max_change, assigner)
+            with assigner.monitor.overtime():
+                before = prior.evaluate(_today).answer
                 fitted = with_fitted_trips(s, fit)
-                after = Compiler(compile_on, fitted, run.assigner, before).today(run).answer
+                after = OuterLoop(compile_on, fitted, (), assigner, before).evaluate(_today).answer
             study = copy(self)
             study.model, study._last, study._mark = self.model.clone(), after, object()
             if fit.cells.by_class or fit.cells.by_period:
@@ -377,7 +369,7 @@ class Study:
             attach(study.model, replace(fitted, network=network))
             return found
 
-    def sensitivity(self, result: Result, sites: Iterable[Any], **options: Unpack[Options]) -> Any:
+    def sensitivity(self, result: Result, sites: Iterable[LinkRef], **options: Any) -> Any:
         """The derivatives of a result's flows: a row for each link, and a column for each toll.
 
         Where a change in a toll would bring an unused route into use, the equilibrium is degenerate
@@ -393,18 +385,18 @@ class Study:
         >>> study.sensitivity(study.evaluate({4: 6.5}), [4])[4].round(3).tolist()
         [-0.077, 0.077, 0.077, -0.154, -0.077]
         """
-        answer, sites = answer_of(result), list(sites)
+        answer, sites = answer_of(result), [tuple(a) if isinstance(a, list) else a for a in sites]
         if answer.supernetwork.travellers.has_spread:
             raise InputError(
                 "the bins of a spread have no true derivatives: evaluate two nearby tolls"
             )
         if answer.summary.status == "not_converged" or not sites:
             raise InputError("derivatives need a finished result, and at least one site")
-        with self._running(options) as run:
+        with self._running(options) as (assigner, _):
             if answer.supernetwork.index.sites != self.model.supernetwork.index.sites:
                 raise InputError("the result has other links or sites than this study")
             tolls = [toll_values(self.model, {site: 1}) for site in sites]
-            moved, one_sided = link_derivatives(answer, tolls, run.assigner)
+            moved, one_sided = link_derivatives(answer, tolls, assigner)
         table = (
             frame({str(k): own for k, own in enumerate(moved)})
             .set_axis(answer.network.link_ids)
@@ -419,7 +411,7 @@ class Study:
             )
         return table
 
-    def equilibrium(self, **options: Unpack[Options]) -> Result:
+    def equilibrium(self, **options: Any) -> Result:
         """The first stage alone: f*, with its plain multipliers as tolls. No policy applies.
 
         Args:
@@ -430,18 +422,16 @@ class Study:
         >>> round(study.equilibrium().summary["total_cost"], 2)
         2253.92
         """
-        with self._running(options) as run:
+        with self._running(options) as (assigner, settings):
 
-            def first_stage(problem: Problem, start: Start | None, **_: Any) -> Solved:
-                return solve.conclude(
-                    problem, solve.first_stage(run.assigner, problem.flows, start), None, run
-                )
+            def first_stage(cases: list[Posed], *_: Any) -> list[Solved]:
+                (solution,) = solve.first_stages(cases, assigner)
+                return [solve.conclude(cases[0].problem, solution, None, assigner, settings)]
 
-            return self._keep(self._in_stages(run, optimise=False).solve(first_stage))
+            compile_on = partial(self._staged, free=settings.free_tolls)
+            return self._keep(self._loop(compile_on, assigner, settings).solve(first_stage))
 
-    def tolls(
-        self, equilibrium: Result, objective: Any = None, **options: Unpack[Options]
-    ) -> Result:
+    def tolls(self, equilibrium: Result, objective: Any = None, **options: Any) -> Result:
         """The second stage alone: the best tolls under the present policy, for a result's f*.
 
         Args:
@@ -454,11 +444,12 @@ class Study:
         >>> round(study.tolls(study.equilibrium(), "min_revenue").summary["revenue"], 2)
         887.57
         """
-        with self._running(options) as run:
-            problem, solution = self._stored(equilibrium, objective, run)
-            return self._keep(solve.second_stage([problem], [solution], run)[0])
+        with self._running(options) as (assigner, settings):
+            problem, solution = self._stored(equilibrium, objective, assigner, settings)
+            (solved,) = solve.second_stage([problem], [solution], assigner, settings)
+            return self._keep(with_what_is_left(solved, assigner.monitor))
 
-    def equilibrium_problem(self, **options: Unpack[Options]) -> EquilibriumProblem:
+    def equilibrium_problem(self, **options: Any) -> EquilibriumProblem:
         """The first stage, open: its Pyomo model, and the steps of 5.2.1 one by one.
 
         Args:
@@ -468,18 +459,18 @@ class Study:
         >>> round(study.equilibrium_problem().solve().summary["total_cost"])
         552
         """
-        with self._running(options) as run:
-            problem, earlier = self._staged(self.model.supernetwork), self._earlier(run)
+        with self._running(options) as (assigner, settings):
+            problem, earlier = self._staged(self.model.supernetwork), self._earlier(settings)
             variables, start = problem.policy.variables, earlier.start if earlier else None
-            stage = OpenFirstStage(variables, problem.flows, run.assigner, start)
-            return EquilibriumProblem(stage, problem, run.settings, self._keep)
+            stage = OpenFirstStage(variables, problem.flows, assigner, start)
+            return EquilibriumProblem(stage, problem, settings, self._keep)
 
     def toll_problem(
         self,
         equilibrium: Result | None = None,
         objective: Any = None,
         form: str = "differences",
-        **options: Unpack[Options],
+        **options: Any,
     ) -> TollProblem:
         """The second stage, open: the Pyomo model of [TOP] for a result's f*, and its cuts.
 
@@ -494,21 +485,19 @@ class Study:
         >>> round(study.toll_problem(form="literal").solve().summary["revenue"], 1)
         887.6
         """
-        with self._running(options) as run:
-            problem, solution = self._finished(equilibrium, objective, run)
+        with self._running(options) as (assigner, settings):
+            problem, solution = self._finished(equilibrium, objective, assigner, settings)
             stage = OpenSecondStage(
                 solution,
                 problem.policy,
                 problem.objectives,
-                run.free_tolls,
+                settings.free_tolls,
                 form,
-                run.aggregate_cuts,
+                settings.aggregate_cuts,
             )
-            return TollProblem(stage, problem, run.settings, self._keep)
+            return TollProblem(stage, problem, settings, self._keep)
 
-    def toll_ranges(
-        self, equilibrium: Result | None = None, **options: Unpack[Options]
-    ) -> TollRanges:
+    def toll_ranges(self, equilibrium: Result | None = None, **options: Any) -> TollRanges:
         """Each link's least and greatest toll among those that are permitted and achieve f*.
 
         It takes two linear programs for each link.
@@ -525,21 +514,27 @@ class Study:
         from tollset.solvers.tolls.ranges import extremes, is_unique
         from tollset.solvers.tolls.regularity import is_regular
 
-        with self._running(options) as run:
-            problem, solution = self._finished(equilibrium, None, run, optimise=False)
-            stage = SecondStage(
-                solution, problem.policy, [], run.free_tolls, aggregate=run.aggregate_cuts
+        with self._running(options) as (assigner, settings):
+            problem, solution = self._finished(
+                equilibrium, None, assigner, settings, optimise=False
             )
-            least, greatest, seen = extremes(stage, run.toll_solver, run.monitor)
+            stage = SecondStage(
+                solution, problem.policy, [], settings.free_tolls, aggregate=settings.aggregate_cuts
+            )
+            least, greatest, seen = extremes(stage, settings.second_solver, assigner.monitor)
             if stage.policy.families:
-                whole = SecondStage(solution, stage.policy.only([]), [], run.settings.free_tolls)
-                seen = extremes(whole, run.toll_solver, run.monitor)[2]
+                whole = SecondStage(solution, stage.policy.only([]), [], settings.free_tolls)
+                seen = extremes(whole, settings.second_solver, assigner.monitor)[2]
             columns = tables.ranges(solution.supernetwork, least, greatest)
             regular = is_regular(stage.rows.separator, seen)
             return TollRanges(columns, is_unique(solution, least, greatest), regular)
 
     def write(
-        self, path: StrPath, stage: str = "tolls", objective: Any = None, **options: Unpack[Options]
+        self,
+        path: StrPath,
+        stage: Literal["equilibrium", "master", "tolls"] = "tolls",
+        objective: Any = None,
+        **options: Any,
     ) -> None:
         """Write a stage's model as a file for any solver.
 
@@ -558,9 +553,7 @@ class Study:
         from tollset.solvers.equilibrium.export import equilibrium_model, master_model
 
         model_format(Path(path))
-        if stage not in STAGES:
-            raise InputError(f"there is no stage '{stage}': {suggestion(stage, STAGES)}")
-        with self._running(options) as run:
+        with self._running(options) as (assigner, settings):
             if stage == "equilibrium":
                 standing = self._staged(self.model.supernetwork).flows.standing
                 if standing is not None and standing.any():
@@ -568,24 +561,34 @@ class Study:
                         "the node form has no place for tolls that stay as today: write the master"
                     )
                 return write_model(equilibrium_model(self.model), Path(path))
-            problem, solution = self._finished(None, objective, run, optimise=stage == "tolls")
+            problem, solution = self._finished(
+                None, objective, assigner, settings, optimise=stage == "tolls"
+            )
             if stage == "master":
-                return write_model(master_model(solution, run.assigner), Path(path))
+                return write_model(master_model(solution, assigner), Path(path))
             second = SecondStage(
                 solution,
                 problem.policy,
                 problem.objectives,
-                run.free_tolls,
-                aggregate=run.aggregate_cuts,
+                settings.free_tolls,
+                aggregate=settings.aggregate_cuts,
             )
-            second.solve(run.toll_solver, run.monitor)
+            second.solve(settings.second_solver, assigner.monitor)
             write_model(second.stage.model, Path(path))
 
-    def _running(self, options: Options) -> AbstractContextManager[Run]:
-        settings = self._defaults.updated(**options)
-        with using_pyomo():
+    @contextmanager
+    def _running(self, options: Mapping[str, Any]) -> Iterator[tuple[Assigner, Settings]]:
+        settings = replace(self._defaults, **options)
+        require("warm_start", settings.warm_start, bool | Result)
+        with settings.running(self.model.supernetwork) as assigner:
             require_study_model(self.model)
-        return running(settings, self.model.supernetwork)
+            yield assigner, settings
+
+    def _loop(
+        self, compile_on: Callable[[Supernetwork], Problem], assigner: Assigner, settings: Settings
+    ) -> OuterLoop:
+        s, earlier = self.model.supernetwork, self._earlier(settings)
+        return OuterLoop(compile_on, s, self._cases, assigner, earlier)
 
     def _has_given_tolls(self) -> bool:
         with using_pyomo():
@@ -596,8 +599,8 @@ class Study:
     def _objective(self, given: Any) -> Any:
         return self._defaults.objective if given is None else given
 
-    def _earlier(self, run: Run) -> Answer | None:
-        if isinstance(warm_start := run.settings.warm_start, Result):
+    def _earlier(self, settings: Settings) -> Answer | None:
+        if isinstance(warm_start := settings.warm_start, Result):
             return answer_of(warm_start)
         return self._last if warm_start else None
 
@@ -618,14 +621,13 @@ class Study:
         chosen = read_toll_objectives(self.model, self._objective(objective)) if optimise else []
         return replace(compile_problem(self.model, s, optimise=False, free=free), objectives=chosen)
 
-    def _in_stages(self, run: Run, objective: Any = None, optimise: bool = True) -> Compiler:
-        compile_on = partial(
-            self._staged, objective=objective, optimise=optimise, free=run.free_tolls
-        )
-        return Compiler(compile_on, self.model.supernetwork, run.assigner, self._earlier(run))
-
     def _stored(
-        self, result: Result, objective: Any, run: Run, optimise: bool = True
+        self,
+        result: Result,
+        objective: Any,
+        assigner: Assigner,
+        settings: Settings,
+        optimise: bool = True,
     ) -> tuple[Problem, SideConstrainedEquilibrium]:
         """The present problem, for the flows and costs of an earlier first stage."""
         if self._cases:
@@ -636,7 +638,7 @@ class Study:
                 "the equilibrium must be a two-stage result of this study; "
                 "to go on from another result, pass it to solve as warm_start"
             )
-        problem = self._staged(solution.supernetwork, objective, optimise, run.free_tolls)
+        problem = self._staged(solution.supernetwork, objective, optimise, settings.free_tolls)
         now = self.model.supernetwork.graph.demand
         if not (
             np.array_equal(now, solution.supernetwork.graph.demand)
@@ -644,26 +646,34 @@ class Study:
         ):
             solution = replace(solution, notes=(*solution.notes, note("stale_equilibrium")))
         start = Start(solution.supernetwork, solution.routes)
-        return with_baseline(replace(problem, flows=solution.problem), run.assigner, start)[
-            0
-        ], solution
+        problem = replace(problem, flows=solution.problem)
+        return with_baseline(problem, assigner, start)[0], solution
 
     def _finished(
-        self, result: Result | None, objective: Any, run: Run, optimise: bool = True
+        self,
+        result: Result | None,
+        objective: Any,
+        assigner: Assigner,
+        settings: Settings,
+        optimise: bool = True,
     ) -> tuple[Problem, SideConstrainedEquilibrium]:
         if result is None:
-            compiler = self._in_stages(run, objective, optimise)
-            problem, solution = (
-                compiler.problem,
-                solve.first_stage(run.assigner, compiler.problem.flows, compiler.start),
+            compile_on = partial(
+                self._staged, objective=objective, optimise=optimise, free=settings.free_tolls
             )
+            cases = self._loop(compile_on, assigner, settings).posed
+            problem, (solution,) = cases[0].problem, solve.first_stages(cases, assigner)
         else:
-            problem, solution = self._stored(result, objective, run, optimise)
+            problem, solution = self._stored(result, objective, assigner, settings, optimise)
         if not solution.converged:
             raise SolverError("the equilibrium is unfinished, so there is no toll problem yet")
         if solution.needs_cycles:
             raise ModelError("the toll set is empty: the goals need subsidies that pay for cycles")
         return problem, solution
+
+
+def _today(problem: Problem) -> Floats:
+    return problem.supernetwork.today
 
 
 def cases_of(study: Study) -> list[Case]:

@@ -15,6 +15,7 @@ from tollset.network.supernetwork.travellers import Part
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.cases import base_of, each_case
 from tollset.solvers.problem import figures
+from tollset.solvers.runtime.process import to_the_end
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -96,6 +97,7 @@ class Differences:
         return notes + [f"{name}: {note}" for name, (_, note) in self._gains.items() if note]
 
     @cached_property
+    @to_the_end()
     def _gains(self) -> dict[str, tuple[Any, str]]:
         return {name: _expected_gains(self.base, answer) for name, answer in self.others}
 

@@ -16,6 +16,7 @@ from tollset.network.counts import MOST_COUNTS, Count, Counts
 from tollset.network.network import Network
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.turns import Turn
+from tollset.typed import Amount, require
 
 NO_COUNT = -1.0
 # The columns by which a row may name its place.
@@ -40,7 +41,7 @@ def read_counts(
         tests = [holding(reading, *ends) for ends in NAMING]
         table = read_table(source, reading, "counts", lambda row: any(test(row) for test in tests))
         rows = list(_of_table(table.with_blanks(MISSING), s))
-        notes = [*reading.notes, *_unused(table)]
+        notes = [*reading.log.notes, *_unused(table)]
     else:
         raise InputError(
             "counts must be a mapping, a table, a file or the name of a column of the links"
@@ -132,12 +133,7 @@ def _of_mapping(given: Any, s: Supernetwork, labels: list[str]) -> list[_Row]:
             own, place = [*own, place[0]], place[1] if len(place) == 2 else place[1:]
         if as_text(value) in ("", "<NA>"):
             continue
-        if (
-            isinstance(value, bool | str)
-            or not hasattr(value, "__float__")
-            or not 0 <= value < math.inf
-        ):
-            raise InputError(f"the count for {key} is no finite number from 0: {value!r}")
+        value = require(f"the count for {key}", value, Amount)
         when, who = (
             [name for name in own if (name in s.index.periods) is kind] for kind in (True, False)
         )

@@ -2,22 +2,23 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any, Literal
 
 from tollset.errors import InputError, listing
-from tollset.io.detect import read_as, reading_with, with_record
+from tollset.io.detect import read_as, with_record
+from tollset.io.tables.ledger import ReadingLog
 from tollset.io.tables.options import Reading
 from tollset.network.delays import over_hours
 from tollset.network.network import Network
 from tollset.network.supernetwork.travellers import Period
-from tollset.typed import typed
+from tollset.typed import Lowered, typed
 
-CAPACITIES = "hourly", "period"
+Capacities = Annotated[Literal["hourly", "period"], Lowered]
 
 
 @typed
 def read_periods(
-    source: Any, periods: Iterable[Period], capacities: str | None = None, **options: Any
+    source: Any, periods: Iterable[Period], capacities: Capacities | None = None, **options: Any
 ) -> tuple[Network, list[Period]]:
     """Read a network whose trips or links differ by period, as agencies store them.
 
@@ -39,8 +40,6 @@ def read_periods(
     >>> tollset.Study(network, periods=day).evaluate({}).periods.trips.tolist()
     [20.0, 9.0]
     """
-    if capacities not in (None, *CAPACITIES):
-        raise InputError(f"capacities must be 'hourly' or 'period', not {capacities!r}")
     if not (periods := list(periods)):
         raise InputError("the list of periods is empty")
     if "period" in options or options.get("hours") not in (None, 1):
@@ -49,7 +48,7 @@ def read_periods(
     lacking = [p.name for p, (_, own) in zip(periods, read, strict=True) if _is_hourly(p, own)]
     if lacking and any("demand" in own.by_period for _, own in read):
         raise InputError(f"the trips are by period, but there are none for {listing(lacking)}")
-    networks, record = [network for network, _ in read], Reading()
+    networks, record = [network for network, _ in read], ReadingLog()
     if len({tuple(network.link_ids) for network in networks}) > 1:
         networks = _with_all_links(networks)
     base, found = networks[0], []
@@ -73,26 +72,23 @@ def read_periods(
     return with_record(base, record), found
 
 
-def _is_hourly(period: Period, reading: Reading) -> bool:
-    return period.demand is None and "demand" not in reading.by_period
+def _is_hourly(period: Period, log: ReadingLog) -> bool:
+    return period.demand is None and "demand" not in log.by_period
 
 
 def _read(
     source: Any, period: Period, day: list[Period], capacities: str | None, options: dict[str, Any]
-) -> tuple[Network, Reading]:
-    own = options | {
-        "period": period.name,
-        "hours": 1,
-    }
+) -> tuple[Network, ReadingLog]:
+    own: dict[str, Any] = options | {"period": period.name, "hours": 1}
     if all(p.demand is not None for p in day) and options.get("demand") is None:
         own["demand"] = {}
-    reading = reading_with(own)
-    reading.periods = [p.name for p in day]
-    reading.capacities_in_period = period.hours if capacities != "period" else 1
-    network, share = read_as(source, reading), reading.capacities_in_period / period.hours
+    reading = Reading(**own)
+    reading.log.periods = [p.name for p in day]
+    reading.log.capacities_in_period = period.hours if capacities != "period" else 1
+    network, share = read_as(source, reading), reading.log.capacities_in_period / period.hours
     return replace(
         network, delay=over_hours(network.delay, share), capacity=share * network.capacity
-    ), reading
+    ), reading.log
 
 
 def _with_all_links(networks: list[Network]) -> list[Network]:

@@ -1,8 +1,8 @@
 """Read a network from a folder, a file, a DataFrame or a graph, whatever its format."""
 
-import math
+import os
 from collections.abc import Hashable
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,6 @@ from typing import Any
 from tollset.errors import InputError, NoDemand, listing, suggestion
 from tollset.io.assembly import unused
 from tollset.io.assembly.links import Sources, assemble
-from tollset.io.assembly.turns import MOVEMENTS
 from tollset.io.fetch import catalogue
 from tollset.io.formats import aequilibrae, gmns, osm, tntp, visum
 from tollset.io.formats.content import format_of
@@ -21,26 +20,15 @@ from tollset.io.formats.sources import holding, is_path, parts_of, read_table
 from tollset.io.formats.trips import Trips, read_trips_table
 from tollset.io.search import Folder
 from tollset.io.tables import cells
-from tollset.io.tables.columns import ALIASES
+from tollset.io.tables.ledger import ReadingLog
 from tollset.io.tables.options import Reading
 from tollset.io.tables.table import Table
-from tollset.network import units
-from tollset.network.delays import FAMILIES
 from tollset.network.demand import Demand
 from tollset.network.network import Network
 from tollset.typed import require, typed
 
-# The values of the option `format`, and the kind of file that each means.
-FORMATS = {
-    "tntp": "tntp",
-    "csv": "csv",
-    "gmns": None,
-    "excel": "excel",
-    "aequilibrae": "sqlite",
-    "gis": "gis",
-    "geojson": "geojson",
-    "visum": "visum",
-}
+# The kind of file that a `format` means, where that has another name or is told by the content.
+KINDS = {"gmns": None, "aequilibrae": "sqlite"}
 # These options name further tables, which are otherwise looked for beside the links.
 BESIDE = "demand", "nodes", "turns"
 PARTS = {"excel": "sheet", "visum": "list"}
@@ -61,7 +49,7 @@ def read_network(source: Any, **options: Any) -> Network:
     >>> tollset.read_network(links, demand={(1, 2): 2000})
     Network network: 2 nodes, 2 links, 1 OD pairs, 2,000 trips
     """
-    return read_as(source, reading_with(options))
+    return read_as(source, Reading(**options))
 
 
 def read_as(source: Any, reading: Reading) -> Network:
@@ -73,8 +61,8 @@ def read_as(source: Any, reading: Reading) -> Network:
         return assemble(_sources(source.name or "graph", links, nodes))
     if not is_path(source):
         return assemble(_sources("network", read_table(source, reading, "links")))
-    path = Path(source).expanduser()
-    if not path.exists():
+    path = Path(os.path.expanduser(source))
+    if not os.path.exists(path):
         public = str(source) in catalogue()
         advice = f"; tollset.fetch('{source}') downloads it and returns its folder" * public
         raise InputError(f"{path}: no such file or folder{advice}")
@@ -84,7 +72,7 @@ def read_as(source: Any, reading: Reading) -> Network:
 def _from_files(path: Path, reading: Reading) -> Sources:
     folder = Folder(path if path.is_dir() else path.parent, reading)
     file = folder.links() if path.is_dir() else path
-    kind = FORMATS.get(reading.format or "") or format_of(file)
+    kind = KINDS.get(reading.format or "", reading.format) or format_of(file)
     if reading.layer and kind != "gis":
         raise InputError(f"{file}: layer is set, but this is no GIS file")
     first_through = None
@@ -114,7 +102,7 @@ def _from_files(path: Path, reading: Reading) -> Sources:
     for part, holds in parts.items() if len(parts) > 1 else ():
         is_read = holds == "connectors" or (holds in BESIDE and getattr(reading, holds) is file)
         if not is_read and not links.source.endswith(f" {part}"):
-            reading.unused_files.append(f"{file}, {PARTS.get(kind, 'layer')} {part}")
+            reading.log.unused_files.append(f"{file}, {PARTS.get(kind, 'layer')} {part}")
     return replace(sources, first_through=first_through)
 
 
@@ -122,7 +110,7 @@ def _with_connectors(sources: Sources, file: Path | None) -> Sources:
     if file is None:
         return sources
     table = visum.read_list(file, sources.links.reading, "connectors")
-    table.reading.ledgers.append(("connectors", table.ledger))
+    table.reading.log.ledgers.append(("connectors", table.ledger))
     links, nodes = visum.with_connectors(sources.links, sources.nodes, table)
     return replace(sources, links=links, nodes=nodes)
 
@@ -135,7 +123,7 @@ def _sources(
     kind: str = "",
 ) -> Sources:
     reading = links.reading
-    reading.ledgers.append(("links", links.ledger))
+    reading.log.ledgers.append(("links", links.ledger))
     links = aequilibrae.with_money_as_tolls(links)
     if osm.is_osmnx(links) and not gmns.is_gmns(links):
         links = osm.completed(links)
@@ -147,12 +135,12 @@ def _sources(
         nodes = read_table(reading.nodes, reading, "nodes", holding(reading, "node"))
     if nodes is not None:
         nodes = visum.with_known_names(nodes, "node") if is_layer else nodes
-        reading.ledgers.append(("nodes", nodes.ledger))
+        reading.log.ledgers.append(("nodes", nodes.ledger))
     sources = Sources(name, links, nodes, partial(_own_trips, links), "tntp" * (kind == "tntp"))
     if reading.turns is not None:
         headers = holding(reading, "from_link", "to_link"), holding(reading, "via_node")
         sources.turns = read_table(reading.turns, reading, "turns", *headers)
-        reading.ledgers.append(("turns", sources.turns.ledger))
+        reading.log.ledgers.append(("turns", sources.turns.ledger))
     if reading.format == "gmns" or (gmns.is_gmns(links) and reading.format != "csv"):
         sources = _as_gmns(sources, folder)
     reading.crs = _crs_name(reading.crs)
@@ -211,36 +199,6 @@ def example_folder(name: str) -> Path:
     return EXAMPLES / name
 
 
-def reading_with(options: dict[str, Any]) -> Reading:
-    known = [field.name for field in fields(Reading) if field.init]
-    for name in options.keys() - known:
-        raise InputError(f"there is no option '{name}': {suggestion(name, known)}")
-    reading = Reading(**options)
-    for name in {*reading.columns, *reading.defaults} - ALIASES.keys():
-        raise InputError(f"there is no field '{name}': {suggestion(name, ALIASES)}")
-    numbers = {name: getattr(reading, name) for name in ("toll_factor", "distance_factor", "hours")}
-    for name, number in (numbers | dict(reading.defaults)).items():
-        if number is not None and not (isinstance(number, int | float) and 0 <= number < math.inf):
-            raise InputError(f"{name} must be a finite number, 0 or more")
-    if reading.decimal not in (None, ".", ","):
-        raise InputError("decimal must be '.' or ','")
-    for option, what, choices in (
-        ("delay", "delay function", FAMILIES),
-        ("format", "format", FORMATS),
-        ("movements", "kind of movements", MOVEMENTS),
-    ):
-        if (word := getattr(reading, option)) is not None:
-            setattr(reading, option, word := str(word).casefold())
-            if word not in choices:
-                raise InputError(f"there is no {what} '{word}': {suggestion(word, choices)}")
-    for option in "ignore", "uses":
-        if isinstance(word := getattr(reading, option), str):
-            setattr(reading, option, [word])
-    if reading.time_unit:
-        units.minutes(reading.time_unit, "time_unit")
-    return reading
-
-
 def _own_trips(links: Table, zones: list[Hashable]) -> Trips:
     if links.reading.demand is None:
         raise NoDemand(f"{links.source}: found no demand for these links: set demand")
@@ -256,18 +214,17 @@ def read_trips(source: Any, reading: Reading, zones: list[Hashable]) -> Trips:
     return read_trips_table(source, reading, zones)
 
 
-def read_demand(source: Any, network: Network, record: Reading, **options: Any) -> Demand:
+def read_demand(source: Any, network: Network, record: ReadingLog, **options: Any) -> Demand:
     """More demand for a network. Its notes and its ledger go into `record`."""
-    reading = reading_with(options)
-    for name in "notes", "ledgers", "zones", "periods", "by_period", "other_periods":
-        setattr(reading, name, getattr(record, name))
+    reading = Reading(**options)
+    reading.log = record
     trips = read_trips(source, reading, network.zones.ids)
     if trips.table is not None:
         unused.note_trips(trips.table)
     return trips.demand(network.zones.ids, reading)
 
 
-def read_by_period(source: Any, network: Network, record: Reading, **options: Any) -> Any:
+def read_by_period(source: Any, network: Network, record: ReadingLog, **options: Any) -> Any:
     """One demand, or one for each of the record's `periods` if the source tells them apart."""
     found = {}
     for period in record.periods:
@@ -281,7 +238,7 @@ def read_by_period(source: Any, network: Network, record: Reading, **options: An
     return found
 
 
-def with_record(network: Network, record: Reading) -> Network:
+def with_record(network: Network, record: ReadingLog) -> Network:
     """The network with the notes and the account of further files that were read for it."""
     record.notes += [
         f"{file}: the trips of period {name} are not loaded, since the study has no such period."

@@ -26,7 +26,7 @@ def read_link_table(
         table = read_table(
             path, reading, "limits", holding(reading, "from", "to"), holding(reading, "link")
         )
-    reading.ledgers.append(("values by link", table.ledger))
+    reading.log.ledgers.append(("values by link", table.ledger))
     by_ends = not table.has("link") or (table.has("from") and table.has("to"))
     ends = list(zip(table.ids("from"), table.ids("to"), strict=True)) if by_ends else []
     if not len(table):

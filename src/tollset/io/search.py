@@ -112,7 +112,7 @@ class Folder:
                 )
             if found:
                 if beside and not _belong_together(found[0], beside):
-                    self.reading.notes.append(
+                    self.reading.log.notes.append(
                         f"{found[0]}: taken for the {role}, though it is not named like "
                         f"{beside.name}. Set {role} to say which file is meant."
                     )
@@ -123,7 +123,7 @@ class Folder:
     def _of_period(self, role: str) -> list[Path]:
         """The one file whose name is a usual one for the role, with the period's in it."""
         found: list[Path] = []
-        for period in self.reading.periods or filter(None, [self.reading.period]):
+        for period in self.reading.log.periods or filter(None, [self.reading.period]):
             for file in self._matching(".*"):
                 stem, dot, ending = file.name.partition(".")
                 plain = f"{without(stem, period)}{dot}{ending}"
@@ -137,7 +137,7 @@ class Folder:
             raise InputError(
                 f"{self.path}: {names} could each hold the {role} of {self.reading.period}"
             )
-        self.reading.by_period.update([role] * len(found))
+        self.reading.log.by_period.update([role] * len(found))
         return found
 
     def links(self) -> Path:
@@ -163,14 +163,14 @@ class Folder:
             if file.resolve() not in self.taken
             and not (file.suffix.lower() in SHAPEFILE_PARTS and file.with_suffix("") in layers)
         ]
-        self.reading.unused_files += map(str, unused)
+        self.reading.log.unused_files += map(str, unused)
         topics = {p: topic for p, topic in TOPICS.items() if topic[0] != "zones" or not has_zones}
         if demand_was_found:
             topics[FURTHER_DEMAND] = "further demand", "set demand, or give it to a class"
         for pattern, (subject, advice) in topics.items():
             for file in self._matching(pattern):
                 if file in unused and _belong_together(file, links):
-                    self.reading.notes.append(
+                    self.reading.log.notes.append(
                         f"{file}: not read, but it may hold {subject}: {advice}, or list it in "
                         "ignore."
                     )

@@ -20,7 +20,7 @@ def read_toll_file(path: Path, s: Supernetwork, reading: Reading) -> dict[Any, f
     """By site, after the period and the class where the file names them."""
     sites: list[Any]
     if s.index.journeys and (table := _of_journeys(path, s, reading)) is not None:
-        reading.ledgers.append(("tolls by journey", table.ledger))
+        reading.log.ledgers.append(("tolls by journey", table.ledger))
         if not len(table):
             raise InputError(f"{path}: there are no journeys in this file")
         if not table.has("exit"):

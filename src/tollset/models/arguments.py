@@ -5,6 +5,8 @@ from itertools import product
 from math import isfinite
 from typing import Any, TypeAlias, cast
 
+from pyomo.core.expr.numvalue import NumericValue
+
 from tollset.errors import InputError, listing
 from tollset.models.base import Model
 from tollset.models.sites import Expression
@@ -16,7 +18,9 @@ from tollset.network.supernetwork.toll_points import SAME
 from tollset.network.turns import Turn
 
 Links = Iterable[LinkRef] | None
-PerLink = float | Mapping[LinkRef, float]
+# A Pyomo parameter can be changed later.
+Value: TypeAlias = float | NumericValue
+PerLink: TypeAlias = Value | Mapping[LinkRef, Value]
 # A period, a class or mode, and a site.
 TollKey: TypeAlias = tuple[str | None, str | None, Site]
 

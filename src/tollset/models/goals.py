@@ -19,6 +19,7 @@ from tollset.errors import InputError, suggestion
 from tollset.models.arguments import (
     Links,
     PerLink,
+    Value,
     checked,
     link_ids,
     per_link,
@@ -58,7 +59,7 @@ def capacity(
 
 
 @typed
-def volume_capacity(model: Model, ratio: float, links: Links = None) -> pyo.Constraint:
+def volume_capacity(model: Model, ratio: Value, links: Links = None) -> pyo.Constraint:
     """f_a + preload_a <= ratio c_a, on these links or on all with a nominal capacity c_a.
 
     Args:
@@ -105,7 +106,7 @@ def floor(
 
 
 @typed
-def total(model: Model, links: Any, limit: float, of: str | None = None) -> pyo.Constraint:
+def total(model: Model, links: Any, limit: Value, of: str | None = None) -> pyo.Constraint:
     """Σ w_a f_a <= u, such as on the links into a town centre.
 
     Args:
@@ -168,9 +169,9 @@ def system_optimum(model: Model, links: Links = None) -> Model:
 @typed
 def emissions(
     model: Model,
-    limit: float,
-    per_length: float = 0,
-    per_time: float = 0,
+    limit: Value,
+    per_length: Value = 0,
+    per_time: Value = 0,
     links: Links = None,
     rates: Any = None,
 ) -> pyo.Constraint:
@@ -219,7 +220,7 @@ def emissions(
 
 
 @typed
-def travel_time(model: Model, links: Links, limit: float, of: str | None = None) -> pyo.Constraint:
+def travel_time(model: Model, links: Links, limit: Value, of: str | None = None) -> pyo.Constraint:
     """Σ τ_a(f) <= u: the time to travel a corridor from end to end, in each period.
 
     Args:

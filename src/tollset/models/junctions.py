@@ -9,13 +9,15 @@ from tollset.models.arguments import Links, link_ids
 from tollset.models.base import Model, by_link
 from tollset.models.sites import hours_of, periods_of
 from tollset.network.delays import preload_of
-from tollset.typed import typed
+from tollset.typed import Positive, typed
 
 __all__ = ["give_way"]
 
 
 @typed
-def give_way(model: Model, minor: Links = None, period: float = 7, capacity: float = 400) -> None:
+def give_way(
+    model: Model, minor: Links = None, period: Positive = 7, capacity: Positive = 400
+) -> None:
     """Replace all costs by Codina's for priority junctions, as in Winnipeg-Asymmetric.
 
     A major link costs t0 (1 + 0.1 (f / (H c))^1.5). A minor link gives way to the major links a'

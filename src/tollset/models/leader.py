@@ -14,7 +14,7 @@ import pyomo.core as pyo
 from pyomo.core.base.component import Component
 
 from tollset.errors import InputError
-from tollset.models.arguments import Links, PerLink, checked, link_ids, per_link
+from tollset.models.arguments import Links, PerLink, Value, checked, link_ids, per_link
 from tollset.models.base import Model
 from tollset.models.declarations import CapacityFactor, Closure, Expense, ExtraCost, acted_costs
 from tollset.models.flows import node_form
@@ -56,7 +56,7 @@ def minimise(expression: Any) -> LeaderObjective:
     >>> round(result.summary["max_toll"], 2)
     6.5
     """
-    require("expression", expression, float)
+    require("expression", expression, Value)
     if getattr(expression, "sense", pyo.minimize) != pyo.minimize:
         raise InputError(f"{expression} is maximised: give minimise its negated expression")
     return LeaderObjective(expression)
@@ -68,7 +68,7 @@ def investment(
     most: PerLink,
     links: Links = None,
     unit_cost: PerLink = 0,
-    budget: float | None = None,
+    budget: Value | None = None,
 ) -> Model:
     """Add y_a to capacities (Example 3.4): 0 <= y_a <= u_a and Σ y_a <= B.
 
@@ -112,7 +112,7 @@ def _on_links(
 
 
 @typed
-def candidates(model: Model, costs: PerLink, budget: float | None = None) -> Model:
+def candidates(model: Model, costs: PerLink, budget: Value | None = None) -> Model:
     """Links that are open only if built: Σ c_a x_a <= B, with x_a binary.
 
     The links must be in the network. One that is not built carries nothing, and its `cost` in a
@@ -145,7 +145,7 @@ def candidates(model: Model, costs: PerLink, budget: float | None = None) -> Mod
 
 @typed
 def signal(
-    model: Model, phases: Sequence[Links], min_green: float = 0.1, lost: float = 0, cycle: float = 0
+    model: Model, phases: Sequence[Links], min_green: Value = 0.1, lost: Value = 0, cycle: Value = 0
 ) -> Model:
     """Green shares g_i of one junction (Example 3.5): g_i >= min_green and Σ g_i = 1 - lost.
 

@@ -18,7 +18,7 @@ from tollset.errors import InputError
 from tollset.models.arguments import PerLink, per_site
 from tollset.models.base import Model
 from tollset.models.sites import Expression, cap_payments, toll_points
-from tollset.typed import typed
+from tollset.typed import Amount, typed
 
 Objective = Callable[[Model], Model]
 
@@ -160,7 +160,7 @@ class BoothCount(ScalarBlock):
         super().__init__(concrete=True)
         points = toll_points(model)
         prices = {p.booth: pyo.value(price.get(p.link, default)) for p in points}
-        if min(default, *map(pyo.value, price.values()), 0) < 0:
+        if any(pyo.value(amount) < 0 for amount in price.values()):
             raise InputError("the cost of a booth cannot be negative")
         self.tolls = toll = _tolls(model)
         # A booth serves all periods.
@@ -190,7 +190,7 @@ class BoothCount(ScalarBlock):
 
 
 @typed
-def booth_cost(cost: PerLink, default: float = 1) -> Objective:
+def booth_cost(cost: PerLink, default: Amount = 1) -> Objective:
     """Least Σ c_a over the links with a toll or subsidy. A proof needs bounds on the tolls.
 
     `min_booths` is the case of c_a = 1.

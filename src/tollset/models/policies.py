@@ -16,6 +16,7 @@ from tollset.errors import InputError
 from tollset.models.arguments import (
     Links,
     PerLink,
+    Value,
     checked,
     is_by_link,
     link_ids,
@@ -182,7 +183,7 @@ def given(model: Model, tolls: Any) -> pyo.Constraint:
 
 
 @typed
-def revenue(model: Model, lower: float | None = None, upper: float | None = None) -> pyo.Constraint:
+def revenue(model: Model, lower: Value | None = None, upper: Value | None = None) -> pyo.Constraint:
     """l <= p·f <= u. With both at 0, tolls pay exactly for the subsidies.
 
     Args:
@@ -225,7 +226,7 @@ def balanced(model: Model) -> pyo.Constraint:
 
 
 @typed
-def cost_increase(model: Model, ratio: float = 0, amount: float = 0) -> Model:
+def cost_increase(model: Model, ratio: Value = 0, amount: Value = 0) -> Model:
     """π_w <= (1 + r) π⁰_w + c: no OD pair's cost, tolls included, rises by more.
 
     π⁰ is the cost under today's tolls, if any. There is a row for each OD pair, so the rows are

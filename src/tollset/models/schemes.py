@@ -10,9 +10,10 @@ from typing import Any, cast
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.expr.numvalue import NumericValue
 
 from tollset.errors import InputError, listing
-from tollset.models.arguments import Links, checked, link_ids
+from tollset.models.arguments import Links, Value, checked, link_ids
 from tollset.models.base import Model, by_link
 from tollset.models.declarations import PriceList, Sites, Untollable, changeable
 from tollset.models.site_rules import limits_at_sites, stated
@@ -21,7 +22,7 @@ from tollset.network.arrays import Floats
 from tollset.network.paths.shortest import RouteFinder, ShortestPaths
 from tollset.network.supernetwork.index import Site
 from tollset.network.supernetwork.places import journey_lengths
-from tollset.typed import typed
+from tollset.typed import Amount, Count, Positive, typed
 
 # Unless the user says otherwise, no toll costs its payer more than this many congested trips.
 MOST_TRIPS = 20
@@ -47,7 +48,9 @@ def _most_toll(model: Model) -> float:
 
 
 @typed
-def at_most(model: Model, count: Any, links: Links = None, most: float | None = None) -> Model:
+def at_most(
+    model: Model, count: Count | NumericValue, links: Links = None, most: Positive | None = None
+) -> Model:
     """Tolls at no more than n sites: Σ y_a <= n and -M y_a <= p_a <= M y_a, with y_a binary.
 
     The block's rows `elsewhere` keep all other tolls at 0. Deactivate them to count several
@@ -65,12 +68,8 @@ def at_most(model: Model, count: Any, links: Links = None, most: float | None = 
     >>> study.solve("min_total_cost").summary["booths"]
     1
     """
-    if isinstance(checked(count), float) and not (count >= 0 and count % 1 == 0):
-        raise InputError("the count of sites must be a whole number from 0")
     sites = None if links is None else link_ids(model, links, sites=True)
     most = _most_toll(model) if most is None else most
-    if not checked(most) > 0:
-        raise InputError("most must be above 0")
     block = Sites()
     block.count = changeable(count)
     block.most = pyo.Param(initialize=most, mutable=True)
@@ -91,7 +90,7 @@ def _open_sites(block: Sites, model: Model, sites: list[Site]) -> None:
 
 
 @typed
-def steps(model: Model, prices: Iterable[float], links: Links = None) -> Model:
+def steps(model: Model, prices: Iterable[Value], links: Links = None) -> Model:
     """Tolls from a list of prices: p_a = Σ_k c_k z_ak and Σ_k z_ak = 1, with z_ak binary.
 
     Such tolls seldom reproduce the goal flow f*. A solve then goes on to the best listed prices
@@ -132,7 +131,7 @@ def _list_prices(listed: list[float], block: PriceList, model: Model, sites: lis
 
 @typed
 def per_length(
-    model: Model, links: Links = None, least: float = 0, most: float | None = None
+    model: Model, links: Links = None, least: Amount = 0, most: Amount | None = None
 ) -> Model:
     """One rate for each unit of length: p_a = r L_a, with r >= 0, but within l <= p_a <= u.
 
@@ -156,10 +155,8 @@ def per_length(
     s, length = model.supernetwork, _lengths(model, link_ids(model, links, sites=True))
     if not any(length.values()):
         raise InputError("these links have no lengths")
-    if not all(isinstance(checked(x), float) for x in (least, most or 0)) or not 0 <= least <= (
-        np.inf if most is None else most
-    ):
-        raise InputError("least and most must be numbers, with 0 <= least <= most")
+    if most is not None and least > most:
+        raise InputError("least cannot be above most")
     block = pyo.Block(concrete=True)
     labels = [list(own) for own in (s.index.periods * bool(s.parts), s.index.toll_groups) if own]
     block.rate = pyo.Var(*labels, within=pyo.NonNegativeReals, initialize=0)

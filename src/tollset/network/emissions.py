@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Real
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def rates_by_layer(s: Supernetwork, given: Any) -> dict[int, Rate]:
 
 def _rate(given: Any) -> Rate:
     if callable(given):
-        return cast(Rate, given)
+        return partial(_called, given)
     terms = list(given) if isinstance(given, list | tuple) else [0, given]
     numbers = all(isinstance(term, Real) and math.isfinite(term) for term in terms)
     if not numbers or not 1 < len(terms) <= len(POWERS) or (len(terms) == 2 and min(terms) < 0):
@@ -50,6 +51,14 @@ def _rate(given: Any) -> Rate:
     return lambda speed: sum(
         a * speed**p if p else a for a, p in zip(terms, POWERS, strict=False) if a
     )
+
+
+def _called(rate: Rate, speed: Any) -> Any:
+    """A user's function may take only one speed at a time, and may raise anything."""
+    try:
+        return np.vectorize(rate, [float])(speed) if isinstance(speed, np.ndarray) else rate(speed)
+    except Exception as error:
+        raise InputError(f"the function in rates: {type(error).__name__}: {error}") from error
 
 
 def speed(s: Supernetwork, length: Any, time: Any) -> Any:

@@ -21,7 +21,7 @@ from tollset.network.paths.shortest import RouteFinder
 from tollset.network.polygons import within
 from tollset.network.roads import LinkId, Roads, departure_nodes
 from tollset.network.turns import expanded
-from tollset.typed import require, typed
+from tollset.typed import Amount, require, typed
 
 # A link's id, or its (from, to) nodes.
 LinkRef: TypeAlias = LinkId | Sequence[Hashable]
@@ -107,7 +107,7 @@ class Network(Roads):
             if found is None or isinstance(reference, bool):
                 raise InputError(f"the network has no link with id {reference!r}")
             return found
-        if len(reference) != 2:
+        if len(reference) != 2 or not all(isinstance(node, Hashable) for node in reference):
             raise InputError(f"{list(reference)} is no link: give an id or [from, to]")
         start, end = reference
         matches = self._by_ends.get((start, end)) or self._by_ends.get((str(start), str(end)))
@@ -199,10 +199,7 @@ class Network(Roads):
         """
         old = self.demand.scaled(0) if hasattr(change, "columns") else self.demand
         change = frames.by_pairs(change, "volume", "change")
-        require("change", change, float | Mapping[tuple[Hashable, Hashable], float])
-        values = np.array(list(change.values()) if isinstance(change, Mapping) else [change], float)
-        if not (np.isfinite(values) & (values >= 0)).all():
-            raise InputError("demand must be finite and not negative")
+        change = require("change", change, Amount | Mapping[Any, Amount])
         if not isinstance(change, Mapping):
             return replace(self, demand=old.scaled(change))
         if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in change):
@@ -217,7 +214,7 @@ class Network(Roads):
         demand = Demand.of(
             np.append(old.origin[kept], origin),
             np.append(old.destination[kept], destination),
-            np.append(old.volume[kept], values),
+            np.append(old.volume[kept], np.array(list(change.values()), float)),
         )
         return connected(replace(self, demand=demand))
 

@@ -1,11 +1,10 @@
 """Units of length, time, speed and money."""
 
-import math
 import re
 from dataclasses import dataclass
 
 from tollset.errors import InputError, listing
-from tollset.typed import typed
+from tollset.typed import Positive, typed
 
 METRES = {"m": 1.0, "km": 1000.0, "mi": 1609.344, "ft": 0.3048}
 MINUTES = {"h": 60.0, "min": 1.0, "s": 1 / 60}
@@ -66,7 +65,7 @@ class Units:
     time: str = "min"
     length: str | None = None
     money: str | None = None
-    per_hour: float | None = None
+    per_hour: Positive | None = None
 
     def __post_init__(self) -> None:
         minutes(self.time, "units")
@@ -74,10 +73,7 @@ class Units:
         if self.length is not None:
             metres(self.length, "units")
             object.__setattr__(self, "length", short(self.length))
-        rate = self.per_hour
-        if rate is not None and not (isinstance(rate, int | float) and 0 < rate < math.inf):
-            raise InputError("per_hour must be a finite number above 0")
-        if rate is not None and self.money is None:
+        if self.per_hour and self.money is None:
             raise InputError("per_hour needs the name of its money")
 
     @property

@@ -1,5 +1,6 @@
 """The appraisal that a file describes."""
 
+import os
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -19,9 +20,9 @@ def read_appraisal(path: Path, trust: bool) -> tuple[Appraisal, str | None]:
     @cache
     def result(name: str) -> Result:
         own = file.file(name)
-        if (own / "state.npz").is_file():
+        if os.path.isfile(own / "state.npz"):
             return load_result(own)
-        return read_study(own / "scenario.toml" if own.is_dir() else own, trust=trust).solve()
+        return read_study(own / "scenario.toml" if os.path.isdir(own) else own, trust=trust).solve()
 
     years: dict[int, Any] = {}
     for number, own in enumerate(stated.years):
@@ -37,8 +38,6 @@ def read_appraisal(path: Path, trust: bool) -> tuple[Appraisal, str | None]:
             elif own.base is not None or not own.capital:
                 raise InputError("a year needs a scheme, or else only its capital")
     capital = {own.year: own.capital for own in stated.years if own.capital}
-    options = stated.model_dump(
-        include={"times_a_year", "discount", "collection", "rates", "emission_price"}
-    )
+    options = stated.arguments(appraise) | {"years": years, "capital": capital}
     with file.blaming("years"):
-        return appraise(years, capital=capital, **options), stated.title
+        return appraise(**options), stated.title

@@ -19,7 +19,7 @@ from tollset.scenarios.context import Context
 from tollset.scenarios.file import ScenarioFile, read_scenario
 from tollset.scenarios.goals import add_goal
 from tollset.scenarios.roads import periods_and_cases, scenario_day
-from tollset.scenarios.schema import Scenario
+from tollset.scenarios.schema import NetworkSection, Scenario
 from tollset.scenarios.selections import with_selections
 from tollset.scenarios.solvers import require_harmless
 from tollset.scenarios.tolls import add_policy, add_today, toll_objectives
@@ -85,8 +85,8 @@ def read_observed(path: Path, trust: bool) -> tuple[Study, Observed | None]:
 def build_study(scenario: Scenario, file: ScenarioFile) -> tuple[Study, Observed | None]:
     section, (network, periods) = scenario.network, scenario_day(scenario, file)
     scenario = with_selections(scenario, network, file)
-    reading = Reading(columns=section.columns, encoding=section.encoding, decimal=section.decimal)
-    reading.periods = [period.name for period in periods]
+    reading = _reading(section)
+    reading.log.periods = [period.name for period in periods]
     context = Context(scenario, file, network, reading)
     parts = periods_and_cases(context, periods)
     with file.blaming(
@@ -104,11 +104,18 @@ def build_study(scenario: Scenario, file: ScenarioFile) -> tuple[Study, Observed
     add_policy(study.model, context)
     with file.blaming("solver"):
         study = with_defaults(study, _settings(context))
-    reading.notes[:0] = file.notes
-    if (noted := with_record(study.network, reading)) is not study.network:
+    reading.log.notes[:0] = file.notes
+    if (noted := with_record(study.network, reading.log)) is not study.network:
         attach(study.model, replace(study.model.supernetwork, network=noted))
     with file.blaming("counts"):
         return study, _observed(study, context)
+
+
+def _reading(section: NetworkSection) -> Reading:
+    """For the tables beside the network's."""
+    return Reading(
+        **section.model_dump(include={"columns", "encoding", "decimal"}, exclude_unset=True)
+    )
 
 
 def _observed(study: Study, context: Context) -> Observed | None:
@@ -118,8 +125,7 @@ def _observed(study: Study, context: Context) -> Observed | None:
         raise InputError("counts need either a file or a column of the links")
     if own.column is not None and own.column not in study.network.details.link_columns:
         raise InputError(f"the links have no column '{own.column}'")
-    given = context.reading
-    reading = Reading(columns=given.columns, encoding=given.encoding, decimal=given.decimal)
+    reading = _reading(context.scenario.network)
     source = own.column if own.file is None else context.file.file(own.file)
     lines = {name: link_ids(study.model, links) for name, links in own.screenlines.items()}
     return Observed(
@@ -131,7 +137,7 @@ def _edit_costs(m: Model, context: Context) -> None:
     scenario, blaming = context.scenario, context.file.blaming
     if scenario.junctions:
         with blaming("junctions"):
-            junctions.give_way(m, **scenario.junctions.model_dump())
+            junctions.give_way(m, **scenario.junctions.arguments(junctions.give_way))
     if scenario.modes and scenario.modes.times:
         with blaming("modes", "times"):
             times = context.values(scenario.modes.times, "time")
@@ -158,16 +164,10 @@ def _settings(context: Context) -> Settings:
     def chosen(name: str | None, options: dict[str, Any]) -> Solver | None:
         return Solver(name or solver.name or "highs", options) if name or options else None
 
-    return Settings(
-        objective=toll_objectives(context),
-        solver=chosen(solver.name, solver.options),
-        toll_solver=chosen(solver.toll_solver, solver.toll_options),
-        master=solver.master,
-        gap=solver.gap,
-        time_limit=solver.time_limit,
-        free_tolls=tolls.free,
-        cuts=tolls.cuts,
-        price_schedule=tolls.price_schedule,
-        search=solver.search,
-        starts=solver.starts,
-    )
+    worked_out = {
+        "objective": toll_objectives(context),
+        "solver": chosen(solver.name, solver.options),
+        "toll_solver": chosen(solver.toll_solver, solver.toll_options),
+        "free_tolls": tolls.free,
+    }
+    return Settings(**solver.arguments(Settings) | tolls.arguments(Settings) | worked_out)

@@ -24,11 +24,14 @@ class Context:
 
     def demand(self, name: str, matrix: str | None, period: str | None = None) -> Any:
         """A period's trips; or without one, those of each period if the file has them apart."""
-        options = self.scenario.network.model_dump(include=SHARED_WITH_NETWORK) | {"matrix": matrix}
+        stated = self.scenario.network.arguments(Reading)
+        options = {key: stated[key] for key in SHARED_WITH_NETWORK & stated.keys()} | {
+            "matrix": matrix
+        }
         path = self.file.file(name)
         if period is None:
-            return read_by_period(path, self.network, self.reading, **options)
-        return read_demand(path, self.network, self.reading, period=period, **options)
+            return read_by_period(path, self.network, self.reading.log, **options)
+        return read_demand(path, self.network, self.reading.log, period=period, **options)
 
     def table(self, name: str) -> tuple[list[Hashable], Table]:
         return read_link_table(self.file.file(name), self.network, self.reading)

@@ -1,5 +1,6 @@
 """Read a scenario file, and say on which line anything is wrong with it."""
 
+import os
 import re
 import tomllib
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from tollset.io.formats.content import recognised
 from tollset.io.tables.options import Reading
 from tollset.io.tables.text import read_bytes, read_text
 from tollset.scenarios.schema import Scenario
+from tollset.typed import explained
 
 # Tables whose keys are not ours, and so keep their letter case.
 VERBATIM = (
@@ -40,7 +42,7 @@ class ScenarioFile:
 
     def file(self, name: str) -> Path:
         """A path in the scenario, which may have been written on Windows."""
-        return self.path.parent / Path(name.strip().replace("\\", "/")).expanduser()
+        return self.path.parent / os.path.expanduser(name.strip().replace("\\", "/"))
 
     def where(self, *keys: str | int) -> str:
         """The line of the key, or else of the nearest table that should hold it."""
@@ -74,7 +76,7 @@ class ScenarioFile:
 
 def is_scenario(path: Path) -> bool:
     """By its ending, or else by its table [network]. Anything else may be a network."""
-    if path.suffix.lower() == ".toml" or not path.exists():
+    if path.suffix.lower() == ".toml" or not os.path.exists(path):
         return True
     is_text = path.is_file() and recognised(path) == "csv" and path.stat().st_size < LARGEST
     table = rb"(?im)^\W{0,3}(\[\s*network\s*\]|network\s*(=|\.path))"
@@ -87,7 +89,7 @@ def read_scenario(path: Path) -> tuple[Scenario, ScenarioFile]:
 
 def read_sections(path: Path, kind: type[Kind]) -> tuple[Kind, ScenarioFile]:
     reading = Reading()
-    file = ScenarioFile(path, read_text(path, reading), reading.notes)
+    file = ScenarioFile(path, read_text(path, reading), reading.log.notes)
     if len(file.text) > LARGEST:
         raise InputError(f"{path}: a scenario may have at most {LARGEST:,} characters")
     try:
@@ -102,18 +104,15 @@ def validated(data: dict[str, Any], file: ScenarioFile, kind: type[Kind]) -> Kin
         return kind.model_validate(data)
     except ValidationError as error:
         # A misspelt key also makes the right one missing, and is the better thing to report.
-        fault = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
-        keys = fault["loc"]
-        key = next((k for k in reversed(keys) if isinstance(k, str)), "")
-        if fault["type"] == "extra_forbidden":
-            cause = (
-                f"unknown key '{key}': {suggestion(key, _section(kind, keys[:-1]).model_fields)}"
-            )
-        elif fault["type"] == "missing":
-            cause = f"'{key}' is missing"
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        place, (keys, value, section) = faults[0]["loc"], _followed(data, kind, faults[0]["loc"])
+        if faults[0]["type"] == "extra_forbidden":
+            cause = f"unknown key '{place[-1]}': {suggestion(place[-1], section.model_fields)}"
+        elif faults[0]["type"] == "missing":
+            cause = f"'{place[-1]}' is missing"
         else:
-            expected = fault["msg"].replace("Input should", "it should")
-            cause = f"{key} = {fault['input']!r:.60}: {expected}"
+            name = next(key for key in reversed(keys) if isinstance(key, str))
+            cause = explained(name, value, [f for f in faults if f["loc"][: len(keys)] == keys])
         raise InputError(f"{file.where(*keys)}: {cause}") from error
 
 
@@ -142,10 +141,18 @@ def _lowered(data: Any, file: ScenarioFile, keys: tuple[str | int, ...]) -> Any:
     return lowered
 
 
-def _section(section: Any, keys: tuple[str | int, ...]) -> Any:
-    for key in keys:
-        if isinstance(key, str):
-            section = section.model_fields[key].annotation
-            while get_args(section):
-                section = get_args(section)[0]
-    return section
+def _followed(
+    value: Any, section: Any, place: tuple[str | int, ...]
+) -> tuple[tuple[str | int, ...], Any, type[BaseModel]]:
+    """The keys and the value that a fault lies in, and their section. A place may go on beyond."""
+    depth, inner = 0, section
+    while depth < len(place) and isinstance(inner, type) and issubclass(inner, BaseModel):
+        if isinstance(key := place[depth], str):
+            section = inner
+            if key not in value:
+                break
+            inner = getattr(section.model_fields.get(key), "annotation", None)
+            while get_args(inner):
+                inner = get_args(inner)[0]
+        value, depth = value[key], depth + 1
+    return place[:depth], value, section

@@ -1,5 +1,7 @@
 """A scenario's [[goals]]."""
 
+from collections.abc import Callable
+from inspect import Parameter, signature
 from typing import Any
 
 from tollset.errors import InputError, listing
@@ -12,28 +14,32 @@ from tollset.scenarios.context import Context
 from tollset.scenarios.schema import Goal
 
 PLACES = {"links", "cordon", "file"}
-# The keys that each type of goal takes, besides its name and a place.
-KEYS = {
-    "capacity": {"limit", "volume_capacity_ratio", "weight", "of", "pair", "queue"},
-    "floor": {"limit", "weight", "of"},
-    "target": {"limit", "weight"},
-    "total": {"limit", "weight", "of", "queue"},
-    "travel_time": {"limit", "weight", "of"},
-    "emissions": {"limit", "weight", "per_length", "per_time", "rates"},
-    "public_ratio": {"ratio", "weight"},
-    "system_optimum": set(),
-}
-RIVALS = PLACES, {"limit", "volume_capacity_ratio"}, {"of", "pair", "volume_capacity_ratio"}
+# Either of these keys makes a capacity another function. Any other goal's has the name of its type.
+CAPACITIES = {"volume_capacity_ratio": "volume_capacity", "pair": "pair_capacity"}
+# A function's parameter has the name of its key, except for these.
+RENAMED = {"target": {"flow": "limit"}, "volume_capacity": {"ratio": "volume_capacity_ratio"}}
+
+
+def _function(goal: Goal) -> tuple[Callable[..., Any], dict[str, Parameter]]:
+    """That which makes the goal, and its parameter for each key."""
+    keys = goal.model_fields_set if goal.type == "capacity" else ()
+    name = next((name for key, name in CAPACITIES.items() if key in keys), goal.type)
+    _, *parameters = signature(function := getattr(goals, name)).parameters.values()
+    return function, {RENAMED.get(name, {}).get(p.name, p.name): p for p in parameters}
 
 
 def add_goal(m: Model, context: Context, number: int) -> None:
     goal, file = context.scenario.goals[number], context.file
-    given = goal.model_fields_set - {"type", "name", "period"}
-    for key in sorted(given - PLACES - KEYS[goal.type]):
-        raise InputError(f"{file.where('goals', number, key)}: a {goal.type} goal takes no {key}")
-    for rivals in RIVALS:
-        if len(given & rivals) > 1:
-            raise InputError(f"give only one of {listing(sorted(given & rivals))}")
+    given, takes = goal.model_fields_set, {"type", "name", "period", *PLACES, *_function(goal)[1]}
+    takes |= {"weight"} if goal.type != "system_optimum" else set()
+    takes |= {"queue"} if goal.type in ("capacity", "total") else set()
+    for key in sorted(given - takes):
+        beside = "".join(f" beside {other}" for other in CAPACITIES if other in given & takes)
+        raise InputError(
+            f"{file.where('goals', number, key)}: a {goal.type} goal takes no {key}{beside}"
+        )
+    if len(given & PLACES) > 1:
+        raise InputError(f"give only one of {listing(sorted(given & PLACES))}")
     links, table = context.table(goal.file) if goal.file is not None else (None, None)
     if goal.links is not None:
         with file.blaming("goals", number, "links"):
@@ -70,38 +76,25 @@ def _add(m: Model, goal: Goal, name: str, component: Any, links: Any, table: Tab
 
 
 def _component(m: Model, goal: Goal, links: Any, table: Table | None) -> Any:
-    if goal.type == "system_optimum":
-        return goals.system_optimum(m, links)
-    limit: Any = goal.ratio if goal.type == "public_ratio" else goal.limit
-    field = {"target": "flow", "public_ratio": "ratio"}.get(goal.type, "limit")
-    if table is not None and goal.type in ("capacity", "floor", "target", "public_ratio"):
-        if limit is None and goal.volume_capacity_ratio is None:
-            limit, links = dict(zip(links, table.numbers(field).tolist(), strict=True)), None
-        elif table.has(field):
+    function, parameters = _function(goal)
+    stated = {
+        p.name: getattr(goal, key) for key, p in parameters.items() if key in goal.model_fields_set
+    }
+    stated["links"] = links
+    if table is not None and function is goals.total:
+        weights = table.numbers("coefficient", 1, signed=True).tolist()
+        stated["links"] = dict(zip(links, weights, strict=True))
+    elif table is not None and goal.type in ("capacity", "floor", "target", "public_ratio"):
+        column = {"target": "flow", "public_ratio": "ratio"}.get(goal.type, "limit")
+        if column not in stated and function is not goals.volume_capacity:
+            stated |= {
+                column: dict(zip(links, table.numbers(column).tolist(), strict=True)),
+                "links": None,
+            }
+        elif table.has(column):
             raise InputError(f"{table.source} has limits of its own: give them in one place")
-    if goal.volume_capacity_ratio is not None:
-        return goals.volume_capacity(m, goal.volume_capacity_ratio, links)
-    if limit is None:
-        raise InputError(f"a {goal.type} goal needs a {'ratio' if field == 'ratio' else 'limit'}")
-    if links is None and goal.type in ("total", "travel_time"):
-        raise InputError(f"a {goal.type} goal needs links, a cordon or a file")
-    match goal.type:
-        case "capacity" if goal.pair:
-            return goals.pair_capacity(m, (goal.pair[0], goal.pair[1]), limit, links)
-        case "capacity":
-            return goals.capacity(m, limit, links, goal.of)
-        case "floor":
-            return goals.floor(m, limit, links, goal.of)
-        case "target":
-            return goals.target(m, limit, links)
-        case "public_ratio":
-            return goals.public_ratio(m, limit, links)
-        case "emissions":
-            return goals.emissions(
-                m, limit, goal.per_length or 0, goal.per_time or 0, links, goal.rates
-            )
-        case "travel_time":
-            return goals.travel_time(m, links, limit, goal.of)
-    if table is not None:
-        links = dict(zip(links, table.numbers("coefficient", 1, signed=True).tolist(), strict=True))
-    return goals.total(m, links, limit, goal.of)
+    for key, parameter in parameters.items():
+        if parameter.default is parameter.empty and stated.get(parameter.name) is None:
+            needed = "links, a cordon or a file" if key == "links" else f"a {key}"
+            raise InputError(f"a {goal.type} goal needs {needed}")
+    return function(m, **stated)

@@ -12,7 +12,7 @@ from tollset.network.supernetwork.cases import FACTORS, Case
 from tollset.network.supernetwork.travellers import Period, TimeChoice
 from tollset.scenarios.context import Context
 from tollset.scenarios.file import ScenarioFile
-from tollset.scenarios.schema import CaseSection, Distribution, PeriodSection, Scenario
+from tollset.scenarios.schema import Distribution, OwnFiles, Scenario
 
 
 def _options(scenario: Scenario, file: ScenarioFile) -> dict[str, Any]:
@@ -61,9 +61,7 @@ def periods_and_cases(context: Context, read: list[Period]) -> dict[str, Any]:
     return {"periods": periods, "time_choice": choice, "cases": cases}
 
 
-def _own_files(
-    context: Context, section: PeriodSection | CaseSection, period: str | None
-) -> dict[str, Any]:
+def _own_files(context: Context, section: OwnFiles, period: str | None) -> dict[str, Any]:
     found = {}
     if section.demand is not None:
         found["demand"] = context.demand(section.demand, section.matrix, period)
@@ -75,7 +73,7 @@ def _own_files(
         for key in "path", "capacities", "matrix", "lookup":
             options.pop(key, None)
         roads = read_network(context.file.file(section.network), **options)
-        context.reading.notes += roads.notes
+        context.reading.log.notes += roads.notes
         found["network"] = replace(roads, demand=context.network.demand)
     return found
 

@@ -1,23 +1,39 @@
-"""The keys of a scenario file. docs/scenario.md explains each."""
+"""The keys of a scenario file. docs/scenario.md explains each.
 
+An option of the Python interface is declared there. Its section adds only what differs in a file.
+"""
+
+from collections.abc import Callable
+from inspect import signature
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
 
-from tollset.network.supernetwork.travellers import MOST_CLASSES
+from tollset.appraisal import Year as YearNumber, appraise
+from tollset.io.day import Capacities
+from tollset.io.tables.options import Reading
+from tollset.models.junctions import give_way
+from tollset.network.supernetwork.cases import Case
+from tollset.network.supernetwork.travellers import (
+    Elastic,
+    Modes,
+    Period,
+    RouteChoice,
+    TimeChoice,
+    UserClass,
+)
+from tollset.network.units import Units
+from tollset.solvers.settings import Settings
+from tollset.study import Study
+from tollset.typed import Amount, Count, Finite, Listed, Lowered, Positive, lenient
 
-Number = Annotated[float, Field(allow_inf_nan=False)]
-Amount = Annotated[Number, Field(ge=0)]
-Positive = Annotated[Number, Field(gt=0)]
-Lowered = BeforeValidator(lambda word: word.strip().casefold() if isinstance(word, str) else word)
-Listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 # A table in such a list stands for the links or nodes that it selects: see `selections.py`.
 Links = Annotated[list[Any], BeforeValidator(lambda v: [v] if isinstance(v, dict) else v)]
 Nodes = Annotated[
     list[Any], BeforeValidator(lambda v: [{"within": v}] if isinstance(v, str) else v)
 ]
 Names = Annotated[list[str], Listed, Field(min_length=1)]
-Rates = Amount | list[Number] | dict[str, Amount | list[Number]]
+Rates = Amount | list[Finite] | dict[str, Amount | list[Finite]]
 ObjectiveName = Literal[
     "min_revenue",
     "max_revenue",
@@ -36,38 +52,32 @@ ObjectiveName = Literal[
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 
+    def arguments(self, call: Callable[..., Any]) -> dict[str, Any]:
+        """The keys that the file states, of those that the call takes."""
+        return {
+            key: getattr(self, key) for key in self.model_fields_set & {*signature(call).parameters}
+        }
 
-class NetworkSection(Section):
+
+def options_of(*calls: Callable[..., Any], only: str = "") -> Any:
+    """A section with the parameters of these calls as keys, or `only` with some of them."""
+    keys: dict[str, Any] = {
+        name: (lenient(p.annotation), ... if p.default is p.empty else p.default)
+        for call in calls
+        for name, p in signature(call).parameters.items()
+        if name in only.split() or (not only and name != "self")
+    }
+    return create_model("Options", __base__=Section, **keys)
+
+
+class NetworkSection(options_of(Reading)):
     path: str
     demand: str | None = None
     nodes: str | None = None
-    demand_factor: Amount = 1
-    toll_factor: Amount | None = None
-    distance_factor: Amount | None = None
-    through_zones: bool | None = None
-    delay: Annotated[Literal["bpr", "conical", "akcelik", "polynomial"], Lowered] | None = None
-    columns: dict[str, str] = {}
-    defaults: dict[str, Amount] = {}
-    length_unit: str | None = None
-    speed_unit: str | None = None
-    encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
-    matrix: str | None = None
-    lookup: str | None = None
-    drop_unknown_zones: bool = False
-    drop_unreachable: bool = False
-    format: str | None = None
-    layer: str | None = None
-    ignore: Annotated[list[str], Listed] = []
-    uses: Annotated[list[str], Listed] | None = None
-    capacity_per_lane: bool | None = None
-    hours: Positive | None = None
-    time_unit: str | None = None
     turns: str | None = None
-    movements: str | None = None
-    crs: Annotated[str, BeforeValidator(str)] | None = None
-    period: str | None = None
-    capacities: Annotated[Literal["hourly", "period"], Lowered] | None = None
+    crs: str | int | None = None
+    demand_factor: Amount = 1
+    capacities: Capacities | None = None
 
 
 class Goal(Section):
@@ -101,48 +111,34 @@ class Goal(Section):
     period: Names | None = None
 
 
-class ClassSection(Section):
-    name: str
-    share: Amount | None = None
+class ClassSection(options_of(UserClass, UserClass.lognormal)):
     demand: str | dict[str, str] | None = None
     matrix: str | None = None
-    value_of_time: Positive = 1
-    pce: Positive = 1
     links: Links | None = None
     banned: Links | None = None
-    exempt: bool = False
-    pays: Amount = 1
-    spread: Amount = 0
     existing_tolls: str | None = None
-    per_hour: Positive | None = None
     sigma: Amount | None = None
-    count: Annotated[int, Field(ge=1, le=MOST_CLASSES)] = 3
 
 
-class PeriodSection(Section):
-    name: str
-    hours: Positive = 1
-    scale: Amount = 1
+class OwnFiles(Section):
+    """Of a period or a case."""
+
     demand: str | None = None
     matrix: str | None = None
     network: str | None = None
     closed: Links = []
 
 
-class TimeChoiceSection(Section):
-    theta: Amount | dict[str, Amount]
+class PeriodSection(OwnFiles, options_of(Period)): ...
 
 
-class CaseSection(Section):
-    name: str
-    probability: Amount
-    scale: Positive = 1
-    demand: str | None = None
-    matrix: str | None = None
-    network: str | None = None
-    closed: Links = []
-    value_of_time: Positive = 1
-    elasticity: Amount = 1
+class CaseSection(OwnFiles, options_of(Case)): ...
+
+
+class TimeChoiceSection(options_of(TimeChoice)): ...
+
+
+class UnitsSection(options_of(Units)): ...
 
 
 class Distribution(Section):
@@ -152,21 +148,14 @@ class Distribution(Section):
     triangular: Annotated[list[Amount], Field(min_length=3, max_length=3)] | None = None
 
 
-class Draws(Section):
-    count: int
-    seed: int
+class Draws(options_of(Case.draw, only="count seed")):
     scale: Distribution | None = None
     value_of_time: Distribution | None = None
     elasticity: Distribution | None = None
 
 
-class ModesSection(Section):
-    theta: Positive
-    constant: Number = 0
+class ModesSection(options_of(Modes)):
     links: Links | None = None
-    time_factor: Amount = 1
-    pce: Amount = 0
-    value_of_time: Positive = 1
     times: str | None = None
     public_trips: str | dict[str, str] | None = None
     costs: str | None = None
@@ -174,23 +163,18 @@ class ModesSection(Section):
     cost_matrix: str | None = None
 
 
-class ElasticSection(Section):
-    function: Annotated[Literal["linear", "exponential", "constant"], Lowered]
+class ElasticSection(options_of(Elastic)):
     elasticity: Any = None
     file: str | None = None
     reference_cost: Positive | None = None
 
 
-class RouteChoiceSection(Section):
+class RouteChoiceSection(options_of(RouteChoice)):
     model: Annotated[Literal["wardrop", "logit"], Lowered] = "wardrop"
-    theta: Positive | None = None
-    routes: Annotated[Literal["all", "generated"], Lowered] | None = None
 
 
-class JunctionsSection(Section):
+class JunctionsSection(options_of(give_way, only="period capacity")):
     minor: Links | None = None
-    period: Positive = 7
-    capacity: Positive = 400
 
 
 class Investment(Section):
@@ -213,13 +197,6 @@ class Signal(Section):
     cycle: Amount = 0
 
 
-class UnitsSection(Section):
-    time: str = "min"
-    length: str | None = None
-    money: str | None = None
-    per_hour: Positive | None = None
-
-
 class Area(Section):
     name: str
     links: Links | None = None
@@ -227,7 +204,7 @@ class Area(Section):
 
 
 class TodaysToll(Section):
-    toll: Number | None = None
+    toll: Finite | None = None
     links: Links | None = None
     cordon: Nodes | None = None
     file: str | None = None
@@ -239,55 +216,46 @@ class GivenToll(TodaysToll):
     name: str | None = None
 
 
-class CountsSection(Section):
+class CountsSection(options_of(Study.fit_demand, only="max_change")):
     file: str | None = None
     column: str | None = None
     screenlines: dict[str, Links] = {}
     fit: bool = True
-    max_change: Positive | None = None
 
 
-class TollsSection(Section):
+class TollsSection(options_of(Settings, Study, only="price_schedule cuts trip_cap")):
     given: list[GivenToll] = []
     today: list[TodaysToll] = []
-    at_most: Annotated[int, Field(ge=0)] | None = None
-    steps: list[Number] | None = None
+    at_most: Count | None = None
+    steps: list[Finite] | None = None
     per_length: bool = False
     least_charge: Amount | None = None
     most_charge: Amount | None = None
-    trip_cap: Positive | None = None
     road: Links | None = None
     periods: Names | None = None
     flat: bool | list[Names] = False
     objective: Annotated[list[Annotated[ObjectiveName, Lowered]], Listed] | None = None
-    min: Number | None = None
-    max: Number | None = None
+    min: Finite | None = None
+    max: Finite | None = None
     links: Links | None = None
     equal: list[Links] = []
-    revenue: Number | None = None
-    min_revenue: Number | None = None
-    max_revenue: Number | None = None
-    max_cost_increase: Number | None = None
+    revenue: Finite | None = None
+    min_revenue: Finite | None = None
+    max_revenue: Finite | None = None
+    max_cost_increase: Finite | None = None
     existing: str | None = None
     booth_costs: str | None = None
     free: bool = False
     by_class: bool = False
     balanced: bool = False
     cordons: list[Nodes] = []
-    price_schedule: Amount = 0
-    cuts: Annotated[Literal["routes", "aggregate"], Lowered] = "routes"
 
 
-class SolverSection(Section):
+class SolverSection(options_of(Settings, only="master gap search starts time_limit")):
     name: str | None = None
     options: dict[str, Any] = {}
     toll_solver: str | None = None
     toll_options: dict[str, Any] = {}
-    master: Annotated[Literal["auto", "native", "pyomo"], Lowered] = "auto"
-    gap: Positive = 1e-8
-    search: bool = True
-    starts: Annotated[int, Field(ge=1)] = 4
-    time_limit: Positive | None = None
 
 
 class Scenario(Section):
@@ -314,18 +282,14 @@ class Scenario(Section):
 
 
 class Year(Section):
-    year: int
+    year: YearNumber
     base: str | None = None
     scheme: str | None = None
-    capital: Number = 0
+    capital: Finite = 0
 
 
-class AppraisalFile(Section):
+class AppraisalFile(options_of(appraise, only="times_a_year discount collection emission_price")):
     format_version: Literal[3, 4] = 4
     title: str | None = None
-    times_a_year: Positive
-    discount: Amount
-    collection: Amount = 0
     rates: Rates | None = None
-    emission_price: Amount = 0
     years: Annotated[list[Year], Field(min_length=1)]

@@ -29,7 +29,7 @@ def add_policy(m: Model, context: Context) -> None:
         links = list(dict.fromkeys(named + [a for cordon in cordons for a in cordon]))
         m.policy.links = policies.tollable(m, links)
     with blaming("tolls", "periods"):
-        charged = [period_named(m, name) for name in tolls.periods or ()] or [m]
+        charged = [period_named(m, name) for name in dict.fromkeys(tolls.periods or ())] or [m]
     for block in periods_of(m) if tolls.periods else ():
         if name_of(block) not in (tolls.periods or ()):
             m.policy.add_component(

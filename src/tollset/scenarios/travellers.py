@@ -23,7 +23,7 @@ def study_options(context: Context) -> dict[str, Any]:
     }
     if scenario.units:
         with blaming("units"):
-            options["units"] = Units(**scenario.units.model_dump())
+            options["units"] = Units(**scenario.units.arguments(Units))
     for number, area in enumerate(scenario.areas):
         with blaming("areas", number):
             if (area.links is None) == (area.nodes is None) or area.name in options["areas"]:
@@ -53,20 +53,20 @@ def study_options(context: Context) -> dict[str, Any]:
     with blaming("route_choice"):
         if (choice.model == "logit") != (choice.theta is not None):
             raise InputError("the model logit, and no other, needs theta")
-        if choice.theta or choice.routes:
-            options["route_choice"] = RouteChoice(choice.theta, choice.routes or "generated")
+        if stated := choice.arguments(RouteChoice):
+            options["route_choice"] = RouteChoice(**{"routes": "generated"} | stated)
     return options
 
 
 def _modes(context: Context, section: ModesSection) -> Modes:
-    given = section.model_dump(exclude={"times", "matrix", "cost_matrix"}, exclude_unset=True)
+    given = section.arguments(Modes)
     for key, file in ("matrix", "public_trips"), ("cost_matrix", "costs"):
         if key in section.model_fields_set and file not in given:
             raise InputError(f"{key} has no effect without {file}")
     if section.costs is not None and section.times is not None:
         raise InputError("with costs by pair, times have no effect")
     if isinstance(files := section.public_trips, dict):
-        periods = context.reading.periods
+        periods = context.reading.log.periods
         given["public_trips"] = {
             name: context.demand(own, section.matrix, name if name in periods else None)
             for name, own in files.items()
@@ -75,13 +75,16 @@ def _modes(context: Context, section: ModesSection) -> Modes:
         given["public_trips"] = context.demand(files, section.matrix)
     if section.costs is not None:
         given["costs"] = read_skim(
-            context.file.file(section.costs), context.network, context.reading, section.cost_matrix
+            context.file.file(section.costs),
+            context.network,
+            context.reading.log,
+            section.cost_matrix,
         )
     return Modes(**given)
 
 
 def _user_class(context: Context, section: ClassSection) -> UserClass:
-    given = section.model_dump(exclude={"matrix", "banned", "sigma", "count"}, exclude_unset=True)
+    given = section.arguments(UserClass)
     network = context.network
     if isinstance(files := section.demand, dict):
         given["demand"] = {
@@ -102,7 +105,7 @@ def _elasticities(context: Context, name: str, by_class: Any) -> dict[Any, float
         raise InputError("beside a file, elasticity can only be a table by class")
     reading = context.reading
     table = read_table(context.file.file(name), reading, "demand", holding(reading, "elasticity"))
-    reading.ledgers.append(("elasticities", table.ledger))
+    reading.log.ledgers.append(("elasticities", table.ledger))
     classes = [table.text("class")] * table.has("class")
     pairs: list[Any] = list(
         zip(*classes, table.ids("origin"), table.ids("destination"), strict=True)

@@ -1,22 +1,29 @@
-"""A generated set of logit routes must follow the tolls.
+"""The one loop around every solve: repeat a step in all cases until routes and bins suffice.
 
-Under given tolls the set is extended until no missing route matters, so it depends on the tolls
-alone. A solve is repeated on the set of its own tolls, so that an evaluation of those agrees.
-The bins of a spread follow the tolls likewise, and only ever grow finer.
+A generated set of logit routes is shared by all cases. Under given tolls it is extended until no
+missing route matters, so it depends on the tolls alone. A solve is repeated on the set of its own
+tolls, so that an evaluation of those agrees. The bins of a spread are each case's own, and only
+ever grow finer. No study has both.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
-from itertools import count
+from functools import cached_property, partial
+from itertools import count, islice, tee
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from tollset.errors import InputError
 from tollset.network.arrays import Floats
 from tollset.network.paths.routes import Routes
-from tollset.network.supernetwork.bins import WAYS, Need, divided, is_bin, with_bins
+from tollset.network.supernetwork.bins import first_bins
+from tollset.network.supernetwork.cases import FACTORS, Case, in_case
 from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.notes import note
 from tollset.solvers.certify.answer import Answer
+from tollset.solvers.certify.cases import Tally
 from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner
 from tollset.solvers.equilibrium.baseline import anchored, with_baseline
 from tollset.solvers.equilibrium.outcome import Outcome
@@ -27,197 +34,358 @@ from tollset.solvers.equilibrium.route_generation import (
     with_routes,
 )
 from tollset.solvers.equilibrium.side_constrained import FirstStage
-from tollset.solvers.equilibrium.spread import AIMED, residual
+from tollset.solvers.equilibrium.spread import AIMED, PROMISED, Residual, residual
 from tollset.solvers.equilibrium.stopping import Ending
 from tollset.solvers.problem.compilation import Problem
+from tollset.solvers.problem.costs import TravelCosts
+from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium, Start
-from tollset.solvers.solve import Plan, Solved, evaluate
+from tollset.solvers.runtime.clock import Clock, OutOfTime
+from tollset.solvers.solve import Posed, Solved, evaluate
 
-# If the set still changes after so many solves, it only grows from then on.
+# A search holds the routes of all cases at once.
+MOST_SOLVED = 200
+# If the set of routes still changes after so many solves, it only grows from then on.
 MOST_REPEATS = 4
-# All bins are divided so many times at first, while their pairs times the links stay so small.
-FIRST_DIVISIONS, SMALL = 2, 100_000
 # Equilibria that only show which routes are missing, or which bins to divide first, have this gap.
 ROUGH_GAP = 1e-6
 # Traffic may respond little to a toll, so goals are met to this share of the bins' own error.
 VIOLATION_SHARE = 0.01
+# Whoever splits a class into a few parts expects errors of up to this share.
+COARSE = 0.02
 
-Solve = Callable[..., Solved]
+Found = TypeVar("Found")
+# It takes the cases, the means, an earlier answer, and whether only to go onward from that.
+Solve = Callable[[list[Posed], Assigner, Answer | None, bool], list[Solved]]
 
 
-class Compiler:
-    """Compiles a study on its own routes, and on any further ones. The demand curves stay."""
+class Reached(NamedTuple):
+    """Where a step ended: a finished `state` if there is one, whose tolls meet any `goals`."""
+
+    start: Start | None
+    state: Equilibrium | None = None
+    goals: SideConstraints | None = None
+
+    @classmethod
+    def at(cls, state: Equilibrium) -> "Reached":
+        return cls(state.start, None if state.stop else state)
+
+
+def repeat(
+    step: Callable[[list[Posed], int], Found],
+    refinement: Callable[[list[Posed], Found, int], list[Posed] | None],
+    cases: list[Posed],
+) -> tuple[list[Posed], Found]:
+    """Both are also told how many steps went before."""
+    for repeats in count():
+        found = step(cases, repeats)
+        if (finer := refinement(cases, found, repeats)) is None:
+            break
+        cases = finer
+    return cases, found
+
+
+class OuterLoop:
+    """For one call on a study whose own supernetwork is `base`. Without `cases` it has one."""
 
     def __init__(
         self,
         compile_on: Callable[[Supernetwork], Problem],
-        supernetwork: Supernetwork,
+        base: Supernetwork,
+        cases: Sequence[Case],
         assigner: Assigner,
         earlier: Answer | None,
     ) -> None:
-        self._compile, self._assigner, self._earlier = compile_on, assigner, earlier
-        self._rough = assigner.within(ROUGH_GAP)
-        self._generates = supernetwork.travellers.generates_routes
-        problem = compile_on(first_bins(supernetwork, compile_on, assigner))
-        start = earlier.start if earlier else None
-        if self._generates and (not problem.flows.costs.is_anchored or supernetwork.today.any()):
-            # The given trips must come back under today's tolls, on the routes that they then have.
-            problem = self._closed(
-                problem, lambda own, _: assigner.as_given(own.flows.costs, "routes")
-            )[0]
-        self.problem, self.start = with_baseline(problem, assigner, start)
-
-    def evaluate(self, toll: Floats, plan: Plan) -> Solved:
-        if not self._generates:
-            problem, start, closer = self.problem, self.start, JUST_INSIDE
-            while problem.flows.costs.supernetwork.travellers.has_spread:
-                costs, queues = problem.flows.costs, problem.queues
-                state = self._assigner.equilibrium(
-                    costs, toll, start, queues, closer=closer, stage="spread"
-                )
-                if state.stop or (start := (left := residual(state)).finer(state)) is None:
-                    start = state.start
-                    break
-                problem = self._on(start)
-                closer = max(self._assigner.accuracy.gap / left.gap, JUST_INSIDE)
-            return evaluate(problem, toll, plan, start)
-        problem, state = self._under(
-            self.problem, self.problem.flows.costs.supernetwork, toll, self.start
+        self._compile, self._base, self._earlier = compile_on, base, earlier
+        self._has_named_cases, self._cases = bool(cases), cases or [Case("the study", 1.0)]
+        self._has_several = len(self._cases) > 1
+        self._assigner = assigner if self._has_several else replace(assigner, executor=None)
+        self._monitor = assigner.monitor
+        self._has_routes, self._has_bins = (
+            base.travellers.generates_routes,
+            base.travellers.has_spread,
         )
-        return evaluate(problem, state.toll, plan, state.start)
+        # The last solve whose routes sufficed, to fall back on when a later one is cut short.
+        self._complete: list[Solved] | None = None
 
-    def today(self, plan: Plan) -> Solved:
-        return self.evaluate(self.problem.flows.costs.supernetwork.today, plan)
+        def likeness(number: int) -> tuple[float, ...]:
+            case = self._cases[number]
+            return not case.has_only_factors, *(getattr(case, name) for name in FACTORS)
+
+        # Cases that are alike follow each other, so that each starts near its equilibrium.
+        self._order = sorted(range(len(self._cases)), key=likeness)
+        self._first = self._compiled(self._order[0])
+
+    @cached_property
+    def posed(self) -> list[Posed]:
+        """All cases, each with its base. Any but the first starts from the one before it."""
+        first, *others = self._with_bases(list(self._problems()))
+        return [first, *(case._replace(start=None) for case in others)]
+
+    def evaluate(self, toll_of: Callable[[Problem], Floats]) -> Solved:
+        toll = toll_of(self._first)
+        return self._joined(partial(self._evaluated, toll), toll)
 
     def solve(self, solve: Solve) -> Solved:
-        """`solve` takes a problem, and the keywords `start` and `earlier`."""
-        problem, start, earlier = self.problem, self.start, self._earlier
-        if problem.flows.costs.supernetwork.travellers.has_spread and not problem.leader:
-            problem, start = self._with_bins_for_goals(problem, start)
-        for repeats in count() if not self._generates else ():
-            found = solve(problem, start=start, earlier=earlier)
-            if (start := finer_start(earlier := found.answer)) is None:
-                return found
-            problem = self._on(start)
-            if problem.leader and repeats >= MOST_REPEATS:
-                solve = partial(solve, onward=True)
-        monitor, complete = self._assigner.monitor, None
-        for repeats in count():
-            monitor.reserved = monitor.remaining / 2 if monitor.remaining < np.inf else 0
-            found = solve(problem, start=start, earlier=earlier)
-            answer, s = found.answer, found.answer.supernetwork
-            if answer.summary.status == "not_converged":
-                break
-            if (ways_round := _ways_round(answer)) is not None:
-                problem, start = self._extended(problem, answer.state, ways_round)
-                continue
-            lacking = any(own.code == "routes_missing" for own in answer.summary.notes)
-            complete = complete if lacking else found
-            base = self.problem if repeats < MOST_REPEATS else problem
-            near = carried_over(answer.state, base.flows.costs.supernetwork)
-            problem, state = self._under(base, s, answer.toll, near)
-            if not lacking and (state.stop or _agrees(answer, state)):
-                break
-            start = replace(state.start, multipliers=answer.start.multipliers)
-            earlier = replace(answer, toll=state.toll)
-            if problem.leader and repeats:
-                # The second search saw nearly these routes, so a descent from its end is enough.
-                solve = partial(solve, onward=True)
-        return found if answer.summary.status != "not_converged" else complete or found
+        if len(self._cases) > MOST_SOLVED:
+            raise InputError(f"a solve takes at most {MOST_SOLVED} cases; an evaluation takes more")
+        return self._joined(partial(self._solved, solve), self._first.supernetwork.today)
 
-    def _with_bins_for_goals(
-        self, problem: Problem, start: Start | None
-    ) -> tuple[Problem, Start | None]:
-        """Rough first stages show most of the bins that the tolls will need."""
-        exact, gap, error = self._assigner.accuracy, ROUGH_GAP, 1.0
-        while len(problem.flows.goals) and not problem.flows.optimum:
-            violation = max(min(AIMED, VIOLATION_SHARE * error), exact.violation)
-            accuracy = replace(exact, gap=gap, violation=violation)
-            stage = FirstStage(problem.flows, replace(self._assigner, accuracy=accuracy), start)
-            method = replace(stage.method, accuracy=accuracy, for_tolls=False)
-            if (ending := method.run()) is not Ending.CONVERGED:
-                break
-            found = stage.solution(Outcome.of(method, ending))
-            left = residual(state := found.under(found.toll), found.goals)
-            if (finer := left.finer(state)) is None:
-                return problem, found.start
-            problem = self._on(start := _at_same_prices(finer, found.start))
-            gap, error = min(ROUGH_GAP, left.gap), left.error
-        return problem, start
+    def _joined(self, answers: Callable[[], Iterator[Solved]], toll: Floats) -> Solved:
+        """An expectation needs all cases. If time runs out first, one stands alone and says so."""
+        if not self._has_named_cases:
+            return next(answers())
+        tally, last = Tally(self._base, self._cases), None
+        try:
+            for number, (answer, _) in zip(self._order, answers(), strict=True):
+                last = number, answer
+                if self._has_several and not answer.is_finished and not self._monitor.remaining:
+                    raise OutOfTime
+                tally.add(number, answer)
+                self._monitor.record("cases", gap=answer.summary.relative_gap)
+        except OutOfTime:
+            if not self._has_several:
+                raise
+            if last is None:
+                first, start = with_baseline(self._first, self._assigner, None)
+                last = self._order[0], evaluate(first, toll, self._assigner, start).answer
+            number, answer = last
+            alone = note("cases_unfinished", count=len(self._cases), case=self._cases[number].name)
+            summary = answer.summary.cut_short(self._monitor.stop_reason()).noting(alone)
+            return Solved(replace(answer, summary=summary))
+        return Solved(tally.answer())
 
-    def _on(self, start: Start) -> Problem:
-        return with_baseline(self._compile(start.supernetwork), self._assigner, start)[0]
+    def _compiled(self, number: int) -> Problem:
+        case = self._cases[number]
+        problem = self._compile(first_bins(in_case(self._base, case)))
+        return replace(problem, probability=case.probability)
 
-    def _under(
-        self, problem: Problem, s: Supernetwork, toll: Floats, start: Start | None
-    ) -> tuple[Problem, Equilibrium]:
-        """The set and the equilibrium that these tolls of the supernetwork `s` bring about."""
+    def _problems(self) -> Iterator[Problem]:
+        yield self._first
+        yield from map(self._compiled, islice(self._monitor.in_time(self._order), 1, None))
 
-        def equilibrium(own: Problem, last: Equilibrium | None) -> Equilibrium:
-            costs = own.flows.costs
-            near = start if last is None else carried_over(last, costs.supernetwork)
-            moved = moved_tolls(toll, s, costs.supernetwork)
-            return self._rough.equilibrium(
-                costs, moved, near, own.queues, closer=JUST_INSIDE, stage="routes"
+    def _with_bases(self, problems: list[Problem]) -> list[Posed]:
+        """A base is never solved again, so the routes and bins that it needs come first."""
+        cases, anchors = (
+            [Posed(problem) for problem in problems],
+            not problems[0].flows.costs.is_anchored,
+        )
+        if self._base.today.any() or (self._has_routes and anchors):
+            cases = self._refined(self._as_given, cases)[0]
+        start = self._earlier.start if self._earlier else None
+        return [
+            Posed(*with_baseline(case.problem, self._assigner, start))
+            for case in self._monitor.in_time(cases)
+        ]
+
+    def _evaluated(self, toll: Floats) -> Iterator[Solved]:
+        """One case after the other, so that memory stays flat, unless they share their routes."""
+        source = self._first.supernetwork
+        for batch in self._batches(toll):
+            with self._monitor.muted() if self._has_several else nullcontext():
+                batch = self._refined(partial(self._under, toll, source), batch)[0]
+                found = [
+                    evaluate(problem, self._moved(toll, source, problem), self._assigner, start)
+                    for problem, start, _ in self._monitor.in_time(batch)
+                ]
+            self._earlier = found[-1].answer
+            yield from (with_what_is_left(solved, self._monitor) for solved in found)
+
+    def _batches(self, toll: Floats) -> Iterator[list[Posed]]:
+        if self._has_routes or not self._has_several:
+            yield self.posed
+        elif self._has_bins or self._assigner.executor is None:
+            for problem in self._problems():
+                with self._monitor.muted():
+                    batch = self._with_bases([problem])
+                yield batch
+        else:
+            sent, waiting = tee(self._problems())
+            tasks = (
+                (p.flows.costs, toll, p.queues, self._earlier and self._earlier.start) for p in sent
             )
+            for (state, anchor), problem in zip(
+                self._assigner.each(_anchored_under, tasks), waiting, strict=True
+            ):
+                problem = with_baseline(problem.anchored_as(state.costs), self._assigner, anchor)[0]
+                yield [Posed(problem, state.start)]
 
-        return self._closed(problem, equilibrium)
+    def _solved(self, solve: Solve) -> Iterator[Solved]:
+        cases, flows, is_leader = self.posed, self._first.flows, bool(self._first.leader)
+        if self._has_bins and len(flows.goals) and not flows.optimum and not is_leader:
+            # Rough first stages show most of the bins that the tolls will need.
+            cases = self._refined(self._rough_first_stage, cases)[0]
 
-    def _closed(
-        self, problem: Problem, equilibrium: Callable[[Problem, Equilibrium | None], Equilibrium]
-    ) -> tuple[Problem, Equilibrium]:
-        state = equilibrium(problem, None)
-        while state.stop is None and (missing := missing_routes(state)) is not None:
-            problem = self._extended(problem, state, missing)[0]
-            state = equilibrium(problem, state)
-        return problem, state
+        def step(cases: list[Posed], repeats: int) -> list[Solved]:
+            if self._has_routes and self._monitor.remaining < np.inf:
+                self._monitor.reserved = self._monitor.remaining / 2
+            # Once a search has seen nearly these routes or bins, a descent from its end is enough.
+            is_onward = is_leader and repeats > (1 if self._has_routes else MOST_REPEATS)
+            return solve(cases, self._assigner, self._earlier, is_onward)
 
-    def _extended(self, old: Problem, state: Equilibrium, missing: Routes) -> tuple[Problem, Start]:
-        problem = self._compile(with_routes(state.supernetwork, missing))
-        start = carried_over(state, problem.flows.costs.supernetwork)
-        if old.flows.costs.is_anchored:
-            flows = replace(problem.flows, costs=problem.flows.costs.anchored_as(old.flows.costs))
-            problem = with_baseline(replace(problem, flows=flows), self._assigner, start)[0]
-        return problem, start
+        try:
+            found = repeat(step, self._for_own_tolls, cases)[1]
+        except OutOfTime:
+            if self._complete is None:
+                raise
+            found = self._complete
+        if not all(s.answer.is_finished and not s.answer.missing_routes for s in found):
+            found = self._complete or found
+        return (with_what_is_left(solved, self._monitor) for solved in found)
+
+    def _for_own_tolls(
+        self, cases: list[Posed], found: list[Solved], repeats: int
+    ) -> list[Posed] | None:
+        answers = [solved.answer for solved in found]
+        if not all(answer.is_finished for answer in answers):
+            return None
+        self._earlier = answers[0]
+        if not self._has_routes:
+            return self._finer(cases, [Reached(a.start, a.state, a.tolled_goals) for a in answers])
+        if ways_round := list(filter(None, map(_ways_round, answers))):
+            return self._extended(cases, [answer.state for answer in answers], ways_round)
+        is_complete = not any(answer.missing_routes for answer in answers)
+        if is_complete:
+            self._complete = found
+        if not self._monitor.remaining:
+            return None
+        near = [
+            Posed(case.problem, carried_over(answer.state, case.problem.supernetwork))
+            for case, answer in zip(
+                self.posed if repeats < MOST_REPEATS else cases, answers, strict=True
+            )
+        ]
+        toll, source = answers[0].toll, answers[0].supernetwork
+        cases, reached = self._refined(partial(self._under, toll, source), near)
+        if is_complete and all(map(_agrees, answers, (end.state for end in reached))):
+            return None
+        self._earlier = replace(answers[0], toll=self._moved(toll, source, cases[0].problem))
+        return [
+            Posed(problem, start and replace(start, multipliers=answer.start.multipliers))
+            for (problem, start, _), answer in zip(cases, answers, strict=True)
+        ]
+
+    def _refined(
+        self, step: Callable[[Posed], Reached], cases: list[Posed]
+    ) -> tuple[list[Posed], list[Reached]]:
+        """The cases with the routes or bins that this step needs, to start where it ended."""
+        if not (self._has_routes or self._has_bins):
+            return cases, []
+        cases, reached = repeat(
+            lambda cases, _: list(map(step, self._monitor.in_time(cases))),
+            lambda cases, reached, _: self._finer(cases, reached),
+            cases,
+        )
+        return [Posed(c.problem, end.start) for c, end in zip(cases, reached, strict=True)], reached
+
+    def _finer(self, cases: list[Posed], reached: list[Reached]) -> list[Posed] | None:
+        if len(states := [end.state for end in reached if end.state]) < len(cases):
+            return None
+        if self._has_routes:
+            missing = list(filter(None, map(missing_routes, states)))
+            return self._extended(cases, states, missing) if missing else None
+        errors = [residual(state, end.goals) for state, end in zip(states, reached, strict=True)]
+        if not any(starts := list(map(Residual.finer, errors, states))):
+            return None
+        return [
+            self._on(case.problem, _at_same_prices(start, end.start), error)
+            if start
+            else Posed(case.problem, end.start, error)
+            for case, end, start, error in zip(cases, reached, starts, errors, strict=True)
+        ]
+
+    def _extended(
+        self, cases: list[Posed], states: list[Equilibrium], missing: list[Routes]
+    ) -> list[Posed]:
+        return [
+            self._on(case.problem, carried_over(state, with_routes(state.supernetwork, missing)))
+            for case, state in zip(cases, states, strict=True)
+        ]
+
+    def _on(self, old: Problem, start: Start, error: Residual | None = None) -> Posed:
+        """The same case on the start's routes or bins. With more routes, demand curves stay."""
+        problem = replace(self._compile(start.supernetwork), probability=old.probability)
+        if old.policy.base is not None:
+            problem = problem.anchored_as(old.flows.costs) if self._has_routes else problem
+            problem = with_baseline(problem, self._assigner, start)[0]
+        return Posed(problem, start, error)
+
+    def _moved(self, toll: Floats, source: Supernetwork, problem: Problem) -> Floats:
+        return moved_tolls(toll, source, problem.supernetwork) if self._has_routes else toll
+
+    def _as_given(self, case: Posed) -> Reached:
+        costs = case.problem.flows.costs
+        return Reached.at(
+            anchored(costs, self._assigner)[1] or self._assigner.as_given(costs, "base")
+        )
+
+    def _under(self, toll: Floats, source: Supernetwork, case: Posed) -> Reached:
+        """The equilibrium under tolls of the `source`, as closely as routes or bins need it."""
+        (problem, start, error), gap = case, self._assigner.accuracy.gap
+        assigner = self._assigner.within(ROUGH_GAP) if self._has_routes else self._assigner
+        state = assigner.equilibrium(
+            problem.flows.costs,
+            self._moved(toll, source, problem),
+            start,
+            problem.queues,
+            closer=max(gap / error.gap, JUST_INSIDE) if error else JUST_INSIDE,
+            stage="routes" if self._has_routes else "spread",
+        )
+        return Reached.at(state)
+
+    def _rough_first_stage(self, case: Posed) -> Reached:
+        (problem, start, error), exact = case, self._assigner.accuracy
+        violation = max(
+            min(AIMED, VIOLATION_SHARE * (error.error if error else 1)), exact.violation
+        )
+        gap = min(ROUGH_GAP, error.gap) if error else ROUGH_GAP
+        accuracy = replace(exact, gap=gap, violation=violation)
+        stage = FirstStage(problem.flows, replace(self._assigner, accuracy=accuracy), start)
+        method = replace(stage.method, accuracy=accuracy, for_tolls=False)
+        if (ending := method.run()) is not Ending.CONVERGED:
+            return Reached(start)
+        found = stage.solution(Outcome.of(method, ending))
+        return Reached(found.start, found.under(found.toll), found.goals)
 
 
-def first_bins(
-    s: Supernetwork, compile_on: Callable[[Supernetwork], Problem], assigner: Assigner
-) -> Supernetwork:
-    """Few pairs can afford fine bins from the start, which show a search the whole range.
-
-    The base is never solved again, so the bins that today's tolls need come first too.
-    """
-    if not any(c.spread for c in s.travellers.classes):
-        return s
-    s = with_bins(s)
-    for _ in range(FIRST_DIVISIONS):
-        binned = np.array([is_bin(c) for c in s.travellers.classes])[s.pairs.layer]
-        if (
-            WAYS * binned.sum() * len(s.index.links) > SMALL
-            or (finer := divided(s, Need.of_all(np.flatnonzero(binned)))) is None
-        ):
-            break
-        s = finer
-    while s.today.any():
-        today = anchored(costs := compile_on(s).flows.costs, assigner)[1]
-        state = today or assigner.as_given(costs, "spread")
-        if (start := residual(state).finer(state)) is None:
-            break
-        s = start.supernetwork
-    return s
+def with_what_is_left(solved: Solved, clock: Clock) -> Solved:
+    """With a word on any routes that are missing, and on bins or parts that are too coarse."""
+    answer, summary = solved.answer, solved.answer.summary
+    if not answer.is_finished:
+        return solved
+    if missing := answer.missing_routes:
+        summary = summary if clock.remaining else summary.cut_short(clock.stop_reason())
+        summary = summary.noting(note("routes_missing", count=len(missing)))
+    if (bins := residual(answer.state, goals := answer.tolled_goals)).error > PROMISED:
+        what = "tolls" if bins.of_tolls > bins.of_flows else "flows"
+        summary = summary.noting(note("bins_too_coarse", what=what, error=bins.error))
+    if not bins.is_exact:
+        summary = summary.noting(note("bins_unmeasured"))
+    if residual(answer.state, goals, of_bins=False).error > COARSE:
+        summary = summary.noting(
+            note("parts_too_coarse", what="flows" if goals is None else "tolls")
+        )
+    return solved._replace(
+        answer=replace(answer, summary=replace(summary, solve_seconds=clock.seconds))
+    )
 
 
-def finer_start(answer: Answer) -> Start | None:
-    """With finer bins, if the answer needs them."""
-    if not answer.supernetwork.travellers.has_spread or answer.summary.status == "not_converged":
-        return None
-    start = answer.residual.finer(answer.state)
-    return start and _at_same_prices(start, answer.start)
+def _anchored_under(
+    assigner: Assigner,
+    costs: TravelCosts,
+    toll: Floats,
+    queues: SideConstraints,
+    near: Start | None,
+) -> tuple[Equilibrium, Start]:
+    """For an executor: the equilibrium under the tolls, and a start for that of the base."""
+    costs, anchor = anchored(costs, assigner)
+    state = assigner.equilibrium(costs, toll, near or (anchor.start if anchor else None), queues)
+    return state, (anchor or state).start
 
 
-def _at_same_prices(finer: Start, old: Start) -> Start:
+def _at_same_prices(finer: Start, old: Start | None) -> Start:
     """A multiplier is in the time of the bin that values it least."""
+    assert old is not None
     factor = old.supernetwork.toll_points.money / finer.supernetwork.toll_points.money
     return replace(finer, multipliers={name: factor * own for name, own in old.multipliers.items()})
 
@@ -230,9 +398,12 @@ def _ways_round(answer: Answer) -> Routes | None:
     return missing_routes(answer.state, answer.goals.weight**2 * answer.adjustment @ rows)
 
 
-def _agrees(answer: Answer, state: Equilibrium) -> bool:
-    """Whether an evaluation has the answer's routes or, without goals to meet, nearly its flows."""
-    if np.array_equal(state.supernetwork.route_keys, answer.supernetwork.route_keys):
+def _agrees(answer: Answer, state: Equilibrium | None) -> bool:
+    """Whether an evaluation has the answer's routes or, without goals to meet, nearly its flows.
+
+    One that was cut short has no `state`, and shows nothing against the answer.
+    """
+    if not state or np.array_equal(state.supernetwork.route_keys, answer.supernetwork.route_keys):
         return True
     ours, theirs = (own[state.supernetwork.index.links] for own in (answer.flow, state.flow))
     close = abs(ours - theirs).sum() <= answer.accuracy.flow_error * ours.sum()

@@ -1,30 +1,20 @@
-"""The options of a solve."""
+"""The options of a solve, which `Study` explains, and the means that they choose."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass, fields, replace
-from typing import Any, TypedDict
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
 
-from tollset.errors import InputError, suggestion
-from tollset.result import Result
-from tollset.typed import typed
+from pydantic import Field
 
-
-class Options(TypedDict, total=False):
-    solver: Any
-    toll_solver: Any
-    master: str
-    gap: float
-    time_limit: float | None
-    free_tolls: bool
-    cuts: str
-    price_schedule: float
-    search: bool
-    starts: int
-    executor: Executor | None
-    warm_start: bool | Result
-    progress: bool | Callable[..., object] | None
+from tollset.errors import InputError
+from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.master.factory import master
+from tollset.solvers.problem.tolerances import Accuracy
+from tollset.solvers.runtime.process import stoppable
+from tollset.typed import Amount, Lowered, typed
 
 
 @typed
@@ -33,35 +23,35 @@ class Settings:
     objective: Any = None
     solver: Any = None
     toll_solver: Any = None
-    master: str = "auto"
-    gap: float = 1e-8
-    time_limit: float | None = None
+    master: Annotated[Literal["auto", "native", "pyomo"], Lowered] = "auto"
+    gap: Annotated[float, Field(ge=1e-14, le=0.1)] = 1e-8
+    time_limit: Annotated[float, Field(ge=0)] | None = None
     free_tolls: bool = False
-    cuts: str = "routes"
-    price_schedule: float = 0.0
+    cuts: Annotated[Literal["routes", "aggregate"], Lowered] = "routes"
+    price_schedule: Amount = 0.0
     search: bool = True
-    starts: int = 4
+    starts: Annotated[int, Field(ge=1, le=1_000_000)] = 4
     executor: Executor | None = None
-    warm_start: bool | Result = True
+    warm_start: Any = True
     progress: bool | Callable[..., object] | None = None
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.gap, int | float) and 1e-14 <= self.gap <= 0.1):
-            raise InputError(f"gap must lie between 1e-14 and 0.1, not {self.gap}")
-        if self.time_limit is not None and not 0 <= self.time_limit <= math.inf:
-            raise InputError(f"time_limit must be 0 seconds or more, not {self.time_limit}")
-        if not 0 <= self.price_schedule < math.inf:
-            raise InputError("price_schedule must be a slope of 0 or more")
-        if not (isinstance(self.starts, int) and self.starts >= 1):
-            raise InputError("starts must be a whole number from 1")
-        for name in "solver", "toll_solver":
-            if not isinstance(own := getattr(self, name), str | None) and not hasattr(own, "solve"):
+        for name, solver in ("solver", self.solver), ("toll_solver", self.toll_solver):
+            if not isinstance(solver, str | None) and not hasattr(solver, "solve"):
                 raise InputError(f"{name} must be a name, a Pyomo solver or a tollset.Solver")
-        if self.cuts not in ("routes", "aggregate"):
-            raise InputError(f"cuts must be 'routes' or 'aggregate', not {self.cuts!r}")
 
-    def updated(self, **options: Any) -> "Settings":
-        known = [field.name for field in fields(self)]
-        for name in options.keys() - known:
-            raise InputError(f"there is no option '{name}': {suggestion(name, known)}")
-        return replace(self, **options)
+    @property
+    def second_solver(self) -> Any:
+        """That of the toll stage."""
+        return self.toll_solver or self.solver
+
+    @property
+    def aggregate_cuts(self) -> bool:
+        return self.cuts == "aggregate"
+
+    @contextmanager
+    def running(self, supernetwork: Supernetwork) -> Iterator[Assigner]:
+        """For one call of a solve."""
+        with stoppable(self.time_limit, self.progress) as monitor:
+            chosen = master(self.master, self.solver, supernetwork)
+            yield Assigner(chosen, Accuracy(self.gap), monitor, self.executor)

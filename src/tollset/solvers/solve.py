@@ -11,8 +11,8 @@ tolls, and all others are judged at their real flows under those.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
@@ -33,28 +33,24 @@ from tollset.solvers.certify.real_flows import of_first_stage, of_given_tolls, o
 from tollset.solvers.entropy.classes import with_likeliest_goal_flow
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.side_constrained import solve_equilibrium
-from tollset.solvers.equilibrium.spread import PROMISED
+from tollset.solvers.equilibrium.spread import PROMISED, Residual
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.findings import Findings
 from tollset.solvers.problem.policy import fixed_tolls, is_given
 from tollset.solvers.problem.reading import FlowProblem
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 from tollset.solvers.runtime.clock import OutOfTime
+from tollset.solvers.settings import Settings
 from tollset.solvers.tolls.phases import Tolls
 from tollset.solvers.tolls.problem import best_tolls
 
 
-@dataclass(frozen=True)
-class Plan:
-    """How to solve. `Study` explains the options."""
+class Posed(NamedTuple):
+    """One case's problem, where to start it, and the `error` of the bins that it had before."""
 
-    assigner: Assigner
-    toll_solver: Any = None
-    free_tolls: bool = False
-    aggregate_cuts: bool = False
-    schedule: float = 0.0
-    search: bool = True
-    starts: int = 4
+    problem: Problem
+    start: Start | None = None
+    error: Residual | None = None
 
 
 class Solved(NamedTuple):
@@ -65,52 +61,59 @@ class Solved(NamedTuple):
 
 
 def solve(
-    cases: Sequence[Problem],
-    plan: Plan,
-    start: Start | None,
+    settings: Settings,
+    cases: Sequence[Posed],
+    assigner: Assigner,
     earlier: Answer | None,
-    onward: bool = False,
+    onward: bool,
 ) -> list[Solved]:
     """The best tolls for a problem in each of its cases. Each has its baseline.
 
     A leader also tries `earlier` tolls, and no others if it only goes `onward` from those.
     """
-    if cases[0].leader:
-        answers = _lead(cases, replace(plan, starts=0) if onward else plan, start, earlier)
-        return list(map(Solved, answers))
+    problems = [case.problem for case in cases]
+    if problems[0].leader:
+        return list(map(Solved, _lead(cases, assigner, earlier, 0 if onward else settings.starts)))
     # A faulty choice should fail before the long first stage, not after it.
-    adapter(plan.toll_solver)
-    return second_stage(cases, first_stages(cases, plan, start), plan)
+    adapter(settings.second_solver)
+    return second_stage(problems, first_stages(cases, assigner), assigner, settings)
 
 
-def first_stage(
+def _first_stage(
     assigner: Assigner, flows: FlowProblem, start: Start | None
 ) -> SideConstrainedEquilibrium:
     return with_likeliest_goal_flow(solve_equilibrium(flows, assigner, start), assigner)
 
 
-def first_stages(
-    cases: Sequence[Problem], plan: Plan, start: Start | None
-) -> list[SideConstrainedEquilibrium]:
-    if len(cases) == 1:
-        return [first_stage(plan.assigner, cases[0].flows, start)]
+def first_stages(cases: Sequence[Posed], assigner: Assigner) -> list[SideConstrainedEquilibrium]:
     found = list[SideConstrainedEquilibrium]()
-    tasks = ((case.flows, found[-1].start if found else start) for case in cases)
-    for solution in plan.assigner.each(first_stage, tasks):
+    tasks = (
+        (case.problem.flows, case.start or (found[-1].start if found else None))
+        for case in assigner.monitor.in_time(cases)
+    )
+    for solution in assigner.each(_first_stage, tasks):
         found.append(solution)
     return found
 
 
 def second_stage(
-    cases: Sequence[Problem], solutions: Sequence[SideConstrainedEquilibrium], plan: Plan
+    cases: Sequence[Problem],
+    solutions: Sequence[SideConstrainedEquilibrium],
+    assigner: Assigner,
+    settings: Settings,
 ) -> list[Solved]:
-    order = _by_need(cases, solutions)
+    order = _by_need(solutions)
     (problem, solution), *others = [(cases[k], solutions[k]) for k in order]
     if others:
         solution = replace(solution, expected=_expected_flow(solution, cases, solutions))
-    tolls, assigner = Tolls(None), replace(plan.assigner, accuracy=solution.accuracy)
+    tolls, assigner = Tolls(None), replace(assigner, accuracy=solution.accuracy)
     if all(own.converged for own in solutions):
-        options = plan.toll_solver, assigner.monitor, plan.free_tolls, plan.aggregate_cuts
+        options = (
+            settings.second_solver,
+            assigner.monitor,
+            settings.free_tolls,
+            settings.aggregate_cuts,
+        )
         tolls = best_tolls(solution, problem.policy, problem.objectives, *options)
     first, findings = _offered(solution, tolls, assigner)
     candidates, stages = (
@@ -121,25 +124,30 @@ def second_stage(
     said = [findings] + [replace(findings, searched=True, exhausted=True, shortfall=0.0)] * len(
         others
     )
-    if plan.search and tolls.found and _calls_for_search(candidates):
+    if settings.search and tolls.found and _calls_for_search(candidates):
         states = [candidate.state for candidate in candidates]
-        found = search_on(stages, tolls, states, assigner, plan.free_tolls, plan.starts)
+        found = search_on(stages, tolls, states, assigner, settings.free_tolls, settings.starts)
         responses = zip(found.best.cases, stages, strict=True)
         candidates = [_searched(best, case, assigner, own) for best, (case, own) in responses]
         said = [found.findings] * len(stages)
     solved = [
         Solved(
-            certify(candidate, own.noting(*_without_goals(case)), case, assigner, plan.schedule), f
+            certify(
+                candidate,
+                own.noting(*_without_goals(case)),
+                case,
+                assigner,
+                settings.price_schedule,
+            ),
+            f,
         )
         for candidate, own, (case, f) in zip(candidates, said, stages, strict=True)
     ]
     return [solved[k] for k in np.argsort(order)]
 
 
-def _by_need(cases: Sequence[Problem], solutions: Sequence[SideConstrainedEquilibrium]) -> Ints:
+def _by_need(solutions: Sequence[SideConstrainedEquilibrium]) -> Ints:
     """The cases, from an unfinished one or else from that whose plain tolls are highest."""
-    if len(cases) == 1:
-        return np.zeros(1, int)
     payers = np.mean([own.supernetwork.toll_points.payers @ own.flow for own in solutions], axis=0)
     need = np.array([inner(abs(own.toll), payers) for own in solutions])
     return np.lexsort((-need, np.array([own.converged for own in solutions])))
@@ -168,8 +176,10 @@ def _in_other_cases(
     assigner: Assigner,
 ) -> list[Candidate]:
     tasks = ((case.flows.costs, first.state.toll, own.start) for case, own in others)
+    with assigner.monitor.overtime():
+        states = list(assigner.each(Assigner.equilibrium, assigner.monitor.in_time(tasks)))
     found = []
-    for state, (case, own) in zip(assigner.each(Assigner.equilibrium, tasks), others, strict=True):
+    for state, (case, own) in zip(states, others, strict=True):
         state = replace(state, stop=state.stop or first.state.stop)
         policy = first.policy and case.policy
         given = Candidate(state, own.problem.goals, first.accuracy, policy, first.variables, own)
@@ -177,27 +187,33 @@ def _in_other_cases(
     return found
 
 
-def evaluate(problem: Problem, toll: Floats, plan: Plan, start: Start | None) -> Solved:
+def evaluate(problem: Problem, toll: Floats, assigner: Assigner, start: Start | None) -> Solved:
     """The equilibrium under given tolls, with each goal shown as met or missed."""
-    candidate = of_given_tolls(problem, toll, plan.assigner, start)
+    candidate = of_given_tolls(problem, toll, assigner, start)
     if candidate.state.supernetwork.travellers.has_spread:
         candidate = replace(candidate, accuracy=replace(candidate.accuracy, violation=PROMISED))
     findings = Findings(
         exhausted=True, figures={"given_tolls": True}, notes=_unheeded(problem, toll)
     )
-    return Solved(certify(candidate, findings, problem, plan.assigner))
+    return Solved(certify(candidate, findings, problem, assigner))
 
 
 def conclude(
-    problem: Problem, solution: SideConstrainedEquilibrium, tolls: Tolls | None, plan: Plan
+    problem: Problem,
+    solution: SideConstrainedEquilibrium,
+    tolls: Tolls | None,
+    assigner: Assigner,
+    settings: Settings,
 ) -> Solved:
     """The answer of one stage alone: the second's `tolls`, or else the first's own."""
     if tolls is None:
         unbound = [note("policy_not_applied")] * bool(problem.policy.stated or problem.policy.caps)
         candidate, findings = of_first_stage(solution), Findings(notes=tuple(unbound))
     else:
-        candidate, findings = _offered(solution, tolls, plan.assigner)
-    return Solved(certify(candidate, findings, problem, plan.assigner, plan.schedule), solution)
+        candidate, findings = _offered(solution, tolls, assigner)
+    return Solved(
+        certify(candidate, findings, problem, assigner, settings.price_schedule), solution
+    )
 
 
 def _offered(
@@ -243,20 +259,24 @@ def _calls_for_search(candidates: list[Candidate]) -> bool:
 
 
 def _lead(
-    cases: Sequence[Problem], plan: Plan, start: Start | None, earlier: Answer | None
+    cases: Sequence[Posed], assigner: Assigner, earlier: Answer | None, starts: int
 ) -> list[Answer]:
-    assigner, known = plan.assigner, (earlier.summary.variables, earlier.toll) if earlier else None
+    problems, monitor = [case.problem for case in cases], assigner.monitor
+    known = (earlier.summary.variables, earlier.toll) if earlier else None
     try:
-        best, findings, _ = lead(cases, assigner, known, plan.starts)
-        responses = zip(best.cases, cases, strict=True)
+        best, findings, _ = lead(problems, assigner, known, starts)
+        responses = zip(best.cases, problems, strict=True)
         candidates = [_searched(own, case, assigner, None) for own, case in responses]
     except OutOfTime:
-        none, stop = cases[0].flows.costs.supernetwork.today, assigner.monitor.stop_reason()
-        given = (of_given_tolls(case, none, assigner, start) for case in cases)
+        today, stop = problems[0].supernetwork.today, monitor.stop_reason()
+        given = (
+            of_given_tolls(c.problem, today, assigner, c.start) for c in monitor.in_time(cases)
+        )
         candidates = [replace(own, state=replace(own.state, stop=stop)) for own in given]
         findings = Findings(searched=True)
     return [
-        certify(own, findings, case, assigner) for own, case in zip(candidates, cases, strict=True)
+        certify(own, findings, case, assigner)
+        for own, case in zip(candidates, problems, strict=True)
     ]
 
 
@@ -287,7 +307,7 @@ def _without_goals(problem: Problem) -> list[Note]:
     if len(problem.flows.goals) or problem.flows.optimum:
         return []
     fixed, standing = fixed_tolls(problem.policy), problem.flows.standing
-    unfelt = (fixed != problem.flows.costs.supernetwork.today) & (
+    unfelt = (fixed != problem.supernetwork.today) & (
         fixed != (0 if standing is None else standing)
     )
     notes = [note("fixed_tolls_without_goals")] * bool(unfelt.any())

@@ -14,7 +14,7 @@ from tollset.solvers.problem.tolerances import Accuracy
 from tollset.study import Study
 from tollset.sweeps.points import listed, pickled
 from tollset.sweeps.sweep import Sweep, sweep
-from tollset.typed import typed
+from tollset.typed import Count, typed
 
 
 class _Here(Executor):
@@ -32,7 +32,7 @@ class _Here(Executor):
 @typed
 def site_curve(
     study: Study,
-    counts: Iterable[int],
+    counts: Iterable[Count],
     links: Links = None,
     objective: Any = "min_total_cost",
     **options: Any,
@@ -53,10 +53,8 @@ def site_curve(
     >>> curve.table.first_best_share.round(2).tolist()
     [0.0, 1.0]
     """
-    if not (counts := sorted(set(listed({"sites": counts})["sites"]))) or any(
-        n < 0 or n % 1 for n in counts
-    ):
-        raise InputError("the counts of sites must be whole numbers from 0")
+    if not (counts := sorted(set(listed({"sites": counts})["sites"]))):
+        raise InputError("the list of counts is empty")
     own = cloudpickle.loads(pickled(study))
     name = unique_component_name(own.model.policy, "sites")
     own.model.policy.add_component(name, at_most(own.model, counts[0], links))

@@ -1,7 +1,7 @@
 """Run a sweep on any executor."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import (
     FIRST_COMPLETED,
     BrokenExecutor,
@@ -10,12 +10,13 @@ from concurrent.futures import (
     ProcessPoolExecutor,
     wait,
 )
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field
 
 from tollset.analysis.measures import Measures
 from tollset.analysis.tables import frame
@@ -107,8 +108,8 @@ def sweep(
     *,
     out: StrPath | None = None,
     executor: Executor | None = None,
-    workers: int | None = None,
-    progress: Any = None,
+    workers: Annotated[int, Field(ge=1)] | None = None,
+    progress: bool | Callable[..., object] | None = None,
     **options: Any,
 ) -> Sweep:
     """Solve the study at every combination of values. The study itself is not changed.
@@ -131,13 +132,11 @@ def sweep(
     [0.0, 6.5, 0.0]
     """
     vary = listed(vary)
-    if not vary or "warm_start" in options or (workers is not None and workers < 1):
-        raise InputError(
-            "a sweep needs something to vary and a worker, and makes its own warm starts"
-        )
+    if not vary or "warm_start" in options:
+        raise InputError("a sweep needs something to vary, and makes its own warm starts")
     for name in vary.keys() - {"demand", "objective"}:
         component(study, name)
-    defaults_of(study).updated(**options)
+    replace(defaults_of(study), **options)
     points, fresh = grid(vary), with_defaults(study, defaults_of(study))
     journal, unit = (
         None if out is None else Journal(Path(out)),
@@ -154,7 +153,7 @@ def sweep(
     waiting = [i for i in range(len(points)) if i not in found]
     runs = min(int(workers or thread_count()), len(points))
     chains = [c.tolist() for c in np.array_split(waiting, runs) if len(c)]
-    with showing(progress) as listener:
+    with showing(progress, "sweeping") as listener:
         for i, summary in _run(pickled((fresh, options)), points, chains, executor):
             if any(own.get("reason") == Stop.INTERRUPTED for own in summary.get("coded_notes", ())):
                 raise KeyboardInterrupt

@@ -95,7 +95,7 @@ def closed(table: Table, connectors: Flags, lanes_close: bool) -> Flags:
             table.note(f"links with 0 {name} stay open, since this format has no lanes.")
     for cause, links in causes.items():
         if links.any():
-            table.reading.notes.append(
+            table.reading.log.notes.append(
                 f"{table.where(int(links.argmax()))}: {links.sum():,} links, the first here, are "
                 f"closed and left out, for they have {cause}."
             )

@@ -98,23 +98,23 @@ def assemble(sources: Sources) -> Network:
         zones=zoning.zones,
         demand=demand,
         through=np.ones(len(node_ids), bool),
-        coordinates=_known(points, nodes, reading.notes),
+        coordinates=_known(points, nodes, reading.log.notes),
         details=replace(
             _details(table, links.back, nodes, place),
             trip_columns=unused.trip_columns(trips, zoning.zones.ids),
             shapes=link_shapes,
             crs=crs,
-            listed_zones=sorted(reading.zones),
+            listed_zones=sorted(reading.log.zones),
         ),
     )
     network = zones.with_crossings(network, zoning, table, sources.first_through)
     network = connected(network, reading.drop_unreachable)
-    share = 1 / reading.capacities_in_period if "demand" in reading.by_period else 1
+    share = 1 / reading.log.capacities_in_period if "demand" in reading.log.by_period else 1
     comparable = network if share == 1 else replace(network, demand=network.demand.scaled(share))
     doubts = [] if "units" in reading.ignore else implausibilities(comparable)
     doubts += unpaid_toll_notes(network.details.class_tolls)
-    details = replace(network.details, account=unused.account_of(reading))
-    return replace(network, details=details, notes=tuple(dict.fromkeys(reading.notes + doubts)))
+    details = replace(network.details, account=unused.account_of(reading.log))
+    return replace(network, details=details, notes=tuple(dict.fromkeys(reading.log.notes + doubts)))
 
 
 def _in_one_system(sources: Sources) -> tuple[Sources, str | None]:

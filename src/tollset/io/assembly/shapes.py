@@ -42,7 +42,7 @@ def read_shapes(table: Table) -> list[Floats]:
     if faulty := [
         k for k, text in enumerate(texts) if shapes[k] is None and text not in cells.MISSING
     ]:
-        table.reading.notes.append(
+        table.reading.log.notes.append(
             f"{table.where(faulty[0])}: {len(faulty):,} shapes, the first here, are no readable "
             f"points or lines. List {table.name_of('geometry')} in ignore to do without them."
         )

@@ -22,7 +22,6 @@ from tollset.network.uses import Uses
 
 # TAPLite takes a movement with this penalty or more for a ban, and ignores smaller ones.
 TAPLITE_BAN = 10
-MOVEMENTS = "complete", "partial", "taplite"
 TOPICS = {
     r".*(cap|ban|prohib|restrict|delay|cost|time|toll).*": (
         "what a turn costs or who may make it",
@@ -59,7 +58,7 @@ def _banned_by_columns(links: OneWay, following: list[list[int]]) -> list[tuple[
     for a, text in enumerate(table.text("restricted_turn_nodes")):
         named = {cells.code(word) for word in re.split(r"\s*[;,]\s*", text)} - cells.MISSING
         if strays := named - {str(links.ends[b]) for b in following[a]}:
-            table.reading.notes.append(
+            table.reading.log.notes.append(
                 f"{table.where(a)}: restricted_turn_nodes bans nothing towards {min(strays)}, "
                 "since no open link leads there."
             )
@@ -121,7 +120,7 @@ def _by_nodes(links: OneWay, table: Table) -> Iterator[tuple[int, tuple[int, int
         lost += [row] * (not turns and {start, via, end} <= nodes)
         yield from ((row, turn) for turn in turns)
     if lost and not links.table.has("uses"):
-        table.reading.notes.append(
+        table.reading.log.notes.append(
             f"{table.where(lost[0])}: {len(lost):,} turns, the first here, follow no open links."
         )
 

@@ -9,7 +9,7 @@ from tollset.io.assembly.repeats import period_columns
 from tollset.io.formats.trips import Trips
 from tollset.io.tables import cells
 from tollset.io.tables.columns import ALIASES, normal
-from tollset.io.tables.options import Reading
+from tollset.io.tables.ledger import ReadingLog
 from tollset.io.tables.table import Table
 from tollset.network.account import ReadingAccount
 from tollset.network.arrays import Flags
@@ -183,10 +183,10 @@ def trip_columns(trips: Trips, zones: list[Hashable]) -> dict[str, list[Any]]:
     return {name: [row[j] for row in rows] for j, name in enumerate(header)}
 
 
-def account_of(reading: Reading, earlier: ReadingAccount | None = None) -> ReadingAccount:
+def account_of(log: ReadingLog, earlier: ReadingAccount | None = None) -> ReadingAccount:
     """The account of a reading, after that of an earlier one."""
     earlier = earlier or ReadingAccount()
-    entries = [entry for role, ledger in reading.ledgers for entry in ledger.entries(role)]
-    read = {ledger.source for _, ledger in reading.ledgers}
-    files = [f for f in (*earlier.unused_files, *reading.unused_files) if f not in read]
+    entries = [entry for role, ledger in log.ledgers for entry in ledger.entries(role)]
+    read = {ledger.source for _, ledger in log.ledgers}
+    files = [f for f in (*earlier.unused_files, *log.unused_files) if f not in read]
     return ReadingAccount((*earlier.entries, *entries), tuple(files))

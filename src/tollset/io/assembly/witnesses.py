@@ -57,7 +57,7 @@ def settle_units(table: Table, crs: str | None) -> None:
     table = table.select(np.arange(0, len(table), step))
     length, speed, time = (_numbers(table, field) for field in ("length", "speed", "free_time"))
     before = unit_of(table, "length")
-    if reading.presumes_units or not before:
+    if reading.log.presumes_units or not before:
         shown = _matching(_shape_lengths(table, crs), length, units.METRES)
         # Where every link has a time, or a length in km or miles, nothing rests on the unit.
         needed = np.isnan(time).any() and table.has("speed") and shown in ("m", "ft")
@@ -84,11 +84,11 @@ def _hold_against_times(table: Table, driven: Floats, time: Floats) -> None:
         return
     if 1 / AGREES < ratio < AGREES:
         return
-    is_sure = all(stated) and not reading.presumes_units
+    is_sure = all(stated) and not reading.log.presumes_units
     if not own and all(stated) and (shown := _matching(minutes * driven, time, units.MINUTES)):
         reading.time_unit = shown
         table.note(f"lengths and speeds show that times are in {shown}. Set time_unit if not.")
-    elif not is_sure and (np.isnan(time).any() or reading.presumes_units):
+    elif not is_sure and (np.isnan(time).any() or reading.log.presumes_units):
         hours = time * units.MINUTES[own or "min"] / 60
         for length, speed in USUAL_SPEED.items():
             size = units.METRES[length] / units.METRES[speed.partition("/")[0]]
@@ -102,7 +102,7 @@ def _hold_against_times(table: Table, driven: Floats, time: Floats) -> None:
 
 def _shape_lengths(table: Table, crs: str | None) -> Floats:
     """OpenStreetMap's shapes are in degrees, whether or not the file says so."""
-    if crs is None and table.reading.presumes_units and table.has("geometry"):
+    if crs is None and table.reading.log.presumes_units and table.has("geometry"):
         points = np.concatenate(shapes.read_shapes(table))
         crs = geojson.WGS84 if geojson.in_degrees(points) else None
     if crs is not None and table.has("length"):

@@ -33,9 +33,9 @@ def is_from_osm(table: Table) -> bool:
 def side_table(path: Path, reading: Reading, role: str, *fields: str) -> Table:
     """One of the specification's further tables, which is known by any of these fields."""
     own = Reading(encoding=reading.encoding, period=reading.period)
-    own.notes = reading.notes
+    own.log.notes = reading.log.notes
     table = read_table(path, own, role, *(holding(own, field) for field in fields))
-    reading.ledgers.append((role, table.ledger))
+    reading.log.ledgers.append((role, table.ledger))
     return table.with_blanks(cells.MISSING)
 
 
@@ -84,7 +84,7 @@ def infer_units(table: Table) -> None:
             table.ledger.use(twin, rule=f"as evidence of the unit of {field}")
     if "length_in_miles" in table.ledger.uses and not reading.speed_unit:
         # DTALite's headings go with miles an hour.
-        reading.speed_unit, reading.presumes_units = "mi/h", True
+        reading.speed_unit, reading.log.presumes_units = "mi/h", True
     if is_from_osm(table):
         reading.presume("m", "km/h")
 

@@ -49,7 +49,9 @@ def with_link_tod(links: Table, path: Path, time_sets: Path | None) -> Table:
         (i or t).casefold()
         for i, t in zip(table.text("timeday_id"), table.text("time_day"), strict=True)
     ]
-    if wanted is None and not {own.casefold() for own in reading.periods or [period]} & set(names):
+    if wanted is None and not {own.casefold() for own in reading.log.periods or [period]} & set(
+        names
+    ):
         table.fail(
             0,
             f"the times of {reading.period} are unknown: name it by its time set, or as 0700_0900",
@@ -73,7 +75,7 @@ def with_link_tod(links: Table, path: Path, time_sets: Path | None) -> Table:
         links = links.with_cells(
             k, [new or old for new, old in zip(own, links.cells(k), strict=True)]
         )
-    reading.by_period.add("links")
+    reading.log.by_period.add("links")
     return links
 
 

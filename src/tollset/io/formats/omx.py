@@ -33,7 +33,7 @@ def read_omx(path: Path, reading: Reading) -> Trips:
             wanted, names = reading.matrix, list(file.get("data", {}))
             if reading.period and len(own := of_period(names, reading.period, wanted)) == 1:
                 wanted = own[0]
-                reading.by_period.add("demand")
+                reading.log.by_period.add("demand")
             name, data = _choose(path, file.get("data", {}), "matrix", wanted)
             if len(data.shape) != 2:
                 raise InputError(f"{path}: matrix {name} is {data.shape}, not rows by columns")
@@ -62,7 +62,7 @@ def read_omx(path: Path, reading: Reading) -> Trips:
             f"{path}, matrix {name}: zone {origins[row]} to zone {destinations[column]} has "
             f"{matrix[row, column]} trips, which is negative or not a number"
         )
-    reading.ledgers.append(("demand", ledger))
+    reading.log.ledgers.append(("demand", ledger))
     return square_trips(
         origins, destinations, matrix, lambda row: f"{path}, matrix {name}, row {row + 1}"
     )

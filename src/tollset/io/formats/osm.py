@@ -45,7 +45,7 @@ def completed(table: Table) -> Table:
         for text, use in zip(table.peek("capacity"), uses, strict=True)
     ]
     if any(lacking) and "capacity" not in {*reading.columns, *reading.defaults}:
-        reading.notes.append(
+        reading.log.notes.append(
             f"{sum(lacking):,} edges have no capacity and get {LANE_CAPACITY:g} a lane. Give them "
             "one, or set it in defaults."
         )

@@ -44,7 +44,7 @@ def _rows(table: Table, period: str, role: str) -> Table:
     for j, name in enumerate(table.header):
         texts = [cell.casefold().removesuffix(".0") for cell in table.cells(j)]
         values, named = set(texts) - {""}, PERIOD_NAME.fullmatch(normal(name))
-        stated = {own.casefold() for own in reading.periods or [period]}
+        stated = {own.casefold() for own in reading.log.periods or [period]}
         if normal(name) in ignored or not values:
             continue
         by_values = all(PERIOD_VALUE.fullmatch(v) or v in stated for v in values)
@@ -62,9 +62,9 @@ def _rows(table: Table, period: str, role: str) -> Table:
                 )
         if role == "demand":
             table.refuse(np.array(texts) == "", f"{name} is missing")
-            reading.other_periods.update(dict.fromkeys(values - stated, table.source))
+            reading.log.other_periods.update(dict.fromkeys(values - stated, table.source))
         table.ledger.use("time of day", tuple(table.origins[j]), rule=f"the rows of {period}")
-        reading.by_period.add(role)
+        reading.log.by_period.add(role)
         kept = np.flatnonzero(np.isin(texts, [period.casefold(), ""]))
         return table.select(kept).renamed({j: ""})
     return table
@@ -101,8 +101,8 @@ def _columns(table: Table, period: str, role: str) -> Table:
                     "time of day", tuple(table.origins[k]), rule=f"where {name} is blank"
                 )
             table = table.with_cells(j, own).renamed({**dict.fromkeys(plain, ""), j: stem})
-            reading.by_period |= {role, "capacity"} if "cap" in field else {role}
-        elif any(_field_of(name, other, role, table) for other in reading.periods):
+            reading.log.by_period |= {role, "capacity"} if "cap" in field else {role}
+        elif any(_field_of(name, other, role, table) for other in reading.log.periods):
             table.ledger.use("time of day", tuple(table.origins[j]), rule="in another period")
             table = table.renamed({j: ""})
     return table

@@ -57,7 +57,7 @@ class Document:
     def compare(self, key: str, found: float, tolerance: float = 0) -> None:
         stated = self.number(key)
         if stated is not None and abs(stated - found) > tolerance * stated:
-            self.reading.notes.append(
+            self.reading.log.notes.append(
                 f"{self.path}, line {self.metadata[key][0]}: <{key}> says {stated:,.10g}, but the "
                 f"file holds {found:,.10g}. Is it complete?"
             )
@@ -181,7 +181,7 @@ def read_flows(path: Path, reading: Reading) -> Table:
 def read_trips(path: Path, reading: Reading) -> Trips:
     document = read_document(path, reading)
     trips = _regular_trips(document) or long_trips(_trips_table(document))
-    reading.ledgers.append(("demand", ledger := Ledger(str(path), [])))
+    reading.log.ledgers.append(("demand", ledger := Ledger(str(path), [])))
     ledger.use("volume", rule="from the entries under each Origin")
     document.compare("TOTAL OD FLOW", float(trips.volume.sum()), tolerance=1e-5)
     return trips

@@ -34,7 +34,7 @@ class Trips:
         position = {zone: z for z, zone in enumerate(known)}
         index = np.array([position.get(zone, -1) for zone in self.zones], np.int64)
         origin, destination = index[self.origin], index[self.destination]
-        reading.zones.update(index[index >= 0].tolist())
+        reading.log.zones.update(index[index >= 0].tolist())
         valid = (origin >= 0) & (destination >= 0)
         lost = ~valid & (self.volume > 0)
         if lost.any() and not reading.drop_unknown_zones:
@@ -81,7 +81,7 @@ def read_trips_table(source: Any, reading: Reading, zones: list[Hashable]) -> Tr
         rows = [(pair, [as_text(cell) for cell in (*pair, source[pair])]) for pair in source]
         header = ["origin", "destination", "volume"]
         table = table_of("the demand", header, rows, Reading(), place="pair")
-        reading.ledgers += [("demand", table.ledger)] * bool(rows)
+        reading.log.ledgers += [("demand", table.ledger)] * bool(rows)
         return long_trips(table)
     names = set(map(str, zones))
 
@@ -98,7 +98,7 @@ def read_trips_table(source: Any, reading: Reading, zones: list[Hashable]) -> Tr
     if hasattr(source, "rename_axis") and all(as_text(c) in names for c in source.columns[:1]):
         source = source.rename_axis(index="origin zone")
     table = read_table(source, reading, "demand", is_long, heads_matrix)
-    reading.ledgers.append(("demand", table.ledger))
+    reading.log.ledgers.append(("demand", table.ledger))
     if is_path(source) and not len(table) and (is_long(table.header) or heads_matrix(table.header)):
         raise InputError(f"{table.source}: there are no trips under the header")
     if is_long(table.header) or not heads_matrix(table.header):

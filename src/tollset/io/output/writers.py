@@ -62,7 +62,9 @@ def omx_writer(zones: list[Any], matrices: Columns) -> Writer:
         file["lookup/zone"] = np.array(zones if numbered else [str(z).encode() for z in zones])
         for name, matrix in matrices.items():
             # PyTables lists a matrix only if it is stored in chunks.
-            file.create_dataset(f"data/{name.replace('/', '_')}", data=matrix, compression="gzip")
+            file.create_dataset(
+                f"data/{printable(name).replace('/', '_')}", data=matrix, compression="gzip"
+            )
     return lambda file: file.write(content.getvalue())
 
 

@@ -3,9 +3,12 @@
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
-from tollset.io.tables.options import Reading
 from tollset.network import units
+
+if TYPE_CHECKING:
+    from tollset.io.tables.options import Reading
 
 LINKS = {
     "link": "link link_id id",
@@ -87,7 +90,7 @@ def normal(name: str) -> str:
     return re.sub(r"[\W_]+", "", re.sub(r"[(\[].*?[)\]]", "", name).casefold())
 
 
-def find_column(header: Sequence[str], field: str, reading: Reading) -> list[int]:
+def find_column(header: Sequence[str], field: str, reading: "Reading") -> list[int]:
     """The columns that hold a field: those under its mapped name, or else its best alias."""
     rivals = next((table for table in TABLES if field in table), ALIASES)
     taken = {

@@ -1,4 +1,4 @@
-"""The record of what a file's columns were used for."""
+"""The record of what a file's columns were used for, and of all that a reading found."""
 
 from dataclasses import dataclass, field
 
@@ -45,3 +45,26 @@ class Ledger:
         used = self.used()
         unused = (name for j, name in enumerate(self.header) if name and j not in used)
         return found + [Entry(role, self.source, name, "") for name in unused]
+
+
+@dataclass
+class ReadingLog:
+    """Several readings may share one.
+
+    Attributes:
+        periods: all those of the day. `by_period` are the fields that were found to differ by them.
+        ledgers, unused_files: what was read, with its role, and the files that lay beside it.
+        zones: the positions of those that the demand lists.
+        other_periods: the file of each further period that has trips.
+        capacities_in_period: how many times the capacities count in the period that is being read.
+    """
+
+    periods: list[str] = field(default_factory=list)
+    ledgers: list[tuple[str, Ledger]] = field(default_factory=list)
+    unused_files: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    zones: set[int] = field(default_factory=set)
+    presumes_units: bool = False
+    by_period: set[str] = field(default_factory=set)
+    other_periods: dict[str, str] = field(default_factory=dict)
+    capacities_in_period: float = 1.0

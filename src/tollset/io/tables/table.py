@@ -118,7 +118,7 @@ class Table:
         return self.cells(self.column(field)) if self.has(field) else [""] * len(self)
 
     def note(self, text: str) -> None:
-        self.reading.notes.append(f"{self.source}: {text}")
+        self.reading.log.notes.append(f"{self.source}: {text}")
 
     def ids(self, field: str, optional: bool = False) -> list[Hashable]:
         name, texts = self.header[self.column(field)], self.text(field)
@@ -149,7 +149,7 @@ class Table:
             and "" in texts
         ):
             blanks = f"{texts.count(''):,} blank cells of {field}, the first here,"
-            self.reading.notes.append(
+            self.reading.log.notes.append(
                 f"{self.where(texts.index(''))}: {blanks} count as {default:g}."
             )
         return self.numbers_at(self.column(field), default, signed)

@@ -68,7 +68,7 @@ def read_text(path: Path, reading: Reading) -> str:
     if found is None:
         raise InputError(f"{path}: cannot be read as {reading.encoding or 'text'}: set encoding")
     if not reading.encoding and found.encoding not in MARKED:
-        reading.notes.append(
+        reading.log.notes.append(
             f"{path}: not UTF-8, so read as {found.encoding}. If names look wrong, set encoding."
         )
     text = str(found)

@@ -24,6 +24,8 @@ WAYS = 8
 COVERED, WORTH_LAYERS, WORTH_SOLVING = 0.98, 0.65, 0.3
 # Each layer is a copy of the graph. They may have so many arcs, though that many layers always fit.
 MOST_ARCS, ALWAYS_ROOM = 2_000_000, 400
+# All bins are divided so many times at first, while their pairs times the links stay so small.
+FIRST_DIVISIONS, SMALL = 2, 100_000
 
 # A class's name, into how many it is divided, and which of those.
 Key = tuple[str, int, int]
@@ -45,13 +47,23 @@ class Need(NamedTuple):
         return cls(pair, np.ones(len(pair)), np.full(len(pair), np.nan))
 
 
-def with_bins(s: Supernetwork) -> Supernetwork:
-    """Each class with a spread as one bin. The graph stays as it is."""
+def first_bins(s: Supernetwork) -> Supernetwork:
+    """Each class with a spread as one bin, or as finer ones where the pairs are few.
+
+    Those show a search the whole range of values from its start.
+    """
+    if not any(c.spread for c in s.travellers.classes):
+        return s
     none = np.zeros(0, int)
     classes = (
         Part.of(c, c.spread, 0, 1, pairs=none) if c.spread else c for c in s.travellers.classes
     )
-    return replace(s, travellers=replace(s.travellers, classes=tuple(classes)))
+    s = replace(s, travellers=replace(s.travellers, classes=tuple(classes)))
+    for _ in range(FIRST_DIVISIONS):
+        binned = np.flatnonzero(np.array([is_bin(c) for c in s.travellers.classes])[s.pairs.layer])
+        if WAYS * len(binned) * len(s.index.links) <= SMALL:
+            s = divided(s, Need.of_all(binned)) or s
+    return s
 
 
 def is_bin(own: UserClass) -> bool:

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
+from pydantic import Field
 
 from tollset.errors import InputError, listing
 from tollset.network.arrays import Floats, Ints, place_among
@@ -14,8 +15,8 @@ from tollset.network.network import Network
 from tollset.network.supernetwork.layers import demands_of
 from tollset.network.supernetwork.steps import all_trips, build
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.network.supernetwork.travellers import MODES, Travellers, require_numbers
-from tollset.typed import typed
+from tollset.network.supernetwork.travellers import Name, Travellers, require_distinct_names
+from tollset.typed import Amount, Positive, require, typed
 
 MOST_CASES = 100_000
 FACTORS = "scale", "value_of_time", "elasticity"
@@ -44,23 +45,22 @@ class Case:
     [3.0, 9.0]
     """
 
-    name: str
-    probability: float
-    scale: float = 1.0
+    name: Name
+    probability: Amount
+    scale: Positive = 1.0
     demand: Any = None
     network: Network | None = None
-    value_of_time: float = 1.0
-    elasticity: float = 1.0
-
-    def __post_init__(self) -> None:
-        try:
-            require_numbers(self, ("scale", "value_of_time"), ("probability", "elasticity"))
-        except InputError as error:
-            raise InputError(f"case {self.name}: {error}") from None
+    value_of_time: Positive = 1.0
+    elasticity: Amount = 1.0
 
     @classmethod
     @typed
-    def draw(cls, count: int, seed: int, **distributions: Any) -> list[Self]:
+    def draw(
+        cls,
+        count: Annotated[int, Field(ge=1, le=MOST_CASES)],
+        seed: Annotated[int, Field(ge=0)],
+        **distributions: Any,
+    ) -> list[Self]:
         """Equally likely cases, named from `draw_1`. Their factors are drawn independently.
 
         Args:
@@ -74,8 +74,6 @@ class Case:
         >>> cases[0].name, cases[0].probability
         ('draw_1', 0.25)
         """
-        if not 1 <= count <= MOST_CASES or seed < 0:
-            raise InputError(f"draws need a count from 1 to {MOST_CASES:,} and a seed from 0")
         if strays := [name for name in distributions if name not in FACTORS]:
             raise InputError(f"{listing(strays)} cannot be drawn: choose among {listing(FACTORS)}")
         # Each factor has a stream of its own, so that adding one leaves the others' draws.
@@ -90,38 +88,32 @@ class Case:
 
 
 def _drawn(name: str, given: Any, count: int, random: np.random.Generator) -> list[float]:
-    if hasattr(given, "rvs"):
-        values = given.rvs(size=count, random_state=random)
-    elif hasattr(given, "sample") and hasattr(given, "cdf"):
-        values = given.sample(count, rng=random)
-    elif isinstance(given, int | float):
-        values = np.full(count, given)
-    else:
-        raise InputError(f"{name} must be a SciPy distribution, such as scipy.stats.lognorm(0.1)")
-    if np.shape(values) != (count,):
-        raise InputError(f"the distribution of {name} must be of one number")
-    return list(map(float, values))
+    try:
+        if hasattr(given, "rvs"):
+            values = given.rvs(size=count, random_state=random)
+        else:
+            values = given.sample(count, rng=random) if hasattr(given, "cdf") else [given] * count
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the distribution of {name} cannot be drawn from: {error}") from error
+    kind = Amount if name == "elasticity" else Positive
+    return [require(f"each draw of {name}", value, kind) for value in values]
 
 
 def require_cases(cases: Sequence[Case], travellers: Travellers) -> None:
     if len(cases) > MOST_CASES:
         raise InputError(f"a study takes at most {MOST_CASES:,} cases")
-    taken = dict.fromkeys(MODES * bool(travellers.modes), "a mode")
-    taken |= {c.name: "a class" for c in travellers.classes}
-    taken |= {p.name: "a period" for p in travellers.periods}
-    taken |= dict.fromkeys(travellers.areas, "an area")
+    require_distinct_names(travellers, (case.name for case in cases))
     for case in cases:
-        if case.name in taken:
-            raise InputError(f"the case {case.name} has the name of {taken[case.name]}")
         if case.elasticity != 1 and not travellers.elastic:
             raise InputError(f"case {case.name} changes the elasticity, but demand is not elastic")
-        taken[case.name] = "another case"
     if cases and abs((total := sum(case.probability for case in cases)) - 1) > ROUNDED:
         raise InputError(f"the cases' probabilities add up to {total:.10g}, not to 1")
 
 
 def in_case(base: Supernetwork, case: Case) -> Supernetwork:
     """A case holds its demand as a `Demand` by period and class, with None for "no particular"."""
+    if case.has_only_factors and all(getattr(case, name) == 1 for name in FACTORS):
+        return base
     network, travellers = base.network, base.travellers
     if case.network is not None:
         network, travellers = _with_roads(network, travellers, case.network)
@@ -135,10 +127,12 @@ def in_case(base: Supernetwork, case: Case) -> Supernetwork:
         )
         travellers = replace(travellers, elastic=replace(elastic, elasticity=e))
     if (worth := case.value_of_time) != 1:
-        classes = [replace(c, value_of_time=worth * c.value_of_time) for c in travellers.classes]
+        classes = [
+            replace(c, value_of_time=worth * (c.value_of_time or 1)) for c in travellers.classes
+        ]
         modes = travellers.modes
         if modes and not classes:
-            modes = replace(modes, value_of_time=worth * modes.value_of_time)
+            modes = replace(modes, value_of_time=worth * (modes.value_of_time or 1))
         travellers = replace(travellers, classes=tuple(classes), modes=modes, worth=worth)
     if base.listed is not None and not case.has_only_factors:
         _require_same_routes(base, all_trips(network, travellers), travellers, case)

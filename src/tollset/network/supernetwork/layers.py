@@ -42,7 +42,7 @@ def with_classes(s: Supernetwork, classes: Sequence[UserClass]) -> Supernetwork:
         Layer(
             c.name,
             None,
-            float(c.value_of_time),
+            c.value_of_time or 1.0,
             c.pce,
             1.0,
             c.pays,
@@ -55,7 +55,7 @@ def with_classes(s: Supernetwork, classes: Sequence[UserClass]) -> Supernetwork:
     paid = np.zeros(s.index.by_layer.shape)
     for k, own in enumerate(classes):
         for link, toll in (own.existing_tolls or {}).items():
-            paid[k, s.index.load(link)] = toll / own.value_of_time
+            paid[k, s.index.load(link)] = toll / (own.value_of_time or 1)
     return replace(s, pairs=Pairs.of(demands, pce), demands=demands, existing_tolls=paid)
 
 
@@ -98,7 +98,7 @@ def with_modes(s: Supernetwork, modes: Modes) -> Supernetwork:
     single, count, before = s.graph, s.graph.pair_count, s.index.by_layer.shape
     classes = s.index.layers
     if not s.travellers.classes:
-        classes = tuple(replace(c, value_of_time=float(modes.value_of_time)) for c in classes)
+        classes = tuple(replace(c, value_of_time=modes.value_of_time or 1.0) for c in classes)
     private = [replace(c, mode=MODES[0]) for c in classes]
     links = modes.links if modes.costs is None else ()
     public = [replace(c, mode=MODES[1], links=links, road_share=modes.pce / c.pce) for c in classes]

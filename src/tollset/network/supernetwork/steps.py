@@ -8,6 +8,7 @@ the day in `periods.py`.
 
 from dataclasses import replace
 from itertools import starmap
+from math import prod
 
 import numpy as np
 
@@ -25,6 +26,9 @@ from tollset.network.supernetwork.periods import alone, with_periods, with_time_
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
 from tollset.network.supernetwork.travellers import Elastic, Travellers, by_pair
 
+# In all copies of the graph together. A solve needs tens of gigabytes for so many of either.
+MOST_ARCS, MOST_PAIRS = 20_000_000, 50_000_000
+
 
 def build(
     network: Network,
@@ -38,7 +42,10 @@ def build(
     """
     travellers = travellers or Travellers()
     if travellers.periods:
-        parts = [_one_period(*alone(network, travellers, own)) for own in travellers.periods]
+        parts = [
+            _one_period(*alone(network, travellers, own), len(travellers.periods))
+            for own in travellers.periods
+        ]
         s = with_periods(roads(network, travellers), parts)
     else:
         s = _one_period(network, travellers)
@@ -52,13 +59,14 @@ def build(
     return s
 
 
-def _one_period(network: Network, travellers: Travellers) -> Supernetwork:
+def _one_period(network: Network, travellers: Travellers, periods: int = 1) -> Supernetwork:
     both, everyone = public.with_passengers(network, travellers)
     s = roads(both, travellers)
     if len(network.listed_turns):
         s = places.with_turns(s)
     if travellers.toll_road:
         s = places.with_journeys(s, travellers.toll_road)
+    _require_room(s, everyone, periods)
     s = places.with_areas(s, travellers.areas)
     if travellers.trip_cap:
         s = places.with_departures(s)
@@ -75,6 +83,30 @@ def _one_period(network: Network, travellers: Travellers) -> Supernetwork:
     if s.index.classes or travellers.closed:
         s = layers.with_permitted_links(s)
     return s
+
+
+def _require_room(s: Supernetwork, travellers: Travellers, periods: int) -> None:
+    """Before the steps that copy the graph `s`, whose factors multiply."""
+    copies = {
+        "periods": periods,
+        "classes": len(travellers.classes) or 1,
+        "for the areas": 2 ** min(len(travellers.areas), places.MOST_AREAS),
+        "for the trip_cap": 2 if travellers.trip_cap else 1,
+        "modes": 2 if travellers.modes else 1,
+    }
+    demands = [s.network.demand if c.share is not None else c.demand for c in travellers.classes]
+    pairs = np.mean(list(map(len, demands or [s.network.demand])))
+    for what, count, most in (
+        ("arcs", s.graph.road_count, MOST_ARCS),
+        ("OD pairs", pairs, MOST_PAIRS),
+    ):
+        if (size := count * prod(copies.values())) > most:
+            factors = "".join(
+                f" × {factor} {name}" for name, factor in copies.items() if factor > 1
+            )
+            raise InputError(
+                f"{count:,.0f} {what}{factors} make {size:,.0f}, and a study takes at most {most:,}"
+            )
 
 
 def each_period(network: Network, travellers: Travellers) -> list[tuple[Network, Travellers]]:

@@ -1,23 +1,20 @@
 """Who travels, and how they choose: the options of a study beyond one class with fixed demand."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from itertools import chain
-from numbers import Real
-from types import SimpleNamespace
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import Field
 from scipy.special import ndtr, ndtri
 
-from tollset.errors import InputError, listing, suggestion
-from tollset.network.arrays import Ints
+from tollset.errors import InputError, listing
 from tollset.network.demand import Account, Demand
 from tollset.network.frames import by_pairs
 from tollset.network.network import Network
 from tollset.network.units import Units
-from tollset.typed import require, typed
+from tollset.typed import Amount, Finite, Lowered, Positive, require, typed
 
 MODES = "private", "public"
 # Under a cap, a trip pays either the tolls on its way or the cap.
@@ -32,32 +29,8 @@ MOST_SPREAD = 2
 MOST_PERIODS = 96
 # What stands for the period of travellers who choose their time.
 ALL_DAY = "all day"
-DEMAND_FUNCTIONS = "linear", "exponential", "constant"
 
-
-def require_numbers(
-    owner: object, positive: Sequence[str], not_negative: Sequence[str] = ()
-) -> None:
-    for name in (*positive, *not_negative):
-        value = getattr(owner, name)
-        if (
-            isinstance(value, bool)
-            or not (isinstance(value, Real) and 0 <= float(value) < math.inf)
-            or (value == 0 and name in positive)
-        ):
-            raise InputError(
-                f"{name} must be a finite number {'above 0' if name in positive else 'from 0'}"
-            )
-        if isinstance(value, np.generic):
-            object.__setattr__(owner, name, value.item())
-
-
-class _Unstated(float):
-    """A value of time of 1 that nobody chose, and that a study's units may replace."""
-
-
-def states_value_of_time(travellers: "UserClass | Modes") -> bool:
-    return not isinstance(travellers.value_of_time, _Unstated)
+Name = Annotated[str, Field(min_length=1)]
 
 
 @typed
@@ -70,7 +43,7 @@ class UserClass:
         share: its part of the network's demand. The shares of all classes add up to 1.
         demand: or else trips of its own, in any form that `read_network` takes. In a study with
             periods they are those of an hour, or a mapping gives them by period.
-        value_of_time: v, in money for one unit of cost.
+        value_of_time: v, in money for one unit of cost; by default that of the `Units`, or 1.
         pce: its size in cars.
         links: the only links that it may use.
         exempt: whether it pays no tolls, as with `pays=0`.
@@ -85,38 +58,32 @@ class UserClass:
     2.5
     """
 
-    name: str
-    share: float | None = None
+    name: Name
+    share: Amount | None = None
     demand: Any = None
-    value_of_time: float = _Unstated(1)
-    pce: float = 1.0
+    value_of_time: Positive | None = None
+    pce: Positive = 1.0
     links: Sequence[Any] | None = None
     exempt: bool = False
     existing_tolls: Any = None
-    per_hour: float | None = None
-    pays: float = 1.0
-    spread: float = 0.0
+    per_hour: Positive | None = None
+    pays: Amount = 1.0
+    spread: Annotated[Amount, Field(le=MOST_SPREAD)] = 0.0
 
     def __post_init__(self) -> None:
-        require_numbers(self, (), ("pays", "spread"))
         if self.exempt and self.pays not in (0, 1):
             raise InputError(f"class {self.name} is exempt, so it cannot pay {self.pays:g} times")
         if self.exempt or not self.pays:
             object.__setattr__(self, "exempt", True)
             object.__setattr__(self, "pays", 0.0)
-        if self.spread > MOST_SPREAD:
-            raise InputError(
-                f"the spread of class {self.name} is that of ln v, and at most {MOST_SPREAD}"
-            )
         if (self.share is None) == (self.demand is None):
             raise InputError(f"class {self.name} needs either a share or a demand")
-        require_numbers(self, ("value_of_time", "pce"), () if self.share is None else ("share",))
-        if self.per_hour is not None:
-            require_numbers(self, ("per_hour",))
-            if states_value_of_time(self):
-                raise InputError(f"class {self.name} has both value_of_time and per_hour")
+        if self.per_hour and self.value_of_time:
+            raise InputError(f"class {self.name} has both value_of_time and per_hour")
 
-    def lognormal(self, sigma: float, count: int = 3) -> list["UserClass"]:
+    def lognormal(
+        self, sigma: Amount, count: Annotated[int, Field(ge=1, le=MOST_CLASSES)] = 3
+    ) -> list["UserClass"]:
         """Split the class into equal parts, whose values of time are lognormal around its own.
 
         Part k takes the mean of v between the quantiles (k - 1)/n and k/n, so the overall mean
@@ -130,11 +97,7 @@ class UserClass:
         >>> [round(c.per_hour, 2) for c in tollset.UserClass("car", 1, per_hour=12).lognormal(0.6)]
         [5.45, 10.13, 20.42]
         """
-        if not (isinstance(count, int) and 1 <= count <= MOST_CLASSES and 0 <= sigma < math.inf):
-            raise InputError(
-                f"a lognormal split needs a sigma from 0 and a whole count from 1 to {MOST_CLASSES}"
-            )
-        if self.share is None or not (self.per_hour or states_value_of_time(self)):
+        if self.share is None or not (self.per_hour or self.value_of_time):
             raise InputError("a lognormal split needs a class with a share and a value of time")
         if self.spread:
             raise InputError(f"class {self.name} has a spread already")
@@ -144,6 +107,7 @@ class UserClass:
         ]
 
 
+@typed
 @dataclass(frozen=True, eq=False)
 class Part(UserClass):
     """Those of the class `parent` whose value of time lies in one of `count` equal quantiles.
@@ -157,9 +121,9 @@ class Part(UserClass):
     """
 
     parent: str = ""
-    sigma: float = 0.0
-    number: int = 0
-    count: int = 1
+    sigma: Amount = 0.0
+    number: Annotated[int, Field(ge=0)] = 0
+    count: Annotated[int, Field(ge=1)] = 1
     pairs: Any = None
 
     @classmethod
@@ -167,10 +131,10 @@ class Part(UserClass):
         key = "per_hour" if whole.per_hour else "value_of_time"
         low, high = ndtr(ndtri(np.array([number, number + 1]) / count) - sigma)
         own = {field.name: getattr(whole, field.name) for field in fields(UserClass)}
-        own |= {key: float(own[key] * count * (high - low)), "spread": 0.0, **changes}
+        own |= {key: float((own[key] or 1) * count * (high - low)), "spread": 0.0, **changes}
         return cls(**own, parent=whole.name, sigma=sigma, number=number, count=count)
 
-    def trips_among(self, demand: Demand, keys: Ints) -> Demand:
+    def trips_among(self, demand: Demand, keys: Any) -> Demand:
         """A bin's part of its class's trips, which have these keys."""
         if self.pairs is None:
             return demand
@@ -214,26 +178,21 @@ class Modes:
     0.0
     """
 
-    theta: float
-    constant: float = 0.0
+    theta: Positive
+    constant: Finite = 0.0
     links: Sequence[Any] | None = None
-    time_factor: float = 1.0
-    pce: float = 0.0
-    value_of_time: float = _Unstated(1)
+    time_factor: Amount = 1.0
+    pce: Amount = 0.0
+    value_of_time: Positive | None = None
     public_trips: Any = None
     costs: Any = None
 
     def __post_init__(self) -> None:
-        require_numbers(self, ("theta", "value_of_time"), ("time_factor", "pce"))
         if self.costs is not None:
             object.__setattr__(self, "costs", by_pairs(self.costs, "cost", "costs"))
-            require("costs", self.costs, Mapping[Any, float])
-            if faulty := [pair for pair, cost in self.costs.items() if not cost >= 0]:
-                raise InputError(f"the public cost for {listing(faulty)} is no number from 0")
+            require("costs", self.costs, Mapping[Any, Annotated[float, Field(ge=0)]])
             if self.links is not None or self.time_factor != 1 or self.pce:
                 raise InputError("with costs by pair, links, time_factor and pce have no effect")
-        if not math.isfinite(self.constant):
-            raise InputError("constant must be a finite number")
 
 
 @typed
@@ -255,21 +214,17 @@ class Elastic:
     'exponential'
     """
 
-    function: str
+    function: Annotated[Literal["linear", "exponential", "constant"], Lowered]
     elasticity: Any
     reference_cost: Any = None
 
     def __post_init__(self) -> None:
-        if self.function not in DEMAND_FUNCTIONS:
-            hint = suggestion(self.function, DEMAND_FUNCTIONS)
-            raise InputError(f"there is no demand function '{self.function}': {hint}")
-        for name, column in ("elasticity", "elasticity"), ("reference_cost", "cost"):
-            object.__setattr__(self, name, by_pairs(getattr(self, name), column, name))
-        require("reference_cost", self.reference_cost, float | Mapping[Any, float] | None)
-        if not isinstance(self.elasticity, dict):
-            return require_numbers(self, ("elasticity",))
-        for value in self.elasticity.values():
-            require_numbers(SimpleNamespace(elasticity=value), (), ("elasticity",))
+        for name, column, kind in (
+            ("elasticity", "elasticity", Positive | Mapping[Any, Amount]),
+            ("reference_cost", "cost", Positive | Mapping[Any, float] | None),
+        ):
+            given = by_pairs(getattr(self, name), column, name)
+            object.__setattr__(self, name, require(name, given, kind))
 
 
 def by_pair(given: Any, pairs: Sequence[tuple[Any, ...]], what: str) -> list[float]:
@@ -304,13 +259,10 @@ class RouteChoice:
     'generated'
     """
 
-    theta: float | None = None
-    routes: str = "all"
+    theta: Positive | None = None
+    routes: Annotated[Literal["all", "generated"], Lowered] = "all"
 
     def __post_init__(self) -> None:
-        require_numbers(self, () if self.theta is None else ("theta",))
-        if self.routes not in ("all", "generated"):
-            raise InputError(f"routes must be 'all' or 'generated', not {self.routes!r}")
         if self.theta is None and self.routes == "generated":
             raise InputError("a Wardrop equilibrium is over all routes, not over a generated set")
 
@@ -334,15 +286,12 @@ class Period:
     [12.0, 6.0]
     """
 
-    name: str
-    hours: float = 1.0
-    scale: float = 1.0
+    name: Name
+    hours: Positive = 1.0
+    scale: Amount = 1.0
     demand: Any = None
     network: Network | None = None
     closed: Sequence[Any] = ()
-
-    def __post_init__(self) -> None:
-        require_numbers(self, ("hours",), ("scale",))
 
 
 @typed
@@ -361,14 +310,11 @@ class TimeChoice:
     0.05
     """
 
-    theta: float | Mapping[str, float]
+    theta: Amount | Mapping[str, Amount]
 
     def __post_init__(self) -> None:
-        if not isinstance(self.theta, Mapping):
-            return require_numbers(self, (), ("theta",))
-        for value in self.theta.values():
-            require_numbers(SimpleNamespace(theta=value), (), ("theta",))
-        object.__setattr__(self, "theta", {name: float(own) for name, own in self.theta.items()})
+        if hasattr(self.theta, "items"):
+            object.__setattr__(self, "theta", {name: float(v) for name, v in self.theta.items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -399,6 +345,10 @@ class Travellers:
     @property
     def class_names(self) -> list[str]:
         return list(dict.fromkeys(c.name for c in self.classes))
+
+    @property
+    def period_names(self) -> list[str]:
+        return [period.name for period in self.periods]
 
     @property
     def has_spread(self) -> bool:
@@ -446,8 +396,6 @@ class Travellers:
             raise InputError(
                 "routes are nested within modes, so their theta cannot be below that of the modes"
             )
-        if self.modes and {c.name for c in self.classes} & set(MODES):
-            raise InputError("with modes, no class can be named private or public")
         if self.tolls_by_class and not (self.classes or self.modes):
             raise InputError("tolls by class need classes")
         stated = [
@@ -455,40 +403,20 @@ class Travellers:
             for c in self.classes
             if not (isinstance(c, Part) and c.pairs is not None and c.count > 1)
         ]
-        parents = {c.parent for c in stated if isinstance(c, Part) and c.pairs is None}
-        if len({c.name for c in stated} - parents) < len(stated):
-            raise InputError("two classes have the same name")
         shares = [c.share for c in stated if c.share is not None]
         if shares and not math.isclose(sum(shares), 1, abs_tol=1e-9):
             raise InputError(f"the classes' shares add up to {sum(shares):.10g}, not to 1")
         if self.classes and all(c.exempt for c in self.classes):
             raise InputError("every class is exempt from tolls")
         self._require_a_day()
-        if self.trip_cap is not None:
-            require_numbers(self, ("trip_cap",))
-            if clash := {c.name for c in self.classes} & set(TARIFFS):
-                raise InputError(f"with a trip_cap, no class can be named {listing(sorted(clash))}")
         for what, given in {"a trip_cap": self.trip_cap, "a spread": self.has_spread}.items():
             if given and self.route_choice:
                 raise InputError(f"{what} cannot be combined with a route_choice")
 
     def _require_a_day(self) -> None:
-        names, classes = [p.name for p in self.periods], self.class_names
+        names, classes = self.period_names, self.class_names
         if len(names) > MOST_PERIODS:
             raise InputError(f"a study takes at most {MOST_PERIODS} periods")
-        modes = MODES * bool(self.modes)
-        layers = [f"{c}_{mode}" for c in classes for mode in modes]
-        others = {
-            "a class": [*chain(*map(names_of, self.classes)), *layers],
-            "a mode": modes,
-            "an area": self.areas,
-        }
-        for number, name in enumerate(names):
-            for what, taken in (others | {"another period": names[:number]}).items():
-                if name in taken:
-                    raise InputError(f"the period {name} has the name of {what}")
-            if name in ("", ALL_DAY):
-                raise InputError(f"a period cannot be named {name!r}")
         if self.time_choice is None:
             return
         if len(names) < 2:
@@ -506,3 +434,33 @@ class Travellers:
                     f"{what} are nested within periods, so the theta of time_choice cannot be "
                     f"above that of the {what}"
                 )
+
+
+def require_distinct_names(travellers: Travellers, cases: Iterable[str]) -> None:
+    """Columns and matrices are named from these, and some formats ignore letter case or a slash."""
+    modes = MODES if travellers.modes else ()
+    parents = dict.fromkeys(c.parent for c in travellers.classes if isinstance(c, Part))
+    classes = [*(c.name for c in travellers.classes), *parents]
+    layers = [f"{c}_{mode}" for c in classes for mode in modes]
+    periods = travellers.period_names
+    names: dict[str, Iterable[str]] = {
+        "the word for the whole day": [ALL_DAY] if periods else (),
+        "a tariff under the trip_cap": TARIFFS if travellers.trip_cap else (),
+        "a mode": modes,
+        "a class": classes,
+        "a class in a mode": layers,
+        "a period": periods,
+        "a class or mode in a period": (
+            f"{c}_{p}" for c in (*modes, *classes, *layers) for p in periods
+        ),
+        "an area": travellers.areas,
+        "a case": cases,
+    }
+    taken: dict[object, str] = {}
+    for kind, name in ((kind, name) for kind, listed in names.items() for name in listed):
+        # Areas and cases only name rows.
+        in_columns = () if kind in ("an area", "a case") else [name.casefold().replace("/", "_")]
+        for key in (name, *((column,) for column in in_columns)):
+            if key in taken:
+                raise InputError(f"{kind}, '{name}', and {taken[key]}, would share one name")
+            taken[key] = f"{kind}, '{name}'"

@@ -78,7 +78,9 @@ class Descent:
             self.by_steps(at, enough)
         else:
             with suppress(_Settled):
-                self._within_bounds(at, enough, rival)
+                if not self._converges_within_bounds(at, enough, rival):
+                    # Its line search fails at a kink, where a route comes into use.
+                    self.by_steps(self.best, enough)
 
     def by_steps(self, at: Response, enough: float) -> None:
         # Each step has a model of its own, so a few idle ones say more than L-BFGS-B's trials do.
@@ -112,7 +114,9 @@ class Descent:
         self.best = min(self.best, response, key=lambda own: own.rank)
         return response
 
-    def _within_bounds(self, start: Response, enough: float, rival: Response | None) -> None:
+    def _converges_within_bounds(
+        self, start: Response, enough: float, rival: Response | None
+    ) -> bool:
         prices = self.prices
         stake, reached, tried = self.follower.stake, list[float](), list[Floats]()
 
@@ -131,7 +135,7 @@ class Descent:
             slope = at.gradient() @ prices.matrix
             return (at.values[0] - start.values[0]) / stake, slope / stake
 
-        minimize(
+        found = minimize(
             merit,
             prices.of_decision(start.decision),
             jac=True,
@@ -139,3 +143,4 @@ class Descent:
             bounds=Bounds(prices.lower, prices.upper),
             options={"maxiter": MOST_STEPS, "ftol": SETTLED / 10, "maxcor": 30, "gtol": SETTLED},
         )
+        return bool(found.success)

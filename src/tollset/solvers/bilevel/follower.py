@@ -161,9 +161,7 @@ class Follower:
             for case, start in zip(cases, last, strict=True)
         )
         with self.assigner.monitor.muted():
-            assigner = (
-                self.assigner if self.problem.others else replace(self.assigner, executor=None)
-            )
+            assigner = self.assigner
             if self.is_rough and not exactly:
                 assigner = assigner.within(REFERENCE * ROUGH_GAP)
             states = list(assigner.each(_equilibrium, tasks))
@@ -171,8 +169,6 @@ class Follower:
         each = [
             Response(c, self.objectives, decision, s) for c, s in zip(cases, states, strict=True)
         ]
-        if len(each) == 1:
-            return each[0]
         return JointResponse(self.problem, self.objectives, decision, states[0], each)
 
 

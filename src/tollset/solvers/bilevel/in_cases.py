@@ -9,6 +9,7 @@ from scipy import sparse
 
 from tollset.network.arrays import Floats, Ints, offsets
 from tollset.solvers.bilevel.response import Limits, Objective, Response
+from tollset.solvers.equilibrium.sensitivity import Sensitivity
 
 # The goals of a case that is given no probability still count.
 LEAST_PROBABILITY = 1e-6
@@ -23,6 +24,10 @@ class JointResponse(Response):
     @property
     def cases(self) -> Sequence[Response]:
         return self.each
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity:
+        return self.each[0].sensitivity
 
     @cached_property
     def of_distribution(self) -> Response:

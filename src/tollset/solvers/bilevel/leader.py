@@ -78,9 +78,9 @@ def lead(
     """Given the problem in each case. `earlier` are the variables and tolls to start from."""
     asked, probability = problems[0].leader, np.array([own.probability for own in problems])
     assert asked is not None
-    cases = [_Case.of(problem, assigner) for problem in problems]
+    cases = [_Case.of(problem, assigner) for problem in assigner.monitor.in_time(problems)]
     stated, each = in_all([case.stated for case in cases]), [case.objective for case in cases]
-    objective = Expected(each) if stated.others else each[0]
+    objective = Expected(each)
     follower = Follower(stated, [objective], assigner, [case.base for case in cases], "leader")
     follower.consider(follower.respond(stated.initial))
     relaxed = [case.relaxed(assigner) for case in cases]

@@ -13,7 +13,7 @@ from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.cases import Case
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.certify.summary import Summary
-from tollset.solvers.equilibrium.spread import Residual, residual
+from tollset.solvers.equilibrium.route_generation import missing_routes
 from tollset.solvers.problem import figures
 from tollset.solvers.problem.costs import Tolled, TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
@@ -110,10 +110,18 @@ class Answer:
         return self.costs.supernetwork
 
     @property
-    def residual(self) -> Residual:
-        """How far the bins of a spread are from the distribution."""
-        goals = None if self.summary.has_given_tolls else self.goals.adjusted(self.adjustment)
-        return residual(self.state, goals)
+    def is_finished(self) -> bool:
+        return self.summary.status != "not_converged"
+
+    @property
+    def tolled_goals(self) -> SideConstraints | None:
+        """Those that the tolls were set to meet."""
+        return None if self.summary.has_given_tolls else self.goals.adjusted(self.adjustment)
+
+    @cached_property
+    def missing_routes(self) -> Routes | None:
+        """Those that a generated set lacks under these tolls."""
+        return missing_routes(self.state)
 
     @cached_property
     def state(self) -> Equilibrium:

@@ -17,8 +17,7 @@ from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.baseline import anchored, base_equilibrium
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.problem.solution import Equilibrium, Start
-from tollset.solvers.runtime.monitor import Monitor
-from tollset.solvers.runtime.process import timed_by
+from tollset.solvers.runtime.process import to_the_end
 
 # The routes of up to so many cases are all kept.
 MOST_KEPT = 10
@@ -164,7 +163,7 @@ def case_of(answer: Answer, number: int, near: Start | None = None) -> Answer:
     cases = answer.cases
     assert cases is not None
     if (found := cases.kept.get(number)) is None:
-        with timed_by(monitor := Monitor()):
+        with to_the_end() as monitor:
             assigner, s = (
                 Assigner(NativeMaster, answer.accuracy, monitor),
                 in_case(cases.base, cases.cases[number]),
@@ -173,9 +172,13 @@ def case_of(answer: Answer, number: int, near: Start | None = None) -> Answer:
             if answer.queues is not None:
                 fresh = replace(fresh, queueing=0.0)
             costs = anchored(fresh, assigner)[0]
-            state = assigner.equilibrium(costs, answer.toll, near or answer.start, answer.queues)
+            start, stage = near or answer.start, f"case {number + 1:,} of {len(cases.cases):,}"
+            state = assigner.equilibrium(costs, answer.toll, start, answer.queues, stage=stage)
         found = replace(
-            _at(answer, state), summary=cases.summaries[number], period=None, cases=None
+            _at(answer, state.finished(f"case {cases.cases[number].name}")),
+            summary=cases.summaries[number],
+            period=None,
+            cases=None,
         )
     return found if answer.period is None else found.in_period(answer.period)
 
@@ -197,12 +200,12 @@ def base_of(answer: Answer, by_class: bool = False) -> Answer:
     If its flows are wanted `by_class`, classes that tie take the likeliest split, as in any answer.
     """
     if answer.cases is None:
-        with timed_by(monitor := Monitor()):
+        with to_the_end() as monitor:
             assigner = Assigner(NativeMaster, answer.accuracy, monitor)
             state = base_equilibrium(answer.costs, assigner, answer.start, answer.queues)
             matters = by_class or (revenue_may_tie(state.supernetwork) and state.toll.any())
             splits = matters and can_swap_routes(state.supernetwork)
-            return _at(answer, likeliest(state, assigner) if splits else state)
+            return _at(answer, likeliest(state, assigner).finished("the base") if splits else state)
     tally = Tally(answer.cases.base, answer.cases.cases)
     for number, (_, own) in enumerate(each_case(replace(answer, period=None))):
         tally.add(number, base_of(own, by_class))

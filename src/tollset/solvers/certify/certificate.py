@@ -22,8 +22,6 @@ from tollset.solvers.certify.uniqueness import (
     with_optimum,
 )
 from tollset.solvers.equilibrium.assignment import Assigner
-from tollset.solvers.equilibrium.route_generation import missing_routes
-from tollset.solvers.equilibrium.spread import PROMISED, residual
 from tollset.solvers.problem import figures
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.findings import Findings
@@ -34,8 +32,6 @@ from tollset.solvers.runtime.clock import OutOfTime
 
 # Demand this near to the most that the model allows for is held back by that limit.
 SATURATED = 0.999
-# Whoever splits a class into a few parts expects errors of up to this share.
-COARSE = 0.02
 
 
 def certify(
@@ -48,11 +44,6 @@ def certify(
     """The tolls stay as they are. `schedule` is the slope of a price schedule (footnote 11)."""
     assigner = replace(assigner, accuracy=candidate.accuracy)
     candidate = with_likeliest_split(candidate, assigner)
-    missing = None if candidate.state.stop else missing_routes(candidate.state)
-    if missing and not assigner.monitor.remaining:
-        # There is no time left to add them.
-        unfinished = replace(candidate.state, stop=assigner.monitor.stop_reason())
-        candidate = replace(candidate, state=unfinished)
     state, solution, monitor = candidate.state, candidate.solution, assigner.monitor
     instability = instability_notes(state.costs, state.flow)
     facts = _facts(candidate, findings, problem.queues, bool(instability))
@@ -60,7 +51,6 @@ def certify(
     notes = [
         *_input_notes(state),
         *one_direction_notes(candidate),
-        *([note("routes_missing", count=len(missing))] if missing else ()),
         *(solution.notes if solution else ()),
         *findings.notes,
         *blaming,
@@ -71,9 +61,6 @@ def certify(
         notes += _enforcement_notes(candidate, schedule, monitor.remaining)
     if facts.status != "not_converged":
         notes += revenue_notes(state, candidate.accuracy, monitor.remaining)
-        notes += _spread_notes(
-            state, None if "given_tolls" in findings.figures else candidate.goals
-        )
     summary = _summary(candidate, findings, facts, _gains(state, problem))
     none = np.zeros(len(candidate.stated))
     return Answer(
@@ -210,17 +197,6 @@ def _input_notes(state: Equilibrium) -> list[Note]:
         notes += [note("demand_saturated")] * bool(saturated[curves.elasticity > 0].any())
     if s.added is not None:
         notes.append(note("routes_added", count=len(s.added)))
-    return notes
-
-
-def _spread_notes(state: Equilibrium, goals: SideConstraints | None) -> list[Note]:
-    """Where bins or the parts of a class are too coarse. Given tolls have no `goals`."""
-    notes = []
-    if (bins := residual(state, goals)).error > PROMISED:
-        what = "tolls" if bins.of_tolls > bins.of_flows else "flows"
-        notes.append(note("bins_too_coarse", what=what, error=bins.error))
-    if residual(state, goals, of_bins=False).error > COARSE:
-        notes.append(note("parts_too_coarse", what="flows" if goals is None else "tolls"))
     return notes
 
 

@@ -111,7 +111,8 @@ def with_likeliest_split(candidate: Candidate, assigner: Assigner) -> Candidate:
     if state.stop or not can_swap_routes(state.supernetwork) or not candidate.is_equilibrium:
         return candidate
     for kept in None, candidate.goals:
-        found = replace(candidate, state=likeliest(state, assigner, kept))
+        # The check judges these flows, which may be good enough before their last digit.
+        found = replace(candidate, state=replace(likeliest(state, assigner, kept), stop=None))
         if found.is_no_worse_than(candidate):
             return found
     return candidate

@@ -1,10 +1,10 @@
 """The figures of an answer: what `Result.summary` and summary.json hold."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
-from tollset.notes import Note
+from tollset.notes import Note, Stop, note
 from tollset.solvers.certify.status import Status
 
 
@@ -45,6 +45,23 @@ class Summary:
     @property
     def has_given_tolls(self) -> bool:
         return "given_tolls" in self.further
+
+    def noting(self, *notes: Note) -> Self:
+        return replace(self, notes=[*self.notes, *notes])
+
+    def cut_short(self, reason: Stop) -> Self:
+        """With no verdict, since the work that these figures are a part of was not finished."""
+        return replace(
+            self,
+            status="not_converged",
+            proven_optimal=False,
+            blame={},
+            notes=[
+                *(n for n in self.notes if n.code == "input"),
+                note("unfinished", reason=reason),
+            ],
+            further={k: v for k, v in self.further.items() if k != "proven_insufficient"},
+        )
 
     def to_dict(self) -> dict[str, Any]:
         found = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "further"}

@@ -8,8 +8,7 @@ from tollset.errors import listing, printable
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.check import check
 from tollset.solvers.equilibrium.assignment import Assigner
-from tollset.solvers.equilibrium.route_generation import missing_routes
-from tollset.solvers.equilibrium.spread import PROMISED
+from tollset.solvers.equilibrium.spread import PROMISED, residual
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.runtime.monitor import Monitor
 
@@ -69,8 +68,11 @@ def verify(answer: Answer, monitor: Monitor) -> Verification:
             accuracy
         ),
         "the reported flows miss the goals": promised and not reported.meets_goals(accuracy),
-        "the generated routes lack some that matter": bool(missing_routes(answer.state)),
-        "the flows or tolls are not those of the whole spread": answer.residual.error > PROMISED,
+        "the generated routes lack some that matter": bool(answer.missing_routes),
+        "the flows or tolls are not those of the whole spread": residual(
+            answer.state, answer.tolled_goals
+        ).error
+        > PROMISED,
         "the fresh solve did not converge": not again.is_equilibrium(accuracy),
         "the fresh solve gives other costs": not change.max() <= tolerance,
         "the tolls permit the goals but do not enforce them": promised and missed.any(),

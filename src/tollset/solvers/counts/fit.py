@@ -89,13 +89,13 @@ def fit_demand(
     problem: Problem, counts: Counts, most_change: float | None, assigner: Assigner
 ) -> Fit:
     fitter = _Fitter(problem, counts, most_change, assigner)
-    at, strength, stop = fitter.prior, None, None
+    at, strength, is_settled, stop = fitter.prior, None, False, None
     for number in range(MOST_STEPS):
         linear = fitter.linearised(at)
         parts = linear.covariances(fitter.effects)
         misfit = at.misfit + linear.times(fitter.effects.logs(at.effects))
-        if strength is None or number < CHOOSING:
-            strength = Strength.held_out(parts, fitter.noise, misfit, strength)
+        if strength is None or number < CHOOSING or not is_settled:
+            strength, is_settled = Strength.held_out(parts, fitter.noise, misfit, strength)
         by_cells = linear.back(solve(strength.covariance(parts, fitter.noise), misfit))
         aim = [
             variance * (by_cells @ part)
@@ -105,8 +105,9 @@ def fit_demand(
         assigner.monitor.record("fit", upper_bound=(value := fitter.value(at, strength)))
         if not assigner.monitor.remaining:
             stop = assigner.monitor.stop_reason()
-        if stop or before - value <= LEAST_GAIN * value:
+        if stop or (is_settled and before - value <= LEAST_GAIN * value):
             break
+    stop = stop or (None if is_settled else Stop.STALLED)
     assert strength is not None
     return Fit(
         fitter.cells,

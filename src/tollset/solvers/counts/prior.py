@@ -114,8 +114,8 @@ class Strength:
     @classmethod
     def held_out(
         cls, parts: Sequence[Floats], noise: Noise, misfit: Floats, near: "Strength | None"
-    ) -> "Strength":
-        """That under which each misfit is likeliest, given the others."""
+    ) -> "tuple[Strength, bool]":
+        """That under which each misfit is likeliest, given the others; and whether it was found."""
 
         def surprise(logs: Floats) -> tuple[float, Floats]:
             own = cls(*np.exp(logs))
@@ -140,4 +140,4 @@ class Strength:
         found = minimize(
             surprise, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"gtol": 0.05}
         )
-        return cls(*np.exp(found.x).tolist())
+        return cls(*np.exp(found.x).tolist()), bool(found.success)

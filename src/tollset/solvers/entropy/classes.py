@@ -42,7 +42,10 @@ def revenue_may_tie(s: Supernetwork) -> bool:
     paying = [c for c in s.travellers.classes if not c.exempt]
     return can_swap_routes(s) and any(
         a.pce / a.pays != b.pce / b.pays
-        and (a.value_of_time / a.pays == b.value_of_time / b.pays or s.index.tolls_by_class)
+        and (
+            (a.value_of_time or 1) / a.pays == (b.value_of_time or 1) / b.pays
+            or s.index.tolls_by_class
+        )
         for a, b in combinations(paying, 2)
     )
 
@@ -66,7 +69,7 @@ def likeliest(
     held = _Held(Tolled(state.costs, state.toll_cost), flow, slope, least)
     with assigner.monitor.overtime(), assigner.monitor.muted():
         exact = assigner.equilibrium(state.costs, state.toll, Start(s, found), felt=held)
-    return replace(state, routes=exact.routes, flow=exact.flow)
+    return replace(state, routes=exact.routes, flow=exact.flow, stop=exact.stop)
 
 
 def with_likeliest_goal_flow(
@@ -81,7 +84,7 @@ def with_likeliest_goal_flow(
     ):
         return solution
     found = likeliest(solution.under(solution.toll), assigner)
-    if (
+    if found.stop or (
         solution.goals.violation(solution.goals.functions.values(found.flow))
         > solution.accuracy.aimed_violation
     ):

@@ -115,7 +115,7 @@ def _fit(
         share, logsum = edges.logit((rows @ weights)[stretch])
         return share, inner(choice.demand, logsum) - inner(weights, target)
 
-    weights, progress = np.zeros(rows.shape[1]), Stall(0.5)
+    weights, progress, caution = np.zeros(rows.shape[1]), Stall(0.5), 1.0
     share, dual = loading(weights)
     for _ in range(MOST_STEPS):
         flow = edges.flows(share, choice.demand)
@@ -123,7 +123,7 @@ def _fit(
         worst = float(abs(error).max())
         if (progress.after(worst) >= PATIENCE and worst <= enough) or worst <= exact:
             return weights, worst
-        damping = OWN_DAMPING * abs(error) + DAMPING * worst
+        damping = caution * (OWN_DAMPING * abs(error) + DAMPING * worst)
 
         def hessian(
             vector: Floats, share: Floats = share, flow: Floats = flow, damping: Floats = damping
@@ -134,7 +134,9 @@ def _fit(
         variance = squares @ totals(stretch, flow * (1 - share), count)
         scale = sparse.diags_array(1 / (variance + damping))
         operator = LinearOperator(scale.shape, hessian, dtype=float)
-        step = cg(operator, -error, rtol=ROUGHNESS, maxiter=MOST_GRADIENTS, M=scale)[0]
+        step, unsolved = cg(operator, -error, rtol=ROUGHNESS, maxiter=MOST_GRADIENTS, M=scale)
+        # More damping makes the next system easier (Levenberg and Marquardt).
+        caution = 2 * caution if unsolved else max(caution / 2, 1)
         while (trial := loading(weights + step))[1] > dual + NOISE * (abs(dual) + flow.sum()):
             step /= 2
         weights, (share, dual) = weights + step, trial

@@ -18,7 +18,6 @@ from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium, Start
-from tollset.solvers.runtime.clock import OutOfTime
 
 
 def with_baseline(
@@ -50,10 +49,7 @@ def base_equilibrium(
     """Any `queues` form anew."""
     costs = costs if queues is None else replace(costs, queueing=0.0)
     found = assigner.equilibrium(costs, costs.supernetwork.today, start, queues, stage="untolled")
-    if found.stop is not None:
-        failure = SolverError if found.stop is Stop.STALLED else OutOfTime
-        raise failure(f"the equilibrium of the base is unfinished: {found.stop}")
-    return found
+    return found.finished("the base")
 
 
 def anchored(costs: TravelCosts, assigner: Assigner) -> tuple[TravelCosts, Equilibrium | None]:

@@ -1,6 +1,8 @@
 """The routes among which travellers make a logit choice."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -19,8 +21,7 @@ from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.solution import Equilibrium, Start
 from tollset.solvers.problem.tolerances import SOLVER, Accuracy
-from tollset.solvers.runtime.monitor import Monitor
-from tollset.solvers.runtime.process import timed_by
+from tollset.solvers.runtime.process import to_the_end
 
 # The equilibrium whose routes seed a generated set need not be exact.
 ROUTE_SET_GAP = 1e-6
@@ -56,9 +57,11 @@ def listed_routes(network: Network, travellers: Travellers) -> Routes | None:
 def _generated(network: Network, travellers: Travellers) -> Routes:
     s = build(network, Travellers(closed=travellers.closed))
     costs = TravelCosts(s, np.zeros(0, int), Functions([], s.graph.load_count, lambda _: None))
-    with timed_by(monitor := Monitor()):
+    with to_the_end() as monitor:
         assigner = Assigner(NativeMaster, Accuracy(ROUTE_SET_GAP), monitor)
-        found = assigner.equilibrium(costs, closer=JUST_INSIDE)
+        found = assigner.equilibrium(costs, closer=JUST_INSIDE, stage="routes").finished(
+            "the first routes"
+        )
     own = [permitted_links(network, c.links, *names_of(c)) for c in travellers.classes]
     own = own or [permitted_links(network, None)]
     own += [permitted_links(network, travellers.modes.links)] if travellers.modes else []
@@ -122,8 +125,11 @@ def missing_routes(state: Equilibrium, pressure: Floats | None = None) -> Routes
     return found if moved > MATTERS * made.sum() else None
 
 
-def with_routes(s: Supernetwork, missing: Routes) -> Supernetwork:
-    added = missing if s.added is None else s.added.merge(missing, np.ones(len(s.added), bool))
+def with_routes(s: Supernetwork, missing: Iterable[Routes]) -> Supernetwork:
+    added = reduce(
+        lambda known, more: known.merge(more, np.ones(len(known), bool)),
+        filter(None, [s.added, *missing]),
+    )
     return build(s.network, s.travellers, s.listed, added)
 
 

@@ -37,6 +37,7 @@ class Residual:
     of_tolls: float = 0.0
     stake: float = 0.0
     need: Need = field(default_factory=Need.none)
+    is_exact: bool = True
 
     @property
     def error(self) -> float:
@@ -102,6 +103,7 @@ def _measured(
         of_tolls=_of_tolls(state.toll, toll),
         stake=loading.stake() / state.costs.total(flow),
         need=loading.need(),
+        is_exact=sensitivity.is_exact,
     )
 
 

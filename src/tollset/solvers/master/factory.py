@@ -2,19 +2,15 @@
 
 from typing import Any
 
-from tollset.errors import InputError, suggestion
+from tollset.errors import InputError
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.backends.factory import adapter
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.master.newton import Master
 from tollset.solvers.master.quadratic import PyomoMaster
 
-MASTERS = ("auto", "native", "pyomo")
-
 
 def master(name: str, solver: Any, supernetwork: Supernetwork) -> Master:
-    if name not in MASTERS:
-        raise InputError(f"there is no master '{name}': {suggestion(name, MASTERS)}")
     # The curvature of entropy spans more orders of magnitude than a general solver resolves.
     logit = supernetwork.entropy is not None
     if name == "pyomo" and logit:

@@ -193,7 +193,9 @@ class LogitMaster:
                 size = SAMPLES[count // STEPS_PER_SAMPLE]
                 sample = self._sample(routes, rows, size / (variance + 1 / weight))
             response = self._response(routes, sample, demand_theta)
-            step = _newton_step(response, weight, variance, slope, (price != 0) | (slope != 0))
+            step, unsolved = _newton_step(
+                response, weight, variance, slope, (price != 0) | (slope != 0)
+            )
             side = np.sign(np.where(price, price, -slope)) * (below < above)
             for _ in range(MOST_HALVINGS):
                 trial = np.where(side * (price + step) < 0, 0, price + step)
@@ -201,6 +203,10 @@ class LogitMaster:
                 if inner(found[2], trial - price) <= max(-inner(slope, trial - price), 0) / 2:
                     break
                 step /= 2
+            else:
+                if unsolved:
+                    # Neither is the step Newton's, nor does any part of it gain.
+                    raise Saturated
             price, (routes, loads, slope) = trial, found
         raise Saturated
 
@@ -219,15 +225,16 @@ def _newton_step(
     variance: Floats,
     slope: Floats,
     free: Flags,
-) -> Floats:
-    """Scaled so that the diagonal of the matrix is at most about 1."""
+) -> tuple[Floats, bool]:
+    """With whether it is unsolved. Scaled so that the matrix's diagonal is at most about 1."""
     unit = free / np.sqrt(variance + 1 / weight)
 
     def times(vector: Floats) -> Floats:
         return np.asarray(unit * (response(unit * vector) + unit * vector / weight))
 
     hessian = LinearOperator((len(unit), len(unit)), times, dtype=float)
-    return np.asarray(unit * cg(hessian, -unit * slope, rtol=ROUGHNESS, maxiter=MOST_GRADIENTS)[0])
+    step, unsolved = cg(hessian, -unit * slope, rtol=ROUGHNESS, maxiter=MOST_GRADIENTS)
+    return unit * step, bool(unsolved)
 
 
 @kernel

@@ -82,6 +82,14 @@ class Problem:
         return self.policy.variables.model
 
     @property
+    def supernetwork(self) -> Supernetwork:
+        return self.flows.costs.supernetwork
+
+    def anchored_as(self, other: TravelCosts) -> "Problem":
+        """With the demand curves and the constants of other costs."""
+        return replace(self, flows=replace(self.flows, costs=self.flows.costs.anchored_as(other)))
+
+    @property
     def base(self) -> Equilibrium:
         """The equilibrium that gains and caps on costs are measured from."""
         assert self.policy.base is not None

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from tollset.errors import SolverError
 from tollset.network.arrays import Flags, Floats, inner
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import ShortestPaths
@@ -17,6 +18,7 @@ from tollset.solvers.problem.goal_scales import typical_loads
 from tollset.solvers.problem.reading import FlowProblem
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.tolerances import SOLVER, Accuracy, Scales
+from tollset.solvers.runtime.clock import OutOfTime
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,13 @@ class Equilibrium:
     @property
     def start(self) -> Start:
         return Start(self.supernetwork, self.routes)
+
+    def finished(self, subject: str) -> Self:
+        """For an equilibrium that figures are taken from without a check of their own."""
+        if self.stop is not None:
+            failure = SolverError if self.stop is Stop.STALLED else OutOfTime
+            raise failure(f"the equilibrium of {subject} is unfinished: {self.stop}")
+        return self
 
     def cheapest_trips(self) -> ShortestPaths:
         """Each pair's cheapest way to travel, with tolls. Under logit choice it is the logsum."""

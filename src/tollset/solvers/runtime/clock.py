@@ -2,8 +2,9 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 from numba.core import event
 
@@ -12,6 +13,8 @@ from tollset.notes import Stop
 
 # A solve may overrun its time limit by this share of it, or by this many seconds if that is more.
 OVERRUN_SHARE, LEAST_OVERRUN = 0.1, 1.0
+
+Item = TypeVar("Item")
 
 
 class OutOfTime(SolverError):
@@ -30,9 +33,6 @@ class Clock(event.Listener):
         self._grace = max(OVERRUN_SHARE * self._limit, LEAST_OVERRUN) / 2
         self._deadline, self._quickest_round = self._limit + self._grace, float("inf")
         self._compiling, self._thread = 0, threading.get_ident()
-        self.restart()
-
-    def restart(self) -> None:
         self._start = self._paused_at = time.perf_counter()
 
     @property
@@ -48,6 +48,13 @@ class Clock(event.Listener):
         if self.interrupted:
             return Stop.INTERRUPTED
         return otherwise if self.remaining else Stop.TIME_LIMIT
+
+    def in_time(self, cases: Iterable[Item]) -> Iterator[Item]:
+        """The first, and then the others unless the time is up."""
+        for number, case in enumerate(cases):
+            if number and not self.remaining:
+                raise OutOfTime(f"not all cases were finished: {self.stop_reason()}")
+            yield case
 
     def round_took(self, seconds: float) -> None:
         """No round can be cut shorter than the quickest, and the final check takes as long."""

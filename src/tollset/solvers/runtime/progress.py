@@ -24,7 +24,7 @@ def progress_line(record: Record) -> str:
 
 
 @contextmanager
-def showing(progress: Any) -> Iterator[Listener | None]:
+def showing(progress: Any, activity: str) -> Iterator[Listener | None]:
     """A function gets each round's record. By default progress shows where someone is watching."""
     if callable(progress):
         yield progress
@@ -42,7 +42,7 @@ def showing(progress: Any) -> Iterator[Listener | None]:
         from rich.console import Console
         from rich.text import Text
 
-        with Console(stderr=True).status("reading the model") as status:
+        with Console(stderr=True).status(activity) as status:
             yield lambda record: status.update(Text(progress_line(record)))
 
 
