@@ -13,6 +13,13 @@ from tollset import Elastic, Modes, RouteChoice, Study, UserClass, goals, leader
 
 NETWORK = tollset.example("braess")
 WRONG = object(), pd.DataFrame({"a": [1, 2]}), {1j: object()}, [object()], 1j
+OPTIONS = {
+    UserClass: "classes",
+    Modes: "modes",
+    Elastic: "elastic",
+    tollset.Period: "periods",
+    tollset.Case: "cases",
+}
 
 
 def calls():
@@ -27,6 +34,16 @@ def calls():
         (Modes, [0.1]),
         (Elastic, ["linear", 0.3]),
         (RouteChoice, []),
+        (tollset.Period, ["am"]),
+        (tollset.Case, ["only", 1]),
+        (tollset.Case.draw, [2, 1]),
+        (tollset.TimeChoice, [0.1]),
+        (tollset.appraise, [{2030: result}, 10, 0.03]),
+        (tollset.read_tolls, ["none.csv", study]),
+        (study.fit_demand, [{1: 4}]),
+        (study.sensitivity, [result, [4]]),
+        (result.against_counts, [{1: 4}]),
+        (result.who_pays().by, [{1: "west"}]),
         (tollset.Units, ["min", "km", "EUR"]),
         (tollset.example, ["braess"]),
         (tollset.read_network, [NETWORK.links]),
@@ -85,9 +102,8 @@ def unrefused(call, name, value, right):
     arguments = inspect.signature(call).bind(*right).arguments | {name: value}
     try:
         found = call(**arguments)
-        if isinstance(found, UserClass | Modes | Elastic):
-            key = {UserClass: "classes", Modes: "modes", Elastic: "elastic"}[type(found)]
-            Study(NETWORK, **{key: [found] if key == "classes" else found}).evaluate({})
+        if key := OPTIONS.get(type(found)):
+            Study(NETWORK, **{key: found if key in ("modes", "elastic") else [found]}).evaluate({})
     except tollset.TollsetError:
         return None
     except Exception as error:

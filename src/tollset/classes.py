@@ -4,16 +4,16 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import product
-from math import fsum, isfinite
+from math import fsum
 from typing import Any, TypeVar
 
 import numpy as np
 import pyomo.core as pyo
 
-from tollset.errors import InputError, listing, suggestion
+from tollset.errors import InputError, suggestion
 from tollset.io.detect import read_by_period, read_demand, with_record
 from tollset.io.tables.ledger import ReadingLog
-from tollset.models.arguments import toll_values
+from tollset.models.arguments import constant, toll_values
 from tollset.models.base import Model, attach
 from tollset.models.sites import points_at
 from tollset.network.demand import Demand
@@ -35,6 +35,7 @@ from tollset.network.supernetwork.travellers import (
     names_of,
 )
 from tollset.network.units import Units
+from tollset.typed import Amount, require
 
 Valued = TypeVar("Valued", UserClass, Modes)
 
@@ -264,12 +265,8 @@ def _existing_tolls(tolls: Any, network: Network) -> dict[Any, float]:
             hint = suggestion(tolls, columns) if columns else "they have none of the user's own"
             raise InputError(f"the links have no column '{tolls}' of existing tolls: {hint}")
         tolls = {a: toll or 0 for a, toll in zip(network.link_ids, columns[tolls], strict=True)}
-    if not hasattr(tolls, "items") or hasattr(tolls, "columns"):
-        raise InputError("existing_tolls must be the name of a column, or a mapping by link")
-    numbers = {a: t for a, t in tolls.items() if hasattr(t, "__float__") and isfinite(t)}
-    if faulty := [a for a, _ in tolls.items() if numbers.get(a, -1) < 0]:
-        raise InputError(f"the existing toll on link {listing(faulty)} is no finite number from 0")
-    return {network.link(a): float(toll) for a, toll in numbers.items() if toll}
+    require("existing_tolls", tolls, Mapping[Any, Amount] | str)
+    return {network.link(a): float(toll) for a, toll in tolls.items() if toll}
 
 
 def charge_today(model: Model, tolls: Any) -> None:
@@ -281,7 +278,10 @@ def charge_today(model: Model, tolls: Any) -> None:
             raise InputError("tolls for one class need a study with tolls_by_class")
         if twice := [key[-1] for key in given if key in s.travellers.today]:
             raise InputError(f"the toll on {twice[0]} is given twice")
-    today = {**s.travellers.today, **{key: float(pyo.value(toll)) for key, toll in given.items()}}
+    today = {
+        **s.travellers.today,
+        **{key: float(pyo.value(constant(toll))) for key, toll in given.items()},
+    }
     # Rules and the search take only the tolls that the model has mentioned.
     points_at(model, list(dict.fromkeys(site for *_, site in today)))
     attach(model, replace(s, travellers=replace(s.travellers, today=today)))

@@ -1,6 +1,6 @@
 """Arguments are checked against their annotations by pydantic, as the keys of a scenario are."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from dataclasses import is_dataclass
 from decimal import Decimal
 from functools import cache, reduce, wraps
@@ -154,6 +154,6 @@ def _mapping(value: Any, check: Callable[[Any], Any]) -> Any:
 def _items(value: Any, check: Callable[[Any], Any]) -> Any:
     """An iterator is handed on unchecked, since it would be used up and may have no end."""
     if isinstance(value, Iterable) and not isinstance(value, str) and not hasattr(value, "columns"):
-        check(list(value) if isinstance(value, list | tuple | set | dict) else [])
+        check(list(value) if isinstance(value, Sized) and not isinstance(value, range) else [])
         return value
     return check(value)

@@ -1,6 +1,7 @@
 """Counts from a mapping, a table, a file or a column of the network."""
 
 import math
+import os
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -32,7 +33,7 @@ def read_counts(
     reading, own = reading or Reading(), s.network.details.link_columns
     if isinstance(source, str) and source in own:
         source = dict(zip(s.network.link_ids, own[source], strict=True))
-    elif isinstance(source, str) and not Path(source).exists() and not Path(source).suffix:
+    elif isinstance(source, str) and not os.path.exists(source) and not Path(source).suffix:
         hint = suggestion(source, own) if own else "they have none of the user's own"
         raise InputError(f"there is no file '{source}', and no such column of the links: {hint}")
     if hasattr(source, "items") and not hasattr(source, "columns"):

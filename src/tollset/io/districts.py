@@ -1,6 +1,7 @@
 """The district of each zone, from a mapping or from polygons."""
 
 from collections.abc import Hashable, Mapping
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from tollset.errors import InputError, listing
 from tollset.io.formats.gis import read_polygons
 from tollset.io.formats.sources import is_path
 from tollset.network.network import Network
+from tollset.typed import require
 
 NAMES = "name", "district"
 
@@ -22,6 +24,7 @@ def zones_by_district(given: Any, network: Network) -> dict[Hashable, Hashable]:
         zones = set(network.zones.ids)
         if strays := [zone for zone, _ in given.items() if zone not in zones]:
             raise InputError(f"the districts name zone {listing(strays)}, which the network lacks")
+        require("districts", given, Mapping[Any, str | int | float | None])
         return {zone: name for zone, name in given.items() if name is not None and name == name}
     found: dict[Hashable, Hashable] = {}
     nodes = [network.node_ids[n] for n in network.zones.node[network.zones.start[:-1]]]
@@ -40,10 +43,7 @@ def _polygons(given: Any) -> list[tuple[Hashable, Any]] | None:
     if hasattr(given, "columns") and hasattr(given, "geometry"):
         rows = zip(given.index, given.to_dict("records"), strict=True)
         return [(_name(row, label), given.iloc[[k]]) for k, (label, row) in enumerate(rows)]
-    if not hasattr(given, "items") or hasattr(given, "columns"):
-        raise InputError(
-            "districts must be a mapping of zones or of polygons, or a layer of polygons"
-        )
+    require("districts", given, Mapping[Any, Any] | PathLike[str])
     if given.get("type") == "FeatureCollection":
         return [
             (_name(own.get("properties") or {}, k), own)

@@ -190,7 +190,7 @@ def _payers(s: Supernetwork, name: str | None) -> list[str | None]:
 
 def weights_by_link(model: Model, links: Any) -> dict[Site, Expression]:
     """From a list of links, each of weight 1, or from a mapping or Series of weights."""
-    if not is_by_link(links):
+    if not is_by_link(links) or not len(links):
         return per_site(model, 1, links)
     # A Series may be a column of ids. Only one of floats or with repeats is surely not.
     if hasattr(links, "dtype") and links.dtype.kind not in "fb" and links.is_unique:
@@ -220,3 +220,18 @@ def checked(number: Any) -> Expression:
     except TypeError:
         pass
     raise InputError(f"{number!r} is not a finite number")
+
+
+def constant(number: Any) -> Expression:
+    """The same, where a variable cannot stand."""
+    if hasattr(number, "is_potentially_variable") and number.is_potentially_variable():
+        raise InputError(f"{number} is a variable, and only a number or a parameter can stand here")
+    return checked(number)
+
+
+def limits_of(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """Either may be None."""
+    lower, upper = (None if side is None else checked(side) for side in (lower, upper))
+    if isinstance(lower, float) and isinstance(upper, float) and lower > upper:
+        raise InputError(f"lower is {lower:g}, which is above upper, {upper:g}")
+    return lower, upper

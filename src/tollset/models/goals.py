@@ -33,7 +33,7 @@ from tollset.models.sites import Expression, flow_at, name_of, periods_of, whole
 from tollset.network.emissions import rates_by_layer, speed
 from tollset.network.roads import LinkId
 from tollset.network.supernetwork.index import Site
-from tollset.typed import typed
+from tollset.typed import Amount, typed
 
 
 @typed
@@ -55,7 +55,7 @@ def capacity(
     [0.0, 0.0, 0.0, 6.5, 0.0]
     """
     u = per_site(model, limit, links)
-    return pyo.Constraint(list(u), rule=lambda _, a: _flow(model, a, of) <= u[a])
+    return pyo.Constraint(list(u), rule={a: _flow(model, a, of) <= u[a] for a in u})
 
 
 @typed
@@ -102,7 +102,7 @@ def floor(
     -6.5
     """
     least = per_site(model, limit, links)
-    return pyo.Constraint(list(least), rule=lambda _, a: _flow(model, a, of) >= least[a])
+    return pyo.Constraint(list(least), rule={a: _flow(model, a, of) >= least[a] for a in least})
 
 
 @typed
@@ -170,8 +170,8 @@ def system_optimum(model: Model, links: Links = None) -> Model:
 def emissions(
     model: Model,
     limit: Value,
-    per_length: Value = 0,
-    per_time: Value = 0,
+    per_length: Amount = 0,
+    per_time: Amount = 0,
     links: Links = None,
     rates: Any = None,
 ) -> pyo.Constraint:
@@ -198,9 +198,7 @@ def emissions(
     """
     if rates is not None and (per_length or per_time):
         raise InputError("give either rates, or per_length and per_time")
-    if rates is None and (
-        min(checked(per_length), checked(per_time)) < 0 or per_length == per_time == 0
-    ):
+    if rates is None and per_length == per_time == 0:
         raise InputError("emissions need a positive rate per_length or per_time, or else rates")
     counted, emitted = link_ids(model, links), []
     for m in periods_of(model):

@@ -14,13 +14,13 @@ import pyomo.core as pyo
 from pyomo.core.base.component import Component
 
 from tollset.errors import InputError
-from tollset.models.arguments import Links, PerLink, Value, checked, link_ids, per_link
+from tollset.models.arguments import Links, PerLink, Value, checked, constant, link_ids, per_link
 from tollset.models.base import Model
 from tollset.models.declarations import CapacityFactor, Closure, Expense, ExtraCost, acted_costs
 from tollset.models.flows import node_form
 from tollset.models.schemes import congested_costs
 from tollset.models.sites import Expression, hours_of, name_of, periods_of
-from tollset.typed import require, typed
+from tollset.typed import Amount, Positive, require, typed
 
 __all__ = [
     "CapacityFactor",
@@ -88,8 +88,8 @@ def investment(
     4.0
     """
     room, price = per_link(model, most, links), per_link(model, unit_cost)
-    block = pyo.Block(concrete=True)
-    block.added = y = pyo.Var(list(room), bounds=lambda _, a: (0, room[a]), initialize=0)
+    block, limits = pyo.Block(concrete=True), {a: (0, constant(room[a])) for a in room}
+    block.added = y = pyo.Var(list(room), bounds=limits, initialize=0)
     block.expense = Expense(expr=sum(price.get(a, 0) * y[a] for a in room))
     if budget is not None:
         block.budget = pyo.Constraint(expr=sum(y.values()) <= checked(budget))
@@ -129,7 +129,7 @@ def candidates(model: Model, costs: PerLink, budget: Value | None = None) -> Mod
     {'actions.build.built[4]': 0.0}
     """
     price = per_link(model, costs)
-    if not price or min(map(pyo.value, price.values())) < 0:
+    if not price or min(pyo.value(constant(cost)) for cost in price.values()) < 0:
         raise InputError("candidates need links, each with a cost from 0")
     block = pyo.Block(concrete=True)
     block.built = x = pyo.Var(list(price), within=pyo.Binary, initialize=0)
@@ -145,7 +145,11 @@ def candidates(model: Model, costs: PerLink, budget: Value | None = None) -> Mod
 
 @typed
 def signal(
-    model: Model, phases: Sequence[Links], min_green: Value = 0.1, lost: Value = 0, cycle: Value = 0
+    model: Model,
+    phases: Sequence[Links],
+    min_green: Positive = 0.1,
+    lost: Amount = 0,
+    cycle: Value = 0,
 ) -> Model:
     """Green shares g_i of one junction (Example 3.5): g_i >= min_green and Σ g_i = 1 - lost.
 
@@ -166,7 +170,7 @@ def signal(
     0.9
     """
     served = [link_ids(model, phase) for phase in phases]
-    if len(served) < 2 or not 0 < len(served) * checked(min_green) <= 1 - checked(lost) <= 1:
+    if len(served) < 2 or len(served) * min_green > 1 - lost:
         raise InputError("a signal needs two phases or more, and time for each one's min_green")
     block, numbers = pyo.Block(concrete=True), range(1, len(served) + 1)
     block.green = g = pyo.Var(numbers, bounds=(min_green, 1), initialize=(1 - lost) / len(served))

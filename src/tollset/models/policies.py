@@ -17,8 +17,9 @@ from tollset.models.arguments import (
     Links,
     PerLink,
     Value,
-    checked,
+    constant,
     is_by_link,
+    limits_of,
     link_ids,
     per_site,
     toll_values,
@@ -72,11 +73,11 @@ def bounds(
     if lower is None and upper is None:
         raise InputError("bounds on tolls need a lower or an upper value")
     if links is None and not is_by_link(lower) and not is_by_link(upper):
-        least, most = (None if side is None else checked(side) for side in (lower, upper))
-        return limits_at_sites(TollLimits, model, least, most)
+        return limits_at_sites(TollLimits, model, *limits_of(lower, upper))
     low, high = ({} if side is None else _by_site(model, side, links) for side in (lower, upper))
     points = points_at(model, _in_order(model, low.keys() | high.keys()))
-    limited = {p.key: (low.get(p.link), p.toll, high.get(p.link)) for p in points}
+    ranges = ((p, *limits_of(low.get(p.link), high.get(p.link))) for p in points)
+    limited = {p.key: (least, p.toll, most) for p, least, most in ranges}
     return pyo.Constraint(list(limited), rule=limited)
 
 
@@ -199,7 +200,7 @@ def revenue(model: Model, lower: Value | None = None, upper: Value | None = None
     """
     if lower is None and upper is None:
         raise InputError("a limit on revenue needs a lower or an upper value")
-    low, high = (None if side is None else checked(side) for side in (lower, upper))
+    low, high = limits_of(lower, upper)
     day, terms = whole(model), partial(route_revenue, name_of(model))
     on_routes = 0 if day.supernetwork.routes is None else terms(None, day, day.routes)
     rule = sum_at_sites(
@@ -248,4 +249,4 @@ def cost_increase(model: Model, ratio: Value = 0, amount: Value = 0) -> Model:
         raise InputError(
             "travellers choose their time, so only their cost for the day can be capped"
         )
-    return CostIncrease(checked(ratio), checked(amount), name_of(model))
+    return CostIncrease(constant(ratio), constant(amount), name_of(model))

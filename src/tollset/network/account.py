@@ -1,9 +1,8 @@
 """The account of a reading: what became of every file and every column."""
 
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from itertools import groupby
-from typing import Any, Self
+from typing import Any
 
 from tollset.errors import listing, printable
 
@@ -62,7 +61,3 @@ class ReadingAccount:
 
     def to_dict(self) -> dict[str, Any]:
         return {"entries": list(map(asdict, self.entries)), "unused_files": list(self.unused_files)}
-
-    @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
-        return cls(tuple(Entry(**e) for e in stored["entries"]), tuple(stored["unused_files"]))

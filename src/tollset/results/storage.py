@@ -24,12 +24,14 @@ from tollset.network.arrays import different
 from tollset.network.network import Network
 from tollset.network.supernetwork.cases import Case
 from tollset.network.supernetwork.travellers import by_pair
+from tollset.results.wording import summary_text
 from tollset.solvers.certify.answer import Answer, AtSites, Cases
 from tollset.solvers.certify.summary import Summary
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.tolerances import Accuracy
+from tollset.typed import Amount, require
 
 VECTORS = "flow", "toll", "goal_flow", "multipliers", "queue_multipliers", "adjustment"
 GOAL_VECTORS = "lower", "upper", "weight", "scale", "targets"
@@ -130,12 +132,17 @@ def _constraint_arrays(kind: str, rows: SideConstraints) -> dict[str, Any]:
 
 def _constraints(kind: str, names: list[str], arrays: Mapping[str, Any]) -> SideConstraints:
     functions = Functions.from_arrays(under(f"{kind}_functions", arrays))
-    return SideConstraints(names, functions, **under(f"{kind}s", arrays))
+    return SideConstraints(
+        require("goals", names, list[str]), functions, **under(f"{kind}s", arrays)
+    )
 
 
 def load(folder: Path) -> Answer:
     with archive.opened_archive(folder / STATE) as (document, arrays):
-        return _answer(document, arrays)
+        answer = _answer(document, arrays)
+        # What cannot be shown is damaged, and this is the place to say so.
+        _tables(answer), full_summary(answer), summary_text(answer)
+        return answer
 
 
 def _answer(
@@ -157,7 +164,7 @@ def _answer(
     return Answer(
         costs=TravelCosts(
             supernetwork,
-            arrays["edited_costs"],
+            arrays["edited_costs"].astype(int, casting="same_kind"),
             own_costs,
             curves,
             arrays["actions"],
@@ -166,11 +173,11 @@ def _answer(
         ),
         goals=_constraints("goal", document["goals"], arrays),
         queues=None if queues is None else _constraints("queue", queues, arrays),
-        accuracy=Accuracy(**document["accuracy"]),
+        accuracy=archive.built(Accuracy, document["accuracy"]),
         routes=archive.routes_from(supernetwork.graph, under("routes", arrays)),
         summary=Summary.from_dict(document["summary"]),
         history=document["history"],
-        schedule=document["schedule"],
+        schedule=require("schedule", document["schedule"], Amount),
         period=None
         if "period" not in document
         else range(len(supernetwork.parts))[document["period"]],
@@ -215,7 +222,9 @@ def _cases(document: Mapping[str, Any], arrays: Mapping[str, Any]) -> Cases:
         for k, own in enumerate(document["cases"])
     ]
     summaries = list(map(Summary.from_dict, document["summaries"]))
-    archive.require_shapes([summaries, document["totals"]], len(cases))
+    if not len(cases) == len(summaries) == len(document["totals"]):
+        raise ValueError("its cases differ in number")
+    archive.require_shapes([arrays["values"]], len(arrays["binding"]))
     kept = {k: _answer(own, groups[f"answer{k}"], base.network) for k, own in document["kept"]}
     at_sites, by_goal = AtSites(**under("at_sites", arrays)), (arrays["binding"], arrays["values"])
     return Cases(base, cases, summaries, document["totals"], at_sites, *by_goal, kept)

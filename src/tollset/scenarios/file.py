@@ -42,6 +42,8 @@ class ScenarioFile:
 
     def file(self, name: str) -> Path:
         """A path in the scenario, which may have been written on Windows."""
+        if "\0" in name:
+            raise InputError(f"{name!r} is no name of a file")
         return self.path.parent / os.path.expanduser(name.strip().replace("\\", "/"))
 
     def where(self, *keys: str | int) -> str:

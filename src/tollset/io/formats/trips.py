@@ -1,6 +1,6 @@
 """Demand as read from any format, before its zones are known."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -75,10 +75,12 @@ def square_trips(
 
 def read_trips_table(source: Any, reading: Reading, zones: list[Hashable]) -> Trips:
     """Long or square demand from a file, a DataFrame or a mapping by (origin, destination)."""
-    if isinstance(source, Mapping):
-        if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in source):
+    if hasattr(source, "items") and not hasattr(source, "columns"):
+        if not all(isinstance(pair, tuple) and len(pair) == 2 for pair, _ in source.items()):
             raise InputError("the keys of the demand must be (origin, destination) pairs")
-        rows = [(pair, [as_text(cell) for cell in (*pair, source[pair])]) for pair in source]
+        rows = [
+            (pair, [as_text(cell) for cell in (*pair, trips)]) for pair, trips in source.items()
+        ]
         header = ["origin", "destination", "volume"]
         table = table_of("the demand", header, rows, Reading(), place="pair")
         reading.log.ledgers += [("demand", table.ledger)] * bool(rows)

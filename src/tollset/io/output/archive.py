@@ -2,12 +2,11 @@
 
 import json
 import zipfile
-import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, fields, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_type_hints
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from tollset.io.limits import MOST_STORED
 from tollset.io.output.folder import Writer
 from tollset.io.output.writers import plain
 from tollset.io.tables.text import require_file
-from tollset.network.account import ReadingAccount
+from tollset.network.account import Entry, ReadingAccount
 from tollset.network.delays import FAMILIES, Delay, Mixed, family_of
 from tollset.network.demand import Account, Demand, Zones
 from tollset.network.details import Details, Shapes
@@ -38,6 +37,7 @@ from tollset.network.supernetwork.travellers import (
 from tollset.network.turns import Turns
 from tollset.network.units import Units
 from tollset.network.uses import Uses
+from tollset.typed import require
 
 # Whatever an earlier format lacks has a default.
 FORMAT_VERSION = 4
@@ -50,6 +50,11 @@ OPTIONS: dict[str, tuple[Any, dict[str, Any]]] = {
 }
 Arrays = Mapping[str, Any]
 Variant = TypeVar("Variant", Case, Period)
+Stored = TypeVar("Stored")
+
+
+class Refused(InputError):
+    """A file that may well be sound."""
 
 
 def nested(prefix: str, arrays: Arrays) -> dict[str, Any]:
@@ -83,27 +88,29 @@ def opened_archive(path: Path) -> Iterator[tuple[dict[str, Any], Arrays]]:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             if sum(member.file_size for member in archive.zip.infolist()) > MOST_STORED:
-                raise InputError(f"{path}: unpacked, it is past the limit of {MOST_STORED:,} bytes")
+                raise Refused(f"{path}: unpacked, it is past the limit of {MOST_STORED:,} bytes")
             arrays = dict(archive)
+        if any(
+            a.dtype.kind not in "biuf"
+            for name, a in arrays.items()
+            if not name.endswith("operations")
+        ):
+            raise ValueError("an array holds no numbers")
         document = json.loads(arrays["document"].tobytes())
         if document["format_version"] > FORMAT_VERSION:
-            raise InputError(f"{path}: written by a newer tollset; upgrade to open it")
+            raise Refused(f"{path}: written by a newer tollset; upgrade to open it")
         yield document, arrays
-    except InputError:
+    except Refused:
         raise
-    except (
-        OSError,
-        EOFError,
-        LookupError,
-        AttributeError,
-        MemoryError,
-        TypeError,
-        ValueError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except Exception as error:
+        # Edited arrays and fields can break any of the code that builds a result from them.
         raise InputError(f"{path}: damaged or not a tollset result ({error})") from error
+
+
+def built(kind: type[Stored], stored: Mapping[str, Any]) -> Stored:
+    """A record whose fields have the types that it declares."""
+    kinds = get_type_hints(kind)
+    return kind(**{name: require(name, value, kinds[name]) for name, value in stored.items()})
 
 
 def network_parts(
@@ -155,8 +162,14 @@ def _details_from(document: Mapping[str, Any], shapes: Arrays) -> Details:
         # Format 1 kept only the links' names and types.
         columns = document["attributes"]
         return Details(link_columns=columns, roles={role: role for role in columns})
-    account = ReadingAccount.from_dict(stored["account"])
-    return Details(**{**stored, "account": account, "shapes": Shapes(**shapes) if shapes else None})
+    entries, unused_files = stored["account"]["entries"], stored["account"]["unused_files"]
+    account = built(
+        ReadingAccount,
+        {"entries": [built(Entry, e) for e in entries], "unused_files": unused_files},
+    )
+    return built(
+        Details, {**stored, "account": account, "shapes": Shapes(**shapes) if shapes else None}
+    )
 
 
 def network_from(
@@ -168,7 +181,11 @@ def network_from(
         _require_indices(arrays[name], len(document["link_ids"]))
     links, nodes, zones = (len(document[f"{what}_ids"]) for what in ("link", "node", "zone"))
     by_link = [arrays[name] for name in ("tail", "head", "fixed_cost", "capacity", "length")]
-    require_shapes([*by_link, *(a.T for a in under("delay", arrays).values())], links)
+    require_shapes(
+        [*by_link, *(row for a in under("delay", arrays).values() for row in np.atleast_2d(a))],
+        links,
+    )
+    require_shapes(arrays["coordinates"].T if "coordinates" in arrays else (), nodes)
     require_shapes([arrays["through"]], nodes)
     require_shapes([arrays["zone_start"][1:]], zones)
     _require_indices(arrays["zone_start"], len(arrays["zone_node"]) + 1)
@@ -176,26 +193,32 @@ def network_from(
     if (np.diff(arrays["zone_start"]) <= 0).any() or arrays["through"].dtype != bool:
         raise ValueError("its zones are out of order")
     return Network(
-        name=document["name"],
-        link_ids=document["link_ids"],
-        node_ids=document["node_ids"],
+        name=require("name", document["name"], str),
+        link_ids=_ids(document["link_ids"]),
+        node_ids=_ids(document["node_ids"]),
         tail=arrays["tail"],
         head=arrays["head"],
         delay=_delay_from(document["delay"], under("delay", arrays)),
         fixed_cost=arrays["fixed_cost"],
         capacity=arrays["capacity"],
         length=arrays["length"],
-        zones=Zones(document["zone_ids"], arrays["zone_start"], arrays["zone_node"]),
+        zones=Zones(_ids(document["zone_ids"]), arrays["zone_start"], arrays["zone_node"]),
         demand=_demand_from(arrays, document["account"], zones),
         through=arrays["through"],
         coordinates=arrays.get("coordinates"),
-        notes=tuple(document["notes"]),
+        notes=require("notes", document["notes"], tuple[str, ...]),
         details=base.details
         if base and document.get("shares_details")
         else _details_from(document, under("shapes", arrays)),
         listed_turns=Turns(**under("turns", arrays)),
-        uses=Uses(**document["uses"]) if document.get("uses") else None,
+        uses=built(Uses, document["uses"]) if document.get("uses") else None,
     )
+
+
+def _ids(stored: list[Any]) -> list[Any]:
+    """A graph's may be tuples, which JSON has made lists."""
+    ids = [tuple(_ids(own)) if isinstance(own, list) else own for own in stored]
+    return require("ids", ids, Sequence[Hashable])
 
 
 def _demand_from(arrays: Arrays, account: Mapping[str, float], zones: int) -> Demand:
@@ -204,7 +227,7 @@ def _demand_from(arrays: Arrays, account: Mapping[str, float], zones: int) -> De
     _require_indices(np.append(origin, destination), zones)
     if (np.diff(origin) < 0).any():
         raise ValueError("its trips are out of order")
-    return Demand(origin, destination, volume, Account(**account))
+    return Demand(origin, destination, volume, built(Account, account))
 
 
 def supernetwork_parts(
@@ -368,22 +391,20 @@ def routes_from(graph: Any, arrays: Arrays) -> Routes:
     _require_indices(pair, graph.pair_count)
     _require_indices(arcs, graph.arc_count)
     _require_indices(start, len(arcs) + 1)
-    if (
-        (np.diff(pair) < 0).any()
-        or (np.diff(start) < 0).any()
-        or not len(start) - 1 == len(pair) == len(arrays["flow"])
-    ):
+    require_shapes([start[1:], arrays["flow"]], len(pair))
+    if (np.diff(pair) < 0).any() or (np.diff(start) < 0).any():
         raise ValueError("its routes are out of order")
     return Routes.of(graph, pair, start, arcs).carrying(arrays["flow"])
 
 
 def require_shapes(arrays: Iterable[Any], rows: int) -> None:
-    if any(len(array) != rows for array in arrays):
+    if any(np.shape(array) != (rows,) for array in arrays):
         raise ValueError("its arrays differ in length")
 
 
 def _require_indices(indices: Any, size: int) -> None:
-    if len(indices) and not (
-        indices.dtype.kind in "iu" and 0 <= indices.min() <= indices.max() < size
+    if np.ndim(indices) != 1 or (
+        len(indices)
+        and not (indices.dtype.kind in "iu" and 0 <= indices.min() <= indices.max() < size)
     ):
         raise ValueError("an index is out of range")

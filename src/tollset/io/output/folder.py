@@ -77,7 +77,7 @@ def write_files(folder: Path, files: Mapping[str, Writer], obsolete: Iterable[st
                 (folder / name).unlink(missing_ok=True)
             for name in files:
                 os.replace(Path(staging, name), folder / name)
-    except OSError as error:
+    except (OSError, ValueError) as error:
         held = isinstance(error, PermissionError)
         advice = ". Close the file if another program has it open" if held else ""
         raise InputError(f"{folder / name}: could not be written: {error}{advice}") from error

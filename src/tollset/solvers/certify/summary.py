@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from tollset.notes import Note, Stop, note
 from tollset.solvers.certify.status import Status
+from tollset.typed import require
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Summary:
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
         """Notes keep the words that they were stored with. Before format 3 they had no codes."""
         names, further = {f.name for f in fields(cls)}, dict(stored)
-        texts = further.pop("notes")
+        texts = require("notes", further.pop("notes"), list[str])
         coded = further.pop("coded_notes", [{"code": "uncoded"}] * len(texts))
         notes = [
             Note(own["code"], {k: v for k, v in own.items() if k != "code"}, text)

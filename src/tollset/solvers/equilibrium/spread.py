@@ -67,7 +67,7 @@ def residual(
     The tolls were set to meet the `goals`, if there are any.
     """
     s = state.supernetwork
-    if not parts_of(s, of_bins).any() or s.routes is not None:
+    if not parts_of(s, of_bins).any() or s.routes is not None or not len(s.pairs):
         return Residual()
     if not (state.toll.any() or s.transfers.any()):
         return Residual()

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from tollset.errors import ModelError
-from tollset.models.arguments import TollKey
+from tollset.models.arguments import TollKey, constant
 from tollset.models.base import Model
 from tollset.models.declarations import CostIncrease, GivenTolls, Sites, Untollable, declared
 from tollset.models.expressions import (
@@ -282,4 +282,6 @@ def is_given(rule: Row) -> bool:
 
 def toll_vector(s: Supernetwork, tolls: Mapping[TollKey, Expression]) -> Floats:
     """Those that are not given stay as today."""
-    return s.index.toll_vector({key: pyo.value(toll) for key, toll in tolls.items()}, s.today)
+    return s.index.toll_vector(
+        {key: pyo.value(constant(toll)) for key, toll in tolls.items()}, s.today
+    )

@@ -49,6 +49,8 @@ def using_pyomo() -> Iterator[None]:
             raise SolverError(
                 "there is not enough memory: try fewer periods, classes, areas or zones"
             ) from error
+        except FloatingPointError as error:
+            raise SolverError(f"{error}: check the capacities, powers and trips") from error
         finally:
             sys.setrecursionlimit(limit)
             gc.set_threshold(*thresholds)
