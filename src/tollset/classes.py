@@ -175,11 +175,9 @@ def _periods(given: Travellers, network: Network, record: ReadingLog) -> tuple[P
 
 def resolved_cases(given: Sequence[Case], s: Supernetwork) -> tuple[list[Case], ReadingLog]:
     """With their demand read, and probabilities that add up to exactly 1."""
-    total, record, found = (
-        fsum(case.probability for case in given),
-        ReadingLog(s.travellers.period_names),
-        [],
-    )
+    total = fsum(case.probability for case in given)
+    record = ReadingLog(s.travellers.period_names)
+    found = []
     for case in given:
         with _concerning(f"case {case.name}"):
             demand = _case_demand(case, s, record)

@@ -101,10 +101,8 @@ class FittedDemand:
         """
         s, routes, state = self._answer.supernetwork, self._answer.routes, self._answer.state
         routes = routes.select((np.diff(routes.start) > 0) & (routes.flow > 0))
-        leg, zones = (
-            s.leg_of(routes.pair, s.period_of(routes)),
-            np.array(s.network.zones.ids, object),
-        )
+        leg = s.leg_of(routes.pair, s.period_of(routes))
+        zones = np.array(s.network.zones.ids, object)
         weight = routes.flow * np.where(s.index.of_layers("drives")[s.class_of(routes)], 1, 1e-100)
         length = np.append(s.roads.length[s.arc_road], np.zeros(s.graph.choice_count))
         spent = {

@@ -27,12 +27,10 @@ class _OpenProblem:
     def __init__(
         self, model: Model, problem: Problem, settings: Settings, publish: Publish
     ) -> None:
-        self._model, self._problem, self._settings, self._publish = (
-            model,
-            problem,
-            settings,
-            publish,
-        )
+        self._model = model
+        self._problem = problem
+        self._settings = settings
+        self._publish = publish
         self._history: list[Record] = []
 
     @property

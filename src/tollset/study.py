@@ -344,10 +344,8 @@ class Study:
         1.0
         """
         with self._running(options) as (assigner, _):
-            s, compile_on = (
-                self.model.supernetwork,
-                partial(compile_problem, self.model, optimise=False),
-            )
+            s = self.model.supernetwork
+            compile_on = partial(compile_problem, self.model, optimise=False)
             if s.travellers.elastic and s.travellers.elastic.reference_cost is not None:
                 raise InputError(
                     "with a reference_cost, the given trips are not today's: fit a study without it"

@@ -39,11 +39,9 @@ def benefits(base: Answer, scheme: Answer, rates: Any) -> Benefits:
         raise InputError(
             "the base and the scheme must have the same cases, and be for the same span"
         )
-    classes, parts, notes = (
-        scheme.supernetwork.travellers.class_names or [EVERYONE],
-        [],
-        dict[str, None](),
-    )
+    classes = scheme.supernetwork.travellers.class_names or [EVERYONE]
+    parts = []
+    notes = dict[str, None]()
     for (_, before), (_, after) in zip(each_case(base), each_case(scheme), strict=True):
         pairs, note = pair_gains(before, after)
         if pairs["gain"].isna().any():
@@ -86,10 +84,8 @@ def _emitted(answer: Answer, classes: list[str], rates: Any) -> Floats:
     if not (roads := s.roads.length > 0).any():
         raise InputError("rates of emission need links with a length")
     length, places, found = s.roads.length[roads], index.links[roads], np.zeros(len(index.layers))
-    vehicles, time = (
-        index.travellers(answer.state.counted),
-        index.felt(answer.costs.time(answer.flow)),
-    )
+    vehicles = index.travellers(answer.state.counted)
+    time = index.felt(answer.costs.time(answer.flow))
     for k, rate in rates_by_layer(s, rates).items():
         with np.errstate(divide="ignore", invalid="ignore"):
             each = rate(speed(s, length, time[k, places])) * length

@@ -27,11 +27,9 @@ def geh(count: Floats, flow: Floats, hours: Floats) -> Floats:
 
 
 def count_columns(answer: Answer, counts: Counts) -> Columns:
-    s, own, network = (
-        answer.cases.base if answer.cases else answer.supernetwork,
-        counts.matched,
-        answer.network,
-    )
+    s = answer.cases.base if answer.cases else answer.supernetwork
+    own = counts.matched
+    network = answer.network
     flow = sum(p * modelled(counts, case.state, case.accuracy) for p, case in each_case(answer))
     firsts, lasts = (
         [network.position(getattr(c.sites[0], end, c.sites[0])) for c in own]
@@ -63,11 +61,9 @@ def _compared(count: Floats, flow: Floats, hours: Floats) -> Columns:
 
 def statistics(columns: Columns, rows: Any = slice(None)) -> dict[str, float]:
     """The slope is that of flow on count through the origin, and R² their squared correlation."""
-    count, flow, good = (
-        columns["count"][rows],
-        columns["flow"][rows],
-        columns["geh"][rows] < GOOD_GEH,
-    )
+    count = columns["count"][rows]
+    flow = columns["flow"][rows]
+    good = columns["geh"][rows] < GOOD_GEH
     x, y = count - count.mean(), flow - flow.mean()
     with np.errstate(divide="ignore", invalid="ignore"):
         return {
@@ -104,10 +100,8 @@ def screenline_columns(
         # A count of both directions gives way to those of each.
         for row, one in sorted(enumerate(counts.matched), key=lambda own: len(own[1].sites)):
             if crossed.issuperset(one.sites):
-                own, sites = (
-                    found.setdefault((name, one.period, one.user_class), {}),
-                    frozenset(one.sites),
-                )
+                own = found.setdefault((name, one.period, one.user_class), {})
+                sites = frozenset(one.sites)
                 if sites in own or all(map(sites.isdisjoint, own)):
                     own.setdefault(sites, []).append(row)
                     covered |= sites

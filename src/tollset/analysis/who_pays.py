@@ -119,11 +119,9 @@ def who_pays(answer: Answer, split: RouteSplit, before: Equilibrium) -> WhoPays:
 def payments(answer: Answer, split: RouteSplit) -> Columns:
     """Flow and revenue by toll point, class and OD pair. Exempt classes pass without paying."""
     s = answer.supernetwork
-    points, layers, tolled = (
-        s.toll_points,
-        len(s.index.layers),
-        sparse.diags_array(1.0 * answer.booths),
-    )
+    points = s.toll_points
+    layers = len(s.index.layers)
+    tolled = sparse.diags_array(1.0 * answer.booths)
     passes = sparse.csr_array(s.graph.on_arcs((tolled @ points.passing).T))
     keys, group = np.unique(
         split.pair * layers + s.index.first_alike[split.layer], return_inverse=True

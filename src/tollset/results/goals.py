@@ -79,11 +79,9 @@ def units_of(answer: Answer) -> list[str]:
 
 
 def described(answer: Answer, chosen: Ints) -> list[Goal]:
-    table, units, pattern = (
-        tables.goals(answer),
-        units_of(answer),
-        answer.goals.functions.jacobian(None),
-    )
+    table = tables.goals(answer)
+    units = units_of(answer)
+    pattern = answer.goals.functions.jacobian(None)
     found = []
     for k in chosen.tolist():
         name, limit = table["goal"][k], float(table["limit"][k])

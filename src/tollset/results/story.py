@@ -125,10 +125,8 @@ def verdict(differences: Differences) -> list[str]:
     table, base = differences.table, next(iter(differences.answers))
     if table["welfare_change"].isna().any() or (table["status"] == "not_converged").any():
         return ["These results cannot be ranked: see the notes."]
-    answer, say = (
-        differences.base,
-        partial(Measures.of(differences.base.supernetwork).say, kind="money", digits=HEADLINE),
-    )
+    answer = differences.base
+    say = partial(Measures.of(differences.base.supernetwork).say, kind="money", digits=HEADLINE)
     noise = (
         answer.accuracy.violation
         * answer.totals["total_cost"]
@@ -246,10 +244,8 @@ def present_values(accounts: Accounts) -> Any:
     """A DataFrame of text, with a row for each part and a column for each class."""
     import pandas as pd
 
-    whole, measures = (
-        accounts.summary | {"net": accounts.summary["net_present_value"]},
-        accounts.measures,
-    )
+    whole = accounts.summary | {"net": accounts.summary["net_present_value"]}
+    measures = accounts.measures
     classes = accounts.classes.to_dict("index") if len(accounts.classes) > 1 else {}
     columns = [*classes.values(), whole]
     rows = {

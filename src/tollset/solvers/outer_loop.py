@@ -101,10 +101,8 @@ class OuterLoop:
         self._has_several = len(self._cases) > 1
         self._assigner = assigner if self._has_several else replace(assigner, executor=None)
         self._monitor = assigner.monitor
-        self._has_routes, self._has_bins = (
-            base.travellers.generates_routes,
-            base.travellers.has_spread,
-        )
+        self._has_routes = base.travellers.generates_routes
+        self._has_bins = base.travellers.has_spread
         # The last solve whose routes sufficed, to fall back on when a later one is cut short.
         self._complete: list[Solved] | None = None
 
@@ -166,10 +164,8 @@ class OuterLoop:
 
     def _with_bases(self, problems: list[Problem]) -> list[Posed]:
         """A base is never solved again, so the routes and bins that it needs come first."""
-        cases, anchors = (
-            [Posed(problem) for problem in problems],
-            not problems[0].flows.costs.is_anchored,
-        )
+        cases = [Posed(problem) for problem in problems]
+        anchors = not problems[0].flows.costs.is_anchored
         if self._base.today.any() or (self._has_routes and anchors):
             cases = self._refined(self._as_given, cases)[0]
         start = self._earlier.start if self._earlier else None

@@ -116,10 +116,8 @@ def second_stage(
         )
         tolls = best_tolls(solution, problem.policy, problem.objectives, *options)
     first, findings = _offered(solution, tolls, assigner)
-    candidates, stages = (
-        [first, *_in_other_cases(first, others, assigner)],
-        [(problem, solution), *others],
-    )
+    candidates = [first, *_in_other_cases(first, others, assigner)]
+    stages = [(problem, solution), *others]
     # The others were never meant to be at their goal flows.
     said = [findings] + [replace(findings, searched=True, exhausted=True, shortfall=0.0)] * len(
         others

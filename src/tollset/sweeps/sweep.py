@@ -138,10 +138,8 @@ def sweep(
         component(study, name)
     replace(defaults_of(study), **options)
     points, fresh = grid(vary), with_defaults(study, defaults_of(study))
-    journal, unit = (
-        None if out is None else Journal(Path(out)),
-        Measures.of(study.model.supernetwork).unit,
-    )
+    journal = None if out is None else Journal(Path(out))
+    unit = Measures.of(study.model.supernetwork).unit
     units = {name: unit(name) for name in (*vary, *FIGURES, *FURTHER_FIGURES) if unit(name)}
     with using_pyomo():
         require_study_model(study.model)

@@ -41,10 +41,8 @@ def with_link_tod(links: Table, path: Path, time_sets: Path | None) -> Table:
         _time_sets(side_table(time_sets, reading, "time sets", "timeday_id")) if time_sets else {}
     )
     period = reading.period.casefold()
-    wanted, row_of = (
-        known.get(period) or Times.of(period),
-        {a: i for i, a in enumerate(links.ids("link"))},
-    )
+    wanted = known.get(period) or Times.of(period)
+    row_of = {a: i for i, a in enumerate(links.ids("link"))}
     names = [
         (i or t).casefold()
         for i, t in zip(table.text("timeday_id"), table.text("time_day"), strict=True)

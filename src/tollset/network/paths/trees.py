@@ -144,11 +144,9 @@ def _follow(
     start, arc, tail, cost = entering
     size, slot, search = len(distance), 0, 0
     arrival, parent, leaving, onward, queue = np.empty((5, size), np.uint32)
-    depth, tree, seen = (
-        np.empty(size, np.int32),
-        np.full(size, -1, np.int32),
-        np.zeros(size, np.int32),
-    )
+    depth = np.empty(size, np.int32)
+    tree = np.full(size, -1, np.int32)
+    seen = np.zeros(size, np.int32)
     for i, origin in enumerate(column):
         goal, slack = row[end[i]], TIGHT
         skipped = np.uint32(end[i] - goal)

@@ -181,10 +181,8 @@ def _with_demand(
     def of(period: str | None) -> dict[str | None, Any]:
         return {who: demand for (when, who), demand in given.items() if when == period}
 
-    network, classes = (
-        replace(network, demand=of(None).get(None, network.demand)),
-        travellers.classes,
-    )
+    network = replace(network, demand=of(None).get(None, network.demand))
+    classes = travellers.classes
     if of(None).keys() - {None}:
         usual = dict(zip((c.name for c in classes), demands_of(network, classes), strict=True))
         classes = tuple(replace(c, share=None, demand=(usual | of(None))[c.name]) for c in classes)

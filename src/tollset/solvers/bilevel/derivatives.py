@@ -28,10 +28,8 @@ def link_derivatives(
     answer: Answer, tolls: Sequence[Mapping[Any, float]], assigner: Assigner
 ) -> tuple[Floats, Flags]:
     """For each change in tolls: that in the answer's link flows, and whether it is one-sided."""
-    found, one_sided = (
-        np.zeros((len(tolls), len(answer.network.link_ids))),
-        np.zeros(len(tolls), bool),
-    )
+    found = np.zeros((len(tolls), len(answer.network.link_ids)))
+    one_sided = np.zeros(len(tolls), bool)
     for probability, case in each_case(answer):
         s = case.supernetwork.able_to_charge(chain(*tolls))
         charges = np.array([s.toll_points.charge @ s.index.toll_vector(own) for own in tolls])

@@ -96,11 +96,9 @@ class Prices:
 
     @classmethod
     def _none(cls, box: Box, decision: Floats) -> Self:
-        none, matrix, rows = (
-            np.zeros(0),
-            sparse.csr_array((len(decision), 0)),
-            sparse.csr_array((0, 0)),
-        )
+        none = np.zeros(0)
+        matrix = sparse.csr_array((len(decision), 0))
+        rows = sparse.csr_array((0, 0))
         return cls(
             box, none.astype(int), decision, matrix, none, none, rows, none, none, box.binding, none
         )

@@ -74,10 +74,8 @@ def push(descent: Descent) -> Response | None:
     rows = goals.functions.jacobian(at.point[: goals.functions.size])[:, : len(at.state.flow)]
     slopes = sparse.csr_array(points.gradients(rows) @ prices.matrix[problem.is_toll])
     # A goal that none of the tolls is on can only be helped by raising them all.
-    aimless, slopes = (
-        np.diff(slopes.indptr) == 0,
-        sparse.diags_array(1 / row_norms(slopes)) @ slopes,
-    )
+    aimless = np.diff(slopes.indptr) == 0
+    slopes = sparse.diags_array(1 / row_norms(slopes)) @ slopes
     tolled = abs(prices.matrix[problem.is_toll]).sum(axis=0) > 0
     for _ in range(MOST_DOUBLINGS):
         sign = (np.sign(at.limits.excess) * at.limits.missed)[at.limits.weight > 0]

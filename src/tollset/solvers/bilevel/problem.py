@@ -121,10 +121,8 @@ def leader_problem(
     lower, upper = np.array([*map(bounds, chosen), *[(-np.inf, np.inf)] * len(varied)], float).T
     general = _narrow(stated, policy.rules, loads, lower, upper)
     integer = np.array([not v.is_continuous() for v in chosen] + [False] * len(varied))
-    lower[integer], upper[integer] = (
-        np.ceil(lower - SOLVER)[integer],
-        np.floor(upper + SOLVER)[integer],
-    )
+    lower[integer] = np.ceil(lower - SOLVER)[integer]
+    upper[integer] = np.floor(upper + SOLVER)[integer]
     lower[count:][np.isinf(lower[count:]) & ~subsidised & (varied | (s.today >= 0))] = 0
     if (lower > upper).any():
         raise ModelError("the policy permits no tolls at all: its bounds cross")

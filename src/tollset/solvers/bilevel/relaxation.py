@@ -136,12 +136,10 @@ class Relaxation:
 
 
 def _bound(solution: SideConstrainedEquilibrium, with_choices: bool) -> float:
-    s, flow, costs, objective = (
-        solution.supernetwork,
-        solution.flow,
-        solution.problem.costs,
-        solution.problem.optimum,
-    )
+    s = solution.supernetwork
+    flow = solution.flow
+    costs = solution.problem.costs
+    objective = solution.problem.optimum
     assert objective is not None
     goals = solution.problem.goals
     box = 0 * flow, s.most_loads

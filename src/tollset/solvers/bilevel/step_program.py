@@ -40,14 +40,10 @@ class Program:
         unit = (abs(by_prices.data).max(initial=0) or 1) / row_norms(sparse.csr_array(own.by_own.T))
         by_prices.resize(len(own.lower), len(self._unit))
         self.hold(sparse.hstack([by_prices, own.by_own], format="csr"), own.lower, own.upper)
-        self._lower, self._upper = (
-            np.append(self._lower, own.least),
-            np.append(self._upper, own.most),
-        )
-        self._unit, self._integer = (
-            np.append(self._unit, unit),
-            np.append(self._integer, own.integer),
-        )
+        self._lower = np.append(self._lower, own.least)
+        self._upper = np.append(self._upper, own.most)
+        self._unit = np.append(self._unit, unit)
+        self._integer = np.append(self._integer, own.integer)
         return np.append(gradient, own.gradient)
 
     def least(self, gradient: Floats, curvature: Floats | float) -> Solved | None:
@@ -71,15 +67,11 @@ class Program:
         off, slope = abs(np.clip(0, least, most)), abs(rows).max(axis=1, initial=0)
         if not (moves := (off > 0) & (slope > 0)).any():
             return None
-        norm, length = (
-            float(np.linalg.norm(off)),
-            min((off[moves] / slope[moves]).max(), self._radius),
-        )
+        norm = float(np.linalg.norm(off))
+        length = min((off[moves] / slope[moves]).max(), self._radius)
         count, others, excesses = self._count, len(self._unit) - self._count, len(off)
-        scale, free = (
-            np.append(self._scale(length), np.full(excesses, norm)),
-            np.full(excesses, np.inf),
-        )
+        scale = np.append(self._scale(length), np.full(excesses, norm))
+        free = np.full(excesses, np.inf)
         self._lower, self._upper = np.append(self._lower, -free), np.append(self._upper, free)
         self._integer = np.zeros(len(scale), bool)
         parts = [

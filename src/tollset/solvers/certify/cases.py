@@ -164,10 +164,8 @@ def case_of(answer: Answer, number: int, near: Start | None = None) -> Answer:
     assert cases is not None
     if (found := cases.kept.get(number)) is None:
         with to_the_end() as monitor:
-            assigner, s = (
-                Assigner(NativeMaster, answer.accuracy, monitor),
-                in_case(cases.base, cases.cases[number]),
-            )
+            assigner = Assigner(NativeMaster, answer.accuracy, monitor)
+            s = in_case(cases.base, cases.cases[number])
             fresh = replace(answer.costs, supernetwork=s, curves=None, offsets=None)
             if answer.queues is not None:
                 fresh = replace(fresh, queueing=0.0)

@@ -95,10 +95,8 @@ def _missed_elsewhere(
     doubtful = np.flatnonzero(may_differ(state, goals, scheduled))
     if not len(doubtful) or s.graph.origin_count * s.graph.road_count > MOST_VARIABLES:
         return [], [goals.names[k] for k in doubtful]
-    tie, flat = (
-        accuracy.violation * state.scales.trip_cost.min(),
-        _free_loads(state, goals, scheduled),
-    )
+    tie = accuracy.violation * state.scales.trip_cost.min()
+    flat = _free_loads(state, goals, scheduled)
     ties = EqualCostRoutes(s, state.routes, state.generalised_cost, tie, flat, seconds)
     values, room = goals.functions.values(state.flow), accuracy.flow_error * goals.scale
     missed, untested = list[str](), list[str]()

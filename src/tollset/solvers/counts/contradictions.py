@@ -33,10 +33,8 @@ def contradictions(counts: Counts, s: Supernetwork, error: Floats) -> list[tuple
         np.arange(graph.node_count), np.append(graph.source_node, graph.exit_node)
     )
     ends = (selection(end.astype(int), graph.node_count) for end in (graph.head, graph.tail))
-    balance, slack = (
-        sparse.csr_array((next(ends) - next(ends)).T)[inside],
-        -sparse.eye_array(len(judged)),
-    )
+    balance = sparse.csr_array((next(ends) - next(ends)).T)[inside]
+    slack = -sparse.eye_array(len(judged))
     count, zero = len(judged), np.zeros(len(inside))
     found = linear_program(
         np.append(np.zeros(graph.road_count), 1 / width),

@@ -70,10 +70,8 @@ class Linearised:
         """J X Xᵀ Jᵀ for each part."""
         columns, found = np.ascontiguousarray(self.by_loads.T), []
         for part in effects.parts:
-            rows, total = (
-                sparse.csr_array(part.T @ self.loading),
-                np.zeros((len(self.by_loads),) * 2),
-            )
+            rows = sparse.csr_array(part.T @ self.loading)
+            total = np.zeros((len(self.by_loads),) * 2)
             if rows.shape[0] > rows.shape[1] and rows.shape[1] <= CHUNK:
                 total = self.by_loads @ ((rows.T @ rows) @ columns)
             else:

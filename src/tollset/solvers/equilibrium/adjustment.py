@@ -107,11 +107,9 @@ def _least_norm(
     This is the augmented Lagrangian with no multipliers and penalties in the ratio of the squared
     weights. As they grow, travel costs fade to breaking ties between routes.
     """
-    costs, goals, traffic = (
-        problem.costs,
-        problem.goals,
-        problem.travel.supernetwork.index.traffic,
-    )
+    costs = problem.costs
+    goals = problem.goals
+    traffic = problem.travel.supernetwork.index.traffic
     squares, demand, centre = goals.weight**2, dsd.finder.graph.demand, np.zeros(len(goals))
     penalty_parameter, bound, progress = 10.0, 0.0, Stall(0.9)
     stiffest = (squares * row_norms(goals.functions.jacobian(dsd.flow)) ** 2).max()

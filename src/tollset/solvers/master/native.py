@@ -92,10 +92,8 @@ class NativeMaster:
             problem, lower[count:], upper[count:], multipliers, tolerance, self._solve
         ):
             return solved
-        self._matrix, self._choices = (
-            narrow(sparse.vstack([self._matrix, self._choices.matrix()], format="csr")),
-            None,
-        )
+        self._matrix = narrow(sparse.vstack([self._matrix, self._choices.matrix()], format="csr"))
+        self._choices = None
         return self._shifts(quadratic, multipliers, tolerance)
 
     def _solve(

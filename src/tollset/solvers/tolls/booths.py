@@ -35,11 +35,9 @@ def limit_booths(stage: TollModel, block: BoothCount, known: Floats) -> float | 
     """Give the block its big M from the tolls' bounds. Returns what stood in for missing ones."""
     scales = stage.solution.scales
     reach = GENEROUS * max(float(scales.trip_toll.max()), abs(known).max(initial=0))
-    zero, signed, missing = (
-        scales.zero_toll(stage.solution.accuracy),
-        stage.decomposition.never_negative,
-        False,
-    )
+    zero = scales.zero_toll(stage.solution.accuracy)
+    signed = stage.decomposition.never_negative
+    missing = False
     for j in stage.points.tolist():
         name, toll, *_ = stage.by_point[j]
         low, high = bounds(toll)

@@ -127,12 +127,10 @@ class TollModel:
         decomposition: MultiplierDecomposition,
         elastic: bool = False,
     ) -> None:
-        self.solution, self.policy, self.decomposition, self.is_elastic = (
-            solution,
-            policy,
-            decomposition,
-            elastic,
-        )
+        self.solution = solution
+        self.policy = policy
+        self.decomposition = decomposition
+        self.is_elastic = elastic
         # Whether a modeller has the model in hand, and may have added anything to it.
         self.is_edited = False
         self.unit = TOLL_UNIT * solution.scales.trip_toll
@@ -344,10 +342,8 @@ class TollModel:
 
     def multipliers(self) -> Floats:
         """The β of (4.1) for these tolls. Goals that tie no toll keep their first multiplier."""
-        solution, ties = (
-            self.solution,
-            abs(self.decomposition.gradient) @ ~self.decomposition.untied > 0,
-        )
+        solution = self.solution
+        ties = abs(self.decomposition.gradient) @ ~self.decomposition.untied > 0
         beta = np.array([within_bounds(b) for b in self.model.toll_set.multiplier.values()], float)
         return np.where(
             ties & ~solution.goals.targets,

@@ -136,12 +136,10 @@ def _optimise(
     search: CuttingPlanes, stated: StatedObjective, known: Snapshot, notes: list[Note]
 ) -> tuple[Snapshot, Score]:
     """The best tolls for one objective, with its value and any bound on it."""
-    stage, monitor, block, sense = (
-        search.stage,
-        search.monitor,
-        stated.block,
-        int(stated.objective.sense),
-    )
+    stage = search.stage
+    monitor = search.monitor
+    block = stated.block
+    sense = int(stated.objective.sense)
     stand_in = limit_booths(stage, block, known.toll) if isinstance(block, BoothCount) else None
     if stand_in:
         notes.append(note("booth_bound", bound=stand_in))

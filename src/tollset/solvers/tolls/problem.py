@@ -88,11 +88,9 @@ class SecondStage:
                 "marginal-cost tolls need the system optimum on all links, and with classes, "
                 "tolls by class without exemptions"
             )
-        self.solution, self.policy, decomposition = (
-            solution,
-            policy,
-            MultiplierDecomposition.of(solution),
-        )
+        self.solution = solution
+        self.policy = policy
+        decomposition = MultiplierDecomposition.of(solution)
         self.stage = TollModel(
             solution, policy, decomposition.freed(solution, policy) if free else decomposition
         )

@@ -60,12 +60,10 @@ class Separator:
     """
 
     def __init__(self, solution: SideConstrainedEquilibrium) -> None:
-        self.solution, self.routes, self.graph, self.scales = (
-            solution,
-            solution.routes,
-            solution.routes.graph,
-            solution.scales,
-        )
+        self.solution = solution
+        self.routes = solution.routes
+        self.graph = solution.routes.graph
+        self.scales = solution.scales
         self.finder = solution.supernetwork.finder
         self.cost = solution.problem.costs.cost(solution.flow)
         self.total = solution.problem.costs.total(solution.flow)

@@ -48,21 +48,17 @@ class Diagnosis:
         decomposition: MultiplierDecomposition,
         elastic: bool = False,
     ) -> CuttingPlanes:
-        stage, presolve = (
-            TollModel(self.separator.solution, policy, decomposition, elastic),
-            Presolve(),
-        )
+        stage = TollModel(self.separator.solution, policy, decomposition, elastic)
+        presolve = Presolve()
         presolve.absorb(active(stage.model, pyo.Constraint))
         presolve.settle()
         return CuttingPlanes(kind(stage, self.separator), self.solver(), self.monitor)
 
     def nearest_permitted(self, priorities: list[TollObjective]) -> Tolls:
         """The tolls in P that leave f* the least excess cost, and of those the best."""
-        policy, decomposition, freed = (
-            self.policy,
-            self.decomposition,
-            self.decomposition.freed(self.separator.solution, self.policy),
-        )
+        policy = self.policy
+        decomposition = self.decomposition
+        freed = self.decomposition.freed(self.separator.solution, self.policy)
         if not self._permits(policy, decomposition):
             if not self._permits(policy, freed):
                 # Such rules may well hold at the flows that other tolls bring about.
@@ -84,10 +80,8 @@ class Diagnosis:
 
     def _conflict(self, policy: Policy) -> str:
         """Names a smallest set of rules that cannot hold together."""
-        conflict, freed = (
-            policy.families,
-            self.decomposition.freed(self.separator.solution, self.policy),
-        )
+        conflict = policy.families
+        freed = self.decomposition.freed(self.separator.solution, self.policy)
         for family in policy.families:
             rest = [name for name in conflict if name != family]
             if not self._permits(policy.only(rest), freed):
