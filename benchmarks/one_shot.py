@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 import tollset
 from tollset.solvers.backends.factory import adapter
-from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.runtime import Monitor
 
 
 def node_conservation(name, time_limit):

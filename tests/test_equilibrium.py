@@ -10,7 +10,7 @@ from truth import add_random_goals, linear, one_shot, random_network, two_roads,
 
 import tollset
 from tollset import Study, goals
-from tollset.solvers.equilibrium.extrapolation import Extrapolation
+from tollset.solvers.equilibrium.multipliers import Extrapolation
 
 seeds = st.integers(0, 10**6)
 masters = pytest.mark.parametrize("solver", [None, "highs", "ipopt"])
@@ -209,7 +209,7 @@ def test_a_toll_that_rests_on_a_tie_is_flagged():
 
 
 def test_a_tie_that_was_not_tested_is_not_claimed(monkeypatch):
-    monkeypatch.setattr("tollset.solvers.certify.equal_cost.MOST_SECONDS", 0)
+    monkeypatch.setattr("tollset.solvers.certify.uniqueness.MOST_SECONDS", 0)
     study = Study(linear([(1, 2, 1, 0), (1, 2, 5, 0)], {(1, 2): 10}))
     study.model.goals.cap = goals.capacity(study.model, {1: 6})
     said = str(study.solve())

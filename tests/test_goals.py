@@ -9,7 +9,7 @@ from truth import attainable, codes, incidence, linear, random_network, two_road
 
 import tollset
 from tollset import Study, goals, policies
-from tollset.network.paths import enumeration
+from tollset.network.paths import shortest
 
 seeds = st.integers(0, 10**6)
 
@@ -167,7 +167,7 @@ def floored(least):
 
 @pytest.mark.parametrize("enumerable", [True, False])
 def test_a_subsidy_may_make_a_link_cost_negative(monkeypatch, enumerable):
-    monkeypatch.setattr(enumeration, "MOST_STEPS", 10**6 if enumerable else 1)
+    monkeypatch.setattr(shortest, "MOST_STEPS", 10**6 if enumerable else 1)
     result = floored(3.2).solve()
     assert (result.status, result.links.toll[2]) == ("solved", approx(-4.8, abs=1e-5))
     assert result.links.cost[2] + result.links.toll[2] < 0
@@ -181,7 +181,7 @@ def test_a_subsidy_that_would_pay_for_circling_is_not_offered(monkeypatch):
     # The cycle costs 2 + f + p, and 3 + 3 f + p = 1 + (10 - f). So it pays below p = -16/3.
     assert result.links.toll[2] == approx(-16 / 3, abs=1e-4)
     assert "searched" in codes(result) and result.verify()
-    monkeypatch.setattr(enumeration, "MOST_STEPS", 1)
+    monkeypatch.setattr(shortest, "MOST_STEPS", 1)
     unlisted = floored(5).solve(search=False)
     assert unlisted.status == "tolls_insufficient" and unlisted.verify()
     # Links 2 and 4 cost 2 when empty. With a subsidy of 2, 3 + 3 f - 2 = 1 + (10 - f).

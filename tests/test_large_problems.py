@@ -9,8 +9,8 @@ from truth import codes, incidence, literal_toll_problem, optimum, random_networ
 
 import tollset
 from tollset import RouteChoice, Study, goals, objectives, policies
+from tollset.solvers import runtime
 from tollset.solvers.master import logit, native
-from tollset.solvers.runtime import monitor
 from tollset.solvers.tolls import cutting, rows
 
 seeds = st.integers(0, 10**6)
@@ -109,12 +109,12 @@ def test_rounded_targets_on_a_large_network_are_approached_and_bounded():
 @pytest.fixture
 def clock(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr("tollset.solvers.runtime.clock.time.perf_counter", lambda: now[0])
+    monkeypatch.setattr("tollset.solvers.runtime.time.perf_counter", lambda: now[0])
     return now
 
 
 def test_a_round_that_would_overrun_the_limit_is_not_begun(clock):
-    watch = monitor.Monitor(20)
+    watch = runtime.Monitor(20)
     while watch.remaining:
         clock[0] += 3
         watch.record("equilibrium")

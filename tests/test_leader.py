@@ -9,14 +9,13 @@ from truth import linear, two_roads, wardrop_gap
 import tollset
 from tollset import Elastic, ModelError, Study, goals, leader, policies
 from tollset.solvers.bilevel.follower import Follower
-from tollset.solvers.bilevel.objectives import OBJECTIVES
+from tollset.solvers.bilevel.leader import OBJECTIVES
 from tollset.solvers.bilevel.problem import leader_problem
-from tollset.solvers.equilibrium.assignment import Assigner
-from tollset.solvers.equilibrium.baseline import with_baseline
+from tollset.solvers.equilibrium.assignment import Assigner, with_baseline
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.problem.compilation import compile_problem
 from tollset.solvers.problem.tolerances import Accuracy
-from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.runtime import Monitor
 
 
 def led(study, objective="min_total_cost", status="solved", **options):

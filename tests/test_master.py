@@ -6,16 +6,15 @@ from pytest import approx
 from scipy import sparse
 from scipy.optimize import minimize
 
-from tollset.solvers.master.coordinate_descent import descend
 from tollset.solvers.master.interior_point import solve_with_goals
-from tollset.solvers.master.shifts import ShiftProblem
-from tollset.solvers.problem.lagrangian import Quadratic
-from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.master.shifts import ShiftProblem, descend
+from tollset.solvers.problem.costs import Quadratic
+from tollset.solvers.runtime import Monitor
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_sweeps_at_a_gentle_penalty_end_where_a_hard_limit_would(seed, monkeypatch):
-    monkeypatch.setattr("tollset.solvers.master.coordinate_descent.SWEEPS_WITH_GOALS", 10**6)
+    monkeypatch.setattr("tollset.solvers.master.shifts.SWEEPS_WITH_GOALS", 10**6)
     random = np.random.default_rng(seed)
     matrix = random.integers(-1, 2, (5, 20)).astype(float)
     cost, curvature, room = random.uniform(1, 3, 20), random.uniform(0.5, 2, 20), np.ones(5)

@@ -9,11 +9,14 @@ from truth import least_costs, random_network, simple_routes
 
 import tollset
 from tollset.network.paths import kernels, trees
-from tollset.network.paths.cycles import reweight
-from tollset.network.paths.differences import KnownDifferences, detours, differences
-from tollset.network.paths.enumeration import all_routes
-from tollset.network.paths.parts import independent_parts, is_clearly_one_part
-from tollset.network.paths.shortest import RouteFinder
+from tollset.network.paths.differences import (
+    KnownDifferences,
+    detours,
+    differences,
+    independent_parts,
+    is_clearly_one_part,
+)
+from tollset.network.paths.shortest import RouteFinder, all_routes, reweight
 from tollset.network.supernetwork.steps import build
 from tollset.network.supernetwork.travellers import Travellers
 

@@ -11,7 +11,7 @@ from truth import linear, two_roads
 import tollset
 from tollset import Solver, SolverError, Study, goals, policies
 from tollset.solvers.backends import piqp
-from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.runtime import Monitor
 
 PACKAGES = {
     "highs": "highspy",

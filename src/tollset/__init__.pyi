@@ -8,8 +8,11 @@ from .errors import (
     TollsetError as TollsetError,
 )
 from .fitting import FittedDemand as FittedDemand
-from .io.day import read_periods as read_periods
-from .io.detect import example as example, read_network as read_network
+from .io.detect import (
+    example as example,
+    read_network as read_network,
+    read_periods as read_periods,
+)
 from .io.fetch import fetch as fetch
 from .io.formats.graphs import to_networkx as to_networkx
 from .models import (
@@ -21,7 +24,6 @@ from .models import (
     policies as policies,
     potentials as potentials,
 )
-from .network.journeys import Journey as Journey
 from .network.network import Network as Network
 from .network.supernetwork.cases import Case as Case
 from .network.supernetwork.travellers import (
@@ -32,14 +34,13 @@ from .network.supernetwork.travellers import (
     TimeChoice as TimeChoice,
     UserClass as UserClass,
 )
-from .network.turns import Turn as Turn
+from .network.turns import Journey as Journey, Turn as Turn
 from .network.units import Units as Units
 from .problems import EquilibriumProblem as EquilibriumProblem, TollProblem as TollProblem
 from .result import Result as Result, TollRanges as TollRanges, WhoPays as WhoPays
 from .scenarios.build import read_study as read_study
 from .solvers.backends.factory import Solver as Solver
 from .study import Study as Study, read_tolls as read_tolls
-from .sweeps.sites import site_curve as site_curve
-from .sweeps.sweep import Sweep as Sweep, load as load, sweep as sweep
+from .sweeps.sweep import Sweep as Sweep, load as load, site_curve as site_curve, sweep as sweep
 
 __version__: str

@@ -7,17 +7,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import Field
 
 from tollset import markup
-from tollset.analysis.accounts import Accounts
-from tollset.analysis.benefits import benefits
+from tollset.analysis.accounts import Accounts, benefits
 from tollset.analysis.measures import Measures
 from tollset.errors import InputError, printable
-from tollset.io.output.folder import Writer, write_file, write_files
-from tollset.io.output.writers import workbook_writer
+from tollset.io.output.writers import Writer, workbook_writer, write_file, write_files
 from tollset.result import Result, StrPath, answer_of
 from tollset.results.story import assumptions, present_values, worth
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.cases import base_of
-from tollset.solvers.runtime.process import to_the_end
+from tollset.solvers.runtime import to_the_end
 from tollset.typed import Amount, Finite, Positive, typed
 
 if TYPE_CHECKING:

@@ -93,8 +93,7 @@ def _scenario_file(scenario: Path) -> Path:
 
 def _study(scenario: Path, blocks: list[Path] | None, trust: bool) -> "Study":
     from tollset.io.detect import read_network
-    from tollset.scenarios.block_files import run_block
-    from tollset.scenarios.build import read_study
+    from tollset.scenarios.build import read_study, run_block
     from tollset.scenarios.file import is_scenario
     from tollset.study import Study
 
@@ -121,7 +120,7 @@ def solve(
     trust: Trust = False,
 ) -> None:
     """Solve a scenario and write its results."""
-    from tollset.io.output.folder import require_writable
+    from tollset.io.output.writers import require_writable
     from tollset.result import load_result
 
     with _plain_errors():
@@ -258,8 +257,8 @@ def appraise(
 ) -> None:
     """Find the present value of a scheme, from its scenarios or results in some years."""
     from tollset.appraisal import save_appraisal
-    from tollset.io.output.folder import require_writable
-    from tollset.scenarios.appraisals import read_appraisal
+    from tollset.io.output.writers import require_writable
+    from tollset.scenarios.build import read_appraisal
 
     with _plain_errors():
         require_writable(out, ())
@@ -303,8 +302,7 @@ def select_link(
 
 
 def _write_table(table: Any, file: Path) -> None:
-    from tollset.io.output.folder import write_file
-    from tollset.io.output.writers import csv_writer
+    from tollset.io.output.writers import csv_writer, write_file
 
     write_file(file, csv_writer(table.to_dict("list")))
 
@@ -322,7 +320,7 @@ def sweep(
     trust: Trust = False,
 ) -> None:
     """Solve a scenario for many limits, demands or policies. Run it again to resume."""
-    from tollset.sweeps.command import run
+    from tollset.sweeps.sweep import run
 
     with _plain_errors():
         _say(found := run(_study(scenario, block, trust), vary, out, workers, scheduler))
@@ -351,7 +349,7 @@ def _network(path: Path) -> "Network":
     from tollset.io.detect import read_network
     from tollset.scenarios.build import read_observed
     from tollset.scenarios.file import is_scenario, read_scenario
-    from tollset.scenarios.roads import scenario_day
+    from tollset.scenarios.travellers import scenario_day
 
     try:
         return (

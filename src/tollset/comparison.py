@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from tollset import markup
 from tollset.analysis.differences import Differences
 from tollset.errors import InputError, printable
-from tollset.io.output.folder import write_file
+from tollset.io.output.writers import write_file
 from tollset.result import Result, StrPath, answer_of
 from tollset.results.story import side_by_side, verdict
 from tollset.typed import typed

@@ -16,14 +16,12 @@ from tollset.analysis.tables import frame
 from tollset.analysis.travel import skimmed_zones
 from tollset.counts import AgainstCounts, facts
 from tollset.errors import InputError, listing, printable
-from tollset.io.output.folder import write_file
-from tollset.io.output.writers import csv_writer, omx_writer
+from tollset.io.output.writers import csv_writer, omx_writer, write_file
 from tollset.network.arrays import Floats, owners, totals
 from tollset.network.counts import Counts
 from tollset.network.demand import Demand
 from tollset.network.supernetwork.cases import Case, in_case, with_each_demand
-from tollset.network.supernetwork.public import NO_CLASS
-from tollset.network.supernetwork.steps import build, with_leg_trips
+from tollset.network.supernetwork.steps import NO_CLASS, build, with_leg_trips
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
 from tollset.result import StrPath
 from tollset.solvers.certify.answer import Answer

@@ -8,17 +8,16 @@ from typing import Any
 from tollset.errors import InputError, listing
 from tollset.models.base import Model
 from tollset.result import Result
-from tollset.solvers.equilibrium.assignment import Assigner
-from tollset.solvers.equilibrium.baseline import with_baseline
+from tollset.solvers.equilibrium.assignment import Assigner, with_baseline
 from tollset.solvers.equilibrium.problem import OpenFirstStage
 from tollset.solvers.outer_loop import with_what_is_left
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
-from tollset.solvers.runtime.monitor import Record
+from tollset.solvers.runtime import Record
 from tollset.solvers.settings import Settings
 from tollset.solvers.solve import Solved, conclude
-from tollset.solvers.tolls.edited import OpenSecondStage
 from tollset.solvers.tolls.phases import Tolls
+from tollset.solvers.tolls.problem import OpenSecondStage
 
 Publish = Callable[[Solved], Result]
 

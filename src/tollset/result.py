@@ -11,17 +11,15 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from tollset import markup
 from tollset.analysis import tables, travel, who_pays
-from tollset.analysis.expectation import Expectation
-from tollset.analysis.tables import frame
+from tollset.analysis.tables import Expectation, frame
 from tollset.analysis.travel import SelectLink
 from tollset.analysis.who_pays import WhoPays as WhoPays
 from tollset.counts import AgainstCounts
 from tollset.errors import InputError, SolverError, listing, printable, suggestion
 from tollset.io.counts import read_counts
 from tollset.io.formats.graphs import to_graph
-from tollset.io.output.folder import write_file
 from tollset.io.output.layers import geojson_writer, geopackage_writer
-from tollset.io.output.writers import omx_writer
+from tollset.io.output.writers import omx_writer, write_file
 from tollset.network.network import Network
 from tollset.results import storage, wording
 from tollset.solvers.certify.answer import Answer
@@ -29,7 +27,7 @@ from tollset.solvers.certify.cases import base_of, case_of, each_case
 from tollset.solvers.certify.verification import Verification, of_all_cases, verify
 from tollset.solvers.entropy.split import RouteSplit, kept_rows, most_likely_split
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
-from tollset.solvers.runtime.process import to_the_end
+from tollset.solvers.runtime import to_the_end
 from tollset.typed import typed
 
 if TYPE_CHECKING:

@@ -21,9 +21,9 @@ from tollset.errors import InputError, ModelError, SolverError, listing, printab
 from tollset.fitting import FittedDemand, with_fitted_trips, with_own_trips
 from tollset.io.counts import read_counts
 from tollset.io.detect import with_record
+from tollset.io.link_values import read_toll_file
 from tollset.io.output.model_files import model_format, write_model
 from tollset.io.tables.options import Reading
-from tollset.io.toll_files import read_toll_file
 from tollset.markup import summary_table
 from tollset.models.arguments import toll_values
 from tollset.models.base import Model, attach, parameter_link_value, traffic_model
@@ -51,8 +51,7 @@ from tollset.solvers import solve
 from tollset.solvers.bilevel.derivatives import link_derivatives
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.counts.fit import fit_demand
-from tollset.solvers.equilibrium.assignment import Assigner
-from tollset.solvers.equilibrium.baseline import with_baseline
+from tollset.solvers.equilibrium.assignment import Assigner, with_baseline
 from tollset.solvers.equilibrium.problem import OpenFirstStage
 from tollset.solvers.equilibrium.route_generation import listed_routes
 from tollset.solvers.outer_loop import OuterLoop, with_what_is_left
@@ -65,11 +64,10 @@ from tollset.solvers.problem.objectives import (
 )
 from tollset.solvers.problem.policy import fixed_tolls, toll_vector
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
-from tollset.solvers.runtime.process import using_pyomo
+from tollset.solvers.runtime import using_pyomo
 from tollset.solvers.settings import Settings
 from tollset.solvers.solve import Posed, Solved
-from tollset.solvers.tolls.edited import OpenSecondStage
-from tollset.solvers.tolls.problem import SecondStage
+from tollset.solvers.tolls.problem import OpenSecondStage, SecondStage
 from tollset.typed import Finite, Positive, require, typed
 
 FITTED = (
@@ -509,8 +507,7 @@ class Study:
         >>> study.toll_ranges().unique
         False
         """
-        from tollset.solvers.tolls.ranges import extremes, is_unique
-        from tollset.solvers.tolls.regularity import is_regular
+        from tollset.solvers.tolls.ranges import extremes, is_regular, is_unique
 
         with self._running(options) as (assigner, settings):
             problem, solution = self._finished(
@@ -548,7 +545,7 @@ class Study:
         >>> study.model.goals.optimum = tollset.goals.system_optimum(study.model)
         >>> study.write("tolls.lp")
         """
-        from tollset.solvers.equilibrium.export import equilibrium_model, master_model
+        from tollset.solvers.equilibrium.problem import equilibrium_model, master_model
 
         model_format(Path(path))
         with self._running(options) as (assigner, settings):

@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tollset.analysis import tables
-from tollset.analysis.expectation import Expectation
-from tollset.analysis.tables import frame, with_cost
+from tollset.analysis.tables import Expectation, frame, with_cost
 from tollset.network.supernetwork.bins import is_finer_bin
 from tollset.network.supernetwork.travellers import Part
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.cases import base_of, each_case
 from tollset.solvers.problem import figures
-from tollset.solvers.runtime.process import to_the_end
+from tollset.solvers.runtime import to_the_end
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -20,7 +20,7 @@ from tollset.errors import InputError, listing
 from tollset.io.districts import zones_by_district
 from tollset.network.arrays import Floats, Ints, inner, selection, totals
 from tollset.network.network import Network
-from tollset.network.supernetwork.quantiles import Quantiles
+from tollset.network.supernetwork.bins import Quantiles
 from tollset.network.supernetwork.travellers import TARIFFS, Part
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.entropy.split import RouteSplit, kept_rows, most_likely_split

@@ -10,12 +10,11 @@ from pyomo.core.expr.numvalue import NumericValue
 from tollset.errors import InputError, listing
 from tollset.models.base import Model
 from tollset.models.sites import Expression
-from tollset.network.journeys import Journey
 from tollset.network.network import LinkRef
 from tollset.network.supernetwork.index import BEYOND_LINKS, Area, Site
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.toll_points import SAME
-from tollset.network.turns import Turn
+from tollset.network.turns import Journey, Turn
 
 Links = Iterable[LinkRef] | None
 # A Pyomo parameter can be changed later.

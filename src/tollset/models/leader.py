@@ -149,7 +149,7 @@ def signal(
     phases: Sequence[Links],
     min_green: Positive = 0.1,
     lost: Amount = 0,
-    cycle: Value = 0,
+    cycle: Amount = 0,
 ) -> Model:
     """Green shares g_i of one junction (Example 3.5): g_i >= min_green and Σ g_i = 1 - lost.
 

@@ -34,8 +34,15 @@ from tollset.models.declarations import (
     TollSum,
     Untollable,
 )
-from tollset.models.schemes import at_most as at_most, per_length as per_length, steps as steps
-from tollset.models.site_rules import limits_at_sites, route_revenue, stated, sum_at_sites
+from tollset.models.schemes import (
+    at_most as at_most,
+    limits_at_sites,
+    per_length as per_length,
+    route_revenue,
+    stated,
+    steps as steps,
+    sum_at_sites,
+)
 from tollset.models.sites import (
     Expression,
     cap_payments,

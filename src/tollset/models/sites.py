@@ -25,10 +25,9 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue
 
 from tollset.errors import InputError, suggestion
-from tollset.network.journeys import Journey
 from tollset.network.supernetwork.index import Area, Departure, Site
 from tollset.network.supernetwork.travellers import TARIFFS
-from tollset.network.turns import Turn
+from tollset.network.turns import Journey, Turn
 
 # A study's model, an open problem's model, or a block of either.
 Model: TypeAlias = BlockData

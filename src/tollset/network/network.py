@@ -9,17 +9,14 @@ import numpy as np
 
 from tollset.errors import InputError, listing, printable
 from tollset.markup import summary_table
-from tollset.network import frames
-from tollset.network.account import ReadingAccount
 from tollset.network.arrays import Flags, Floats, Ints, members, offsets, owners, place_among
 from tollset.network.delays import Mixed, Stacked
 from tollset.network.demand import Demand, Zones, describe_demand
-from tollset.network.edits import edited
-from tollset.network.paths.graph import Graph
-from tollset.network.paths.routes import Routes
+from tollset.network.edits import by_pairs, edited, link_frame, node_frame, trip_frame, turn_frame
+from tollset.network.paths.routes import Graph, Routes
 from tollset.network.paths.shortest import RouteFinder
 from tollset.network.polygons import within
-from tollset.network.roads import LinkId, Roads, departure_nodes
+from tollset.network.roads import LinkId, ReadingAccount, Roads, departure_nodes
 from tollset.network.turns import expanded
 from tollset.typed import Amount, require, typed
 
@@ -47,22 +44,22 @@ class Network(Roads):
     @property
     def links(self) -> Any:
         """A new DataFrame by link id, with the model's columns and then the user's own."""
-        return frames.link_frame(self)
+        return link_frame(self)
 
     @property
     def nodes(self) -> Any:
         """A new DataFrame by node id: x, y, zone, through, and the user's own columns."""
-        return frames.node_frame(self)
+        return node_frame(self)
 
     @property
     def trips(self) -> Any:
         """A new DataFrame of origin, destination and volume, and the user's own columns."""
-        return frames.trip_frame(self)
+        return trip_frame(self)
 
     @property
     def turns(self) -> Any:
         """A new DataFrame of from_link, to_link and penalty, which is infinite for a ban."""
-        return frames.turn_frame(self)
+        return turn_frame(self)
 
     @property
     def account(self) -> ReadingAccount:
@@ -198,7 +195,7 @@ class Network(Roads):
         [12.0]
         """
         old = self.demand.scaled(0) if hasattr(change, "columns") else self.demand
-        change = frames.by_pairs(change, "volume", "change")
+        change = by_pairs(change, "volume", "change")
         change = require("change", change, Amount | Mapping[Any, Amount])
         if not isinstance(change, Mapping):
             return replace(self, demand=old.scaled(change))

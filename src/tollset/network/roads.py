@@ -1,20 +1,142 @@
-"""A network's arrays, which its tables and edits are made from."""
+"""A network's arrays, which its tables and edits are made from.
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field
-from typing import TypeAlias
+What a network keeps of its files besides the model: the user's columns, shapes and units.
+
+The account of a reading: what became of every file and every column.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from itertools import groupby
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from tollset.network.arrays import Flags, Floats, Ints
+from tollset.errors import listing, printable
+from tollset.network.arrays import Flags, Floats, Ints, offsets
 from tollset.network.delays import Delay
 from tollset.network.demand import Demand, Zones
-from tollset.network.details import Details
 from tollset.network.turns import Turn, Turns
 from tollset.network.uses import Uses
 
+OwnColumns = Mapping[str, list[Any]]
 # Files give links whole numbers or text. A graph may give them any key.
 LinkId: TypeAlias = Hashable
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One column of a file, or one field that no column gave.
+
+    Attributes:
+        role: what the file holds, such as links or demand.
+        column: the name in the file; empty if the field comes from a rule alone.
+        field: what the column gave; empty if it went unused.
+        rule: how the field was made, such as "times lanes" or "by default 0.15".
+    """
+
+    role: str
+    source: str
+    column: str
+    field: str
+    unit: str = ""
+    rule: str = ""
+
+    def __str__(self) -> str:
+        parts = self.column, self.rule, self.unit and f"in {self.unit}"
+        return printable(", ".join(filter(None, parts)))
+
+
+@dataclass(frozen=True, repr=False)
+class ReadingAccount:
+    """Print it, or look at its `table`. `unused_files` lie beside the files that were read."""
+
+    entries: tuple[Entry, ...] = ()
+    unused_files: tuple[str, ...] = ()
+
+    @property
+    def table(self) -> Any:
+        """The entries as a DataFrame."""
+        import pandas as pd
+
+        return pd.DataFrame(map(vars, self.entries), columns=list(Entry.__annotations__))
+
+    def __repr__(self) -> str:
+        lines = []
+        for (role, source), entries in groupby(self.entries, lambda e: (e.role, e.source)):
+            by_field: dict[str, list[Entry]] = {}
+            for entry in entries:
+                by_field.setdefault(entry.field or "unused", []).append(entry)
+            width = max(map(len, by_field))
+            lines.append(f"{role.capitalize()} from {source}")
+            for name, own in by_field.items():
+                most = len(own) if name == "unused" else 4
+                lines.append(f"  {name:<{width}}  {listing(own, most)}")
+        if self.unused_files:
+            lines.append(f"Files not read: {listing(self.unused_files, 30)}")
+        return printable("\n".join(lines) or "There is no account of this network's files.")
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"entries": list(map(asdict, self.entries)), "unused_files": list(self.unused_files)}
+
+
+@dataclass(frozen=True, eq=False)
+class Shapes:
+    """Link a runs through `points[start[a]:start[a + 1]]`, or straight if it has no points."""
+
+    start: Ints
+    points: Floats
+
+    @classmethod
+    def of(cls, lines: Sequence[Floats]) -> Self:
+        return cls(offsets(list(map(len, lines))), np.concatenate([np.zeros((0, 2)), *lines]))
+
+    def __getitem__(self, link: int) -> Floats:
+        return self.points[self.start[link] : self.start[link + 1]]
+
+
+@dataclass(frozen=True, eq=False)
+class Details:
+    """Nothing here changes an equilibrium.
+
+    Attributes:
+        link_columns, node_columns: the user's own columns, by position. Blank cells are None.
+        trip_columns: the same for trips, whose pairs are in its columns origin and destination.
+        roles: which of the link columns holds the name, lanes, speed or toll.
+        class_tolls: the link columns that hold existing tolls for one class.
+        toll_factor, distance_factor: how tolls and lengths entered the fixed costs.
+        doubtful_zones: whether routes may cross zones only because no file or option says.
+        hours: how many the capacities were read for, and so the trips are.
+        listed_zones: the positions of those that the demand's files list, with trips or without.
+    """
+
+    link_columns: OwnColumns = field(default_factory=dict)
+    node_columns: OwnColumns = field(default_factory=dict)
+    trip_columns: OwnColumns = field(default_factory=dict)
+    roles: Mapping[str, str] = field(default_factory=dict)
+    class_tolls: Sequence[str] = ()
+    shapes: Shapes | None = None
+    crs: str | None = None
+    account: ReadingAccount = field(default_factory=ReadingAccount)
+    time_unit: str | None = None
+    length_unit: str | None = None
+    toll_factor: float = 0.0
+    distance_factor: float = 0.0
+    doubtful_zones: bool = False
+    listed_zones: Sequence[int] = ()
+    hours: float = 1.0
+
+    def texts(self, role: str) -> list[str]:
+        """The links' cells in the column that has this role; none if all are blank."""
+        cells = self.link_columns.get(self.roles.get(role, ""), [])
+        given = any(cell is not None for cell in cells)
+        return ["" if cell is None else str(cell) for cell in cells] if given else []
+
+    def lines(self, ends: Floats) -> Shapes:
+        """Each link's shape, or else the straight line between its two `ends`."""
+        if (shapes := self.shapes) is None:
+            return Shapes(2 * np.arange(len(ends) + 1), ends.reshape(-1, 2))
+        return Shapes.of([shapes[a] if len(shapes[a]) else own for a, own in enumerate(ends)])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

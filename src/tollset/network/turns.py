@@ -1,4 +1,7 @@
-"""Turns with a penalty or a ban, and the graph that honours them."""
+"""Turns with a penalty or a ban, and the graph that honours them.
+
+A run on a toll road, which is priced from its entry to its exit.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
@@ -7,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from tollset.network.arrays import Floats, Ints, members, narrow, offsets, place_among
-from tollset.network.paths.graph import Graph
+from tollset.network.paths.routes import Graph
 
 NOWHERE = -1
 
@@ -110,3 +113,21 @@ def with_ends(graph: Graph, plain: Graph, original: Ints) -> Graph:
         exit_arc=None,
         demand=plain.demand,
     )
+
+
+@dataclass(frozen=True)
+class Journey:
+    """An unbroken run on a study's `toll_road`. Goals and tolls can name it like a link.
+
+    Attributes:
+        entry, exit: the ids of the nodes at which it joins and leaves the toll road.
+
+    >>> print(tollset.Journey(1, 3))
+    journey 1 to 3
+    """
+
+    entry: Hashable
+    exit: Hashable
+
+    def __str__(self) -> str:
+        return f"journey {self.entry} to {self.exit}"

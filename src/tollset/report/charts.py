@@ -1,19 +1,48 @@
-"""Convergence, toll ranges, the day, the spread over cases and trade-off curves."""
+"""Convergence, toll ranges, the day, the spread over cases and trade-off curves.
 
-from collections.abc import Mapping
+Figures that need no pyplot, and so no screen.
+"""
+
+from collections.abc import Mapping, Sequence
+from io import BytesIO
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tollset.analysis.counts import GOOD_GEH, geh
 from tollset.analysis.measures import plain
-from tollset.report.canvas import BLUE, RED, Picture, axes_for, literal
+from tollset.typed import require
 
+GREY, RED, BLUE = "#c4c8cc", "#c0392b", "#2166ac"
 SECOND_STAGE = "phase II", "heuristic", "leader"
 MOST_RANGES = 40
 # More names than this do not fit side by side.
 MOST_LEVEL = 6
+
+
+class Picture(Figure):
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
+def png(figure: Figure) -> bytes:
+    figure.savefig(image := BytesIO(), format="png")
+    return image.getvalue()
+
+
+def axes_for(given: Any, width: float, height: float, columns: int = 1) -> Any:
+    if given is not None:
+        require("axes", given, Axes if columns == 1 else Sequence[Axes])
+        return given
+    return Picture(figsize=(width, height), dpi=110, layout="constrained").subplots(1, columns)
+
+
+def literal(text: object) -> str:
+    """Matplotlib would read dollar signs in a user's names as mathematics."""
+    return str(text).replace("$", r"\$")
 
 
 def convergence(history: Mapping[str, Any], axes: Any = None) -> Any:

@@ -22,10 +22,9 @@ from tollset.analysis.who_pays import WhoPays as WhoPays
 from tollset.errors import SolverError
 from tollset.network.supernetwork.cases import FACTORS
 from tollset.report import charts
-from tollset.report.canvas import png
-from tollset.report.page import page, page_with_map
+from tollset.report.charts import png
+from tollset.report.page import page, page_with_map, sortable
 from tollset.report.showing import against_base, plot, plot_difference
-from tollset.report.tables import sortable
 from tollset.results import story, wording
 from tollset.results.goals import in_order, units_of, values_before
 from tollset.solvers.certify.answer import Answer

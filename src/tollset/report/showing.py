@@ -14,12 +14,11 @@ from tollset.errors import InputError, suggestion
 from tollset.io.output.writers import Columns
 from tollset.network.arrays import Flags, Floats, totals
 from tollset.network.counts import Counts
-from tollset.network.journeys import Journey
 from tollset.network.network import Network
 from tollset.network.supernetwork.index import Departure
-from tollset.network.turns import Turn
+from tollset.network.turns import Journey, Turn
 from tollset.report import charts, maps
-from tollset.report.layout import united
+from tollset.report.maps import united
 from tollset.results.wording import base_name
 from tollset.solvers.certify.answer import Answer
 

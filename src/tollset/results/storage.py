@@ -15,8 +15,17 @@ from tollset.analysis import tables
 from tollset.io.formats.sources import read_table
 from tollset.io.output import archive
 from tollset.io.output.archive import nested, under
-from tollset.io.output.folder import STATE, SUMMARY, earlier_files, require_writable, write_files
-from tollset.io.output.writers import Columns, csv_writer, json_writer, plain
+from tollset.io.output.writers import (
+    STATE,
+    SUMMARY,
+    Columns,
+    csv_writer,
+    earlier_files,
+    json_writer,
+    plain,
+    require_writable,
+    write_files,
+)
 from tollset.io.tables.options import Reading
 from tollset.io.tables.table import as_text
 from tollset.io.tables.text import read_bytes

@@ -1,29 +1,36 @@
-"""The study that a scenario describes."""
+"""The study that a scenario describes.
 
+Run a modeller's `--block` file.
+
+The appraisal that a file describes.
+"""
+
+import os
+import runpy
+import traceback
 from dataclasses import replace
+from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from tollset.appraisal import Appraisal, appraise
 from tollset.errors import InputError
 from tollset.fitting import FittedDemand
 from tollset.io.counts import read_counts
 from tollset.io.detect import with_record
 from tollset.io.tables.options import Reading
+from tollset.io.tables.text import require_file
 from tollset.models import junctions, leader
 from tollset.models.arguments import link_ids
 from tollset.models.base import Model, attach
 from tollset.models.sites import periods_of
-from tollset.result import StrPath
-from tollset.scenarios.context import Context
-from tollset.scenarios.file import ScenarioFile, read_scenario
-from tollset.scenarios.goals import add_goal
-from tollset.scenarios.roads import periods_and_cases, scenario_day
-from tollset.scenarios.schema import NetworkSection, Scenario
-from tollset.scenarios.selections import with_selections
-from tollset.scenarios.solvers import require_harmless
-from tollset.scenarios.tolls import add_policy, add_today, toll_objectives
-from tollset.scenarios.travellers import study_options
+from tollset.result import Result, StrPath, load_result
+from tollset.scenarios.blocks import add_goal, add_policy, add_today, toll_objectives
+from tollset.scenarios.context import Context, with_selections
+from tollset.scenarios.file import ScenarioFile, read_scenario, read_sections, require_harmless
+from tollset.scenarios.schema import AppraisalFile, NetworkSection, Scenario
+from tollset.scenarios.travellers import periods_and_cases, scenario_day, study_options
 from tollset.solvers.backends.factory import Solver
 from tollset.solvers.settings import Settings
 from tollset.study import Study, with_defaults
@@ -41,6 +48,23 @@ TRAVELLERS = (
     "units",
     "areas",
 )
+
+
+def run_block(path: Path, model: Any) -> None:
+    require_file(path)
+    try:
+        extend = runpy.run_path(str(path)).get("extend")
+        if callable(extend):
+            extend(model)
+    except Exception as error:
+        # The modeller's own code may raise anything.
+        lines = [
+            f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)
+        ]
+        line = lines[-1] if lines else getattr(error, "lineno", None) or 1
+        raise InputError(f"{path}, line {line}: {type(error).__name__}: {error}") from error
+    if not callable(extend):
+        raise InputError(f"{path}: the file defines no function extend(model)")
 
 
 @typed
@@ -155,7 +179,9 @@ def _edit_costs(m: Model, context: Context) -> None:
             m.actions.candidates = leader.candidates(m, costs, roads.budget)
     for number, signal in enumerate(scenario.signals):
         with blaming("signals", number):
-            m.actions.add_component(f"signal_{number + 1}", leader.signal(m, **signal.model_dump()))
+            m.actions.add_component(
+                f"signal_{number + 1}", leader.signal(m, **signal.arguments(leader.signal))
+            )
 
 
 def _settings(context: Context) -> Settings:
@@ -171,3 +197,33 @@ def _settings(context: Context) -> Settings:
         "free_tolls": tolls.free,
     }
     return Settings(**solver.arguments(Settings) | tolls.arguments(Settings) | worked_out)
+
+
+def read_appraisal(path: Path, trust: bool) -> tuple[Appraisal, str | None]:
+    """With its title. Each scenario that it names is solved once."""
+    stated, file = read_sections(path, AppraisalFile)
+
+    @cache
+    def result(name: str) -> Result:
+        own = file.file(name)
+        if os.path.isfile(own / "state.npz"):
+            return load_result(own)
+        return read_study(own / "scenario.toml" if os.path.isdir(own) else own, trust=trust).solve()
+
+    years: dict[int, Any] = {}
+    for number, own in enumerate(stated.years):
+        with file.blaming("years", number):
+            if any(other.year == own.year for other in stated.years[:number]):
+                raise InputError(f"the year {own.year} is given twice")
+            if own.scheme is not None:
+                years[own.year] = (
+                    result(own.scheme)
+                    if own.base is None
+                    else (result(own.base), result(own.scheme))
+                )
+            elif own.base is not None or not own.capital:
+                raise InputError("a year needs a scheme, or else only its capital")
+    capital = {own.year: own.capital for own in stated.years if own.capital}
+    options = stated.arguments(appraise) | {"years": years, "capital": capital}
+    with file.blaming("years"):
+        return appraise(**options), stated.title

@@ -10,9 +10,10 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
 
 from tollset.appraisal import Year as YearNumber, appraise
-from tollset.io.day import Capacities
+from tollset.io.detect import Capacities
 from tollset.io.tables.options import Reading
 from tollset.models.junctions import give_way
+from tollset.models.leader import signal
 from tollset.network.supernetwork.cases import Case
 from tollset.network.supernetwork.travellers import (
     Elastic,
@@ -190,11 +191,8 @@ class Candidates(Section):
     budget: Amount | None = None
 
 
-class Signal(Section):
+class Signal(options_of(signal, only="min_green lost cycle")):
     phases: list[Links]
-    min_green: Positive = 0.1
-    lost: Amount = 0
-    cycle: Amount = 0
 
 
 class Area(Section):

@@ -24,9 +24,8 @@ from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import note
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.cases import Tally
-from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner
-from tollset.solvers.equilibrium.baseline import anchored, with_baseline
-from tollset.solvers.equilibrium.outcome import Outcome
+from tollset.solvers.equilibrium.adjustment import Outcome
+from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner, anchored, with_baseline
 from tollset.solvers.equilibrium.route_generation import (
     carried_over,
     missing_routes,
@@ -40,7 +39,7 @@ from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium, Start
-from tollset.solvers.runtime.clock import Clock, OutOfTime
+from tollset.solvers.runtime import Monitor, OutOfTime
 from tollset.solvers.solve import Posed, Solved, evaluate
 
 # A search holds the routes of all cases at once.
@@ -344,7 +343,7 @@ class OuterLoop:
         return Reached(found.start, found.under(found.toll), found.goals)
 
 
-def with_what_is_left(solved: Solved, clock: Clock) -> Solved:
+def with_what_is_left(solved: Solved, clock: Monitor) -> Solved:
     """With a word on any routes that are missing, and on bins or parts that are too coarse."""
     answer, summary = solved.answer, solved.answer.summary
     if not answer.is_finished:

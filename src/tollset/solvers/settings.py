@@ -10,10 +10,13 @@ from pydantic import Field
 
 from tollset.errors import InputError
 from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.solvers.backends.factory import adapter
 from tollset.solvers.equilibrium.assignment import Assigner
-from tollset.solvers.master.factory import master
+from tollset.solvers.master.native import NativeMaster
+from tollset.solvers.master.newton import Master
+from tollset.solvers.master.quadratic import PyomoMaster
 from tollset.solvers.problem.tolerances import Accuracy
-from tollset.solvers.runtime.process import stoppable
+from tollset.solvers.runtime import stoppable
 from tollset.typed import Amount, Lowered, typed
 
 
@@ -53,5 +56,14 @@ class Settings:
     def running(self, supernetwork: Supernetwork) -> Iterator[Assigner]:
         """For one call of a solve."""
         with stoppable(self.time_limit, self.progress) as monitor:
-            chosen = master(self.master, self.solver, supernetwork)
-            yield Assigner(chosen, Accuracy(self.gap), monitor, self.executor)
+            yield Assigner(self._master(supernetwork), Accuracy(self.gap), monitor, self.executor)
+
+    def _master(self, supernetwork: Supernetwork) -> Master:
+        # The curvature of entropy spans more orders of magnitude than a general solver resolves.
+        logit = supernetwork.entropy is not None
+        if self.master == "pyomo" and logit:
+            raise InputError("logit choice of routes or modes needs the native master")
+        if self.master == "native" or (self.master == "auto" and (self.solver is None or logit)):
+            return NativeMaster
+        backend = adapter(self.solver, for_master=True)
+        return lambda routes, monitor, _: PyomoMaster(routes, monitor, backend)

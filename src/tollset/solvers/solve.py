@@ -28,18 +28,22 @@ from tollset.solvers.bilevel.leader import lead
 from tollset.solvers.bilevel.response import Response
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.candidate import Candidate
-from tollset.solvers.certify.certificate import certify
-from tollset.solvers.certify.real_flows import of_first_stage, of_given_tolls, of_second_stage
-from tollset.solvers.entropy.classes import with_likeliest_goal_flow
+from tollset.solvers.certify.certificate import (
+    certify,
+    of_first_stage,
+    of_given_tolls,
+    of_second_stage,
+)
+from tollset.solvers.entropy.split import with_likeliest_goal_flow
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.side_constrained import solve_equilibrium
 from tollset.solvers.equilibrium.spread import PROMISED, Residual
 from tollset.solvers.problem.compilation import Problem
-from tollset.solvers.problem.findings import Findings
+from tollset.solvers.problem.objectives import Findings
 from tollset.solvers.problem.policy import fixed_tolls, is_given
 from tollset.solvers.problem.reading import FlowProblem
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
-from tollset.solvers.runtime.clock import OutOfTime
+from tollset.solvers.runtime import OutOfTime
 from tollset.solvers.settings import Settings
 from tollset.solvers.tolls.phases import Tolls
 from tollset.solvers.tolls.problem import best_tolls

@@ -1,21 +1,114 @@
-"""The finished points of a sweep, on disk, so that a stopped one resumes."""
+"""The finished points of a sweep, on disk, so that a stopped one resumes.
 
+A digest of a study, which tells whether the points in a journal are its own.
+"""
+
+import functools
 import hashlib
 import json
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.common.collections import ComponentSet
 
 from tollset import __version__
 from tollset.errors import InputError
-from tollset.io.output.folder import require_writable, write_file
-from tollset.io.output.writers import json_writer
+from tollset.io.output.archive import case_parts, supernetwork_parts
+from tollset.io.output.writers import json_writer, plain, require_writable, write_file
 from tollset.io.tables.text import read_bytes
+from tollset.models.base import DayTotal, active, edited_costs
+from tollset.models.declarations import Optimum
+from tollset.models.sites import periods_of
+from tollset.network.roads import barred_to
+from tollset.study import Study, cases_of, defaults_of
 from tollset.sweeps.points import Point
 
+# How far the functions that an objective calls, and the data that they use, are followed.
+DEPTH = 8
 FORMAT_VERSION = 2
 MARKER, TABLE, CURVE = "sweep.json", "sweep.csv", "sweep.png"
 Summary = dict[str, Any]
+
+
+def fingerprint(study: Study, options: Mapping[str, Any]) -> str:
+    """Of the network, the model and the options. Where and for how long it runs does not count."""
+    m, digest = study.model, hashlib.sha256()
+    travellers = m.supernetwork.travellers
+    for document, arrays in supernetwork_parts(m.supernetwork), *map(case_parts, cases_of(study)):
+        # These name the folder that the files lie in, which may move.
+        for key in ("notes", "details") if document["network"] else ():
+            del document["network"][key]
+        digest.update(json.dumps(plain(document)).encode())
+        for array in arrays.values():
+            digest.update(np.ascontiguousarray(array).tobytes())
+    settings = vars(defaults_of(study)) | dict(options) | {"time_limit": None, "executor": None}
+    costs = ComponentSet(block.cost for block in periods_of(m))
+    named = (
+        e
+        for e in active(m, pyo.Expression)
+        if not isinstance(e.parent_component(), DayTotal) and e.parent_component() not in costs
+    )
+    stated = *active(m, pyo.Constraint), *active(m, pyo.Objective), *edited_costs(m).values()
+    parts = [
+        _in_full([settings, travellers.elastic], DEPTH),
+        [barred_to(m.network, c.name) for c in travellers.classes],
+        [(c.name, type(c).__name__) for c in m.component_objects(active=True)],
+        [(c.name, str(c.expr), getattr(c, "sense", 0)) for c in (*stated, *named)],
+        [(v.value, v.bounds, v.fixed, str(v.domain)) for v in active(m, pyo.Var)],
+        [pyo.value(p) for p in active(m, pyo.Param) if hasattr(p, "set_value")],
+        [(goal.name, pyo.value(weight)) for goal, weight in m.weight.items()],
+        [list(block.links) for block in active(m, pyo.Block) if isinstance(block, Optimum)],
+    ]
+    digest.update(repr(parts).encode())
+    return digest.hexdigest()
+
+
+def _in_full(thing: Any, depth: int) -> Any:
+    """A function by its code and the values that it reads, and data without abridgement."""
+    if depth < 0 or isinstance(thing, ModuleType | type):
+        return getattr(thing, "__name__", None)
+    if hasattr(thing, "is_expression_type"):
+        return str(getattr(thing, "expr", thing))
+    if isinstance(thing, CodeType):
+        return thing.co_code, thing.co_names, [_in_full(c, depth) for c in thing.co_consts]
+    if isinstance(thing, FunctionType):
+        cells = [cell.cell_contents for cell in thing.__closure__ or ()]
+        own: list[Any] = [thing.__qualname__, cells, thing.__defaults__, thing.__kwdefaults__]
+        if not _is_installed(thing):
+            names = sorted(_names(thing.__code__) & thing.__globals__.keys())
+            own += [thing.__code__, {name: thing.__globals__[name] for name in names}]
+        return [_in_full(part, depth - 1) for part in own]
+    if isinstance(thing, functools.partial):
+        return _in_full([thing.func, thing.args, thing.keywords], depth)
+    if isinstance(thing, MethodType):
+        return _in_full([thing.__func__, thing.__self__], depth)
+    if hasattr(thing, "to_dict") or hasattr(thing, "tolist"):
+        return repr(thing.to_dict() if hasattr(thing, "to_dict") else thing.tolist())
+    if isinstance(thing, Mapping):
+        return [(repr(key), _in_full(value, depth - 1)) for key, value in thing.items()]
+    if isinstance(thing, list | tuple | set | frozenset):
+        members = [_in_full(member, depth - 1) for member in thing]
+        return sorted(members, key=repr) if isinstance(thing, set | frozenset) else members
+    if hasattr(thing, "__dataclass_fields__") or (callable(thing) and hasattr(thing, "__dict__")):
+        return _in_full([vars(thing), vars(type(thing)).get("__call__")], depth - 1)
+    return thing if isinstance(thing, str | bytes | int | float) else type(thing).__name__
+
+
+def _names(code: CodeType) -> set[str]:
+    inner = (_names(c) for c in code.co_consts if isinstance(c, CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def _is_installed(function: FunctionType) -> bool:
+    """A library's own code is not followed."""
+    package = (function.__module__ or "").partition(".")[0]
+    known = package == "tollset" or package in sys.stdlib_module_names
+    return known or "site-packages" in function.__code__.co_filename
 
 
 class Journal:

@@ -19,10 +19,9 @@ from tollset.models.arguments import checked
 from tollset.models.declarations import GivenTolls, declared
 from tollset.models.expressions import variables_in
 from tollset.result import Result, answer_of
-from tollset.solvers.problem.components import limits
+from tollset.solvers.problem.components import Variables, limits
 from tollset.solvers.problem.policy import fixed_tolls, read_policy
-from tollset.solvers.problem.variables import Variables
-from tollset.solvers.runtime.process import using_pyomo
+from tollset.solvers.runtime import using_pyomo
 from tollset.study import Study
 
 Point = dict[str, Any]

@@ -1,4 +1,9 @@
-"""Run a sweep on any executor."""
+"""Run a sweep on any executor.
+
+The gain against the number of toll sites.
+
+`tollset sweep`: values from the command line, a cluster by its address, and the curve's file.
+"""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -10,30 +15,33 @@ from concurrent.futures import (
     ProcessPoolExecutor,
     wait,
 )
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Annotated, Any
 
+import cloudpickle
 import numpy as np
 from pydantic import Field
+from pyomo.common.modeling import unique_component_name
 
 from tollset.analysis.measures import Measures
 from tollset.analysis.tables import frame
 from tollset.errors import InputError, TollsetError, printable
-from tollset.io.output.folder import STATE, write_file
-from tollset.io.output.writers import csv_writer
+from tollset.io.output.writers import STATE, csv_writer, write_file
+from tollset.models.arguments import Links
+from tollset.models.schemes import at_most
 from tollset.network.paths.kernels import thread_count
 from tollset.notes import Stop
 from tollset.result import Result, StrPath, load_result
 from tollset.solvers.problem.components import require_study_model
-from tollset.solvers.runtime.process import using_pyomo
-from tollset.solvers.runtime.progress import showing
+from tollset.solvers.problem.tolerances import Accuracy
+from tollset.solvers.runtime import showing, using_pyomo
 from tollset.study import Study, defaults_of, with_defaults
-from tollset.sweeps.fingerprint import fingerprint
-from tollset.sweeps.journal import MARKER, TABLE, Journal, Summary
-from tollset.sweeps.points import Point, component, grid, listed, pickled, solve_point
-from tollset.typed import typed
+from tollset.sweeps.journal import CURVE, MARKER, TABLE, Journal, Summary, fingerprint
+from tollset.sweeps.points import MOST_POINTS, Point, component, grid, listed, pickled, solve_point
+from tollset.typed import Count, typed
 
 FIGURES = (
     "total_cost",
@@ -261,3 +269,97 @@ def _run(
             future.cancel()
         for chain in chains:
             chain.close()
+
+
+class _Here(Executor):
+    """Runs each job in the calling thread, which is the one that hears Ctrl-C."""
+
+    def submit(self, job: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future[Any]:
+        done: Future[Any] = Future()
+        try:
+            done.set_result(job(*arguments, **options))
+        except Exception as error:
+            done.set_exception(error)
+        return done
+
+
+@typed
+def site_curve(
+    study: Study,
+    counts: Iterable[Count],
+    links: Links = None,
+    objective: Any = "min_total_cost",
+    **options: Any,
+) -> Sweep:
+    """The best scheme for each number of sites. The study itself is not changed.
+
+    Each search starts from the scheme before it, so the curve never falls. The table has the
+    columns `sites` and `first_best_share`, which `plot()` draws, and those of any sweep.
+
+    Args:
+        study: with any goals and further limits on tolls.
+        counts: the numbers of sites.
+        links: the sites to choose among; by default all.
+        objective: a leader's objective, by name.
+        **options: those of a solve. A `time_limit` is for each count.
+
+    >>> curve = tollset.site_curve(tollset.Study(tollset.example("braess")), [0, 1])
+    >>> curve.table.first_best_share.round(2).tolist()
+    [0.0, 1.0]
+    """
+    if not (counts := sorted(set(listed({"sites": counts})["sites"]))):
+        raise InputError("the list of counts is empty")
+    own = cloudpickle.loads(pickled(study))
+    name = unique_component_name(own.model.policy, "sites")
+    own.model.policy.add_component(name, at_most(own.model, counts[0], links))
+    varied = f"policy.{name}.count"
+    found = sweep(
+        own, {varied: counts}, executor=_Here(), workers=1, objective=objective, **options
+    )
+    table = found.table.rename(columns={varied: "sites"})
+    gain = "first_best_share" if "first_best_share" in table else "total_cost"
+    if gain == "first_best_share" and table[gain].notna().all():
+        # The same scheme, found again, differs by the noise of its equilibrium.
+        best = table[gain].cummax()
+        table[gain] = best.where(best - table[gain] <= Accuracy.violation, table[gain])
+    return Sweep(table, ["sites"], ("sites", gain))
+
+
+def run(
+    study: Study, vary: list[str], out: Path, workers: int | None, scheduler: str | None
+) -> Sweep:
+    values = dict(map(_parsed, vary))
+    if len(values) < len(vary):
+        raise InputError("--vary names the same thing twice")
+    with ExitStack() as stack:
+        client = scheduler and stack.enter_context(_client(scheduler))
+        workers = workers or (max(len(client.nthreads()), 1) if client else None)
+        executor = client.get_executor() if client else None
+        found = sweep(study, values, out=out, executor=executor, workers=workers)
+    write_file(out / CURVE, lambda file: found.plot().savefig(file, format="png"))
+    return found
+
+
+def _parsed(text: str) -> tuple[str, list[Any]]:
+    name, _, values = text.rpartition("=")
+    try:
+        if name == "objective":
+            return name, values.split(",")
+        if ":" not in values and name:
+            return name, [float(value) for value in values.split(",")]
+        first, last, count = values.split(":")
+        steps = min(int(count), MOST_POINTS + 1)
+        return name, np.linspace(float(first), float(last), steps).round(12).tolist()
+    except ValueError as error:
+        raise InputError(f"--vary {text}: write NAME=A,B,C or NAME=FIRST:LAST:COUNT") from error
+
+
+def _client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError("a cluster needs Dask: run `pip install distributed`") from error
+    try:
+        return Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {address}: {error}") from error

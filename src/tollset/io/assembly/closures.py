@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from tollset.errors import listing
-from tollset.io.formats.osm import NOT_ROADS
+from tollset.io.formats.graphs import NOT_ROADS
 from tollset.io.tables import cells
 from tollset.io.tables.columns import normal
 from tollset.io.tables.table import Table

@@ -1,22 +1,113 @@
-"""Delay functions and fixed costs from the columns of a table of links."""
+"""Delay functions and fixed costs from the columns of a table of links.
 
+Each link's capacity for all its lanes and for the whole period of the demand.
+
+The units of lengths, speeds and times: from the cells, or from a second witness in the file.
+"""
+
+import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from tollset.errors import InputError, listing
+from tollset.io.assembly import shapes
+from tollset.io.formats import gmns
+from tollset.io.formats.gis import WGS84, in_degrees
 from tollset.io.tables import cells
 from tollset.io.tables.columns import normal, unit_in
-from tollset.io.tables.table import Table
+from tollset.io.tables.table import Table, as_text
 from tollset.network import units
-from tollset.network.arrays import Floats, Ints
-from tollset.network.delay_columns import PARAMETERS, delay_from
-from tollset.network.delays import Delay
+from tollset.network.arrays import Flags, Floats, Ints
+from tollset.network.delays import PARAMETERS, Delay, delay_from
 
+# Vehicles an hour. A motorway lane carries 2,400 at best.
+MOST_PER_LANE = 2600
 # TAPLite's numbers in the column vdf_type.
 NUMBERED_FAMILIES = {"0": "bpr", "1": "conical"}
 # OpenStreetMap says whether a road has a toll, and not how much. Merged edges have both words.
 TOLL_MARKS = {"yes", "no", "true", "false", "['yes', 'no']", "['no', 'yes']"}
+# Roads bend and their times are rounded, so a witness agrees if it is within this factor.
+AGREES = 1.25
+# So many rows are enough to show a unit.
+SAMPLE = 300
+# The speeds that go with each unit of length.
+USUAL_SPEED = {"m": "km/h", "km": "km/h", "mi": "mi/h", "ft": "mi/h"}
+QUANTITY = re.compile(r"([\d.,]+) ?([A-Za-z/]+) ?")
+
+
+def read_capacity(table: Table, is_gmns: bool, connectors: Flags) -> Floats:
+    """Infinite where the file says so, and on `connectors` that have none."""
+    endless = np.zeros(len(table), bool)
+    for j in (
+        j
+        for field in ("total_capacity", "lane_capacity", "capacity")
+        for j in table.find(field)[:1]
+    ):
+        if (own := np.array([text.casefold() in cells.INFINITE for text in table.cells(j)])).any():
+            texts = ["0" if skip else text for skip, text in zip(own, table.cells(j), strict=True)]
+            table, endless = table.with_cells(j, texts), endless | own
+    capacity = _finite_capacity(table, is_gmns)
+    is_stated = np.isfinite(capacity).any()
+    return np.where(endless | (connectors & ~(capacity > 0) & is_stated), np.inf, capacity)
+
+
+def _finite_capacity(table: Table, is_gmns: bool) -> Floats:
+    """NaN where none is given. In GMNS `capacity` is for a lane and an hour, `VDF_cap1` for all."""
+    reading, rules = table.reading, []
+    whole = table.numbers("total_capacity", np.nan) if is_gmns else np.full(len(table), np.nan)
+    if not np.isnan(whole).any():
+        if reading.hours is not None or reading.capacity_per_lane:
+            name = table.name_of("total_capacity")
+            table.note(f"{name} is for all lanes and hours as it is. List it in ignore otherwise.")
+        return whole
+    stated_by_lane = table.has("lane_capacity") and not table.has("capacity")
+    field = "lane_capacity" if stated_by_lane else "capacity"
+    capacity = table.numbers(field, np.nan)
+    per_lane = stated_by_lane or _is_per_lane(table, capacity, is_gmns)
+    if per_lane and (table.has("lanes") or "lanes" in reading.defaults or not is_gmns):
+        capacity = capacity * table.numbers("lanes", 1 if table.has("lanes") else None)
+        rules.append("times lanes")
+    if reading.hours is not None:
+        capacity = capacity * reading.hours
+        rules.append(f"times {reading.hours:g} hours")
+    if is_gmns and table.has("peak_factor"):
+        factor = table.numbers("peak_factor", 1)
+        table.refuse(factor == 0, f"{table.name_of('peak_factor')} must be above 0")
+        capacity = capacity * factor
+        rules.append("times the peak factor")
+    if table.has(field):
+        table.ledger.use(field, rule=", ".join(rules))
+    return np.where(np.isnan(whole), capacity, whole)
+
+
+def _is_per_lane(table: Table, capacity: Floats, is_gmns: bool) -> bool:
+    """As the user or the format says. A note gives any evidence to the contrary."""
+    if table.reading.capacity_per_lane is not None:
+        return table.reading.capacity_per_lane
+    if not table.has("lanes"):
+        return is_gmns
+    given = table.values_at(table.find("lanes")[0])
+    lanes = np.array([n if isinstance(n, int | float) else np.nan for n in given])
+    if not (wide := (lanes > 1) & (capacity > 0)).any():
+        return is_gmns
+    typical, name = float(np.median(capacity[wide])), table.name_of("capacity")
+    if typical <= MOST_PER_LANE and not is_gmns:
+        table.note(
+            f"{name} counts as the whole link's, though {typical:,.0f} would fit one of its "
+            f"{table.name_of('lanes')}. Set capacity_per_lane to true or false."
+        )
+    elif typical > MOST_PER_LANE and is_gmns:
+        # Since its version 1.0, osm2gmns writes the capacity of all lanes together.
+        whole = gmns.is_from_osm(table)
+        table.note(
+            f"{name} counts as {'that of all lanes' if whole else 'per lane'}, "
+            f"{'since' if whole else 'though'} {typical:,.0f} an hour is implausible for one lane. "
+            "Set capacity_per_lane to true or false."
+        )
+        return not whole
+    return is_gmns
 
 
 def unit_of(table: Table, field: str) -> str | None:
@@ -160,3 +251,114 @@ def read_delay(table: Table, capacity: Floats) -> Delay:
         table.refuse(faulty, cause)
 
     return delay_from(columns, refuse)
+
+
+def with_plain_numbers(table: Table, fields: tuple[str, ...]) -> Table:
+    """Cells such as 0.532km or 1min 20s become numbers, with their unit in the heading."""
+    for field in fields:
+        texts = table.peek(field)
+        given = {text for text in texts if text not in cells.MISSING | cells.INFINITE}
+        if not given or any(QUANTITY.sub("", text) for text in given):
+            continue
+        stated = [units.short(unit) for text in sorted(given) for _, unit in QUANTITY.findall(text)]
+        size = {"length": units.metres, "speed": units.metres_per_minute}.get(field, units.minutes)
+        unit = "min" if size is units.minutes else max(stated, key=stated.count)
+        unit = unit_of(table, "free_time" if size is units.minutes else field) or unit
+        known = {}
+        for text in given:
+            where = table.source
+            try:
+                terms = QUANTITY.findall(text)
+                # Programs that write units beside numbers write no thousands separators.
+                total = sum(float(n.replace(",", ".")) * size(own, where) for n, own in terms)
+            except ValueError:
+                table.fail(texts.index(text), f"{table.name_of(field)} {text!r} is not a number")
+            known[text] = as_text(float(f"{total / size(unit, where):.15g}"))
+        j, name = table.find(field)[0], table.name_of(field)
+        table = table.with_cells(j, [known.get(text, text) for text in texts])
+        table = table if unit_in(name) else table.renamed({j: f"{name} ({unit})"})
+    return table
+
+
+def settle_units(table: Table, crs: str | None) -> None:
+    """Hold the units that nobody has stated against the shapes, and against the times."""
+    reading, step = table.reading, max(len(table) // SAMPLE, 1)
+    table = table.select(np.arange(0, len(table), step))
+    length, speed, time = (_numbers(table, field) for field in ("length", "speed", "free_time"))
+    before = unit_of(table, "length")
+    if reading.log.presumes_units or not before:
+        shown = _matching(_shape_lengths(table, crs), length, units.METRES)
+        # Where every link has a time, or a length in km or miles, nothing rests on the unit.
+        needed = np.isnan(time).any() and table.has("speed") and shown in ("m", "ft")
+        if shown and shown != before and (before or needed):
+            reading.length_unit = shown
+            if not unit_in(table.name_of("speed")) and (before or not reading.speed_unit):
+                reading.speed_unit = USUAL_SPEED[shown]
+            table.note(
+                f"the shapes show that lengths are in {shown}, and speeds count as "
+                f"{unit_of(table, 'speed')}. Set length_unit and speed_unit if they are not."
+            )
+    _hold_against_times(table, length / speed, time)
+
+
+def _hold_against_times(table: Table, driven: Floats, time: Floats) -> None:
+    """`driven` is length over speed, which is in hours if the two have like units."""
+    reading, stated = table.reading, (unit_of(table, "length"), unit_of(table, "speed"))
+    minutes = 60.0
+    if stated[0] and stated[1]:
+        where = table.source
+        minutes = units.metres(stated[0], where) / units.metres_per_minute(stated[1], where)
+    own = unit_of(table, "free_time")
+    if (ratio := _typical(minutes * driven, time * units.MINUTES[own or "min"])) is None:
+        return
+    if 1 / AGREES < ratio < AGREES:
+        return
+    is_sure = all(stated) and not reading.log.presumes_units
+    if not own and all(stated) and (shown := _matching(minutes * driven, time, units.MINUTES)):
+        reading.time_unit = shown
+        table.note(f"lengths and speeds show that times are in {shown}. Set time_unit if not.")
+    elif not is_sure and (np.isnan(time).any() or reading.log.presumes_units):
+        hours = time * units.MINUTES[own or "min"] / 60
+        for length, speed in USUAL_SPEED.items():
+            size = units.METRES[length] / units.METRES[speed.partition("/")[0]]
+            if _matching(hours, driven, {length: size}):
+                reading.length_unit, reading.speed_unit = length, speed
+                return table.note(
+                    f"its times show that lengths and speeds are in {length} and {speed}, or in "
+                    "like units. Set length_unit and speed_unit if they are not."
+                )
+
+
+def _shape_lengths(table: Table, crs: str | None) -> Floats:
+    """OpenStreetMap's shapes are in degrees, whether or not the file says so."""
+    if crs is None and table.reading.log.presumes_units and table.has("geometry"):
+        points = np.concatenate(shapes.read_shapes(table))
+        crs = WGS84 if in_degrees(points) else None
+    if crs is not None and table.has("length"):
+        # Shapes in an unknown coordinate system are no witness.
+        with suppress(InputError):
+            return shapes.measured(table, crs)
+    return np.full(len(table), np.nan)
+
+
+def _numbers(table: Table, field: str) -> Floats:
+    """The positive ones. Faults are reported when the column is read."""
+    with suppress(InputError):
+        for j in table.find(field)[:1]:
+            values = table.numbers_at(j, np.nan)
+            return np.where(values > 0, values, np.nan)
+    return np.full(len(table), np.nan)
+
+
+def _typical(true: Floats, given: Floats) -> float | None:
+    """Their ratio, if it is much the same in most rows."""
+    ratio = (true / given)[(true > 0) & (given > 0)]
+    if not len(ratio):
+        return None
+    median = float(np.median(ratio))
+    return median if np.mean(abs(np.log(ratio / median)) < np.log(AGREES)) > 0.5 else None
+
+
+def _matching(true: Floats, given: Floats, sizes: dict[str, float]) -> str | None:
+    ratio = _typical(true, given) or np.nan
+    return next((unit for unit, size in sizes.items() if 1 / AGREES < ratio / size < AGREES), None)

@@ -6,11 +6,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from tollset.errors import InputError, listing
-from tollset.io.assembly import closures, shapes, unused, witnesses, zones
-from tollset.io.assembly.capacities import read_capacity
+from tollset.io.assembly import closures, shapes, unused
 from tollset.io.assembly.directions import OneWay, directional_columns, one_way
-from tollset.io.assembly.link_costs import read_delay, read_fixed_cost, unit_of
-from tollset.io.assembly.nodes import Nodes, nodes_of
+from tollset.io.assembly.link_costs import (
+    read_capacity,
+    read_delay,
+    read_fixed_cost,
+    settle_units,
+    unit_of,
+    with_plain_numbers,
+)
+from tollset.io.assembly.nodes import Nodes, connectors_among, nodes_of, with_crossings, zoning_of
 from tollset.io.assembly.turns import read_turns
 from tollset.io.formats import gis
 from tollset.io.formats.trips import Trips
@@ -20,10 +26,10 @@ from tollset.io.tables.columns import LINKS, find_column, normal
 from tollset.io.tables.table import Table
 from tollset.network import units
 from tollset.network.arrays import Flags, Floats
-from tollset.network.details import Details
 from tollset.network.diagnosis import implausibilities, unpaid_toll_notes
-from tollset.network.frames import LINK_FIELDS, NODE_FIELDS
+from tollset.network.edits import LINK_FIELDS, NODE_FIELDS
 from tollset.network.network import Network, connected
+from tollset.network.roads import Details
 from tollset.network.uses import Uses
 
 
@@ -55,19 +61,19 @@ def assemble(sources: Sources) -> Network:
     nodes = None if sources.nodes is None else nodes_of(sources.nodes, crs)
     links, uses, node_ids = _links_for_traffic(sources, nodes)
     place = {node: n for n, node in enumerate(node_ids)}
-    zoning = zones.zoning(links.table, node_ids, nodes, _zone_of(sources, nodes, place))
+    zoning = zoning_of(links.table, node_ids, nodes, _zone_of(sources, nodes, place))
     trips = sources.read_trips(zoning.zones.ids)
     demand = trips.demand(zoning.zones.ids, reading)
 
     tail, head = (np.array([place[node] for node in side]) for side in (links.starts, links.ends))
-    connectors = zones.connectors(links.table, tail, head, zoning, demand)
+    connectors = connectors_among(links.table, tail, head, zoning, demand)
     kept = ~closures.closed(links.table, connectors, lanes_close=sources.dialect != "tntp")
     if not kept.any():
         raise InputError(f"{links.table.source}: every link is closed")
     links, tail, head = links.select(kept), tail[kept], head[kept]
-    table = witnesses.with_plain_numbers(links.table, ("length", "speed", "free_time"))
+    table = with_plain_numbers(links.table, ("length", "speed", "free_time"))
     links = replace(links, table=table)
-    witnesses.settle_units(table, crs)
+    settle_units(table, crs)
 
     lines, points = shapes.read_shapes(table), _points(place, nodes)
     against = links.back ^ np.array([cells.code(flag) == "-1" for flag in table.peek("dir_flag")])
@@ -107,7 +113,7 @@ def assemble(sources: Sources) -> Network:
             listed_zones=sorted(reading.log.zones),
         ),
     )
-    network = zones.with_crossings(network, zoning, table, sources.first_through)
+    network = with_crossings(network, zoning, table, sources.first_through)
     network = connected(network, reading.drop_unreachable)
     share = 1 / reading.log.capacities_in_period if "demand" in reading.log.by_period else 1
     comparable = network if share == 1 else replace(network, demand=network.demand.scaled(share))

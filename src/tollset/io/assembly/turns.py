@@ -9,9 +9,8 @@ import numpy as np
 
 from tollset.io.assembly import closures
 from tollset.io.assembly.directions import OneWay
-from tollset.io.assembly.link_costs import unit_of
+from tollset.io.assembly.link_costs import unit_of, with_plain_numbers
 from tollset.io.assembly.unused import note_topics
-from tollset.io.assembly.witnesses import with_plain_numbers
 from tollset.io.tables import cells
 from tollset.io.tables.columns import normal, unit_in
 from tollset.io.tables.table import Table

@@ -11,9 +11,9 @@ from tollset.io.tables import cells
 from tollset.io.tables.columns import ALIASES, normal
 from tollset.io.tables.ledger import ReadingLog
 from tollset.io.tables.table import Table
-from tollset.network.account import ReadingAccount
 from tollset.network.arrays import Flags
-from tollset.network.frames import TRIP_FIELDS
+from tollset.network.edits import TRIP_FIELDS
+from tollset.network.roads import ReadingAccount
 
 # These fields describe a link, and stay among the user's columns under their own headings.
 DESCRIPTIVE = "name", "type", "lanes", "speed", "toll", "uses"

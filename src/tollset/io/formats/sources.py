@@ -5,15 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from tollset.errors import InputError
-from tollset.io.formats import aequilibrae, geojson, gis, visum
+from tollset.io.formats import aequilibrae, gis, visum
 from tollset.io.formats.content import format_of
+from tollset.io.formats.gis import read_features
 from tollset.io.formats.periods import in_period
-from tollset.io.tables import excel
 from tollset.io.tables.columns import SHEETS, find_column, normal
-from tollset.io.tables.delimited import IsHeader, read_csv
-from tollset.io.tables.frames import frame_table
+from tollset.io.tables.delimited import IsHeader, read_csv, read_excel, sheet_names
 from tollset.io.tables.options import Reading
-from tollset.io.tables.table import Table
+from tollset.io.tables.table import Table, frame_table
 
 
 def holding(reading: Reading, *fields: str) -> IsHeader:
@@ -39,11 +38,11 @@ def _whole_table(
     path = Path(source)
     match kind or format_of(path):
         case "excel":
-            return excel.read_excel(path, reading, role, list(tests))
+            return read_excel(path, reading, role, list(tests))
         case "gis":
             return gis.read_layer(path, reading, role)
         case "geojson":
-            return geojson.read_features(path, reading)
+            return read_features(path, reading)
         case "sqlite":
             return aequilibrae.read_project_table(path, reading, role)
         case "visum":
@@ -62,5 +61,5 @@ def parts_of(path: Path, kind: str) -> dict[str, str | None]:
     if kind == "gis":
         return gis.layer_roles(path)
     role = {name: role for role, names in SHEETS.items() for name in names}
-    titles = excel.sheet_names(path) if kind == "excel" else []
+    titles = sheet_names(path) if kind == "excel" else []
     return {title: role.get(normal(title)) for title in titles}

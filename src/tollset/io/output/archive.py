@@ -12,15 +12,13 @@ import numpy as np
 
 from tollset.errors import InputError
 from tollset.io.limits import MOST_STORED
-from tollset.io.output.folder import Writer
-from tollset.io.output.writers import plain
+from tollset.io.output.writers import Writer, plain
 from tollset.io.tables.text import require_file
-from tollset.network.account import Entry, ReadingAccount
 from tollset.network.delays import FAMILIES, Delay, Mixed, family_of
 from tollset.network.demand import Account, Demand, Zones
-from tollset.network.details import Details, Shapes
 from tollset.network.network import Network
 from tollset.network.paths.routes import Routes
+from tollset.network.roads import Details, Entry, ReadingAccount, Shapes
 from tollset.network.supernetwork.cases import Case, require_like
 from tollset.network.supernetwork.steps import all_trips, build
 from tollset.network.supernetwork.supernetwork import Supernetwork

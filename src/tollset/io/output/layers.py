@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from tollset.errors import InputError
-from tollset.io.formats import geojson, gis
-from tollset.io.output.folder import Writer
-from tollset.io.output.writers import Columns, json_writer, plain
-from tollset.network.details import Shapes
+from tollset.io.formats import gis
+from tollset.io.formats.gis import WGS84, in_degrees
+from tollset.io.output.writers import Columns, Writer, json_writer, plain
 from tollset.network.network import Network
+from tollset.network.roads import Shapes
 
 # A GeoPackage keeps these names for itself.
 RESERVED = "fid", "geom", "geometry"
@@ -39,8 +39,8 @@ def geojson_writer(network: Network, links: Columns) -> Writer:
     """In WGS84, as RFC 7946 requires, unless the network's coordinate system is unknown."""
     lines, columns = _lines(network), _columns(network, links)
     if network.crs:
-        lines = Shapes(lines.start, gis.transformed(lines.points, network.crs, geojson.WGS84))
-    elif not geojson.in_degrees(lines.points):
+        lines = Shapes(lines.start, gis.transformed(lines.points, network.crs, WGS84))
+    elif not in_degrees(lines.points):
         warnings.warn(
             "GeoJSON should be in degrees, but these coordinates are written as they are: "
             "set the network's crs to have them converted",

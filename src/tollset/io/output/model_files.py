@@ -10,7 +10,7 @@ from pyomo.core.base.component import Component
 from pyomo.core.base.label import ShortNameLabeler
 
 from tollset.errors import InputError, ModelError
-from tollset.io.output.folder import write_file
+from tollset.io.output.writers import write_file
 from tollset.models.base import Model, active
 from tollset.models.expressions import minimising
 

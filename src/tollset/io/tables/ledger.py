@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from tollset.network.account import Entry
+from tollset.network.roads import Entry
 
 
 @dataclass

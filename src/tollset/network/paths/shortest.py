@@ -1,17 +1,172 @@
-"""Each OD pair's cheapest simple route, under costs of any sign."""
+"""Each OD pair's cheapest simple route, under costs of any sign.
+
+Negative costs: node potentials by Bellman and Ford, and the cycles that stand in their way.
+
+Every simple route of a small network.
+
+For each origin, the arcs that lie on its cheapest routes.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import sparse
 
-from tollset.network.arrays import Floats, Ints, inner, members, offsets
-from tollset.network.paths.cycles import Reweighting, reweight
-from tollset.network.paths.enumeration import all_routes
-from tollset.network.paths.graph import Graph
-from tollset.network.paths.routes import Routes
+from tollset.network.arrays import Flags, Floats, Ints, inner, members, offsets, owners
+from tollset.network.paths.kernels import kernel
+from tollset.network.paths.routes import Graph, Routes
 from tollset.network.paths.trees import Forest, choose_exits
+
+# Relative to the largest subsidy. A cycle that gains less than this is rounding error.
+ROUNDING = 1e-12
+# Enough for Sioux Falls, which has 1.6 million simple routes.
+MOST_STEPS = 4_000_000
+
+
+@dataclass(frozen=True)
+class Reweighting:
+    """`cost + lift + potential[tail] - potential[head]` is nowhere negative.
+
+    `lift` is zero except on `cycles`, the negative cycles, which it raises to a cost of zero.
+    """
+
+    potential: Floats
+    lift: Floats
+    cycles: list[Ints]
+
+
+def reweight(graph: Graph, cost: Floats) -> Reweighting:
+    potential, lifted = np.zeros(graph.node_count), cost.copy()
+    cycles: list[Ints] = []
+    if (lowest := cost.min(initial=0)) < 0:
+        arrival = np.full(graph.node_count, -1)
+        ends = graph.tail, graph.head
+        while len(entries := _relax(*ends, lifted, potential, arrival, -lowest * ROUNDING)):
+            for node in entries:
+                cycle = [arrival[node]]
+                while graph.tail[cycle[-1]] != node:
+                    cycle.append(arrival[graph.tail[cycle[-1]]])
+                arcs = np.array(cycle[::-1])
+                arrival[graph.head[arcs]] = -1
+                if (total := lifted[arcs].sum()) < 0:
+                    subsidy = np.minimum(lifted[arcs], 0)
+                    lifted[arcs] -= total * subsidy / subsidy.sum()
+                    cycles.append(arcs)
+    return Reweighting(potential, lifted - cost, cycles)
+
+
+@kernel
+def _relax(
+    tail: Ints, head: Ints, cost: Floats, potential: Floats, arrival: Ints, tolerance: float
+) -> Ints:
+    """Lower potentials until they settle, or return one node of each cycle in `arrival`."""
+    size = len(potential)
+    entries, found, changed = np.empty(size, np.int64), 0, True
+    while changed and not found:
+        changed = False
+        for a in range(len(tail)):
+            if potential[tail[a]] + cost[a] < potential[head[a]] - tolerance:
+                potential[head[a]], arrival[head[a]] = potential[tail[a]] + cost[a], a
+                changed = True
+        visitor = np.zeros(size, np.int64)
+        for start in range(size):
+            node = start
+            while not visitor[node] and arrival[node] >= 0:
+                visitor[node] = start + 1
+                node = int(tail[arrival[node]])
+            if visitor[node] == start + 1:
+                entries[found] = node
+                found += 1
+    return entries[:found]
+
+
+def all_routes(graph: Graph) -> Routes | None:
+    """All simple routes, or None if there are too many."""
+    exits, lengths, arcs = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0, graph.arc_type)]
+
+    budget = np.array([MOST_STEPS, 10 * MOST_STEPS])
+    end, length = np.empty((2, MOST_STEPS), np.int64)
+    store = np.empty(10 * MOST_STEPS, graph.arc_type)
+    for origin in range(graph.origin_count):
+        own, sources = np.r_[graph.exits_of(origin)], graph.sources_of(origin)
+        exit_at = np.full(graph.node_count, -1)
+        exit_at[graph.exit_node[own]] = own
+        # Exits at the origin itself are for staying at home.
+        at_home = own[np.isin(graph.exit_node[own], sources)]
+        exit_at[sources] = -1
+        exits.append(at_home)
+        lengths.append(0 * at_home)
+        for source in sources:
+            found = _walk(source, *graph.outgoing, graph.head, exit_at, budget, end, length, store)
+            if budget.min() < 0:
+                return None
+            exits.append(end[:found].copy())
+            lengths.append(length[:found].copy())
+            arcs.append(store[: lengths[-1].sum()].copy())
+    leaves, size, roads = map(np.concatenate, (exits, lengths, arcs))
+    if graph.exit_arc is not None:
+        last = graph.exit_arc[leaves]
+        roads = np.insert(roads, np.cumsum(size)[last >= 0], last[last >= 0])
+        size = size + (last >= 0)
+    order = np.argsort(leaves, kind="stable")
+    pair = owners(graph.exit_start)[leaves[order]]
+    return Routes.of(graph, pair, offsets(size[order]), _reorder(offsets(size), roads, order))
+
+
+@kernel
+def _walk(
+    source: int,
+    out_start: Ints,
+    out_arc: Ints,
+    head: Ints,
+    exit_at: Ints,
+    budget: Ints,
+    leaves: Ints,
+    length: Ints,
+    arcs: Ints,
+) -> int:
+    """Depth-first search that records the path whenever it reaches an exit."""
+    size = len(exit_at)
+    visited = np.zeros(size, np.bool_)
+    node = np.empty(size, np.int64)
+    cursor = np.empty(size, np.int64)
+    path = np.empty(size, np.int64)
+    node[0], cursor[0], visited[source] = source, out_start[source], True
+    depth = found = stored = 0
+    while depth >= 0:
+        if cursor[depth] == out_start[node[depth] + 1]:
+            visited[node[depth]] = False
+            depth -= 1
+            continue
+        arc = out_arc[cursor[depth]]
+        cursor[depth] += 1
+        if visited[head[arc]]:
+            continue
+        path[depth] = arc
+        depth += 1
+        node[depth], cursor[depth], visited[head[arc]] = head[arc], out_start[head[arc]], True
+        budget[0] -= 1
+        budget[1] -= depth * (exit_at[head[arc]] >= 0)
+        if budget[0] < 0 or budget[1] < 0:
+            break
+        if exit_at[head[arc]] >= 0:
+            leaves[found], length[found] = exit_at[head[arc]], depth
+            for i in range(depth):
+                arcs[stored + i] = path[i]
+            found, stored = found + 1, stored + depth
+    return found
+
+
+@kernel
+def _reorder(start: Ints, arcs: Ints, order: Ints) -> Ints:
+    packed, slot = np.empty_like(arcs), 0
+    for route in order:
+        for i in range(start[route], start[route + 1]):
+            packed[slot] = arcs[i]
+            slot += 1
+    return packed
 
 
 @dataclass(frozen=True)
@@ -133,3 +288,36 @@ def cheapest_among(routes: Routes, cost: Floats, cycles: list[Ints]) -> Shortest
         return routes.select(keep)
 
     return ShortestPaths(np.where(best < 0, np.inf, route_cost[best]), trace, cycles)
+
+
+def adjacency(tail: Ints, head: Ints, weight: Floats, size: int) -> sparse.csr_array:
+    """Of parallel arcs the cheapest counts."""
+    order = np.argsort(weight)
+    first = order[
+        np.unique(tail[order].astype(np.int64) * size + head[order], return_index=True)[1]
+    ]
+    ends = tail[first].astype(np.int32), head[first].astype(np.int32)
+    return sparse.csr_array((weight[first] + 1e-300, ends), shape=(size, size))
+
+
+def tight_arcs(graph: Graph, generalised_cost: Floats, tolerance: float) -> tuple[Flags, Floats]:
+    """Flags by origin and road arc, and the cost of leaving by each exit."""
+    cost = graph.on_arcs(generalised_cost)
+    weights = reweight(graph, cost[: graph.road_count])
+    forest, potential = reweighted_forest(graph, cost, weights), weights.potential
+    road = cost[: graph.road_count] + potential[graph.tail] - potential[graph.head]
+    exit_cost = graph.exit_costs(cost) + potential[graph.exit_node]
+    tight = np.zeros((graph.origin_count, graph.road_count), bool)
+    ends = graph.hierarchy.rank[graph.tail], graph.hierarchy.rank[graph.head]
+
+    def mark(batch: Ints) -> None:
+        distance, row, _ = forest.distances(batch)
+        arcs = np.flatnonzero(row[ends[1]] < len(distance) - 1)
+        near, far = (distance[row[end[arcs]]] for end in ends)
+        with np.errstate(invalid="ignore"):
+            tight[batch[0] : batch[-1] + 1, arcs] = (near + road[arcs, None] - far <= tolerance).T
+        for column, exits in enumerate(map(graph.exits_of, batch)):
+            exit_cost[exits] += distance[row[graph.exit_rank[exits]], column]
+
+    forest.in_batches(np.arange(graph.origin_count), mark)
+    return tight, exit_cost

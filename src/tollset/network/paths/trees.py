@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from tollset.network.arrays import Flags, Floats, Ints, members
-from tollset.network.paths.graph import Graph
 from tollset.network.paths.kernels import in_parallel, kernel
+from tollset.network.paths.routes import Graph
 
 Found = TypeVar("Found")
 

@@ -19,10 +19,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from tollset.network.arrays import Flags, Floats, Ints, selection
-from tollset.network.journeys import Journey
 from tollset.network.roads import LinkId
 from tollset.network.supernetwork.travellers import MODES
-from tollset.network.turns import Turn
+from tollset.network.turns import Journey, Turn
 
 
 class Area(str):

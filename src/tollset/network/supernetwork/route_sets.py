@@ -7,10 +7,8 @@ import numpy as np
 from tollset.errors import InputError
 from tollset.network.arrays import Flags, Floats, Ints, members, offsets
 from tollset.network.paths.differences import among
-from tollset.network.paths.enumeration import all_routes
-from tollset.network.paths.graph import Graph
-from tollset.network.paths.routes import Routes
-from tollset.network.paths.shortest import RouteFinder
+from tollset.network.paths.routes import Graph, Routes
+from tollset.network.paths.shortest import RouteFinder, all_routes
 from tollset.network.supernetwork.supernetwork import Supernetwork
 
 # So many times, each cost is multiplied by a lognormal factor with this standard deviation.

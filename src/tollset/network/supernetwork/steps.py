@@ -4,30 +4,200 @@ A step adds layers, arcs or pairs to whatever graph it is given, and records wha
 It asks nothing about the steps before it, and the drivers ask nothing about any of them. The steps
 for turns and areas are in `places.py`, those for classes and modes in `layers.py`, and those for
 the day in `periods.py`.
+
+The steps that make a day: a copy of the graph for each period, and a choice among the copies.
+
+Public transport as it is observed: today's trips, and costs by OD pair in place of routes.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import starmap
 from math import prod
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from tollset.errors import InputError
-from tollset.network.arrays import Floats, Ints, members, offsets, owners, place_among
+from tollset.network.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    members,
+    offsets,
+    owners,
+    place_among,
+    selection,
+    totals,
+)
+from tollset.network.delays import over_hours
 from tollset.network.demand import Demand
-from tollset.network.journeys import Journey
-from tollset.network.network import Network
-from tollset.network.paths.graph import Graph
-from tollset.network.paths.routes import Routes
-from tollset.network.supernetwork import layers, places, public
+from tollset.network.network import Network, connected
+from tollset.network.paths.routes import Graph, Routes
+from tollset.network.supernetwork import layers
 from tollset.network.supernetwork.choices import most_demand
 from tollset.network.supernetwork.index import Index, Layer
-from tollset.network.supernetwork.periods import alone, with_periods, with_time_choice
+from tollset.network.supernetwork.layers import (
+    MOST_AREAS,
+    beside,
+    with_areas,
+    with_departures,
+    with_journeys,
+    with_turns,
+)
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
-from tollset.network.supernetwork.travellers import Elastic, Travellers, by_pair
+from tollset.network.supernetwork.travellers import Elastic, Part, Period, Travellers, by_pair
+from tollset.network.turns import Journey
 
+NO_CLASS: list[Any] = [None]
 # In all copies of the graph together. A solve needs tens of gigabytes for so many of either.
 MOST_ARCS, MOST_PAIRS = 20_000_000, 50_000_000
+
+
+def alone(network: Network, travellers: Travellers, period: Period) -> tuple[Network, Travellers]:
+    """One period as a study of its own, whose flows are those of all its hours."""
+    given, factor, own = period.demand or {}, period.hours * period.scale, period.network or network
+    trips = given[None] if None in given else network.demand.scaled(factor)
+    usual = {
+        c.name: c.demand.scaled(factor) if c.share is None else trips.scaled(c.share)
+        for c in travellers.classes
+    }
+    classes = [replace(c, share=None, demand=(usual | given)[c.name]) for c in travellers.classes]
+    delay, capacity = over_hours(own.delay, period.hours), period.hours * own.capacity
+    return replace(own, delay=delay, capacity=capacity, demand=trips), replace(
+        travellers,
+        classes=tuple(classes),
+        periods=(period,),
+        time_choice=None,
+        closed=[*travellers.closed, *period.closed],
+    )
+
+
+def with_periods(s: Supernetwork, parts: Sequence[Supernetwork]) -> Supernetwork:
+    """The supernetworks of the periods side by side, in place of the graph of `s`."""
+    first, graphs = parts[0], [part.graph for part in parts]
+    first_pair = offsets([len(part.pairs) for part in parts])
+    pairs = Pairs(*map(np.concatenate, zip(*(vars(p.pairs).values() for p in parts), strict=True)))
+    choices = [part.index.choice_pair + n for part, n in zip(parts, first_pair, strict=False)]
+    index = replace(
+        first.index,
+        periods=tuple(part.index.periods[0] for part in parts),
+        choice_pair=np.concatenate(choices),
+    )
+    loading = None
+    if any(graph.loading is not None for graph in graphs):
+        own_choices = np.split(np.r_[index.choices], np.cumsum(list(map(len, choices))))
+        placed = [
+            graph.arc_loads @ selection(np.append(index.in_period(p), own_choices[p]), len(index))
+            for p, graph in enumerate(graphs)
+        ]
+        rows = list(zip(placed, (graph.road_count for graph in graphs), strict=True))
+        loading = sparse.vstack([m[:n] for m, n in rows] + [m[n:] for m, n in rows], format="csr")
+
+    def by_place(name: str) -> Floats:
+        return np.hstack([np.broadcast_to(getattr(p, name), p.index.by_layer.shape) for p in parts])
+
+    def by_leg(name: str) -> Floats | None:
+        own = [getattr(part, name) for part in parts]
+        return None if own[0] is None else np.concatenate(own)
+
+    return replace(
+        s,
+        public_share=by_leg("public_share"),
+        public_cost=by_leg("public_cost"),
+        graph=beside(graphs, loading),
+        index=replace(index, modes=index.choices),
+        pairs=replace(pairs, period=owners(first_pair)),
+        demands=[demand for part in parts for demand in part.demands],
+        arc_link=np.concatenate([part.arc_link for part in parts]),
+        arc_class=np.concatenate([part.arc_class for part in parts]),
+        original_node=first.original_node,
+        penalties=by_place("penalties"),
+        existing_tolls=by_place("existing_tolls"),
+        parts=tuple(parts),
+    )
+
+
+def with_time_choice(s: Supernetwork, chooses: Flags) -> Supernetwork:
+    """The pairs of the classes that choose become one for the whole day, open to every period.
+
+    What was a pair is now a leg of one. Each trip on a leg adds to a choice load of that leg.
+    """
+    legs, zones = s.pairs, len(s.network.zones.ids)
+    s = s.with_choice_of_each_pair("times")
+    old, merged = s.graph, replace(legs, period=np.where(chooses[legs.layer], -1, legs.period))
+    keys, first, pair = np.unique(merged.keys(zones), return_index=True, return_inverse=True)
+    pairs = replace(merged[first], trips=totals(pair, legs.trips, len(first)))
+    origin = np.unique(keys // zones, return_inverse=True)[1]
+    # Each old origin lends its sources to the one that its pairs now have.
+    joins = origin[pair[old.pair_start[:-1]]]
+    sources = members(old.source_start, np.argsort(joins, kind="stable"))
+    exits = members(old.exit_start, np.argsort(pair, kind="stable"))
+    assert old.exit_arc is not None
+    graph = replace(
+        old,
+        source_start=offsets(np.bincount(joins[owners(old.source_start)])),
+        source_node=old.source_node[sources],
+        pair_start=offsets(np.bincount(origin)),
+        exit_start=offsets(np.bincount(pair[owners(old.exit_start)])),
+        exit_node=old.exit_node[exits],
+        exit_arc=old.exit_arc[exits],
+        demand=pairs.loads,
+    )
+    index = replace(s.index, choice_pair=pair[s.index.choice_pair])
+    return replace(s, graph=graph, index=index, pairs=pairs, by_period=(legs, pair))
+
+
+def public_demands(travellers: Travellers) -> list[Demand]:
+    """Of each class, in a study of one period. None unless they are given."""
+    if travellers.modes is None or (given := travellers.modes.public_trips) is None:
+        return []
+    period = travellers.periods[0].name if travellers.periods else None
+    return [given[period, name] for name in [c.name for c in travellers.classes] or NO_CLASS]
+
+
+def with_passengers(network: Network, travellers: Travellers) -> tuple[Network, Travellers]:
+    """One period, with the trips of both modes in place of those by car."""
+    if not (public := public_demands(travellers)):
+        return network, travellers
+    if not travellers.classes:
+        return connected(replace(network, demand=network.demand.plus(public[0]))), travellers
+    cars = (
+        c.demand if c.share is None else network.demand.scaled(c.share) for c in travellers.classes
+    )
+    classes = zip(travellers.classes, cars, public, strict=True)
+    both = tuple(replace(c, share=None, demand=car.plus(own)) for c, car, own in classes)
+    return network, replace(travellers, classes=both)
+
+
+def with_public_shares(s: Supernetwork) -> Supernetwork:
+    shares = []
+    for k, (whole, own) in enumerate(zip(s.demands, public_demands(s.travellers), strict=True)):
+        if s.travellers.classes and isinstance(part := s.travellers.classes[k], Part):
+            own = part.trips_among(own, own.keys)
+        shares.append(np.append(own.volume, 0)[place_among(own.keys, whole.keys)] / whole.volume)
+    return replace(s, public_share=np.minimum(np.concatenate(shares), 1))
+
+
+def with_public_costs(s: Supernetwork, costs: Mapping[Any, float]) -> Supernetwork:
+    """A public trip ends where it starts, so that the choice arc of its mode is all its route."""
+    graph, names = s.graph, s.pair_names()
+    assert graph.exit_arc is not None
+    if period := s.index.periods[0]:
+        names = [(period, *name) for name in names]
+    cost = np.array(by_pair(s.travellers.by_class(costs), names, "public cost"))
+    pair, is_public = owners(graph.exit_start), (graph.exit_arc - graph.road_count) % 2 == 1
+    # An origin's public sources follow its private ones.
+    home = graph.source_node[graph.source_start[1:] - 1][graph.origin[pair]]
+    kept = ~is_public | (np.diff(graph.exit_arc, prepend=-1) != 0) & np.isfinite(cost[pair])
+    graph = replace(
+        graph,
+        exit_start=offsets(np.bincount(pair[kept], minlength=graph.pair_count)),
+        exit_node=np.where(is_public, home, graph.exit_node)[kept],
+        exit_arc=graph.exit_arc[kept],
+    )
+    return replace(s, graph=graph, public_cost=cost)
 
 
 def build(
@@ -60,16 +230,16 @@ def build(
 
 
 def _one_period(network: Network, travellers: Travellers, periods: int = 1) -> Supernetwork:
-    both, everyone = public.with_passengers(network, travellers)
+    both, everyone = with_passengers(network, travellers)
     s = roads(both, travellers)
     if len(network.listed_turns):
-        s = places.with_turns(s)
+        s = with_turns(s)
     if travellers.toll_road:
-        s = places.with_journeys(s, travellers.toll_road)
+        s = with_journeys(s, travellers.toll_road)
     _require_room(s, everyone, periods)
-    s = places.with_areas(s, travellers.areas)
+    s = with_areas(s, travellers.areas)
     if travellers.trip_cap:
-        s = places.with_departures(s)
+        s = with_departures(s)
     if travellers.classes:
         s = layers.with_classes(s, everyone.classes)
     if travellers.trip_cap:
@@ -77,9 +247,9 @@ def _one_period(network: Network, travellers: Travellers, periods: int = 1) -> S
     if travellers.modes:
         s = layers.with_modes(s, travellers.modes)
         if travellers.modes.costs is not None:
-            s = public.with_public_costs(s, travellers.modes.costs)
+            s = with_public_costs(s, travellers.modes.costs)
         if travellers.modes.public_trips is not None:
-            s = replace(public.with_public_shares(s), network=network)
+            s = replace(with_public_shares(s), network=network)
     if s.index.classes or travellers.closed:
         s = layers.with_permitted_links(s)
     return s
@@ -90,7 +260,7 @@ def _require_room(s: Supernetwork, travellers: Travellers, periods: int) -> None
     copies = {
         "periods": periods,
         "classes": len(travellers.classes) or 1,
-        "for the areas": 2 ** min(len(travellers.areas), places.MOST_AREAS),
+        "for the areas": 2 ** min(len(travellers.areas), MOST_AREAS),
         "for the trip_cap": 2 if travellers.trip_cap else 1,
         "modes": 2 if travellers.modes else 1,
     }
@@ -118,9 +288,9 @@ def each_period(network: Network, travellers: Travellers) -> list[tuple[Network,
 def all_trips(network: Network, travellers: Travellers) -> Network:
     """The network with the trips of all classes and periods together, in car equivalents."""
     if not travellers.classes and not travellers.periods:
-        return public.with_passengers(network, travellers)[0]
+        return with_passengers(network, travellers)[0]
     demands, sizes = [], [c.pce for c in travellers.classes] or [1.0]
-    for roads, own in starmap(public.with_passengers, each_period(network, travellers)):
+    for roads, own in starmap(with_passengers, each_period(network, travellers)):
         demands += layers.demands_of(roads, own.classes) or [roads.demand]
     pairs = Pairs.of(demands, sizes * (len(demands) // len(sizes)))
     return replace(network, demand=Demand.of(pairs.origin, pairs.destination, pairs.loads))

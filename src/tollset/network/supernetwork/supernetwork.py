@@ -18,8 +18,7 @@ from tollset.errors import InputError
 from tollset.network.arrays import Floats, Ints, Keys, owners, place_among, selection
 from tollset.network.demand import Demand
 from tollset.network.network import Network, side_by_side
-from tollset.network.paths.graph import Graph
-from tollset.network.paths.routes import Routes
+from tollset.network.paths.routes import Graph, Routes
 from tollset.network.paths.shortest import RouteFinder
 from tollset.network.roads import LinkId
 from tollset.network.supernetwork.choices import DemandCurves, Entropy

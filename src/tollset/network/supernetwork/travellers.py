@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from tollset.errors import InputError, listing
 from tollset.network.demand import Account, Demand
-from tollset.network.frames import by_pairs
+from tollset.network.edits import by_pairs
 from tollset.network.network import Network
 from tollset.network.units import Units
 from tollset.typed import Amount, Finite, Lowered, Positive, require, typed

@@ -9,15 +9,13 @@ import pyomo.core as pyo
 
 from tollset.errors import SolverError
 from tollset.models.base import active
-from tollset.models.in_effect import in_effect
-from tollset.solvers.backends.adapter import Adapter, Outcome, WrongClass
+from tollset.models.copying import in_effect
+from tollset.solvers.backends.adapter import Adapter, Outcome, WrongClass, presolved
 from tollset.solvers.backends.highs import Highs
 from tollset.solvers.backends.ipopt import Ipopt
 from tollset.solvers.backends.piqp import HighsAndPiqp
-from tollset.solvers.backends.presolve import presolved
 from tollset.solvers.problem.components import require_interval, require_known_kinds
-from tollset.solvers.runtime.monitor import Monitor
-from tollset.solvers.runtime.process import using_pyomo
+from tollset.solvers.runtime import Monitor, using_pyomo
 from tollset.typed import typed
 
 SURVEYED = ("highs", "ipopt", "gurobi", "xpress", "scip", "cplex_direct", "mosek", "glpk", "cbc")

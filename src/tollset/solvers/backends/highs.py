@@ -18,12 +18,20 @@ from tollset.errors import ModelError, SolverError
 from tollset.models.base import Model, active
 from tollset.models.expressions import linear_terms
 from tollset.network.arrays import Floats
-from tollset.solvers.backends import scaling
-from tollset.solvers.backends.adapter import Outcome, Status, WrongClass
+from tollset.solvers.backends.adapter import (
+    Outcome,
+    Status,
+    WrongClass,
+    declared_unit,
+    is_scaled,
+    power_of_two,
+    row_units,
+    with_derived_units,
+)
 from tollset.solvers.problem.components import blaming, bounds, limits
 from tollset.solvers.problem.convexity import is_semidefinite
 from tollset.solvers.problem.tolerances import SOLVER
-from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.runtime import Monitor
 
 DEFAULTS = {
     "output_flag": False,
@@ -63,7 +71,7 @@ class Highs:
 
     def _reset(self, model: Model | None) -> None:
         self._model, self._highs = model, highspy.Highs()
-        self._scaled = model is not None and scaling.is_scaled(model)
+        self._scaled = model is not None and is_scaled(model)
         self._variables: list[Any] = []
         self._column: dict[int, int] = {}
         self._unit, self._objective_unit = np.zeros(0), 1.0
@@ -173,10 +181,10 @@ class Highs:
             return
         self._highs.addVars(len(new), np.zeros(len(new)), np.zeros(len(new)))
         declared = [
-            scaling.declared_unit(self._model, v) if self._scaled and v.is_continuous() else 1.0
+            declared_unit(self._model, v) if self._scaled and v.is_continuous() else 1.0
             for v in new
         ]
-        self._unit = scaling.with_derived_units(rows, np.append(self._unit, declared))
+        self._unit = with_derived_units(rows, np.append(self._unit, declared))
 
     def _pass_rows(self) -> None:
         wanted = active(self._model, pyo.Constraint)
@@ -203,7 +211,7 @@ class Highs:
         size = np.ones(len(added))
         if self._scaled:
             integer = np.array([not variable.is_continuous() for variable in self._variables], bool)
-            size = scaling.row_units(rows, self._unit, integer)
+            size = row_units(rows, self._unit, integer)
         weights = rows.data * self._unit[rows.indices] / np.repeat(size, np.diff(start))
         lower, upper = (side / size for side in np.array(sides, float).T)
         done = self._highs.addRows(
@@ -232,7 +240,7 @@ class Highs:
         largest = max(abs(cost).max(initial=0), abs(weights).max(initial=0))
         unit = 1.0
         if self._scaled and largest:
-            unit = float(scaling.power_of_two(np.array(largest))) / (1 if left else LARGEST_COST)
+            unit = float(power_of_two(np.array(largest))) / (1 if left else LARGEST_COST)
         half = sparse.csc_array((weights / unit, (left, right)), (size, size), float)
         hessian = sparse.csc_array(half + half.T)
         if left and not is_semidefinite(sparse.csr_array(int(objective.sense) * hessian)):

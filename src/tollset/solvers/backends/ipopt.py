@@ -15,13 +15,19 @@ from scipy import sparse
 from tollset.errors import ModelError, SolverError
 from tollset.models.base import Model, active
 from tollset.network.arrays import Floats
-from tollset.solvers.backends import scaling
-from tollset.solvers.backends.adapter import Outcome, Status
+from tollset.solvers.backends.adapter import (
+    Outcome,
+    Status,
+    declared_unit,
+    is_scaled,
+    row_units,
+    with_derived_units,
+)
 from tollset.solvers.backends.highs import only_objective
 from tollset.solvers.problem.components import bounds, limits
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.tolerances import SOLVER
-from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.runtime import Monitor
 
 DEFAULTS = {
     "print_level": 0,
@@ -162,12 +168,12 @@ class _Program:
 
     def _units(self, model: Model, objective: Any) -> tuple[Floats, Floats]:
         """Of the variables and of the functions."""
-        if not scaling.is_scaled(model):
+        if not is_scaled(model):
             return np.ones(len(self.used)), np.ones(len(self.functions))
         slopes = self.functions.jacobian(self.point)[:, self.used]
         slopes.data[~np.isfinite(slopes.data)] = 0
-        declared = np.array([scaling.declared_unit(model, v) for v in self.variables], float)
-        unit = scaling.with_derived_units(slopes[1:], declared)
+        declared = np.array([declared_unit(model, v) for v in self.variables], float)
+        unit = with_derived_units(slopes[1:], declared)
         # A row that is flat at the start may be steep at the solution, so look further on too.
         further = self.point.copy()
         further[self.used] = np.clip(
@@ -176,8 +182,8 @@ class _Program:
         )
         beyond = abs(self.functions.jacobian(further)[:, self.used])
         beyond.data[~np.isfinite(beyond.data)] = 0
-        size = scaling.row_units(abs(slopes).maximum(beyond), unit, np.zeros(len(unit), bool))
-        size[0] = scaling.declared_unit(model, objective) or size[0]
+        size = row_units(abs(slopes).maximum(beyond), unit, np.zeros(len(unit), bool))
+        size[0] = declared_unit(model, objective) or size[0]
         return unit, size
 
     def _at(self, x: Floats) -> Floats:

@@ -2,6 +2,12 @@
 
 HiGHS's active-set method fails on many toll problems of a city's size, whose rows are degenerate
 and leave no interior. The proximal terms make PIQP indifferent to both.
+
+Hildreth's method (1957): coordinate ascent on the dual of a separable quadratic program.
+
+    minimise Σ (curvature x² / 2 + cost x)  subject to  lower <= rows @ x <= upper
+
+It soon has six or seven digits, and never all of them.
 """
 
 import numpy as np
@@ -9,14 +15,15 @@ import piqp
 from scipy import sparse
 
 from tollset.models.base import Model
-from tollset.network.arrays import Floats, inner
+from tollset.network.arrays import Floats, Ints, inner
+from tollset.network.paths.kernels import kernel
 from tollset.solvers.backends.adapter import Outcome, Status
 from tollset.solvers.backends.arrays import piqp_solver
 from tollset.solvers.backends.highs import Highs
-from tollset.solvers.backends.hildreth import estimate
 from tollset.solvers.problem.tolerances import SOLVER
-from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.runtime import Monitor
 
+SWEEPS, OVER_RELAXATION = 2500, 1.5
 # Rows of T are widened by about this much, in scaled units, and an estimate cannot resolve less.
 ESTIMATE_ERROR = 5e-7
 # A program with fewer entries takes well under a second. One step factorises its matrix twice.
@@ -24,6 +31,46 @@ QUICK_SIZE, FACTORISED_AT_FIRST = 20_000, 2
 # Rows that disagree by rounding keep the duality gap open. A second try widens them by as much as
 # a simplex method would.
 ROOMS = 0, SOLVER
+
+
+def estimate(
+    curvature: Floats,
+    cost: Floats,
+    rows: sparse.csr_array,
+    lower: Floats,
+    upper: Floats,
+    dual: Floats,
+) -> Floats:
+    """A point near the optimum. The rows' `dual` values are the start, and are updated."""
+    point, size = -(cost + dual @ rows) / curvature, rows.power(2) @ (1 / curvature)
+    entries = rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data
+    response = rows.data / curvature[rows.indices]
+    _ascend(entries, response, size / OVER_RELAXATION, lower, upper, point, dual)
+    return np.asarray(point)
+
+
+@kernel
+def _ascend(
+    rows: tuple[Ints, Ints, Floats],
+    response: Floats,
+    size: Floats,
+    lower: Floats,
+    upper: Floats,
+    point: Floats,
+    dual: Floats,
+) -> None:
+    start, column, entry = rows
+    for _ in range(SWEEPS):
+        for row in range(len(dual)):
+            value = dual[row] * size[row]
+            for i in range(start[row], start[row + 1]):
+                value += entry[i] * point[column[i]]
+            excess = value - min(max(value, lower[row]), upper[row])
+            change = excess / size[row] - dual[row] if size[row] else 0.0
+            if change:
+                dual[row] += change
+                for i in range(start[row], start[row + 1]):
+                    point[column[i]] -= change * response[i]
 
 
 class HighsAndPiqp(Highs):

@@ -18,7 +18,7 @@ from tollset.models.base import Model, active
 from tollset.models.expressions import minimising
 from tollset.solvers.backends.adapter import Outcome, Status
 from tollset.solvers.backends.highs import only_objective
-from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.runtime import Monitor
 
 # Name: Pyomo's interface, the package to install, and tolerances tight enough for the final check.
 KNOWN: dict[str, tuple[str, str, dict[str, Any]]] = {

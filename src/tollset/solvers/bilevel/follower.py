@@ -10,11 +10,10 @@ import numpy as np
 
 from tollset.network.arrays import Floats
 from tollset.notes import Stop
-from tollset.solvers.bilevel.in_cases import JointResponse
-from tollset.solvers.bilevel.linear_rules import LinearRules
+from tollset.solvers.bilevel.prices import LinearRules
 from tollset.solvers.bilevel.problem import LeaderProblem
-from tollset.solvers.bilevel.response import Objective, Response
-from tollset.solvers.entropy.classes import likeliest, revenue_may_tie
+from tollset.solvers.bilevel.response import JointResponse, Objective, Response
+from tollset.solvers.entropy.split import likeliest, revenue_may_tie
 from tollset.solvers.equilibrium.assignment import REFERENCE, Assigner
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints

@@ -10,14 +10,22 @@ import numpy as np
 
 from tollset.network.arrays import Floats
 from tollset.notes import Stop, note
-from tollset.solvers.bilevel.descent import EXPLORED, PATIENCE, POLISHED, Descent, starting_points
+from tollset.solvers.bilevel.descent import (
+    EXPLORED,
+    PATIENCE,
+    POLISHED,
+    Descent,
+    at_same_flows,
+    poll,
+    push,
+    scan,
+    starting_points,
+)
 from tollset.solvers.bilevel.discrete import DiscreteSearch
 from tollset.solvers.bilevel.follower import Finished, Follower
-from tollset.solvers.bilevel.probes import at_same_flows, poll, push, scan
 from tollset.solvers.bilevel.response import Response
 from tollset.solvers.certify.uniqueness import may_differ
-from tollset.solvers.problem.findings import Findings
-from tollset.solvers.problem.objectives import Score
+from tollset.solvers.problem.objectives import Findings, Score
 
 # The range of so many prices is scanned.
 MOST_SCANNED_PRICES = 2

@@ -19,7 +19,7 @@ from tollset.solvers.problem.costs import Tolled, TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium, Start
 from tollset.solvers.problem.tolerances import Accuracy
-from tollset.solvers.runtime.monitor import Record
+from tollset.solvers.runtime import Record
 
 # The figures of a summary that do not divide among periods.
 OF_THE_DAY = "consumer_surplus", "welfare", "revenue_"

@@ -12,12 +12,11 @@ from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import Note, note
 from tollset.solvers.certify.answer import Answer, AtSites, Cases
 from tollset.solvers.certify.summary import Summary
-from tollset.solvers.entropy.classes import can_swap_routes, likeliest, revenue_may_tie
-from tollset.solvers.equilibrium.assignment import Assigner
-from tollset.solvers.equilibrium.baseline import anchored, base_equilibrium
+from tollset.solvers.entropy.split import can_swap_routes, likeliest, revenue_may_tie
+from tollset.solvers.equilibrium.assignment import Assigner, anchored, base_equilibrium
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.problem.solution import Equilibrium, Start
-from tollset.solvers.runtime.process import to_the_end
+from tollset.solvers.runtime import to_the_end
 
 # The routes of up to so many cases are all kept.
 MOST_KEPT = 10

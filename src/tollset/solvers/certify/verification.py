@@ -6,11 +6,11 @@ import numpy as np
 
 from tollset.errors import listing, printable
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.check import check
+from tollset.solvers.certify.candidate import check
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.spread import PROMISED, residual
 from tollset.solvers.master.native import NativeMaster
-from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.runtime import Monitor
 
 
 @dataclass(frozen=True)

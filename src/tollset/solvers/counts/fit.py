@@ -7,15 +7,33 @@ This is a leader's problem, and the method is that of Gauss and Newton with halv
 more adds to the counts on its own route, and makes others change theirs. One adjoint solve for each
 count gives
 both.
+
+Counts that no traffic at all can match, since vehicles neither appear nor vanish between zones.
+
+    minimise Σ e_i / w_i  subject to  |C x - y| <= w + e,  x >= 0,  N x = 0
+
+x are the arcs' flows, N conserves them wherever no trip starts or ends, and w is what each count
+may be off by. The counts with a multiplier are those that cannot all be right.
+
+How a prior matrix is likely to be wrong, and how far the counts say that it is.
+
+The log of each cell's error is a sum of independent normal effects: one for all trips, and one each
+for the cell's period and class, its length, its origin, its destination and the cell itself. With J
+the derivatives of the counts by those logs and R the counts' own variances, the counts then have
+the covariance K = Σ_k σ_k² J X_k X_kᵀ Jᵀ + R. The σ_k and R are those that best predict each count
+from all the others, which has a closed form (Rasmussen and Williams 2006, section 5.4.2).
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import solve
+from scipy.optimize import minimize
+from scipy.sparse.csgraph import connected_components
 from scipy.special import expit, logit
 
 from tollset.errors import InputError, SolverError
@@ -24,15 +42,24 @@ from tollset.network.counts import Counts
 from tollset.network.supernetwork.given_trips import GivenTrips
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
 from tollset.notes import Stop
-from tollset.solvers.counts.contradictions import contradictions
+from tollset.solvers.backends.arrays import linear_program
 from tollset.solvers.counts.modelled import modelled, on_turns
-from tollset.solvers.counts.prior import USUAL, Effects, Linearised, Noise, Strength
-from tollset.solvers.entropy.classes import can_swap_routes, likeliest
+from tollset.solvers.entropy.split import can_swap_routes, likeliest
 from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner
 from tollset.solvers.equilibrium.sensitivity import sensitivity_at
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.solution import Equilibrium, Start
+from tollset.solvers.problem.tolerances import SOLVER_NOISE
 
+# A count is allowed to be off by so many standard deviations.
+ALLOWED = 3
+# The standard deviation of the effects on all trips, and on those of a period or class.
+LEVEL = 0.3
+# What is expected of the effects of zones, of those of cells and of a count's error as a share of
+# it; and the least and the most of each. A few counts cannot tell, and then the first decides.
+USUAL, LEAST, MOST = np.log([[0.2, 0.2, 0.03], [0.01, 0.01, 0.005], [2, 2, 0.08]])
+# So many cells' derivatives are held at once.
+CHUNK = 8192
 MOST_STEPS, MOST_HALVINGS = 25, 4
 # The strength of the prior is chosen anew in so many first steps. After those the objective is
 # fixed.
@@ -45,6 +72,163 @@ LONGEST_STEP = 1.0
 MOST_FACTOR = 1e6
 # The derivatives are held as a dense matrix of so many counts times loads at most.
 MOST_ENTRIES = 400_000_000
+
+
+def contradictions(counts: Counts, s: Supernetwork, error: Floats) -> list[tuple[Ints, float]]:
+    """Each group of such counts, with the vehicles by which they disagree."""
+    graph, rows = s.graph, counts.on_loads(s)
+    judged = np.flatnonzero(np.diff(rows.indptr))
+    if not len(judged):
+        return []
+    on_arcs = sparse.csr_array(graph.on_arcs(rows[judged].T))[: graph.road_count].T.tocsr()
+    value, width = (counts.values - counts.preload(s))[judged], ALLOWED * error[judged]
+    inside = np.setdiff1d(
+        np.arange(graph.node_count), np.append(graph.source_node, graph.exit_node)
+    )
+    ends = (selection(end.astype(int), graph.node_count) for end in (graph.head, graph.tail))
+    balance = sparse.csr_array((next(ends) - next(ends)).T)[inside]
+    slack = -sparse.eye_array(len(judged))
+    count, zero = len(judged), np.zeros(len(inside))
+    found = linear_program(
+        np.append(np.zeros(graph.road_count), 1 / width),
+        sparse.block_array([[on_arcs, slack], [-on_arcs, slack], [balance, None]]),
+        np.append(np.full(2 * count, -np.inf), zero),
+        np.concatenate([value + width, width - value, zero]),
+        0,
+        np.inf,
+    )
+    if found.x is None or not found.is_optimal:
+        raise SolverError(
+            f"the counts could not be checked against each other: {found.status.name}"
+        )
+    over, under, of_nodes = np.split(found.duals, [count, 2 * count])
+    weight = over - under
+    named, nodes = (
+        np.flatnonzero(abs(own) * width.min() > SOLVER_NOISE) for own in (weight, of_nodes)
+    )
+    touching = abs(sparse.vstack([on_arcs[named], balance[nodes]]))
+    group = connected_components(touching @ touching.T, directed=False)[1][: len(named)]
+    groups = (named[group == number] for number in np.unique(group))
+    return [
+        (judged[own], abs(inner(weight[own], value[own])) / abs(weight[own]).max())
+        for own in groups
+        if found.x[graph.road_count :][own].any()
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """Cells × effects: those of the `levels`, and those that go with the `zones`."""
+
+    levels: sparse.csr_array
+    zones: sparse.csr_array
+
+    @classmethod
+    def of(cls, kind: Ints, origin: Ints, destination: Ints, cost: Floats) -> "Effects":
+        everyone, kinds, starts, ends = (
+            selection(own, own.max() + 1) for own in (0 * kind, kind, origin, destination)
+        )
+        length = np.log(cost + cost.mean() / 10) if cost.any() else cost
+        length = (length - length.mean()) / (2 * length.std() or 1)
+        return cls(
+            sparse.hstack([everyone, *[kinds] * bool(kind.any())], format="csr"),
+            sparse.hstack([starts, ends, sparse.csr_array(length[:, None])], format="csr"),
+        )
+
+    @cached_property
+    def parts(self) -> list[sparse.csr_array]:
+        return [self.levels, self.zones, sparse.eye_array(self.levels.shape[0], format="csr")]
+
+    def logs(self, effects: Sequence[Floats]) -> Floats:
+        return np.asarray(sum(part @ own for part, own in zip(self.parts, effects, strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """J = `by_loads` @ `loading`ᵀ, with a row of that for each cell. J itself is too large."""
+
+    by_loads: Floats
+    loading: sparse.csr_array
+
+    def times(self, logs: Floats) -> Floats:
+        return np.asarray(self.by_loads @ (logs @ self.loading))
+
+    def back(self, weights: Floats) -> Floats:
+        return np.asarray(self.loading @ (weights @ self.by_loads))
+
+    def covariances(self, effects: Effects) -> list[Floats]:
+        """J X Xᵀ Jᵀ for each part."""
+        columns, found = np.ascontiguousarray(self.by_loads.T), []
+        for part in effects.parts:
+            rows = sparse.csr_array(part.T @ self.loading)
+            total = np.zeros((len(self.by_loads),) * 2)
+            if rows.shape[0] > rows.shape[1] and rows.shape[1] <= CHUNK:
+                total = self.by_loads @ ((rows.T @ rows) @ columns)
+            else:
+                for first in range(0, rows.shape[0], CHUNK):
+                    own = rows[first : first + CHUNK] @ columns
+                    total += own.T @ own
+            found.append(total)
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """A count's variance is `fixed`, and a share of `value` squared."""
+
+    fixed: Floats
+    value: Floats
+
+    def variance(self, share: float) -> Floats:
+        return self.fixed + (share * self.value) ** 2
+
+
+@dataclass(frozen=True)
+class Strength:
+    """Standard deviations: of the effects of zones and of cells, and of a count over its value."""
+
+    zones: float
+    cells: float
+    counts: float
+
+    @property
+    def variances(self) -> tuple[float, float, float]:
+        return LEVEL**2, self.zones**2, self.cells**2
+
+    def covariance(self, parts: Sequence[Floats], noise: Noise) -> Floats:
+        own = sum(variance * part for variance, part in zip(self.variances, parts, strict=True))
+        return np.asarray(own + np.diag(noise.variance(self.counts)))
+
+    @classmethod
+    def held_out(
+        cls, parts: Sequence[Floats], noise: Noise, misfit: Floats, near: "Strength | None"
+    ) -> "tuple[Strength, bool]":
+        """That under which each misfit is likeliest, given the others; and whether it was found."""
+
+        def surprise(logs: Floats) -> tuple[float, Floats]:
+            own = cls(*np.exp(logs))
+            inverse = np.linalg.inv(own.covariance(parts, noise))
+            weight, precision = inverse @ misfit, inverse.diagonal()
+            error = weight / precision
+            value = (
+                inner(weight, error) - np.log(precision).sum() + inner(logs - USUAL, logs - USUAL)
+            )
+            by_covariance = (inverse * (error**2 + 1 / precision)) @ inverse - 2 * np.outer(
+                inverse @ error, weight
+            )
+            slopes = [
+                own.zones**2 * (by_covariance * parts[1]).sum(),
+                own.cells**2 * (by_covariance * parts[2]).sum(),
+                own.counts**2 * inner(by_covariance.diagonal(), noise.value**2),
+            ]
+            return value / 2, np.array(slopes) + logs - USUAL
+
+        start = USUAL if near is None else np.log(astuple(near))
+        bounds = list(zip(LEAST, MOST, strict=True))
+        found = minimize(
+            surprise, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"gtol": 0.05}
+        )
+        return cls(*np.exp(found.x).tolist()), bool(found.success)
 
 
 @dataclass(frozen=True, eq=False)

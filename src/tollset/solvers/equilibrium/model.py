@@ -38,11 +38,10 @@ from tollset.models.sites import load_term, name_of, namesake, periods_of
 from tollset.network.arrays import Floats
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.steps import with_trips
-from tollset.solvers.problem.components import blaming, require_known_components
+from tollset.solvers.problem.components import Variables, blaming, require_known_components
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.reading import FlowProblem, goal_name, goal_rows, read_flow_problem
 from tollset.solvers.problem.tolerances import TOLL_UNIT
-from tollset.solvers.problem.variables import Variables
 
 # An interior-point solver leaves less than this share of a pair's demand on a route that is unused.
 TRACE = 1e-8

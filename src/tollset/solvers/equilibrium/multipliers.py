@@ -8,6 +8,8 @@ Each round takes the paper's three steps:
 
 `stopping.py` says when the rounds end. The masters cope with high penalties, so the penalties
 simply grow, and the multipliers settle as fast as the routes do.
+
+Anderson's extrapolation of a fixed-point iteration (Walker and Ni 2011).
 """
 
 from dataclasses import dataclass, field, replace
@@ -17,17 +19,19 @@ from scipy import sparse
 
 from tollset.network.arrays import Floats, inner
 from tollset.solvers.equilibrium.decomposition import Decomposition
-from tollset.solvers.equilibrium.extrapolation import Extrapolation
-from tollset.solvers.equilibrium.iterate import Iterate, Subproblem
-from tollset.solvers.equilibrium.stopping import Ending, StoppingRule
+from tollset.solvers.equilibrium.stopping import Ending, Iterate, StoppingRule, Subproblem
 from tollset.solvers.master.newton import QUICK, THOROUGH
-from tollset.solvers.problem.costs import Tolled
+from tollset.solvers.problem.costs import Lagrangian, Tolled
 from tollset.solvers.problem.functions import AfterAffineMap
-from tollset.solvers.problem.lagrangian import Lagrangian
 from tollset.solvers.problem.side_constraints import row_norms
 from tollset.solvers.problem.tolerances import ROUNDING, Accuracy
-from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.runtime import Monitor
 
+# Up to so many earlier steps are combined, and no more than there are unknowns.
+MEMORY = 5
+# A step is known only to a few per cent. Steps that differ by less say nothing new, and no guess
+# may lie further ahead than this many steps.
+NOISE, FARTHEST = 0.02, 10
 # The penalty parameter is a multiple of the network's typical curvature. It starts at 1, or high if
 # the multipliers are nearly known or the routes all are, and grows by a constant factor.
 GROWTH, WARM_PENALTY = 3.0, 1e4
@@ -48,6 +52,37 @@ LEAST_SEEN = 0.25
 # Those whom a toll moves feel it more than its average payer, so steps take only this share of the
 # length that the average would call for.
 CAUTION = 0.7
+
+
+class Extrapolation:
+    """Guesses at the point where a step is zero, from the steps that earlier guesses had."""
+
+    def __init__(self) -> None:
+        self._points, self._steps, self._trust = list[Floats](), list[Floats](), 1.0
+
+    def after(self, point: Floats, step: Floats, stretch: Floats, unit: Floats) -> Floats:
+        """The step is thought too short by the factor `stretch`. Errors count times `unit`."""
+        size, kept = np.linalg.norm(step * unit), 0
+        if self._steps and size:
+            last = self._steps[-1] * unit
+            if size < np.linalg.norm(last):
+                kept = min(MEMORY, int(np.count_nonzero(step)))
+            elif inner(step * unit, last) < 0:
+                kept, self._trust = 1, self._trust / 2
+        # Other steps come from a problem that is itself still changing.
+        self._points = [*self._points[::-1][:kept][::-1], point]
+        self._steps = [*self._steps[::-1][:kept][::-1], step]
+        stretch = np.maximum(self._trust * stretch, 1)
+        plain = point + stretch * step
+        if not kept:
+            return plain
+        moves, changes = np.diff(self._points, axis=0), np.diff(self._steps, axis=0)
+        ridge = np.diag(NOISE * np.linalg.norm(self._steps[:-1] * unit, axis=1))
+        rows = changes * unit
+        weights = np.linalg.solve(rows @ rows.T + ridge**2, rows @ (step * unit))
+        ahead = -weights @ (moves + stretch * changes)
+        most = FARTHEST * np.linalg.norm(stretch * step * unit)
+        return np.asarray(plain + ahead / max(np.linalg.norm(ahead * unit) / most, 1))
 
 
 @dataclass

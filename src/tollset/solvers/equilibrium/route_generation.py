@@ -21,7 +21,7 @@ from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.solution import Equilibrium, Start
 from tollset.solvers.problem.tolerances import SOLVER, Accuracy
-from tollset.solvers.runtime.process import to_the_end
+from tollset.solvers.runtime import to_the_end
 
 # The equilibrium whose routes seed a generated set need not be exact.
 ROUTE_SET_GAP = 1e-6

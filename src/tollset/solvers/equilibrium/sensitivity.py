@@ -24,7 +24,7 @@ from tollset.network.arrays import Flags, Floats, Ints, members, offsets
 from tollset.network.paths.differences import detours, differences, distinct, partners
 from tollset.network.paths.routes import Routes
 from tollset.solvers.equilibrium.ties import Loading
-from tollset.solvers.master.newton_system import DENSE
+from tollset.solvers.master.interior_point import DENSE
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium
 

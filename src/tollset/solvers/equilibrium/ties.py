@@ -16,9 +16,8 @@ from tollset.network.arrays import Flags, Floats, Ints, inner, totals
 from tollset.network.paths.differences import differences, whole_spans
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import ShortestPaths
-from tollset.network.supernetwork.bins import Need, is_bin
+from tollset.network.supernetwork.bins import Need, Quantiles, is_bin
 from tollset.network.supernetwork.given_trips import GivenTrips
-from tollset.network.supernetwork.quantiles import Quantiles
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import Part
 from tollset.solvers.problem.solution import Equilibrium

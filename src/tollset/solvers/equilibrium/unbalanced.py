@@ -20,14 +20,12 @@ from scipy.sparse.linalg import spsolve
 
 from tollset.network.arrays import Floats, Ints, inner, owners, totals
 from tollset.notes import note
-from tollset.solvers.equilibrium.adjustment import Adjustment
+from tollset.solvers.equilibrium.adjustment import Adjustment, Outcome
 from tollset.solvers.equilibrium.assignment import JUST_INSIDE, REFERENCE, Assigner
-from tollset.solvers.equilibrium.iterate import Subproblem
 from tollset.solvers.equilibrium.multipliers import MultiplierMethod
-from tollset.solvers.equilibrium.outcome import Outcome
-from tollset.solvers.equilibrium.sorting import Sorting
-from tollset.solvers.equilibrium.stopping import Ending
-from tollset.solvers.problem.lagrangian import Costs
+from tollset.solvers.equilibrium.optimum import Sorting
+from tollset.solvers.equilibrium.stopping import Ending, Subproblem
+from tollset.solvers.problem.costs import Costs
 from tollset.solvers.problem.solution import Start
 
 # Fewer targets than this share of the links leave the ordinary adjustment room enough.

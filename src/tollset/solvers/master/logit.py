@@ -28,9 +28,8 @@ from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.choices import OFF_ZERO
 from tollset.solvers.master.newton import Step
 from tollset.solvers.master.shifts import squared
-from tollset.solvers.problem.costs import TravelCosts
-from tollset.solvers.problem.lagrangian import Costs, Quadratic
-from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.problem.costs import Costs, Quadratic, TravelCosts
+from tollset.solvers.runtime import Monitor
 
 # With fewer routes, the native master is as quick: by themselves, and nested in other choices.
 MANY_ROUTES, MANY_NESTED = 20_000, 1000

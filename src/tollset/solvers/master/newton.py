@@ -12,9 +12,9 @@ import numpy as np
 from tollset.network.arrays import Floats, inner
 from tollset.network.paths.differences import KnownDifferences
 from tollset.network.paths.routes import Routes
-from tollset.solvers.problem.lagrangian import Lagrangian, Quadratic
+from tollset.solvers.problem.costs import Lagrangian, Quadratic
 from tollset.solvers.problem.tolerances import BEST_GAP
-from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.runtime import Monitor
 
 
 @dataclass(frozen=True)

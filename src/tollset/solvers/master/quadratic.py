@@ -18,9 +18,9 @@ from tollset.network.arrays import Floats, inner, offsets
 from tollset.network.paths.routes import Routes
 from tollset.solvers.backends.adapter import Adapter
 from tollset.solvers.master.newton import Step
-from tollset.solvers.problem.lagrangian import Quadratic
+from tollset.solvers.problem.costs import Quadratic
 from tollset.solvers.problem.side_constraints import row_norms
-from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.runtime import Monitor
 
 # What a step may gain, in the program's units. Solvers' absolute tolerances are then harmless.
 GAIN = 1e4

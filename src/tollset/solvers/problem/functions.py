@@ -2,6 +2,10 @@
 
 The expressions become one graph of elementary operations. All operations of one kind at one depth
 run as a single array operation, and so does the chain rule for them.
+
+The elementary smooth functions, each with its first and second derivatives.
+
+Forward differentiation of a graph of operations, whose sparsity is worked out once.
 """
 
 from collections import defaultdict
@@ -18,12 +22,114 @@ from scipy import sparse
 
 from tollset.errors import ModelError
 from tollset.models.expressions import OPERATORS, variables_in
-from tollset.network.arrays import Floats, Ints
-from tollset.solvers.problem.chain_rule import ChainRule
-from tollset.solvers.problem.operations import OPERATIONS, UNARY, Operation
+from tollset.network.arrays import Floats, Ints, offsets, totals
 
+# Derivatives of fractional powers are taken this far off zero, where they may be infinite.
+OFF_ZERO = 1e-12
+# A base that is negative by less than this is a zero with rounding error.
+NEAR_ZERO = 1e-7
 Terms = dict[int, float]
 Column = Callable[[Any], int | Terms | None]
+
+
+@dataclass(frozen=True)
+class Operation:
+    """Each function takes the arguments and a parameter. A product's `second` is the mixed one."""
+
+    value: Callable[..., Any]
+    first: Callable[..., tuple[Any, ...]]
+    second: Callable[..., Any]
+
+
+def _unary(*functions: Callable[[Floats], Any]) -> Operation:
+    value, first, second = functions
+    return Operation(lambda u, _: value(u), lambda u, _: (first(u),), lambda u, _: second(u))
+
+
+def _base(u: Floats, power: Any, floor: float = OFF_ZERO) -> Floats:
+    """Rounding can leave a flow just below zero, where a fractional power is undefined."""
+    return np.where((power % 1 != 0) & (abs(u) < NEAR_ZERO), np.maximum(u, floor), u)
+
+
+UNARY = {
+    "power": Operation(
+        lambda u, p: _base(u, p, 0) ** p,
+        lambda u, p: (p * _base(u, p) ** (p - 1),),
+        lambda u, p: p * (p - 1) * _base(u, p) ** (p - 2),
+    ),
+    "sqrt": _unary(
+        lambda u: _base(u, 0.5, 0) ** 0.5,
+        lambda u: 0.5 * _base(u, 0.5) ** -0.5,
+        lambda u: -0.25 * _base(u, 0.5) ** -1.5,
+    ),
+    "exp": _unary(np.exp, np.exp, np.exp),
+    "log": _unary(np.log, lambda u: 1 / u, lambda u: -(u**-2.0)),
+    "log10": _unary(np.log10, lambda u: 1 / (u * np.log(10)), lambda u: -(u**-2.0) / np.log(10)),
+    "sin": _unary(np.sin, np.cos, lambda u: -np.sin(u)),
+    "cos": _unary(np.cos, lambda u: -np.sin(u), lambda u: -np.cos(u)),
+    "sinh": _unary(np.sinh, np.cosh, np.sinh),
+    "cosh": _unary(np.cosh, np.sinh, np.cosh),
+    "tanh": _unary(
+        np.tanh, lambda u: np.cosh(u) ** -2, lambda u: -2 * np.tanh(u) / np.cosh(u) ** 2
+    ),
+    "atan": _unary(np.arctan, lambda u: 1 / (1 + u * u), lambda u: -2 * u / (1 + u * u) ** 2),
+}
+OPERATIONS = UNARY | {
+    "prod": Operation(lambda u, v, _: u * v, lambda u, v, _: (v, u), lambda u, v, _: 1.0)
+}
+
+
+class ChainRule:
+    """Holds each node's gradient as a run of entries in one array.
+
+    The first `size` nodes are the variables. `edges` lead from nodes to their arguments, in groups
+    that depend only on earlier ones. The last group leads from the outputs, which are numbered
+    after the nodes.
+    """
+
+    def __init__(self, size: int, nodes: int, outputs: int, edges: list[tuple[Ints, Ints]]) -> None:
+        self._size, self._nodes = size, nodes
+        first, count = np.zeros((2, nodes + outputs), int)
+        first[:size], count[:size] = np.arange(size), 1
+        column = np.arange(size)
+        # For each product of a slope and an entry: its edge, that entry, and the entry it adds to.
+        self._products: list[tuple[Ints, Ints, Ints]] = []
+        for node, argument in edges:
+            edge, source = _runs(first[argument], count[argument])
+            keys = node[edge].astype(np.int64) << 32 | column[source]
+            entries, target = np.unique(keys, return_inverse=True)
+            owner, start, length = np.unique(entries >> 32, return_index=True, return_counts=True)
+            first[owner], count[owner] = len(column) + start, length
+            column = np.append(column, entries & 0xFFFFFFFF)
+            self._products.append((edge, source, target))
+        self._column, self._first, self._count = column.astype(np.int32), first, count
+
+    def of_nodes(self, slopes: list[Floats]) -> sparse.csr_array:
+        """From the derivatives along the edges of all groups but the last."""
+        return self._rows(slopes, slice(self._nodes))
+
+    def of_outputs(self, slopes: list[Floats]) -> sparse.csr_array:
+        return self._rows(slopes, slice(self._nodes, None))
+
+    def _rows(self, slopes: list[Floats], rows: slice) -> sparse.csr_array:
+        data, end = np.ones(len(self._column)), self._size
+        with np.errstate(all="ignore"):
+            for slope, (edge, source, target) in zip(slopes, self._products, strict=False):
+                # An argument that stands still adds nothing, even under an infinite slope.
+                own = totals(target, np.where(data[source] == 0, 0, slope[edge] * data[source]))
+                data[end : (end := end + len(own))] = own
+        count = self._count[rows]
+        entries = _runs(self._first[rows], count)[1]
+        parts = data[entries], self._column[entries], offsets(count).astype(np.int32)
+        found = sparse.csr_array(parts, shape=(len(count), self._size))
+        found.eliminate_zeros()
+        return found
+
+
+def _runs(first: Ints, count: Ints) -> tuple[Ints, Ints]:
+    """The members of all runs in turn: the number of each one's run, and its own."""
+    run = np.repeat(np.arange(len(count)), count)
+    return run, np.arange(len(run)) + (first - offsets(count)[:-1])[run]
 
 
 @dataclass(frozen=True)

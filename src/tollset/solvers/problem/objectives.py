@@ -1,9 +1,12 @@
-"""What a solve is asked to optimise, read from the user's choice or from the model."""
+"""What a solve is asked to optimise, read from the user's choice or from the model.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+What a method has shown of the tolls that it offers, beyond what their check can see.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from enum import Enum
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import pyomo.core as pyo
 from pyomo.core.base.objective import ObjectiveData
@@ -162,3 +165,31 @@ class Score:
         if self.bound is None or self.sense * self.bound <= self.sense * self.value:
             return self.bound
         return self.value if self.is_closed(accuracy) else None
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The toll stage and the search both report in this form.
+
+    Attributes:
+        scores: each objective's value, and any bound on it.
+        shortfall: the least excess cost that permitted tolls leave f*, if P ∩ T is empty.
+        blame: gives, on demand, the least easing of the rules and what to say of it.
+        exhausted: the method has ended without finding tolls that miss the goals less.
+        impossible: it is proven that no permitted tolls meet the goals.
+        searched: the tolls were judged at their real flows, so the bounds cover all tolls. Those of
+            the toll stage cover only the tolls that reproduce f*.
+        figures: further ones, for the summary.
+    """
+
+    scores: tuple[Score, ...] = ()
+    shortfall: float | None = None
+    blame: Callable[[], tuple[dict[str, float], list[Note]]] = lambda: ({}, [])
+    exhausted: bool = False
+    impossible: bool = False
+    searched: bool = False
+    figures: Mapping[str, float | None] = field(default_factory=dict)
+    notes: tuple[Note, ...] = ()
+
+    def noting(self, *notes: Note) -> Self:
+        return replace(self, notes=(*self.notes, *notes))

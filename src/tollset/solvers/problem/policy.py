@@ -31,11 +31,10 @@ from tollset.network.arrays import Flags, Floats
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import Note, note
 from tollset.solvers.problem import figures
-from tollset.solvers.problem.components import blaming, bounds, restricted
+from tollset.solvers.problem.components import Variables, blaming, bounds, restricted
 from tollset.solvers.problem.reading import Row, constraint_rows
 from tollset.solvers.problem.solution import Equilibrium
 from tollset.solvers.problem.tolerances import TOLL_UNIT, Accuracy
-from tollset.solvers.problem.variables import Variables
 
 Values = Mapping[str, float | None]
 

@@ -20,13 +20,10 @@ from tollset.models.expressions import variables_in
 from tollset.models.sites import Expression
 from tollset.network.arrays import Flags, Floats, inner
 from tollset.network.roads import LinkId
-from tollset.solvers.problem.components import blaming, bounds, limits, restricted
-from tollset.solvers.problem.costs import Marginal, Tolled, TravelCosts
+from tollset.solvers.problem.components import Variables, blaming, bounds, limits, restricted
+from tollset.solvers.problem.costs import Costs, Marginal, Tolled, TravelCosts
 from tollset.solvers.problem.functions import Functions
-from tollset.solvers.problem.goal_scales import goal_scales
-from tollset.solvers.problem.lagrangian import Costs
-from tollset.solvers.problem.side_constraints import GoalVariables, SideConstraints
-from tollset.solvers.problem.variables import Variables
+from tollset.solvers.problem.side_constraints import GoalVariables, SideConstraints, goal_scales
 
 
 class Row(NamedTuple):

@@ -14,11 +14,10 @@ from tollset.network.roads import LinkId
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import Note, Stop
 from tollset.solvers.problem.costs import TravelCosts
-from tollset.solvers.problem.goal_scales import typical_loads
 from tollset.solvers.problem.reading import FlowProblem
-from tollset.solvers.problem.side_constraints import SideConstraints
+from tollset.solvers.problem.side_constraints import SideConstraints, typical_loads
 from tollset.solvers.problem.tolerances import SOLVER, Accuracy, Scales
-from tollset.solvers.runtime.clock import OutOfTime
+from tollset.solvers.runtime import OutOfTime
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from tollset.network.arrays import Floats, Ints, inner, totals
-from tollset.network.paths.parts import independent_parts, is_clearly_one_part
+from tollset.network.paths.differences import independent_parts, is_clearly_one_part
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.supernetwork import Supernetwork
 

@@ -16,7 +16,7 @@ from tollset.solvers.backends.highs import only_objective
 from tollset.solvers.problem.components import bounds
 from tollset.solvers.problem.policy import Values
 from tollset.solvers.problem.tolerances import SOLVER
-from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.runtime import Monitor
 from tollset.solvers.tolls.model import within_bounds
 from tollset.solvers.tolls.rows import TRACE_GAP, Rows
 

@@ -36,16 +36,15 @@ from tollset.models.sites import (
     toll_at,
 )
 from tollset.network.arrays import Flags, Floats
-from tollset.network.journeys import Journey
 from tollset.network.supernetwork.index import Area
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.solvers.problem.components import blaming, bounds, require_interval
+from tollset.network.turns import Journey
+from tollset.solvers.problem.components import Variables, blaming, bounds, require_interval
 from tollset.solvers.problem.policy import Policy, Values
 from tollset.solvers.problem.reading import Row
 from tollset.solvers.problem.side_constraints import row_norms
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.problem.tolerances import CONSERVATION, SOLVER_NOISE, TOLL_UNIT
-from tollset.solvers.problem.variables import Variables
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,9 +20,9 @@ from tollset.solvers.backends.adapter import Outcome
 from tollset.solvers.backends.factory import Automatic
 from tollset.solvers.problem.components import bounds, limits
 from tollset.solvers.problem.convexity import unproven
-from tollset.solvers.problem.findings import Findings
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.objectives import (
+    Findings,
     Reference,
     Score,
     TollObjective,

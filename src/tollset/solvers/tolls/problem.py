@@ -1,6 +1,9 @@
-"""[TOP] for one f*: its model, the rows that are added to it, and the driver that solves it."""
+"""[TOP] for one f*: its model, the rows that are added to it, and the driver that solves it.
 
-from collections.abc import Iterator
+The toll problem, with a model that a modeller edits between calls.
+"""
+
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -8,16 +11,20 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.common.collections import ComponentMap, ComponentSet
 
 from tollset.errors import InputError, ModelError, listing, suggestion
-from tollset.models.base import active
-from tollset.models.expressions import variables_in
+from tollset.models.base import active, is_within
+from tollset.models.copying import Statements
+from tollset.models.declarations import CostIncrease, declared
+from tollset.models.expressions import leaves, variables_in
+from tollset.models.objectives import BoothCount
 from tollset.notes import note
-from tollset.solvers.backends.adapter import Adapter
+from tollset.solvers.backends.adapter import Adapter, presolved
 from tollset.solvers.backends.factory import adapter
-from tollset.solvers.backends.presolve import presolved
-from tollset.solvers.problem.findings import Findings
+from tollset.solvers.problem.components import limits, require_interval, require_known_kinds
 from tollset.solvers.problem.objectives import (
+    Findings,
     Reference,
     Score,
     TollObjective,
@@ -25,16 +32,16 @@ from tollset.solvers.problem.objectives import (
     default_objective,
     is_expression,
 )
-from tollset.solvers.problem.policy import Policy
+from tollset.solvers.problem.policy import Policy, toll_bounds
+from tollset.solvers.problem.reading import Row
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
-from tollset.solvers.runtime.clock import OutOfTime
-from tollset.solvers.runtime.monitor import Monitor
+from tollset.solvers.runtime import Monitor, OutOfTime
+from tollset.solvers.tolls.booths import limit_booths
 from tollset.solvers.tolls.cutting import CuttingPlanes, Snapshot
 from tollset.solvers.tolls.model import MultiplierDecomposition, TollModel
 from tollset.solvers.tolls.objectives import StatedObjective, state_objective
 from tollset.solvers.tolls.phases import Tolls, phase_one, phase_two
-from tollset.solvers.tolls.rows import Aggregate, Differences, Literal, Rows
-from tollset.solvers.tolls.separation import Separator
+from tollset.solvers.tolls.rows import Aggregate, Differences, Literal, Rows, Separator
 from tollset.solvers.tolls.shortfall import Diagnosis
 
 FORMS: dict[str, type[Rows]] = {"differences": Differences, "literal": Literal}
@@ -159,3 +166,142 @@ class SecondStage:
             next((a for a in self.objectives if a.objective is o), StatedObjective(o, o))
             for o in found
         ]
+
+
+class OpenSecondStage(SecondStage):
+    """`reread` takes in the edits."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        stage, self._stated = self.stage, self.policy
+        stage.is_edited, self._first_tie = True, stage.decomposition
+        self._as_made = Statements(active(stage.model, pyo.Constraint))
+        self._originals = ComponentMap(zip(stage.twins, self.policy.rules, strict=True))
+        self._caps = self._cap_limits()
+        stage.load_reference()
+        self._limit_booths()
+
+    def reread(self) -> bool:
+        """Says whether the generated rows had to be written anew."""
+        stage, m = self.stage, self.stage.model
+        require_known_kinds(m)
+        stage.caps = declared(m, CostIncrease)
+        before, caps = stage.decomposition.tollable, self._cap_limits()
+        stage.retie(self._tie())
+        if stale := caps != self._caps or (before != stage.decomposition.tollable).any():
+            self._caps = caps
+            self.rows.restart()
+        if (before != stage.decomposition.tollable).any():
+            self.objectives = [self._restated(stated) for stated in self.objectives]
+        self.policy = stage.policy = self._policy()
+        self._limit_booths()
+        return bool(stale)
+
+    def _cap_limits(self) -> list[tuple[CostIncrease, float, float]]:
+        return [(c, pyo.value(c.ratio), pyo.value(c.amount)) for c in self.stage.caps]
+
+    def _holds(self, family: pyo.Constraint, name: Hashable) -> bool:
+        """Whether a row that was made here is still there, active and as it was."""
+        if family.parent_block() is None or name not in family:
+            return False
+        row = family[name]
+        return row in self._active and row in self._as_made
+
+    def _tie(self) -> MultiplierDecomposition:
+        stage, first, block = self.stage, self._first_tie, self.stage.model.toll_set
+        self._active = ComponentSet(active(stage.model, pyo.Constraint))
+        decomposition, complementarity, sign = stage.tie_families
+        untied, may_subsidise = first.untied.copy(), first.may_subsidise.copy()
+        for j, (name, toll, *_) in stage.by_point.items():
+            untied[j] |= not (
+                self._holds(decomposition, name)
+                or (toll.fixed and toll.value == 0 and not stage.touched[j])
+            )
+            may_subsidise[j] |= untied[j] and not self._holds(stage.no_subsidy, name)
+        goals = list(block.multiplier)
+        slack = np.array([self._holds(complementarity, goal) for goal in goals], bool)
+        unsigned = np.array([not self._holds(sign, goal) for goal in goals], bool)
+        return MultiplierDecomposition(
+            first.gradient,
+            untied,
+            slack,
+            first.at_lower | unsigned,
+            first.at_upper | unsigned,
+            may_subsidise,
+        )
+
+    def _restated(self, stated: StatedObjective) -> StatedObjective:
+        """A block that a function built for other tolls is built again."""
+        if stated.block is None or is_expression(stated.given):
+            return stated
+        was_active = stated.block.active and stated.objective.active
+        self.stage.model.del_component(stated.block)
+        stated = state_objective(self.stage, stated.given)
+        if was_active:
+            stated.activate()
+        return stated
+
+    def _policy(self) -> Policy:
+        """Every active row that is not of T or of an objective is a rule."""
+        stage, m, stated = self.stage, self.stage.model, self._stated
+        blocks = [stated.block for stated in self.objectives if stated.block is not None]
+        rules, originals = [], []
+        for row in active(m, pyo.Constraint):
+            as_made = row in self._as_made
+            if (
+                (stage.is_of_toll_set(row) and as_made)
+                or self.rows.is_generated(row)
+                or is_within(row, *blocks)
+            ):
+                continue
+            if as_made and row.parent_component() is stage.no_subsidy:
+                continue
+            # The study's own statement of a rule knows how it depends on the flows.
+            original = self._originals.get(row) if as_made else None
+            if (
+                original
+                and stated.uses_flows(original)
+                and all(leaf.is_variable_type() for leaf in leaves(row.expr))
+            ):
+                originals.append(original)
+            else:
+                rules.append(Row(row, *limits(row)))
+        rules += toll_bounds(stage.toll)
+        for j, (_, toll, *_) in stage.by_point.items():
+            if not stage.decomposition.tollable[j] and (toll.has_lb() or toll.has_ub()):
+                low = -np.inf if toll.lb is None else toll.lb
+                rules.append(Row(toll, low, toll, np.inf if toll.ub is None else toll.ub))
+        variables = stated.variables.also(m)
+        for variable in (v for rule in rules for v in variables_in(rule.body)):
+            if variable.model() is not m:
+                raise ModelError(f"{variable} belongs to another model: use the problem's own")
+            if variables.is_own(variable) and not variable.fixed and variable is not stage.zero:
+                require_interval(variable)
+                stage.own_variables.setdefault(variable.name, variable)
+        return Policy(variables, rules + originals, stage.caps, stated.base)
+
+    def _limit_booths(self) -> None:
+        """So that a solver of the modeller's own finds the big M in place."""
+        if blocks := [
+            stated.block for stated in self.objectives if isinstance(stated.block, BoothCount)
+        ]:
+            values = [(v, v.value) for v in active(self.stage.model, pyo.Var)]
+            with presolved(self.stage.model, lambda row: is_within(row, *blocks)):
+                for block in blocks:
+                    limit_booths(self.stage, block, self.solution.toll)
+            for variable, value in values:
+                variable.set_value(value, skip_validation=True)
+
+    def present_tolls(self, monitor: Monitor) -> Tolls:
+        """The model's values as they stand. Nothing is known of how good they are."""
+        stage = self.stage
+        search = CuttingPlanes(self.rows, adapter(None), monitor)
+        found = active(stage.model, pyo.Objective)
+        scores = (Score(search.value(), int(found[0].sense)),) if len(found) == 1 else ()
+        defaults = [
+            Row(row, *limits(row))
+            for row in active(stage.model.policy, pyo.Constraint)
+            if row.parent_component() is stage.no_subsidy
+        ]
+        policy = replace(self.policy, rules=self.policy.rules + defaults)
+        return Tolls(search.snapshot(), Findings(scores), policy)

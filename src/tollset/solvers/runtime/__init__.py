@@ -1,1 +1,0 @@
-"""What a running solve shares with its process: the clock, signals and threads."""
