@@ -1,7 +1,4 @@
-"""A scheme's benefits in the modelled years, as yearly accounts and present values.
-
-What a scheme gains against its base, in parts that add up, by class and case.
-"""
+"""A scheme's gains against its base: by class and case, in yearly accounts and present values."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,7 +1,4 @@
-"""An answer's tables, as plain columns. The command line writes them without loading pandas.
-
-Tables of trips, averaged over a study's cases one at a time.
-"""
+"""An answer's tables, and their means over cases: plain columns, since pandas is slow to load."""
 
 from collections.abc import Mapping
 from itertools import chain, compress

@@ -1,7 +1,4 @@
-"""Read a network from a folder, a file, a DataFrame or a graph, whatever its format.
-
-Read a network in each period of a day.
-"""
+"""Read a network, or each period's, from a folder, a file, a DataFrame or a graph."""
 
 import os
 from collections.abc import Hashable, Iterable

@@ -1,8 +1,7 @@
 """Limits that make tolls a scheme that can be built: few sites, listed prices, one rate.
 
 They are part of `tollset.policies`. Each is a plain block, for an attribute of `model.policy`.
-
-Rules on the tolls at all sites, stated site by site so that turns can join them later.
+Rules on all tolls are stated site by site, so that turns can join them later.
 """
 
 from collections.abc import Callable, Iterable

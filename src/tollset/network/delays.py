@@ -1,9 +1,7 @@
-"""Delay functions: a link's travel time in terms of its own flow.
+"""Delay functions: a link's travel time in terms of its own flow, and their columns in a table.
 
 Each family writes its formula once, in plain arithmetic, so that it serves both arrays and the
 symbols of a modelling language.
-
-Delay functions from the columns of a table of links, and back.
 """
 
 from abc import ABC, abstractmethod

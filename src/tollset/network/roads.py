@@ -1,9 +1,4 @@
-"""A network's arrays, which its tables and edits are made from.
-
-What a network keeps of its files besides the model: the user's columns, shapes and units.
-
-The account of a reading: what became of every file and every column.
-"""
+"""A network's arrays, and what it keeps of its files: columns, shapes, units and the account."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field

@@ -1,7 +1,4 @@
-"""Convergence, toll ranges, the day, the spread over cases and trade-off curves.
-
-Figures that need no pyplot, and so no screen.
-"""
+"""Charts of convergence, toll ranges, the day, cases and trade-offs. They need no screen."""
 
 from collections.abc import Mapping, Sequence
 from io import BytesIO

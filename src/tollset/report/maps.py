@@ -1,7 +1,4 @@
-"""The network as a map. Each direction of a road is drawn on its own right-hand side.
-
-Where to draw each node and link.
-"""
+"""The network as a map. Each direction of a road is drawn on its own right-hand side."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace

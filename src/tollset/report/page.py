@@ -1,7 +1,4 @@
-"""The report: one HTML file that needs nothing else.
-
-Tables that a reader can sort, and whose rows lead to the map.
-"""
+"""The report: one HTML file that needs nothing else, whose tables sort and lead to the map."""
 
 import json
 from collections.abc import Mapping, Sequence

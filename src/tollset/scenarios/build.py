@@ -1,9 +1,4 @@
-"""The study that a scenario describes.
-
-Run a modeller's `--block` file.
-
-The appraisal that a file describes.
-"""
+"""The study or the appraisal that a file describes, with a modeller's `--block` files."""
 
 import os
 import runpy

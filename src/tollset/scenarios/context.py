@@ -1,7 +1,4 @@
-"""What the parts of a scenario share while a study is built from it.
-
-Links that a scenario chooses by their columns, and nodes that it chooses by a polygon.
-"""
+"""What the parts of a scenario share: its files, and the links and nodes that it selects."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass

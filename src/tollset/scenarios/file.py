@@ -1,6 +1,6 @@
 """Read a scenario file, and say on which line anything is wrong with it.
 
-The solvers and options that a scenario may name. Others could run programs or write files.
+It may name only listed solvers and options. Others could run programs or write files.
 """
 
 import os

@@ -28,7 +28,7 @@ from tollset.solvers.settings import Settings
 from tollset.study import Study
 from tollset.typed import Amount, Count, Finite, Listed, Lowered, Positive, lenient
 
-# A table in such a list stands for the links or nodes that it selects: see `selections.py`.
+# A table in such a list stands for the links or nodes that it selects: see `context.py`.
 Links = Annotated[list[Any], BeforeValidator(lambda v: [v] if isinstance(v, dict) else v)]
 Nodes = Annotated[
     list[Any], BeforeValidator(lambda v: [{"within": v}] if isinstance(v, str) else v)

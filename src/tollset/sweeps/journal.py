@@ -1,7 +1,4 @@
-"""The finished points of a sweep, on disk, so that a stopped one resumes.
-
-A digest of a study, which tells whether the points in a journal are its own.
-"""
+"""A sweep's finished points on disk, and the digest that tells whether a study may resume them."""
 
 import functools
 import hashlib

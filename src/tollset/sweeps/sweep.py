@@ -1,9 +1,4 @@
-"""Run a sweep on any executor.
-
-The gain against the number of toll sites.
-
-`tollset sweep`: values from the command line, a cluster by its address, and the curve's file.
-"""
+"""Run a sweep on any executor: over values, over numbers of sites, or from the command line."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping

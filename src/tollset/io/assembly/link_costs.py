@@ -1,8 +1,6 @@
-"""Delay functions and fixed costs from the columns of a table of links.
+"""Delay functions, capacities and fixed costs from the columns of a table of links.
 
-Each link's capacity for all its lanes and for the whole period of the demand.
-
-The units of lengths, speeds and times: from the cells, or from a second witness in the file.
+Lengths, speeds and times take their units from the cells, or from a second witness in the file.
 """
 
 import re

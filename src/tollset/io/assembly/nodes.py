@@ -1,7 +1,4 @@
-"""A table of nodes: their places, their zones, and which of them are centroids.
-
-Where trips start and end, and which of those nodes routes may not cross.
-"""
+"""Nodes: their places, where trips start and end, and which of those routes may not cross."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace

@@ -1,7 +1,4 @@
-"""GIS layers, through geopandas and pyogrio: GeoPackage, Shapefile, Parquet and the like.
-
-GeoJSON (RFC 7946), which needs no GDAL.
-"""
+"""GIS layers: GeoJSON (RFC 7946) as it is, and GeoPackage and the like through pyogrio."""
 
 import json
 import re

@@ -1,9 +1,7 @@
 """What the General Modeling Network Specification adds to a plain table of links.
 
 Two dialects differ from it. osm2gmns and TAPLite write metres and km/h without a config.csv, and
-TAPLite states the period in settings.csv.
-
-GMNS's links by time of day: link_tod.csv, and the time sets that it refers to.
+TAPLite states the period in settings.csv. Links by time of day are in link_tod.csv.
 """
 
 import re

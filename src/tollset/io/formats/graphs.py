@@ -1,7 +1,4 @@
-"""networkx graphs in and out, OSMnx's multigraphs included.
-
-OpenStreetMap's roads as OSMnx gives them: in a graph, a GeoDataFrame or a GeoPackage.
-"""
+"""networkx graphs in and out, and OSMnx's roads in a graph, a GeoDataFrame or a GeoPackage."""
 
 import re
 from collections.abc import Mapping

@@ -1,7 +1,4 @@
-"""Demand as read from any format, before its zones are known.
-
-Open Matrix (OMX) demand.
-"""
+"""Demand as read from a table or an Open Matrix (OMX) file, before its zones are known."""
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace

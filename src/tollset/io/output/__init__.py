@@ -1,4 +1,4 @@
 """Folders, archives and writers that never leave half a result.
 
-Read `folder.py` first.
+Read `writers.py` first.
 """

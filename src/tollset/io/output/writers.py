@@ -1,9 +1,7 @@
 """The files that tollset writes: CSV, JSON, OMX and workbooks, at full precision.
 
-Replace a set of files together.
-
-All are written and synced out of sight, and only then moved into place. So a full disk, or a file
-that another program holds open, leaves the previous set whole.
+A set of files is written and synced out of sight, and only then moved into place. So a full disk,
+or a file that another program holds open, leaves the previous set whole.
 """
 
 import csv

@@ -1,7 +1,4 @@
-"""CSV files with any common separator, and with or without a title above the header.
-
-Excel workbooks.
-"""
+"""CSV files with any common separator, and Excel workbooks, with or without a title."""
 
 import csv
 import re

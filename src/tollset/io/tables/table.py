@@ -1,7 +1,4 @@
-"""A table of text cells that remembers where each row came from. Every reader produces one.
-
-DataFrames and GeoDataFrames as tables.
-"""
+"""A table of text cells that remembers where each row came from. Every reader produces one."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress

@@ -1,4 +1,4 @@
 """Search graphs, shortest paths and route storage, in compiled kernels.
 
-Read `graph.py` first, then `routes.py` and `shortest.py`.
+Read `routes.py` first, then `shortest.py`.
 """

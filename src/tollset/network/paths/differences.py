@@ -1,6 +1,6 @@
 """Differences between routes. Many OD pairs share the same one, so each is stored once.
 
-The independent parts of an assignment: groups of OD pairs whose routes share no link.
+They also show an assignment's independent parts: groups of OD pairs whose routes share no link.
 """
 
 from dataclasses import dataclass

@@ -1,10 +1,7 @@
 """Each OD pair's cheapest simple route, under costs of any sign.
 
-Negative costs: node potentials by Bellman and Ford, and the cycles that stand in their way.
-
-Every simple route of a small network.
-
-For each origin, the arcs that lie on its cheapest routes.
+Negative costs need node potentials by Bellman and Ford, which find the cycles in their way. The
+same searches give the arcs on each origin's cheapest routes, and every route of a small network.
 """
 
 from collections.abc import Callable

@@ -1,9 +1,7 @@
-"""The bins into which a class with a `spread` is divided, OD pair by OD pair.
+"""The bins into which a class with lognormal values of time is divided, OD pair by OD pair.
 
 A bin is a class of its own, at the mean value of time of some equal quantile. A pair starts as one
 bin, and a bin is divided only where its travellers would not all choose alike.
-
-The lognormal values of time within each part of a class.
 """
 
 from collections.abc import Iterator

@@ -2,12 +2,8 @@
 
 A step adds layers, arcs or pairs to whatever graph it is given, and records what their loads mean.
 It asks nothing about the steps before it, and the drivers ask nothing about any of them. The steps
-for turns and areas are in `places.py`, those for classes and modes in `layers.py`, and those for
-the day in `periods.py`.
-
-The steps that make a day: a copy of the graph for each period, and a choice among the copies.
-
-Public transport as it is observed: today's trips, and costs by OD pair in place of routes.
+for turns, areas, classes and modes are in `layers.py`. A day is a copy of the graph for each period
+and a choice among the copies. Public transport has costs by OD pair in place of routes.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,14 +1,10 @@
 """What the drivers need from a solver, and how a model is prepared for one.
 
-The units in which a solver sees a model. Its tolerances are absolute, and users' units vary.
+A solver's tolerances are absolute, and users' units vary. So a model may ask to be scaled, with
+Pyomo's suffix `scaling_factor`, which holds one over the unit of some of its variables. The others
+get theirs from the rows that they share with those. Factors are powers of two, and round nothing.
 
-A model asks for this with Pyomo's suffix `scaling_factor`, which holds one over the unit of some of
-its variables. The others get theirs from the rows that they share with those. All factors are
-powers of two, so scaling rounds nothing.
-
-Rows on one variable, handed to a solver as that variable's bounds.
-
-A model states such rows as named constraints, which a modeller can deactivate. As bounds they cost
+Rows on one variable are constraints that a modeller can deactivate. Handed over as bounds they cost
 a solver nothing, count against no licence, and do not rob an interior-point method of its interior.
 """
 

@@ -3,7 +3,7 @@
 HiGHS's active-set method fails on many toll problems of a city's size, whose rows are degenerate
 and leave no interior. The proximal terms make PIQP indifferent to both.
 
-Hildreth's method (1957): coordinate ascent on the dual of a separable quadratic program.
+Hildreth's method (1957) is coordinate ascent on the dual of a separable quadratic program:
 
     minimise Σ (curvature x² / 2 + cost x)  subject to  lower <= rows @ x <= upper
 

@@ -2,8 +2,6 @@
 
 Goals and rules are judged at the real flows. In the objectives flows still stand for f*: least
 revenue at the real flows would ask for a price that keeps everyone away.
-
-The toll stage's objectives, for a search. Flows in them stand for the goal flow f*.
 """
 
 from collections.abc import Sequence

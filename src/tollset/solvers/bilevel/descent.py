@@ -1,6 +1,6 @@
 """Local descent over the free prices, with the gradients that each response supplies.
 
-Moves that need no gradient. A toll may move no one until it has passed some threshold.
+A toll may move no one until it has passed some threshold, so other moves need no gradient.
 """
 
 from collections.abc import Iterator

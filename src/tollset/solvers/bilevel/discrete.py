@@ -1,21 +1,17 @@
 """The leader's integer choices: all of them where they are few, and otherwise a local search.
 
 Each choice of the integer variables leaves a box of continuous ones, for a short descent from the
-last equilibrium. The search adds, drops and swaps (Teitz and Bart 1968), in the order that
-`moves.py` gives. A MIP finds the permitted decision that makes each move and disturbs the rest
+last equilibrium. The search adds, drops and swaps (Teitz and Bart 1968), the most promising
+first. A MIP finds the permitted decision that makes each move and disturbs the rest
 least, so the search needs to know nothing of the rules.
-
-The moves of the discrete search, the most promising first.
 
 Moving tolls and actions by δ changes the objective by about g·δ + δᵀHδ / 2. The gradient g comes
 from the adjoint solve. H is at first a diagonal, from the traffic that each toll diverts. For swaps
 of one site for another it is the Gauss-Newton matrix, so that the other tolls can follow (Hassibi
 and Stork 1993, Optimal Brain Surgeon).
 
-A start for the choice of sites, by backward elimination.
-
-Adding one site at a time cannot find a screenline, whose tolls gain only together. So this starts
-with too many tolls, and removes those that are missed least while the others follow. Removing toll
+Adding one site at a time cannot find a screenline, whose tolls gain only together. So one start
+has too many tolls, and removes those that are missed least while the others follow. Removing toll
 j costs about x_j² / (2 (H⁻¹)_jj), with H the Gauss-Newton matrix (Hassibi and Stork 1993).
 """
 

@@ -1,8 +1,7 @@
 """The leader's problem [MPEC] (3.3): its objective, a bound on that, and the search.
 
-A leader's objectives, each with its value, its gradient and its bound.
-
-The named ones add the actions' expenses, or take them off what is maximised.
+Each objective has a value, a gradient and a bound. The named ones add the actions' expenses, or
+take them off what is maximised.
 """
 
 from collections.abc import Sequence

@@ -2,8 +2,7 @@
 
 One price for a cordon of twenty links is then one variable, however its equalities are written.
 Gaussian elimination drops those that depend on others, which an optimiser would stumble over.
-
-The leader's linear rules as a mixed-integer set: its points, and the nearest one to a wish.
+With integers the rules are a mixed-integer set, in which a MIP finds the nearest point to a wish.
 """
 
 from collections import defaultdict

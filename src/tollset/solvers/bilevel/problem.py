@@ -1,6 +1,4 @@
-"""What a search may decide, and the limits that its decisions must keep.
-
-The best flows, whatever the tolls: a bound on the leader's objective, and a start.
+"""What a search may decide, the limits that it must keep, and a bound on what it can gain.
 
 Without the condition that flows be an equilibrium, the leader's problem is to minimise φ(f) over
 the flows that meet the goals. If φ and the goals are convex, then at any flow f and multipliers β

@@ -1,6 +1,6 @@
 """The equilibrium that a decision brings about: how good it is, and how it would change.
 
-One decision in several cases. They are independent given it, so their adjoints add up.
+Cases are independent given the decision, so their adjoints add up.
 """
 
 from collections.abc import Sequence

@@ -11,8 +11,6 @@ A violation's model is that of Gauss and Newton, and an objective's that of damp
 Gauss-Newton steps bring the trial back within the limits, so every point that is accepted keeps
 them (Wright and Tenny 2004, SIAM Journal on Optimization 14). Where routes come into use the
 functions have kinks, and the radius then shrinks until a step gains.
-
-The quadratic program of one trust-region step, scaled so that a solver sees numbers near 1.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,6 @@
 """Tolls with the flows that they are said to produce, and what a check shows of the two.
 
-The final check. It starts from the answer alone, with shortest paths of its own.
+That check starts from the answer alone, with shortest paths of its own.
 """
 
 from dataclasses import dataclass, field, replace

@@ -1,9 +1,4 @@
-"""From any candidate to an answer: its status, its figures, and what may be said of it.
-
-The id of a two-way link means one direction, which a modeller may not expect.
-
-The flows that tolls really produce: those of the two stages, and given ones.
-"""
+"""From any candidate to an answer: its status, its figures, and what may be said of it."""
 
 from contextlib import suppress
 from dataclasses import replace

@@ -1,7 +1,4 @@
-"""The figures of an answer: what `Result.summary` and summary.json hold.
-
-From checked facts to a status. Every solve ends here.
-"""
+"""The figures that `Result.summary` holds, and the status that follows from checked facts."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -125,4 +122,7 @@ class Summary:
             for own, text in zip(coded, texts, strict=True)
         ]
         known = {name: further.pop(name) for name in names & further.keys()}
+        for figure in (f.name for f in fields(cls) if f.type in (float, int)):
+            # A figure that was not finite is stored as null.
+            require(figure, known.get(figure), float | None)
         return cls(**known, notes=notes, further=further)

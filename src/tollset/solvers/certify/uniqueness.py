@@ -1,6 +1,6 @@
 """Whether tolls enforce their flows, or only permit them among other equilibria (6.5.2).
 
-Equal-cost routes: the changes to an equilibrium's flows that leave it an equilibrium.
+Those others differ from it by shifts among routes of equal cost.
 """
 
 import time

@@ -2,20 +2,17 @@
 
     minimise  Σ_i (y_i - f_i(x))² / R_i + Σ_k |u_k|² / σ_k²,   x = Σ_k X_k u_k
 
-Each cell's trips are its prior times a factor that is about exp(x), and `prior.py` gives the rest.
+Each cell's trips are its prior times a factor that is about exp(x), with x as described below.
 This is a leader's problem, and the method is that of Gauss and Newton with halved steps. A trip
 more adds to the counts on its own route, and makes others change theirs. One adjoint solve for each
-count gives
-both.
+count gives both.
 
-Counts that no traffic at all can match, since vehicles neither appear nor vanish between zones.
+Some counts no traffic can match, since vehicles neither appear nor vanish between zones:
 
     minimise Σ e_i / w_i  subject to  |C x - y| <= w + e,  x >= 0,  N x = 0
 
 x are the arcs' flows, N conserves them wherever no trip starts or ends, and w is what each count
 may be off by. The counts with a multiplier are those that cannot all be right.
-
-How a prior matrix is likely to be wrong, and how far the counts say that it is.
 
 The log of each cell's error is a sum of independent normal effects: one for all trips, and one each
 for the cell's period and class, its length, its origin, its destination and the cell itself. With J

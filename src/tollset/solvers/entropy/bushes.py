@@ -4,8 +4,6 @@ An origin's cheapest routes can be astronomically many, but they all run within 
 Where the travellers who reach a node came from does not depend on where they go next, so the shares
 of each node's incoming edges fix every route's flow (Akamatsu 1997, Transportation Science 31).
 
-The small part of the bushes in which travellers have a choice.
-
 A bush is nearly a tree. The flow on an edge that lies on no undirected cycle is the same for every
 split, and a run of edges without a junction acts as one. Many origins share such runs, so each is
 stored once.

@@ -6,9 +6,7 @@ M holds the quantities that must be matched. The solution is h_r = d_w exp(z_r) 
 z adds up one weight for each of them (Rossi, McNeil and Hendrickson 1989). Newton's method finds
 the weights from the dual problem, and each of its loadings is one pass over the bushes.
 
-One split of the link flows among classes that tie: that of the most likely route flows.
-
-The bushes that hold every cheapest simple route of an equilibrium, and every route in use.
+Classes that tie share the link flows as these route flows do.
 """
 
 from collections import defaultdict

@@ -1,7 +1,4 @@
-"""Unattainable goals (5.2.3): the least adjustment, with a proof that none smaller will do.
-
-Where one run of the method of multipliers has ended.
-"""
+"""Unattainable goals (5.2.3): the least adjustment, with a proof that none smaller will do."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace

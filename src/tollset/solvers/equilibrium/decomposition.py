@@ -1,9 +1,7 @@
 """Disaggregate simplicial decomposition (5.2.1): route generation and a restricted master.
 
-Negative cycles as columns of the master: the dual constraints of footnote 4.
-
-They keep multipliers from making a cycle negative. No traveller drives them, so an answer is
-accepted only once they carry nothing.
+Cycles are columns too: the dual constraints of footnote 4, which keep multipliers from making one
+negative. No traveller drives them, so an answer is accepted only once they carry nothing.
 """
 
 from dataclasses import replace

@@ -8,8 +8,6 @@ Each round takes the paper's three steps:
 
 `stopping.py` says when the rounds end. The masters cope with high penalties, so the penalties
 simply grow, and the multipliers settle as fast as the routes do.
-
-Anderson's extrapolation of a fixed-point iteration (Walker and Ni 2011).
 """
 
 from dataclasses import dataclass, field, replace
@@ -55,7 +53,10 @@ CAUTION = 0.7
 
 
 class Extrapolation:
-    """Guesses at the point where a step is zero, from the steps that earlier guesses had."""
+    """Anderson's guess at the point where a step is zero, from the steps that earlier guesses had.
+
+    See Walker and Ni (2011).
+    """
 
     def __init__(self) -> None:
         self._points, self._steps, self._trust = list[Floats](), list[Floats](), 1.0

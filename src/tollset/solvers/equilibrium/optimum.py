@@ -1,7 +1,6 @@
 """An optimum as targets: it fixes the flows on its links, and elsewhere travellers choose (6.3).
 
-Classes that pay the same tolls, sorted over the routes of given link flows f*.
-
+Classes that pay the same tolls are then sorted over the routes of those link flows f*.
 Class k chooses by t + p / v_k, or alike by v_k t + p. In that second form all feel a multiplier the
 same, and at f* the times are constants. So the tolls are the multipliers of an ordinary problem,
 

@@ -1,7 +1,4 @@
-"""The first stage on its Pyomo model, step by step for a modeller.
-
-Each stage as one Pyomo model, to hand to another program.
-"""
+"""Each stage as a Pyomo model: to solve step by step, or to hand to another program."""
 
 from dataclasses import replace
 

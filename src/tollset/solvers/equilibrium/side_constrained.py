@@ -3,18 +3,14 @@
 One method solves every problem here. Each step restates a problem as one that the method takes, and
 maps the outcome back:
 
-    auxiliary.py    the goals' own variables become loads
+    (here)          the goals' own variables become loads
     unbalanced.py   targets that do not conserve flow become steep costs
     adjustment.py   goals that no flow meets are moved by the least amount
-    optimum.py      an optimum becomes targets, and `sorting.py` weighs classes so that all feel
-                    a multiplier alike
+    optimum.py      an optimum becomes targets, with classes weighed to feel a multiplier alike
 
-The goals' own variables as loads, so that both masters move them like any flow.
-
-y_j = lower_j + unit_j × load_j, where the load lies between 0 and a pair's demand. So each variable
-needs finite bounds. Where the modeller gave none, or very wide ones, a box around its starting
-value stands in. For convex goals, a solution that does not lean on that box is a solution without
-it.
+A goal's own variable is lower + unit × load, with the load between 0 and a pair's demand. So it
+needs finite bounds. Where the modeller gave none, or very wide ones, a box around its start stands
+in. For convex goals, a solution that does not lean on that box is a solution without it.
 """
 
 from dataclasses import dataclass, replace

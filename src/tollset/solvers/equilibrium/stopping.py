@@ -2,8 +2,6 @@
 
 An iterate solves [TAP-VIP-SC-F] when three errors vanish: the excess cost of (2.1) under
 t + ∇g β, the violation of g(f) <= 0, and the mismatch in β·g(f) = 0.
-
-An iterate of the method of multipliers, and how far it is from the solution.
 """
 
 from dataclasses import dataclass

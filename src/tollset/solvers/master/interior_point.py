@@ -3,9 +3,7 @@
 High penalties make single shifts zigzag, so all shifts move at once. The work does not grow with
 the penalties, and the multiplier loop can raise them until it converges in a few updates.
 
-The interior-point method's linear systems, by preconditioned conjugate gradients.
-
-The matrix is the costs' curvature, plus a diagonal barrier, plus the goal rows times their weights.
+Conjugate gradients solve with the costs' curvature, plus a barrier, plus the weighted goal rows.
 The preconditioner holds the stiff goal rows exactly, by Woodbury's identity, and the diagonal of
 the rest. Penalties therefore do not slow the iterations.
 

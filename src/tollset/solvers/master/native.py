@@ -1,7 +1,6 @@
 """The native master: flow shifts along distinct route differences, in compiled code.
 
-The shifts between a pair's modes, periods and staying at home, which no other pair shares.
-
+The shifts between a pair's modes, periods and staying at home are shared by no other pair.
 They outnumber the detours a hundredfold, but their own costs hold them: at given link costs, each
 pair's have a closed form. So they enter Newton's quadratic program only through a few directions,
 each being all pairs' response to the link costs of the solution so far. That is the method of

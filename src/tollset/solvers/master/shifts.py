@@ -1,13 +1,9 @@
-"""The native master's quadratic program.
+"""The native master's quadratic program, its products on all cores, and coordinate descent.
 
-Products with the matrix of shifts, on all cores. Conjugate gradients spend most time here.
-
-The shift problem by coordinate descent: one shift at a time, each to its own minimum.
-
-A sweep is very cheap, but a high penalty would tie the shifts together. So each goal takes part
-with a penalty about as stiff as its shifts, around a centre that follows its multiplier. That is
-the proximal point method on the multipliers (Rockafellar 1976), and ends where the high penalty
-would.
+A sweep moves one shift at a time to its own minimum. It is very cheap, but a high penalty would tie
+the shifts together. So each goal takes part with a penalty about as stiff as its shifts, around a
+centre that follows its multiplier. That is the proximal point method on the multipliers
+(Rockafellar 1976), and ends where the high penalty would.
 """
 
 from dataclasses import dataclass, replace

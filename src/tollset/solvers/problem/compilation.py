@@ -1,7 +1,4 @@
-"""A study's model, read once into the problem that a solve works on.
-
-Today's tolls that a solve does not decide, and that therefore stay as they are.
-"""
+"""A study's model, read once into the problem that a solve works on."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

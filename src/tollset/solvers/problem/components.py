@@ -1,6 +1,6 @@
-"""What a model may hold. A component that cannot be honoured is refused by name, never ignored.
+"""What a model may hold, and what its variables stand for among loads and toll points.
 
-What a model's variables stand for among the drivers' loads and toll points.
+A component that cannot be honoured is refused by name, never ignored.
 """
 
 from collections.abc import Iterable, Iterator, Sequence

@@ -1,7 +1,4 @@
-"""Cost maps for the equilibrium driver, over the loads of a supernetwork.
-
-The augmented Lagrangian that a master minimises, and Newton's model of it.
-"""
+"""Cost maps over a supernetwork's loads, and the augmented Lagrangian that a master minimises."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property

@@ -1,11 +1,8 @@
 """Pyomo expressions as array code, with exact first and second derivatives.
 
 The expressions become one graph of elementary operations. All operations of one kind at one depth
-run as a single array operation, and so does the chain rule for them.
-
-The elementary smooth functions, each with its first and second derivatives.
-
-Forward differentiation of a graph of operations, whose sparsity is worked out once.
+run as a single array operation, and so does the chain rule for them, forwards, with a sparsity that
+is worked out once.
 """
 
 from collections import defaultdict

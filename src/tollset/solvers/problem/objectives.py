@@ -1,7 +1,4 @@
-"""What a solve is asked to optimise, read from the user's choice or from the model.
-
-What a method has shown of the tolls that it offers, beyond what their check can see.
-"""
+"""What a solve is asked to optimise, and what its method has shown of the tolls it offers."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace

@@ -1,9 +1,7 @@
 """The goals as numbers: lower <= g(f) <= upper.
 
-The size of each goal in its own units, against which it is judged met or missed.
-
-It depends on the goal as stated and on its own links. No solver, and no traffic elsewhere, has a
-say.
+A goal is judged met or missed against its size, which depends on the goal as stated and on its own
+links. No solver, and no traffic elsewhere, has a say.
 """
 
 from dataclasses import dataclass, replace

@@ -1,7 +1,4 @@
-"""[TOP] for one f*: its model, the rows that are added to it, and the driver that solves it.
-
-The toll problem, with a model that a modeller edits between calls.
-"""
+"""[TOP] for one f*: its model, which a modeller may edit between calls, and its driver."""
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress

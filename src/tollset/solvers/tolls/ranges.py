@@ -1,7 +1,6 @@
-"""How far each toll can vary over P ∩ T.
+"""How far each toll can vary over P ∩ T, and the regularity condition of 5.2.2.
 
-The regularity condition of 5.2.2: under every toll in T, each cheapest route can be in use.
-
+That condition asks that under every toll in T, each cheapest route can be in use.
 Route flows are not unique, so a route counts as used if some decomposition of f* uses it. Routes
 are handled by origin: a route is cheapest exactly if each of its links is tight for its origin.
 """

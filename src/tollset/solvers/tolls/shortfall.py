@@ -2,8 +2,7 @@
 
 Each question has a model of its own, stated like the toll problem's but with other rows.
 
-The excess cost (t + p)·f* - d·π of f*, as a function of the tolls that a solver can minimise.
-
+Nearness is the excess cost (t + p)·f* - d·π of f*, a function of the tolls.
 π_w is the cost of the pair's basic route less a saving, which each known route bounds from below.
 Detours around different stretches of the basic route save together, so the saving is a sum with a
 term for each stretch. A term is the best of the ways around its stretch, and many pairs share it.
