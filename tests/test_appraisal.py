@@ -1,6 +1,7 @@
 """Appraisals against sums by hand, emissions by class and speed, and gains by district."""
 
 import json
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -207,3 +208,21 @@ def test_a_spread_with_a_choice_of_time_is_appraised_though_its_bins_differ():
     logsum = -np.log((np.exp(-0.2 * np.minimum(6 / value, 8)) + 1) / 2) / 0.2
     found = appraise({2030: (base, scheme)}, 1, 0).summary["surplus_change"]
     assert found == approx(-20 * (value * logsum).mean(), rel=2e-3)
+
+
+def test_a_workbook_that_is_held_open_keeps_the_old_report_too(cli, tmp_path, monkeypatch):
+    Study(NINE).evaluate({6: 8}).save("scheme")
+    years, real = '[[years]]\nyear = 2030\nscheme = "scheme"\n', os.replace
+
+    def locked(source, target):
+        if os.path.abspath(target) == os.path.abspath("out/appraisal.xlsx"):
+            raise PermissionError(13, "The file is open in another program")
+        real(source, target)
+
+    (tmp_path / "a.toml").write_text(f"times_a_year = 100\ndiscount = 0\n{years}")
+    assert cli("appraise", "a.toml", "--out", "out").exit_code == 0
+    before = {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()}
+    (tmp_path / "a.toml").write_text(f"times_a_year = 900\ndiscount = 0\n{years}")
+    monkeypatch.setattr(os, "replace", locked)
+    assert cli("appraise", "a.toml", "--out", "out").exit_code == 2
+    assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before

@@ -182,3 +182,31 @@ def test_numpys_numbers_stand_for_pythons(tmp_path):
     result = Study(NETWORK, classes=classes).evaluate({np.int64(4): np.int64(13)})
     result.save(tmp_path)
     assert tollset.load(tmp_path).summary["revenue"] == approx(13)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"periods": [tollset.Period("a/b"), tollset.Period("a_b")]},
+        {"periods": [tollset.Period("AM"), tollset.Period("am")]},
+        {"periods": [tollset.Period("capped"), tollset.Period("pm")], "trip_cap": 1},
+        {"classes": [tollset.UserClass("centre", 1)], "areas": {"centre": [5]}},
+        {
+            "classes": [tollset.UserClass("car", 0.5), tollset.UserClass("car_am", 0.5)],
+            "periods": [tollset.Period("am"), tollset.Period("pm")],
+        },
+    ],
+)
+def test_names_that_would_head_one_column_are_refused(options):
+    with pytest.raises(tollset.InputError, match="would share one name"):
+        tollset.Study(tollset.example("ninenode"), **options)
+
+
+def test_a_study_that_cannot_fit_is_refused_before_it_is_built():
+    with pytest.raises(tollset.InputError, match=r"× 96 periods × 200 classes .* at most"):
+        tollset.Study(
+            tollset.example("town"),
+            periods=[tollset.Period(f"p{k}") for k in range(96)],
+            classes=[tollset.UserClass(f"c{k}", 1 / 200) for k in range(200)],
+            areas={"a": [49], "b": [61], "c": [73]},
+        )

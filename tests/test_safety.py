@@ -103,6 +103,21 @@ def test_stored_arrays_are_checked_before_any_kernel_trusts_them(received, name)
         tollset.load(received)
 
 
+@pytest.mark.parametrize("value", ["x", [[1]], {"a": 1}])
+def test_a_field_of_the_wrong_kind_is_refused_as_damage(received, value):
+    arrays = dict(np.load(received / "state.npz"))
+    for field in "summary.revenue", "summary.status", "accuracy.gap", "travel.classes", "history":
+        document = holder = json.loads(arrays["document"].tobytes())
+        *parents, key = field.split(".")
+        for parent in parents:
+            holder = holder[parent]
+        holder[key] = value
+        text = np.frombuffer(json.dumps(document).encode(), np.uint8)
+        np.savez(received / "state.npz", **arrays | {"document": text})
+        with pytest.raises(InputError, match="damaged"):
+            tollset.load(received)
+
+
 def test_files_that_point_to_other_files_are_not_followed(tmp_path):
     with h5py.File(tmp_path / "secret.h5", "w") as file:
         file["m"] = np.ones((4, 4))

@@ -1,6 +1,7 @@
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, strategies as st
 from scipy import sparse
@@ -8,7 +9,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from truth import least_costs, random_network, simple_routes
 
 import tollset
-from tollset.network.paths import kernels, trees
+from tollset.network.paths import hierarchy, kernels, trees
 from tollset.network.paths.differences import (
     KnownDifferences,
     detours,
@@ -128,3 +129,21 @@ def test_rows_that_are_taken_over_are_the_differences_of_their_routes(seed):
     for _ in range(3):
         left = random.permutation(np.arange(1, len(routes)))[: len(routes) // 2]
         assert (known.between(routes, left, 0 * left) == incidence[left] - incidence[0]).all()
+
+
+@given(seeds)
+def test_a_network_with_hubs_matches_dijkstra(seed):
+    """A toll road's entries each reach every exit, so they are left to the end of the order."""
+    random, size = np.random.default_rng(seed), 2 * hierarchy.HUB_DEGREE
+    ring = [(a, (a + 1) % size) for a in range(size)]
+    spokes = [(hub, a) for hub in range(size, size + 3) for a in range(size)]
+    tail, head = np.array([*ring, *spokes, *((a, hub) for hub, a in spokes)], np.int32).T
+    cost = random.uniform(0.1, np.where(np.maximum(tail, head) < size, 1, 9))
+    links = pd.DataFrame({"from": tail, "to": head, "capacity": 1, "free_time": cost})
+    pairs = [(a, (a + 40) % size) for a in range(size)]
+    network = tollset.read_network(links, demand=dict.fromkeys(pairs, 1), through_zones=True)
+    with patch.object(trees, "CACHED_LABELS", 0):
+        least = RouteFinder(network.graph).search(cost).least
+    distance = dijkstra(sparse.csr_array((cost, (tail, head))))
+    ends = network.trips
+    assert least == pytest.approx(distance[ends.origin, ends.destination])
