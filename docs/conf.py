@@ -18,7 +18,7 @@ import tollset
 project, root_doc = "tollset", "README"
 html_title, html_theme, html_copy_source = "tollset", "furo", False
 html_show_copyright = False
-include_patterns = ["README.md", "docs/*.md", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "notebooks/*.ipynb"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions, myst_fence_as_directive = ["dollarmath"], ["math"]
 myst_heading_anchors = 3
@@ -30,7 +30,7 @@ autodoc_inherit_docstrings = False
 # MathML needs no script from elsewhere, and a faulty formula stops the build.
 html_math_renderer = "mathml"
 # These members serve the solvers.
-UNLISTED = "complete, connected, ends, graph, position, routes"
+UNLISTED = "complete, ends, graph, position, routes"
 
 
 def menu(readme):
