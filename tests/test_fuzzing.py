@@ -29,7 +29,8 @@ objective = ["min_revenue"]
 max = 9
 equal = [[1, 2]]
 """
-POINTS = json.dumps({"features": [{"properties": {"id": 1}, "geometry": {"coordinates": [1, 2]}}]})
+POINT = {"type": "Point", "coordinates": [1, 2]}
+POINTS = json.dumps({"features": [{"properties": {"id": 1}, "geometry": POINT}]})
 PLAIN = '[network]\npath = "."\n'
 FOLDERS = [
     {

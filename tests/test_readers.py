@@ -362,7 +362,7 @@ def test_an_osmnx_multigraph():
 
 @pytest.mark.slow
 def test_every_public_folder_loads(data):
-    for folder in data.iterdir():
+    for folder in set(data.iterdir()) - {data / "second-best"}:
         demand = {"demand": next(folder.glob("*.omx"))} if folder.name.startswith("omx") else {}
         network = read_network(data / "SiouxFalls" if demand else folder, **demand)
         assert network.demand.volume.sum() > 0

@@ -66,7 +66,7 @@ def test_a_failed_point_or_a_crashed_worker_spares_the_rest(study):
     vary = {"goals.cap": [4, 5], "demand": [1, -1]}
     table = tollset.sweep(study, vary, objective=crashing, workers=1).table
     assert table.status.tolist() == ["failed", "solved", "failed", "failed"]
-    assert "BrokenProcessPool" in table.error[0] and "not negative" in table.error[3]
+    assert "BrokenProcessPool" in table.error[0] and "or equal to 0" in table.error[3]
 
 
 def test_a_stopped_sweep_resumes(study, here, tmp_path):

@@ -417,6 +417,17 @@ def test_nearest_subsidies_do_not_pay_for_circling_at_the_real_flows(sioux_falls
     assert abs(result.summary["revenue"]) <= 1e-6 * (abs(result.links.toll) @ result.links.flow)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("most", [100, 200, 220])
+def test_a_phase_that_fails_from_its_last_basis_starts_afresh(sioux_falls, most):
+    study = Study(sioux_falls, classes=INCOMES)
+    m = study.model
+    m.goals.optimum = goals.system_optimum(m)
+    m.policy.subsidies = policies.bounds(m, -most, most)
+    m.policy.neutral = policies.revenue(m, 0, 0)
+    assert study.solve(tollset.objectives.nearest(0), search=False).status == "tolls_insufficient"
+
+
 @pytest.mark.parametrize("by_class", [False, True])
 def test_classes_come_near_counts_that_do_not_balance(sioux_falls, by_class):
     counts = optimum(sioux_falls).links.flow.round()

@@ -81,10 +81,16 @@ class Automatic:
 
     def solve(self, model: Any, monitor: Monitor) -> Outcome:
         try:
-            return self._solver.solve(model, monitor)
+            outcome = self._solver.solve(model, monitor)
         except WrongClass:
             self._solver, self.name = adapter("ipopt"), "ipopt"
             return self._solver.solve(model, monitor)
+        # A simplex method may lose its way from the last basis, and an active-set method may cycle.
+        for other in (Highs, Ipopt) if self.name == "highs" else ():
+            if outcome.status == "failed" and not outcome.has_solution:
+                with suppress(SolverError):
+                    outcome = other({}).solve(model, monitor)
+        return outcome
 
     def estimate(self, model: Any) -> Outcome | None:
         """Load a point near the optimum, if that is far quicker than a solve."""
