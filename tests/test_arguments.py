@@ -125,8 +125,8 @@ def test_no_argument_of_a_wrong_type_is_accepted_or_crashes(tmp_path, monkeypatc
 
 @pytest.mark.parametrize("value", WRONG, ids=lambda value: type(value).__name__)
 def test_no_option_of_a_wrong_type_is_accepted_or_crashes(value):
-    from tollset.io.tables.options import Reading
     from tollset.solvers.settings import Settings
+    from tollset.tables.options import Reading
 
     for name in Settings.__annotations__.keys() - {"objective"}:
         with pytest.raises(tollset.TollsetError, match=f"{name}|solver"):

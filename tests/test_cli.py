@@ -280,7 +280,7 @@ def test_the_checksums_are_those_of_the_published_files(data):
         for name, checksum in files.items():
             assert (
                 hashlib.sha256(
-                    tollset.io.tables.text.read_bytes(next(data.glob(f"{name}*")))
+                    tollset.tables.text.read_bytes(next(data.glob(f"{name}*")))
                 ).hexdigest()
                 == checksum
             )

@@ -11,7 +11,7 @@ from pytest import approx
 
 import tollset
 from tollset import InputError, Study, read_network
-from tollset.io.tables import text
+from tollset.tables import text
 
 NET = """<NUMBER OF ZONES> 2
 <NUMBER OF NODES> 3

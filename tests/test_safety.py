@@ -22,7 +22,7 @@ from truth import two_roads
 
 import tollset
 from tollset import InputError, Study, UserClass, goals, policies
-from tollset.io import limits
+from tollset.tables import limits
 
 BRAESS = tollset.example("braess")
 
@@ -164,7 +164,7 @@ def test_control_characters_never_reach_a_terminal(tmp_path, cli):
 @pytest.mark.parametrize("ending", ["csv", "csv.gz", "xlsx", "parquet", "tntp"])
 def test_a_table_past_its_limit_is_refused_before_it_is_parsed(tmp_path, monkeypatch, ending):
     monkeypatch.setitem(limits.MOST, "cells", 50)
-    monkeypatch.setattr("tollset.io.tables.table.Table.__init__", None)
+    monkeypatch.setattr("tollset.tables.table.Table.__init__", None)
     links, path = pd.concat([BRAESS.links] * 9), tmp_path / f"links.{ending}"
     write = {"xlsx": links.to_excel, "parquet": links.to_parquet}.get(ending, links.to_csv)
     if ending == "tntp":

@@ -12,7 +12,6 @@ import pyomo.core as pyo
 
 from tollset.errors import InputError, suggestion
 from tollset.io.detect import read_by_period, read_demand, with_record
-from tollset.io.tables.ledger import ReadingLog
 from tollset.models.arguments import constant, toll_values
 from tollset.models.base import Model, attach
 from tollset.models.sites import points_at
@@ -35,6 +34,7 @@ from tollset.network.supernetwork.travellers import (
     names_of,
 )
 from tollset.network.units import Units
+from tollset.tables.ledger import ReadingLog
 from tollset.typed import Amount, require
 
 Valued = TypeVar("Valued", UserClass, Modes)

@@ -23,7 +23,6 @@ from tollset.io.counts import read_counts
 from tollset.io.detect import with_record
 from tollset.io.link_values import read_toll_file
 from tollset.io.output.model_files import model_format, write_model
-from tollset.io.tables.options import Reading
 from tollset.markup import summary_table
 from tollset.models.arguments import toll_values
 from tollset.models.base import Model, attach, parameter_link_value, traffic_model
@@ -68,6 +67,7 @@ from tollset.solvers.runtime import using_pyomo
 from tollset.solvers.settings import Settings
 from tollset.solvers.solve import Posed, Solved
 from tollset.solvers.tolls.problem import OpenSecondStage, SecondStage
+from tollset.tables.options import Reading
 from tollset.typed import Finite, Positive, require, typed
 
 FITTED = (

@@ -9,14 +9,14 @@ from typing import Any
 
 from tollset.errors import InputError, listing, suggestion
 from tollset.io.formats.sources import holding, is_path, read_table
-from tollset.io.tables.cells import MISSING
-from tollset.io.tables.columns import normal
-from tollset.io.tables.options import Reading
-from tollset.io.tables.table import Table, as_text
 from tollset.network.counts import MOST_COUNTS, Count, Counts
 from tollset.network.network import Network
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.turns import Turn
+from tollset.tables.cells import MISSING
+from tollset.tables.columns import normal
+from tollset.tables.options import Reading
+from tollset.tables.table import Table, as_text
 from tollset.typed import Amount, require
 
 NO_COUNT = -1.0

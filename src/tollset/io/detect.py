@@ -18,14 +18,14 @@ from tollset.io.formats.graphs import completed, graph_tables, is_osmnx
 from tollset.io.formats.sources import holding, is_path, parts_of, read_table
 from tollset.io.formats.trips import Trips, read_omx, read_trips_table
 from tollset.io.search import Folder
-from tollset.io.tables import cells
-from tollset.io.tables.ledger import ReadingLog
-from tollset.io.tables.options import Reading
-from tollset.io.tables.table import Table
 from tollset.network.delays import over_hours
 from tollset.network.demand import Demand
 from tollset.network.network import Network
 from tollset.network.supernetwork.travellers import Period
+from tollset.tables import cells
+from tollset.tables.ledger import ReadingLog
+from tollset.tables.options import Reading
+from tollset.tables.table import Table
 from tollset.typed import Lowered, require, typed
 
 # The kind of file that a `format` means, where that has another name or is told by the content.

@@ -10,12 +10,12 @@ from tollset.io.formats import tntp
 from tollset.io.formats.content import format_of
 from tollset.io.formats.periods import of_period
 from tollset.io.formats.sources import holding, read_table
-from tollset.io.tables import cells
-from tollset.io.tables.options import Reading
-from tollset.io.tables.table import Table
 from tollset.network.network import Network
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.turns import Journey
+from tollset.tables import cells
+from tollset.tables.options import Reading
+from tollset.tables.table import Table
 
 LABELS = "period", "class"
 

@@ -7,8 +7,8 @@ from tollset.errors import InputError, listing
 from tollset.io.formats import aequilibrae
 from tollset.io.formats.content import ADVICE, TNTP_ENDING, format_of, recognised
 from tollset.io.formats.periods import without
-from tollset.io.tables.options import Reading
-from tollset.io.tables.text import read_text
+from tollset.tables.options import Reading
+from tollset.tables.text import read_text
 
 TABLE = r"\.(csv|tsv|txt|att|xlsx|xlsm)(\.gz)?"
 LAYER = r"\.(gpkg|shp|geojson|json|(geo)?parquet|fgb)"

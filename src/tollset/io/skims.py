@@ -6,9 +6,9 @@ from typing import Any
 
 from tollset.errors import InputError
 from tollset.io.detect import read_trips
-from tollset.io.tables.ledger import ReadingLog
-from tollset.io.tables.options import Reading
 from tollset.network.network import Network
+from tollset.tables.ledger import ReadingLog
+from tollset.tables.options import Reading
 
 
 def read_skim(

@@ -26,9 +26,6 @@ from tollset.io.output.writers import (
     require_writable,
     write_files,
 )
-from tollset.io.tables.options import Reading
-from tollset.io.tables.table import as_text
-from tollset.io.tables.text import read_bytes
 from tollset.network.arrays import different
 from tollset.network.network import Network
 from tollset.network.supernetwork.cases import Case
@@ -40,6 +37,9 @@ from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.tolerances import Accuracy
+from tollset.tables.options import Reading
+from tollset.tables.table import as_text
+from tollset.tables.text import read_bytes
 from tollset.typed import Amount, require
 
 VECTORS = "flow", "toll", "goal_flow", "multipliers", "queue_multipliers", "adjustment"

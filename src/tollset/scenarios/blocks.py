@@ -8,7 +8,6 @@ from typing import Any
 from tollset.classes import charge_today
 from tollset.errors import InputError, listing
 from tollset.io.link_values import read_toll_file
-from tollset.io.tables.table import Table
 from tollset.models import goals, objectives, policies
 from tollset.models.arguments import link_ids
 from tollset.models.base import Model
@@ -17,6 +16,7 @@ from tollset.models.schemes import limits_at_sites
 from tollset.models.sites import name_of, period_named, periods_of
 from tollset.scenarios.context import Context
 from tollset.scenarios.schema import Goal, TodaysToll
+from tollset.tables.table import Table
 
 PLACES = {"links", "cordon", "file"}
 # Either of these keys makes a capacity another function. Any other goal's has the name of its type.

@@ -14,8 +14,6 @@ from tollset.errors import InputError
 from tollset.fitting import FittedDemand
 from tollset.io.counts import read_counts
 from tollset.io.detect import with_record
-from tollset.io.tables.options import Reading
-from tollset.io.tables.text import require_file
 from tollset.models import junctions, leader
 from tollset.models.arguments import link_ids
 from tollset.models.base import Model, attach
@@ -29,6 +27,8 @@ from tollset.scenarios.travellers import periods_and_cases, scenario_day, study_
 from tollset.solvers.backends.factory import Solver
 from tollset.solvers.settings import Settings
 from tollset.study import Study, with_defaults
+from tollset.tables.options import Reading
+from tollset.tables.text import require_file
 from tollset.typed import typed
 
 TRAVELLERS = (

@@ -10,12 +10,12 @@ from tollset.errors import InputError, listing, suggestion
 from tollset.io.detect import read_by_period, read_demand
 from tollset.io.formats.gis import read_polygons
 from tollset.io.link_values import read_link_table
-from tollset.io.tables.options import Reading
-from tollset.io.tables.table import Table
 from tollset.network.network import Network
 from tollset.network.turns import Journey, Turn
 from tollset.scenarios.file import ScenarioFile
 from tollset.scenarios.schema import Scenario, Section
+from tollset.tables.options import Reading
+from tollset.tables.table import Table
 
 SHARED_WITH_NETWORK = {"columns", "encoding", "decimal", "lookup", "ignore", "drop_unknown_zones"}
 S = TypeVar("S", bound=Section)

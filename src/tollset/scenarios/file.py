@@ -16,9 +16,9 @@ from pydantic import BaseModel, ValidationError
 
 from tollset.errors import InputError, listing, suggestion
 from tollset.io.formats.content import recognised
-from tollset.io.tables.options import Reading
-from tollset.io.tables.text import read_bytes, read_text
 from tollset.scenarios.schema import Scenario
+from tollset.tables.options import Reading
+from tollset.tables.text import read_bytes, read_text
 from tollset.typed import explained
 
 # Tolerances, limits and choices of method, as patterns. Letter case does not matter.

@@ -11,7 +11,6 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
 
 from tollset.appraisal import Year as YearNumber, appraise
 from tollset.io.detect import Capacities
-from tollset.io.tables.options import Reading
 from tollset.models.junctions import give_way
 from tollset.models.leader import signal
 from tollset.network.supernetwork.cases import Case
@@ -26,6 +25,7 @@ from tollset.network.supernetwork.travellers import (
 from tollset.network.units import Units
 from tollset.solvers.settings import Settings
 from tollset.study import Study
+from tollset.tables.options import Reading
 from tollset.typed import Amount, Count, Finite, Listed, Lowered, Positive, lenient
 
 # A table in such a list stands for the links or nodes that it selects: see `context.py`.

@@ -17,13 +17,13 @@ from tollset import __version__
 from tollset.errors import InputError
 from tollset.io.output.archive import case_parts, supernetwork_parts
 from tollset.io.output.writers import json_writer, plain, require_writable, write_file
-from tollset.io.tables.text import read_bytes
 from tollset.models.base import DayTotal, active, edited_costs
 from tollset.models.declarations import Optimum
 from tollset.models.sites import periods_of
 from tollset.network.roads import barred_to
 from tollset.study import Study, cases_of, defaults_of
 from tollset.sweeps.points import Point
+from tollset.tables.text import read_bytes
 
 # How far the functions that an objective calls, and the data that they use, are followed.
 DEPTH = 8

@@ -7,11 +7,11 @@ import numpy as np
 
 from tollset.errors import listing
 from tollset.io.formats.graphs import NOT_ROADS
-from tollset.io.tables import cells
-from tollset.io.tables.columns import normal
-from tollset.io.tables.table import Table
 from tollset.network.arrays import Flags
 from tollset.network.uses import CARS, GROUPS, NOBODY, Uses, words
+from tollset.tables import cells
+from tollset.tables.columns import normal
+from tollset.tables.table import Table
 
 NOT_CARS = NOT_ROADS | {
     *("walk", "ped", "foot", "bike", "bicycle", "bus", "rail", "railway", "transit", "tram"),

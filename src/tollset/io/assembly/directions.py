@@ -8,10 +8,10 @@ import numpy as np
 
 from tollset.io.assembly.nodes import require_unique
 from tollset.io.assembly.repeats import period_columns
-from tollset.io.tables import cells
-from tollset.io.tables.columns import LINKS, normal
-from tollset.io.tables.table import Table
 from tollset.network.arrays import Flags, Ints
+from tollset.tables import cells
+from tollset.tables.columns import LINKS, normal
+from tollset.tables.table import Table
 
 SIDES = "ab", "ba"
 # 1 is from a to b, -1 from b to a, and 0 both ways.

@@ -13,12 +13,12 @@ from tollset.errors import InputError, listing
 from tollset.io.assembly import shapes
 from tollset.io.formats import gmns
 from tollset.io.formats.gis import WGS84, in_degrees
-from tollset.io.tables import cells
-from tollset.io.tables.columns import normal, unit_in
-from tollset.io.tables.table import Table, as_text
 from tollset.network import units
 from tollset.network.arrays import Flags, Floats, Ints
 from tollset.network.delays import PARAMETERS, Delay, delay_from
+from tollset.tables import cells
+from tollset.tables.columns import normal, unit_in
+from tollset.tables.table import Table, as_text
 
 # Vehicles an hour. A motorway lane carries 2,400 at best.
 MOST_PER_LANE = 2600

@@ -20,10 +20,6 @@ from tollset.io.assembly.nodes import Nodes, connectors_among, nodes_of, with_cr
 from tollset.io.assembly.turns import read_turns
 from tollset.io.formats import gis
 from tollset.io.formats.trips import Trips
-from tollset.io.limits import require_within
-from tollset.io.tables import cells
-from tollset.io.tables.columns import LINKS, find_column, normal
-from tollset.io.tables.table import Table
 from tollset.network import units
 from tollset.network.arrays import Flags, Floats
 from tollset.network.diagnosis import implausibilities, unpaid_toll_notes
@@ -31,6 +27,10 @@ from tollset.network.edits import LINK_FIELDS, NODE_FIELDS
 from tollset.network.network import Network, connected
 from tollset.network.roads import Details
 from tollset.network.uses import Uses
+from tollset.tables import cells
+from tollset.tables.columns import LINKS, find_column, normal
+from tollset.tables.limits import require_within
+from tollset.tables.table import Table
 
 
 @dataclass

@@ -8,13 +8,13 @@ import numpy as np
 from tollset.io.assembly import closures
 from tollset.io.assembly.shapes import read_shapes
 from tollset.io.formats import gis
-from tollset.io.tables import cells
-from tollset.io.tables.columns import normal
-from tollset.io.tables.table import Table
 from tollset.network.arrays import Flags, Floats, Ints, members, offsets
 from tollset.network.demand import Demand, Zones
 from tollset.network.network import Network
 from tollset.network.paths.shortest import RouteFinder
+from tollset.tables import cells
+from tollset.tables.columns import normal
+from tollset.tables.table import Table
 
 NO_ZONE = {0, *cells.MISSING}
 

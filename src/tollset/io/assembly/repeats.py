@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 
 from tollset.io.formats.periods import PERIOD_NAME, PERIOD_VALUE
-from tollset.io.tables.columns import normal
-from tollset.io.tables.table import Table
+from tollset.tables.columns import normal
+from tollset.tables.table import Table
 
 # Fewer repeated keys than this show no pattern.
 LEAST_KEYS = 3

@@ -10,10 +10,10 @@ import numpy as np
 from tollset.errors import InputError
 from tollset.io.formats import gis
 from tollset.io.formats.gis import WGS84
-from tollset.io.tables import cells
-from tollset.io.tables.table import Table, as_text
 from tollset.network.arrays import Flags, Floats, Ints, totals
 from tollset.network.roads import Shapes
+from tollset.tables import cells
+from tollset.tables.table import Table, as_text
 
 # A line ends at a node that is this near, as a share of the network's width: 1 m in 100 km.
 SNAP = 1e-5

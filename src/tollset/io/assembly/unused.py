@@ -7,13 +7,13 @@ from typing import Any
 from tollset.errors import listing
 from tollset.io.assembly.repeats import period_columns
 from tollset.io.formats.trips import Trips
-from tollset.io.tables import cells
-from tollset.io.tables.columns import ALIASES, normal
-from tollset.io.tables.ledger import ReadingLog
-from tollset.io.tables.table import Table
 from tollset.network.arrays import Flags
 from tollset.network.edits import TRIP_FIELDS
 from tollset.network.roads import ReadingAccount
+from tollset.tables import cells
+from tollset.tables.columns import ALIASES, normal
+from tollset.tables.ledger import ReadingLog
+from tollset.tables.table import Table
 
 # These fields describe a link, and stay among the user's columns under their own headings.
 DESCRIPTIVE = "name", "type", "lanes", "speed", "toll", "uses"

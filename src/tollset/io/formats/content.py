@@ -5,7 +5,7 @@ import zipfile
 from pathlib import Path
 
 from tollset.errors import InputError
-from tollset.io.tables.text import unpacking
+from tollset.tables.text import unpacking
 
 HEAD_BYTES = 8192
 SIGNATURES = {

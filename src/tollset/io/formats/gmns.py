@@ -13,11 +13,11 @@ import numpy as np
 
 from tollset.errors import InputError
 from tollset.io.formats.sources import holding, read_table
-from tollset.io.tables import cells
-from tollset.io.tables.columns import normal
-from tollset.io.tables.options import Reading
-from tollset.io.tables.table import Table
 from tollset.network import units
+from tollset.tables import cells
+from tollset.tables.columns import normal
+from tollset.tables.options import Reading
+from tollset.tables.table import Table
 
 # Two columns that state one quantity in two units agree to this share, despite rounding.
 SAME_QUANTITY = 0.02

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from tollset.io.tables import cells
-from tollset.io.tables.options import Reading
-from tollset.io.tables.table import Table, as_text, table_of
 from tollset.network.delays import Mixed, delay_columns
 from tollset.network.network import Network
 from tollset.network.units import METRES
+from tollset.tables import cells
+from tollset.tables.options import Reading
+from tollset.tables.table import Table, as_text, table_of
 from tollset.typed import typed
 
 # Veh/h a lane, for OpenStreetMap roads, which have no capacity.

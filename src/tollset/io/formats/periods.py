@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from tollset.errors import InputError, listing
-from tollset.io.tables.columns import LINKS, TRIPS, TURNS, find_column, normal
-from tollset.io.tables.table import Table
+from tollset.tables.columns import LINKS, TRIPS, TURNS, find_column, normal
+from tollset.tables.table import Table
 
 PERIOD_NAME = re.compile(r".*(period|timeday|timeofday|timeslice|interval).*|tod(id)?|hour|slice")
 PERIOD_VALUE = re.compile(

@@ -9,10 +9,10 @@ from tollset.io.formats import aequilibrae, gis, visum
 from tollset.io.formats.content import format_of
 from tollset.io.formats.gis import read_features
 from tollset.io.formats.periods import in_period
-from tollset.io.tables.columns import SHEETS, find_column, normal
-from tollset.io.tables.delimited import IsHeader, read_csv, read_excel, sheet_names
-from tollset.io.tables.options import Reading
-from tollset.io.tables.table import Table, frame_table
+from tollset.tables.columns import SHEETS, find_column, normal
+from tollset.tables.delimited import IsHeader, read_csv, read_excel, sheet_names
+from tollset.tables.options import Reading
+from tollset.tables.table import Table, frame_table
 
 
 def holding(reading: Reading, *fields: str) -> IsHeader:

@@ -9,12 +9,12 @@ import numpy as np
 
 from tollset.errors import InputError
 from tollset.io.formats.trips import Trips, long_trips
-from tollset.io.limits import MOST, require_table_within, require_within
-from tollset.io.tables.columns import ALIASES, find_column, normal
-from tollset.io.tables.ledger import Ledger
-from tollset.io.tables.options import Reading
-from tollset.io.tables.table import Table, table_of
-from tollset.io.tables.text import read_text
+from tollset.tables.columns import ALIASES, find_column, normal
+from tollset.tables.ledger import Ledger
+from tollset.tables.limits import MOST, require_table_within, require_within
+from tollset.tables.options import Reading
+from tollset.tables.table import Table, table_of
+from tollset.tables.text import read_text
 
 LINK_COLUMNS = [
     "from",

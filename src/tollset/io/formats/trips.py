@@ -11,14 +11,14 @@ import numpy as np
 from tollset.errors import InputError, listing
 from tollset.io.formats.periods import of_period
 from tollset.io.formats.sources import holding, is_path, read_table
-from tollset.io.limits import require_within
-from tollset.io.tables import cells
-from tollset.io.tables.ledger import Ledger
-from tollset.io.tables.options import Reading
-from tollset.io.tables.table import Table, as_text, table_of
-from tollset.io.tables.text import require_file
 from tollset.network.arrays import Floats, Ints
 from tollset.network.demand import Demand
+from tollset.tables import cells
+from tollset.tables.ledger import Ledger
+from tollset.tables.limits import require_within
+from tollset.tables.options import Reading
+from tollset.tables.table import Table, as_text, table_of
+from tollset.tables.text import require_file
 
 BY_POSITION = "position"
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from tollset.errors import InputError, listing
-from tollset.io.limits import require_table_within
-from tollset.io.tables.columns import normal, unit_in
-from tollset.io.tables.options import Reading
-from tollset.io.tables.table import Table, table_of
-from tollset.io.tables.text import line_of, read_text
 from tollset.network.uses import EVERYONE
+from tollset.tables.columns import normal, unit_in
+from tollset.tables.limits import require_table_within
+from tollset.tables.options import Reading
+from tollset.tables.table import Table, table_of
+from tollset.tables.text import line_of, read_text
 
 ROLES = {
     **dict.fromkeys(("LINK", "STRECKE"), "links"),

@@ -11,9 +11,7 @@ from typing import Any, TypeVar, get_type_hints
 import numpy as np
 
 from tollset.errors import InputError
-from tollset.io.limits import MOST_STORED
 from tollset.io.output.writers import Writer, plain
-from tollset.io.tables.text import require_file
 from tollset.network.delays import FAMILIES, Delay, Mixed, family_of
 from tollset.network.demand import Account, Demand, Zones
 from tollset.network.network import Network
@@ -35,6 +33,8 @@ from tollset.network.supernetwork.travellers import (
 from tollset.network.turns import Turns
 from tollset.network.units import Units
 from tollset.network.uses import Uses
+from tollset.tables.limits import MOST_STORED
+from tollset.tables.text import require_file
 from tollset.typed import require
 
 # Whatever an earlier format lacks has a default.

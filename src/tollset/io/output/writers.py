@@ -23,7 +23,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from tollset.errors import InputError, listing, printable
-from tollset.io.tables.text import read_bytes
+from tollset.tables.text import read_bytes
 
 Writer = Callable[[BinaryIO], object]
 SUMMARY, STATE, STAGING = "summary.json", "state.npz", ".tollset-staging-"

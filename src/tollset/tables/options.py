@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
 from tollset.errors import InputError, suggestion
-from tollset.io.tables.columns import ALIASES
-from tollset.io.tables.ledger import ReadingLog
 from tollset.network import units
+from tollset.tables.columns import ALIASES
+from tollset.tables.ledger import ReadingLog
 from tollset.typed import Amount, Listed, Lowered, Positive, typed
 
 Format = Literal["tntp", "csv", "gmns", "excel", "aequilibrae", "gis", "geojson", "visum"]

@@ -12,8 +12,8 @@ from typing import Any
 from charset_normalizer import from_bytes
 
 from tollset.errors import InputError
-from tollset.io.limits import MOST_BYTES
-from tollset.io.tables.options import Reading
+from tollset.tables.limits import MOST_BYTES
+from tollset.tables.options import Reading
 
 # Those that a file shows by itself, and those that are tried unless the user names one.
 MARKED, PRESUMED = ["utf_8", "utf_16", "utf_32"], ["cp1252", "latin_1", "utf_16_le", "utf_16_be"]

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from tollset.errors import InputError, listing
-from tollset.io.limits import MOST_BYTES, require_table_within
-from tollset.io.tables.columns import SHEETS, normal
-from tollset.io.tables.options import Reading
-from tollset.io.tables.table import Table, as_text, table_of
-from tollset.io.tables.text import read_text, require_file
+from tollset.tables.columns import SHEETS, normal
+from tollset.tables.limits import MOST_BYTES, require_table_within
+from tollset.tables.options import Reading
+from tollset.tables.table import Table, as_text, table_of
+from tollset.tables.text import read_text, require_file
 
 IsHeader = Callable[[list[str]], bool]
 # How far down a header may stand.

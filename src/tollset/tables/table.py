@@ -10,11 +10,11 @@ from typing import Any, NoReturn
 import numpy as np
 
 from tollset.errors import InputError, listing
-from tollset.io.tables import cells
-from tollset.io.tables.columns import ALIASES, find_column
-from tollset.io.tables.ledger import Ledger
-from tollset.io.tables.options import Reading
 from tollset.network.arrays import Flags, Floats, Ints
+from tollset.tables import cells
+from tollset.tables.columns import ALIASES, find_column
+from tollset.tables.ledger import Ledger
+from tollset.tables.options import Reading
 
 TRUE, FALSE = {"true", "1", "1.0", "yes", "y", "t"}, {"false", "0", "0.0", "no", "n", "f"}
 

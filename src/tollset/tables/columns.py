@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from tollset.network import units
 
 if TYPE_CHECKING:
-    from tollset.io.tables.options import Reading
+    from tollset.tables.options import Reading
 
 LINKS = {
     "link": "link link_id id",
