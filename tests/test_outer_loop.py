@@ -65,6 +65,14 @@ def test_a_route_that_only_the_goal_needs_is_generated(cases):
     assert result.status == "solved" and result.links.toll.tolist() == approx([29, 0], abs=1e-4)
 
 
+@pytest.fixture(autouse=True)
+def _ctrl_c():
+    """A job in the background inherits a Ctrl-C that does nothing."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 def interrupting(after):
     """Ctrl-C as soon as so many equilibria have been asked for."""
     real, calls = Assigner.equilibrium, []

@@ -425,7 +425,8 @@ def test_a_phase_that_fails_from_its_last_basis_starts_afresh(sioux_falls, most)
     m.goals.optimum = goals.system_optimum(m)
     m.policy.subsidies = policies.bounds(m, -most, most)
     m.policy.neutral = policies.revenue(m, 0, 0)
-    assert study.solve(tollset.objectives.nearest(0), search=False).status == "tolls_insufficient"
+    summary = study.solve(tollset.objectives.nearest(0), search=False).summary
+    assert summary["toll_shortfall"] > 0 and summary["min_toll"] == approx(-most)
 
 
 @pytest.mark.parametrize("by_class", [False, True])
