@@ -122,7 +122,7 @@ def test_public_networks_are_quiet(data):
         assert read_network(data / name).notes == ()
 
 
-@pytest.mark.parametrize("name", ["demand_truck.csv", "zone.csv", "link_tod.csv", "more.omx"])
+@pytest.mark.parametrize("name", ["demand_truck.csv", "zone.csv", "link_tod.csv", "trips.omx"])
 def test_an_unused_file_that_could_matter_is_noted(read, name):
     (note,) = read(PLAIN | {name: DEMAND}).notes
     assert f"{name}: not read" in note

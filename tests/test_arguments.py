@@ -151,8 +151,8 @@ def test_the_table_of_links_gives_each_class_its_own_tolls():
     result = study.evaluate({"a": {4: 2}, "b": {1: 5}})
     again = study.evaluate(result.links).links
     assert (again.toll_a[4], again.toll_b[4], again.toll_b[1]) == approx((2, 0, 5))
-    with pytest.raises(tollset.InputError, match="tolls_by_class=True"):
-        Study(NETWORK, classes=classes).evaluate(result.links)
+    shared = Study(NETWORK, classes=classes).evaluate(result.links)
+    assert shared.summary["revenue"] == approx(result.summary["revenue"])
 
 
 def test_the_table_of_trips_replaces_the_demand_and_a_series_changes_some_of_it():

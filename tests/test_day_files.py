@@ -68,7 +68,7 @@ def test_matrices_by_period_and_class(folder):
 def test_a_period_that_is_missing_or_left_out_is_said(folder):
     path = folder({"links.csv": LINKS, "demand.csv": BY_COLUMN + "1,2,night,5\n"})
     assert "trips of period night are not loaded" in day_of(path).summary["notes"][-1]
-    with pytest.raises(InputError, match="the column tod has no period EV, but am, night, pm"):
+    with pytest.raises(InputError, match="for AM, night, pm, but there are none for EV"):
         tollset.read_periods(path, [Period("AM"), Period("EV")])
     network = tollset.read_network(path, period="pm")
     assert network.trips.volume.tolist() == [36]

@@ -174,7 +174,7 @@ def test_roads_can_be_added(pair):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda t: t.assign(capacity=["wide", 1]), "link 1: capacity must be a finite number"),
+        (lambda t: t.assign(capacity=["wide", 1]), "link 1: capacity 'wide' is not a number"),
         (lambda t: t.assign(capacity=[0, 1]), "link 1: a link that can congest needs"),
         (lambda t: t.assign(free_time=[1, None]), "link 2: free_time is missing"),
         (lambda t: t.reset_index(drop=True), "counts rows from 0"),

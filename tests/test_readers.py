@@ -315,7 +315,7 @@ def test_omx_is_aligned_by_its_lookup(read, tmp_path):
     with h5py.File(path, "a") as file:
         file["lookup/taz"], file["data/vans"] = [2, 1], np.ones((2, 2))
     with pytest.raises(InputError, match="set matrix to one of cars, vans"):
-        read({})
+        tollset.Study(read({}))
     assert_is_the_triangle(read({}, matrix="cars"))
 
 

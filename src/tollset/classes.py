@@ -1,38 +1,34 @@
 """A study's options, with demand read, links looked up and values of time worked out."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import product
 from math import fsum
 from typing import Any, TypeVar
 
 import numpy as np
 import pyomo.core as pyo
 
-from tollset.errors import InputError, suggestion
-from tollset.io.detect import read_by_period, read_demand, with_record
+from tollset.errors import InputError, NoDemand
+from tollset.io.trips import add_blocks, read_demands, with_record
+from tollset.labels import Key
 from tollset.models.arguments import constant, toll_values
 from tollset.models.base import Model, attach
 from tollset.models.sites import points_at
 from tollset.network.demand import Demand
 from tollset.network.diagnosis import unpaid_toll_notes
 from tollset.network.network import Network, connected
-from tollset.network.supernetwork.cases import (
-    Case,
-    in_case,
-    on_links_of,
-    require_like,
-)
-from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.network.supernetwork.cases import Case, on_links_of, require_like, with_all_of
+from tollset.network.supernetwork.layers import toll_columns
 from tollset.network.supernetwork.travellers import (
+    MODES,
     Modes,
-    Part,
     Period,
     Travellers,
     UserClass,
     names_of,
 )
+from tollset.network.supernetwork.trips import sources, taken, with_blocks
 from tollset.network.units import Units
 from tollset.tables.ledger import ReadingLog
 from tollset.typed import Amount, require
@@ -40,33 +36,130 @@ from tollset.typed import Amount, require
 Valued = TypeVar("Valued", UserClass, Modes)
 
 
-def resolved(given: Travellers, network: Network) -> tuple[Travellers, Network]:
+def resolved(
+    given: Travellers, network: Network, cases: Sequence[Case]
+) -> tuple[Travellers, Network, list[Case]]:
     """The options as the supernetwork takes them, and the network with any further notes."""
     units, modes = given.units, given.modes
     if units is not None:
         _require_units_of(network, units)
-    record = ReadingLog(given.period_names)
-    given = replace(given, classes=tuple(_with_trips(c, network, record) for c in given.classes))
-    periods = _periods(given, network, record)
-    classes, network = _classes(
-        [_valued(c, units) for c in given.classes], network, periods, record
-    )
+    labels = replace(given.labels, cases=[case.name for case in cases])
+    sharing = [names_of(c)[-1] for c in given.classes if c.share is not None]
+    log = ReadingLog(labels, sharing, takes_options=False)
+    given = replace(given, trips=_trips(given, network, log))
+    network = _with_variants(_with_zones_of(given, network), given.periods, cases)
+    classes = tuple(_resolved(_valued(c, units), network) for c in given.classes)
     if modes is not None:
         if classes and modes.value_of_time:
             raise InputError("with classes, each class has its value of time, and the modes none")
         links = None if modes.links is None else [network.link(a) for a in modes.links]
-        modes = replace(modes if classes else _valued(modes, units), links=links)
+        modes = replace(modes if classes else _valued(modes, units), links=links, public_trips=None)
     elif units and units.money and not units.per_hour and not classes:
         raise InputError(f"tolls in {units.money} need a value of time: give the units per_hour")
-    if modes is not None and modes.public_trips is not None:
-        own = ReadingLog(given.period_names)
-        with _concerning("public_trips"):
-            public = _public_trips(
-                modes.public_trips, replace(given, classes=classes), network, own
-            )
-        modes, network = replace(modes, public_trips=public), with_record(network, own)
     areas = {name: _area(name, links, network) for name, links in given.areas.items()}
-    return replace(given, classes=classes, modes=modes, areas=areas, periods=periods), network
+    periods = tuple(_period(own, network) for own in given.periods)
+    found = replace(given, classes=classes, modes=modes, areas=areas, periods=periods)
+    _require_trips(found, network, log)
+    total = fsum(case.probability for case in cases)
+    cases = [
+        replace(c, probability=c.probability / total, demand=_case_trips(c, found, network, log))
+        for c in cases
+    ]
+    for name in (c.existing_tolls for c in classes if isinstance(c.existing_tolls, str)):
+        settled = unpaid_toll_notes(toll_columns(network, labels.periods, name))
+        network = replace(network, notes=tuple(n for n in network.notes if n not in settled))
+    return found, with_record(network, log), cases
+
+
+def _period(given: Period, network: Network) -> Period:
+    roads = given.network and on_links_of(network, given.network)
+    return replace(given, demand=None, network=roads, closed=list(map(network.link, given.closed)))
+
+
+def _trips(given: Travellers, network: Network, log: ReadingLog) -> dict[Key, Demand]:
+    """The table of all that the classes, the periods and the modes state."""
+    stated = {Key(user_class=c.name): c.demand for c in given.classes}
+    stated |= {Key(p.name): p.demand for p in given.periods}
+    stated[Key(mode=MODES[1])] = given.modes and given.modes.public_trips
+    found: dict[Key, Demand] = {}
+    for key, source in stated.items():
+        with _concerning("public_trips" if key.mode else str(key)):
+            add_blocks(found, {} if source is None else read_demands(source, network, log, key))
+    for p in given.periods:
+        if p.network is not None and _has_own_trips(p.network, network):
+            found.setdefault(Key(p.name), p.network.demand.scaled(p.hours * p.scale))
+    return found
+
+
+def _with_zones_of(travellers: Travellers, network: Network) -> Network:
+    """Where routes may not cross the ends of trips, that holds for those of all blocks."""
+    if not network.details.bars_trip_ends or not travellers.trips:
+        return network
+    through = network.through.copy()
+    for own in travellers.trips.values():
+        through[own.origin] = through[own.destination] = False
+    return replace(network, through=through)
+
+
+def _with_variants(network: Network, periods: Sequence[Period], cases: Sequence[Case]) -> Network:
+    variants, parts = [], list[Period | Case]([*periods, *cases])
+    for own in parts:
+        if own.network is not None:
+            with _concerning(f"{type(own).__name__.lower()} {own.name}"):
+                require_like(network, own.network, may_close=isinstance(own, Case))
+            variants.append(own.network)
+    return with_all_of(network, variants)
+
+
+def _require_trips(travellers: Travellers, network: Network, log: ReadingLog) -> None:
+    """Everyone must have some, and someone must make all that are given."""
+    each, used = sources(travellers), taken(travellers)
+    if lacking := [key for key, own in each.items() if own is None]:
+        raise InputError(f"there are no trips for {lacking[0]}: it needs a share or a demand")
+    for key, own in travellers.trips.items():
+        with _concerning("public_trips" if key.mode else str(key)):
+            # Trips for the hour may well be overruled in every period.
+            if key not in used and not key.user_class:
+                raise InputError("no class takes a share of these trips: give them by class")
+            connected(replace(network, demand=own))
+    hourly = {key.period for key, own in each.items() if own and not own[0].period}
+    for name in (p.name for p in travellers.periods if p.scale != 1 and p.name not in hourly):
+        raise InputError(f"period {name}: its demand is all its trips, so it can have no scale")
+    files = {entry.source for entry in network.account.entries if entry.role == "demand"}
+    by_class = files & {ledger.source for _, ledger in log.ledgers if "class" in ledger.uses}
+    if Key() in used and by_class:
+        raise InputError(
+            f"{min(by_class)} has trips by class, so no class can take a share of them all: "
+            "give each class that file"
+        )
+    if Key() in used and network.details.no_demand and not len(network.demand):
+        raise NoDemand(network.details.no_demand)
+    if travellers.classes and not log.sharing and len(network.demand) and not by_class:
+        log.notes.append("No class takes a share of the network's own demand, so it is not loaded.")
+
+
+def _case_trips(
+    case: Case, travellers: Travellers, network: Network, log: ReadingLog
+) -> dict[Key, Demand] | None:
+    with _concerning(f"case {case.name}"):
+        within = Key(case=case.name)
+        found = {} if case.demand is None else read_demands(case.demand, network, log, within)
+        if case.network is not None and _has_own_trips(case.network, network):
+            found.setdefault(Key(), case.network.demand)
+        if found and found.keys() - taken(with_blocks(network, travellers, found)[1]):
+            raise InputError("nobody would make its trips: give them by period or by class")
+        for own in found.values():
+            connected(replace(network, demand=own))
+    return found or None
+
+
+def _resolved(user_class: UserClass, network: Network) -> UserClass:
+    links, tolls = user_class.links, user_class.existing_tolls
+    require("existing_tolls", tolls, Mapping[Any, Amount] | str | None)
+    if not isinstance(tolls, str | None):
+        tolls = {network.link(a): float(toll) for a, toll in tolls.items() if toll}
+    links = None if links is None else [network.link(a) for a in links]
+    return replace(user_class, demand=None, links=links, existing_tolls=tolls)
 
 
 def _require_units_of(network: Network, units: Units) -> None:
@@ -97,130 +190,10 @@ def _area(name: str, links: Any, network: Network) -> list[Any]:
     return list(dict.fromkeys(ids))
 
 
-def _is_by(names: Iterable[str], demand: Any) -> bool:
-    """Whether trips are given apart for some of these periods or classes."""
-    return isinstance(demand, Mapping) and not demand.keys().isdisjoint(names)
-
-
-def _by_name(names: list[str], demand: Any, what: str) -> dict[str | None, Any]:
-    if not _is_by(names, demand):
-        return {} if demand is None else {None: demand}
-    for name in demand:
-        if name not in names:
-            raise InputError(f"there is no {what} {name!r}: {suggestion(str(name), names)}")
-    return dict(demand)
-
-
-def _with_trips(own: UserClass, network: Network, record: ReadingLog) -> UserClass:
-    if own.demand is None or isinstance(own.demand, Demand) or _is_by(record.periods, own.demand):
-        return own
-    return replace(own, demand=read_by_period(own.demand, network, record))
-
-
-def _read(demand: Any, network: Network, record: ReadingLog, period: str | None) -> Demand:
-    found = (
-        demand
-        if isinstance(demand, Demand)
-        else read_demand(demand, network, record, period=period)
-    )
-    return connected(replace(network, demand=found)).demand
-
-
-def _by_class(
-    travellers: Travellers, given: Any, network: Network, record: ReadingLog, period: str | None
-) -> dict[str | None, Any]:
-    """The parts of a class that was split share its trips."""
-    found = _by_name([name for c in travellers.classes for name in names_of(c)], given, "class")
-    parts = [c for c in travellers.classes if isinstance(c, Part) and c.parent in found]
-    whole = {c.parent: _read(found[c.parent], network, record, period) for c in parts}
-    shares: dict[str | None, Any] = {c.name: whole[c.parent].scaled(1 / c.count) for c in parts}
-    return shares | {name: own for name, own in found.items() if name not in whole}
-
-
-def _periods(given: Travellers, network: Network, record: ReadingLog) -> tuple[Period, ...]:
-    names, classes, found = [p.name for p in given.periods], given.classes, []
-    by_class = {
-        c.name: _by_name(names, c.demand, "period") for c in classes if _is_by(names, c.demand)
-    }
-    for period in given.periods:
-        with _concerning(f"period {period.name}"):
-            demand = _by_class(given, period.demand, network, record, period.name)
-            for name, own in by_class.items():
-                if (name in demand) == (period.name in own):
-                    raise InputError(
-                        f"give the trips of {name} once: in the class or in the period"
-                    )
-                demand[name] = own.get(period.name, demand.get(name))
-            shared = not classes or any(
-                c.share is not None and c.name not in demand for c in classes
-            )
-            if None in demand and not shared:
-                raise InputError("no class takes a share of its demand: give that by class")
-            hourly = any(c.share is None and c.name not in demand for c in classes)
-            if period.scale != 1 and not hourly and (None in demand or not shared):
-                raise InputError("its demand is all its trips, so it can have no scale")
-            demand = {
-                name: _read(own, network, record, period.name) for name, own in demand.items()
-            }
-            if (roads := period.network) is not None:
-                require_like(network, roads, may_close=False)
-                if None not in demand and not _same_trips(roads, network):
-                    demand[None] = roads.demand.scaled(period.hours * period.scale)
-                at = np.array([network.position(a) for a in roads.link_ids])
-                roads = on_links_of(network, roads, at)
-            closed = [network.link(a) for a in period.closed]
-            found.append(replace(period, demand=demand or None, network=roads, closed=closed))
-    return tuple(found)
-
-
-def resolved_cases(given: Sequence[Case], s: Supernetwork) -> tuple[list[Case], ReadingLog]:
-    """With their demand read, and probabilities that add up to exactly 1."""
-    total = fsum(case.probability for case in given)
-    record = ReadingLog(s.travellers.period_names)
-    found = []
-    for case in given:
-        with _concerning(f"case {case.name}"):
-            demand = _case_demand(case, s, record)
-        found.append(replace(case, probability=case.probability / total, demand=demand or None))
-        if not case.has_only_factors:
-            in_case(s, found[-1])
-    return found, record
-
-
-def _by_period_and_class(
-    given: Any, travellers: Travellers, network: Network, record: ReadingLog
-) -> dict[Any, Demand]:
-    if not isinstance(given, Mapping | Demand | None):
-        given = read_by_period(given, network, record)
-    return {
-        (when, who): _read(own, network, record, when)
-        for when, trips in _by_name(record.periods, given, "period").items()
-        for who, own in _by_class(travellers, trips, network, record, when).items()
-    }
-
-
-def _case_demand(case: Case, s: Supernetwork, record: ReadingLog) -> dict[Any, Demand]:
-    periods, classes = s.travellers.periods, s.travellers.classes
-    demand = _by_period_and_class(case.demand, s.travellers, s.network, record)
-    if case.network is not None:
-        require_like(s.network, case.network, may_close=True)
-        if not _same_trips(case.network, s.network):
-            demand.setdefault((None, None), case.network.demand)
-    shared = [c.name for c in classes if c.share is not None] if classes else [None]
-    for when, who in demand:
-        # The classes that would take these trips, in the periods that have none of their own.
-        takers = set(shared if who is None else [who])
-        own = [(p.demand or {}).keys() for p in periods if when in (None, p.name)] or [set()]
-        if not any(takers - keys and (when or who or None not in keys) for keys in own) and not (
-            when and who
-        ):
-            raise InputError("nobody would make its trips: give them by period or by class")
-    return demand
-
-
-def _same_trips(one: Network, other: Network) -> bool:
-    ours, theirs = one.demand, other.demand
-    return ours.has_pairs_of(theirs) and np.array_equal(ours.volume, theirs.volume)
+def _has_own_trips(edited: Network, usual: Network) -> bool:
+    ours, theirs = edited.demand, usual.demand
+    is_same = ours.has_pairs_of(theirs) and np.array_equal(ours.volume, theirs.volume)
+    return not is_same and (len(ours) > 0 or not edited.details.no_demand)
 
 
 @contextmanager
@@ -229,42 +202,6 @@ def _concerning(what: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{what}: {error}") from None
-
-
-def _classes(
-    given: list[UserClass], network: Network, periods: Sequence[Period], record: ReadingLog
-) -> tuple[tuple[UserClass, ...], Network]:
-    names, none = [period.name for period in periods], network.demand.scaled(0)
-    given = [replace(c, demand=none) if _is_by(names, c.demand) else c for c in given]
-    own = tuple(_resolved(user_class, network) for user_class in given)
-    if own and len(network.demand) and all(c.share is None for c in own):
-        record.notes.append(
-            "No class takes a share of the network's own demand, so it is not loaded."
-        )
-    paid = {c.existing_tolls for c in given if isinstance(c.existing_tolls, str)}
-    if settled := unpaid_toll_notes(paid):
-        network = replace(network, notes=tuple(n for n in network.notes if n not in settled))
-    return own, with_record(network, record)
-
-
-def _resolved(user_class: UserClass, network: Network) -> UserClass:
-    links, tolls = user_class.links, user_class.existing_tolls
-    return replace(
-        user_class,
-        links=None if links is None else [network.link(a) for a in links],
-        existing_tolls=None if tolls is None else _existing_tolls(tolls, network),
-    )
-
-
-def _existing_tolls(tolls: Any, network: Network) -> dict[Any, float]:
-    if isinstance(tolls, str):
-        columns = network.details.link_columns
-        if tolls not in columns:
-            hint = suggestion(tolls, columns) if columns else "they have none of the user's own"
-            raise InputError(f"the links have no column '{tolls}' of existing tolls: {hint}")
-        tolls = {a: toll or 0 for a, toll in zip(network.link_ids, columns[tolls], strict=True)}
-    require("existing_tolls", tolls, Mapping[Any, Amount] | str)
-    return {network.link(a): float(toll) for a, toll in tolls.items() if toll}
 
 
 def charge_today(model: Model, tolls: Any) -> None:
@@ -283,22 +220,3 @@ def charge_today(model: Model, tolls: Any) -> None:
     # Rules and the search take only the tolls that the model has mentioned.
     points_at(model, list(dict.fromkeys(site for *_, site in today)))
     attach(model, replace(s, travellers=replace(s.travellers, today=today)))
-
-
-def _public_trips(
-    given: Any, travellers: Travellers, network: Network, record: ReadingLog
-) -> dict[Any, Demand]:
-    """For each period and class. Trips for no class in particular go by the classes' shares."""
-    stated, found, used = _by_period_and_class(given, travellers, network, record), {}, set()
-    classes: list[Any] = [(c.name, c.share) for c in travellers.classes] or [(None, 1.0)]
-    periods: list[Any] = [(p.name, p.hours * p.scale) for p in travellers.periods] or [(None, 1.0)]
-    for (period, hours), (name, share) in product(periods, classes):
-        factors = {(period, name): 1.0, (None, name): hours}
-        if share is not None:
-            factors = {**factors, (period, None): share, (None, None): share * hours}
-        key = next((key for key in factors if key in stated), None)
-        found[period, name] = stated[key].scaled(factors[key]) if key else network.demand.scaled(0)
-        used.add(key)
-    if stated.keys() - used:
-        raise InputError("no class takes a share of them: give them by class")
-    return found

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from itertools import compress, product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,12 +16,14 @@ from tollset.analysis.travel import skimmed_zones
 from tollset.counts import AgainstCounts, facts
 from tollset.errors import InputError, listing, printable
 from tollset.io.output.writers import csv_writer, omx_writer, write_file
+from tollset.labels import Key
 from tollset.network.arrays import Floats, owners, totals
 from tollset.network.counts import Counts
 from tollset.network.demand import Demand
-from tollset.network.supernetwork.cases import Case, in_case, with_each_demand
-from tollset.network.supernetwork.steps import NO_CLASS, build, with_leg_trips
+from tollset.network.supernetwork.cases import Case
+from tollset.network.supernetwork.steps import build, with_leg_trips
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
+from tollset.network.supernetwork.trips import blocks, sources, with_blocks, with_each_block
 from tollset.result import StrPath
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.counts.fit import Fit
@@ -216,25 +217,18 @@ def with_fitted_trips(s: Supernetwork, fit: Fit) -> Supernetwork:
         network, travellers = with_leg_trips(s, car_trips(s) * fit.of(s, s.legs))
         return build(network, travellers, s.listed)
 
-    def fitted(own: Demand) -> Demand:
-        return own.with_volumes(own.volume * fit.of(s, Pairs.of([own], [1.0])))
+    def fitted(key: Key, own: Demand) -> Demand:
+        return own if key.mode else own.with_volumes(own.volume * fit.of(s, Pairs.of([own], [1.0])))
 
-    return build(*with_each_demand(s.network, s.travellers, fitted), s.listed)
+    return build(*with_each_block(s.network, s.travellers, fitted), s.listed)
 
 
 def with_own_trips(case: Case, s: Supernetwork) -> Case:
     """With its demand spelt out by period and class, as it stands in `s`."""
     if not case.demand:
         return case
-    keys = product(s.index.periods, s.travellers.class_names or NO_CLASS)
-    own = in_case(
-        replace(s, travellers=replace(s.travellers, modes=None)), replace(case, scale=1.0)
-    ).demands
-    usual = in_case(
-        replace(s, travellers=replace(s.travellers, modes=None)), Case(case.name, 1)
-    ).demands
-    changed = (
-        not (new.has_pairs_of(old) and np.array_equal(new.volume, old.volume))
-        for new, old in zip(own, usual, strict=True)
+    network, travellers = with_blocks(s.network, s.travellers, case.demand)
+    each, whole = sources(travellers).items(), blocks(network, travellers)
+    return replace(
+        case, demand={key: whole[key] for key, own in each if own and own[0] in case.demand}
     )
-    return replace(case, demand=dict(compress(zip(keys, own, strict=True), changed)))

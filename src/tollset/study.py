@@ -16,21 +16,21 @@ from pydantic import Field
 
 from tollset.analysis import tables
 from tollset.analysis.tables import frame
-from tollset.classes import charge_today, resolved, resolved_cases
+from tollset.classes import charge_today, resolved
 from tollset.errors import InputError, ModelError, SolverError, listing, printable
 from tollset.fitting import FittedDemand, with_fitted_trips, with_own_trips
 from tollset.io.counts import read_counts
-from tollset.io.detect import with_record
 from tollset.io.link_values import read_toll_file
 from tollset.io.output.model_files import model_format, write_model
+from tollset.labels import Key
 from tollset.markup import summary_table
 from tollset.models.arguments import toll_values
 from tollset.models.base import Model, attach, parameter_link_value, traffic_model
 from tollset.models.declarations import GivenTolls, declared
 from tollset.network.arrays import Floats
 from tollset.network.network import LinkRef, Network
-from tollset.network.supernetwork.cases import Case, require_cases, scaled
-from tollset.network.supernetwork.steps import all_trips, build
+from tollset.network.supernetwork.cases import Case, in_case, require_cases, scaled
+from tollset.network.supernetwork.steps import build
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import (
     Elastic,
@@ -41,6 +41,7 @@ from tollset.network.supernetwork.travellers import (
     Travellers,
     UserClass,
 )
+from tollset.network.supernetwork.trips import all_trips, taken
 from tollset.network.units import Units
 from tollset.notes import note
 from tollset.problems import EquilibriumProblem, TollProblem
@@ -163,10 +164,10 @@ class Study:
             raise InputError("the toll_road needs a list of links")
         given = replace(given, trip_cap=trip_cap, toll_road=toll_road or ())
         require_cases(cases := list(cases), given)
-        travellers, network = resolved(given, network)
+        travellers, network, self._cases = resolved(given, network, cases)
         supernetwork = build(network, travellers, listed_routes(network, travellers))
-        self._cases, record = resolved_cases(cases, supernetwork)
-        supernetwork = replace(supernetwork, network=with_record(network, record))
+        for case in (case for case in self._cases if not case.has_only_factors):
+            in_case(supernetwork, case)
         with using_pyomo():
             self.model: Model = traffic_model(supernetwork)
             if any(case.network is not None for case in self._cases):
@@ -241,10 +242,10 @@ class Study:
         travellers, listed = supernetwork.travellers, supernetwork.listed
         if not hasattr(change, "items"):
             travellers = scaled(network, travellers, change)[1]
-        elif travellers.periods and all(None in (p.demand or {}) for p in travellers.periods):
-            raise InputError("every period has its own trips, so the network's do not count")
-        elif travellers.classes and all(c.share is None for c in travellers.classes):
-            raise InputError("every class has its own trips, so the network's do not count")
+        elif Key() not in taken(travellers):
+            raise InputError(
+                "every period or class has its own trips, so the network's do not count"
+            )
         before = all_trips(self.network, supernetwork.travellers)
         after = all_trips(network, travellers)
         if listed is not None and not after.demand.has_pairs_of(before.demand):
@@ -688,7 +689,7 @@ def with_defaults(study: Study, defaults: Settings) -> Study:
 
 
 @typed
-def read_tolls(path: StrPath, study: Study) -> dict[Any, float]:
+def read_tolls(path: StrPath, study: Study, **options: Any) -> dict[Any, float]:
     """Tolls from a table, as `Study.evaluate` takes them.
 
     Args:
@@ -696,6 +697,7 @@ def read_tolls(path: StrPath, study: Study) -> dict[Any, float]:
             and perhaps by `period` and `class`. Or a matrix with a row for each entry of the toll
             road and a column for each exit.
         study: the study that they are for.
+        **options: `columns`, `ignore`, `encoding` and `decimal`, as for `read_network`.
 
     >>> study = tollset.Study(tollset.example("braess"), toll_road=[1, 4])
     >>> from pathlib import Path
@@ -703,4 +705,4 @@ def read_tolls(path: StrPath, study: Study) -> dict[Any, float]:
     >>> tollset.read_tolls("prices.csv", study)[tollset.Journey(1, 4)]
     3.0
     """
-    return read_toll_file(Path(path), study.model.supernetwork, Reading())
+    return read_toll_file(Path(path), study.model.supernetwork, Reading(**options))

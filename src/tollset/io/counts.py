@@ -7,19 +7,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tollset.errors import InputError, listing, suggestion
 from tollset.io.formats.sources import holding, is_path, read_table
+from tollset.labels import Key
 from tollset.network.counts import MOST_COUNTS, Count, Counts
 from tollset.network.network import Network
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.turns import Turn
 from tollset.tables.cells import MISSING
-from tollset.tables.columns import normal
+from tollset.tables.labelled import blocks
 from tollset.tables.options import Reading
 from tollset.tables.table import Table, as_text
 from tollset.typed import Amount, require
 
-NO_COUNT = -1.0
 # The columns by which a row may name its place.
 NAMING = ("from_link", "to_link"), ("from_node", "via_node", "to_node"), ("link",), ("from", "to")
 
@@ -36,12 +38,13 @@ def read_counts(
     elif isinstance(source, str) and not os.path.exists(source) and not Path(source).suffix:
         hint = suggestion(source, own) if own else "they have none of the user's own"
         raise InputError(f"there is no file '{source}', and no such column of the links: {hint}")
+    reading.log.labels = s.labels
     if hasattr(source, "items") and not hasattr(source, "columns"):
-        rows, notes = _of_mapping(source, s, []), []
+        rows, notes = list(_of_mapping(source, s)), []
     elif is_path(source) or hasattr(source, "columns"):
         tests = [holding(reading, *ends) for ends in NAMING]
         table = read_table(source, reading, "counts", lambda row: any(test(row) for test in tests))
-        rows = list(_of_table(table.with_blanks(MISSING), s))
+        rows = list(_of_table(table.with_blanks(MISSING)))
         notes = [*reading.log.notes, *_unused(table)]
     else:
         raise InputError(
@@ -69,8 +72,7 @@ class _Row:
     where: str
     place: Any
     value: float
-    period: str = ""
-    user_class: str = ""
+    key: Key
     both_ways: bool = False
     error: float = math.nan
     ends: Any = None
@@ -79,17 +81,16 @@ class _Row:
     def count(self, s: Supernetwork, period: str | None) -> Count:
         if self.fault:
             raise InputError(self.fault)
-        names = {name.casefold(): name for name in s.index.periods if name}
-        if self.period and (named := names.get(self.period.casefold())) != (
-            period := period or named
-        ):
-            raise InputError(f"it is for the period {self.period}, which is not this result's")
-        if self.period and period is None:
-            raise InputError(f"the study has no period {self.period}")
-        if self.user_class and not s.index.layers_named(self.user_class):
-            raise InputError(f"the study has no class {self.user_class}")
+        if unknown := s.labels.unknown(self.key):
+            raise InputError(f"the study has no {unknown}")
+        if period and self.key.period not in (None, period):
+            raise InputError(f"it is for the period {self.key.period}, which is not this result's")
         return Count(
-            self._sites(s.network), self.value, period, self.user_class or None, self.error
+            self._sites(s.network),
+            self.value,
+            period or self.key.period,
+            self.key.user_class,
+            self.error,
         )
 
     def _sites(self, network: Network) -> tuple[Hashable, ...]:
@@ -112,80 +113,30 @@ class _Row:
         return tuple(map(network.link, [place, *[ends[::-1]] * bool(back)]))
 
 
-def _of_mapping(given: Any, s: Supernetwork, labels: list[str]) -> list[_Row]:
-    """Names of periods and classes may head a key, or be the keys of inner mappings."""
-
-    def is_label(name: object) -> bool:
-        return isinstance(name, str) and (
-            name in s.index.periods or bool(s.index.layers_named(name))
-        )
-
-    rows = []
-    for key, value in given.items():
-        if hasattr(value, "items"):
-            if not is_label(key):
-                raise InputError(
-                    f"the counts are given for {key!r}, but there is no such period or class"
-                )
-            rows += _of_mapping(value, s, [*labels, key])
-            continue
-        own, place = list(labels), key
-        while isinstance(place, tuple) and len(place) > 1 and is_label(place[0]):
-            own, place = [*own, place[0]], place[1] if len(place) == 2 else place[1:]
-        if as_text(value) in ("", "<NA>"):
-            continue
-        value = require(f"the count for {key}", value, Amount)
-        when, who = (
-            [name for name in own if (name in s.index.periods) is kind] for kind in (True, False)
-        )
-        if len(when) > 1 or len(who) > 1:
-            raise InputError(f"the count for {key} names two periods or two classes")
-        rows.append(
-            _Row(
-                " ".join(map(str, [*own, place])), place, float(value), "".join(when), "".join(who)
-            )
-        )
-    return rows
+def _of_mapping(given: Any, s: Supernetwork) -> Iterator[_Row]:
+    for key, place, value in s.labels.flattened(given, dict):
+        if as_text(value) not in ("", "<NA>"):
+            where = " ".join(map(str, [*filter(None, key), place]))
+            yield _Row(where, place, float(require(f"the count for {where}", value, Amount)), key)
 
 
-def _of_table(table: Table, s: Supernetwork) -> Iterator[_Row]:
-    names = [*filter(None, s.index.periods), *s.index.labels, *s.travellers.class_names]
-    headings = list(map(normal, table.header))
-    wide = {
-        name: headings.index(heading)
-        for name in names
-        for heading in (normal(f"count {name}"), normal(f"{name} count"))
-        if heading in headings
-    }
-    columns = {"": table.column("count")} if table.has("count") or not wide else {}
-    for column in wide.values():
-        table.ledger.use("count", (column,))
-    places, periods, classes = _places(table), table.text("period"), table.text("class")
-    both, errors = table.flags("both_ways", False), table.numbers("error", NO_COUNT)
+def _of_table(table: Table) -> Iterator[_Row]:
+    places = _places(table)
+    both, errors = table.flags("both_ways", False), table.numbers("error", np.nan)
     table.refuse(errors == 0, "the error must be above 0")
     kinds, bounds = table.text("measurement_type"), table.flags("upper_bound_flag", False)
-    for name, column in (columns | wide).items():
-        is_period = name in s.index.periods
-        for row, value in enumerate(table.numbers_at(column, NO_COUNT).tolist()):
-            fault = "it is only an upper bound" * bool(bounds[row]) or "it names no link" * (
-                places[row][0] is None
-            )
-            if kinds[row].casefold() not in ("", "link", "turn", "movement"):
-                fault = f"it measures {kinds[row]}, and not a link"
-            period, who = name * is_period or periods[row], name * (not is_period) or classes[row]
-            error = errors[row] if errors[row] > 0 else math.nan
-            if value != NO_COUNT:
-                yield _Row(
-                    table.where(row),
-                    places[row][0],
-                    value,
-                    period,
-                    who,
-                    both[row],
-                    error,
-                    places[row][1],
-                    fault,
-                )
+    cells = (
+        (block.column, row, key, value)
+        for key, block in blocks(table, "count", ("period", "class"))
+        for row, value in zip(block.rows.tolist(), block.numbers(np.nan).tolist(), strict=True)
+    )
+    for _, row, key, value in sorted(own for own in cells if not math.isnan(own[-1])):
+        (place, ends), fault = places[row], ""
+        if kinds[row].casefold() not in ("", "link", "turn", "movement"):
+            fault = f"it measures {kinds[row]}, and not a link"
+        elif bounds[row] or place is None:
+            fault = "it is only an upper bound" if bounds[row] else "it names no link"
+        yield _Row(table.where(row), place, value, key, both[row], errors[row], ends, fault)
 
 
 def _places(table: Table) -> list[tuple[Any, Any]]:

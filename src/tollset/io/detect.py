@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from tollset.errors import InputError, NoDemand, listing, suggestion
-from tollset.io.assembly import unused
 from tollset.io.assembly.links import Sources, assemble
 from tollset.io.fetch import catalogue
 from tollset.io.formats import aequilibrae, gmns, tntp, visum
@@ -16,11 +15,13 @@ from tollset.io.formats.content import format_of
 from tollset.io.formats.gmns import with_link_tod
 from tollset.io.formats.graphs import completed, graph_tables, is_osmnx
 from tollset.io.formats.sources import holding, is_path, parts_of, read_table
-from tollset.io.formats.trips import Trips, read_omx, read_trips_table
+from tollset.io.formats.trips import Trips
 from tollset.io.search import Folder
+from tollset.io.trips import read_trips, with_record
+from tollset.labels import Labels
 from tollset.network.delays import over_hours
-from tollset.network.demand import Demand
 from tollset.network.network import Network
+from tollset.network.supernetwork.cases import on_links_of, with_all_of
 from tollset.network.supernetwork.travellers import Period
 from tollset.tables import cells
 from tollset.tables.ledger import ReadingLog
@@ -84,10 +85,15 @@ def _from_files(path: Path, reading: Reading) -> Sources:
         headers = holding(reading, "from", "to"), holding(reading, "geometry")
         links = read_table(file, reading, "links", *headers, kind=kind)
     parts, demand_was_given = parts_of(file, kind), reading.demand is not None
-    for role in BESIDE:
-        if getattr(reading, role) is None:
-            inside = role in parts.values() and len(parts) > 1
+    unclear = None
+    for role in (role for role in BESIDE if getattr(reading, role) is None):
+        inside = role in parts.values() and len(parts) > 1
+        try:
             setattr(reading, role, file if inside else folder.find(role, beside=file))
+        except NoDemand as error:
+            unclear = error
+    if kind == "sqlite":
+        aequilibrae.read_settings(file, reading)
     folder.taken.update(
         Path(f).resolve()
         for f in (file, reading.demand, reading.nodes, reading.turns)
@@ -95,6 +101,9 @@ def _from_files(path: Path, reading: Reading) -> Sources:
     )
     name = path.resolve().name if path.is_dir() else file.name.split(".")[0]
     sources = _sources(name, links, folder=folder, kind=kind)
+    sources.read_trips = lambda zones: unclear or _own_trips(links, demand_was_given, zones)
+    if kind == "sqlite":
+        sources.use_groups = aequilibrae.mode_letters(file)
     if kind == "visum":
         sources = _with_connectors(
             sources, file if "connectors" in parts.values() else folder.find("connectors", file)
@@ -138,7 +147,9 @@ def _sources(
     if nodes is not None:
         nodes = visum.with_known_names(nodes, "node") if is_layer else nodes
         reading.log.ledgers.append(("nodes", nodes.ledger))
-    sources = Sources(name, links, nodes, partial(_own_trips, links), "tntp" * (kind == "tntp"))
+    sources = Sources(
+        name, links, nodes, partial(_own_trips, links, True), "tntp" * (kind == "tntp")
+    )
     if reading.turns is not None:
         headers = holding(reading, "from_link", "to_link"), holding(reading, "via_node")
         sources.turns = read_table(reading.turns, reading, "turns", *headers)
@@ -156,14 +167,14 @@ def _as_gmns(sources: Sources, folder: Folder | None) -> Sources:
             gmns.read_config(file, reading)
         if file := folder.find("settings"):
             gmns.read_period(file, reading)
-        if (links.has("uses") or sources.turns) and (file := folder.find("use_group")):
-            sources.use_groups = gmns.read_use_groups(file, reading)
         if file := folder.find("zone"):
             sources.zone_of = gmns.read_zone_nodes(file, reading)
             if not sources.zone_of:
                 folder.taken.remove(file.resolve())
         if reading.period and (file := folder.find("link_tod")):
             links = with_link_tod(links, file, folder.find("time_set_definitions"))
+        if (links.has("uses") or sources.turns) and (file := folder.find("use_group")):
+            sources.use_groups = gmns.read_use_groups(file, reading)
         if links.has("geometry_id") and (file := folder.find("geometry")):
             links = gmns.with_geometry(links, file)
     gmns.infer_units(links)
@@ -194,66 +205,28 @@ def example(name: str) -> Network:
     return read_network(example_folder(name), through_zones=True)
 
 
+def _own_trips(links: Table, is_given: bool, zones: list[Hashable]) -> Trips | NoDemand:
+    """Trips that nobody has named need not be there, since classes or periods may have theirs."""
+    reading = links.reading
+    if reading.demand is None:
+        return NoDemand(f"{links.source}: found no demand for these links: set demand")
+    try:
+        (trips,) = read_trips(reading.demand, reading, zones, reading.wanted).values()
+    except NoDemand as error:
+        if is_given:
+            raise
+        return error
+    is_periods = reading.period and "demand" in reading.log.by_period
+    return trips.over(
+        reading.log.labels.periods[reading.period or ""] if is_periods else reading.hours or 1
+    )
+
+
 def example_folder(name: str) -> Path:
     names = sorted(folder.name for folder in EXAMPLES.iterdir() if folder.is_dir())
     if name not in names:
         raise InputError(f"there is no example '{name}': {suggestion(name, names)}")
     return EXAMPLES / name
-
-
-def _own_trips(links: Table, zones: list[Hashable]) -> Trips:
-    if links.reading.demand is None:
-        raise NoDemand(f"{links.source}: found no demand for these links: set demand")
-    return read_trips(links.reading.demand, links.reading, zones)
-
-
-def read_trips(source: Any, reading: Reading, zones: list[Hashable]) -> Trips:
-    kind = format_of(Path(source)) if is_path(source) else None
-    if kind == "tntp":
-        return tntp.read_trips(Path(source), reading)
-    if kind == "omx":
-        return read_omx(Path(source), reading)
-    return read_trips_table(source, reading, zones)
-
-
-def read_demand(source: Any, network: Network, record: ReadingLog, **options: Any) -> Demand:
-    """More demand for a network. Its notes and its ledger go into `record`."""
-    reading = Reading(**options)
-    reading.log = record
-    trips = read_trips(source, reading, network.zones.ids)
-    if trips.table is not None:
-        unused.note_trips(trips.table)
-    return trips.demand(network.zones.ids, reading)
-
-
-def read_by_period(source: Any, network: Network, record: ReadingLog, **options: Any) -> Any:
-    """One demand, or one for each of the record's `periods` if the source tells them apart."""
-    found = {}
-    for period in record.periods:
-        record.by_period.clear()
-        demand = read_demand(source, network, record, period=period, **options)
-        found[period] = demand if record.by_period else None
-    if not any(own is not None for own in found.values()):
-        return demand if found else read_demand(source, network, record, **options)
-    if lacking := [period for period, own in found.items() if own is None]:
-        raise InputError(f"the trips are by period, but there are none for {listing(lacking)}")
-    return found
-
-
-def with_record(network: Network, record: ReadingLog) -> Network:
-    """The network with the notes and the account of further files that were read for it."""
-    record.notes += [
-        f"{file}: the trips of period {name} are not loaded, since the study has no such period."
-        for name, file in sorted(record.other_periods.items())
-    ]
-    if not record.notes and not record.ledgers:
-        return network
-    account = unused.account_of(record, network.account)
-    now_read = set(network.account.unused_files) - set(account.unused_files)
-    notes = [n for n in network.notes if n.partition(": not read")[0] not in now_read]
-    zones = sorted({*network.details.listed_zones, *record.zones})
-    details = replace(network.details, account=account, listed_zones=zones)
-    return replace(network, details=details, notes=tuple(dict.fromkeys(notes + record.notes)))
 
 
 @typed
@@ -284,51 +257,49 @@ def read_periods(
         raise InputError("the list of periods is empty")
     if "period" in options or options.get("hours") not in (None, 1):
         raise InputError("each period has its own name and hours, so neither is an option here")
-    read = [_read(source, period, periods, capacities, options) for period in periods]
-    lacking = [p.name for p, (_, own) in zip(periods, read, strict=True) if _is_hourly(p, own)]
-    if lacking and any("demand" in own.by_period for _, own in read):
+    if all(p.demand is not None for p in periods) and options.get("demand") is None:
+        options = options | {"demand": {}}
+    networks, logs, options["hours"] = [], [], 1
+    for period in periods:
+        reading = Reading(**options, period=period.name)
+        logs.append(log := reading.log)
+        log.labels = Labels({p.name: p.hours for p in periods}, cases=log.labels.cases)
+        log.capacities_in_period = period.hours if capacities != "period" else 1
+        network, share = read_as(source, reading), log.capacities_in_period / period.hours
+        networks.append(
+            replace(
+                network, delay=over_hours(network.delay, share), capacity=share * network.capacity
+            )
+        )
+    differing = set().union(*(log.by_period for log in logs))
+    lacking = [
+        p.name
+        for p, log in zip(periods, logs, strict=True)
+        if p.demand is None and "demand" not in log.by_period
+    ]
+    if lacking and "demand" in differing:
         raise InputError(f"the trips are by period, but there are none for {listing(lacking)}")
-    networks, record = [network for network, _ in read], ReadingLog()
-    if len({tuple(network.link_ids) for network in networks}) > 1:
-        networks = _with_all_links(networks)
-    base, found = networks[0], []
-    if "demand" in read[0][1].by_period:
+    is_same = len({tuple(network.link_ids) for network in networks}) == 1
+    whole = networks if is_same else _with_all_links(networks)
+    base, found, record = with_all_of(whole[0], whole[1:]), [], ReadingLog()
+    if "demand" in logs[0].by_period:
         base = replace(base, demand=base.demand.scaled(1 / periods[0].hours))
-    for period, whole, (network, own) in zip(periods, networks, read, strict=True):
-        if period.demand is None and "demand" in own.by_period:
+    for period, roads, network, log in zip(periods, whole, networks, logs, strict=True):
+        if period.demand is None and "demand" in log.by_period:
             period = replace(period, demand=network.demand)
-        if period.network is None and any(r.by_period - {"demand"} for _, r in read):
-            shut = sorted(set(whole.link_ids) - set(network.link_ids), key=whole.position)
+        if period.network is None and differing - {"demand"}:
+            shut = sorted(set(roads.link_ids) - set(network.link_ids), key=roads.position)
             period = replace(
-                period, network=replace(whole, demand=base.demand), closed=[*period.closed, *shut]
+                period, network=on_links_of(base, roads), closed=[*period.closed, *shut]
             )
         found.append(period)
         record.notes += network.notes
-        record.other_periods |= own.other_periods
-    if capacities is None and any("capacity" in own.by_period for _, own in read):
+        record.unloaded |= log.unloaded
+    if capacities is None and "capacity" in differing:
         record.notes.append(
             "The capacities by period are taken as hourly. Set capacities to hourly or to period."
         )
     return with_record(base, record), found
-
-
-def _is_hourly(period: Period, log: ReadingLog) -> bool:
-    return period.demand is None and "demand" not in log.by_period
-
-
-def _read(
-    source: Any, period: Period, day: list[Period], capacities: str | None, options: dict[str, Any]
-) -> tuple[Network, ReadingLog]:
-    own: dict[str, Any] = options | {"period": period.name, "hours": 1}
-    if all(p.demand is not None for p in day) and options.get("demand") is None:
-        own["demand"] = {}
-    reading = Reading(**own)
-    reading.log.periods = [p.name for p in day]
-    reading.log.capacities_in_period = period.hours if capacities != "period" else 1
-    network, share = read_as(source, reading), reading.log.capacities_in_period / period.hours
-    return replace(
-        network, delay=over_hours(network.delay, share), capacity=share * network.capacity
-    ), reading.log
 
 
 def _with_all_links(networks: list[Network]) -> list[Network]:

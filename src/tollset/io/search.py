@@ -3,10 +3,10 @@
 import re
 from pathlib import Path
 
-from tollset.errors import InputError, listing
+from tollset.errors import InputError, NoDemand, listing
 from tollset.io.formats import aequilibrae
 from tollset.io.formats.content import ADVICE, TNTP_ENDING, format_of, recognised
-from tollset.io.formats.periods import without
+from tollset.labels import Key
 from tollset.tables.options import Reading
 from tollset.tables.text import read_text
 
@@ -68,7 +68,7 @@ TOPICS = {
     rf"mode_type{TABLE}": ("classes of vehicles", "state them as classes"),
     rf"zones?{TABLE}": ("zones", "give the nodes a column zone"),
 }
-FURTHER_DEMAND = rf"{ANY}(demand|trips|od){DATED}({TABLE}|{TNTP_ENDING})|.*\.(omx|aem)"
+FURTHER_DEMAND = rf"{ANY}(demand|trips|od){DATED}({TABLE}|{TNTP_ENDING}|\.(omx|aem))"
 SHAPEFILE_PARTS = ".dbf", ".shx", ".prj", ".cpg", ".qix", ".sbn", ".sbx", ".qmd"
 
 
@@ -97,9 +97,11 @@ class Folder:
         ]
 
     def find(self, role: str, beside: Path | None = None) -> Path | None:
-        if found := self._of_period(role):
-            self.taken.add(found[0].resolve())
-            return found[0]
+        files = self.labelled(role)
+        self.taken.update(file.resolve() for file in files.values())
+        if fitting := [key for key in files if key.covers(self.reading.wanted)]:
+            self.reading.log.by_period.update([role] * any(key.period for key in fitting))
+            return files[max(fitting, key=lambda key: key.depth)]
         for pattern in NAMES[role]:
             found = self._matching(pattern)
             if len(found) > 1 and beside:
@@ -107,7 +109,7 @@ class Folder:
             if len(found) > 1:
                 option = "the path" if role == "links" else role
                 names = listing(file.name for file in found)
-                raise InputError(
+                raise (NoDemand if role == "demand" else InputError)(
                     f"{self.path}: {names} could each hold the {role}: set {option} to one"
                 )
             if found:
@@ -120,24 +122,17 @@ class Folder:
                 return found[0]
         return None
 
-    def _of_period(self, role: str) -> list[Path]:
-        """The one file whose name is a usual one for the role, with the period's in it."""
-        found: list[Path] = []
-        for period in self.reading.log.periods or filter(None, [self.reading.period]):
-            for file in self._matching(".*"):
-                stem, dot, ending = file.name.partition(".")
-                plain = f"{without(stem, period)}{dot}{ending}"
-                if without(stem, period) is not None and any(
-                    re.fullmatch(p, plain, re.I) for p in NAMES[role]
-                ):
-                    self.taken.add(file.resolve())
-                    found += [file] * (period == self.reading.period)
-        if len(found) > 1:
-            names = listing(file.name for file in found)
-            raise InputError(
-                f"{self.path}: {names} could each hold the {role} of {self.reading.period}"
-            )
-        self.reading.log.by_period.update([role] * len(found))
+    def labelled(self, role: str) -> dict[Key, Path]:
+        """The files whose names are usual ones for the role but for a period, class or case."""
+        found: dict[Key, Path] = {}
+        for file in self._matching(".*"):
+            stem, _, ending = file.name.partition(".")
+            rest, key = self.reading.log.labels.split(stem)
+            plain = f"{rest or 'demand' * bool(key.user_class)}.{ending}"
+            is_usual = any(key) and any(re.fullmatch(p, plain, re.I) for p in NAMES[role])
+            if is_usual and found.setdefault(key, file) != file:
+                names = f"{found[key].name} and {file.name}"
+                raise InputError(f"{self.path}: {names} could each hold the {role} of {key}")
         return found
 
     def links(self) -> Path:

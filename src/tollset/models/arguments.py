@@ -1,13 +1,15 @@
 """The arguments that blocks share: lists of links, and values by link."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
+from functools import cache, partial
 from itertools import product
-from math import isfinite
+from math import isclose, isfinite
 from typing import Any, TypeAlias, cast
 
 from pyomo.core.expr.numvalue import NumericValue
 
-from tollset.errors import InputError, listing
+from tollset.errors import InputError
+from tollset.labels import Key, is_mapping
 from tollset.models.base import Model
 from tollset.models.sites import Expression
 from tollset.network.network import LinkRef
@@ -15,6 +17,7 @@ from tollset.network.supernetwork.index import BEYOND_LINKS, Area, Site
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.toll_points import SAME
 from tollset.network.turns import Journey, Turn
+from tollset.tables.tolls import frame_tolls
 
 Links = Iterable[LinkRef] | None
 # A Pyomo parameter can be changed later.
@@ -67,7 +70,7 @@ def per_link(
     model: Model, values: PerLink, links: Links = None, sites: bool = False
 ) -> dict[Site, Expression]:
     """A value by link id, from one value for all `links` or from a mapping or Series."""
-    if not is_by_link(values):
+    if not is_mapping(values):
         return dict.fromkeys(link_ids(model, links, sites), checked(values))
     if links is not None:
         raise InputError("give the links either as a list or as the keys of the values, not both")
@@ -82,44 +85,65 @@ def per_site(model: Model, values: PerLink, links: Links = None) -> dict[Site, E
 
 
 def toll_values(model: Model, tolls: Any) -> dict[TollKey, Expression]:
-    """Given tolls by (period, class or mode, site). See `Study.evaluate` for their forms."""
-    if not is_by_link(tolls):
+    """Given tolls by (period, group of payers, site). See `Study.evaluate` for their forms."""
+    if not is_mapping(tolls):
         raise InputError("tolls must be a mapping or a Series, such as {link: toll}")
-    s, found = model.supernetwork, dict[TollKey, Expression]()
-    periods = s.index.periods if s.parts else ()
-
-    def is_label(name: object) -> bool:
-        return isinstance(name, str) and (name in periods or bool(s.index.layers_named(name)))
-
-    def add(keys: list[Any], toll: Any) -> None:
-        if hasattr(toll, "columns") and not all(map(is_label, toll)):
-            toll = _toll_columns(s, toll)
-        if is_by_link(toll):
-            for key, own in toll.items():
-                add([*keys, *_labels_apart(key, is_label)], own)
-            return
-        labels, places = ([k for k in keys if is_label(k) is wanted] for wanted in (True, False))
-        when, who = ([k for k in labels if (k in periods) is wanted] for wanted in (True, False))
-        if len(places) > 1:
-            what = "a class or a period" if periods else "a class"
-            raise InputError(f"neither {places[0]!r} nor {places[1]!r} is {what} of the study")
-        if not places or len(when) > 1 or len(who) > 1:
-            raise InputError(f"the toll for {listing(keys)} needs one site, period and class")
-        site, payers = _site_of(model, places[0]), _payers(s, who[0] if who else None)
-        for key in product(when or s.index.periods, payers, [site]):
-            if key in found:
-                raise InputError(f"the toll on {site} is given twice")
-            found[key] = checked(toll)
-
-    add([], tolls)
+    s, stated = model.supernetwork, dict[Site, dict[Key, Expression]]()
+    for key, place, toll in s.labels.flattened(tolls, partial(frame_tolls, s=s)):
+        if key in (own := stated.setdefault(site := _site_of(model, place), {})):
+            raise InputError(f"the toll on {site} is given twice")
+        own[key] = checked(toll)
+    found, applying = dict[TollKey, Expression](), cache(partial(_applying, s))
+    for site, own in stated.items():
+        for (period, group), payers in applying(tuple(own)).items():
+            paid = {label: own[keys[0]] for label, keys in payers.items() if keys}
+            for label, key in ((name, key) for name in paid for key in payers[name][1:]):
+                if not _is_same(own[key], paid[label]):
+                    both = f"{payers[label][0]} and for {key}"
+                    raise InputError(f"the toll on {site} is given for {both}: give one for both")
+            first, *others = paid.values()
+            if len(paid) == len(payers) and all(_is_same(first, other) for other in others):
+                found[period, group, site] = first
+            else:
+                # A class that shares its toll with others is named by its layers.
+                found |= {(period, label, site): toll for label, toll in paid.items()}
     return found
 
 
-def _labels_apart(key: Any, is_label: Callable[[object], bool]) -> list[Any]:
-    """The names of a period and a class at the start of a tuple, and then the rest of it."""
-    if not (isinstance(key, tuple) and len(key) > 1 and is_label(key[0])):
-        return [key]
-    return [key[0], *_labels_apart(key[1] if len(key) == 2 else key[1:], is_label)]
+def _is_same(one: Expression, other: Expression) -> bool:
+    are_numbers = isinstance(one, float) and isinstance(other, float)
+    return one is other or (are_numbers and isclose(one, other, rel_tol=SAME))
+
+
+def _applying(s: Supernetwork, keys: tuple[Key, ...]) -> dict[Any, dict[str, list[Key]]]:
+    """By period and group of payers, and then for each of those: the most specific of the keys."""
+    index, found = s.index, {}
+    when = {key: [key.period] if key.period else index.periods for key in keys}
+    reach = {key: set(product(when[key], _payers(s, key.user_class))) for key in keys}
+
+    def is_closer(one: Key, other: Key) -> bool:
+        return reach[one] < reach[other] or (one != other and other.covers(one))
+
+    for period in index.periods:
+        for group, layers in zip(index.toll_groups or [None], index.payers, strict=True):
+            fitting = {
+                index.layers[k].label: [n for n in keys if (period, k) in reach[n]] for k in layers
+            }
+            if any(fitting.values()):
+                found[period, group] = {
+                    label: [key for key in own if not any(is_closer(other, key) for other in own)]
+                    for label, own in fitting.items()
+                }
+    return found
+
+
+def _payers(s: Supernetwork, name: str | None) -> set[int]:
+    """The layers that a class or mode stands for. Without a name, drivers pay."""
+    driving = {k for k, layer in enumerate(s.index.layers) if layer.drives}
+    layers = driving if name is None else set(s.index.layers_named(name))
+    if not (paying := {k for k in layers & driving or layers if not s.index.layers[k].exempt}):
+        raise InputError(f"the class {name} is exempt from tolls")
+    return paying
 
 
 def _site_of(model: Model, reference: Any) -> Site:
@@ -131,65 +155,9 @@ def _site_of(model: Model, reference: Any) -> Site:
     return site_key(model, reference)
 
 
-def _toll_columns(s: Supernetwork, table: Any, suffix: str = "") -> Any:
-    """From a result's `links`. Where tolls differ by period or class, `toll` is only a mean."""
-    index, toll = s.index, f"toll{suffix}"
-    if "entry" in table and "exit" in table:
-        table = table.set_axis(list(map(Journey, table["entry"], table["exit"])))
-    if (labels := [name for name in ("period", "class") if name in table]) and "toll" in table:
-        return _rows_of_tolls(table, labels)
-    if s.parts and not suffix and all(f"toll_{name}" in table for name in index.periods):
-        return {name: _toll_columns(s, table, f"_{name}") for name in index.periods}
-    names = {
-        g: f"toll_{index.layers[own[0]].label}{suffix}" for g, own in index.toll_groups.items()
-    }
-    if names and all(name in table for name in names.values()):
-        pay = {group: index.layers[own[0]].pays for group, own in index.toll_groups.items()}
-        return {group: table[name] / pay[group] for group, name in names.items()}
-    if toll not in table:
-        raise InputError("the table that is given as tolls lacks the column toll")
-    paid = [table[name] for c in index.labels if (name := f"toll_{c}{suffix}") in table]
-    pays = [
-        index.layers[own[0]].pays for c, own in index.labels.items() if f"toll_{c}{suffix}" in table
-    ]
-    paid = [
-        own / multiple for own, multiple in zip(paid, pays, strict=True) if own.any() and multiple
-    ]
-    if any(((own - table[toll]).abs() > SAME * own.abs()).any() for own in paid):
-        raise InputError("this table has tolls by class: give the study tolls_by_class=True")
-    return table[toll]
-
-
-def _rows_of_tolls(table: Any, labels: list[str]) -> dict[Any, Any]:
-    """From a row for each toll. One without a period or a class is for all."""
-    sites, found = table.get("link", table.index), {}
-    for *names, site, toll in zip(
-        *(table[name] for name in labels), sites, table["toll"], strict=True
-    ):
-        key = (*(name for name in names if isinstance(name, str) and name), site)
-        if key in found:
-            raise InputError(f"the toll on {site} is given twice")
-        found[key] = toll
-    return {key if len(key) > 1 else key[0]: toll for key, toll in found.items()}
-
-
-def _payers(s: Supernetwork, name: str | None) -> list[str | None]:
-    """The groups of tolls that a class or mode stands for. Without a name, drivers pay."""
-    driving = {k for k, layer in enumerate(s.index.classes) if layer.drives}
-    layers = driving if name is None else set(s.index.layers_named(name))
-    layers = {k for k in layers & driving or layers if not s.index.classes[k].exempt}
-    if name is not None and not layers:
-        raise InputError(f"the class {name} is exempt from tolls")
-    groups: list[str | None] = [g for g, own in s.index.toll_groups.items() if layers >= set(own)]
-    if name is None or groups:
-        return groups or [None]
-    # A class that shares its toll with others is named by its layers.
-    return list(dict.fromkeys(s.index.classes[k].label for k in sorted(layers)))
-
-
 def weights_by_link(model: Model, links: Any) -> dict[Site, Expression]:
     """From a list of links, each of weight 1, or from a mapping or Series of weights."""
-    if not is_by_link(links) or not len(links):
+    if not is_mapping(links) or not len(links):
         return per_site(model, 1, links)
     # A Series may be a column of ids. Only one of floats or with repeats is surely not.
     if hasattr(links, "dtype") and links.dtype.kind not in "fb" and links.is_unique:
@@ -202,11 +170,6 @@ def weights_by_link(model: Model, links: Any) -> dict[Site, Expression]:
                 "ids, or series.to_dict() for weights"
             )
     return per_site(model, links)
-
-
-def is_by_link(values: Any) -> bool:
-    """Pyomo's scalar parameters have items too."""
-    return hasattr(values, "items") and not hasattr(values, "is_potentially_variable")
 
 
 def checked(number: Any) -> Expression:

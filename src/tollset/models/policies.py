@@ -13,12 +13,12 @@ from typing import Any
 import pyomo.core as pyo
 
 from tollset.errors import InputError
+from tollset.labels import is_mapping
 from tollset.models.arguments import (
     Links,
     PerLink,
     Value,
     constant,
-    is_by_link,
     limits_of,
     link_ids,
     per_site,
@@ -79,7 +79,7 @@ def bounds(
     """
     if lower is None and upper is None:
         raise InputError("bounds on tolls need a lower or an upper value")
-    if links is None and not is_by_link(lower) and not is_by_link(upper):
+    if links is None and not is_mapping(lower) and not is_mapping(upper):
         return limits_at_sites(TollLimits, model, *limits_of(lower, upper))
     low, high = ({} if side is None else _by_site(model, side, links) for side in (lower, upper))
     points = points_at(model, _in_order(model, low.keys() | high.keys()))
@@ -89,7 +89,7 @@ def bounds(
 
 
 def _by_site(model: Model, values: PerLink, links: Links) -> dict[Site, Expression]:
-    everywhere = links is None and not is_by_link(values)
+    everywhere = links is None and not is_mapping(values)
     return per_site(model, values, sites_in_use(model) if everywhere else links)
 
 

@@ -49,6 +49,8 @@ class Demand:
         return cls(pairs >> 32, pairs & 0xFFFFFFFF, total, Account(intrazonal, merged, unknown))
 
     def scaled(self, factor: float) -> "Demand":
+        if factor == 1:
+            return self
         kept = slice(None if factor else 0)
         account = Account(*(factor * trips for trips in astuple(self.account)))
         return Demand(
@@ -60,13 +62,14 @@ class Demand:
         """A number for each pair, which rises in their order."""
         return self.origin.astype(np.int64) << 32 | self.destination
 
-    def plus(self, other: "Demand") -> "Demand":
-        keys = np.append(self.keys, other.keys)
-        both = Demand.of(keys >> 32, keys & 0xFFFFFFFF, np.append(self.volume, other.volume))
-        account = Account(
-            *map(sum, zip(astuple(self.account), astuple(other.account), strict=True))
+    def plus(self, *others: "Demand") -> "Demand":
+        every = self, *others
+        keys = np.concatenate([own.keys for own in every])
+        whole = Demand.of(
+            keys >> 32, keys & 0xFFFFFFFF, np.concatenate([own.volume for own in every])
         )
-        return replace(both, account=account)
+        accounts = zip(*(astuple(own.account) for own in every), strict=True)
+        return replace(whole, account=Account(*map(sum, accounts)))
 
     def with_volumes(self, volume: Floats) -> "Demand":
         kept = volume > 0

@@ -12,7 +12,7 @@ from tollset.markup import summary_table
 from tollset.network.arrays import Flags, Floats, Ints, members, offsets, owners, place_among
 from tollset.network.delays import Mixed, Stacked
 from tollset.network.demand import Demand, Zones, describe_demand
-from tollset.network.edits import by_pairs, edited, link_frame, node_frame, trip_frame, turn_frame
+from tollset.network.edits import by_pairs, link_frame, node_frame, trip_frame, turn_frame
 from tollset.network.paths.routes import Graph, Routes
 from tollset.network.paths.shortest import RouteFinder
 from tollset.network.polygons import within
@@ -182,7 +182,10 @@ class Network(Roads):
         >>> network.with_links(network.links.drop(4)).link_ids
         [1, 2, 3, 5]
         """
-        return connected(edited(self, table))
+        # The assembler of links makes networks, and so lies above them.
+        from tollset.io.assembly.edits import edited
+
+        return edited(self, table)
 
     def with_demand(self, change: Any) -> "Network":
         """A copy with other demand.
@@ -299,7 +302,7 @@ def describe(network: Network) -> dict[str, str]:
         "Links": f"{len(time):,}, with {' and '.join(type(p).__name__ for p in parts)} delays",
         **({"Turns": f"{turns:,} listed, of which {banned:,} are banned"} if turns else {}),
         "Zones": f"{len(np.union1d(demand.origin, demand.destination)):,} with demand",
-        "Demand": describe_demand(demand),
+        "Demand": (not len(demand) and network.details.no_demand) or describe_demand(demand),
         "Free-flow time": f"{time.min():.4g} to {time.max():.4g}, median {np.median(time):.4g}",
         "Capacity": f"{network.capacity.min():,.6g} to {network.capacity.max():,.6g}",
         "Coordinates": f"in {network.crs:.40}" if network.crs else placed,

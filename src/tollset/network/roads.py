@@ -92,7 +92,7 @@ class Shapes:
 
 @dataclass(frozen=True, eq=False)
 class Details:
-    """Nothing here changes an equilibrium.
+    """What a study may look up besides the network's own arrays.
 
     Attributes:
         link_columns, node_columns: the user's own columns, by position. Blank cells are None.
@@ -101,6 +101,8 @@ class Details:
         class_tolls: the link columns that hold existing tolls for one class.
         toll_factor, distance_factor: how tolls and lengths entered the fixed costs.
         doubtful_zones: whether routes may cross zones only because no file or option says.
+        bars_trip_ends: whether routes may not cross zones that only trips show.
+        no_demand: why no trips were read, for a study that turns out to need them.
         hours: how many the capacities were read for, and so the trips are.
         listed_zones: the positions of those that the demand's files list, with trips or without.
     """
@@ -118,6 +120,8 @@ class Details:
     toll_factor: float = 0.0
     distance_factor: float = 0.0
     doubtful_zones: bool = False
+    bars_trip_ends: bool = False
+    no_demand: str | None = None
     listed_zones: Sequence[int] = ()
     hours: float = 1.0
 

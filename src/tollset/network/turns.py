@@ -1,7 +1,4 @@
-"""Turns with a penalty or a ban, and the graph that honours them.
-
-A run on a toll road, which is priced from its entry to its exit.
-"""
+"""Turns with a penalty or a ban, the graph that honours them, and journeys on a toll road."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
@@ -9,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Floats, Ints, members, narrow, offsets, place_among
+from tollset.network.arrays import Flags, Floats, Ints, members, narrow, offsets, place_among
 from tollset.network.paths.routes import Graph
 
 NOWHERE = -1
@@ -35,19 +32,37 @@ class Turn:
 
 @dataclass(frozen=True, eq=False)
 class Turns:
-    """The listed turns, by the positions of their links. An infinite penalty is a ban."""
+    """The listed turns, by the positions of their links. An infinite penalty is a ban.
+
+    Those that are banned only `at_times`, in some periods or cases, are sites in all of them.
+    """
 
     from_link: Ints = field(default_factory=lambda: np.zeros(0, int))
     to_link: Ints = field(default_factory=lambda: np.zeros(0, int))
     penalty: Floats = field(default_factory=lambda: np.zeros(0))
+    at_times: Flags = field(default_factory=lambda: np.zeros(0, bool))
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "at_times", np.resize(self.at_times, len(self)).astype(bool))
 
     def __len__(self) -> int:
         return len(self.penalty)
 
     @property
+    def is_site(self) -> Flags:
+        return np.asarray(np.isfinite(self.penalty) | self.at_times)
+
+    @property
     def permitted(self) -> "Turns":
-        kept = np.isfinite(self.penalty)
-        return Turns(self.from_link[kept], self.to_link[kept], self.penalty[kept])
+        kept = self.is_site
+        return Turns(
+            self.from_link[kept], self.to_link[kept], np.nan_to_num(self.penalty[kept], posinf=0)
+        )
+
+    def among(self, every: "Turns", usual: Floats | float = 0) -> "Turns":
+        """On a longer list. The turns that only that has get the `usual` penalties."""
+        place = self.find(every.from_link, every.to_link)
+        return replace(every, penalty=np.where(place < 0, usual, np.append(self.penalty, 0)[place]))
 
     def find(self, from_link: Ints, to_link: Ints) -> Ints:
         """The place of each of these turns in the list, or -1."""
@@ -57,7 +72,7 @@ class Turns:
         """With each link at a new position. Turns go with their links, whose position is -1."""
         first, second = position[self.from_link], position[self.to_link]
         kept = (first >= 0) & (second >= 0)
-        return Turns(first[kept], second[kept], self.penalty[kept])
+        return Turns(first[kept], second[kept], self.penalty[kept], self.at_times[kept])
 
 
 def expanded(graph: Graph, turns: Turns) -> tuple[Graph, Ints, Ints]:

@@ -21,14 +21,16 @@ class Uses:
     """How to read a list of uses. A blank one is open to all.
 
     Attributes:
-        groups: the uses in each group.
+        groups: the uses in each group; among letters, that of each mode's name.
         letters: whether each letter is a use, with capitals told apart.
         turns: the ids of the two links of each turn that has a list, and that list.
+        elsewhere: the lists of other periods and cases. A use that they name exists here too.
     """
 
     groups: Mapping[str, str] = field(default_factory=dict)
     letters: bool = False
     turns: Sequence[Sequence[Any]] = ()
+    elsewhere: Sequence[str] = ()
 
     def named(self, text: str) -> set[str]:
         """The uses in a list, with the members of its groups."""
@@ -40,16 +42,25 @@ class Uses:
             found |= new
         return found
 
+    def use_of(self, name: str) -> str:
+        """As the lists write it. A mode's name may be in the singular or the plural."""
+        if not self.letters:
+            return name.casefold()
+        letter = {own.casefold().removesuffix("s"): use for own, use in self.groups.items()}
+        return letter.get(name.casefold().removesuffix("s"), name) if len(name) > 1 else name
+
     def barring(self, texts: Iterable[str], traffic: Iterable[str]) -> set[str]:
         """The lists that admit none of the traffic's uses."""
-        wanted = {EVERYONE, *(use if self.letters else use.casefold() for use in traffic)}
+        wanted = {EVERYONE, *map(self.use_of, traffic)}
         return {text for text in set(texts) if (own := self.named(text)) and not own & wanted}
 
     def barring_class(self, texts: Iterable[str], name: str) -> set[str]:
         """The lists that bar a class. They bind one that any of them names, or its parent."""
         texts = set(texts)
-        known = set().union(*map(self.named, texts), map(str.casefold, self.groups))
+        known = set().union(
+            *map(self.named, [*texts, *self.elsewhere]), map(self.use_of, self.groups)
+        )
         for use in name, re.sub(r"_\d+$", "", name):
-            if (use := use if self.letters else use.casefold()) in known - {EVERYONE, NOBODY}:
+            if (use := self.use_of(use)) in known - {EVERYONE, NOBODY}:
                 return self.barring(texts, CARS if use in CARS else [use])
         return set()

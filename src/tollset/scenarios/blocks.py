@@ -8,14 +8,17 @@ from typing import Any
 from tollset.classes import charge_today
 from tollset.errors import InputError, listing
 from tollset.io.link_values import read_toll_file
+from tollset.labels import Key
 from tollset.models import goals, objectives, policies
 from tollset.models.arguments import link_ids
 from tollset.models.base import Model
 from tollset.models.declarations import TollLimits
 from tollset.models.schemes import limits_at_sites
 from tollset.models.sites import name_of, period_named, periods_of
+from tollset.network.units import hours_in
 from tollset.scenarios.context import Context
 from tollset.scenarios.schema import Goal, TodaysToll
+from tollset.tables.labelled import plain_block
 from tollset.tables.table import Table
 
 PLACES = {"links", "cordon", "file"}
@@ -45,7 +48,11 @@ def add_goal(m: Model, context: Context, number: int) -> None:
         )
     if len(given & PLACES) > 1:
         raise InputError(f"give only one of {listing(sorted(given & PLACES))}")
-    links, table = context.table(goal.file) if goal.file is not None else (None, None)
+    links, table, periods = None, None, goal.period
+    if goal.file is not None:
+        links, table = context.table(goal.file, Key(user_class=goal.of))
+        if "values" in context.reading.log.by_period:
+            periods = periods or list(context.reading.log.labels.periods)
     if goal.links is not None:
         with file.blaming("goals", number, "links"):
             links = link_ids(m, goal.links, sites=True)
@@ -57,11 +64,14 @@ def add_goal(m: Model, context: Context, number: int) -> None:
     name = goal.name or (
         goal.type if unnamed.count(goal.type) == 1 else f"{goal.type}_{number + 1}"
     )
-    for period in goal.period or [""]:
+    for period in periods or [""]:
         with file.blaming("goals", number, "period"):
-            part = period_named(m, period) if goal.period else m
-        own = f"{name}_{period}" if len(goal.period or ()) > 1 else name
-        _add(m, goal, own, _component(part, goal, links, table), links, table)
+            part = period_named(m, period) if periods else m
+        if goal.file is not None and periods:
+            links, table = context.table(goal.file, Key(period, goal.of))
+        own = f"{name}_{period}" if len(periods or ()) > 1 else name
+        if links != []:
+            _add(m, goal, own, _component(part, goal, links, table), links, table)
 
 
 def _add(m: Model, goal: Goal, name: str, component: Any, links: Any, table: Table | None) -> None:
@@ -92,10 +102,10 @@ def _component(m: Model, goal: Goal, links: Any, table: Table | None) -> Any:
     elif table is not None and goal.type in ("capacity", "floor", "target", "public_ratio"):
         column = {"target": "flow", "public_ratio": "ratio"}.get(goal.type, "limit")
         if column not in stated and function is not goals.volume_capacity:
-            stated |= {
-                column: dict(zip(links, table.numbers(column).tolist(), strict=True)),
-                "links": None,
-            }
+            block, day = plain_block(table, column), table.reading.log.labels.periods
+            hours = day.get(name_of(m) or "") or sum(day.values()) or m.network.details.hours
+            values = block.numbers() * hours_in(block.unit, hours, table.source)
+            stated |= {column: dict(zip(links, values.tolist(), strict=True)), "links": None}
         elif table.has(column):
             raise InputError(f"{table.source} has limits of its own: give them in one place")
     for key, parameter in parameters.items():
@@ -209,7 +219,7 @@ def toll_objectives(context: Context) -> list[Any] | None:
             elif name not in names:
                 raise InputError(f"{key} has no effect unless an objective is {name}")
             elif name == "nearest":
-                own[name] = objectives.nearest(context.values(path, "toll", signed=True))
+                own[name] = objectives.nearest(context.values(path, "toll"))
             else:
                 own[name] = objectives.booth_cost(context.values(path, "cost"))
     return None if tolls.objective is None else [own.get(name, name) for name in names]

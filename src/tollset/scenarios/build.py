@@ -5,7 +5,6 @@ import runpy
 import traceback
 from dataclasses import replace
 from functools import cache
-from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,17 +12,17 @@ from tollset.appraisal import Appraisal, appraise
 from tollset.errors import InputError
 from tollset.fitting import FittedDemand
 from tollset.io.counts import read_counts
-from tollset.io.detect import with_record
+from tollset.io.trips import with_record
 from tollset.models import junctions, leader
 from tollset.models.arguments import link_ids
 from tollset.models.base import Model, attach
-from tollset.models.sites import periods_of
+from tollset.models.sites import name_of, periods_of
 from tollset.result import Result, StrPath, load_result
 from tollset.scenarios.blocks import add_goal, add_policy, add_today, toll_objectives
 from tollset.scenarios.context import Context, with_selections
 from tollset.scenarios.file import ScenarioFile, read_scenario, read_sections, require_harmless
 from tollset.scenarios.schema import AppraisalFile, NetworkSection, Scenario
-from tollset.scenarios.travellers import periods_and_cases, scenario_day, study_options
+from tollset.scenarios.travellers import labels_of, periods_and_cases, scenario_day, study_options
 from tollset.solvers.backends.factory import Solver
 from tollset.solvers.settings import Settings
 from tollset.study import Study, with_defaults
@@ -105,7 +104,8 @@ def build_study(scenario: Scenario, file: ScenarioFile) -> tuple[Study, Observed
     section, (network, periods) = scenario.network, scenario_day(scenario, file)
     scenario = with_selections(scenario, network, file)
     reading = _reading(section)
-    reading.log.periods = [period.name for period in periods]
+    reading.log.labels = labels_of(scenario)
+    reading.log.sharing = [own.name for own in scenario.classes if own.share is not None]
     context = Context(scenario, file, network, reading)
     parts = periods_and_cases(context, periods)
     with file.blaming(
@@ -133,7 +133,9 @@ def build_study(scenario: Scenario, file: ScenarioFile) -> tuple[Study, Observed
 def _reading(section: NetworkSection) -> Reading:
     """For the tables beside the network's."""
     return Reading(
-        **section.model_dump(include={"columns", "encoding", "decimal"}, exclude_unset=True)
+        **section.model_dump(
+            include={"columns", "encoding", "decimal", "ignore"}, exclude_unset=True
+        )
     )
 
 
@@ -159,9 +161,11 @@ def _edit_costs(m: Model, context: Context) -> None:
             junctions.give_way(m, **scenario.junctions.arguments(junctions.give_way))
     if scenario.modes and scenario.modes.times:
         with blaming("modes", "times"):
-            times = context.values(scenario.modes.times, "time")
-            for block, (link, time) in product(periods_of(m), times.items()):
-                block.public_cost[link] = time
+            for block in periods_of(m):
+                for link, time in context.values(
+                    scenario.modes.times, "time", name_of(block)
+                ).items():
+                    block.public_cost[link] = time
     for number, works in enumerate(scenario.investments):
         with blaming("investments", number):
             block = leader.investment(m, works.max, works.links, works.unit_cost, works.budget)

@@ -7,13 +7,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tollset.errors import InputError, listing, suggestion
-from tollset.io.detect import read_by_period, read_demand
 from tollset.io.formats.gis import read_polygons
 from tollset.io.link_values import read_link_table
+from tollset.io.trips import read_demands
+from tollset.labels import Key
+from tollset.network.demand import Demand
 from tollset.network.network import Network
 from tollset.network.turns import Journey, Turn
 from tollset.scenarios.file import ScenarioFile
 from tollset.scenarios.schema import Scenario, Section
+from tollset.tables.labelled import plain_block
 from tollset.tables.options import Reading
 from tollset.tables.table import Table
 
@@ -30,23 +33,29 @@ class Context:
     network: Network
     reading: Reading
 
-    def demand(self, name: str, matrix: str | None, period: str | None = None) -> Any:
-        """A period's trips; or without one, those of each period if the file has them apart."""
+    def demand(self, files: Any, matrix: str | None, within: Key) -> dict[Key, Demand]:
+        """From a file, a folder, or a table of those by period or class."""
         stated = self.scenario.network.arguments(Reading)
-        options = {key: stated[key] for key in SHARED_WITH_NETWORK & stated.keys()} | {
-            "matrix": matrix
-        }
-        path = self.file.file(name)
-        if period is None:
-            return read_by_period(path, self.network, self.reading.log, **options)
-        return read_demand(path, self.network, self.reading.log, period=period, **options)
+        options = {key: stated[key] for key in SHARED_WITH_NETWORK & stated.keys()}
+        paths = (
+            {k: self.file.file(own) for k, own in files.items()}
+            if isinstance(files, dict)
+            else self.file.file(files)
+        )
+        return read_demands(paths, self.network, self.reading.log, within, matrix=matrix, **options)
 
-    def table(self, name: str) -> tuple[list[Hashable], Table]:
-        return read_link_table(self.file.file(name), self.network, self.reading)
+    def table(self, name: str, wanted: Key) -> tuple[list[Hashable], Table]:
+        return read_link_table(self.file.file(name), self.network, self.reading, wanted)
 
-    def values(self, name: str, field: str, signed: bool = False) -> dict[Hashable, float]:
-        links, table = self.table(name)
-        return dict(zip(links, table.numbers(field, signed=signed).tolist(), strict=True))
+    def values(self, name: str, field: str, period: str | None = None) -> dict[Hashable, float]:
+        links, table = self.table(name, Key(period))
+        if period is None and "values" in self.reading.log.by_period:
+            raise InputError(f"{table.source}: these values cannot differ by period")
+        if (block := plain_block(table, field)).unit and field != "cost":
+            raise InputError(
+                f"{table.source}: {table.header[block.column]} cannot have a unit here"
+            )
+        return dict(zip(links, block.numbers(signed=field == "toll").tolist(), strict=True))
 
 
 def with_selections(section: S, network: Network, file: ScenarioFile, keys: Keys = ()) -> S:

@@ -2,13 +2,15 @@
 
 from dataclasses import replace
 from math import exp
+from pathlib import Path
 from typing import Any
 
 from tollset.errors import InputError
 from tollset.io.assembly.nodes import require_unique
 from tollset.io.detect import BESIDE, read_network, read_periods
 from tollset.io.formats.sources import holding, read_table
-from tollset.io.skims import read_skim
+from tollset.io.trips import read_skim
+from tollset.labels import Key, Labels
 from tollset.network.network import Network
 from tollset.network.supernetwork.cases import FACTORS, Case
 from tollset.network.supernetwork.travellers import (
@@ -30,11 +32,33 @@ def _options(scenario: Scenario, file: ScenarioFile) -> dict[str, Any]:
     return options | {key: file.file(options[key]) for key in ("path", *BESIDE) if key in options}
 
 
+def labels_of(scenario: Scenario) -> Labels:
+    parts = [
+        f"{c.name}_{k + 1}" for c in scenario.classes if c.sigma is not None for k in range(c.count)
+    ]
+    classes = [own.name for own in scenario.classes] + parts
+    return Labels(
+        {p.name: p.hours for p in scenario.periods}, classes, [case.name for case in scenario.cases]
+    )
+
+
+def _takes_networks_files(scenario: Scenario, own: ClassSection) -> bool:
+    """A class that is given no trips finds its own among the network's."""
+    in_periods = scenario.periods and all(p.demand is not None for p in scenario.periods)
+    return own.share is None and own.demand is None and not in_periods
+
+
 def scenario_day(
     scenario: Scenario, file: ScenarioFile, **overruled: Any
 ) -> tuple[Network, list[Period]]:
     """The network, and the periods with what its own files say of them."""
     options = _options(scenario, file) | overruled
+    if any(_takes_networks_files(scenario, own) for own in scenario.classes):
+        if any(own.share is not None for own in scenario.classes):
+            raise InputError(
+                f"{file.where('classes')}: each class needs either a share or a demand"
+            )
+        options["demand"] = {}
     # Until the zones are known, the name of a file stands for a period's own trips.
     periods = [Period(p.name, p.hours, p.scale, p.demand) for p in scenario.periods]
     with file.blaming("network"):
@@ -50,11 +74,11 @@ def periods_and_cases(context: Context, read: list[Period]) -> dict[str, Any]:
     periods, cases = [], []
     for number, (section, period) in enumerate(zip(scenario.periods, read, strict=True)):
         with blaming("periods", number):
-            own = _own_files(context, section, section.name)
+            own = _own_files(context, section, Key(section.name))
             periods.append(replace(period, closed=[*period.closed, *section.closed], **own))
     for number, case in enumerate(scenario.cases):
         with blaming("cases", number):
-            own = _own_files(context, case, None)
+            own = _own_files(context, case, Key(case=case.name))
             if case.closed:
                 roads = own.get("network", context.network)
                 own["network"] = roads.with_links(
@@ -71,18 +95,21 @@ def periods_and_cases(context: Context, read: list[Period]) -> dict[str, Any]:
     return {"periods": periods, "time_choice": choice, "cases": cases}
 
 
-def _own_files(context: Context, section: OwnFiles, period: str | None) -> dict[str, Any]:
-    found = {}
+def _own_files(context: Context, section: OwnFiles, key: Key) -> dict[str, Any]:
+    found: dict[str, Any] = {}
     if section.demand is not None:
-        found["demand"] = context.demand(section.demand, section.matrix, period)
+        found["demand"] = context.demand(section.demand, section.matrix, key)
     elif section.matrix is not None:
         raise InputError("matrix has no effect without demand")
     if section.network is not None:
         options = _options(context.scenario, context.file)
-        options["demand"] = {}
-        for key in "path", "capacities", "matrix", "lookup":
-            options.pop(key, None)
-        roads = read_network(context.file.file(section.network), **options)
+        options |= {"demand": {}, "case": key.case or options.get("case")}
+        for name in "path", "capacities", "matrix", "lookup":
+            options.pop(name, None)
+        path, day = context.file.file(section.network), context.scenario.periods
+        periods = [Period(p.name, p.hours) for p in day if key.period in (None, p.name)]
+        # A case's edits are measured from the study's network, which is the first period's.
+        roads = read_periods(path, periods, **options)[0] if day else read_network(path, **options)
         context.reading.log.notes += roads.notes
         found["network"] = replace(roads, demand=context.network.demand)
     return found
@@ -159,14 +186,8 @@ def _modes(context: Context, section: ModesSection) -> Modes:
             raise InputError(f"{key} has no effect without {file}")
     if section.costs is not None and section.times is not None:
         raise InputError("with costs by pair, times have no effect")
-    if isinstance(files := section.public_trips, dict):
-        periods = context.reading.log.periods
-        given["public_trips"] = {
-            name: context.demand(own, section.matrix, name if name in periods else None)
-            for name, own in files.items()
-        }
-    elif files is not None:
-        given["public_trips"] = context.demand(files, section.matrix)
+    if section.public_trips is not None:
+        given["public_trips"] = context.demand(section.public_trips, section.matrix, Key())
     if section.costs is not None:
         given["costs"] = read_skim(
             context.file.file(section.costs),
@@ -179,13 +200,15 @@ def _modes(context: Context, section: ModesSection) -> Modes:
 
 def _user_class(context: Context, section: ClassSection) -> UserClass:
     given = section.arguments(UserClass)
-    network = context.network
-    if isinstance(files := section.demand, dict):
-        given["demand"] = {
-            when: context.demand(own, section.matrix, when) for when, own in files.items()
-        }
-    elif files is not None:
-        given["demand"] = context.demand(files, section.matrix)
+    network, files, stated = context.network, section.demand, context.scenario.network
+    if _takes_networks_files(context.scenario, section):
+        files = stated.demand or (
+            stated.path
+            if context.file.file(stated.path).is_dir()
+            else str(Path(stated.path).parent)
+        )
+    if files is not None:
+        given["demand"] = context.demand(files, section.matrix, Key(user_class=section.name))
     if section.links is not None or section.banned is not None:
         banned = set(map(network.link, section.banned or ()))
         allowed = map(network.link, network.link_ids if section.links is None else section.links)

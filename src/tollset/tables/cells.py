@@ -14,6 +14,8 @@ WHOLE = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
 # Digits that a number would not keep: leading zeros, or more than a float holds.
 CODE = re.compile(r"0\d+|\d{19,}", re.ASCII)
 PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+# A number with a currency sign before or after it.
+PRICE = re.compile(r"([-−]?)(?:([$€£¥]) ?|(?=.*[$€£¥]$))([-\d.,' ]*\d) ?([$€£¥])?")
 # One separator before exactly three digits may mark either decimals or thousands.
 AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 

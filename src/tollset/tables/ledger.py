@@ -1,7 +1,9 @@
 """The record of what a file's columns were used for, and of all that a reading found."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from tollset.labels import Labels
 from tollset.network.roads import Entry
 
 
@@ -52,19 +54,27 @@ class ReadingLog:
     """Several readings may share one.
 
     Attributes:
-        periods: all those of the day. `by_period` are the fields that were found to differ by them.
+        labels: those of the whole study, and `sharing` its classes that take a share.
+        takes_options: whether the call that reads can be given `ignore` and `columns`.
+        adds_up: whether values by pair are trips, whose plain column is the sum of labelled ones.
         ledgers, unused_files: what was read, with its role, and the files that lay beside it.
         zones: the positions of those that the demand lists.
-        other_periods: the file of each further period that has trips.
+        by_period: the tables that were found to differ by period, and "capacity" if that does.
+        unloaded: the file of each further period or class that has trips.
+        lists_of_uses: those of the links and turns in any period.
         capacities_in_period: how many times the capacities count in the period that is being read.
     """
 
-    periods: list[str] = field(default_factory=list)
+    labels: Labels = field(default_factory=Labels)
+    sharing: Sequence[str] = ()
+    takes_options: bool = True
+    adds_up: bool = True
     ledgers: list[tuple[str, Ledger]] = field(default_factory=list)
     unused_files: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     zones: set[int] = field(default_factory=set)
     presumes_units: bool = False
     by_period: set[str] = field(default_factory=set)
-    other_periods: dict[str, str] = field(default_factory=dict)
+    unloaded: dict[str, str] = field(default_factory=dict)
+    lists_of_uses: set[str] = field(default_factory=set)
     capacities_in_period: float = 1.0

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
 from tollset.errors import InputError, suggestion
+from tollset.labels import Key, Labels
 from tollset.network import units
-from tollset.tables.columns import ALIASES
+from tollset.tables.columns import ALIASES, normal
 from tollset.tables.ledger import ReadingLog
 from tollset.typed import Amount, Listed, Lowered, Positive, typed
 
@@ -48,6 +49,8 @@ class Reading:
     turns: Any = None
     movements: Annotated[Literal["complete", "partial", "taplite"], Lowered] | None = None
     period: str | None = None
+    case: str | None = None
+    u_turns: bool | None = None
     log: ReadingLog = field(default_factory=ReadingLog, init=False)
 
     def __post_init__(self) -> None:
@@ -55,6 +58,15 @@ class Reading:
             raise InputError(f"there is no field '{name}': {suggestion(name, ALIASES)}")
         if self.time_unit:
             units.minutes(self.time_unit, "time_unit")
+        periods = {self.period: self.hours or 1} if self.period else {}
+        self.log.labels = Labels(periods, cases=[self.case] if self.case else [])
+
+    @property
+    def wanted(self) -> Key:
+        return Key(self.period, case=self.case)
+
+    def ignores(self, heading: str) -> bool:
+        return normal(heading) in map(normal, self.ignore)
 
     def presume(self, length_unit: str, speed_unit: str | None = None) -> None:
         """The units that a format usually has, unless any are set. The files may still differ."""

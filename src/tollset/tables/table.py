@@ -62,6 +62,17 @@ class Table:
             more = f" (and {faulty.sum() - 1:,} more like it)" if faulty.sum() > 1 else ""
             self.fail(int(faulty.argmax()), cause + more)
 
+    def refuse_repeat(self, row: int, keys: Sequence[Hashable], what: str) -> NoReturn:
+        """For a row whose key an earlier one has, with another value."""
+        first, used = keys.index(keys[row]), self.ledger.used()
+        apart = [
+            name
+            for j, name in enumerate(self.header)
+            if self.rows[first][j] != self.rows[row][j] and not used.intersection(self.origins[j])
+        ]
+        cause = f"{what} is already on {self.place} {self.lines[first]}, with another value"
+        self.fail(row, cause + f". The rows differ in {listing(apart)}" * bool(apart))
+
     def select(self, rows: Ints) -> "Table":
         kept = [self.rows[i] for i in rows]
         return replace(self, rows=kept, lines=[self.lines[i] for i in rows])
@@ -133,6 +144,22 @@ class Table:
             except ValueError as error:
                 self.fail(texts.index(text), f"{name} '{text}' {error}")
         return [known[text] for text in texts]
+
+    def edges(self, side: str, field: str) -> tuple[list[Hashable], dict[int, Hashable]]:
+        """For a matrix: the ids down its first column, and that of each other column."""
+        columns = [j for j, name in enumerate(self.header) if j and name]
+        down = replace(self, header=[side, *self.header[1:]], reading=Reading()).ids(side)
+        try:
+            across = [cells.identifier(self.header[j]) for j in columns]
+        except ValueError as error:
+            raise InputError(f"{self.source}: an id in the header {error}") from error
+        for kind, ids in ("row", down), ("column", across):
+            if len(set(ids)) < len(ids):
+                twice = next(own for own in ids if ids.count(own) > 1)
+                place = "zone" if side == "origin" else "node"
+                raise InputError(f"{self.source}: {place} {twice} has more than one {kind}")
+        self.ledger.use(field, tuple(columns), rule="a matrix")
+        return down, dict(zip(columns, across, strict=True))
 
     def numbers(self, field: str, default: Any = None, signed: bool = False) -> Floats:
         """Finite numbers. Blank cells, or a missing column, take the default if there is one."""

@@ -39,7 +39,7 @@ def with_stated_uses(table: Table) -> Table:
 def uses_of(table: Table, groups: Mapping[str, str]) -> Uses:
     """Lists are of letters if they hold no known words, and the column or the option says so."""
     texts, asked = set(table.peek("uses")) - {NOBODY}, table.reading.uses
-    known = CARS | NOT_CARS | set(map(str.casefold, groups))
+    known = CARS | NOT_CARS | {name.casefold() for name, uses in groups.items() if len(uses) != 1}
     unparted = not any(re.search(r"\w\W+\w", text) for text in texts)
     by_letter = normal(table.name_of("uses")) == "modes" or (
         bool(asked) and all(len(use) == 1 for use in asked or ()) and unparted

@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from tollset.errors import InputError, listing
+from tollset.errors import InputError, listing, suggestion
 from tollset.io.assembly import shapes
 from tollset.io.formats import gmns
 from tollset.io.formats.gis import WGS84, in_degrees
 from tollset.network import units
 from tollset.network.arrays import Flags, Floats, Ints
 from tollset.network.delays import PARAMETERS, Delay, delay_from
+from tollset.network.units import per_passage, stated_unit
 from tollset.tables import cells
 from tollset.tables.columns import normal, unit_in
+from tollset.tables.labelled import usual
 from tollset.tables.table import Table, as_text
 
 # Vehicles an hour. A motorway lane carries 2,400 at best.
@@ -33,6 +35,29 @@ SAMPLE = 300
 # The speeds that go with each unit of length.
 USUAL_SPEED = {"m": "km/h", "km": "km/h", "mi": "mi/h", "ft": "mi/h"}
 QUANTITY = re.compile(r"([\d.,]+) ?([A-Za-z/]+) ?")
+
+
+def _following(table: Table, field: str, cause: str) -> Floats:
+    """The factor by which a period, a case or an edit changed the `cause` of a field it left alone.
+
+    It is NaN where the cause has no usual value.
+    """
+    factor, now, before = np.ones(len(table)), table.peek(cause), usual(table, cause)
+    cells_of = zip(now, before, table.peek(field), usual(table, field), strict=True)
+    rows = np.flatnonzero([new != old and own == was != "" for new, old, own, was in cells_of])
+    if len(rows):
+        j, changed = table.find(cause)[0], table.select(rows)
+        new, old = (
+            changed.numbers_at(j, 0),
+            changed.with_cells(j, [before[i] for i in rows]).numbers_at(j, np.nan),
+        )
+        name = table.name_of(field)
+        changed.refuse(
+            (old != new) & (old * new == 0),
+            f"{name} cannot follow this change of {cause}: set it as well",
+        )
+        factor[rows] = np.where(old == new, 1, new / np.where(old == 0, 1, old))
+    return factor
 
 
 def read_capacity(table: Table, is_gmns: bool, connectors: Flags) -> Floats:
@@ -55,6 +80,8 @@ def _finite_capacity(table: Table, is_gmns: bool) -> Floats:
     """NaN where none is given. In GMNS `capacity` is for a lane and an hour, `VDF_cap1` for all."""
     reading, rules = table.reading, []
     whole = table.numbers("total_capacity", np.nan) if is_gmns else np.full(len(table), np.nan)
+    if is_gmns and table.has("total_capacity"):
+        whole = whole * np.nan_to_num(_following(table, "total_capacity", "lanes"), nan=1)
     if not np.isnan(whole).any():
         if reading.hours is not None or reading.capacity_per_lane:
             name = table.name_of("total_capacity")
@@ -67,6 +94,8 @@ def _finite_capacity(table: Table, is_gmns: bool) -> Floats:
     if per_lane and (table.has("lanes") or "lanes" in reading.defaults or not is_gmns):
         capacity = capacity * table.numbers("lanes", 1 if table.has("lanes") else None)
         rules.append("times lanes")
+    else:
+        capacity = capacity * np.nan_to_num(_following(table, field, "lanes"), nan=1)
     if reading.hours is not None:
         capacity = capacity * reading.hours
         rules.append(f"times {reading.hours:g} hours")
@@ -122,12 +151,14 @@ def _free_time(table: Table) -> Floats:
     """The time as given, or else length over speed."""
     time, reading = table.numbers("free_time", np.nan), table.reading
     time_unit = unit_of(table, "free_time")
+    time *= _following(table, "free_time", "length") / _following(table, "free_time", "speed")
     missing: Ints = np.flatnonzero(np.isnan(time))
     if not len(missing):
         table.ledger.use("free_time", unit=time_unit or "")
         return time
     if not table.has("length") or not (table.has("speed") or "speed" in reading.defaults):
-        return table.numbers("free_time")
+        table.numbers("free_time")
+        table.fail(missing[0], "the time cannot follow this speed without a usual one, or a length")
     rows = table.select(missing)
     length, speed = rows.numbers("length"), rows.numbers("speed")
     rows.refuse((speed == 0) & (length > 0), "the speed is 0 and there is no free-flow time")
@@ -165,14 +196,19 @@ def read_fixed_cost(table: Table, length: Floats) -> Floats:
                 f"{table.name_of('toll')} marks toll roads but gives no prices, so they are free."
             )
         table = table.renamed(dict.fromkeys(table.find("toll"), ""))
-    toll = table.numbers("toll", 0)
-    if reading.toll_factor is None and toll.any():
+    if table.numbers("toll", 0).any() and reading.toll_factor is None:
         table.note("its tolls cost nothing until toll_factor is set.")
-    return (
-        (reading.toll_factor or 0) * toll
-        + (reading.distance_factor or 0) * length
-        + table.numbers("fixed_cost", 0)
-    )
+    return toll_and_distance(table, length) + table.numbers("fixed_cost", 0)
+
+
+def toll_and_distance(table: Table, length: Floats) -> Floats:
+    reading, toll = table.reading, 0 * length
+    if reading.toll_factor and TOLL_MARKS.isdisjoint(map(str.casefold, table.peek("toll"))):
+        # The factor is for the file's own currency.
+        per = "".join(stated_unit(table.name_of("toll"))[1].partition("/")[1:])
+        toll = table.numbers("toll", 0)
+        toll = per_passage(toll, per, length, unit_of(table, "length"), None, table.source)
+    return (reading.toll_factor or 0) * toll + (reading.distance_factor or 0) * length
 
 
 def _families(table: Table) -> list[str]:
@@ -181,7 +217,7 @@ def _families(table: Table) -> list[str]:
     known = {family: family for family in PARAMETERS}
     known |= NUMBERED_FAMILIES if normal(name) == "vdftype" else {}
     family = {text: known.get(cells.code(text).casefold()) for text in set(texts) - cells.MISSING}
-    if table.reading.delay or not any(family.values()):
+    if table.reading.delay or not (any(family.values()) or table.place == "link"):
         chosen = table.reading.delay or "bpr"
         table.ledger.use(
             "delay", rule=f"{chosen}, {'as set' if table.reading.delay else 'by default'}"
@@ -189,6 +225,11 @@ def _families(table: Table) -> list[str]:
         return [chosen] * len(table)
     table.column("delay")
     if unknown := sorted(text for text, own in family.items() if own is None):
+        if table.place == "link":
+            table.fail(
+                texts.index(unknown[0]),
+                f"there is no delay function '{unknown[0]}': {suggestion(unknown[0], PARAMETERS)}",
+            )
         table.note(
             f"links whose {name} is {listing(unknown)} count as BPR. Write one of "
             f"{listing(PARAMETERS)} there, or set delay."

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tollset.errors import InputError, listing
+from tollset.errors import InputError, NoDemand, listing
 from tollset.io.assembly import closures, shapes, unused
 from tollset.io.assembly.directions import OneWay, directional_columns, one_way
 from tollset.io.assembly.link_costs import (
@@ -19,7 +19,7 @@ from tollset.io.assembly.link_costs import (
 from tollset.io.assembly.nodes import Nodes, connectors_among, nodes_of, with_crossings, zoning_of
 from tollset.io.assembly.turns import read_turns
 from tollset.io.formats import gis
-from tollset.io.formats.trips import Trips
+from tollset.io.formats.trips import Trips, square_trips
 from tollset.network import units
 from tollset.network.arrays import Flags, Floats
 from tollset.network.diagnosis import implausibilities, unpaid_toll_notes
@@ -38,16 +38,17 @@ class Sources:
     """What a format has read.
 
     Attributes:
-        read_trips: reads the demand, given the zones' ids.
+        read_trips: reads the demand, given the zones' ids, or says why there is none.
         dialect: "gmns", "tntp" or nothing, for the rules in which they differ from plain tables.
         first_through: TNTP's first node that routes may cross.
-        use_groups, zone_of: from GMNS's use_group.csv and zone.csv.
+        use_groups: from GMNS's use_group.csv, or the letter of each of AequilibraE's modes.
+        zone_of: from GMNS's zone.csv.
     """
 
     name: str
     links: Table
     nodes: Table | None
-    read_trips: Callable[[list[Hashable]], Trips]
+    read_trips: Callable[[list[Hashable]], Trips | NoDemand]
     dialect: str = ""
     first_through: int | None = None
     turns: Table | None = None
@@ -63,6 +64,9 @@ def assemble(sources: Sources) -> Network:
     place = {node: n for n, node in enumerate(node_ids)}
     zoning = zoning_of(links.table, node_ids, nodes, _zone_of(sources, nodes, place))
     trips = sources.read_trips(zoning.zones.ids)
+    no_demand = str(trips) if isinstance(trips, NoDemand) else None
+    if isinstance(trips, NoDemand):
+        trips = square_trips([], [], np.zeros((0, 0)), str)
     demand = trips.demand(zoning.zones.ids, reading)
 
     tail, head = (np.array([place[node] for node in side]) for side in (links.starts, links.ends))
@@ -91,7 +95,9 @@ def assemble(sources: Sources) -> Network:
     turns, turn_uses = read_turns(links, sources.turns, {*all_ids}, uses)
     network = Network(
         listed_turns=turns,
-        uses=replace(uses, turns=turn_uses) if table.has("uses") or turn_uses else None,
+        uses=replace(uses, turns=turn_uses, elsewhere=sorted(reading.log.lists_of_uses))
+        if table.has("uses") or turn_uses
+        else None,
         name=sources.name,
         link_ids=links.ids,
         node_ids=node_ids,
@@ -110,6 +116,7 @@ def assemble(sources: Sources) -> Network:
             trip_columns=unused.trip_columns(trips, zoning.zones.ids),
             shapes=link_shapes,
             crs=crs,
+            no_demand=no_demand,
             listed_zones=sorted(reading.log.zones),
         ),
     )

@@ -153,7 +153,10 @@ def with_crossings(network: Network, found: Zoning, links: Table, first: int | N
     else:
         changed, doubtful = network, choice is None and first is None
         links.ledger.use("through", rule="all nodes" + ", by default" * doubtful)
-    return replace(changed, details=replace(changed.details, doubtful_zones=doubtful))
+    by_trips = choice is False and not found.declared
+    return replace(
+        changed, details=replace(changed.details, doubtful_zones=doubtful, bars_trip_ends=by_trips)
+    )
 
 
 def _served(network: Network) -> int:

@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 
-from tollset.io.formats.periods import PERIOD_NAME, PERIOD_VALUE
 from tollset.tables.columns import normal
+from tollset.tables.labelled import PERIOD_NAME, PERIOD_VALUE
 from tollset.tables.table import Table
 
 # Fewer repeated keys than this show no pattern.

@@ -42,6 +42,14 @@ def read_turns(
         leaving[node].append(a)
     following = [leaving[node] for node in links.ends]
     found, open_to = ({}, {}) if table is None else _listed(links, table, all_ids, following, uses)
+    if links.table.reading.u_turns is False:
+        back = (
+            (a, b)
+            for a, own in enumerate(following)
+            for b in own
+            if links.ends[b] == links.starts[a]
+        )
+        found = dict.fromkeys(back, np.inf) | found
     found |= dict.fromkeys(_banned_by_columns(links, following), np.inf)
     first, second = np.array(list(found), np.int64).reshape(-1, 2).T
     listed = [(links.ids[a], links.ids[b], text) for (a, b), text in open_to.items() if text]
@@ -74,7 +82,7 @@ def _listed(
     restricts = table.has("via_node") and normal(table.name_of("uses")) == "modes"
     penalty = _penalties(table, unit_of(links.table, "free_time") or "min", style, restricts)
     if restricts:
-        penalty, texts = _restrictions(table, penalty)
+        penalty, texts = _restrictions(table, penalty, uses)
     else:
         penalty[~closures.for_traffic(table, uses)], texts = np.inf, table.text("uses")
     found, open_to = Penalties(), dict[tuple[int, int], str]()
@@ -94,15 +102,16 @@ def _listed(
     return found | _unlisted(table, style, found, following), open_to
 
 
-def _restrictions(table: Table, penalty: Floats) -> tuple[Floats, list[str]]:
+def _restrictions(table: Table, penalty: Floats, uses: Uses) -> tuple[Floats, list[str]]:
     """AequilibraE's `modes` are those that a restriction binds. Gives who may make each turn."""
-    traffic = set(table.reading.uses or closures.CAR_LETTER)
+    traffic = set(map(uses.use_of, table.reading.uses or closures.CAR_LETTER))
+    everyone, banned = traffic | set(uses.groups.values()), np.isinf(penalty)
     bound = [set(text) or traffic for text in table.text("uses")]
-    free = ["".join(sorted(traffic - own)) for own in bound]
-    binds, banned = np.array([bool(own & traffic) for own in bound], bool), np.isinf(penalty)
-    in_part = binds & np.array(list(map(bool, free)), bool)
-    if (in_part & ~banned).any():
+    binds = np.array([bool(own & traffic) for own in bound], bool)
+    in_part = np.array([bool(own & everyone and traffic - own) for own in bound], bool)
+    if (binds & in_part & ~banned).any():
         table.note("penalties for some of the traffic's modes count for all of them.")
+    free = ("".join(sorted(everyone - own)) for own in bound)
     texts = [text if own else "" for text, own in zip(free, in_part & banned, strict=True)]
     return np.where(binds & ~(in_part & banned), penalty, 0), texts
 

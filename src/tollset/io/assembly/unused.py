@@ -12,6 +12,7 @@ from tollset.network.edits import TRIP_FIELDS
 from tollset.network.roads import ReadingAccount
 from tollset.tables import cells
 from tollset.tables.columns import ALIASES, normal
+from tollset.tables.labelled import USUAL_PERIODS, labelled_fields
 from tollset.tables.ledger import ReadingLog
 from tollset.tables.table import Table
 
@@ -33,7 +34,7 @@ LINK_TOPICS = {
         "the delay function",
         "set delay, or name its parameters in `columns`",
     ),
-    r".*(plf|phf|peak|period|timeday|timeofday).*|hours|(vdf)?cap(acity)?(am|pm|md|ev|nt|\d)": (
+    r".*(plf|phf|peak|period|timeday|timeofday).*|hours|(vdf)?cap(acity)?\d": (
         "the period",
         "set hours, or name the right capacity in `columns`",
     ),
@@ -117,6 +118,15 @@ def note_links(table: Table, back: Flags) -> None:
         settled += table.find("delay")
     if "directed" in uses:
         settled += [j for j, name in enumerate(table.header) if normal(name) == "oneway"]
+    by_period = [
+        j for j in labelled_fields(table, "links", USUAL_PERIODS) if j in set(_stating(table))
+    ]
+    if by_period and not table.reading.period:
+        table.note(
+            f"the column {listing(table.header[j] for j in by_period)} is not used, but may be "
+            "about the period: set period and hours, use read_periods, or list it in ignore."
+        )
+    settled += by_period
     ends = list(zip(table.peek("from"), table.peek("to"), back.tolist(), strict=True))
     settled += _note_periods(table, ends, "they are laid side by side as parallel roads")
     note_topics(table, topics, settled)
@@ -149,10 +159,16 @@ def _note_periods(table: Table, keys: Sequence[Hashable], fate: str) -> list[int
     return found
 
 
+def _is_key(table: Table, column: int) -> bool:
+    """An id of the row's own, such as a database gives it."""
+    is_id = re.fullmatch(r"(?i)(?!.*(zone|taz|vdf)).*[_ ]id", table.header[column])
+    return bool(is_id) and len(set(table.cells(column))) == len(table)
+
+
 def note_topics(
     table: Table, topics: dict[str, tuple[str, str]], settled: list[int] | None = None
 ) -> None:
-    columns = [j for j in _stating(table) if j not in (settled or ())]
+    columns = [j for j in _stating(table) if j not in (settled or ()) and not _is_key(table, j)]
     for pattern, (subject, advice) in topics.items():
         names = {j: table.header[j] or table.ledger.header[table.origins[j][0]] for j in columns}
         found = [j for j in columns if re.fullmatch(pattern, normal(names[j]))]
@@ -189,4 +205,4 @@ def account_of(log: ReadingLog, earlier: ReadingAccount | None = None) -> Readin
     entries = [entry for role, ledger in log.ledgers for entry in ledger.entries(role)]
     read = {ledger.source for _, ledger in log.ledgers}
     files = [f for f in (*earlier.unused_files, *log.unused_files) if f not in read]
-    return ReadingAccount((*earlier.entries, *entries), tuple(files))
+    return ReadingAccount(tuple(dict.fromkeys([*earlier.entries, *entries])), tuple(files))

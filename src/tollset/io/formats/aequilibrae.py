@@ -2,7 +2,7 @@
 
 import sqlite3
 import struct
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,13 @@ from tollset.errors import InputError
 from tollset.tables.columns import normal
 from tollset.tables.limits import require_table_within
 from tollset.tables.options import Reading
-from tollset.tables.table import Table, as_text, table_of
+from tollset.tables.table import FALSE, Table, as_text, table_of
 
 DATABASE, MATRICES = "project_database.sqlite", "matrices"
 # A SpatiaLite geometry has its byte order at 1, its system at 2, its class at 39, and then points.
 ORDER, SYSTEM, CLASS = 1, 2, 39
 POINT, LINE = 1, 2
+MOST_SETTINGS = 1000
 TABLES = {"links": "links", "nodes": "nodes", "turn_restrictions": "turns"}
 
 
@@ -65,6 +66,27 @@ def read_project_table(path: Path, reading: Reading, role: str) -> Table:
     ]
     crs = f"EPSG:{min(systems)}" if len(systems) == 1 and min(systems) > 0 else None
     return table_of(f"{path}, table {name}", header, rows, reading, place="row", crs=crs)
+
+
+def _pairs(path: Path, name: str, columns: str) -> dict[str, str]:
+    """Two columns of one of the project's small tables, if it has that."""
+    with suppress(sqlite3.Error), _opened(path) as database:
+        query = "SELECT 1 FROM sqlite_master WHERE type = 'table' AND name = ?"
+        if database.execute(query, [name]).fetchone():
+            rows = database.execute(f"SELECT {columns} FROM {name} LIMIT {MOST_SETTINGS}")
+            return {as_text(key): as_text(value) for key, value in rows}
+    return {}
+
+
+def mode_letters(path: Path) -> dict[str, str]:
+    return _pairs(path, "modes", "mode_name, mode_id")
+
+
+def read_settings(path: Path, reading: Reading) -> None:
+    """Without a turn to avoid, no cheapest route turns round, so the ban would only cost time."""
+    allowed = _pairs(path, "about", "infoname, infovalue").get("allow_uturns", "")
+    if reading.u_turns is None and reading.turns is not None and allowed.casefold() in FALSE:
+        reading.u_turns = False
 
 
 def with_money_as_tolls(table: Table) -> Table:

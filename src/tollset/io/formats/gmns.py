@@ -16,6 +16,7 @@ from tollset.io.formats.sources import holding, read_table
 from tollset.network import units
 from tollset.tables import cells
 from tollset.tables.columns import normal
+from tollset.tables.labelled import overruled
 from tollset.tables.options import Reading
 from tollset.tables.table import Table
 
@@ -164,9 +165,7 @@ def with_link_tod(links: Table, path: Path, time_sets: Path | None) -> Table:
         (i or t).casefold()
         for i, t in zip(table.text("timeday_id"), table.text("time_day"), strict=True)
     ]
-    if wanted is None and not {own.casefold() for own in reading.log.periods or [period]} & set(
-        names
-    ):
+    if wanted is None and not {own.casefold() for own in reading.log.labels.periods} & set(names):
         table.fail(
             0,
             f"the times of {reading.period} are unknown: name it by its time set, or as 0700_0900",
@@ -186,9 +185,9 @@ def with_link_tod(links: Table, path: Path, time_sets: Path | None) -> Table:
         if not any(normal(own) == normal(name) for own in links.header):
             links = links.with_column(name, [""] * len(links))
         k = [normal(own) for own in links.header].index(normal(name))
-        own = [given[changes[i]] if i in changes else "" for i in range(len(links))]
-        links = links.with_cells(
-            k, [new or old for new, old in zip(own, links.cells(k), strict=True)]
+        reading.log.lists_of_uses.update(given if k in links.find("uses") else ())
+        links = overruled(
+            links, {k: [given[changes[i]] if i in changes else "" for i in range(len(links))]}
         )
     reading.log.by_period.add("links")
     return links

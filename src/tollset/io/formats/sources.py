@@ -8,9 +8,9 @@ from tollset.errors import InputError
 from tollset.io.formats import aequilibrae, gis, visum
 from tollset.io.formats.content import format_of
 from tollset.io.formats.gis import read_features
-from tollset.io.formats.periods import in_period
 from tollset.tables.columns import SHEETS, find_column, normal
 from tollset.tables.delimited import IsHeader, read_csv, read_excel, sheet_names
+from tollset.tables.labelled import under
 from tollset.tables.options import Reading
 from tollset.tables.table import Table, frame_table
 
@@ -27,7 +27,7 @@ def read_table(
     source: Any, reading: Reading, role: str, *tests: IsHeader, kind: str | None = None
 ) -> Table:
     """`tests` recognise the header, and `kind` overrules the format that the content shows."""
-    return in_period(_whole_table(source, reading, role, tests, kind), role)
+    return under(_whole_table(source, reading, role, tests, kind), role, reading.wanted)
 
 
 def _whole_table(

@@ -12,15 +12,17 @@ import numpy as np
 
 from tollset.errors import InputError
 from tollset.io.output.writers import Writer, plain
+from tollset.labels import Key
 from tollset.network.delays import FAMILIES, Delay, Mixed, family_of
 from tollset.network.demand import Account, Demand, Zones
 from tollset.network.network import Network
 from tollset.network.paths.routes import Routes
 from tollset.network.roads import Details, Entry, ReadingAccount, Shapes
-from tollset.network.supernetwork.cases import Case, require_like
-from tollset.network.supernetwork.steps import all_trips, build
+from tollset.network.supernetwork.cases import Case, on_links_of, require_like
+from tollset.network.supernetwork.steps import build
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import (
+    MODES,
     Elastic,
     Modes,
     Part,
@@ -30,6 +32,7 @@ from tollset.network.supernetwork.travellers import (
     Travellers,
     UserClass,
 )
+from tollset.network.supernetwork.trips import all_trips
 from tollset.network.turns import Turns
 from tollset.network.units import Units
 from tollset.network.uses import Uses
@@ -238,13 +241,13 @@ def supernetwork_parts(
         classes.append(vars(own).copy())
         if (pairs := classes[-1].pop("pairs", None)) is not None:
             arrays[f"bin.{k}"] = pairs
-        if (tolls := classes[-1].pop("existing_tolls")) is not None:
+        if isinstance(tolls := own.existing_tolls, dict):
+            classes[-1]["existing_tolls"] = None
             arrays[f"existing_tolls.{k}"] = np.array(
                 [tolls.get(a, 0.0) for a in network["link_ids"]]
             )
-        if own.share is None:
-            classes[-1]["demand"] = asdict(own.demand.account)
-            arrays |= {f"class{k}.{name}": getattr(own.demand, name) for name in DEMAND}
+    trips, own_arrays = _demand_parts(travellers.trips)
+    arrays |= nested("trips", own_arrays)
     for name, routes in ("listed", supernetwork.listed), ("added", supernetwork.added):
         if routes is not None:
             arrays |= nested(name, route_arrays(routes))
@@ -253,12 +256,8 @@ def supernetwork_parts(
         for name, (_, unset) in OPTIONS.items()
         for own in [getattr(travellers, name)]
     }
-    if modes := options["modes"]:
-        if (public := modes.pop("public_trips")) is not None:
-            modes["public_trips"], own_arrays = _demand_parts(public)
-            arrays |= nested("public", own_arrays)
-        if (costs := modes.pop("costs")) is not None:
-            modes["costs"], arrays["public_costs"] = list(costs), np.array([*costs.values()], float)
+    if (modes := options["modes"]) and (costs := modes.pop("costs")) is not None:
+        modes["costs"], arrays["public_costs"] = list(costs), np.array([*costs.values()], float)
     if travellers.elastic and isinstance(travellers.elastic.elasticity, dict):
         options["elastic"]["elasticity"] = list(travellers.elastic.elasticity.items())
     options |= {
@@ -282,6 +281,7 @@ def supernetwork_parts(
     return {
         "network": network,
         "classes": classes,
+        "trips": trips,
         "tolls_by_class": travellers.tolls_by_class,
         **options,
     }, arrays
@@ -296,9 +296,10 @@ def _demand_parts(demands: Mapping[Any, Demand]) -> tuple[list[Any], dict[str, A
     return [[key, asdict(own.account)] for key, own in demands.items()], arrays
 
 
-def _demands_from(stored: list[Any], arrays: Arrays, base: Network) -> dict[Any, Demand]:
+def _demands_from(stored: list[Any], arrays: Arrays, base: Network) -> dict[Key, Demand]:
+    """Before format 4, a period's keys were only classes."""
     return {
-        tuple(key) if isinstance(key, list) else key: _demand_from(
+        Key(*key) if isinstance(key, list) else Key(user_class=key): _demand_from(
             under(f"demand{k}", arrays), account, len(base.zones.ids)
         )
         for k, (key, account) in enumerate(stored)
@@ -322,6 +323,7 @@ def case_from(
     if (network := document["network"]) is not None:
         network = network_from(network, under("network", arrays))
         require_like(base, network, may_close=kind is Case)
+        network = network if kind is Case else on_links_of(base, network)
     return kind(**{**document, "demand": demand or None, "network": network})
 
 
@@ -329,24 +331,32 @@ def supernetwork_from(
     document: Mapping[str, Any], arrays: Arrays, base: Network | None = None
 ) -> Supernetwork:
     network, classes = network_from(document["network"], under("network", arrays), base), []
+    trips = _demands_from(document.get("trips", []), under("trips", arrays), network)
+    periods = [
+        case_from(Period, own, under(f"period{k}", arrays), network)
+        for k, own in enumerate(document.get("periods", ()))
+    ]
+    # Before format 4, the periods, the classes and the modes each held their own trips.
+    trips |= {
+        key._replace(period=p.name): own for p in periods for key, own in (p.demand or {}).items()
+    }
     for k, own in enumerate(document["classes"]):
-        demand = own["demand"] and _demand_from(
-            under(f"class{k}", arrays), own["demand"], len(network.zones.ids)
-        )
-        tolls = arrays.get(f"existing_tolls.{k}")
-        by_link = (
-            None if tolls is None else dict(zip(network.link_ids, tolls.tolist(), strict=True))
-        )
-        own = own | {"demand": demand, "existing_tolls": by_link}
+        if own["demand"]:
+            trips[Key(user_class=own["name"])] = _demand_from(
+                under(f"class{k}", arrays), own["demand"], len(network.zones.ids)
+            )
+        if (tolls := arrays.get(f"existing_tolls.{k}")) is not None:
+            own["existing_tolls"] = dict(zip(network.link_ids, tolls.tolist(), strict=True))
+        require("existing_tolls", own.get("existing_tolls"), Mapping[Any, float] | str | None)
+        own["demand"] = None
         classes.append(
             Part(**own, pairs=arrays.get(f"bin.{k}")) if "parent" in own else UserClass(**own)
         )
     if (elastic := document["elastic"]) and isinstance(items := elastic["elasticity"], list):
         elastic["elasticity"] = {tuple(k) if isinstance(k, list) else k: e for k, e in items}
-    if (modes := document["modes"]) and "public_trips" in modes:
-        modes["public_trips"] = _demands_from(
-            modes["public_trips"], under("public", arrays), network
-        )
+    if (modes := document["modes"]) and (public := modes.pop("public_trips", None)):
+        found = _demands_from(public, under("public", arrays), network)
+        trips |= {key._replace(mode=MODES[1]): own for key, own in found.items()}
     if modes and "costs" in modes:
         keys = map(tuple, modes["costs"])
         modes["costs"] = dict(zip(keys, arrays["public_costs"].tolist(), strict=True))
@@ -360,10 +370,8 @@ def supernetwork_from(
         **options,
         areas=document.get("areas", {}),
         units=units,
-        periods=tuple(
-            case_from(Period, own, under(f"period{k}", arrays), network)
-            for k, own in enumerate(document.get("periods", ()))
-        ),
+        periods=tuple(replace(period, demand=None) for period in periods),
+        trips=trips,
         time_choice=TimeChoice(**document["time_choice"]) if document.get("time_choice") else None,
         closed=document.get("closed", ()),
         worth=document.get("worth", 1.0),

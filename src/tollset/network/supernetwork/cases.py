@@ -1,6 +1,6 @@
 """Possible futures. Each is a study's network and travellers with some changes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Self
 
@@ -8,14 +8,15 @@ import numpy as np
 from pydantic import Field
 
 from tollset.errors import InputError, listing
-from tollset.network.arrays import Floats, Ints, place_among
+from tollset.network.arrays import Floats, Ints
 from tollset.network.delays import combined
-from tollset.network.demand import Demand
 from tollset.network.network import Network
-from tollset.network.supernetwork.layers import demands_of
-from tollset.network.supernetwork.steps import all_trips, build
+from tollset.network.supernetwork.steps import build
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import Name, Travellers, require_distinct_names
+from tollset.network.supernetwork.trips import all_trips, with_blocks, with_each_block
+from tollset.network.turns import Turns
+from tollset.network.uses import Uses
 from tollset.typed import Amount, Positive, require, typed
 
 MOST_CASES = 100_000
@@ -111,13 +112,13 @@ def require_cases(cases: Sequence[Case], travellers: Travellers) -> None:
 
 
 def in_case(base: Supernetwork, case: Case) -> Supernetwork:
-    """A case holds its demand as a `Demand` by period and class, with None for "no particular"."""
+    """A case's `demand` holds the blocks that it replaces in the table of trips."""
     if case.has_only_factors and all(getattr(case, name) == 1 for name in FACTORS):
         return base
     network, travellers = base.network, base.travellers
     if case.network is not None:
         network, travellers = _with_roads(network, travellers, case.network)
-    network, travellers = scaled(*_with_demand(network, travellers, case.demand or {}), case.scale)
+    network, travellers = scaled(*with_blocks(network, travellers, case.demand or {}), case.scale)
     if (elastic := travellers.elastic) and case.elasticity != 1:
         e = elastic.elasticity
         e = (
@@ -154,47 +155,13 @@ def _require_same_routes(base: Supernetwork, trips: Network, own: Travellers, ca
 
 def scaled(network: Network, travellers: Travellers, factor: float) -> tuple[Network, Travellers]:
     """With a factor on all trips."""
-    if (modes := travellers.modes) and modes.public_trips is not None:
-        public = {key: own.scaled(factor) for key, own in modes.public_trips.items()}
-        travellers = replace(travellers, modes=replace(modes, public_trips=public))
-    return with_each_demand(network, travellers, lambda own: own.scaled(factor))
-
-
-def with_each_demand(
-    network: Network, travellers: Travellers, change: Callable[[Demand], Demand]
-) -> tuple[Network, Travellers]:
-    """That of the network, and those that classes and periods have of their own."""
-    classes = (
-        c if c.demand is None else replace(c, demand=change(c.demand)) for c in travellers.classes
-    )
-    periods = (
-        replace(p, demand=p.demand and {k: change(own) for k, own in p.demand.items()})
-        for p in travellers.periods
-    )
-    travellers = replace(travellers, classes=tuple(classes), periods=tuple(periods))
-    return replace(network, demand=change(network.demand)), travellers
-
-
-def _with_demand(
-    network: Network, travellers: Travellers, given: Mapping[tuple[Any, Any], Any]
-) -> tuple[Network, Travellers]:
-    def of(period: str | None) -> dict[str | None, Any]:
-        return {who: demand for (when, who), demand in given.items() if when == period}
-
-    network = replace(network, demand=of(None).get(None, network.demand))
-    classes = travellers.classes
-    if of(None).keys() - {None}:
-        usual = dict(zip((c.name for c in classes), demands_of(network, classes), strict=True))
-        classes = tuple(replace(c, share=None, demand=(usual | of(None))[c.name]) for c in classes)
-    periods = (replace(p, demand=(p.demand or {}) | of(p.name)) for p in travellers.periods)
-    return network, replace(travellers, classes=classes, periods=tuple(periods))
+    return with_each_block(network, travellers, lambda _, own: own.scaled(factor))
 
 
 def _with_roads(base: Network, travellers: Travellers, own: Network) -> tuple[Network, Travellers]:
     """The study's links at a case's costs. Its edits and a period's multiply."""
-    at = np.array([base.position(a) for a in own.link_ids], int)
-    closed = [base.link_ids[a] for a in np.setdiff1d(np.arange(len(base.link_ids)), at)]
-    whole = on_links_of(base, own, at)
+    closed = sorted(set(base.link_ids) - set(own.link_ids), key=base.position)
+    whole = on_links_of(base, own)
     periods = (
         p if p.network is None else replace(p, network=_both(base, whole, p.network))
         for p in travellers.periods
@@ -202,20 +169,53 @@ def _with_roads(base: Network, travellers: Travellers, own: Network) -> tuple[Ne
     return whole, replace(travellers, closed=closed, periods=tuple(periods))
 
 
-def on_links_of(base: Network, own: Network, at: Ints) -> Network:
-    """`own` with all the links of `base`, in their order. Its own stand `at` these positions."""
+def _places(base: Network, own: Network) -> Ints:
+    return np.array([base.position(a) for a in own.link_ids], int)
 
-    def placed(usual: Floats, given: Floats) -> Floats:
+
+def _turns_on(every: Turns, own: Network, at: Ints) -> Turns:
+    """The penalties of a network whose links stand `at` these places. Elsewhere, as they are."""
+    has_links = np.isin(every.from_link, at) & np.isin(every.to_link, at)
+    return own.listed_turns.moved(at).among(every, np.where(has_links, 0, every.penalty))
+
+
+def with_all_of(base: Network, variants: Sequence[Network]) -> Network:
+    """With the turns and the uses that only its periods or cases list."""
+    if not variants:
+        return base
+    places = {own: _places(base, own) for own in (base, *variants)}
+    lists = [own.listed_turns.moved(at) for own, at in places.items()]
+    keys = np.concatenate([own.from_link << 32 | own.to_link for own in lists])
+    keys = keys[np.sort(np.unique(keys, return_index=True)[1])]
+    every = base.listed_turns.among(Turns(keys >> 32, keys & 0xFFFFFFFF, np.zeros(len(keys))))
+    banned = np.isinf([_turns_on(every, own, at).penalty for own, at in places.items()])
+    every = replace(every, at_times=(banned != banned[0]).sum(axis=0) > 0)
+    texts = {t for n in places if n.uses for t in (*n.details.texts("uses"), *n.uses.elsewhere)}
+    uses = replace(base.uses or Uses(), elsewhere=sorted(texts)) if texts else base.uses
+    return replace(base, listed_turns=every, uses=uses)
+
+
+def on_links_of(base: Network, own: Network) -> Network:
+    """`own` with all the links and turns of `base`, in their order."""
+    at = _places(base, own)
+
+    def placed(usual: Any, given: Any) -> Any:
         found = usual.copy()
         found[..., at] = given
         return found
 
-    if np.array_equal(at, np.arange(len(base.link_ids))):
-        return replace(own, demand=base.demand)
-    arrays: dict[str, Any] = {
-        name: placed(getattr(base, name), getattr(own, name)) for name in BY_LINK
-    }
-    return replace(base, delay=combined(placed, base.delay, own.delay), **arrays)
+    turns = _turns_on(base.listed_turns, own, at)
+    uses = own.uses and replace(own.uses, elsewhere=(base.uses or own.uses).elsewhere)
+    if not np.array_equal(at, np.arange(len(base.link_ids))):
+        arrays = {name: placed(getattr(base, name), getattr(own, name)) for name in BY_LINK}
+        blank = np.full(len(base.link_ids), None)
+        columns = {
+            name: placed(blank, cells).tolist() for name, cells in own.details.link_columns.items()
+        }
+        details = replace(base.details, link_columns=columns, roles=own.details.roles)
+        delay = combined(placed, base.delay, own.delay)
+        own = replace(base, delay=delay, details=details, **arrays)
+    return replace(own, demand=base.demand, through=base.through, listed_turns=turns, uses=uses)
 
 
 def _both(base: Network, case: Network, period: Network) -> Network:
@@ -223,7 +223,25 @@ def _both(base: Network, case: Network, period: Network) -> Network:
         both = np.divide(one * other, usual, out=1.0 * (one + other), where=usual != 0)
         return np.where(one == usual, other, np.where(other == usual, one, both))
 
-    networks = base, case, period
+    def either(usual: Any, one: Any, other: Any) -> Any:
+        are_numbers = all(isinstance(own, int | float) for own in (usual, one, other))
+        if are_numbers and usual not in (one, other):
+            return one * other / usual if usual else one + other
+        return other if one == usual else one
+
+    networks, blank = (base, case, period), [None] * len(base.link_ids)
+    columns = {
+        name: list(map(either, *(own.details.link_columns.get(name, blank) for own in networks)))
+        for name in {**period.details.link_columns, **case.details.link_columns}
+    }
+    usual, one, other = (own.listed_turns.penalty for own in networks)
+    penalty = np.where(one == usual, other, np.where(other == usual, one, np.maximum(one, other)))
+    period = replace(
+        period,
+        details=replace(period.details, link_columns=columns),
+        listed_turns=replace(base.listed_turns, penalty=penalty),
+        uses=either(*(own.uses for own in networks)),
+    )
     arrays: dict[str, Any] = {
         name: product(*(getattr(own, name) for own in networks)) for name in BY_LINK
     }
@@ -242,18 +260,14 @@ def require_like(base: Network, own: Network, may_close: bool) -> None:
             f"its network has other links than the study's: link {listing(lost)} is missing. To "
             "shut a link in a period, list it as closed"
         )
-    same = zip(base.layout()[2:], own.layout()[2:], strict=True)
+    # Which zones routes may cross is the study's to say, if only trips show them.
+    first = 2 + base.details.bars_trip_ends
+    same = zip(base.layout()[first:], own.layout()[first:], strict=True)
     if (base.node_ids, base.zones.ids) != (own.node_ids, own.zones.ids) or not all(
         np.array_equal(*pair) for pair in same
     ):
         raise InputError("its network has other nodes or zones than the study's")
-    at, turns = np.array([base.position(a) for a in own.link_ids]), base.listed_turns
-    kept = turns.moved(place_among(at, np.arange(len(ours))))
-    in_order = np.array_equal(at, np.arange(len(ours)))
-    # Penalties may differ, but not the turns that have a toll and a flow.
-    one, other = (t.permitted if in_order else t for t in (kept, own.listed_turns))
-    if len(kept) != len(own.listed_turns) or not all(
-        np.array_equal(getattr(one, name), getattr(other, name))
-        for name in ("from_link", "to_link", "penalty")[: 3 - in_order]
-    ):
-        raise InputError("its network has other turns than the study's")
+    # Links that were read apart from their turns would lift every ban.
+    turns = _turns_on(base.listed_turns, own, _places(base, own))
+    if not len(own.listed_turns) and (turns.penalty != base.listed_turns.penalty).any():
+        raise InputError("its network lacks the study's turns")

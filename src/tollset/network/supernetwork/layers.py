@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache
-from operator import attrgetter
+from functools import cache, partial
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from tollset.errors import InputError, listing
+from tollset.errors import InputError, listing, suggestion
+from tollset.labels import Labels
 from tollset.network.arrays import Flags, Floats, Ints, narrow, offsets, owners
 from tollset.network.demand import Demand
 from tollset.network.network import Network
@@ -18,8 +19,10 @@ from tollset.network.paths.shortest import RouteFinder
 from tollset.network.roads import LinkId, barred_to, departure_nodes
 from tollset.network.supernetwork.index import Area, Departure, Layer, Site
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
-from tollset.network.supernetwork.travellers import MODES, TARIFFS, Modes, Part, UserClass, names_of
+from tollset.network.supernetwork.travellers import MODES, TARIFFS, Modes, UserClass, names_of
 from tollset.network.turns import NOWHERE, Journey, Turn, expanded, with_ends
+from tollset.network.units import Units, per_passage, stated_unit
+from tollset.typed import Amount, require
 
 # Each entry has its own copy of the toll road.
 MOST_JOURNEY_ARCS = 2_000_000
@@ -27,19 +30,11 @@ MOST_JOURNEY_ARCS = 2_000_000
 MOST_AREAS = 6
 
 
-def demands_of(network: Network, classes: Sequence[UserClass]) -> list[Demand]:
-    # The bins of a class share its trips.
-    scaled, keys = cache(network.demand.scaled), cache(attrgetter("keys"))
-    whole = (c.demand if c.share is None else scaled(c.share) for c in classes)
-    return [
-        c.trips_among(d, keys(d)) if isinstance(c, Part) else d
-        for c, d in zip(classes, whole, strict=True)
-    ]
-
-
-def with_classes(s: Supernetwork, classes: Sequence[UserClass]) -> Supernetwork:
+def with_classes(
+    s: Supernetwork, classes: Sequence[UserClass], demands: list[Demand]
+) -> Supernetwork:
     """A layer for each class, with its own OD pairs (Remark 3.2)."""
-    demands, pce = demands_of(s.network, classes), [c.pce for c in classes]
+    pce = [c.pce for c in classes]
     plain = (
         replace(s.network, demand=d.scaled(k)).graph for d, k in zip(demands, pce, strict=True)
     )
@@ -59,10 +54,41 @@ def with_classes(s: Supernetwork, classes: Sequence[UserClass]) -> Supernetwork:
     ]
     s = _in_layers(s, graphs, layers)
     paid = np.zeros(s.index.by_layer.shape)
+    in_column = cache(partial(_tolls_in_column, s))
     for k, own in enumerate(classes):
-        for link, toll in (own.existing_tolls or {}).items():
-            paid[k, s.index.load(link)] = toll / (own.value_of_time or 1)
+        if isinstance(own.existing_tolls, str):
+            paid[k, s.index.links] = in_column(own.existing_tolls)
+        else:
+            for link, toll in (own.existing_tolls or {}).items():
+                paid[k, s.index.load(link)] = toll
+        paid[k] /= own.value_of_time or 1
     return replace(s, pairs=Pairs.of(demands, pce), demands=demands, existing_tolls=paid)
+
+
+def toll_columns(network: Network, periods: Mapping[str, float], name: str) -> dict[str, str]:
+    """The links' columns of this name with their units: the plain one, then those of periods."""
+
+    def is_named(stem: str) -> bool:
+        return name.casefold() in (stem.casefold(), stated_unit(stem)[0].casefold())
+
+    split = {own: Labels(periods).split(own, is_named) for own in network.details.link_columns}
+    in_order = sorted(split.items(), key=lambda item: item[1][1].depth)
+    return {own: stated_unit(stem)[1] for own, (stem, _) in in_order if is_named(stem)}
+
+
+def _tolls_in_column(s: Supernetwork, name: str) -> Floats:
+    """In the network of one period and case."""
+    network, units, cells = s.network, s.travellers.units or Units(), s.network.details.link_columns
+    if not (columns := toll_columns(network, s.travellers.labels.periods, name)):
+        hint = suggestion(name, cells) if cells else "they have none of the user's own"
+        when = "".join(f" for {period}" for period in s.travellers.period_names)
+        raise InputError(f"the links have no column '{name}' of existing tolls{when}: {hint}")
+    found, length_unit = np.zeros(len(network.tail)), network.details.length_unit or units.length
+    for heading, unit in columns.items():
+        given = np.array(require(heading, cells[heading], Sequence[Amount | None]), float)
+        given = per_passage(given, unit, network.length, length_unit, units.money, heading)
+        found = np.where(np.isnan(given), found, given)
+    return found
 
 
 def with_trip_cap(s: Supernetwork) -> Supernetwork:
@@ -124,12 +150,14 @@ def with_modes(s: Supernetwork, modes: Modes) -> Supernetwork:
 def with_permitted_links(s: Supernetwork) -> Supernetwork:
     """Without the arcs of closed links, and of the links and turns that their layer may not use."""
     index, old, barred = s.index, s.graph, np.zeros(len(s.index))
-    barred[[index.load(a) for a in s.travellers.closed]] = 1
+    turns = s.network.listed_turns
+    banned = np.isinf(turns.penalty[turns.is_site])
+    barred[[index.load(a) for a in (*s.travellers.closed, *compress(index.turns, banned))]] = 1
     for k, own in enumerate(index.classes):
         names = dict.fromkeys([own.user_class, own.parent]) if own.drives else {}
         barred[index.by_layer[k, index.links]] = ~permitted_links(s.network, own.links, *names)
-        turns = index.site_position.keys() & {t for n in names for t in barred_to(s.network, n)[1]}
-        barred[[index.load(turn, k) for turn in turns]] = 1
+        shut = index.site_position.keys() & {t for n in names for t in barred_to(s.network, n)[1]}
+        barred[[index.load(turn, k) for turn in shut]] = 1
     kept = old.on_arcs(barred)[: old.road_count] == 0
     graph = replace(
         old,

@@ -8,7 +8,6 @@ and a choice among the copies. Public transport has costs by OD pair in place of
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import starmap
 from math import prod
 from typing import Any
 
@@ -29,7 +28,7 @@ from tollset.network.arrays import (
 )
 from tollset.network.delays import over_hours
 from tollset.network.demand import Demand
-from tollset.network.network import Network, connected
+from tollset.network.network import Network
 from tollset.network.paths.routes import Graph, Routes
 from tollset.network.supernetwork import layers
 from tollset.network.supernetwork.choices import most_demand
@@ -43,30 +42,31 @@ from tollset.network.supernetwork.layers import (
     with_turns,
 )
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
-from tollset.network.supernetwork.travellers import Elastic, Part, Period, Travellers, by_pair
+from tollset.network.supernetwork.travellers import (
+    MODES,
+    Elastic,
+    Period,
+    Travellers,
+    by_pair,
+)
+from tollset.network.supernetwork.trips import blocks, by_layer, sources, with_blocks
 from tollset.network.turns import Journey
 
-NO_CLASS: list[Any] = [None]
 # In all copies of the graph together. A solve needs tens of gigabytes for so many of either.
 MOST_ARCS, MOST_PAIRS = 20_000_000, 50_000_000
 
 
 def alone(network: Network, travellers: Travellers, period: Period) -> tuple[Network, Travellers]:
     """One period as a study of its own, whose flows are those of all its hours."""
-    given, factor, own = period.demand or {}, period.hours * period.scale, period.network or network
-    trips = given[None] if None in given else network.demand.scaled(factor)
-    usual = {
-        c.name: c.demand.scaled(factor) if c.share is None else trips.scaled(c.share)
-        for c in travellers.classes
+    own, closed = period.network or network, [*travellers.closed, *period.closed]
+    travellers = replace(travellers, periods=(period,), time_choice=None, closed=closed)
+    trips = {
+        k: d for mode in travellers.trip_modes for k, d in blocks(network, travellers, mode).items()
     }
-    classes = [replace(c, share=None, demand=(usual | given)[c.name]) for c in travellers.classes]
+    (shared,) = blocks(network, replace(travellers, classes=(), tolls_by_class=False)).values()
     delay, capacity = over_hours(own.delay, period.hours), period.hours * own.capacity
-    return replace(own, delay=delay, capacity=capacity, demand=trips), replace(
-        travellers,
-        classes=tuple(classes),
-        periods=(period,),
-        time_choice=None,
-        closed=[*travellers.closed, *period.closed],
+    return replace(own, delay=delay, capacity=capacity, demand=shared), replace(
+        travellers, trips=trips
     )
 
 
@@ -145,34 +145,11 @@ def with_time_choice(s: Supernetwork, chooses: Flags) -> Supernetwork:
     return replace(s, graph=graph, index=index, pairs=pairs, by_period=(legs, pair))
 
 
-def public_demands(travellers: Travellers) -> list[Demand]:
-    """Of each class, in a study of one period. None unless they are given."""
-    if travellers.modes is None or (given := travellers.modes.public_trips) is None:
-        return []
-    period = travellers.periods[0].name if travellers.periods else None
-    return [given[period, name] for name in [c.name for c in travellers.classes] or NO_CLASS]
-
-
-def with_passengers(network: Network, travellers: Travellers) -> tuple[Network, Travellers]:
-    """One period, with the trips of both modes in place of those by car."""
-    if not (public := public_demands(travellers)):
-        return network, travellers
-    if not travellers.classes:
-        return connected(replace(network, demand=network.demand.plus(public[0]))), travellers
-    cars = (
-        c.demand if c.share is None else network.demand.scaled(c.share) for c in travellers.classes
-    )
-    classes = zip(travellers.classes, cars, public, strict=True)
-    both = tuple(replace(c, share=None, demand=car.plus(own)) for c, car, own in classes)
-    return network, replace(travellers, classes=both)
-
-
-def with_public_shares(s: Supernetwork) -> Supernetwork:
-    shares = []
-    for k, (whole, own) in enumerate(zip(s.demands, public_demands(s.travellers), strict=True)):
-        if s.travellers.classes and isinstance(part := s.travellers.classes[k], Part):
-            own = part.trips_among(own, own.keys)
-        shares.append(np.append(own.volume, 0)[place_among(own.keys, whole.keys)] / whole.volume)
+def with_public_shares(s: Supernetwork, public: list[Demand]) -> Supernetwork:
+    shares = [
+        np.append(own.volume, 0)[place_among(own.keys, whole.keys)] / whole.volume
+        for whole, own in zip(s.demands, public, strict=True)
+    ]
     return replace(s, public_share=np.minimum(np.concatenate(shares), 1))
 
 
@@ -202,10 +179,7 @@ def build(
     listed: Routes | None = None,
     added: Routes | None = None,
 ) -> Supernetwork:
-    """Classes with their own demand hold it as a `Demand`.
-
-    `listed` are routes of `all_trips`, and so are those that a solve has `added`.
-    """
+    """`listed` are routes of `all_trips`, and so are those that a solve has `added`."""
     travellers = travellers or Travellers()
     if travellers.periods:
         parts = [
@@ -226,33 +200,40 @@ def build(
 
 
 def _one_period(network: Network, travellers: Travellers, periods: int = 1) -> Supernetwork:
-    both, everyone = with_passengers(network, travellers)
-    s = roads(both, travellers)
+    trips, *public = (blocks(network, travellers, mode) for mode in travellers.trip_modes)
+    for own in public:
+        trips = {key: cars.plus(own[key._replace(mode=MODES[1])]) for key, cars in trips.items()}
+    demands = by_layer(travellers, trips)
+    s = roads(
+        replace(network, demand=demands[0]) if public and not travellers.classes else network,
+        travellers,
+    )
     if len(network.listed_turns):
         s = with_turns(s)
     if travellers.toll_road:
         s = with_journeys(s, travellers.toll_road)
-    _require_room(s, everyone, periods)
+    _require_room(s, demands, periods)
     s = with_areas(s, travellers.areas)
     if travellers.trip_cap:
         s = with_departures(s)
     if travellers.classes:
-        s = layers.with_classes(s, everyone.classes)
+        s = layers.with_classes(s, travellers.classes, demands)
     if travellers.trip_cap:
         s = layers.with_trip_cap(s)
     if travellers.modes:
         s = layers.with_modes(s, travellers.modes)
         if travellers.modes.costs is not None:
             s = with_public_costs(s, travellers.modes.costs)
-        if travellers.modes.public_trips is not None:
-            s = replace(with_public_shares(s), network=network)
-    if s.index.classes or travellers.closed:
+        for own in public:
+            s = replace(with_public_shares(s, by_layer(travellers, own)), network=network)
+    if s.index.classes or travellers.closed or network.listed_turns.at_times.any():
         s = layers.with_permitted_links(s)
     return s
 
 
-def _require_room(s: Supernetwork, travellers: Travellers, periods: int) -> None:
+def _require_room(s: Supernetwork, demands: list[Demand], periods: int) -> None:
     """Before the steps that copy the graph `s`, whose factors multiply."""
+    travellers = s.travellers
     copies = {
         "periods": periods,
         "classes": len(travellers.classes) or 1,
@@ -260,11 +241,9 @@ def _require_room(s: Supernetwork, travellers: Travellers, periods: int) -> None
         "for the trip_cap": 2 if travellers.trip_cap else 1,
         "modes": 2 if travellers.modes else 1,
     }
-    demands = [s.network.demand if c.share is not None else c.demand for c in travellers.classes]
-    pairs = np.mean(list(map(len, demands or [s.network.demand])))
     for what, count, most in (
         ("arcs", s.graph.road_count, MOST_ARCS),
-        ("OD pairs", pairs, MOST_PAIRS),
+        ("OD pairs", np.mean(list(map(len, demands))), MOST_PAIRS),
     ):
         if (size := count * prod(copies.values())) > most:
             factors = "".join(
@@ -281,17 +260,6 @@ def each_period(network: Network, travellers: Travellers) -> list[tuple[Network,
     ]
 
 
-def all_trips(network: Network, travellers: Travellers) -> Network:
-    """The network with the trips of all classes and periods together, in car equivalents."""
-    if not travellers.classes and not travellers.periods:
-        return with_passengers(network, travellers)[0]
-    demands, sizes = [], [c.pce for c in travellers.classes] or [1.0]
-    for roads, own in starmap(with_passengers, each_period(network, travellers)):
-        demands += layers.demands_of(roads, own.classes) or [roads.demand]
-    pairs = Pairs.of(demands, sizes * (len(demands) // len(sizes)))
-    return replace(network, demand=Demand.of(pairs.origin, pairs.destination, pairs.loads))
-
-
 def with_trips(s: Supernetwork, trips: Floats) -> Supernetwork:
     """The same pairs and arcs, built again with other volumes. Periods keep their shares."""
     volume = s.legs.trips * (trips / s.pairs.trips)[s.leg_pair] if s.by_period else trips
@@ -306,15 +274,10 @@ def with_trips(s: Supernetwork, trips: Floats) -> Supernetwork:
 def with_leg_trips(s: Supernetwork, trips: Floats) -> tuple[Network, Travellers]:
     """What `s` was built from, but with these trips on its legs. Any `public_trips` come on top."""
     volumes = np.split(trips, np.cumsum(list(map(len, s.demands))))
-    demands = iter([d.with_volumes(own) for d, own in zip(s.demands, volumes, strict=False)])
-    given = s.travellers
-    if given.periods:
-        names: list[str | None] = [c.name for c in given.classes] or [None]
-        day = [replace(p, demand={name: next(demands) for name in names}) for p in given.periods]
-        return s.network, replace(given, periods=tuple(day))
-    if classes := tuple(replace(c, share=None, demand=next(demands)) for c in given.classes):
-        return s.network, replace(given, classes=classes)
-    return replace(s.network, demand=next(demands)), given
+    demands = [d.with_volumes(own) for d, own in zip(s.demands, volumes, strict=False)]
+    return with_blocks(
+        s.network, s.travellers, dict(zip(sources(s.travellers), demands, strict=True))
+    )
 
 
 def roads(network: Network, travellers: Travellers) -> Supernetwork:

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from tollset.errors import InputError
+from tollset.labels import Labels
 from tollset.network.arrays import Floats, Ints, Keys, owners, place_among, selection
 from tollset.network.demand import Demand
 from tollset.network.network import Network, side_by_side
@@ -248,6 +249,12 @@ class Supernetwork:
     def toll_points(self) -> TollPoints:
         on_routes = np.zeros(0, int) if self.routes is None else self.routes.pair
         return TollPoints.of(self.index, self.pairs.layer[on_routes])
+
+    @cached_property
+    def labels(self) -> Labels:
+        """With every name for a class, a mode or both."""
+        names = {name for layer in self.index.classes for name in layer.aliases if name}
+        return replace(self.travellers.labels, classes=sorted(names))
 
     def able_to_charge(self, keys: Iterable[tuple[Any, Any, Any]]) -> "Supernetwork":
         """With tolls by class, if any of these by (period, payers, site) needs them."""

@@ -10,6 +10,7 @@ from pydantic import Field
 from scipy.special import ndtr, ndtri
 
 from tollset.errors import InputError, listing
+from tollset.labels import Key, Labels
 from tollset.network.demand import Account, Demand
 from tollset.network.edits import by_pairs
 from tollset.network.network import Network
@@ -42,7 +43,8 @@ class UserClass:
         name: as results and goals call it.
         share: its part of the network's demand. The shares of all classes add up to 1.
         demand: or else trips of its own, in any form that `read_network` takes. In a study with
-            periods they are those of an hour, or a mapping gives them by period.
+            periods they are those of an hour, unless they are given by period. A class with neither
+            takes the trips that each period has for it.
         value_of_time: v, in money for one unit of cost; by default that of the `Units`, or 1.
         pce: its size in cars.
         links: the only links that it may use.
@@ -76,8 +78,8 @@ class UserClass:
         if self.exempt or not self.pays:
             object.__setattr__(self, "exempt", True)
             object.__setattr__(self, "pays", 0.0)
-        if (self.share is None) == (self.demand is None):
-            raise InputError(f"class {self.name} needs either a share or a demand")
+        if self.share is not None and self.demand is not None:
+            raise InputError(f"class {self.name} needs either a share or a demand, and not both")
         if self.per_hour and self.value_of_time:
             raise InputError(f"class {self.name} has both value_of_time and per_hour")
 
@@ -322,9 +324,8 @@ class Travellers:
     """A study's options.
 
     `areas` give the ids of the links that each area charge covers, and `closed` those of the links
-    that nobody may use. A period holds its demand as a `Demand` by class, and under the key None
-    for the classes that take a share. `today` holds tolls by period, group of payers and site, and
-    the modes hold any `public_trips` as a `Demand` for each period and class.
+    that nobody may use. `today` holds tolls by period, group of payers and site. All trips but the
+    network's are in `trips`, and none in the classes, periods or modes: see `trips.py`.
     """
 
     classes: tuple[UserClass, ...] = ()
@@ -341,6 +342,17 @@ class Travellers:
     trip_cap: float | None = None
     toll_road: Sequence[Any] = ()
     today: Mapping[tuple[Any, Any, Any], float] = field(default_factory=dict)
+    trips: Mapping[Key, Demand] = field(default_factory=dict)
+
+    @property
+    def labels(self) -> Labels:
+        classes = dict.fromkeys(name for own in self.classes for name in names_of(own))
+        return Labels({period.name: period.hours for period in self.periods}, list(classes))
+
+    @property
+    def trip_modes(self) -> list[str | None]:
+        """None for the car, and public transport if its trips are given."""
+        return list(dict.fromkeys([None, *(key.mode for key in self.trips)]))
 
     @property
     def class_names(self) -> list[str]:

@@ -12,9 +12,10 @@ from tollset.network.network import Network
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork import route_sets
 from tollset.network.supernetwork.layers import permitted_links
-from tollset.network.supernetwork.steps import all_trips, build, each_period
+from tollset.network.supernetwork.steps import build, each_period
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import Travellers, names_of
+from tollset.network.supernetwork.trips import all_trips
 from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.problem.costs import TravelCosts
@@ -40,6 +41,11 @@ def listed_routes(network: Network, travellers: Travellers) -> Routes | None:
         return None
     day = all_trips(network, travellers)
     if choice.routes == "all":
+        # A turn that is banned at times needs routes through it, and routes around it.
+        turns = day.listed_turns
+        day = replace(
+            day, listed_turns=replace(turns, penalty=np.where(turns.at_times, 1, turns.penalty))
+        )
         return route_sets.every_route(build(day), with_detours=choice.theta is None)
     found = None
     for roads, own in each_period(network, travellers):
