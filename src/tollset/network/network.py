@@ -12,7 +12,7 @@ from tollset.markup import summary_table
 from tollset.network.arrays import Flags, Floats, Ints, members, offsets, owners, place_among
 from tollset.network.delays import Mixed, Stacked
 from tollset.network.demand import Demand, Zones, describe_demand
-from tollset.network.edits import by_pairs, link_frame, node_frame, trip_frame, turn_frame
+from tollset.network.frames import by_pairs, link_frame, node_frame, trip_frame, turn_frame
 from tollset.network.paths.routes import Graph, Routes
 from tollset.network.paths.shortest import RouteFinder
 from tollset.network.polygons import within

@@ -12,7 +12,7 @@ from tollset.io.assembly import closures
 from tollset.io.assembly.link_costs import read_capacity, read_delay, toll_and_distance
 from tollset.network.arrays import Floats, place_among
 from tollset.network.demand import Zones
-from tollset.network.edits import LINK_FIELDS
+from tollset.network.frames import LINK_FIELDS
 from tollset.network.network import Network, connected
 from tollset.network.roads import Shapes
 from tollset.network.units import stated_unit

@@ -23,7 +23,7 @@ from tollset.io.formats.trips import Trips, square_trips
 from tollset.network import units
 from tollset.network.arrays import Flags, Floats
 from tollset.network.diagnosis import implausibilities, unpaid_toll_notes
-from tollset.network.edits import LINK_FIELDS, NODE_FIELDS
+from tollset.network.frames import LINK_FIELDS, NODE_FIELDS
 from tollset.network.network import Network, connected
 from tollset.network.roads import Details
 from tollset.network.uses import Uses

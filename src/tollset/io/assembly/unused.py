@@ -8,7 +8,7 @@ from tollset.errors import listing
 from tollset.io.assembly.repeats import period_columns
 from tollset.io.formats.trips import Trips
 from tollset.network.arrays import Flags
-from tollset.network.edits import TRIP_FIELDS
+from tollset.network.frames import TRIP_FIELDS
 from tollset.network.roads import ReadingAccount
 from tollset.tables import cells
 from tollset.tables.columns import ALIASES, normal

@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 from tollset.errors import InputError, listing
 from tollset.labels import Key, Labels
 from tollset.network.demand import Account, Demand
-from tollset.network.edits import by_pairs
+from tollset.network.frames import by_pairs
 from tollset.network.network import Network
 from tollset.network.units import Units
 from tollset.typed import Amount, Finite, Lowered, Positive, require, typed
