@@ -231,6 +231,10 @@ def test_a_class_without_rows_in_a_period_has_no_trips_then():
     [
         ("o,d,class,trips\n1,2,lgv,9\n1,2,hgv,1\n", "for hgv, lgv, but there are none for car"),
         ("o,d,class,trips\n1,2,car,9\n1,2,,1\n", "line 3: the class is missing"),
+        (
+            "o,d,tod,class,trips\n1,2,,,9\n1,2,am,car,1\n1,2,pm,truck,1\n",
+            "line 2: the class is missing",
+        ),
         ("o,d,trips,trips_truck\n1,2,9,1\n", "there are none for car"),
         ("o,d,trips,trips_bus\n1,2,9,1\n", "trips_bus is for no period or class .* Remove it$"),
         ("o,d,trips (veh/day)\n1,2,9\n", "unknown unit 'veh/day'"),
@@ -465,3 +469,13 @@ def test_aequilibraes_modes_and_u_turns(about, option, ring):
     links = Study(network, classes=classes).evaluate({}).links
     assert links.flow_car[5] == 40 and links.flow_truck[[4, "3:back"]].tolist() == [ring, 10 - ring]
     assert "restriction_id" not in " ".join(network.notes)
+
+
+def test_a_road_of_a_period_that_the_study_lacks_is_left_out_with_a_note():
+    written(
+        {"links.csv": "from,to,capacity,free_time,b,power,tod\n1,2,9,5,0,1,\n1,2,9,1,0,1,night\n"}
+    )
+    network, day = tollset.read_periods("links.csv", DAY, demand={(1, 2): 10})
+    result = Study(network, periods=day).evaluate({})
+    assert result.links.cost.tolist() == [5]
+    assert "the rows of period night are not loaded" in result.summary["notes"][-1]

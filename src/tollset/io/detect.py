@@ -15,10 +15,10 @@ from tollset.io.formats.content import format_of
 from tollset.io.formats.gmns import with_link_tod
 from tollset.io.formats.graphs import completed, graph_tables, is_osmnx
 from tollset.io.formats.sources import holding, is_path, parts_of, read_table
-from tollset.io.formats.trips import Trips
+from tollset.io.formats.trips import Trips, chosen
 from tollset.io.search import Folder
 from tollset.io.trips import read_trips, with_record
-from tollset.labels import Labels
+from tollset.labels import Key, Labels
 from tollset.network.delays import over_hours
 from tollset.network.network import Network
 from tollset.network.supernetwork.cases import on_links_of, with_all_of
@@ -207,18 +207,22 @@ def example(name: str) -> Network:
 
 def _own_trips(links: Table, is_given: bool, zones: list[Hashable]) -> Trips | NoDemand:
     """Trips that nobody has named need not be there, since classes or periods may have theirs."""
-    reading = links.reading
-    if reading.demand is None:
+    reading, log = links.reading, links.reading.log
+    if (source := reading.demand) is None:
         return NoDemand(f"{links.source}: found no demand for these links: set demand")
+    within = reading.wanted if "demand" in log.by_period else Key(case=reading.case)
     try:
-        (trips,) = read_trips(reading.demand, reading, zones, reading.wanted).values()
+        if (known := source if is_path(source) else id(source)) not in log.trips:
+            log.trips[known] = read_trips(source, reading, zones, within)
     except NoDemand as error:
         if is_given:
             raise
         return error
-    is_periods = reading.period and "demand" in reading.log.by_period
+    blocks: dict[Key, Trips] = log.trips[known]
+    (trips,) = chosen(blocks, log, reading.wanted, links.source).values()
+    is_periods = reading.period and "demand" in log.by_period
     return trips.over(
-        reading.log.labels.periods[reading.period or ""] if is_periods else reading.hours or 1
+        log.labels.periods[reading.period or ""] if is_periods else reading.hours or 1
     )
 
 
@@ -259,11 +263,12 @@ def read_periods(
         raise InputError("each period has its own name and hours, so neither is an option here")
     if all(p.demand is not None for p in periods) and options.get("demand") is None:
         options = options | {"demand": {}}
-    networks, logs, options["hours"] = [], [], 1
+    networks, logs, record, options["hours"] = [], [], ReadingLog(), 1
     for period in periods:
         reading = Reading(**options, period=period.name)
         logs.append(log := reading.log)
         log.labels = Labels({p.name: p.hours for p in periods}, cases=log.labels.cases)
+        log.trips = record.trips
         log.capacities_in_period = period.hours if capacities != "period" else 1
         network, share = read_as(source, reading), log.capacities_in_period / period.hours
         networks.append(
@@ -281,7 +286,7 @@ def read_periods(
         raise InputError(f"the trips are by period, but there are none for {listing(lacking)}")
     is_same = len({tuple(network.link_ids) for network in networks}) == 1
     whole = networks if is_same else _with_all_links(networks)
-    base, found, record = with_all_of(whole[0], whole[1:]), [], ReadingLog()
+    base, found = with_all_of(whole[0], whole[1:]), []
     if "demand" in logs[0].by_period:
         base = replace(base, demand=base.demand.scaled(1 / periods[0].hours))
     for period, roads, network, log in zip(periods, whole, networks, logs, strict=True):

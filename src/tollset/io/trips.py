@@ -98,7 +98,7 @@ def read_skim(
 def with_record(network: Network, log: ReadingLog) -> Network:
     """The network with the notes and the account of further files that were read for it."""
     log.notes += [
-        f"{file}: the trips of {name} are not loaded, since the study has no such period or class."
+        f"{file}: the {name} are not loaded, since the study has no such period or class."
         for name, file in sorted(log.unloaded.items())
     ]
     if not log.notes and not log.ledgers:

@@ -94,7 +94,12 @@ def _is_label(kind: str, heading: str, values: set[str], stated: set[str], is_so
     """By its heading, or since most of its values are names of this kind and no mere numbers."""
     usual = set(filter(PERIOD_VALUE.fullmatch, values)) if kind == "period" else set()
     known = {value for value in usual | values & stated if not value.isdigit()}
-    if not values or (not is_sought and values.isdisjoint(stated)):
+    is_clear = (
+        is_sought
+        or normal(heading) == "tod"
+        or (known and HEADINGS[kind].fullmatch(normal(heading)))
+    )
+    if not values or (values.isdisjoint(stated) and not is_clear):
         return False
     # Akçelik's function has a period too, which is a number of hours.
     if not is_sought and normal(heading) == "period" and not known and not stated <= values:
@@ -138,14 +143,14 @@ def _columns(table: Table, field: str) -> dict[Key, tuple[int, str]]:
 def _require_no_others(table: Table, field: str, found: Mapping[Key, tuple[int, str]]) -> None:
     """Numbers under a heading with the quantity's name must not go unused in silence."""
     words = tuple({*map(normal, ALIASES.get(field, field).split())} - {"flow"})
-    plain = table.values_at(found[Key()][0]) if Key() in found else None
     for j in _free(table):
         name = normal(heading := table.header[j])
         is_like = name.startswith(words) or name.endswith(words)
         if not is_like or name.endswith("id") or PERIOD_NAME.fullmatch(name):
             continue
         values = table.values_at(j)
-        if values == plain or not any(type(value) in (int, float) and value for value in values):
+        is_plain = Key() in found and values == table.values_at(found[Key()][0])
+        if is_plain or not any(type(value) in (int, float) and value for value in values):
             continue
         if field != "volume" or list(found) == [Key()]:
             advice = ", or list it in ignore" * table.reading.log.takes_options
@@ -154,7 +159,7 @@ def _require_no_others(table: Table, field: str, found: Mapping[Key, tuple[int, 
                 f"Remove it{advice}"
             )
         table.ledger.use("another period or class", table.origins[j])
-        table.reading.log.unloaded[heading] = table.source
+        table.reading.log.unloaded[f"trips of {heading}"] = table.source
 
 
 def plain_block(table: Table, field: str) -> Block:
@@ -177,6 +182,8 @@ def under(table: Table, role: str, wanted: Key) -> Table:
 
 def _is_wanted(table: Table, role: str, key: Key, wanted: Key) -> bool:
     table.reading.log.by_period.update([role] * bool(key.period))
+    if unknown := table.reading.log.labels.unknown(key):
+        table.reading.log.unloaded[f"rows of {unknown}"] = table.source
     if key.user_class and not wanted.user_class:
         raise InputError(f"{table.source}: it has values for {key}, but is read for no class")
     if key.period and key.case:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from tollset.labels import Labels
 from tollset.network.roads import Entry
@@ -60,7 +61,8 @@ class ReadingLog:
         ledgers, unused_files: what was read, with its role, and the files that lay beside it.
         zones: the positions of those that the demand lists.
         by_period: the tables that were found to differ by period, and "capacity" if that does.
-        unloaded: the file of each further period or class that has trips.
+        unloaded: the file of any trips or rows of a period or class that the study lacks.
+        trips: the blocks of each source that has been read, for the other periods to take.
         lists_of_uses: those of the links and turns in any period.
         capacities_in_period: how many times the capacities count in the period that is being read.
     """
@@ -76,5 +78,6 @@ class ReadingLog:
     presumes_units: bool = False
     by_period: set[str] = field(default_factory=set)
     unloaded: dict[str, str] = field(default_factory=dict)
+    trips: dict[object, Any] = field(default_factory=dict)
     lists_of_uses: set[str] = field(default_factory=set)
     capacities_in_period: float = 1.0

@@ -284,6 +284,15 @@ def as_text(value: Any) -> str:
     return "" if value is None else str(value).strip()
 
 
+def _texts(column: Any, missing: str) -> list[str]:
+    if column.dtype.kind not in "fiu":
+        return list(map(as_text, column.astype(object).where(column.notna(), missing)))
+    # Most columns of numbers have few distinct ones. A missing one has the place -1.
+    place, distinct = column.factorize()
+    texts = [*map(as_text, distinct.tolist()), missing]
+    return [texts[k] for k in place.tolist()]
+
+
 def frame_table(frame: Any, reading: Reading, source: str, place: str = "row") -> Table:
     """In a file or a GIS layer a missing value is a blank. In a DataFrame it is a slip."""
     if not hasattr(frame, "itertuples"):
@@ -297,8 +306,8 @@ def frame_table(frame: Any, reading: Reading, source: str, place: str = "row") -
         shapes = {} if "geometry" in frame.columns else {geometry: "geometry"}
         frame = frame.to_wkt(rounding_precision=-1).rename(columns=shapes)
     missing = "" if place == "feature" or isinstance(geometry, str) else "NaN"
-    cells = frame.astype(object).where(frame.notna(), missing).itertuples(index=False, name=None)
-    rows = [(n, [as_text(cell) for cell in row]) for n, row in zip(labels, cells, strict=True)]
+    columns = (_texts(column, missing) for _, column in frame.items())
+    rows = [(n, row) for n, *row in zip(labels, *columns, strict=True)]
     header = [as_text(name) for name in frame.columns]
     texts = frozenset(
         name

@@ -21,6 +21,9 @@ from tollset.tables.labelled import usual_name
 from tollset.tables.options import Reading
 from tollset.tables.table import Table, frame_table
 
+# The fields that follow a change of the lanes, the speed, the toll or one another.
+FOLLOWING = "length", "capacity", "free_time", "fixed_cost"
+
 
 def edited(network: Network, frame: Any) -> Network:
     """See `Network.with_links`."""
@@ -34,6 +37,7 @@ def edited(network: Network, frame: Any) -> Network:
     before = old.reset_index(drop=True).reindex(position).set_axis(frame.index)
     reading = Reading(toll_factor=details.toll_factor, distance_factor=details.distance_factor)
     reading.capacity_per_lane, reading.length_unit = False, details.length_unit
+    before = before[[*FOLLOWING, *roles.values()]]
     table, usual = (_as_table(own, roles, reading) for own in (frame, before))
     for field in "from", "to", "free_time", "capacity":
         table.refuse(np.array(table.peek(field)) == "", f"{field} is missing")

@@ -88,14 +88,13 @@ def _listed_trips(table: Table, within: Key) -> dict[Key, Trips]:
     if within.user_class and len(set(table.peek("class"))) > 1:
         sought.append("class")
     every = blocks(table, "volume", sought)
-    found, periods = dict(every), {(block.column, key.case, key.period) for key, block in every}
+    stated, found = dict(every), dict(every)
+    periods = {(block.column, key.case, key.period) for key, block in every}
     for key, block in every:
-        for wider in (own for own in _wider(key) if own in found and log.adds_up):
-            if found[wider].column == block.column:
-                table.fail(
-                    found[wider].rows[0],
-                    f"the {'class' if wider.period == key.period else 'period'} is missing",
-                )
+        for wider in _wider(key) & stated.keys() if log.adds_up else ():
+            if stated[wider].column == block.column:
+                kind = "class" if wider.period == key.period else "period"
+                table.fail(stated[wider].rows[0], f"the {kind} is missing")
         # A class may well have no row in some period.
         for *_, period in (own for own in periods if own[:2] == (block.column, key.case)):
             found.setdefault(key._replace(period=period), block._replace(rows=block.rows[:0]))
@@ -133,7 +132,7 @@ def chosen(found: dict[Key, Part], log: ReadingLog, within: Key, source: str) ->
                 f"{source}: the trips are by {kind}, for {listing(names)}, but there are none for "
                 f"{listing(lacking or stated)}{advice}"
             )
-        log.unloaded |= {f"{kind} {name}": source for name in names if name not in stated}
+        log.unloaded |= {f"trips of {kind} {name}": source for name in names if name not in stated}
         wanted = [None, within[k]] if within[k] else [None, *stated]
         found = {key: own for key, own in found.items() if key[k] in wanted}
     log.by_period.update("demand" for key in found if key.period)
@@ -248,9 +247,8 @@ def _matrices(path: Path, names: list[str], reading: Reading, within: Key) -> di
     # Beside car_AM, car_MD is of a further period.
     for rest, found in groups.items() if any(key.period for key in groups[stem]) else ():
         if rest != stem and (stem in rest if stem else PERIOD_VALUE.fullmatch(rest)):
-            reading.log.unloaded |= {
-                name: str(path) for key, name in found.items() if not key.period
-            }
+            others = (name for key, name in found.items() if not key.period)
+            reading.log.unloaded |= {f"trips of {name}": str(path) for name in others}
     return groups[stem]
 
 
