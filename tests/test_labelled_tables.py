@@ -479,3 +479,52 @@ def test_a_road_of_a_period_that_the_study_lacks_is_left_out_with_a_note():
     result = Study(network, periods=day).evaluate({})
     assert result.links.cost.tolist() == [5]
     assert "the rows of period night are not loaded" in result.summary["notes"][-1]
+
+
+@pytest.mark.parametrize(
+    "classes, periods",
+    [
+        ('demand = "."', ["", ""]),
+        ("", ['demand = "am.csv"', 'demand = "midday.csv"']),
+        ('demand = { am = "am.csv", midday = "midday.csv" }', ["", ""]),
+    ],
+)
+def test_a_file_for_each_period_with_a_column_for_each_class(classes, periods):
+    scenario = '[network]\npath = "links.csv"\nthrough_zones = true\n'
+    scenario += "[[tolls.given]]\nlinks = [1]\ntoll = 0\n"
+    scenario += "".join(f'[[classes]]\nname = "{name}"\n{classes}\n' for name in CLASSES)
+    for name, demand in zip(HOURS, periods, strict=True):
+        scenario += f'[[periods]]\nname = "{name}"\n{demand}\n'
+    prefix = "trips_" if classes == 'demand = "."' else ""
+    trips = {
+        f"{prefix}am.csv": "o,d,CAR,TRUCK\n1,2,9,1\n",
+        f"{prefix}midday.csv": "o,d,car,truck\n1,2,4,2\n",
+    }
+    written({"links.csv": ROADS, "s.toml": scenario, **trips})
+    result = tollset.read_study("s.toml").solve()
+    flows = [
+        own.links.loc[1, ["flow_car", "flow_Truck"]].tolist() for own in result.period.values()
+    ]
+    assert flows == [[9, 1], [4, 2]] and not result.summary["notes"]
+
+
+def test_elasticities_by_class_in_any_letter_case():
+    scenario = '[network]\npath = "."\n[elastic]\nfunction = "linear"\nfile = "e.csv"\n'
+    scenario += '[[classes]]\nname = "car"\nshare = 1\n[[tolls.given]]\nlinks = [1, 2]\ntoll = 1'
+    elasticities = "origin,destination,class,elasticity\n1,2,CAR,0.5\n"
+    written(
+        {
+            "links.csv": ROADS,
+            "demand.csv": "o,d,trips\n1,2,100\n",
+            "e.csv": elasticities,
+            "s.toml": scenario,
+        }
+    )
+    assert tollset.read_study("s.toml").solve().summary["trips"] == approx(100 * (1 - 0.5 / 5))
+
+
+def test_periods_whose_files_give_no_trips_are_not_left_empty():
+    written({"links.csv": ROADS, **{f"trips_{p}.csv": "o,d,car,van\n1,2,9,1\n" for p in HOURS}})
+    network, day = tollset.read_periods(".", DAY)
+    with pytest.raises(InputError, match="trips_AM.csv: no column holds 'volume'"):
+        Study(network, periods=day)

@@ -356,9 +356,7 @@ def _network(path: Path) -> "Network":
             read_observed(path, trust=True)[0].network if is_scenario(path) else read_network(path)
         )
     except NoDemand:
-        if is_scenario(path):
-            return scenario_day(*read_scenario(path), demand={})[0]
-        return read_network(path, demand={})
+        return scenario_day(*read_scenario(path), demand={})[0]
 
 
 @app.command()

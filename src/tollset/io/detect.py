@@ -217,6 +217,7 @@ def _own_trips(links: Table, is_given: bool, zones: list[Hashable]) -> Trips | N
     except NoDemand as error:
         if is_given:
             raise
+        log.by_period.discard("demand")
         return error
     blocks: dict[Key, Trips] = log.trips[known]
     (trips,) = chosen(blocks, log, reading.wanted, links.source).values()

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from tollset.errors import InputError
-from tollset.io.assembly.nodes import require_unique
 from tollset.io.detect import BESIDE, read_network, read_periods
 from tollset.io.formats.sources import holding, read_table
 from tollset.io.trips import read_skim
@@ -25,6 +24,7 @@ from tollset.network.units import Units
 from tollset.scenarios.context import Context
 from tollset.scenarios.file import ScenarioFile
 from tollset.scenarios.schema import ClassSection, Distribution, ModesSection, OwnFiles, Scenario
+from tollset.tables.labelled import blocks
 
 
 def _options(scenario: Scenario, file: ScenarioFile) -> dict[str, Any]:
@@ -223,9 +223,12 @@ def _elasticities(context: Context, name: str, by_class: Any) -> dict[Any, float
     reading = context.reading
     table = read_table(context.file.file(name), reading, "demand", holding(reading, "elasticity"))
     reading.log.ledgers.append(("elasticities", table.ledger))
-    classes = [table.text("class")] * table.has("class")
-    pairs: list[Any] = list(
-        zip(*classes, table.ids("origin"), table.ids("destination"), strict=True)
-    )
-    require_unique(table, pairs, "the pair")
-    return (by_class or {}) | dict(zip(pairs, table.numbers("elasticity").tolist(), strict=True))
+    pairs = list(zip(table.ids("origin"), table.ids("destination"), strict=True))
+    found: dict[Any, float] = {}
+    for key, block in blocks(table, "elasticity", ["class"]):
+        if unknown := reading.log.labels.unknown(key) or key.period or key.case:
+            table.fail(block.rows[0], f"no elasticity can be for {unknown}")
+        for row, value in zip(block.rows.tolist(), block.numbers().tolist(), strict=True):
+            if found.setdefault((*filter(None, key), *pairs[row]), value) != value:
+                table.refuse_repeat(row, pairs, f"the pair {pairs[row]}")
+    return (by_class or {}) | found

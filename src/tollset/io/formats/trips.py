@@ -87,7 +87,11 @@ def _listed_trips(table: Table, within: Key) -> dict[Key, Trips]:
         sought.append("period")
     if within.user_class and len(set(table.peek("class"))) > 1:
         sought.append("class")
-    every = blocks(table, "volume", sought)
+    try:
+        every = blocks(table, "volume", sought)
+    except InputError as error:
+        # Its columns may be those of classes, which a network does not know.
+        raise NoDemand(str(error)) from None
     stated, found = dict(every), dict(every)
     periods = {(block.column, key.case, key.period) for key, block in every}
     for key, block in every:
