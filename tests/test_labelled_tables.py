@@ -528,3 +528,31 @@ def test_periods_whose_files_give_no_trips_are_not_left_empty():
     network, day = tollset.read_periods(".", DAY)
     with pytest.raises(InputError, match="trips_AM.csv: no column holds 'volume'"):
         Study(network, periods=day)
+
+
+def test_a_results_table_gives_targets_and_a_limit_for_a_class_needs_that_class():
+    scenario = (
+        '[network]\npath = "."\n[[classes]]\nname = "car"\nshare = 1\n[[goals]]\nfile = "g.csv"\n'
+    )
+    written({"links.csv": ROADS.replace(",0,1", ",1,1"), "demand.csv": "o,d,trips\n1,2,100\n"})
+    study = Study(tollset.read_network("."), classes=[UserClass("car", 1)])
+    (links := study.evaluate({1: 1}).links).to_csv("g.csv")
+    written({"s.toml": scenario + 'type = "target"'})
+    assert tollset.read_study("s.toml").solve().links.flow[1] == approx(links.flow[1])
+    written({"s.toml": scenario + 'type = "capacity"', "g.csv": "link,limit,limit_car\n1,90,20\n"})
+    with pytest.raises(InputError, match="values for class car, but is read for all alike"):
+        tollset.read_study("s.toml")
+    written({"s.toml": scenario + 'type = "capacity"\nof = "car"'})
+    assert tollset.read_study("s.toml").solve().links.flow[1] == approx(20)
+
+
+def test_a_column_that_the_network_ignores_still_serves_its_class():
+    scenario = (
+        '[network]\npath = "."\nignore = "trips_truck"\n[[tolls.given]]\nlinks = [1]\ntoll = 0\n'
+    )
+    scenario += (
+        '[[classes]]\nname = "car"\nshare = 1\n[[classes]]\nname = "truck"\ndemand = "od.csv"'
+    )
+    written({"links.csv": ROADS, "od.csv": "o,d,trips,trips_truck\n1,2,9,1\n", "s.toml": scenario})
+    links = tollset.read_study("s.toml").solve().links
+    assert links.loc[1, ["flow_car", "flow_truck"]].tolist() == [9, 1]

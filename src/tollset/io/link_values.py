@@ -35,12 +35,12 @@ def _table(path: Path, reading: Reading, *tests: Any) -> Table:
 
 
 def read_link_table(
-    path: Path, network: Network, reading: Reading, wanted: Key
+    path: Path, network: Network, reading: Reading, field: str, wanted: Key
 ) -> tuple[list[Hashable], Table]:
     """The links that have a row under these labels, and the table as it is under them."""
     table = _table(path, reading)
-    table.reading.log.by_period.discard("values")
-    own = under(table, "values", wanted)
+    table.reading.log.by_period.discard(field)
+    own = under(table, field, wanted)
     links, first = (
         links_in(own, network) if len(own) or not len(table) else [],
         dict[Hashable, int](),

@@ -22,6 +22,8 @@ from tollset.tables.labelled import plain_block
 from tollset.tables.table import Table
 
 PLACES = {"links", "cordon", "file"}
+# The column of a goal's file, where that is no limit.
+COLUMNS = {"target": "flow", "public_ratio": "ratio"}
 # Either of these keys makes a capacity another function. Any other goal's has the name of its type.
 CAPACITIES = {"volume_capacity_ratio": "volume_capacity", "pair": "pair_capacity"}
 # A function's parameter has the name of its key, except for these.
@@ -48,10 +50,10 @@ def add_goal(m: Model, context: Context, number: int) -> None:
         )
     if len(given & PLACES) > 1:
         raise InputError(f"give only one of {listing(sorted(given & PLACES))}")
-    links, table, periods = None, None, goal.period
+    links, table, periods, column = None, None, goal.period, COLUMNS.get(goal.type, "limit")
     if goal.file is not None:
-        links, table = context.table(goal.file, Key(user_class=goal.of))
-        if "values" in context.reading.log.by_period:
+        links, table = context.table(goal.file, column, Key(user_class=goal.of))
+        if column in context.reading.log.by_period:
             periods = periods or list(context.reading.log.labels.periods)
     if goal.links is not None:
         with file.blaming("goals", number, "links"):
@@ -68,7 +70,7 @@ def add_goal(m: Model, context: Context, number: int) -> None:
         with file.blaming("goals", number, "period"):
             part = period_named(m, period) if periods else m
         if goal.file is not None and periods:
-            links, table = context.table(goal.file, Key(period, goal.of))
+            links, table = context.table(goal.file, column, Key(period, goal.of))
         own = f"{name}_{period}" if len(periods or ()) > 1 else name
         if links != []:
             _add(m, goal, own, _component(part, goal, links, table), links, table)
@@ -100,7 +102,7 @@ def _component(m: Model, goal: Goal, links: Any, table: Table | None) -> Any:
         weights = table.numbers("coefficient", 1, signed=True).tolist()
         stated["links"] = dict(zip(links, weights, strict=True))
     elif table is not None and goal.type in ("capacity", "floor", "target", "public_ratio"):
-        column = {"target": "flow", "public_ratio": "ratio"}.get(goal.type, "limit")
+        column = COLUMNS.get(goal.type, "limit")
         if column not in stated and function is not goals.volume_capacity:
             block, day = plain_block(table, column), table.reading.log.labels.periods
             hours = day.get(name_of(m) or "") or sum(day.values()) or m.network.details.hours

@@ -10,7 +10,7 @@ from tollset.errors import InputError, listing, suggestion
 from tollset.io.formats.gis import read_polygons
 from tollset.io.link_values import read_link_table
 from tollset.io.trips import read_demands
-from tollset.labels import Key
+from tollset.labels import Key, Labels
 from tollset.network.demand import Demand
 from tollset.network.network import Network
 from tollset.network.turns import Journey, Turn
@@ -37,6 +37,9 @@ class Context:
         """From a file, a folder, or a table of those by period or class."""
         stated = self.scenario.network.arguments(Reading)
         options = {key: stated[key] for key in SHARED_WITH_NETWORK & stated.keys()}
+        # The network may have had to ignore the very column that this class or case is to take.
+        own = Labels(classes=list(filter(None, [within.user_class, within.case])))
+        options["ignore"] = [n for n in options.get("ignore", ()) if not any(own.split(n)[1])]
         paths = (
             {k: self.file.file(own) for k, own in files.items()}
             if isinstance(files, dict)
@@ -44,12 +47,12 @@ class Context:
         )
         return read_demands(paths, self.network, self.reading.log, within, matrix=matrix, **options)
 
-    def table(self, name: str, wanted: Key) -> tuple[list[Hashable], Table]:
-        return read_link_table(self.file.file(name), self.network, self.reading, wanted)
+    def table(self, name: str, field: str, wanted: Key) -> tuple[list[Hashable], Table]:
+        return read_link_table(self.file.file(name), self.network, self.reading, field, wanted)
 
     def values(self, name: str, field: str, period: str | None = None) -> dict[Hashable, float]:
-        links, table = self.table(name, Key(period))
-        if period is None and "values" in self.reading.log.by_period:
+        links, table = self.table(name, field, Key(period))
+        if period is None and field in self.reading.log.by_period:
             raise InputError(f"{table.source}: these values cannot differ by period")
         if (block := plain_block(table, field)).unit and field != "cost":
             raise InputError(

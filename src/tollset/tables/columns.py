@@ -64,8 +64,7 @@ TURNS = {
     "to_node": "to_node to_node_id to_node_no",
 }
 # Files of values by link also have the links' own fields.
-VALUES = {"limit": "limit", "flow": "flow volume target limit", "toll": LINKS["toll"]}
-VALUES |= {name: name for name in ("weight", "coefficient", "ratio", "time")}
+VALUES = {"limit": "limit", "flow": "flow volume target limit", "weight": "weight"}
 COUNTS = {
     "count": "count counts observed observed_volume obs_volume ref_volume volume flow",
     "both_ways": "both_ways both_directions two_way",

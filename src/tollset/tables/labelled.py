@@ -18,7 +18,7 @@ from tollset.labels import Key, Labels
 from tollset.network.arrays import Floats, Ints
 from tollset.network.units import stated_unit
 from tollset.tables import cells
-from tollset.tables.columns import ALIASES, LINKS, TURNS, VALUES, find_column, normal, unit_in
+from tollset.tables.columns import ALIASES, LINKS, TURNS, find_column, normal, unit_in
 from tollset.tables.table import Table
 
 PERIOD_NAME = re.compile(r".*(period|timeday|timeofday|timeslice|interval).*|tod(id)?|hour|slice")
@@ -36,7 +36,10 @@ HEADINGS = {
 NAMING = "link", "from", "to", "from_link", "to_link", "from_node", "via_node", "to_node", "node"
 FIELDS = {
     role: [field for field in fields if field not in (*NAMING, "period", "geometry")]
-    for role, fields in {"links": LINKS, "turns": [*TURNS, "uses"], "values": VALUES}.items()
+    for role, fields in {"links": LINKS, "turns": [*TURNS, "uses"]}.items()
+}
+FIELDS |= {
+    q: [q, "weight", "coefficient"] for q in ("limit", "flow", "ratio", "toll", "time", "cost")
 }
 SIDE = re.compile(r"(?i)^(ab|ba)[_ ]?|[_ ]?(ab|ba)(?=\s*[(\[]|$)")
 
@@ -184,8 +187,8 @@ def _is_wanted(table: Table, role: str, key: Key, wanted: Key) -> bool:
     table.reading.log.by_period.update([role] * bool(key.period))
     if unknown := table.reading.log.labels.unknown(key):
         table.reading.log.unloaded[f"rows of {unknown}"] = table.source
-    if key.user_class and not wanted.user_class:
-        raise InputError(f"{table.source}: it has values for {key}, but is read for no class")
+    if (key.user_class and not wanted.user_class) or (key.case and not wanted.case):
+        raise InputError(f"{table.source}: it has values for {key}, but is read for all alike")
     if key.period and key.case:
         raise InputError(
             f"{table.source}: nothing can be given for {key}, since their edits multiply"
@@ -243,7 +246,9 @@ def _under_columns(table: Table, role: str, wanted: Key) -> Table:
         table.ledger.use(field, table.origins[j])
         log.by_period.update(["capacity"] * bool(key.period and "capacity" in field))
         log.lists_of_uses.update(table.cells(j) if field == "uses" else ())
-        if not _is_wanted(table, role, key, wanted):
+        # A result's columns by class only follow from its plain ones.
+        is_results = not wanted.user_class and f"flow_{key.user_class}" in names
+        if is_results or not _is_wanted(table, role, key, wanted):
             continue
         alike = (k for k, name in enumerate(table.header) if field in _fields(name, role, table))
         plain = [k for k in alike if _side(table.header[k]) == _side(stem)]
