@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from tollset.errors import InputError, listing
+from tollset.labels import is_mapping
 from tollset.network.arrays import owners
 from tollset.network.delays import PARAMETERS, delay_columns
 from tollset.network.roads import Roads
@@ -73,7 +74,7 @@ def by_pairs(given: Any, column: str, name: str) -> Any:
             raise InputError(f"the table that is given as {name} lacks {listing(lacking)}")
         keys = [key for key in ("period", "class", "origin", "destination") if key in table]
         given = table.set_index(keys)[column]
-    if hasattr(given, "is_potentially_variable") or not hasattr(given, "items"):
+    if not is_mapping(given):
         return given
     if hasattr(given, "index") and given.index.has_duplicates:
         raise InputError(f"{name} has {listing(given.index[given.index.duplicated()])} twice")

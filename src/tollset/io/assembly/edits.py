@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tollset.errors import InputError, listing
+from tollset.errors import InputError, listing, suggestion
 from tollset.io.assembly import closures
 from tollset.io.assembly.link_costs import read_capacity, read_delay, toll_and_distance
 from tollset.network.arrays import Floats, place_among
+from tollset.network.delays import PARAMETERS
 from tollset.network.demand import Zones
 from tollset.network.frames import LINK_FIELDS
 from tollset.network.network import Network, connected
@@ -50,6 +51,10 @@ def edited(network: Network, frame: Any) -> Network:
     if not len(kept):
         raise InputError("the table has no open links")
     table, usual, position = table.select(kept), usual.select(kept), position[kept]
+    families = table.peek("delay")
+    for name in sorted(n for n in set(families) - MISSING if n.casefold() not in PARAMETERS):
+        hint = suggestion(name, PARAMETERS)
+        table.fail(families.index(name), f"there is no delay function '{name}': {hint}")
     ids, *ends = map(list, zip(*(rows[i] for i in kept), strict=True))
     network = _with_nodes(network, ends[0] + ends[1])
     place = {node: n for n, node in enumerate(network.node_ids)}

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tollset.errors import InputError, listing, suggestion
+from tollset.errors import InputError, listing
 from tollset.io.assembly import shapes
 from tollset.io.formats import gmns
 from tollset.io.formats.gis import WGS84, in_degrees
@@ -217,7 +217,7 @@ def _families(table: Table) -> list[str]:
     known = {family: family for family in PARAMETERS}
     known |= NUMBERED_FAMILIES if normal(name) == "vdftype" else {}
     family = {text: known.get(cells.code(text).casefold()) for text in set(texts) - cells.MISSING}
-    if table.reading.delay or not (any(family.values()) or table.place == "link"):
+    if table.reading.delay or not any(family.values()):
         chosen = table.reading.delay or "bpr"
         table.ledger.use(
             "delay", rule=f"{chosen}, {'as set' if table.reading.delay else 'by default'}"
@@ -225,11 +225,6 @@ def _families(table: Table) -> list[str]:
         return [chosen] * len(table)
     table.column("delay")
     if unknown := sorted(text for text, own in family.items() if own is None):
-        if table.place == "link":
-            table.fail(
-                texts.index(unknown[0]),
-                f"there is no delay function '{unknown[0]}': {suggestion(unknown[0], PARAMETERS)}",
-            )
         table.note(
             f"links whose {name} is {listing(unknown)} count as BPR. Write one of "
             f"{listing(PARAMETERS)} there, or set delay."

@@ -118,9 +118,8 @@ def note_links(table: Table, back: Flags) -> None:
         settled += table.find("delay")
     if "directed" in uses:
         settled += [j for j, name in enumerate(table.header) if normal(name) == "oneway"]
-    by_period = [
-        j for j in labelled_fields(table, "links", USUAL_PERIODS) if j in set(_stating(table))
-    ]
+    stating = list(_stating(table))
+    by_period = [j for j in labelled_fields(table, "links", USUAL_PERIODS) if j in stating]
     if by_period and not table.reading.period:
         table.note(
             f"the column {listing(table.header[j] for j in by_period)} is not used, but may be "
@@ -132,7 +131,6 @@ def note_links(table: Table, back: Flags) -> None:
     note_topics(table, topics, settled)
     if not table.has("directed") and "0" in map(cells.code, table.peek("dir_flag")):
         table.note("dir_flag 0 makes no link two-way; name it in `columns` as direction for that.")
-    stating = list(_stating(table))
     for field in (f for f in RIVALLED if f in uses and f not in table.reading.columns):
         aliases, taken = set(map(normal, ALIASES[field].split())), table.find(field)[:1]
         for j in (j for j in stating if taken and normal(table.header[j]) in aliases):

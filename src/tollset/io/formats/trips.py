@@ -105,7 +105,7 @@ def _listed_trips(table: Table, within: Key) -> dict[Key, Trips]:
     trips = {}
     for key, own in chosen(found, log, within, table.source).items():
         rows, ends = table.select(own.rows), (origin[own.rows], destination[own.rows])
-        trips[key] = Trips(zones, *ends, own.numbers(), rows.where, rows, own.unit)
+        trips[key] = Trips(zones, *ends, rows.numbers_at(own.column), rows.where, rows, own.unit)
     return trips
 
 
@@ -216,7 +216,7 @@ def read_omx(path: Path, reading: Reading, within: Key) -> dict[Key, Trips]:
         with h5py.File(path, "r") as file:
             if outside := file.visit_links(partial(_if_outside, file)):
                 raise InputError(f"{path}: {outside} is kept in another file, which is not read")
-            names = _matrices(path, list(file.get("data", {})), reading, within)
+            names = _matrices(path, list(file.get("data", {})), reading)
             ledger = Ledger(str(path), [*file["data"], *file.get("lookup", ())])
             found = {
                 key: _matrix(path, file, name, reading, ledger)
@@ -230,7 +230,7 @@ def read_omx(path: Path, reading: Reading, within: Key) -> dict[Key, Trips]:
     return found
 
 
-def _matrices(path: Path, names: list[str], reading: Reading, within: Key) -> dict[Key, str]:
+def _matrices(path: Path, names: list[str], reading: Reading) -> dict[Key, str]:
     """Those whose names are alike but for their labels. The option `matrix` says like what."""
 
     def bare(name: str) -> str:

@@ -268,6 +268,8 @@ def require_like(base: Network, own: Network, may_close: bool) -> None:
     ):
         raise InputError("its network has other nodes or zones than the study's")
     # Links that were read apart from their turns would lift every ban.
+    if len(own.listed_turns):
+        return
     turns = _turns_on(base.listed_turns, own, _places(base, own))
-    if not len(own.listed_turns) and (turns.penalty != base.listed_turns.penalty).any():
+    if (turns.penalty != base.listed_turns.penalty).any():
         raise InputError("its network lacks the study's turns")

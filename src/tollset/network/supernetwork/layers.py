@@ -71,7 +71,8 @@ def toll_columns(network: Network, periods: Mapping[str, float], name: str) -> d
     def is_named(stem: str) -> bool:
         return name.casefold() in (stem.casefold(), stated_unit(stem)[0].casefold())
 
-    split = {own: Labels(periods).split(own, is_named) for own in network.details.link_columns}
+    labels = Labels(periods)
+    split = {own: labels.split(own, is_named) for own in network.details.link_columns}
     in_order = sorted(split.items(), key=lambda item: item[1][1].depth)
     return {own: stated_unit(stem)[1] for own, (stem, _) in in_order if is_named(stem)}
 

@@ -7,7 +7,9 @@ for one hour, and one without a class is shared by the classes that have a share
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cache
 from itertools import product
+from operator import attrgetter
 
 from tollset.labels import Key
 from tollset.network.demand import Demand
@@ -58,14 +60,12 @@ def blocks(network: Network, travellers: Travellers, mode: str | None = None) ->
 
 def by_layer(travellers: Travellers, whole: Mapping[Key, Demand]) -> list[Demand]:
     """From the blocks of one period. The bins of a class divide its block among them."""
-    of_class = (
-        {key.user_class: (own, own.keys) for key, own in whole.items()}
-        if travellers.classes
-        else {}
-    )
+    of_class = {key.user_class: block for key, block in whole.items()}
+    keys = cache(attrgetter("keys"))
     return [
-        c.trips_among(*of_class[c.name]) if isinstance(c, Part) else of_class[c.name][0]
+        c.trips_among(block, keys(block)) if isinstance(c, Part) else block
         for c in travellers.classes
+        for block in [of_class[c.name]]
     ] or list(whole.values())
 
 
