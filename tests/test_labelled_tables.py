@@ -356,6 +356,8 @@ def priced(text, **options):
     [
         ("link,toll,toll_am\n1,2,6\n", 800),
         ("link,toll,toll_am\n1,2,\n", 400),
+        ("link;period;toll\n1;am;2,5\n1;pm;1.250\n", 125_250),
+        ('link,period,toll\n1,am,"2,5"\n1,pm,1.250\n', 125_250),
         ("link,toll,TruckToll\n1,2,6\n", 480),
         ("link,AM,PM\n1,$2.50,-\n", 250),
         ("link;toll\n1;2,50 $\n", 500),
@@ -556,3 +558,9 @@ def test_a_column_that_the_network_ignores_still_serves_its_class():
     written({"links.csv": ROADS, "od.csv": "o,d,trips,trips_truck\n1,2,9,1\n", "s.toml": scenario})
     links = tollset.read_study("s.toml").solve().links
     assert links.loc[1, ["flow_car", "flow_truck"]].tolist() == [9, 1]
+
+
+def test_one_periods_rows_show_the_decimal_mark_of_the_others():
+    written({"t.csv": 'o,d,tod,trips\n1,2,am,"2,5"\n1,2,midday,1.250\n'})
+    study = Study(two_roads(demand={}), periods=DAY, classes=[UserClass("car", demand="t.csv")])
+    assert study.evaluate({}).periods.trips.tolist() == [2.5, 1250]

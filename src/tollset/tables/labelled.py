@@ -54,7 +54,7 @@ class Block(NamedTuple):
     is_wide: bool
 
     def numbers(self, default: float | None = None, signed: bool = False) -> Floats:
-        return self.table.select(self.rows).numbers_at(self.column, default, signed)
+        return self.table.part(self.rows).numbers_at(self.column, default, signed)
 
 
 def blocks(table: Table, field: str, kinds: Container[str] = ()) -> list[tuple[Key, Block]]:
@@ -214,7 +214,7 @@ def _under_rows(table: Table, role: str, wanted: Key) -> Table:
             versions.setdefault(road, []).extend([(key, row)] * is_wanted)
     roads = enumerate(sorted(first, key=first.__getitem__), 1)
     kept = {number: [row for _, row in versions[road]] for number, road in roads if versions[road]}
-    found = table.select(np.array([rows[0] for rows in kept.values()], int))
+    found = table.part(np.array([rows[0] for rows in kept.values()], int))
     for level in range(2, 1 + max(map(len, kept.values()), default=0)):
         closer = table.select(np.array([rows[:level][-1] for rows in kept.values()]))
         found = overruled(found, {j: closer.cells(j) for j in range(len(table.header))})

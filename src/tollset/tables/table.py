@@ -32,6 +32,7 @@ class Table:
     Attributes:
         origins: for each column, the ledger's columns that it was made from.
         decimal: the decimal mark to assume where the cells themselves do not show one.
+        marks: those that the rest of the file shows, if this is only a `part` of it.
         texts: the columns that are known to hold text, even if it looks like numbers.
         crs: the coordinate system that the file states.
     """
@@ -47,6 +48,7 @@ class Table:
     place: str = "line"
     texts: frozenset[str] = frozenset()
     crs: str | None = None
+    marks: frozenset[str] = frozenset()
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -76,6 +78,10 @@ class Table:
     def select(self, rows: Ints) -> "Table":
         kept = [self.rows[i] for i in rows]
         return replace(self, rows=kept, lines=[self.lines[i] for i in rows])
+
+    def part(self, rows: Ints) -> "Table":
+        """Rows whose numbers are written like those of the others."""
+        return replace(self.select(rows), marks=frozenset(self._shown))
 
     def with_column(self, name: str, cells: Sequence[str], origin: tuple[int, ...] = ()) -> "Table":
         rows = [[*row, cell] for row, cell in zip(self.rows, cells, strict=True)]
@@ -217,7 +223,7 @@ class Table:
         if self.reading.decimal:
             return {self.reading.decimal}
         fields = {j for field in ALIASES for j in self.find(field)}
-        known, others = set[str](), set[str]()
+        known, others = set(self.marks), set[str]()
         for j, name in enumerate(self.header):
             own = known if j in fields or cells.PLAIN.fullmatch(name) else others
             own |= cells.decimal_marks({c for c in self.cells(j) if type(c) is not Stored})

@@ -58,7 +58,7 @@ def table_tolls(table: Table, s: Supernetwork, sites: list[Any] | None = None) -
     for key, block in _posted(every, s):
         if unknown := s.labels.unknown(key):
             table.fail(block.rows[0], f"the study has no {unknown}")
-        own, rows = [sites[row] for row in block.rows], table.select(block.rows)
+        own, rows = [sites[row] for row in block.rows], table.part(block.rows)
         tolls = _converted(_prices(rows, block.column, blank), block.unit, own, s, table)
         for row, toll in enumerate((tolls / _multiple(key, block, s)).tolist()):
             labelled = (*filter(None, key), own[row]) if any(key) else own[row]

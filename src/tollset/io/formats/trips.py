@@ -104,7 +104,7 @@ def _listed_trips(table: Table, within: Key) -> dict[Key, Trips]:
             found.setdefault(key._replace(period=period), block._replace(rows=block.rows[:0]))
     trips = {}
     for key, own in chosen(found, log, within, table.source).items():
-        rows, ends = table.select(own.rows), (origin[own.rows], destination[own.rows])
+        rows, ends = table.part(own.rows), (origin[own.rows], destination[own.rows])
         trips[key] = Trips(zones, *ends, rows.numbers_at(own.column), rows.where, rows, own.unit)
     return trips
 
