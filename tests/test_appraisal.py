@@ -25,6 +25,7 @@ from tollset import (
     appraise,
     goals,
 )
+from tollset.scenarios.build import read_appraisal
 
 NINE = replace(tollset.example("ninenode"), length=np.linspace(2, 6, 18))
 TWO = [
@@ -78,9 +79,11 @@ def test_the_parts_add_up_to_the_comparisons_welfare(options):
     )
     assert found.classes.net.sum() == approx(found.net_present_value)
     paid = [own.who_pays().pairs.groupby("class").tolls_paid.sum() for own in (base, scheme)]
-    assert found.classes.revenue_change.to_dict() == approx((paid[1] - paid[0]).to_dict(), rel=1e-5)
+    classes, others = found.classes.iloc[:-1], found.classes.loc["everyone else"]
+    assert classes.payment_gain.to_dict() == approx((paid[0] - paid[1]).to_dict(), rel=1e-5)
+    assert others.revenue_change == approx(-classes.payment_gain.sum())
     gains = scheme.who_pays().pairs.groupby("class").gain.sum()
-    assert found.classes.surplus_change.to_dict() == approx(gains.to_dict(), rel=1e-4)
+    assert classes.net.to_dict() == approx(gains.to_dict(), rel=1e-4)
     alone = appraise({2030: scheme}, 1, 0.03, rates=RATES, emission_price=1e-4)
     assert alone.net_present_value == approx(found.net_present_value, rel=1e-4)
     if "cases" in options:
@@ -226,3 +229,46 @@ def test_a_workbook_that_is_held_open_keeps_the_old_report_too(cli, tmp_path, mo
     monkeypatch.setattr(os, "replace", locked)
     assert cli("appraise", "a.toml", "--out", "out").exit_code == 2
     assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
+
+
+def test_a_horizon_with_running_costs_growth_and_a_factor_for_each_period(tmp_path):
+    """A toll of 2 saves 2 in time, raises 12 and moves one vehicle off a road of length 3."""
+    links = linear([(1, 2, 1, 1), (1, 2, 5, 1)], {(1, 2): 10}).links.assign(length=[3, 1])
+    day = [Period("am"), Period("pm"), Period("night")]
+    result = Study(tollset.read_network(links, demand={(1, 2): 10}), periods=day).evaluate({1: 2})
+    times = {"am": 100, "pm": 50, "night": 0}
+    terms = {"until": 2033, "value_growth": 0.02, "rates": 1, "capital": {2029: 40}}
+    found = appraise(
+        {2030: result},
+        times,
+        0.1,
+        operating={2031: 50, 2033: 70},
+        emission_price={2031: 1, 2032: 2},
+        **terms,
+    )
+    assert found.years.time_gain.tolist() == approx([0, *(300 * 1.02 ** np.arange(4))])
+    assert found.years.operating.tolist() == approx([0, 0, -50, -60, -70])
+    assert found.years.emission_gain.tolist() == approx([0, 300, 300, 600, 600])
+    assert found.classes.net.sum() == approx(found.years.net @ 1.1 ** (1.0 - np.arange(5)))
+    with pytest.raises(InputError, match="am, pm, night"):
+        appraise({2030: result}, {"am": 100}, 0.1)
+    with pytest.raises(InputError, match="until"):
+        appraise({2030: result}, 1, 0.1, until=2029)
+
+    result.save(tmp_path / "scheme")
+    (tmp_path / "a.toml").write_text(
+        "times_a_year = { am = 100, pm = 50, night = 0 }\ndiscount = 0.1\nuntil = 2033\n"
+        "value_growth = 0.02\nrates = 1\nyears = [{ year = 2029, capital = 40 }, "
+        "{ year = 2030, scheme = 'scheme' }, { year = 2031, operating = 50, emission_price = 1 }, "
+        "{ year = 2032, emission_price = 2 }, { year = 2033, operating = 70 }]\n"
+    )
+    assert read_appraisal(tmp_path / "a.toml", False)[0].summary == approx(found.summary)
+
+
+@pytest.mark.parametrize(
+    ("today", "tolls", "handled"), [({}, {2: -2}, 8), ({}, {1: 1, 2: -1}, 10), ({1: 2}, {1: 0}, 0)]
+)
+def test_collection_is_never_a_gain(today, tolls, handled):
+    study = Study(linear([(1, 2, 1, 1), (1, 2, 5, 1)], {(1, 2): 10}), today=today)
+    found = appraise({2030: study.evaluate(tolls)}, 1, 0, collection=0.1)
+    assert found.summary["collection"] == approx(-0.1 * handled)

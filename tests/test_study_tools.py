@@ -108,7 +108,7 @@ def test_gains_follow_the_demand_curve_or_say_why_not():
     )
     other = Study(network, classes=[UserClass("car", 1)]).solve()
     unknown = tollset.compare({"today": today, "other": other})
-    assert np.isnan(unknown.table.welfare_change["other"]) and "travellers" in unknown.notes[0]
+    assert np.isnan(unknown.table.welfare_change["other"]) and "classes" in unknown.notes[0]
 
 
 def test_skims_and_selected_links_use_the_split_of_greatest_entropy(tmp_path):
@@ -194,24 +194,25 @@ def nested_logit(result, today):
         for routes, volume in zip(simple_routes(network), network.demand.volume, strict=True):
 
             def choice(links, own=own, routes=routes):
-                car = (
-                    links.cost + links[f"toll_{own.name}_private"] / own.value_of_time
-                ).to_numpy()
-                bus = (
-                    0.9 * links.cost + links[f"toll_{own.name}_public"] / own.value_of_time
-                ).to_numpy()
-                cost = np.array([[price[route].sum() for route in routes] for price in (car, bus)])
-                weight = np.exp(-0.3 * cost)
-                mode = np.exp(-0.08 * (-np.log(weight.sum(axis=1)) / 0.3 + [0, 4]))
-                share = (mode / mode.sum() / weight.sum(axis=1))[:, None] * weight
-                return -np.log(mode.sum()) / 0.08, share, (share * cost).sum()
+                """The routes' costs and shares in each mode, and the modes' logsums."""
+                tolls = (links[f"toll_{own.name}_{mode}"] for mode in ("private", "public"))
+                prices = [
+                    (k * links.cost + t / own.value_of_time).to_numpy()
+                    for k, t in zip([1, 0.9], tolls, strict=True)
+                ]
+                cost = np.array([[price[route].sum() for route in routes] for price in prices])
+                total = np.exp(-0.3 * cost).sum(axis=1)
+                return cost, np.exp(-0.3 * cost) / total[:, None], -np.log(total) / 0.3
 
-            (logsum, share, _), (reference, _, mean) = choice(result.links), choice(today.links)
-            trips = (
-                own.share
-                * volume
-                * np.exp(-ELASTIC.elasticity[own.name] * (logsum - reference) / mean)
-            )
+            (cost, route, before), (_, share, now) = choice(today.links), choice(result.links)
+            mode = np.exp(-0.08 * (before + np.array([0, 4])))
+            mode, elasticity = mode / mode.sum(), ELASTIC.elasticity[own.name]
+            response = elasticity / (mode @ (route * cost).sum(axis=1))
+            # The modes respond no less than the demand does, from their shares of today.
+            theta = np.clip(response, 0.08, 0.3)
+            mode = mode * np.exp(-theta * (now - before))
+            trips = own.share * volume * mode.sum() ** (response / theta)
+            share = share * (mode / mode.sum())[:, None]
             for route, cars in zip(routes, trips * ([own.pce, 0.1] @ share), strict=True):
                 flow = flow + cars * np.isin(range(len(network.tail)), route)
     return flow

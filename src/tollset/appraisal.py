@@ -9,6 +9,7 @@ from pydantic import Field
 from tollset import markup
 from tollset.analysis.accounts import Accounts, benefits
 from tollset.analysis.measures import Measures
+from tollset.analysis.trips import OtherTravellers
 from tollset.errors import InputError, printable
 from tollset.io.output.writers import Writer, workbook_writer, write_file, write_files
 from tollset.result import Result, StrPath, answer_of
@@ -30,11 +31,11 @@ Year = Annotated[int, Field(ge=-9999, le=9999)]
 class Appraisal:
     """What `appraise` returns. Every figure in money is a gain, so a cost is negative.
 
-    Its tables have these columns, of which the last is the sum of the five before it:
+    Its tables have these columns, of which the last is the sum of the six before it:
 
     - `time_gain` and `payment_gain`: what travellers gain in time, and by paying less.
     - `surplus_change`: the sum of those two.
-    - `revenue_change`, `collection`, `emission_gain` and `capital`.
+    - `revenue_change`, `collection`, `emission_gain`, `operating` and `capital`.
     - `net`.
     """
 
@@ -58,7 +59,7 @@ class Appraisal:
 
     @property
     def classes(self) -> "DataFrame":
-        """The present values by class. Capital belongs to none."""
+        """The present values of what each class gains, and a last row for everyone else."""
         return self._accounts.classes
 
     @property
@@ -73,7 +74,7 @@ class Appraisal:
 
     @property
     def benefit_cost_ratio(self) -> float:
-        """Surplus, revenue and emissions over collection and capital; NaN without such costs."""
+        """Surplus, revenue and emissions over all costs; NaN without any."""
         return self.summary["benefit_cost_ratio"]
 
     @property
@@ -140,57 +141,75 @@ def _workbook_writer(found: Appraisal) -> Writer:
 @typed
 def appraise(
     years: Mapping[Year, Any],
-    times_a_year: Positive,
+    times_a_year: Positive | Mapping[str, Amount],
     discount: Annotated[float, Field(ge=0, lt=1)],
     collection: Annotated[float, Field(ge=0, le=1)] = 0,
     capital: Finite | Mapping[Year, Finite] = 0,
     rates: Any = None,
-    emission_price: Amount = 0,
+    emission_price: Amount | Mapping[Year, Amount] = 0,
+    until: Year | None = None,
+    operating: Finite | Mapping[Year, Finite] = 0,
+    value_growth: Annotated[float, Field(gt=-1, lt=1)] = 0,
 ) -> Appraisal:
     """A scheme's gains in each year, and their value in the first. Years between are interpolated.
 
     Args:
         years: by year, the results (base, scheme); or the scheme alone, against its own base.
-        times_a_year: how often the modelled hour or day recurs in a year.
+        times_a_year: how often the modelled hour or day recurs in a year, or each period by name.
         discount: the rate a year, such as 0.035.
-        collection: what collecting costs, as a share of the change in revenue.
+        collection: what collecting costs, as a share of the rise in tolls and subsidies paid.
         capital: what is spent in the first year, or a mapping of it by year.
         rates: what a vehicle emits for each unit of length. Give a number, `[a, b, c, d]` for
             a / v + b + c v + d v² at the speed v, or a function of v; or a mapping of these by
             class.
-        emission_price: money for one unit of emissions.
+        emission_price: money for one unit of emissions, or a mapping of it by year.
+        until: the last year. The figures of the last modelled year hold until then.
+        operating: what running the scheme costs each year, or a mapping of it by year.
+        value_growth: the rate a year at which `time_gain` grows in worth, from the first.
 
     >>> study = tollset.Study(tollset.example("braess"))
     >>> years = {2030: (study.evaluate({}), study.evaluate({4: 20}))}
     >>> round(tollset.appraise(years, times_a_year=100, discount=0.03).net_present_value)
     5400
     """
-    years = {int(year): results for year, results in years.items()}
-    by_year: Any = capital if hasattr(capital, "items") else {min(years, default=0): capital}
-    spent = {int(year): float(amount) for year, amount in by_year.items()}
-    if len(spent) < len(by_year):
-        raise InputError("capital has a year twice")
-    if not years or max([*years, *spent]) - min([*years, *spent]) >= MOST_YEARS:
-        raise InputError(f"an appraisal needs results for a year, and covers at most {MOST_YEARS}")
-    if emission_price and rates is None:
+    if not (years := {int(year): results for year, results in years.items()}):
+        raise InputError("an appraisal needs results for a year")
+    first, last = min(years), max(years) if until is None else until
+    if last < max(years):
+        raise InputError(f"until cannot be before the last modelled year, {max(years)}")
+    given = {"capital": capital, "operating": operating, "emission_price": emission_price}
+    spent, running, price = (_by_year(name, own, first) for name, own in given.items())
+    if max(last, *spent) - min(first, *spent, *running) >= MOST_YEARS:
+        raise InputError(f"an appraisal covers at most {MOST_YEARS} years")
+    if any(price.values()) and rates is None:
         raise InputError("an emission_price needs rates of emission")
     found, measures = {}, []
     with to_the_end():
         for year in sorted(years):
             try:
-                found[year] = benefits(*(pair := _base_and_scheme(years[year])), rates)
+                base, scheme = _base_and_scheme(years[year])
+                measures += [Measures.of(own.supernetwork) for own in (base, scheme)]
+                if len({own.names.get("money") for own in measures}) > 1:
+                    raise InputError("all results must be in the same money")
+                found[year] = benefits(base, scheme, times_a_year, rates)
             except InputError as error:
-                raise InputError(f"year {year}: {error}") from None
-            measures += [Measures.of(own.supernetwork) for own in pair]
-    if len({own.names.get("money") for own in measures}) > 1:
-        raise InputError("all results must be in the same money")
-    terms = times_a_year, discount, collection, spent, None if rates is None else emission_price
-    return Appraisal(Accounts(found, *terms, measures[0]))
+                is_unlike = isinstance(error, OtherTravellers)
+                why = "the scheme cannot be set against the base: " if is_unlike else ""
+                raise InputError(f"year {year}: {why}{error}") from None
+    terms = times_a_year, discount, collection, last, value_growth, spent, running
+    return Appraisal(Accounts(found, measures[0], *terms, None if rates is None else price))
+
+
+def _by_year(name: str, given: Any, first: int) -> dict[int, float]:
+    stated = list(given.items()) if hasattr(given, "items") else [(first, given)]
+    if len(found := {int(year): float(own) for year, own in stated}) < len(stated):
+        raise InputError(f"{name} has a year twice")
+    return found or {first: 0.0}
 
 
 def _base_and_scheme(given: Any) -> tuple[Answer, Answer]:
     if isinstance(given, Result):
-        return base_of(answer_of(given), by_class=True), answer_of(given)
+        return base_of(answer_of(given)), answer_of(given)
     if (
         not isinstance(given, tuple | list)
         or [isinstance(own, Result) for own in given] != [True] * 2

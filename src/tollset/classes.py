@@ -9,17 +9,26 @@ from typing import Any, TypeVar
 import numpy as np
 import pyomo.core as pyo
 
-from tollset.errors import InputError, NoDemand
+from tollset.errors import InputError, NoDemand, listing
 from tollset.io.trips import add_blocks, read_demands, with_record
 from tollset.labels import Key
 from tollset.models.arguments import constant, toll_values
 from tollset.models.base import Model, attach
 from tollset.models.sites import points_at
-from tollset.network.demand import Demand
+from tollset.network.arrays import members, offsets
+from tollset.network.demand import Demand, Zones
 from tollset.network.diagnosis import unpaid_toll_notes
 from tollset.network.network import Network, connected
-from tollset.network.supernetwork.cases import Case, on_links_of, require_like, with_all_of
+from tollset.network.supernetwork.cases import (
+    Case,
+    carried_over,
+    on_links_of,
+    require_like,
+    with_all_of,
+)
 from tollset.network.supernetwork.layers import toll_columns
+from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.network.supernetwork.toll_points import SAME
 from tollset.network.supernetwork.travellers import (
     MODES,
     Modes,
@@ -27,12 +36,14 @@ from tollset.network.supernetwork.travellers import (
     Travellers,
     UserClass,
     names_of,
+    require_distinct_names,
 )
-from tollset.network.supernetwork.trips import sources, taken, with_blocks
+from tollset.network.supernetwork.trips import all_trips, sources, taken, with_blocks
 from tollset.network.units import Units
 from tollset.tables.ledger import ReadingLog
 from tollset.typed import Amount, require
 
+SAME_TRAVELLERS = "a variant changes roads, services and tariffs, and must keep the {} of its base"
 Valued = TypeVar("Valued", UserClass, Modes)
 
 
@@ -40,13 +51,133 @@ def resolved(
     given: Travellers, network: Network, cases: Sequence[Case]
 ) -> tuple[Travellers, Network, list[Case]]:
     """The options as the supernetwork takes them, and the network with any further notes."""
+    found, network, log = _options(given, network, cases)
+    _require_trips(found, network, log)
+    total = fsum(case.probability for case in cases)
+    cases = [
+        replace(c, probability=c.probability / total, demand=_case_trips(c, found, network, log))
+        for c in cases
+    ]
+    return found, with_record(network, log), cases
+
+
+def varied(
+    s: Supernetwork, cases: Sequence[Case], network: Network | None, changes: Mapping[str, Any]
+) -> tuple[Travellers, Network]:
+    """The options and the network of a variant of `s`."""
+    old, base = s.travellers, s.travellers.base or s.supply
+    network = s.network if network is None else _for_trips_of(s, network)
+    parts = list[Period | Case]([*old.periods, *cases])
+    if edits := [own.network for own in parts if own.network is not None]:
+        network = with_all_of(network, [s.network, *edits])
+    kept = _on_links(old, s.network, network)
+    shares = {c.name: c.share for c in old.classes}
+    classes = [
+        c if c.share is not None or c.demand is not None else replace(c, share=shares.get(c.name))
+        for c in changes.get("classes", kept.classes)
+    ]
+    edited = [
+        replace(
+            c, network=carried_over(on_links_of(base.network, c.network), base.network, network)
+        )
+        for c in cases
+        if c.network is not None
+    ]
+    require_distinct_names(given := replace(kept, **{**changes, "classes": tuple(classes)}), ())
+    new, network, _ = _options(given, network, edited)
+    _require_same_travellers(old, new)
+    if "classes" not in changes:
+        added = set(network.link_ids) - set(s.network.link_ids)
+        for name in (c.name for c in old.classes if added and c.links is not None):
+            raise InputError(
+                f"pass the classes too, to say if {name} may use link {listing(added)}"
+            )
+    if old.generates_routes and not network.has_layout_of(s.network):
+        raise InputError("with generated routes, a variant needs the same links as its base")
+    connected(all_trips(network, new))
+    # The trips of the base keep their order, which is that of its classes and periods.
+    classes = sorted(new.classes, key=lambda c: old.class_names.index(c.name))
+    periods = sorted(new.periods, key=lambda p: old.period_names.index(p.name))
+    new = replace(new, classes=tuple(classes), periods=tuple(periods), trips=old.trips, base=base)
+    return new, network
+
+
+def _for_trips_of(s: Supernetwork, network: Network) -> Network:
+    """With the study's trips, and with its zones first and in their order."""
+    old, zones = s.network, network.zones
+    place = {zone: z for z, zone in enumerate(zones.ids)}
+    if lacking := [zone for zone in old.zones.ids if zone not in place]:
+        raise InputError(f"a variant needs all zones of its base, and lacks {listing(lacking)}")
+    order = np.array(list(dict.fromkeys([*map(place.get, old.zones.ids), *place.values()])))
+    if len(own := network.demand):
+        origin, destination = np.argsort(order)[np.array([own.origin, own.destination])]
+        if not _are_same(Demand.of(origin, destination, own.volume), old.demand):
+            raise InputError(SAME_TRAVELLERS.format("trips") + ". Edit study.network")
+    start, node = offsets(np.diff(zones.start)[order]), zones.node[members(zones.start, order)]
+    zones = Zones([zones.ids[z] for z in order], start, node)
+    return replace(network, zones=zones, demand=old.demand)
+
+
+def _on_links(travellers: Travellers, old: Network, network: Network) -> Travellers:
+    """The same options for another network. What was stated for a link goes with the link."""
+    ids = set(network.link_ids)
+
+    def kept(links: Any) -> Any:
+        if isinstance(links, Mapping):
+            return {a: value for a, value in links.items() if a in ids}
+        return links if isinstance(links, str | None) else [a for a in links if a in ids]
+
+    def period(own: Period) -> Period:
+        roads = own.network and carried_over(own.network, old, network)
+        return replace(own, network=roads, closed=kept(own.closed))
+
+    return replace(
+        travellers,
+        classes=tuple(
+            replace(c, links=kept(c.links), existing_tolls=kept(c.existing_tolls))
+            for c in travellers.classes
+        ),
+        modes=travellers.modes and replace(travellers.modes, links=kept(travellers.modes.links)),
+        periods=tuple(map(period, travellers.periods)),
+        areas={name: kept(links) for name, links in travellers.areas.items()},
+        toll_road=kept(travellers.toll_road),
+    )
+
+
+def _require_same_travellers(old: Travellers, new: Travellers) -> None:
+    for what, own in old.behaviour.items():
+        if own != new.behaviour[what]:
+            raise InputError(SAME_TRAVELLERS.format(what))
+    before, after = (
+        {
+            "shares": {c.name: c.share for c in own.classes},
+            "sizes of vehicles": {c.name: c.pce for c in own.classes},
+            "trips": {p.name: p.scale for p in own.periods},
+        }
+        for own in (old, new)
+    )
+    for what in (what for what, own in before.items() if own != after[what]):
+        raise InputError(SAME_TRAVELLERS.format(what))
+    if not all(
+        key in old.trips and _are_same(own, old.trips[key]) for key, own in new.trips.items()
+    ):
+        raise InputError(SAME_TRAVELLERS.format("trips") + ". Leave them out")
+
+
+def _are_same(ours: Demand, theirs: Demand) -> bool:
+    return ours.has_pairs_of(theirs) and np.allclose(ours.volume, theirs.volume, SAME, 0)
+
+
+def _options(
+    given: Travellers, network: Network, cases: Sequence[Case]
+) -> tuple[Travellers, Network, ReadingLog]:
     units, modes = given.units, given.modes
     if units is not None:
         _require_units_of(network, units)
     labels = replace(given.labels, cases=[case.name for case in cases])
     sharing = [names_of(c)[-1] for c in given.classes if c.share is not None]
     log = ReadingLog(labels, sharing, takes_options=False)
-    given = replace(given, trips=_trips(given, network, log))
+    given = replace(given, trips={**given.trips, **_trips(given, network, log)})
     network = _with_variants(_with_zones_of(given, network), given.periods, cases)
     classes = tuple(_resolved(_valued(c, units), network) for c in given.classes)
     if modes is not None:
@@ -58,17 +189,12 @@ def resolved(
         raise InputError(f"tolls in {units.money} need a value of time: give the units per_hour")
     areas = {name: _area(name, links, network) for name, links in given.areas.items()}
     periods = tuple(_period(own, network) for own in given.periods)
+    toll_road = list(dict.fromkeys(map(network.link, given.toll_road)))
     found = replace(given, classes=classes, modes=modes, areas=areas, periods=periods)
-    _require_trips(found, network, log)
-    total = fsum(case.probability for case in cases)
-    cases = [
-        replace(c, probability=c.probability / total, demand=_case_trips(c, found, network, log))
-        for c in cases
-    ]
     for name in (c.existing_tolls for c in classes if isinstance(c.existing_tolls, str)):
         settled = unpaid_toll_notes(toll_columns(network, labels.periods, name))
         network = replace(network, notes=tuple(n for n in network.notes if n not in settled))
-    return found, with_record(network, log), cases
+    return replace(found, toll_road=toll_road), network, log
 
 
 def _period(given: Period, network: Network) -> Period:
@@ -191,9 +317,8 @@ def _area(name: str, links: Any, network: Network) -> list[Any]:
 
 
 def _has_own_trips(edited: Network, usual: Network) -> bool:
-    ours, theirs = edited.demand, usual.demand
-    is_same = ours.has_pairs_of(theirs) and np.array_equal(ours.volume, theirs.volume)
-    return not is_same and (len(ours) > 0 or not edited.details.no_demand)
+    is_same = _are_same(edited.demand, usual.demand)
+    return not is_same and (len(edited.demand) > 0 or not edited.details.no_demand)
 
 
 @contextmanager

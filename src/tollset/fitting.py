@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tollset import markup
-from tollset.analysis import tables
 from tollset.analysis.measures import plain
 from tollset.analysis.tables import frame
 from tollset.analysis.travel import skimmed_zones
+from tollset.analysis.trips import PAIR, leg_labels, prices, travelled
 from tollset.counts import AgainstCounts, facts
 from tollset.errors import InputError, listing, printable
 from tollset.io.output.writers import csv_writer, omx_writer, write_file
 from tollset.labels import Key
-from tollset.network.arrays import Floats, owners, totals
+from tollset.network.arrays import Floats, totals
 from tollset.network.counts import Counts
 from tollset.network.demand import Demand
+from tollset.network.sums import Sums
 from tollset.network.supernetwork.cases import Case
 from tollset.network.supernetwork.steps import build, with_leg_trips
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
@@ -98,30 +99,15 @@ class FittedDemand:
 
         `distance` and `cost` are those of the pair's mean route in the prior's equilibrium.
         """
-        s, routes, state = self._answer.supernetwork, self._answer.routes, self._answer.state
-        routes = routes.select((np.diff(routes.start) > 0) & (routes.flow > 0))
-        leg = s.leg_of(routes.pair, s.period_of(routes))
-        zones = np.array(s.network.zones.ids, object)
-        weight = routes.flow * np.where(s.index.of_layers("drives")[s.class_of(routes)], 1, 1e-100)
-        length = np.append(s.roads.length[s.arc_road], np.zeros(s.graph.choice_count))
-        spent = {
-            "distance": totals(owners(routes.start), length[routes.arcs], len(routes)),
-            "cost": routes.costs(state.costs.travel_cost(state.flow)),
-        }
-        before, classes = car_trips(s), s.travellers.classes
-        columns = tables.period_column(s, s.legs.period)
-        columns |= {"class": [classes[k].name for k in s.legs.layer]} if classes else {}
-        columns |= {end: zones[getattr(s.legs, end)].tolist() for end in ("origin", "destination")}
-        columns |= {"trips_before": before, "trips": before * self._fit.of(s, s.legs)}
-        whole = np.maximum(totals(leg, weight, len(before)), np.finfo(float).tiny)
-        columns |= {
-            name: totals(leg, weight * own, len(before)) / whole for name, own in spent.items()
-        }
-        table = frame(
-            tables.without_bins(self._answer, columns, dict.fromkeys(spent, before)),
-            of=self._answer,
+        answer, s, every = self._answer, self._answer.supernetwork, prices(self._answer)
+        values = {"distance": every["distance"], "cost": every["travel"]}
+        driven = travelled(answer, values, likeliest=False).only(*values)
+        before, is_riding = car_trips(s), driven.labels["mode"].code > 0
+        trips = Sums(
+            leg_labels(s), {"trips_before": before, "trips": before * self._fit.of(s, s.legs)}
         )
-        return table[table["trips_before"] > 0].reset_index(drop=True)
+        found = trips.plus(driven.rows(~is_riding)).aggregate(*PAIR)
+        return frame(found.rows(found["trips_before"] > 0).columns(), of=answer)
 
     @cached_property
     def zones(self) -> "DataFrame":

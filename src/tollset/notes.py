@@ -54,6 +54,8 @@ SENTENCES = {
     "tolls_unlimited": "No rule of the policy limits the toll on {sites}.",
     "site_ceiling": "A toll has reached {ceiling}, the ceiling that goes with {block}. Raise it "
     "with `most`.",
+    "cap_binds": "OD pairs at the limit of {rule}: {count:,}, such as {pairs}. To limit what a "
+    "group loses on average instead, use policies.mean_loss.",
     "one_direction": "{subject} cover two-way links in one direction only. Name {links} too if the "
     "way back is meant as well.",
     # Travellers.

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from tollset import markup
 from tollset.analysis import tables, travel, who_pays
-from tollset.analysis.tables import Expectation, frame
+from tollset.analysis.tables import frame
 from tollset.analysis.travel import SelectLink
 from tollset.analysis.who_pays import WhoPays as WhoPays
 from tollset.counts import AgainstCounts
@@ -23,9 +22,8 @@ from tollset.io.output.writers import omx_writer, write_file
 from tollset.network.network import Network
 from tollset.results import storage, wording
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.cases import base_of, case_of, each_case
+from tollset.solvers.certify.cases import base_of, case_of, each_case, expected
 from tollset.solvers.certify.verification import Verification, of_all_cases, verify
-from tollset.solvers.entropy.split import RouteSplit, kept_rows, most_likely_split
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.runtime import to_the_end
 from tollset.typed import typed
@@ -64,7 +62,6 @@ class TollRanges:
 
 # The mark of the study that found an f*, and that f*.
 FirstStage = tuple[object, SideConstrainedEquilibrium]
-Tables = TypeVar("Tables")
 
 
 @typed
@@ -191,9 +188,9 @@ class Result:
         """
         if not self._answer.is_finished:
             raise SolverError("the result is unfinished, so it does not show who gains or pays")
-        if self._answer.cases:
-            return self._expected(Result.who_pays, "payments", "pairs", "quantiles")
-        return who_pays.who_pays(self._answer, self._split, self._base.state)
+        return who_pays.who_pays(
+            self._answer, base_of if self._answer.cases else lambda _: self._base
+        )
 
     @to_the_end()
     def against_counts(
@@ -210,8 +207,9 @@ class Result:
         >>> result.against_counts({1: 5, 2: 2}).links.geh.round(2).tolist()
         [0.47, 0.0]
         """
-        s, number = self._answer.supernetwork, self._answer.period
-        found = read_counts(counts, s, period=None if number is None else s.index.periods[number])
+        found = read_counts(
+            counts, self._answer.supernetwork, None, self._answer.view.get("period")
+        )
         return AgainstCounts(self._answer, found, screenlines or {})
 
     @to_the_end()
@@ -227,10 +225,8 @@ class Result:
         >>> result.skims().cost.round().tolist()
         [92.0]
         """
-        if self._answer.cases:
-            return self._expected(lambda own: SimpleNamespace(t=own.skims(all_pairs)), "t").t
-        table = frame(travel.skims(self._answer, self._split, all_pairs), of=self._answer)
-        return tables.with_cost(table, "with tolls")
+        found = expected(self._answer, partial(travel.skims, all_pairs=all_pairs))
+        return tables.with_cost(frame(found.columns(), of=self._answer), "with tolls")
 
     def to_omx(self, path: StrPath) -> None:
         """Write the skims and trips of all pairs of zones as OMX matrices, by class and period.
@@ -257,22 +253,7 @@ class Result:
         """
         if self._answer.cases:
             raise InputError("each case has its own routes: use result.case[name].select_link")
-        note = who_pays.split_note(self._answer, self._split)
-        return travel.select_link(self._answer, self._split, links, note)
-
-    def _expected(self, of: "Callable[[Result], Tables]", *names: str) -> Tables:
-        """What each case gives, with the expectation of these of its tables."""
-        means = {name: Expectation() for name in names}
-        for probability, answer in each_case(self._answer):
-            found = of(Result(answer))
-            for name, mean in means.items():
-                mean.add(probability, getattr(found, name))
-        return type(found)(**vars(found) | {name: mean.table() for name, mean in means.items()})
-
-    @cached_property
-    def _split(self) -> RouteSplit:
-        state, goals = self._answer.state, self._answer.goals
-        return most_likely_split(state, self._answer.accuracy, kept_rows(state, goals))
+        return travel.select_link(self._answer, links, who_pays.split_note(self._answer))
 
     @cached_property
     def _base(self) -> Answer:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import compress
 from pathlib import Path
+from types import EllipsisType
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -16,7 +17,7 @@ from pydantic import Field
 
 from tollset.analysis import tables
 from tollset.analysis.tables import frame
-from tollset.classes import charge_today, resolved
+from tollset.classes import charge_today, resolved, varied
 from tollset.errors import InputError, ModelError, SolverError, listing, printable
 from tollset.fitting import FittedDemand, with_fitted_trips, with_own_trips
 from tollset.io.counts import read_counts
@@ -26,7 +27,9 @@ from tollset.labels import Key
 from tollset.markup import summary_table
 from tollset.models.arguments import toll_values
 from tollset.models.base import Model, attach, parameter_link_value, traffic_model
+from tollset.models.copying import BaseStudy, carry_over
 from tollset.models.declarations import GivenTolls, declared
+from tollset.models.sites import points_at
 from tollset.network.arrays import Floats
 from tollset.network.network import LinkRef, Network
 from tollset.network.supernetwork.cases import Case, in_case, require_cases, scaled
@@ -62,7 +65,7 @@ from tollset.solvers.problem.objectives import (
     read_toll_objectives,
     stated_objectives,
 )
-from tollset.solvers.problem.policy import fixed_tolls, toll_vector
+from tollset.solvers.problem.policy import fixed_tolls, require_reach, toll_vector
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 from tollset.solvers.runtime import using_pyomo
 from tollset.solvers.settings import Settings
@@ -158,26 +161,90 @@ class Study:
             tuple(periods),
             time_choice,
         )
-        if toll_road is not None and not (
-            toll_road := list(dict.fromkeys(map(network.link, toll_road)))
-        ):
+        if toll_road is not None and not (toll_road := list(toll_road)):
             raise InputError("the toll_road needs a list of links")
         given = replace(given, trip_cap=trip_cap, toll_road=toll_road or ())
         require_cases(cases := list(cases), given)
         travellers, network, self._cases = resolved(given, network, cases)
-        supernetwork = build(network, travellers, listed_routes(network, travellers))
-        for case in (case for case in self._cases if not case.has_only_factors):
-            in_case(supernetwork, case)
-        with using_pyomo():
-            self.model: Model = traffic_model(supernetwork)
-            if any(case.network is not None for case in self._cases):
-                parameter_link_value(self.model)
-            if today is not None:
-                charge_today(self.model, today)
         self._defaults = Settings()
+        self._begin(build(network, travellers, listed_routes(network, travellers)))
+        if today is not None:
+            with using_pyomo():
+                charge_today(self.model, today)
+
+    def _begin(self, s: Supernetwork) -> None:
+        for case in (case for case in self._cases if not case.has_only_factors):
+            in_case(s, case)
+        self.model: Model = self._new_model(s)
         self._last: Answer | None = None
         # Marks this study's results.
         self._mark = object()
+
+    @using_pyomo()
+    def _new_model(self, s: Supernetwork) -> Model:
+        model = traffic_model(s)
+        if any(case.network is not None for case in self._cases):
+            parameter_link_value(model)
+        # Rules and the search take only the tolls that the model has mentioned.
+        points_at(model, list(dict.fromkeys(site for *_, site in s.travellers.today)))
+        return model
+
+    def variant(
+        self,
+        network: Network | None = None,
+        *,
+        classes: Iterable[UserClass] | None = None,
+        modes: Modes | None = None,
+        periods: Iterable[Period] | None = None,
+        areas: Mapping[str, Iterable[Any]] | None = None,
+        toll_road: Iterable[Any] | None = None,
+        trip_cap: Positive | EllipsisType | None = ...,
+    ) -> "Study":
+        """A study with other roads, services or tariffs, whose travellers respond from this base.
+
+        All its gains count from this study under today's tolls. Its model starts without goals or
+        policy, and keeps any costs written by hand, actions and queues. What is not passed stays.
+
+        Args:
+            network: an edited copy of `study.network`. It may add and remove links.
+            classes: the same classes, with other `links`, `pays` or `existing_tolls`. They need
+                not repeat their trips.
+            modes: the same choice, with another service or `fare`.
+            periods: the same periods, with another `network` or other links `closed`.
+            areas: as for `Study`.
+            toll_road: as for `Study`, or an empty list for none.
+            trip_cap: as for `Study`, or None for no cap.
+
+        >>> study = tollset.Study(tollset.example("braess"))
+        >>> roads = study.network.with_links(study.network.links.drop(4))
+        >>> round(study.variant(roads).evaluate({}).summary["welfare_change"])
+        54
+        """
+        lists = {"classes": classes, "periods": periods, "toll_road": toll_road}
+        changes: dict[str, Any] = {
+            name: tuple(own) for name, own in lists.items() if own is not None
+        }
+        changes |= {
+            name: own for name, own in [("modes", modes), ("areas", areas)] if own is not None
+        }
+        changes |= {} if trip_cap is ... else {"trip_cap": trip_cap}
+        old = self.model.supernetwork
+        travellers, network = varied(old, self._cases, network, changes)
+        listed = old.listed if travellers.generates_routes else listed_routes(network, travellers)
+        s = build(network, travellers, listed)
+        today = {
+            key: toll for key, toll in travellers.today.items() if key[-1] in s.index.site_position
+        }
+        other = copy(self)
+        other._defaults = replace(self._defaults, objective=None)
+        other._begin(replace(s, travellers=replace(travellers, today=today)))
+        with using_pyomo():
+            require_study_model(self.model)
+            if (base := getattr(self.model, "base_study", None)) is None:
+                carry_over(self.model, (base := BaseStudy(self._new_model(old))).model)
+            other.model.base_study = base
+            carry_over(self.model, other.model)
+        return other
 
     def __repr__(self) -> str:
         return printable(
@@ -277,7 +344,9 @@ class Study:
             s = self.model.supernetwork.able_to_charge(given or ())
 
             def toll_of(problem: Problem) -> Floats:
-                return fixed_tolls(problem.policy) if given is None else toll_vector(s, given)
+                toll = fixed_tolls(problem.policy) if given is None else toll_vector(s, given)
+                require_reach(s, toll)
+                return toll
 
             compile_on = partial(compile_problem, self.model, optimise=False)
             loop = OuterLoop(compile_on, s, self._cases, assigner, self._earlier(settings))
@@ -345,6 +414,8 @@ class Study:
         with self._running(options) as (assigner, _):
             s = self.model.supernetwork
             compile_on = partial(compile_problem, self.model, optimise=False)
+            if s.travellers.base:
+                raise InputError("counts are of today's roads: fit the base, and then vary that")
             if s.travellers.elastic and s.travellers.elastic.reference_cost is not None:
                 raise InputError(
                     "with a reference_cost, the given trips are not today's: fit a study without it"
@@ -596,9 +667,11 @@ class Study:
         return self._defaults.objective if given is None else given
 
     def _earlier(self, settings: Settings) -> Answer | None:
-        if isinstance(warm_start := settings.warm_start, Result):
-            return answer_of(warm_start)
-        return self._last if warm_start else None
+        if not isinstance(warm_start := settings.warm_start, Result):
+            return self._last if warm_start else None
+        if not warm_start.network.has_layout_of(self.network):
+            raise InputError("the earlier result is for a network with other links or zones")
+        return answer_of(warm_start)
 
     def _keep(self, solved: Solved) -> Result:
         self._last = solved.answer

@@ -1,34 +1,38 @@
 """A scheme's gains against its base: by class and case, in yearly accounts and present values."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from tollset.analysis import tables
-from tollset.analysis.differences import pair_gains
+from tollset.analysis.differences import case_gains
 from tollset.analysis.measures import Measures
 from tollset.analysis.tables import frame
-from tollset.errors import InputError
-from tollset.network.arrays import Floats, Ints, inner, totals
+from tollset.analysis.trips import OtherTravellers
+from tollset.errors import InputError, listing
+from tollset.network.arrays import Floats, Ints
 from tollset.network.emissions import rates_by_layer, speed
-from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.network.sums import Sums
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.cases import PERCENTILES, each_case, percentile
+from tollset.solvers.certify.cases import PERCENTILES, percentile
+from tollset.solvers.certify.sites import on_rows, site_labels
 
-# Travellers' time and payments make up their surplus. Emissions are in their own unit.
-PARTS = "time_gain", "payment_gain", "revenue_change", "emitted"
-EVERYONE = "all"
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-BENEFITS, COSTS = ("surplus_change", "revenue_change", "emission_gain"), ("collection", "capital")
+# `charged` is the money that is collected or paid out, and emissions are in their own unit.
+PARTS = "gain", "transfers", "charged", "emitted"
+BENEFITS = "surplus_change", "revenue_change", "emission_gain"
+COSTS = "collection", "operating", "capital"
+# The rows of a study without classes, and of all that falls on no traveller.
+TRAVELLERS, OTHERS = "travellers", "everyone else"
 
 
 class Benefits(NamedTuple):
-    """`parts` is by case, class and part, for the span that was modelled."""
+    """`parts` is the change in a year, by case, class and part."""
 
     classes: list[str]
     cases: list[tuple[str, float]]
@@ -36,74 +40,54 @@ class Benefits(NamedTuple):
     notes: list[str]
 
 
-def benefits(base: Answer, scheme: Answer, rates: Any) -> Benefits:
-    if any(own.summary.status == "not_converged" for own in (base, scheme)):
+def benefits(base: Answer, scheme: Answer, times_a_year: Any, rates: Any) -> Benefits:
+    if not (base.is_finished and scheme.is_finished):
         raise InputError("an unfinished result cannot be appraised")
-    cases = [
-        list(zip(own.cases.names, own.cases.probability.tolist(), strict=True)) if own.cases else []
-        for own in (base, scheme)
-    ]
-    if cases[0] != cases[1] or base.period != scheme.period:
-        raise InputError(
-            "the base and the scheme must have the same cases, and be for the same span"
-        )
-    classes = scheme.supernetwork.travellers.class_names or [EVERYONE]
-    parts = []
-    notes = dict[str, None]()
-    for (_, before), (_, after) in zip(each_case(base), each_case(scheme), strict=True):
-        pairs, note = pair_gains(before, after)
-        if pairs["gain"].isna().any():
-            raise InputError(f"the scheme cannot be set against the base: {note}")
+    travellers, parts, notes = scheme.supernetwork.travellers, [], dict[str, None]()
+    times = _by_period(times_a_year, [*scheme.view.values()] or scheme.supernetwork.index.periods)
+    for before, after, gains, note in case_gains(base, scheme):
+        if np.isnan(gains["gain"]).any():
+            raise OtherTravellers(note)
         notes[note] = None
-        gain = [
-            pairs["gain"][pairs["class"] == c].sum() if "class" in pairs else pairs["gain"].sum()
-            for c in classes
-        ]
-        paid, emitted = (
-            of(after, classes) - of(before, classes)
-            for of in (_paid, partial(_emitted, rates=rates))
-        )
-        parts.append(np.column_stack([gain + paid, -paid, paid, emitted]))
+        found = _spent(after, rates).stacked(_spent(before, rates).times(-1.0), gains)
+        code, periods = found.labels["period"]
+        found = found.times(np.array([times.get(name, 0.0) for name in periods])[code])
+        parts.append(np.column_stack([found.aggregate("class")[name] for name in PARTS]))
     said = [f"The scheme is not like its base: {note}" for note in notes if note]
     if len(scheme.goals) and not tables.goals(scheme)["met"].all():
         said.append("The scheme does not meet all its goals.")
-    return Benefits(classes, cases[0], np.array(parts), said)
+    cases = [(c.name, c.probability) for c in scheme.cases.cases] if scheme.cases else []
+    return Benefits(travellers.class_names or [TRAVELLERS], cases, np.array(parts), said)
 
 
-def _by_class(s: Supernetwork, classes: list[str], layer: Ints, values: Floats) -> Floats:
-    number = np.array([classes.index(own.user_class or EVERYONE) for own in s.index.layers])
-    return totals(number[layer], values, len(classes))
+def _by_period(given: Any, periods: Sequence[str | None]) -> dict[str | None, float]:
+    if not hasattr(given, "items"):
+        return dict.fromkeys(periods, given)
+    if set(given := dict(given.items())) != set(periods):
+        names = listing(filter(None, periods), 12) or "none"
+        raise InputError(f"times_a_year by period must name those of the results: {names}")
+    return dict(given)
 
 
-def _paid(answer: Answer, classes: list[str]) -> Floats:
-    """All tolls, with the cap and those that were there before."""
-    s, routes = answer.supernetwork, answer.routes
-    paid = (
-        routes.flow * routes.costs(answer.toll_cost + s.transfers) * s.money_per_cost[routes.pair]
-    )
-    counted = (s.period_of(routes) == answer.period) | (answer.period is None)
-    return _by_class(s, classes, s.pairs.layer[routes.pair], paid * counted)
-
-
-def _emitted(answer: Answer, classes: list[str], rates: Any) -> Floats:
+def _spent(answer: Answer, rates: Any) -> Sums:
+    """By period and class, with what is `emitted`."""
     s, index = answer.supernetwork, answer.supernetwork.index
-    if rates is None:
-        return np.zeros(len(classes))
-    if not (roads := s.roads.length > 0).any():
-        raise InputError("rates of emission need links with a length")
-    length, places, found = s.roads.length[roads], index.links[roads], np.zeros(len(index.layers))
-    vehicles = index.travellers(answer.state.counted)
-    time = index.felt(answer.costs.time(answer.flow))
-    for k, rate in rates_by_layer(s, rates).items():
-        with np.errstate(divide="ignore", invalid="ignore"):
-            each = rate(speed(s, length, time[k, places])) * length
-        if (faulty := ~(np.isfinite(each) & (each >= 0)) & (vehicles[k, places] > 0)).any():
-            link = index.label(places[faulty][0])[2]
-            raise InputError(
-                f"the rate of emission is no finite number from 0 at the speed of link {link}"
-            )
-        found[k] = inner(vehicles[k, places], np.nan_to_num(each, posinf=0, neginf=0))
-    return _by_class(s, classes, np.arange(len(found)), found)
+    emitted = np.zeros(index.by_layer.shape)
+    if rates is not None:
+        if not (roads := s.roads.length > 0).any():
+            raise InputError("rates of emission need links with a length")
+        length, places = s.roads.length[roads], index.links[roads]
+        vehicles, time = index.travellers(answer.flow), index.felt(answer.costs.time(answer.flow))
+        for k, rate in rates_by_layer(s, rates).items():
+            with np.errstate(divide="ignore", invalid="ignore"):
+                each = rate(speed(s, length, time[k, places])) * length
+            if (faulty := ~(np.isfinite(each) & (each >= 0)) & (vehicles[k, places] > 0)).any():
+                link = index.label(places[faulty][0])[2]
+                raise InputError(
+                    f"the rate of emission is no finite number from 0 at the speed of link {link}"
+                )
+            emitted[k, places] = vehicles[k, places] * np.nan_to_num(each, posinf=0, neginf=0)
+    return answer.spending.plus(Sums(site_labels(s), {"emitted": on_rows(s, emitted)}))
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,17 +95,22 @@ class Accounts:
     """`appraise` explains the terms. Without an `emission_price`, emissions are not counted."""
 
     modelled: Mapping[int, Benefits]
-    times_a_year: float
+    measures: Measures
+    times_a_year: Any
     discount: float
     collection: float
+    until: int
+    value_growth: float
     capital: Mapping[int, float]
-    emission_price: float | None
-    measures: Measures
+    operating: Mapping[int, float]
+    emission_price: Mapping[int, float] | None
 
     def __post_init__(self) -> None:
         first, *others = self.modelled.values()
         if any((own.classes, own.cases) != (first.classes, first.cases) for own in others):
             raise InputError("all years must have the same classes, and the same cases")
+        if OTHERS in first.classes:
+            raise InputError(f"an appraisal has a row '{OTHERS}', so no class can have that name")
 
     @property
     def first_year(self) -> int:
@@ -133,8 +122,7 @@ class Accounts:
 
     @cached_property
     def years(self) -> "DataFrame":
-        spent = np.array([self.capital.get(year, 0.0) for year in self._years.tolist()])
-        columns = self._columns(np.einsum("yckp,c->yp", self._parts, self._probability), spent)
+        columns = self._sum("yck,c->y", self._probability)
         if self.emission_price is not None:
             columns["emission_change"] = self._parts[..., -1].sum(axis=2) @ self._probability
         columns |= {"discount_factor": self._factor, "present_value": self._factor * columns["net"]}
@@ -142,16 +130,14 @@ class Accounts:
 
     @cached_property
     def classes(self) -> "DataFrame":
-        parts = np.einsum("yckp,y,c->kp", self._parts, self._factor, self._probability)
-        table = self._table("class", self._first.classes, self._columns(parts, 0.0))
-        return table.drop(columns="capital")
+        columns = self._sum("yck,y,c->k", self._factor, self._probability)
+        return self._table("class", [*self._first.classes, OTHERS], columns)
 
     @cached_property
     def cases(self) -> "DataFrame":
-        parts = np.einsum("yckp,y->cp", self._parts, self._factor)[: len(self._first.cases)]
-        columns = self._columns(parts, -self.years["capital"] @ self._factor)
-        probability = {"probability": self._probability[: len(parts)]}
-        return self._table("case", [name for name, _ in self._first.cases], probability | columns)
+        names = [name for name, _ in self._first.cases]
+        columns = {"probability": self._probability} | self._sum("yck,y->c", self._factor)
+        return self._table("case", names, {k: own[: len(names)] for k, own in columns.items()})
 
     @cached_property
     def summary(self) -> dict[str, float]:
@@ -178,7 +164,7 @@ class Accounts:
 
     @cached_property
     def _years(self) -> Ints:
-        named = [*self.modelled, *self.capital]
+        named = [*self.modelled, *self.capital, min(self.operating), self.until]
         return np.arange(min(named), max(named) + 1)
 
     @cached_property
@@ -187,27 +173,44 @@ class Accounts:
 
     @cached_property
     def _parts(self) -> Floats:
-        """By year, case, class and part. Before and after the modelled years there are none."""
-        known = list(self.modelled)
+        """By year, case, class and part. There are none before the first modelled year."""
         weights = [
-            np.interp(self._years, known, own, left=0, right=0) for own in np.eye(len(known))
+            self._through(dict(zip(self.modelled, own, strict=True)))
+            for own in np.eye(len(self.modelled))
         ]
         parts = np.array([own.parts for own in self.modelled.values()])
-        return np.asarray(self.times_a_year * np.einsum("my,mckp->yckp", np.array(weights), parts))
+        return np.asarray(np.einsum("my,mckp->yckp", np.array(weights), parts))
 
-    def _columns(self, parts: Floats, capital: Floats | float) -> dict[str, Floats]:
-        time, payment, revenue, emitted = parts.T
-        found = {
-            "time_gain": time,
-            "payment_gain": payment,
-            "surplus_change": time + payment,
-            "revenue_change": revenue,
-            "collection": -self.collection * revenue,
-            "emission_gain": -(self.emission_price or 0) * emitted,
-            "capital": 0 * time - capital,
+    def _through(self, by_year: Mapping[int, float], before: float | None = 0.0) -> Floats:
+        """For each year: interpolated, and after the last as in that, up to the horizon."""
+        years, values = np.array(sorted(by_year.items())).T
+        return np.asarray(
+            np.interp(self._years, years, values, before) * (self._years <= self.until)
+        )
+
+    @cached_property
+    def _gains(self) -> dict[str, Floats]:
+        """By year, case and row of `classes`."""
+        gain, paid, charged, emitted = np.moveaxis(self._parts, -1, 0)
+        growth = (1.0 + self.value_growth) ** (self._years - self.first_year)
+        price = self._through(self.emission_price or {0: 0.0}, before=None)
+        of_travellers = {"time_gain": (gain + paid) * growth[:, None, None], "payment_gain": -paid}
+        of_others = {
+            "revenue_change": paid.sum(axis=2),
+            "collection": -self.collection * np.maximum(charged.sum(axis=2), 0),
+            "emission_gain": -price[:, None] * emitted.sum(axis=2),
+            "operating": -self._through(self.operating)[:, None],
+            "capital": -np.array([[self.capital.get(year, 0.0)] for year in self._years.tolist()]),
         }
-        found["net"] = np.sum([found[name] for name in (*BENEFITS, *COSTS)], axis=0)
-        return {name: own + 0.0 for name, own in found.items()}
+        found = {name: np.pad(own, [(0, 0), (0, 0), (0, 1)]) for name, own in of_travellers.items()}
+        found["surplus_change"] = found["time_gain"] + found["payment_gain"]
+        for name, own in of_others.items():
+            found[name] = np.zeros(found["time_gain"].shape)
+            found[name][..., -1] = own
+        return found | {"net": np.sum([found[name] for name in (*BENEFITS, *COSTS)], axis=0)}
+
+    def _sum(self, axes: str, *weights: Floats) -> dict[str, Floats]:
+        return {name: np.einsum(axes, own, *weights) + 0.0 for name, own in self._gains.items()}
 
     def _table(self, index: str, labels: Any, columns: Mapping[str, Floats]) -> "DataFrame":
         table = frame({index: labels, **columns}, index)

@@ -10,25 +10,15 @@ from tollset.network.arrays import Floats
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.units import METRES
 
+MONEY = (
+    *("revenue", "revenue_change", "fare_revenue", "tolls_paid", "tolls_before", "gain"),
+    *("surplus_change", "consumer_surplus_change", "welfare_change", "time_gain", "payment_gain"),
+    *("emission_gain", "collection", "operating", "capital", "net", "present_value"),
+)
 # The kind of quantity in each column that has a unit.
 KINDS = {
-    **dict.fromkeys(("toll", "max_toll", "least", "greatest"), "toll"),
-    **dict.fromkeys(
-        (
-            "revenue",
-            "revenue_change",
-            "tolls_paid",
-            "tolls_before",
-            "gain",
-            "surplus_change",
-            "welfare_change",
-        ),
-        "money",
-    ),
-    **dict.fromkeys(
-        ("time_gain", "payment_gain", "emission_gain", "collection", "capital"), "money"
-    ),
-    **dict.fromkeys(("net", "present_value", "consumer_surplus_change"), "money"),
+    **dict.fromkeys(("toll", "max_toll", "fare", "least", "greatest"), "toll"),
+    **dict.fromkeys(MONEY, "money"),
     **dict.fromkeys(("cost", "cost_before", "time", "queue_delay"), "cost"),
     **dict.fromkeys(("flow", "goal_flow", "change", "capacity", "preload"), "flow"),
     **{name: name for name in ("distance", "total_cost", "total_distance")},
@@ -54,18 +44,14 @@ def plain(number: float, digits: int = 4) -> str:
 
 
 def money(number: float, is_toll: bool = False) -> str:
-    """The one form of money: whole from 100, and else with cents. A small toll keeps two digits."""
-    if is_toll and 0 < abs(number) < 0.1:
-        return (
-            plain(number, 2).ljust(len("0.00") + (number < 0), "0")
-            if abs(number) >= 10**-MOST_DECIMALS
-            else "0.00"
-        )
-    return (
-        f"{number + 0.0:,.0f}"
-        if abs(number) >= 99.995 or not number
-        else f"{round(number, 2) + 0.0:.2f}"
-    )
+    """The one form of money: whole from 100, and else with cents.
+
+    A small toll keeps two digits, and so does any sum that would otherwise read as nothing.
+    """
+    if 10**-MOST_DECIMALS <= abs(number) < (0.1 if is_toll else 0.005):
+        return plain(number, 2).ljust(len("0.00") + (number < 0), "0")
+    is_whole = abs(number) >= 99.995 or not number
+    return f"{number + 0.0:,.0f}" if is_whole else f"{round(number, 2) + 0.0:.2f}"
 
 
 @dataclass(frozen=True)
@@ -137,4 +123,4 @@ class Measures:
 
 def _kind(column: str) -> str:
     stem = column.partition("_")[0]
-    return KINDS.get(column, stem if stem in ("toll", "cost") else "")
+    return KINDS.get(column, KINDS[stem] if stem in ("toll", "cost", "gain") else "")

@@ -9,85 +9,36 @@ import numpy as np
 
 from tollset.analysis import tables
 from tollset.analysis.tables import Columns, frame
+from tollset.analysis.trips import prices, travelled
 from tollset.errors import InputError
-from tollset.network.arrays import Floats, Ints, place_among, totals as summed
+from tollset.network.arrays import Floats, Ints
 from tollset.network.demand import Demand
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import RouteFinder
+from tollset.network.sums import TRACE, Label, Sums
 from tollset.network.supernetwork.travellers import TARIFFS
 from tollset.network.turns import with_ends
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.entropy.split import RouteSplit
+from tollset.solvers.certify.sites import layer_labels
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-MEASURES = "time", "distance", "toll", "cost"
+MEASURES = "time", "distance", "toll", "fare", "cost"
+TRIP = "period", "mode", "class", "origin", "destination"
 # A share below this is what rounding leaves of a difference.
 NO_SHARE = 1e-12
 
 
-def _on_arcs(answer: Answer) -> dict[str, Floats]:
-    """What one traveller spends on each arc. The toll is in money, with any existing one."""
-    s, graph, toll = answer.supernetwork, answer.supernetwork.graph, answer.toll_cost
-    time, cost = (
-        graph.on_arcs(of(answer.flow)) for of in (answer.costs.time, answer.costs.travel_cost)
-    )
-    layer = np.append(s.arc_class, s.pairs.layer[s.index.choice_pair])
-    return {
-        "time": time,
-        "distance": np.append(s.roads.length[s.arc_road], np.zeros(graph.choice_count)),
-        "toll": graph.on_arcs(toll + s.transfers) * s.value_of_time[layer],
-        "cost": cost + graph.on_arcs(toll),
-    }
-
-
-def _by_pair(answer: Answer, split: RouteSplit) -> tuple[Ints, Ints, Ints, Ints, Floats]:
-    """For each period, layer and pair with trips: the three; each group's row, and its trips.
-
-    Layers that results show as one count as the first of them, and so do the pairs of their bins.
-    """
-    s = answer.supernetwork
-    shape = len(s.index.periods), len(s.index.layers), max(len(s.pairs), 1)
-    alike = replace(s.pairs, layer=s.index.first_alike[s.pairs.layer]).keys(
-        len(s.network.zones.ids)
-    )
-    _, first, same = np.unique(alike, return_index=True, return_inverse=True)
-    keys = np.ravel_multi_index(
-        (split.period, s.index.first_alike[split.layer], same[split.pair]), shape
-    )
-    keys, row = np.unique(keys, return_inverse=True)
-    period, layer, pair = np.unravel_index(keys, shape)
-    return period, layer, first[pair], row, split.bushes.trips / s.pairs.unit[split.pair]
-
-
-def skims(answer: Answer, split: RouteSplit, all_pairs: bool) -> Columns:
+def skims(answer: Answer, all_pairs: bool) -> Sums:
     """Means over the routes in use. With `all_pairs`, a pair without trips gets its cheapest."""
-    s, values = answer.supernetwork, _on_arcs(answer)
-    period, layer, pair, row, trips = _by_pair(answer, split)
-    made = summed(row, trips, len(pair))
-    found: Columns = {
-        "copy": period * len(s.index.layers) + layer,
-        "origin": s.pairs.origin[pair],
-        "destination": s.pairs.destination[pair],
-    }
-    found |= {
-        name: summed(row, trips * split.bushes.means(value), len(pair)) / made
-        for name, value in values.items()
-    }
-    found["trips"] = made
+    s, every = answer.supernetwork, prices(answer)
+    values = {name: every[name] for name in MEASURES if name != "fare" or s.fare is not None}
+    found = travelled(answer, values).aggregate(*TRIP)
     if all_pairs:
-        first = len(s.index.layers) * np.arange(len(s.index.periods))
-        copies = np.add.outer(first, np.unique(s.index.first_alike)).ravel().tolist()
-        more = [_without_trips(answer, k, found, values) for k in copies]
-        found = {name: np.concatenate([own[name] for own in (found, *more)]) for name in found}
-        order = np.lexsort([found[name] for name in ("destination", "origin", "copy")])
-        found = {name: column[order] for name, column in found.items()}
-    period, layer = np.divmod(found.pop("copy"), len(s.index.layers))
-    zones, who = np.array(s.network.zones.ids, object), tables.period_column(s, period)
-    ends = {name: zones[found.pop(name)].tolist() for name in ("origin", "destination")}
-    who |= {"class": [s.index.layers[k].label for k in layer]} if s.index.labels else {}
-    return tables.in_view(answer, who | ends | found)
+        copies = product(range(len(s.index.periods)), np.unique(s.index.first_alike).tolist())
+        found = found.stacked(*(_cheapest(answer, p, layer, values) for p, layer in copies))
+    return found.aggregate(*TRIP, **answer.view)
 
 
 def skimmed_zones(answer: Answer) -> Ints:
@@ -99,21 +50,16 @@ def skimmed_zones(answer: Answer) -> Ints:
     return np.unique(np.concatenate([pairs.origin, pairs.destination, closed, listed]))
 
 
-def _without_trips(answer: Answer, copy: int, known: Columns, values: dict[str, Floats]) -> Columns:
-    """The cheapest routes of a layer in a period, for the pairs that `known` has no row for."""
+def _cheapest(answer: Answer, period: int, layer: int, values: dict[str, Floats]) -> Sums:
+    """The cheapest routes of a layer between all zones. They weigh nothing beside any trips."""
     s, zones = answer.supernetwork, skimmed_zones(answer)
     origin, destination = np.repeat(zones, len(zones)), np.tile(zones, len(zones))
-    served = (known["origin"] << 32 | known["destination"])[known["copy"] == copy]
-    demand = Demand.of(
-        origin, destination, (place_among(served, origin << 32 | destination) < 0).astype(float)
-    )
+    demand = Demand.of(origin, destination, np.ones(len(origin)))
     graph = with_ends(s.graph, replace(s.network, demand=demand).graph, s.original_node)
     # Under a cap, a trip may take the class's capped layer too.
-    layer = copy % len(s.index.layers)
-    capped = np.flatnonzero(
-        (s.index.first_alike == layer) & (s.index.of_layers("tariff") == TARIFFS[1])
-    )
-    first = len(s.original_node) * (copy + np.append(0, capped[:1] - layer))
+    is_capped = (s.index.first_alike == layer) & (s.index.of_layers("tariff") == TARIFFS[1])
+    copies = period * len(s.index.layers) + np.append(layer, np.flatnonzero(is_capped)[:1])
+    first = len(s.original_node) * copies
     graph = replace(
         graph,
         source_start=len(first) * graph.source_start,
@@ -124,9 +70,11 @@ def _without_trips(answer: Answer, copy: int, known: Columns, values: dict[str, 
     cheapest = RouteFinder(graph).search(answer.costs.travel_cost(answer.flow) + answer.toll_cost)
     reached = np.flatnonzero(np.isfinite(cheapest.least))
     routes: Routes = replace(cheapest.trace(reached), graph=replace(graph, loading=None))
-    ends = {"origin": demand.origin[reached], "destination": demand.destination[reached]}
+    labels = layer_labels(s, np.full(len(reached), period), np.full(len(reached), layer))
+    for end in "origin", "destination":
+        labels[end] = Label(getattr(demand, end)[reached], s.network.zones.ids)
     spent = {name: routes.costs(value) for name, value in values.items()}
-    return {"copy": np.full(len(reached), copy), **ends, **spent, "trips": np.zeros(len(reached))}
+    return Sums(labels, spent, dict.fromkeys(spent, np.full(len(reached), TRACE)))
 
 
 def matrices(answer: Answer, table: Columns) -> tuple[list[Any], dict[str, Floats]]:
@@ -146,7 +94,7 @@ def matrices(answer: Answer, table: Columns) -> tuple[list[Any], dict[str, Float
         own = np.ones(len(row), bool)
         for values, name in zip(given.values(), names, strict=True):
             own &= values == name
-        for measure in (*MEASURES, "trips"):
+        for measure in (name for name in (*MEASURES, "trips") if name in table):
             matrix = np.where(np.eye(len(zones)) + (measure == "trips"), 0, np.nan)
             matrix[row[own], column[own]] = np.asarray(table[measure])[own]
             found["_".join([measure, *names])] = matrix
@@ -172,36 +120,25 @@ class SelectLink:
         return f"{trips:,.6g} trips of {len(self.pairs):,} OD pairs use these links. {self.note}"
 
 
-def select_link(answer: Answer, split: RouteSplit, links: Iterable[Any], note: str) -> SelectLink:
+def select_link(answer: Answer, links: Iterable[Any], note: str) -> SelectLink:
     s, network, graph = answer.supernetwork, answer.costs.network, answer.supernetwork.graph
     if isinstance(links, str) or not isinstance(links, Iterable):
         raise InputError(f"links must be a list, such as [{links!r}]")
     chosen = np.isin(s.arc_link, [network.position(link) for link in links])
-    bushes = split.bushes
+    bushes, groups = answer.split.bushes, travelled(answer, {})
     others = bushes.avoiding(np.append(chosen, np.zeros(graph.choice_count, bool)))
-    period, layer, pair, row, trips = _by_pair(answer, split)
-    flow = summed(row, trips * (1 - others.trips / bushes.trips), len(pair))
-    share = flow / summed(row, trips, len(pair))
-    used = share > NO_SHARE
-    pairs = (
-        tables.period_column(s, period[used])
-        | tables.pair_columns(s, pair[used], layer[used])
-        | {
-            "flow": flow[used],
-            "share": share[used],
-        }
-    )
-    periods = slice(None) if answer.period is None else [answer.period]
+    groups = groups.having(flow=groups["trips"] * (1 - others.trips / bushes.trips))
+    pairs = groups.aggregate(*TRIP, **answer.view)
+    pairs = pairs.only("flow").having(share=pairs["flow"] / pairs["trips"])
+    places = s.index.by_period(s.index.links)[answer.periods]
     whole, avoiding = (
-        graph.on_loads(b.on_arcs(b.edge_flows()))[s.index.by_period(s.index.links)[periods]].sum(
-            axis=0
-        )
-        for b in (bushes, others)
+        graph.on_loads(b.on_arcs(b.edge_flows()))[places].sum(axis=0) for b in (bushes, others)
     )
-    on_links = np.divide(avoiding, whole, out=np.ones(len(whole)), where=whole > 0)
-    on_links = np.where(1 - on_links > NO_SHARE, 1 - on_links, 0)
+    share = 1 - np.divide(avoiding, whole, out=np.ones(len(whole)), where=whole > 0)
+    share[share <= NO_SHARE] = 0
     columns = {k: v for k, v in tables.links(answer).items() if k in ("link", "from", "to", "name")}
-    columns |= {"flow": on_links * whole, "share": on_links}
     return SelectLink(
-        frame(tables.in_view(answer, pairs), of=answer), frame(columns, "link", answer), note
+        frame(pairs.rows(pairs["share"] > NO_SHARE).columns(), of=answer),
+        frame(columns | {"flow": share * whole, "share": share}, "link", answer),
+        note,
     )

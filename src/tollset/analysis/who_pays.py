@@ -1,32 +1,25 @@
 """Who passes each toll point, and who gains or loses against the base (6.5.1)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
-from tollset.analysis.tables import (
-    Columns,
-    frame,
-    in_view,
-    pair_columns,
-    point_columns,
-    traveller_columns,
-    with_cost,
-    without_bins,
-)
+from tollset.analysis.tables import frame, point_columns, with_cost
+from tollset.analysis.travel import TRIP
+from tollset.analysis.trips import PAIR, gains, prices, travelled
 from tollset.errors import InputError, listing
 from tollset.io.districts import zones_by_district
-from tollset.network.arrays import Floats, Ints, inner, selection, totals
+from tollset.network.arrays import selection
 from tollset.network.network import Network
+from tollset.network.sums import Label, Sums
 from tollset.network.supernetwork.bins import Quantiles
-from tollset.network.supernetwork.travellers import TARIFFS, Part
+from tollset.network.supernetwork.travellers import TARIFFS, Part, names_of
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.entropy.split import RouteSplit, kept_rows, most_likely_split
+from tollset.solvers.certify.cases import each_case
 from tollset.solvers.problem import figures
-from tollset.solvers.problem.side_constraints import SideConstraints
-from tollset.solvers.problem.solution import Equilibrium
 from tollset.solvers.problem.tolerances import Accuracy
 
 if TYPE_CHECKING:
@@ -96,143 +89,103 @@ class WhoPays:
         return f"OD pairs: {gain:,} better off, and {lose:,} worse off. {self.note}"
 
 
-def split_note(answer: Answer, split: RouteSplit) -> str:
-    return NOTES[answer.supernetwork.has_unique_routes] + split.caveat()
+def split_note(answer: Answer) -> str:
+    return NOTES[answer.supernetwork.has_unique_routes] + answer.split.caveat()
 
 
-def who_pays(answer: Answer, split: RouteSplit, before: Equilibrium) -> WhoPays:
-    note = split_note(answer, split)
+def who_pays(answer: Answer, base: Callable[[Answer], Answer]) -> WhoPays:
+    """Given the means to find the `base` of each case."""
+    tables, note = [Sums()] * 3, ""
+    for probability, case in each_case(answer):
+        legs, note = _legs(case, base(case)), split_note(case)
+        found = _payments(case), legs.aggregate(*PAIR, **case.view), _by_quantile(case, legs)
+        tables = [
+            own.plus(more.times(probability)) for own, more in zip(tables, found, strict=True)
+        ]
     if answer.queues is None and np.any(answer.costs.queueing):
         note += " This result was stored without its queues, so the base keeps their delays."
-    pairs = gains(answer, split, before)
-    weights = {"cost_before": pairs["trips_before"], "cost": pairs["trips"]}
+    if len(answer.costs.actions) and answer.costs.edited.size and not answer.costs.anchor.base:
+        note += " This result was stored without its base, so that has the leader's actions too."
+    payments, pairs, quantiles = tables
+    by_point = payments.columns()
+    by_point = point_columns(answer.supernetwork, np.array(by_point.pop("point"), int)) | by_point
     return WhoPays(
-        frame(payments(answer, split), of=answer),
-        with_cost(frame(without_bins(answer, pairs, weights), of=answer), "without tolls"),
+        frame({k: own for k, own in by_point.items() if k not in answer.view}, of=answer),
+        with_cost(frame(pairs.columns(), of=answer), "without tolls"),
         note,
         answer.accuracy.gap,
-        frame(by_quantile(answer, pairs), of=answer),
+        frame(quantiles.columns(), of=answer),
         answer.network,
     )
 
 
-def payments(answer: Answer, split: RouteSplit) -> Columns:
+def _legs(answer: Answer, base: Answer) -> Sums:
+    """By leg and bin: the trips, the mean cost and the tolls paid, before and after; the gain."""
+
+    def spent(own: Answer, likeliest: bool) -> Sums:
+        every = prices(own)
+        found = travelled(own, {"cost": every["travel"], "toll": every["paid"]}, likeliest)
+        found = found.having(tolls=found["toll"] * found["trips"])
+        return found.aggregate(*PAIR, "bin")
+
+    # Without tolls, all of a pair's routes cost the same.
+    before = spent(base, bool(base.toll.any())).only("cost", "tolls", suffix="_before")
+    after = spent(answer, True)
+    found = gains(base, answer, "bin").only("trips_before", "trips", "gain")
+    found = found.stacked(before, after.only("cost").having(tolls_paid=after["tolls"]))
+    has_today = base.supernetwork.travellers.today
+    paid = ["tolls_paid", "tolls_before"] if has_today else ["tolls_paid"]
+    return found.only("trips_before", "trips", "cost_before", "cost", *paid, "gain")
+
+
+def _payments(answer: Answer) -> Sums:
     """Flow and revenue by toll point, class and OD pair. Exempt classes pass without paying."""
-    s = answer.supernetwork
-    points = s.toll_points
-    layers = len(s.index.layers)
-    tolled = sparse.diags_array(1.0 * answer.booths)
-    passes = sparse.csr_array(s.graph.on_arcs((tolled @ points.passing).T))
-    keys, group = np.unique(
-        split.pair * layers + s.index.first_alike[split.layer], return_inverse=True
-    )
-    (pair, layer), to_group = np.divmod(keys, layers), selection(group, len(keys)).T
-    on_arcs = to_group @ split.bushes.passages(np.diff(passes.indptr) > 0)
-    flows = sparse.diags_array(1 / s.pairs.unit[pair]) @ on_arcs @ passes
-    paid = on_arcs @ s.graph.on_arcs((sparse.diags_array(answer.toll) @ points.payers).T)
+    s, split = answer.supernetwork, answer.split
+    points, index, on_arcs = s.toll_points, s.index, s.graph.on_arcs
+    passes = sparse.csr_array(on_arcs((sparse.diags_array(1.0 * answer.booths) @ points.passing).T))
+    groups = travelled(answer, {})
+    group, one = groups.groups("period", "mode", "bin", "origin", "destination")
+    to_group = selection(group, len(one)).T
+    passing = to_group @ split.bushes.passages(np.diff(passes.indptr) > 0)
+    paid = passing @ on_arcs((sparse.diags_array(answer.toll) @ points.payers).T)
     if s.travellers.trip_cap:
-        is_capped = np.isin(
-            np.arange(len(s.index)), s.index.by_layer[s.index.of_layers("tariff") == TARIFFS[1]]
-        )
-        passed = on_arcs @ s.graph.on_arcs((points.passing @ sparse.diags_array(1.0 * is_capped)).T)
-        capped = to_group @ (
-            split.bushes.trips * split.bushes.means(s.graph.on_arcs(s.cap_revenue))
-        )
-        paid += figures.capped_payments(answer.state, np.arange(len(keys)), passed, capped)
-    found = sparse.csr_array(flows.T)
-    found.sort_indices()
-    point, row = found.tocoo().coords
+        is_capped = index.vector(index.by_layer[index.of_layers("tariff") == TARIFFS[1]], 1)
+        passed = passing @ on_arcs((points.passing @ sparse.diags_array(is_capped)).T)
+        caps = to_group @ (split.bushes.trips * split.bushes.means(on_arcs(s.cap_revenue)))
+        paid += figures.capped_payments(answer.state, np.arange(len(one)), passed, caps)
+    flows = (passing @ passes).tocoo()
+    row, point = flows.coords
     revenue = np.asarray(sparse.csr_array(paid)[row, point]).ravel() if len(row) else np.zeros(0)
-    columns = point_columns(s, point) | pair_columns(s, pair[row], layer[row])
-    columns = in_view(answer, columns | {"flow": found.data, "revenue": revenue})
-    return without_bins(answer, columns, {})
+    labels = groups.rows(one[row]).labels | {"point": Label(point, range(len(points)))}
+    found = {"flow": flows.data / s.pairs.unit[split.pair[one[row]]], "revenue": revenue}
+    return Sums(labels, found).aggregate("point", *TRIP[1:], **answer.view)
 
 
-def by_quantile(answer: Answer, pairs: Columns) -> Columns:
+def _by_quantile(answer: Answer, legs: Sums) -> Sums:
     """The trips, tolls and gains of each tenth of a class by its value of time.
 
     A bin's travellers save the same time, so its gain before tolls goes by their values.
     """
-    s, state, classes = answer.supernetwork, answer.state, answer.supernetwork.travellers.classes
-    layer = s.pairs.layer if answer.period is None else s.legs.layer[state.counted_legs]
-    trips, paid, gain = (
-        totals(layer, pairs[name], len(classes)) for name in ("trips", "tolls_paid", "gain")
+    s, by_bin = answer.supernetwork, legs.aggregate("bin", **answer.view)
+    classes = s.travellers.classes
+    is_part = np.array([isinstance(c, Part) for c in classes] or [False])
+    by_bin = by_bin.rows(np.repeat(np.flatnonzero(is_part[by_bin.labels["bin"].code]), QUANTILES))
+    layer, tenth = by_bin.labels["bin"].code, np.arange(len(by_bin)) % QUANTILES
+    bins = Quantiles.of(s, is_part, layer)
+    low, high = (np.clip(end / QUANTILES, bins.low, bins.high) for end in (tenth, tenth + 1))
+    share = (high - low) / (bins.high - bins.low)
+    value = replace(bins, low=np.where(share > 0, low, 0), high=np.where(share > 0, high, 1)).mean(
+        1
     )
-    paid_before = totals(layer, pairs.get("tolls_before", 0 * pairs["gain"]), len(classes))
-    parts = np.array([isinstance(c, Part) for c in classes], bool)
-    found: Columns = {
-        name: [] for name in ("class", "quantile", "value_of_time", "trips", "tolls_paid", "gain")
+    rise = by_bin["tolls_paid"] - by_bin.figures.get("tolls_before", 0)
+    found = {
+        "value_of_time": value,
+        "trips": share * by_bin["trips"],
+        "tolls_paid": share * by_bin["tolls_paid"],
+        "gain": share * (value / bins.mean(1) * (by_bin["gain"] + rise) - rise),
     }
-    for name in dict.fromkeys(c.parent for c in classes if isinstance(c, Part)):
-        own = np.array(
-            [k for k, c in enumerate(classes) if isinstance(c, Part) and c.parent == name]
-        )
-        bins = Quantiles.of(s, parts, own)
-        for tenth in range(QUANTILES):
-            low, high = (
-                np.clip(end / QUANTILES, bins.low, bins.high) for end in (tenth, tenth + 1)
-            )
-            share = (high - low) / (bins.high - bins.low)
-            value = np.where(
-                share > 0,
-                replace(bins, low=low - (share == 0) * low, high=np.where(share > 0, high, 1)).mean(
-                    1
-                ),
-                0,
-            )
-            rise = (paid - paid_before)[own]
-            worth = inner(share * value / bins.mean(1), gain[own] + rise) - inner(share, rise)
-            made = inner(share, trips[own])
-            mean = inner(share * value, trips[own]) / made if made else np.nan
-            row = name, (tenth + 1) / QUANTILES, mean, made, inner(share, paid[own]), worth
-            for column, figure in zip(found.values(), row, strict=True):
-                column.append(figure)
-    return found
-
-
-def gains(answer: Answer, split: RouteSplit, before: Equilibrium) -> Columns:
-    """Each pair's trips, mean cost, tolls paid and gain. The last two are in the unit of tolls."""
-    s, state = answer.supernetwork, answer.state
-    rows, kept = (s.pairs, slice(None)) if answer.period is None else (s.legs, state.counted_legs)
-    made = s.trips_made if answer.period is None else s.leg_trips
-
-    def by_row(pair: Ints, period: Ints, values: Floats) -> Floats:
-        if answer.period is not None:
-            # Those who stay at home are in no period, and spend nothing.
-            pair = np.maximum(s.leg_of(pair, period), 0)
-        return totals(pair, values, len(rows))
-
-    def spent(price: Floats, own: RouteSplit = split) -> Floats:
-        mean = own.bushes.means(s.graph.on_arcs(price))
-        return by_row(own.pair, own.period, own.bushes.trips * mean)
-
-    def spent_before(price: Floats) -> Floats:
-        if old is not None:
-            return spent(price, old)
-        return by_row(
-            before.routes.pair,
-            s.period_of(before.routes),
-            before.routes.flow * before.routes.costs(price),
-        )
-
-    def per_trip(total: Floats, flow: Floats) -> Floats:
-        loads = made(flow) * rows.unit
-        return np.divide(total, loads, out=np.full(len(loads), np.nan), where=loads > 0)
-
-    # Without tolls, all of a pair's routes cost the same, and any split of its trips will do.
-    kept_before = kept_rows(before, SideConstraints.none(len(before.flow)))
-    old = most_likely_split(before, answer.accuracy, kept_before) if before.toll.any() else None
-    in_money = s.value_of_time[rows.layer] / rows.unit
-    columns = {
-        "trips_before": made(before.flow),
-        "trips": made(answer.flow),
-        "cost_before": per_trip(
-            spent_before(before.costs.travel_cost(before.flow) - s.cap_cost), before.flow
-        ),
-        "cost": per_trip(spent(answer.costs.travel_cost(answer.flow) - s.cap_cost), answer.flow),
-        "tolls_paid": spent(answer.toll_cost + s.cap_cost) * in_money,
+    labels = {
+        "class": Label.of(layer, [names_of(c)[-1] for c in classes] or [""]),
+        "quantile": Label(tenth, [(k + 1) / QUANTILES for k in range(QUANTILES)]),
     }
-    if s.travellers.today:
-        columns["tolls_before"] = spent_before(before.toll_cost + s.cap_cost) * in_money
-    columns = {name: column[kept] for name, column in columns.items()}
-    return traveller_columns(answer) | columns | {"gain": figures.surplus_change(state, before)}
+    return Sums(labels, found, {"value_of_time": found["trips"]}).aggregate(*labels)

@@ -176,6 +176,7 @@ def expression_cost(m: Model) -> None:
     m.network_costs = [cost.expr for cost in m.cost.values()]
     if modes := m.supernetwork.travellers.modes:
         m.public_cost = pyo.Expression(m.links, rule=lambda _, a: modes.time_factor * m.cost[a])
+        m.network_public_costs = [cost.expr for cost in m.public_cost.values()]
 
 
 def link_costs(m: Model, network: Network) -> list[Expression]:

@@ -1,7 +1,8 @@
 """A modeller's components, copied into the model that is solved or put into effect for a while."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,13 @@ from pyomo.core.base.objective import ObjectiveData
 
 from tollset.errors import ModelError
 from tollset.models.base import LinkValues, link_costs, link_values
-from tollset.models.declarations import CostIncrease, Optimum, Target, acted_costs
+from tollset.models.declarations import CostCap, Optimum, Target, acted_costs
 from tollset.models.expressions import rebuilt
 from tollset.models.sites import Expression, Model, periods_of
 from tollset.network.network import Network
 from tollset.network.supernetwork.supernetwork import Supernetwork
+
+ROAD_BLOCKS = "actions", "queues"
 
 
 class Copier:
@@ -103,10 +106,8 @@ class Copier:
 
     def _empty(self, component: Component) -> Component:
         index = (pyo.Any,) * component.is_indexed()
-        if isinstance(component, CostIncrease):
-            return CostIncrease(
-                pyo.value(component.ratio), pyo.value(component.amount), component.period
-            )
+        if isinstance(component, CostCap):
+            return type(component)(*component.terms)
         if isinstance(component, Optimum):
             return type(component)(component.links, component.periods)
         if component.ctype is pyo.Var:
@@ -114,6 +115,56 @@ class Copier:
         if component.ctype is pyo.Param:
             return pyo.Param(*index, mutable=True, within=pyo.Reals)
         return (Target if isinstance(component, Target) else component.ctype)(*index)
+
+
+@dataclass(frozen=True)
+class BaseStudy:
+    """What a variant's model holds of its base. Pyomo would take a bare model for a block."""
+
+    model: Model
+
+
+def carry_over(source: Model, target: Model) -> None:
+    """Copy what a model says of its roads: costs written by hand, actions and queues."""
+    edited = [
+        (own, name, a, original)
+        for own in periods_of(source)
+        for name in ("cost", "public_cost")
+        for a, original in _edited(own, name)
+    ]
+    if not edited and not any(source.component(name).component_map() for name in ROAD_BLOCKS):
+        return
+    twins = _namesakes(source, target)
+    for name in ROAD_BLOCKS:
+        target.del_component(name)
+        target.add_component(name, source.component(name).clone(twins))
+
+    def twin(node: Any) -> Any:
+        is_number = node.is_parameter_type() and id(node) not in twins
+        return pyo.value(node) if is_number else twins.get(id(node))
+
+    for block, name, a, original in edited:
+        cost = block.component(name)[a]
+        if (new := twins.get(id(cost))) is not None:
+            if name == "cost" and str(new.expr) != str(original):
+                raise ModelError(f"{cost} is written by hand, so a variant cannot change its link")
+            new.expr = rebuilt(cost.expr, twin)
+
+
+def _edited(block: Model, name: str) -> Iterator[tuple[Hashable, Expression]]:
+    originals = zip(block.links, getattr(block, f"network_{name}s", ()), strict=False)
+    return ((a, own) for a, own in originals if block.component(name)[a].expr is not own)
+
+
+def _namesakes(source: Model, target: Model) -> dict[int, Any]:
+    """By the id of each flow, cost and toll of one study's model, that of another's."""
+    found: dict[int, Any] = {}
+    blocks = zip([source, *periods_of(source)], [target, *periods_of(target)], strict=True)
+    for ours, theirs in blocks:
+        for new in theirs.component_objects((pyo.Var, pyo.Expression), descend_into=False):
+            old = ours.component(new.local_name) or {}
+            found |= {id(own): new[key] for key, own in old.items() if key in new.index_set()}
+    return found
 
 
 class Statements:

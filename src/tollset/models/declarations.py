@@ -124,14 +124,45 @@ def changeable(number: Expression) -> pyo.Param:
     return pyo.Param(initialize=number, mutable=True)
 
 
-class CostIncrease(ScalarBlock):
+class CostCap(ScalarBlock):
+    """A limit on what travellers' costs may rise by. Its rows are generated as they are needed."""
+
+    def __init__(self, amount: Expression, period: str | None) -> None:
+        super().__init__(concrete=True)
+        self.amount, self.period = changeable(amount), period
+
+    @property
+    def terms(self) -> tuple[Any, ...]:
+        """The arguments that make it as it now stands."""
+        raise NotImplementedError
+
+
+class CostIncrease(CostCap):
     """π_w <= (1 + ratio) π⁰_w + amount for each OD pair w. See `policies.cost_increase`."""
 
     def __init__(
         self, ratio: Expression = 0.0, amount: Expression = 0.0, period: str | None = None
     ) -> None:
-        super().__init__(concrete=True)
-        self.ratio, self.amount, self.period = changeable(ratio), changeable(amount), period
+        super().__init__(amount, period)
+        self.ratio = changeable(ratio)
+
+    @property
+    def terms(self) -> tuple[Any, ...]:
+        return pyo.value(self.ratio), pyo.value(self.amount), self.period
+
+
+class MeanLoss(CostCap):
+    """Σ (S⁰_w - S_w) <= amount Σ d⁰_w over the OD pairs w of a group. See `policies.mean_loss`."""
+
+    def __init__(
+        self, amount: Expression, of: str | None, origins: list[int] | None, period: str | None
+    ) -> None:
+        super().__init__(amount, period)
+        self.of, self.origins = of, origins
+
+    @property
+    def terms(self) -> tuple[Any, ...]:
+        return pyo.value(self.amount), self.of, self.origins, self.period
 
 
 class Sites(OnAllSites, ScalarBlock):

@@ -12,7 +12,7 @@ from typing import Any
 
 import pyomo.core as pyo
 
-from tollset.errors import InputError
+from tollset.errors import InputError, listing, suggestion
 from tollset.labels import is_mapping
 from tollset.models.arguments import (
     Links,
@@ -29,6 +29,7 @@ from tollset.models.declarations import (
     CostIncrease,
     FlatTolls,
     GivenTolls,
+    MeanLoss,
     Revenue,
     TollLimits,
     TollSum,
@@ -252,8 +253,50 @@ def cost_increase(model: Model, ratio: Value = 0, amount: Value = 0) -> Model:
     >>> study.solve().status
     'solved'
     """
+    return CostIncrease(constant(ratio), constant(amount), _capped_period(model))
+
+
+@typed
+def mean_loss(
+    model: Model, amount: Value, of: str | None = None, zones: Iterable[Hashable] | None = None
+) -> Model:
+    """A group's travellers lose at most so much consumer surplus for each trip of the base.
+
+    Some of its OD pairs may lose more, if others lose less.
+
+    Args:
+        model: the study's model.
+        amount: in the unit of tolls. Below 0, it is what they must gain.
+        of: their class; by default all.
+        zones: the origins of their trips; by default all.
+
+    >>> study = tollset.Study(tollset.example("ninenode"))
+    >>> m = study.model
+    >>> m.policy.only = tollset.policies.tollable(m, [6])
+    >>> m.policy.fair = tollset.policies.mean_loss(m, 0.5, zones=[1])
+    >>> pairs = study.solve("max_operator_revenue").who_pays().by({1: "one", 2: "two"})
+    >>> round(float(pairs.gain["one"] / pairs.trips_before["one"]), 3)
+    -0.5
+    """
+    s = whole(model).supernetwork
+    if of is not None and of not in (classes := s.travellers.labels.classes):
+        hint = suggestion(of, classes) if classes else "the study has none"
+        raise InputError(f"there is no class '{of}': {hint}")
+    place, origins = {zone: z for z, zone in enumerate(s.network.zones.ids)}, None
+    if zones is not None:
+        zones = list(zones)
+        if strays := [zone for zone in zones if zone not in place]:
+            raise InputError(f"there is no zone {listing(strays)}")
+        origins = [place[zone] for zone in zones]
+    rule = MeanLoss(constant(amount), of, origins, _capped_period(model))
+    if not s.pairs_of(of, origins, rule.period).any():
+        raise InputError("these travellers make no trips")
+    return rule
+
+
+def _capped_period(model: Model) -> str | None:
     if name_of(model) and whole(model).supernetwork.by_period:
         raise InputError(
             "travellers choose their time, so only their cost for the day can be capped"
         )
-    return CostIncrease(constant(ratio), constant(amount), name_of(model))
+    return name_of(model)

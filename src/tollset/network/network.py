@@ -258,6 +258,10 @@ class Network(Roads):
     def layout(self) -> tuple[Any, ...]:
         return self.tail, self.head, self.through, self.zones.start, self.zones.node
 
+    def has_layout_of(self, other: "Network") -> bool:
+        same = map(np.array_equal, self.layout(), other.layout())
+        return self.zones.ids == other.zones.ids and all(same)
+
     @cached_property
     def _by_id(self) -> dict[Hashable, int]:
         return {link: a for a, link in enumerate(self.link_ids)}

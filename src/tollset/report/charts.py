@@ -211,7 +211,7 @@ def fitted(before: Any, after: Any, zones: Any, lengths: Any) -> Any:
 def years(table: Any, parts: Mapping[str, str], label: str) -> Any:
     """Each year's parts, stacked above and below zero, and their sum."""
     axes, edges = axes_for(None, 8, 3.8), np.zeros((2, len(table)))
-    colours = BLUE, RED, "#8fbadb", "#f5b041", "#4c9f8a", "#777"
+    colours = BLUE, RED, "#8fbadb", "#f5b041", "#4c9f8a", "#8e6bb0", "#777"
     for (part, name), colour in zip(parts.items(), colours, strict=False):
         if (values := table[part].to_numpy()).any():
             side = (values < 0).astype(int), np.arange(len(values))

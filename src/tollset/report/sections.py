@@ -14,7 +14,7 @@ import numpy as np
 
 from tollset import markup
 from tollset.analysis import tables
-from tollset.analysis.accounts import Accounts
+from tollset.analysis.accounts import COSTS, Accounts
 from tollset.analysis.differences import Differences
 from tollset.analysis.measures import Measures
 from tollset.analysis.tables import frame
@@ -32,6 +32,14 @@ from tollset.solvers.certify.verification import Verification
 
 WHO, SITES, DATA, METHOD = "Who gains and who pays", "Goals and links", "The data", "For modellers"
 GAIN = "A gain is the fall in what a trip costs, tolls included, before any use of the revenue."
+
+SITE_KEYS = "link", "from", "to", "from_link", "to_link", "entry", "exit", "area"
+PARTS = (
+    "Travellers' time and payments add up to their change in consumer surplus. Time therefore "
+    "includes other costs of travel, and the worth of the trips that are changed or given up. "
+    "Payments and revenue, fares included, are a transfer, and cancel. The benefit-cost ratio sets "
+    "the surplus, the revenue and the emissions against collection, operating and capital."
+)
 
 
 def result_report(
@@ -90,11 +98,7 @@ def comparison_report(differences: Differences, title: str | None) -> str:
 
 def appraisal_report(accounts: Accounts, title: str | None) -> str:
     measures, hidden = accounts.measures, ["surplus_change"]
-    hidden += [
-        name
-        for name in ("emission_gain", "collection", "capital")
-        if not accounts.years[name].any()
-    ]
+    hidden += [name for name in ("emission_gain", *COSTS) if not accounts.years[name].any()]
     years = _image(
         charts.years(accounts.years, story.PARTS, measures.label("net", "gain")),
         "Gains and losses by year",
@@ -105,17 +109,7 @@ def appraisal_report(accounts: Accounts, title: str | None) -> str:
         "Over the cases": sortable("Present values", accounts.cases.drop(columns=hidden), measures)
         * bool(len(accounts.cases)),
         "Assumptions": markup.summary_table("", story.assumptions(accounts), accounts.notes),
-        METHOD: markup.notes(
-            [
-                "Travellers' time and payments add up to their change in consumer surplus. Time "
-                "therefore "
-                "includes other costs of travel, and the worth of the trips that are changed or "
-                "given up. "
-                "Payments and revenue are a transfer, and cancel. The benefit-cost ratio sets "
-                "the surplus, the "
-                "revenue and the emissions against collection and capital."
-            ]
-        ),
+        METHOD: markup.notes([PARTS]),
     }
     table = markup.plain_table(story.present_values(accounts))
     return page("Appraisal" if title is None else title, story.worth(accounts), table, sections)
@@ -185,7 +179,10 @@ def _sites(answer: Answer, before: Answer, measures: Measures) -> str:
     parts, index = [], answer.supernetwork.index
     for table in tables.areas, tables.journeys, tables.turns, tables.links:
         if len(sites := frame(table(answer))):
-            change = sites["flow"] - table(before)["flow"]
+            keys = [name for name in sites if name in SITE_KEYS]
+            # A variant may have sites that its base lacks.
+            then = frame(table(before)).set_index(keys)["flow"]
+            change = sites["flow"] - then.reindex(sites.set_index(keys).index).fillna(0).to_numpy()
             sites.insert(sites.columns.get_loc("flow") + 1, "change", change)
             sites = sites.iloc[np.lexsort((-abs(change), -abs(sites["toll"])))]
             hidden = ["goal_flow", "queue_delay", *(f"cost_{name}" for name in index.periods)]

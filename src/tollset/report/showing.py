@@ -27,9 +27,9 @@ KINDS = "tolls", "flows", *DIFFERENCES, "goals", "periods", "cases", "convergenc
 
 
 def against_base(answer: Answer, before: Answer) -> Differences:
-    return Differences(
-        {base_name(answer): before, "new tolls" if before.toll.any() else "with tolls": answer}
-    )
+    name = "new tolls" if before.toll.any() else "with tolls"
+    name = "the scheme" if answer.costs.anchor.base else name
+    return Differences({base_name(answer): before, name: answer})
 
 
 def plot(
@@ -87,10 +87,11 @@ def plot_counts(network: Network, counts: Counts, columns: Columns, kind: str, a
 
 def _tolls_paid(answer: Answer) -> Floats:
     """In each period, the toll that the average payer meets."""
-    s, at = answer.supernetwork, answer.at_sites
-    toll, period = answer.toll[: len(at.payers)], s.toll_period[: len(at.payers)]
-    paying = totals(period, at.payers * answer.booths[: len(toll)])
-    return totals(period, at.payers * toll) / np.where(paying > 0, paying, np.inf)
+    rows = answer.sites.only("toll")
+    rows = replace(
+        rows, weights={"toll": rows.weights["toll"] * (abs(rows["toll"]) > answer.zero_toll.min())}
+    )
+    return np.nan_to_num(rows.aggregate("period")["toll"])
 
 
 def plot_difference(differences: Differences, name: str | None, kind: str, axes: Any) -> Any:
@@ -159,10 +160,5 @@ def goal_links(answer: Answer, goals: Flags) -> Flags:
     """The links whose flows count in any of these goals."""
     s = answer.supernetwork
     on_loads = goals @ answer.goals.functions.jacobian(None)[:, s.index.roads]
-    periods = slice(None) if answer.period is None else [answer.period]
-    return (
-        _on_links(
-            answer, s.index.by_period(totals(s.index.place_of, on_loads))[periods].sum(axis=0)
-        )
-        > 0
-    )
+    at_sites = s.index.by_period(totals(s.index.place_of, on_loads))[answer.periods].sum(axis=0)
+    return _on_links(answer, at_sites) > 0

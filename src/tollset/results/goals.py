@@ -172,7 +172,9 @@ def changes(answer: Answer, before: Answer) -> list[str]:
     for goal, old in zip(
         described(answer, order), values_before(answer, before)[order].tolist(), strict=True
     ):
-        if plain(old) == plain(goal.value):
+        if np.isnan(old):
+            change = f"is {plain(goal.value)}"
+        elif plain(old) == plain(goal.value):
             change = f"stays at {plain(old)}"
         else:
             way = "falls" if goal.value < old else "rises"
@@ -194,7 +196,9 @@ def changes(answer: Answer, before: Answer) -> list[str]:
 
 
 def values_before(answer: Answer, before: Answer) -> Floats:
-    """In the base; with cases, in that in which each goal binds."""
+    """In the base; with cases, in that in which each goal binds. A variant's base has no goals."""
+    if len(before.goals) < len(answer.goals):
+        return np.full(len(answer.goals), np.nan)
     if answer.cases is None:
         return before.goal_values
     found = np.zeros(len(answer.goals))

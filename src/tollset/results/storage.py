@@ -8,6 +8,7 @@ from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 
@@ -26,14 +27,16 @@ from tollset.io.output.writers import (
     require_writable,
     write_files,
 )
-from tollset.network.arrays import different
+from tollset.network.arrays import Floats, different
 from tollset.network.network import Network
+from tollset.network.sums import Sums
 from tollset.network.supernetwork.cases import Case
-from tollset.network.supernetwork.travellers import by_pair
+from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.results.wording import summary_text
-from tollset.solvers.certify.answer import Answer, AtSites, Cases
+from tollset.solvers.certify import sites
+from tollset.solvers.certify.answer import Answer, Cases
 from tollset.solvers.certify.summary import Summary
-from tollset.solvers.problem.costs import TravelCosts
+from tollset.solvers.problem.costs import Anchor, TravelCosts
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.tolerances import Accuracy
@@ -44,6 +47,7 @@ from tollset.typed import Amount, require
 
 VECTORS = "flow", "toll", "goal_flow", "multipliers", "queue_multipliers", "adjustment"
 GOAL_VECTORS = "lower", "upper", "weight", "scale", "targets"
+CALIBRATED = "offsets", "least_theta"
 SPENT = "total_time", "total_distance", "vehicle_hours"
 # Beside the tolls, these columns mean the same in every format.
 PUBLISHED = "flow", "value", "limit", "trips", "seconds"
@@ -72,9 +76,9 @@ def full_summary(answer: Answer) -> dict[str, Any]:
 def _tables(answer: Answer) -> dict[str, Columns]:
     own = tables.links, tables.goals, tables.contributions, tables.history
     columns: dict[str, Columns] = {table.__name__: table(answer) for table in own}
-    for sites in tables.turns, tables.journeys, tables.areas:
-        if getattr(answer.supernetwork.index, sites.__name__):
-            columns[sites.__name__] = sites(answer)
+    for kind in tables.turns, tables.journeys, tables.areas:
+        if getattr(answer.supernetwork.index, kind.__name__):
+            columns[kind.__name__] = kind(answer)
     for parts in tables.periods, tables.cases:
         if len(next(iter((table := parts(answer)).values()))):
             columns[parts.__name__] = table
@@ -101,37 +105,75 @@ def save(
 
 def _parts(answer: Answer, base: Network | None = None) -> tuple[dict[str, Any], dict[str, Any]]:
     """A case's answer leaves out the details that it shares with the `base` of all cases."""
-    network, arrays = archive.supernetwork_parts(answer.supernetwork, base)
-    curves = answer.costs.curves
-    document = {
-        "travel": network,
+    costs, anchor = answer.costs, answer.costs.anchor
+    document, arrays = _cost_parts(costs, answer.queues, base)
+    document |= {
+        "anchor": anchor.mark,
         "schedule": answer.schedule,
         "goals": answer.goals.names,
         "accuracy": asdict(answer.accuracy),
         "summary": answer.summary.to_dict(),
-        "queues": None if answer.queues is None else answer.queues.names,
         "history": answer.history,
     }
-    more = {} if answer.costs.offsets is None else {"offsets": answer.costs.offsets}
+    arrays |= {name: getattr(answer, name) for name in VECTORS}
+    arrays |= nested("routes", archive.route_arrays(answer.routes))
+    arrays |= _constraint_arrays("goal", answer.goals)
+    arrays |= {name: own for name in CALIBRATED if (own := getattr(anchor, name)) is not None}
+    if curves := anchor.curves:
+        arrays |= {
+            "reference_cost": curves.reference_cost,
+            "reference_travel_cost": curves.travel_cost,
+        }
+    if anchor.base:
+        is_same = anchor.base.supernetwork is costs.supernetwork
+        document["base"], own = _cost_parts(anchor.base, anchor.queues, base, is_same)
+        arrays |= nested("base", own)
     if answer.period is not None:
         document["period"] = answer.period
     if answer.cases is not None:
         document["cases"], own = _case_parts(answer.cases)
-        more |= nested("cases", own)
-    return document, {
-        **more,
-        **{name: getattr(answer, name) for name in VECTORS},
-        **nested("travel", arrays),
-        **nested("routes", archive.route_arrays(answer.routes)),
-        **_constraint_arrays("goal", answer.goals),
-        **({} if answer.queues is None else _constraint_arrays("queue", answer.queues)),
-        **nested("cost_functions", answer.costs.expressions.to_arrays()),
-        "edited_costs": answer.costs.edited,
-        "actions": answer.costs.actions,
-        "queueing": answer.costs.queueing,
-        "reference_cost": curves.reference_cost if curves else np.zeros(0),
-        "reference_travel_cost": curves.travel_cost if curves else np.zeros(0),
-    }
+        arrays |= nested("cases", own)
+    return document, arrays
+
+
+def _cost_parts(
+    costs: TravelCosts, queues: SideConstraints | None, base: Network | None, is_known: bool = False
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """With their supernetwork, unless that `is_known`."""
+    travel, own = (None, {}) if is_known else archive.supernetwork_parts(costs.supernetwork, base)
+    arrays = nested("travel", own) | nested("cost_functions", costs.expressions.to_arrays())
+    arrays |= {"edited_costs": costs.edited, "actions": costs.actions, "queueing": costs.queueing}
+    arrays |= _constraint_arrays("queue", queues) if queues else {}
+    return {"travel": travel, "queues": queues.names if queues else None}, arrays
+
+
+def _costs(
+    document: Mapping[str, Any], arrays: Mapping[str, Any], base: Network | None, known: Any = None
+) -> tuple[TravelCosts, SideConstraints | None]:
+    travel, queues = document["travel"], document.get("queues")
+    costs = TravelCosts(
+        archive.supernetwork_from(travel, under("travel", arrays), base) if travel else known,
+        arrays["edited_costs"].astype(int, casting="same_kind"),
+        Functions.from_arrays(under("cost_functions", arrays)),
+        arrays["actions"],
+        arrays["queueing"],
+    )
+    return costs, None if queues is None else _constraints("queue", queues, arrays)
+
+
+def _anchor(
+    costs: TravelCosts, document: Mapping[str, Any], arrays: Mapping[str, Any], base: Network | None
+) -> Anchor:
+    s, found = costs.supernetwork, {name: arrays.get(name) for name in CALIBRATED}
+    if s.fixed_demand:
+        reference = arrays["reference_cost"]
+        found["curves"] = s.demand_curves(reference, arrays.get("reference_travel_cost", reference))
+    if "base" in document:
+        found["base"], found["queues"] = _costs(document["base"], under("base", arrays), base, s)
+    # Before format 4 each result was its own base, and did not say if its reference was given.
+    if "anchor" not in document:
+        return Anchor(costs.mark + str(crc32(arrays["reference_cost"]) or ""), **found)
+    return Anchor(require("anchor", document["anchor"], str), **found)
 
 
 def _constraint_arrays(kind: str, rows: SideConstraints) -> dict[str, Any]:
@@ -157,40 +199,24 @@ def load(folder: Path) -> Answer:
 def _answer(
     document: Mapping[str, Any], arrays: Mapping[str, Any], base: Network | None = None
 ) -> Answer:
-    supernetwork = archive.supernetwork_from(document["travel"], under("travel", arrays), base)
-    curves = None
-    if supernetwork.fixed_demand:
-        reference = arrays["reference_cost"]
-        curves = supernetwork.demand_curves(
-            reference, arrays.get("reference_travel_cost", reference)
-        )
-    own_costs = Functions.from_arrays(under("cost_functions", arrays))
-    queues, loads = document.get("queues"), len(supernetwork.index)
+    costs, queues = _costs(document, arrays, base)
+    supernetwork, loads = costs.supernetwork, len(costs.supernetwork.index)
     archive.require_shapes([arrays["flow"], arrays["goal_flow"]], loads)
     archive.require_shapes([arrays["toll"]], len(supernetwork.toll_points))
     by_goal = [arrays[name] for name in VECTORS[3:]] + list(under("goals", arrays).values())
     archive.require_shapes(by_goal, len(document["goals"]))
+    period, cases = document.get("period"), document.get("cases")
     return Answer(
-        costs=TravelCosts(
-            supernetwork,
-            arrays["edited_costs"].astype(int, casting="same_kind"),
-            own_costs,
-            curves,
-            arrays["actions"],
-            arrays["queueing"],
-            arrays.get("offsets"),
-        ),
+        costs=replace(costs, anchor=_anchor(costs, document, arrays, base)),
         goals=_constraints("goal", document["goals"], arrays),
-        queues=None if queues is None else _constraints("queue", queues, arrays),
+        queues=queues,
         accuracy=archive.built(Accuracy, document["accuracy"]),
         routes=archive.routes_from(supernetwork.graph, under("routes", arrays)),
         summary=Summary.from_dict(document["summary"]),
         history=document["history"],
         schedule=require("schedule", document["schedule"], Amount),
-        period=None
-        if "period" not in document
-        else range(len(supernetwork.parts))[document["period"]],
-        cases=_cases(document["cases"], under("cases", arrays)) if "cases" in document else None,
+        period=None if period is None else range(len(supernetwork.parts))[period],
+        cases=cases and _cases(cases, under("cases", arrays), arrays["toll"]),
         **{name: arrays[name] for name in VECTORS},
     )
 
@@ -198,7 +224,8 @@ def _answer(
 def _case_parts(cases: Cases) -> tuple[dict[str, Any], dict[str, Any]]:
     base, arrays = archive.supernetwork_parts(cases.base)
     elastic, stated, kept = cases.base.travellers.elastic, [], []
-    arrays = nested("base", arrays) | nested("at_sites", vars(cases.at_sites))
+    arrays = nested("base", arrays) | nested("sites", cases.sites.figures)
+    arrays |= nested("weights", cases.sites.weights)
     for k, case in enumerate(cases.cases):
         document, own = archive.case_parts(case)
         stated.append(document)
@@ -208,15 +235,13 @@ def _case_parts(cases: Cases) -> tuple[dict[str, Any], dict[str, Any]]:
         kept.append([k, document])
         arrays |= nested(f"answer{k}", own)
     if elastic and elastic.reference_cost is not None:
-        arrays["reference_cost"] = np.array(
-            by_pair(elastic.reference_cost, cases.base.pair_names(), "cost")
-        )
+        arrays["reference_cost"] = cases.base.by_pair(elastic.reference_cost, "reference cost")
     summaries = [summary.to_dict() for summary in cases.summaries]
     document = {"base": base, "cases": stated, "summaries": summaries, "totals": cases.totals}
     return document | {"kept": kept}, arrays | {"binding": cases.binding, "values": cases.values}
 
 
-def _cases(document: Mapping[str, Any], arrays: Mapping[str, Any]) -> Cases:
+def _cases(document: Mapping[str, Any], arrays: Mapping[str, Any], toll: Floats) -> Cases:
     base = archive.supernetwork_from(document["base"], under("base", arrays))
     if (elastic := base.travellers.elastic) and "reference_cost" in arrays:
         given = dict(zip(base.pair_names(), arrays["reference_cost"].tolist(), strict=True))
@@ -235,8 +260,23 @@ def _cases(document: Mapping[str, Any], arrays: Mapping[str, Any]) -> Cases:
         raise ValueError("its cases differ in number")
     archive.require_shapes([arrays["values"]], len(arrays["binding"]))
     kept = {k: _answer(own, groups[f"answer{k}"], base.network) for k, own in document["kept"]}
-    at_sites, by_goal = AtSites(**under("at_sites", arrays)), (arrays["binding"], arrays["values"])
-    return Cases(base, cases, summaries, document["totals"], at_sites, *by_goal, kept)
+    if old := groups["at_sites"]:
+        found = _sites_of_format_3(base, toll, old)
+    else:
+        labels = Sums(sites.site_labels(base), {"": sites.on_rows(base, 0.0)})
+        found = Sums(labels.aggregate(*labels.labels).labels, groups["sites"], groups["weights"])
+    by_goal = arrays["binding"], arrays["values"]
+    return Cases(base, cases, summaries, document["totals"], found, *by_goal, kept)
+
+
+def _sites_of_format_3(s: Supernetwork, toll: Floats, old: Mapping[str, Floats]) -> Sums:
+    """It had the expectations by load, but the revenue by toll and the capacities by link."""
+    index, revenue = s.index, np.zeros(s.index.by_layer.shape)
+    revenue[[layers[0] for layers in index.payers]] = old["revenue"][index.by_group]
+    found = sites.traffic(s, toll, old["flow"], old["goal_flow"], old["cost"], old["queue_delay"])
+    by_place = {k: index.vector(index.links, old[k])[index.totals] for k in ("capacity", "preload")}
+    rows = {k: sites.on_rows(s, own) for k, own in (by_place | {"revenue": revenue}).items()}
+    return found.having(**rows).aggregate(*found.labels)
 
 
 def stale_files(answer: Answer, folder: Path) -> list[str]:

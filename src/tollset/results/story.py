@@ -1,6 +1,7 @@
 """What a council asks first: of one result, of several side by side, and of an appraisal."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from tollset.analysis.tables import frame
 from tollset.errors import listing
 from tollset.network.supernetwork.index import Area
 from tollset.results.goals import MOST_TOLD, changes, described, in_order, is_cordon, out_of_reach
-from tollset.results.wording import base_name, facts, headline, toll_range
+from tollset.results.wording import base_name, facts, headline, noise, toll_range
 from tollset.solvers.certify.answer import Answer
 
 # The digits of a figure that is meant for a planner.
@@ -28,6 +29,7 @@ COMPARED = {
     "total_distance": ("Distance", "travelled"),
     "booths": ("Tolled sites", ""),
     "revenue": ("Revenue", "money"),
+    "fare_revenue": ("Fares", "money"),
     "surplus_change": ("Travellers' gain", "money"),
     "welfare_change": ("Gain with revenue", "money"),
 }
@@ -42,6 +44,7 @@ PARTS = {
     "revenue_change": "Revenue",
     "collection": "Collection",
     "emission_gain": "Emissions",
+    "operating": "Operating",
     "capital": "Capital",
     "net": "Net gain",
 }
@@ -125,13 +128,7 @@ def verdict(differences: Differences) -> list[str]:
     table, base = differences.table, next(iter(differences.answers))
     if table["welfare_change"].isna().any() or (table["status"] == "not_converged").any():
         return ["These results cannot be ranked: see the notes."]
-    answer = differences.base
     say = partial(Measures.of(differences.base.supernetwork).say, kind="money", digits=HEADLINE)
-    noise = (
-        answer.accuracy.violation
-        * answer.totals["total_cost"]
-        * answer.supernetwork.value_of_time.max()
-    )
     gain, lines = table["welfare_change"], []
     alike = (
         len({tuple(own.goals.names) for own in differences.answers.values()}) == 1
@@ -139,7 +136,8 @@ def verdict(differences: Differences) -> list[str]:
     )
     meets = table["goals_met"] == table["goals"] if alike else gain == gain
     rivals = gain[meets] if meets.any() else gain
-    tied = [f"“{name}”" for name in rivals.index[rivals >= rivals.max() - noise]]
+    unclear = sum(map(noise, differences.answers.values()))
+    tied = [f"“{name}”" for name in rivals.index[rivals >= rivals.max() - unclear]]
     if len(tied) > 1:
         lines.append(f"{listing(tied)} do equally well.")
     elif meets.all() or not meets.any():
@@ -216,7 +214,7 @@ def _goal_rows(differences: Differences) -> dict[str, list[str]]:
 
 def worth(accounts: Accounts) -> list[str]:
     found, say = accounts.summary, partial(accounts.measures.say, kind="money", digits=HEADLINE)
-    value, first, last = found["net_present_value"], accounts.first_year, max(accounts.modelled)
+    value, first, last = found["net_present_value"], accounts.first_year, accounts.until
     years = f"from {first} to {last}" if last > first else f"in {first}"
     lines = [
         f"The scheme {'gains' if value >= 0 else 'loses'} {say(abs(value))} {years}, at its "
@@ -227,7 +225,7 @@ def worth(accounts: Accounts) -> list[str]:
         f"{say(abs(found['revenue_change']))}.",
     ]
     if not math.isnan(ratio := found["benefit_cost_ratio"]):
-        lines.append(f"The benefits are {ratio:.2f} times the cost of collection and capital.")
+        lines.append(f"The benefits are {ratio:.2f} times the costs.")
     if len(accounts.cases):
         low, high = (found[f"net_present_value_p{q}"] for q in (10, 90))
         chance = accounts.cases["probability"][accounts.cases["net"] < 0].sum()
@@ -246,14 +244,12 @@ def present_values(accounts: Accounts) -> Any:
 
     whole = accounts.summary | {"net": accounts.summary["net_present_value"]}
     measures = accounts.measures
-    classes = accounts.classes.to_dict("index") if len(accounts.classes) > 1 else {}
+    classes = accounts.classes.to_dict("index") if len(accounts.classes) > 2 else {}
     columns = [*classes.values(), whole]
     rows = {
-        label: [
-            measures.number(own[part], "money", HEADLINE) if part in own else "" for own in columns
-        ]
+        label: [measures.number(own[part], "money", HEADLINE) for own in columns]
         for part, label in PARTS.items()
-        if part == "net" or any(own.get(part) for own in columns)
+        if part == "net" or any(own[part] for own in columns)
     }
     return pd.DataFrame.from_dict(
         rows, "index", columns=[*classes, measures.label("net", "Present value")]
@@ -261,17 +257,22 @@ def present_values(accounts: Accounts) -> Any:
 
 
 def assumptions(accounts: Accounts) -> dict[str, str]:
-    say, price = partial(accounts.measures.say, kind="money"), accounts.emission_price
+    say, times = partial(accounts.measures.say, kind="money"), accounts.times_a_year
+
+    def by_year(amounts: Mapping[int, float], form: str) -> str:
+        each = (form.format(say(plain(own, 6)), year) for year, own in sorted(amounts.items()))
+        return listing(each, 20) if any(amounts.values()) else "none"
+
+    recurs = times.items() if hasattr(times, "items") else [("The modelled span", times)]
+    price = accounts.emission_price
     return {
         "Modelled years": f"{listing(accounts.modelled, 20)}; those between are interpolated",
-        "The modelled span recurs": f"{accounts.times_a_year:,g} times a year",
+        "Last year": str(accounts.until),
+        **{f"{name} recurs": f"{count:,g} times a year" for name, count in recurs},
         "Discount rate": f"{100 * accounts.discount:g}% a year, to {accounts.first_year}",
-        "Collection": f"{100 * accounts.collection:g}% of the change in revenue",
-        "Capital": listing(
-            (f"{say(own)} in {year}" for year, own in accounts.capital.items() if own), 20
-        )
-        or "none",
-        "Emissions": "not counted"
-        if price is None
-        else f"{accounts.measures.say(plain(price, 6), 'money')} a unit",
+        "Growth in the value of time": f"{100 * accounts.value_growth:g}% a year",
+        "Collection": f"{100 * accounts.collection:g}% of the rise in tolls and subsidies paid",
+        "Operating": by_year(accounts.operating, "{} a year from {}"),
+        "Capital": by_year(accounts.capital, "{} in {}"),
+        "Emissions": "not counted" if price is None else by_year(price, "{} a unit in {}"),
     }

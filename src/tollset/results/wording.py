@@ -13,6 +13,7 @@ from tollset.network.demand import Account, Demand, describe_demand
 from tollset.network.supernetwork.supernetwork import Pairs
 from tollset.results.goals import missed, out_of_reach
 from tollset.solvers.certify.answer import Answer
+from tollset.solvers.problem.tolerances import Accuracy
 
 HEADLINES = {
     "solved": "The goals hold, and the tolls achieve them.",
@@ -24,6 +25,7 @@ MOST_VARIABLES = 6
 MORE_FIGURES = {
     "trips": "Trips made",
     "public_trips": "Public trips",
+    "fare_revenue": "Fares",
     "consumer_surplus_change": "Surplus change",
     "revenue_change": "Revenue change",
     "welfare_change": "Welfare change",
@@ -31,6 +33,8 @@ MORE_FIGURES = {
 
 
 def base_name(answer: Answer) -> str:
+    if answer.costs.anchor.base:
+        return "the base"
     return "today" if answer.supernetwork.today.any() else "no tolls"
 
 
@@ -72,7 +76,9 @@ def facts(answer: Answer) -> dict[str, str]:
     found = {label: describe_demand(_joined(own)) for label, own in by_class.items()}
     if cap := supernetwork.travellers.trip_cap:
         found["Cap on a trip"] = say(cap, "toll")
-    if supernetwork.today.any():
+    if (base := answer.costs.anchor.base) and base.supernetwork is not supernetwork:
+        found["Base"] = "the study that this is a variant of, which all changes are measured from"
+    elif supernetwork.today.any():
         found["Base"] = "today's tolls, which all changes are measured from"
     if periods:
         found["Periods"] = listing(periods)
@@ -83,11 +89,11 @@ def facts(answer: Answer) -> dict[str, str]:
     if cases := answer.cases:
         found["Cases"] = f"{listing(cases.names, 4)}; figures are expectations"
     figures = summary.further | ({"trips": summary.trips} if answer.costs.curves else {})
-    noise = answer.accuracy.gap * summary.total_cost * supernetwork.value_of_time.max()
     for key, label in MORE_FIGURES.items():
-        if (figure := figures.get(key)) is not None:
-            is_change = key.endswith("change")
-            found[label] = say(figure * (not is_change or abs(figure) > noise), "money" * is_change)
+        if (figure := figures.get(key)) is not None and (figure or key != "fare_revenue"):
+            found[label] = say(figure, "" if key.endswith("trips") else "money")
+            if key.endswith("change") and 0 < abs(figure) <= noise(answer):
+                found[label] = "too small to tell"
     names = np.array(goals["goal"], object)
     if cases:
         names += np.array([f" in {name}" for name in goals["case"]], object)
@@ -152,6 +158,12 @@ def facts(answer: Answer) -> dict[str, str]:
         f"solved in {summary.solve_seconds:.2f} s"
     )
     return found
+
+
+def noise(answer: Answer) -> float:
+    """The money that the gap which was reached leaves unaccounted for."""
+    gap = max(abs(answer.summary.relative_gap), min(answer.accuracy.gap, Accuracy.gap))
+    return gap * answer.summary.total_cost * float(answer.supernetwork.value_of_time.max())
 
 
 def toll_range(measures: Measures, tolls: Floats) -> str:

@@ -175,6 +175,10 @@ def add_policy(m: Model, context: Context) -> None:
         m.policy.balanced = policies.balanced(m)
     if tolls.max_cost_increase is not None:
         m.policy.max_cost_increase = policies.cost_increase(m, tolls.max_cost_increase)
+    for number, loss in enumerate(tolls.mean_loss):
+        with blaming("tolls", "mean_loss", number):
+            rule = policies.mean_loss(m, **loss.arguments(policies.mean_loss))
+            m.policy.add_component(f"mean_loss_{number + 1}", rule)
     for number, section in enumerate(tolls.given):
         with blaming("tolls", "given", number):
             name = section.name or ("given" if len(tolls.given) == 1 else f"given_{number + 1}")

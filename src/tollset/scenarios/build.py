@@ -17,6 +17,8 @@ from tollset.models import junctions, leader
 from tollset.models.arguments import link_ids
 from tollset.models.base import Model, attach
 from tollset.models.sites import name_of, periods_of
+from tollset.network.network import Network
+from tollset.network.supernetwork.travellers import Period
 from tollset.result import Result, StrPath, load_result
 from tollset.scenarios.blocks import add_goal, add_policy, add_today, toll_objectives
 from tollset.scenarios.context import Context, with_selections
@@ -30,6 +32,14 @@ from tollset.tables.options import Reading
 from tollset.tables.text import require_file
 from tollset.typed import typed
 
+# A variant can change these keys, each an argument of `Study.variant`, and none of the others.
+CHANGES = {name: name for name in ("periods", "classes", "modes", "areas", "trip_cap")}
+CHANGES["road"] = "toll_road"
+OF_THE_BASE = (
+    *("time_choice", "cases", "draws", "elastic", "route_choice", "units", "counts"),
+    *("demand", "demand_factor", "today", "by_class"),
+)
+# A fault in the travellers is blamed on the first of these sections that the file has.
 TRAVELLERS = (
     "time_choice",
     "periods",
@@ -37,9 +47,7 @@ TRAVELLERS = (
     "draws",
     "classes",
     "modes",
-    "elastic",
-    "route_choice",
-    "units",
+    *OF_THE_BASE[3:6],
     "areas",
 )
 
@@ -97,24 +105,14 @@ def read_observed(path: Path, trust: bool) -> tuple[Study, Observed | None]:
         for key, settings in (name, {}), (options, getattr(own, options)):
             with file.blaming("solver", key):
                 require_harmless(chosen, settings)
-    return build_study(scenario, file)
+    return build_study(scenario, file, trust)
 
 
-def build_study(scenario: Scenario, file: ScenarioFile) -> tuple[Study, Observed | None]:
-    section, (network, periods) = scenario.network, scenario_day(scenario, file)
-    scenario = with_selections(scenario, network, file)
-    reading = _reading(section)
-    reading.log.labels = labels_of(scenario)
-    reading.log.sharing = [own.name for own in scenario.classes if own.share is not None]
-    context = Context(scenario, file, network, reading)
-    parts = periods_and_cases(context, periods)
-    with file.blaming(
-        next((name for name in TRAVELLERS if name in scenario.model_fields_set), "tolls")
-    ):
-        study = Study(network, **study_options(context), **parts)
-    if section.demand_factor != 1:
-        study.change_demand(section.demand_factor)
-
+def build_study(
+    scenario: Scenario, file: ScenarioFile, trust: bool = False
+) -> tuple[Study, Observed | None]:
+    study, context = _variant(scenario, file, trust) if scenario.base else _study(scenario, file)
+    scenario, reading = context.scenario, context.reading
     add_today(study.model, context)
     _edit_costs(study.model, context)
     for number in range(len(scenario.goals)):
@@ -128,6 +126,57 @@ def build_study(scenario: Scenario, file: ScenarioFile) -> tuple[Study, Observed
         attach(study.model, replace(study.model.supernetwork, network=noted))
     with file.blaming("counts"):
         return study, _observed(study, context)
+
+
+def _context(scenario: Scenario, file: ScenarioFile, network: Network, named: Scenario) -> Context:
+    """`named` has the classes, periods and cases that its tables may be labelled with."""
+    reading = _reading(scenario.network)
+    reading.log.labels = labels_of(named)
+    reading.log.sharing = [own.name for own in named.classes if own.share is not None]
+    return Context(with_selections(scenario, network, file), file, network, reading)
+
+
+def _study(scenario: Scenario, file: ScenarioFile) -> tuple[Study, Context]:
+    network, periods = scenario_day(scenario, file)
+    context = _context(scenario, file, network, scenario)
+    parts = periods_and_cases(context, periods)
+    with file.blaming(
+        next((key for key in TRAVELLERS if key in scenario.model_fields_set), "tolls")
+    ):
+        study = Study(network, **study_options(context), **parts)
+    if scenario.network.demand_factor != 1:
+        study.change_demand(scenario.network.demand_factor)
+    return study, context
+
+
+def _variant(scenario: Scenario, file: ScenarioFile, trust: bool) -> tuple[Study, Context]:
+    """The sections that the file states replace those of its base."""
+    sections: dict[Any, Any] = {
+        (): scenario,
+        ("network",): scenario.network,
+        ("tolls",): scenario.tolls,
+    }
+    stated = {key: keys for keys, own in sections.items() for key in own.model_fields_set}
+    for key in (key for key in OF_THE_BASE if key in stated):
+        raise InputError(f"{file.where(*stated[key], key)}: a variant has the {key} of its base")
+    with file.blaming("base"):
+        path = file.file(scenario.base or "")
+        named = read_scenario(path := path / "scenario.toml" if path.is_dir() else path)[0]
+        if named.base:
+            raise InputError(f"{path} is a variant too: name its base, and state all changes")
+        base = read_study(path, trust=trust)
+        if named.periods and bool(scenario.network.path) != bool(scenario.periods):
+            raise InputError(
+                "with periods, a variant states both [network] and [[periods]], or neither"
+            )
+    network, periods = base.network, list[Period]()
+    if scenario.network.path:
+        network, periods = scenario_day(scenario, file, demand={})
+    context = _context(scenario, file, network, named)
+    options = study_options(context) | periods_and_cases(context, periods)
+    changes = {name: options[name] for key, name in CHANGES.items() if key in stated}
+    with file.blaming("base"):
+        return base.variant(network, **changes), context
 
 
 def _reading(section: NetworkSection) -> Reading:
@@ -220,9 +269,13 @@ def read_appraisal(path: Path, trust: bool) -> tuple[Appraisal, str | None]:
                     if own.base is None
                     else (result(own.base), result(own.scheme))
                 )
-            elif own.base is not None or not own.capital:
-                raise InputError("a year needs a scheme, or else only its capital")
-    capital = {own.year: own.capital for own in stated.years if own.capital}
-    options = stated.arguments(appraise) | {"years": years, "capital": capital}
+            elif own.base is not None or own.model_fields_set == {"year"}:
+                raise InputError("a year needs a scheme, or else only its costs and prices")
+    options = stated.arguments(appraise) | {"years": years}
+    for key in "capital", "operating", "emission_price":
+        if by_year := {y.year: getattr(y, key) for y in stated.years if key in y.model_fields_set}:
+            if key in options:
+                raise InputError(f"{file.where(key)}: give {key} here or in the years, not both")
+            options[key] = by_year
     with file.blaming("years"):
         return appraise(**options), stated.title

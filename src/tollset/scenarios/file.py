@@ -60,6 +60,7 @@ VERBATIM = (
     "demand",
     "theta",
     "rates",
+    "times_a_year",
 )
 # A file of more bytes than this is no scenario.
 LARGEST = 2**24
@@ -142,7 +143,11 @@ def read_sections(path: Path, kind: type[Kind]) -> tuple[Kind, ScenarioFile]:
         data = tomllib.loads(file.text)
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
         raise InputError(_syntax_message(file, str(error))) from error
-    return validated(_lowered(data, file, ()), file, kind), file
+    data = _lowered(data, file, ())
+    if kind is Scenario and "base" in data:
+        # A variant may keep the network of its base.
+        data = {"network": {"path": ""}} | data
+    return validated(data, file, kind), file
 
 
 def validated(data: dict[str, Any], file: ScenarioFile, kind: type[Kind]) -> Kind:

@@ -13,6 +13,7 @@ from tollset.appraisal import Year as YearNumber, appraise
 from tollset.io.detect import Capacities
 from tollset.models.junctions import give_way
 from tollset.models.leader import signal
+from tollset.models.policies import mean_loss
 from tollset.network.supernetwork.cases import Case
 from tollset.network.supernetwork.travellers import (
     Elastic,
@@ -162,6 +163,7 @@ class ModesSection(options_of(Modes)):
     costs: str | None = None
     matrix: str | None = None
     cost_matrix: str | None = None
+    fare: Amount | str = 0
 
 
 class ElasticSection(options_of(Elastic)):
@@ -214,6 +216,11 @@ class GivenToll(TodaysToll):
     name: str | None = None
 
 
+class MeanLoss(options_of(mean_loss, only="of")):
+    amount: Finite
+    zones: list[Any] | None = None
+
+
 class CountsSection(options_of(Study.fit_demand, only="max_change")):
     file: str | None = None
     column: str | None = None
@@ -241,6 +248,7 @@ class TollsSection(options_of(Settings, Study, only="price_schedule cuts trip_ca
     min_revenue: Finite | None = None
     max_revenue: Finite | None = None
     max_cost_increase: Finite | None = None
+    mean_loss: list[MeanLoss] = []
     existing: str | None = None
     booth_costs: str | None = None
     free: bool = False
@@ -258,6 +266,7 @@ class SolverSection(options_of(Settings, only="master gap search starts time_lim
 
 class Scenario(Section):
     format_version: Literal[1, 2, 3, 4] = 4
+    base: str | None = None
     network: NetworkSection
     units: UnitsSection | None = None
     areas: list[Area] = []
@@ -284,10 +293,16 @@ class Year(Section):
     base: str | None = None
     scheme: str | None = None
     capital: Finite = 0
+    operating: Finite | None = None
+    emission_price: Amount | None = None
 
 
-class AppraisalFile(options_of(appraise, only="times_a_year discount collection emission_price")):
+class AppraisalFile(
+    options_of(appraise, only="times_a_year discount collection until value_growth")
+):
     format_version: Literal[3, 4] = 4
     title: str | None = None
     rates: Rates | None = None
+    operating: Finite = 0
+    emission_price: Amount = 0
     years: Annotated[list[Year], Field(min_length=1)]

@@ -45,7 +45,7 @@ def labels_of(scenario: Scenario) -> Labels:
 def _takes_networks_files(scenario: Scenario, own: ClassSection) -> bool:
     """A class that is given no trips finds its own among the network's."""
     in_periods = scenario.periods and all(p.demand is not None for p in scenario.periods)
-    return own.share is None and own.demand is None and not in_periods
+    return own.share is None and own.demand is None and not (in_periods or scenario.base)
 
 
 def scenario_day(
@@ -164,11 +164,11 @@ def study_options(context: Context) -> dict[str, Any]:
             options["modes"] = _modes(context, scenario.modes)
     if elastic := scenario.elastic:
         with blaming("elastic", "elasticity"):
-            given = (
-                _elasticities(context, elastic.file, elastic.elasticity)
-                if elastic.file
-                else elastic.elasticity
-            )
+            given = elastic.elasticity
+            if elastic.file:
+                if not isinstance(given, dict | None):
+                    raise InputError("beside a file, elasticity can only be a table by class")
+                given = (given or {}) | _by_pair(context, elastic.file, "elasticity")
             options["elastic"] = Elastic(elastic.function, given, elastic.reference_cost)
     choice = scenario.route_choice
     with blaming("route_choice"):
@@ -195,6 +195,8 @@ def _modes(context: Context, section: ModesSection) -> Modes:
             context.reading.log,
             section.cost_matrix,
         )
+    if isinstance(section.fare, str):
+        given["fare"] = _by_pair(context, section.fare, "fare")
     return Modes(**given)
 
 
@@ -216,19 +218,21 @@ def _user_class(context: Context, section: ClassSection) -> UserClass:
     return UserClass(**given)
 
 
-def _elasticities(context: Context, name: str, by_class: Any) -> dict[Any, float]:
-    """From a file by pair, and perhaps by class. Other pairs take those of their class."""
-    if not isinstance(by_class, dict | None):
-        raise InputError("beside a file, elasticity can only be a table by class")
+def _by_pair(context: Context, name: str, field: str) -> dict[Any, float]:
+    """From a file by pair, and perhaps by class. A fare may be by period too."""
     reading = context.reading
-    table = read_table(context.file.file(name), reading, "demand", holding(reading, "elasticity"))
-    reading.log.ledgers.append(("elasticities", table.ledger))
+    table = read_table(context.file.file(name), reading, "demand", holding(reading, field))
+    reading.log.ledgers.append((field, table.ledger))
     pairs = list(zip(table.ids("origin"), table.ids("destination"), strict=True))
     found: dict[Any, float] = {}
-    for key, block in blocks(table, "elasticity", ["class"]):
-        if unknown := reading.log.labels.unknown(key) or key.period or key.case:
-            table.fail(block.rows[0], f"no elasticity can be for {unknown}")
+    for key, block in blocks(table, field, ["class", "period"]):
+        period = None if field == "fare" else key.period
+        if unknown := reading.log.labels.unknown(key) or key.case or period:
+            table.fail(block.rows[0], f"no {field} can be for {unknown}")
+        money = field == "fare" and context.scenario.units and context.scenario.units.money
+        if block.unit and block.unit.casefold() != (money or "").casefold():
+            raise InputError(f"{table.source}: a {field} cannot be in {block.unit}")
         for row, value in zip(block.rows.tolist(), block.numbers().tolist(), strict=True):
             if found.setdefault((*filter(None, key), *pairs[row]), value) != value:
                 table.refuse_repeat(row, pairs, f"the pair {pairs[row]}")
-    return (by_class or {}) | found
+    return found

@@ -19,7 +19,7 @@ from tollset.errors import InputError
 from tollset.network.arrays import Floats
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.bins import first_bins
-from tollset.network.supernetwork.cases import FACTORS, Case, in_case
+from tollset.network.supernetwork.cases import FACTORS, Case, in_case, on_supply
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import note
 from tollset.solvers.certify.answer import Answer
@@ -36,7 +36,7 @@ from tollset.solvers.equilibrium.side_constrained import FirstStage
 from tollset.solvers.equilibrium.spread import AIMED, PROMISED, Residual, residual
 from tollset.solvers.equilibrium.stopping import Ending
 from tollset.solvers.problem.compilation import Problem
-from tollset.solvers.problem.costs import TravelCosts
+from tollset.solvers.problem.costs import Anchor, TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium, Start
 from tollset.solvers.runtime import Monitor, OutOfTime
@@ -164,14 +164,18 @@ class OuterLoop:
     def _with_bases(self, problems: list[Problem]) -> list[Posed]:
         """A base is never solved again, so the routes and bins that it needs come first."""
         cases = [Posed(problem) for problem in problems]
-        anchors = not problems[0].flows.costs.is_anchored
-        if self._base.today.any() or (self._has_routes and anchors):
+        costs = problems[0].flows.costs
+        is_tolled = costs.base.supernetwork.today.any()
+        if is_tolled or (self._has_routes and not costs.is_anchored):
             cases = self._refined(self._as_given, cases)[0]
         start = self._earlier.start if self._earlier else None
-        return [
+        cases = [
             Posed(*with_baseline(case.problem, self._assigner, start))
             for case in self._monitor.in_time(cases)
         ]
+        if is_tolled and self._has_bins and any(p.flows.costs.anchor.usual for p in problems):
+            return self._refined(lambda case: Reached.at(case.problem.base), cases)[0]
+        return cases
 
     def _evaluated(self, toll: Floats) -> Iterator[Solved]:
         """One case after the other, so that memory stays flat, unless they share their routes."""
@@ -202,7 +206,9 @@ class OuterLoop:
             for (state, anchor), problem in zip(
                 self._assigner.each(_anchored_under, tasks), waiting, strict=True
             ):
-                problem = with_baseline(problem.anchored_as(state.costs), self._assigner, anchor)[0]
+                problem = with_baseline(
+                    problem.anchored_as(state.costs.anchor), self._assigner, anchor
+                )[0]
                 yield [Posed(problem, state.start)]
 
     def _solved(self, solve: Solve) -> Iterator[Solved]:
@@ -298,10 +304,14 @@ class OuterLoop:
         ]
 
     def _on(self, old: Problem, start: Start, error: Residual | None = None) -> Posed:
-        """The same case on the start's routes or bins. With more routes, demand curves stay."""
-        problem = replace(self._compile(start.supernetwork), probability=old.probability)
+        """The same case on the start's routes or bins. With more routes, the calibration stays."""
+        s, anchor = start.supernetwork, old.flows.costs.anchor
+        if anchor.base or anchor.usual:
+            # The start may be the base's.
+            s = on_supply(s, old.supernetwork.supply)
+        problem = replace(self._compile(s), probability=old.probability)
+        problem = problem.anchored_as(anchor if self._has_routes else Anchor(anchor.mark))
         if old.policy.base is not None:
-            problem = problem.anchored_as(old.flows.costs) if self._has_routes else problem
             problem = with_baseline(problem, self._assigner, start)[0]
         return Posed(problem, start, error)
 
@@ -309,10 +319,8 @@ class OuterLoop:
         return moved_tolls(toll, source, problem.supernetwork) if self._has_routes else toll
 
     def _as_given(self, case: Posed) -> Reached:
-        costs = case.problem.flows.costs
-        return Reached.at(
-            anchored(costs, self._assigner)[1] or self._assigner.as_given(costs, "base")
-        )
+        costs, assigner = case.problem.flows.costs, self._assigner
+        return Reached.at(anchored(costs, assigner)[1] or assigner.as_given(costs.base, "base"))
 
     def _under(self, toll: Floats, source: Supernetwork, case: Posed) -> Reached:
         """The equilibrium under tolls of the `source`, as closely as routes or bins need it."""

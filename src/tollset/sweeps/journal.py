@@ -18,8 +18,8 @@ from tollset.errors import InputError
 from tollset.io.output.archive import case_parts, supernetwork_parts
 from tollset.io.output.writers import json_writer, plain, require_writable, write_file
 from tollset.models.base import DayTotal, active, edited_costs
-from tollset.models.declarations import Optimum
-from tollset.models.sites import periods_of
+from tollset.models.declarations import CostCap, Optimum, declared
+from tollset.models.sites import Model, periods_of
 from tollset.network.roads import barred_to
 from tollset.study import Study, cases_of, defaults_of
 from tollset.sweeps.points import Point
@@ -35,8 +35,9 @@ Summary = dict[str, Any]
 def fingerprint(study: Study, options: Mapping[str, Any]) -> str:
     """Of the network, the model and the options. Where and for how long it runs does not count."""
     m, digest = study.model, hashlib.sha256()
-    travellers = m.supernetwork.travellers
-    for document, arrays in supernetwork_parts(m.supernetwork), *map(case_parts, cases_of(study)):
+    models = [m, m.base_study.model] if m.supernetwork.travellers.base else [m]
+    networks = (supernetwork_parts(own.supernetwork) for own in models)
+    for document, arrays in *networks, *map(case_parts, cases_of(study)):
         # These name the folder that the files lie in, which may move.
         for key in ("notes", "details") if document["network"] else ():
             del document["network"][key]
@@ -44,6 +45,12 @@ def fingerprint(study: Study, options: Mapping[str, Any]) -> str:
         for array in arrays.values():
             digest.update(np.ascontiguousarray(array).tobytes())
     settings = vars(defaults_of(study)) | dict(options) | {"time_limit": None, "executor": None}
+    digest.update(repr([_in_full(settings, DEPTH), *map(_statements, models)]).encode())
+    return digest.hexdigest()
+
+
+def _statements(m: Model) -> list[Any]:
+    travellers = m.supernetwork.travellers
     costs = ComponentSet(block.cost for block in periods_of(m))
     named = (
         e
@@ -51,8 +58,9 @@ def fingerprint(study: Study, options: Mapping[str, Any]) -> str:
         if not isinstance(e.parent_component(), DayTotal) and e.parent_component() not in costs
     )
     stated = *active(m, pyo.Constraint), *active(m, pyo.Objective), *edited_costs(m).values()
-    parts = [
-        _in_full([settings, travellers.elastic], DEPTH),
+    return [
+        _in_full(travellers.elastic, DEPTH),
+        [cap.terms for cap in declared(m, CostCap)],
         [barred_to(m.network, c.name) for c in travellers.classes],
         [(c.name, type(c).__name__) for c in m.component_objects(active=True)],
         [(c.name, str(c.expr), getattr(c, "sense", 0)) for c in (*stated, *named)],
@@ -61,8 +69,6 @@ def fingerprint(study: Study, options: Mapping[str, Any]) -> str:
         [(goal.name, pyo.value(weight)) for goal, weight in m.weight.items()],
         [list(block.links) for block in active(m, pyo.Block) if isinstance(block, Optimum)],
     ]
-    digest.update(repr(parts).encode())
-    return digest.hexdigest()
 
 
 def _in_full(thing: Any, depth: int) -> Any:

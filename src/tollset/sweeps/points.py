@@ -13,12 +13,16 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.modeling import unique_component_name
 
+from tollset.analysis.trips import gains
 from tollset.errors import InputError, suggestion
 from tollset.io.output.writers import plain
 from tollset.models.arguments import checked
 from tollset.models.declarations import GivenTolls, declared
 from tollset.models.expressions import variables_in
+from tollset.network.sums import Sums
 from tollset.result import Result, answer_of
+from tollset.solvers.certify.answer import Answer
+from tollset.solvers.certify.cases import base_of, expected
 from tollset.solvers.problem.components import Variables, limits
 from tollset.solvers.problem.policy import fixed_tolls, read_policy
 from tollset.solvers.runtime import using_pyomo
@@ -26,6 +30,8 @@ from tollset.study import Study
 
 Point = dict[str, Any]
 SCALE = ":scale"
+# The columns of each goal and each class begin so.
+GOAL, GAIN = "value_", "gain_"
 MOST_POINTS = 100_000
 # The largest stack that Windows gives a thread.
 PICKLING_STACK = 255 * 2**20
@@ -132,7 +138,28 @@ def solve_point(job: bytes, point: Point, earlier: bytes | None) -> tuple[dict[s
         warm_start = False if earlier is None else Result(cloudpickle.loads(earlier))
         result = study.solve(**options, warm_start=warm_start, progress=False)
     answer = answer_of(result)
-    return plain(result.summary | {"rounds": len(answer.history)}), cloudpickle.dumps(answer)
+    found = {
+        f"{GOAL}{name}": own
+        for name, own in zip(answer.goals.names, answer.goal_values, strict=True)
+    }
+    found |= _gains(answer) if answer.is_finished else {}
+    summary = result.summary | found | {"rounds": len(answer.history)}
+    return plain(summary), cloudpickle.dumps(answer)
+
+
+def _gains(answer: Answer) -> dict[str, float]:
+    """Against the base: all that travellers gain, that with all they pay, and each class's."""
+
+    def by_class(case: Answer) -> Sums:
+        base = base_of(case)
+        spent = case.spending.stacked(base.spending.times(-1.0)).only("transfers")
+        return spent.stacked(gains(base, case).only("gain")).aggregate("class")
+
+    found = expected(answer, by_class)
+    each = dict(zip(found.labels["class"].tolist(), found["gain"], strict=True))
+    surplus, paid = found["gain"].sum(), found["transfers"].sum()
+    whole = {"consumer_surplus_change": surplus, "welfare_change": surplus + paid}
+    return whole | {f"{GAIN}{name}": gain for name, gain in each.items() if name}
 
 
 def pickled(job: Any) -> bytes:

@@ -35,7 +35,17 @@ from tollset.solvers.problem.tolerances import Accuracy
 from tollset.solvers.runtime import showing, using_pyomo
 from tollset.study import Study, defaults_of, with_defaults
 from tollset.sweeps.journal import CURVE, MARKER, TABLE, Journal, Summary, fingerprint
-from tollset.sweeps.points import MOST_POINTS, Point, component, grid, listed, pickled, solve_point
+from tollset.sweeps.points import (
+    GAIN,
+    GOAL,
+    MOST_POINTS,
+    Point,
+    component,
+    grid,
+    listed,
+    pickled,
+    solve_point,
+)
 from tollset.typed import Count, typed
 
 FIGURES = (
@@ -56,6 +66,8 @@ FURTHER_FIGURES = (
     "trips",
     "public_trips",
     "vehicle_hours",
+    "fare_revenue",
+    "consumer_surplus_change",
     "welfare_change",
     "first_best_share",
     "bound_distance",
@@ -143,7 +155,8 @@ def sweep(
     points, fresh = grid(vary), with_defaults(study, defaults_of(study))
     journal = None if out is None else Journal(Path(out))
     unit = Measures.of(study.model.supernetwork).unit
-    units = {name: unit(name) for name in (*vary, *FIGURES, *FURTHER_FIGURES) if unit(name)}
+    gains = [GAIN + name for name in study.model.supernetwork.travellers.class_names]
+    units = {name: unit(name) for name in (*vary, *FIGURES, *FURTHER_FIGURES, *gains) if unit(name)}
     with using_pyomo():
         require_study_model(study.model)
         if journal:
@@ -174,7 +187,9 @@ def sweep(
 
 
 def _columns(varied: list[str], rows: list[tuple[Point, Summary]]) -> dict[str, list[Any]]:
-    further = [name for name in FURTHER_FIGURES if any(name in summary for _, summary in rows)]
+    known = dict.fromkeys(name for _, summary in rows for name in summary)
+    further = [name for name in FURTHER_FIGURES if name in known]
+    further += [name for kind in (GOAL, GAIN) for name in known if name.startswith(kind)]
     return {name: [point.get(name) for point, _ in rows] for name in varied} | {
         name: [summary.get(name) for _, summary in rows]
         for name in ("status", *FIGURES, *further, "error")

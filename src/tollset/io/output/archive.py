@@ -256,8 +256,12 @@ def supernetwork_parts(
         for name, (_, unset) in OPTIONS.items()
         for own in [getattr(travellers, name)]
     }
-    if (modes := options["modes"]) and (costs := modes.pop("costs")) is not None:
-        modes["costs"], arrays["public_costs"] = list(costs), np.array([*costs.values()], float)
+    for name in ("costs", "fare") if (modes := options["modes"]) else ():
+        if isinstance(by_pair := modes[name], dict):
+            modes[name], arrays[f"public_{name}"] = (
+                list(by_pair),
+                np.array([*by_pair.values()], float),
+            )
     if travellers.elastic and isinstance(travellers.elastic.elasticity, dict):
         options["elastic"]["elasticity"] = list(travellers.elastic.elasticity.items())
     options |= {
@@ -357,9 +361,10 @@ def supernetwork_from(
     if (modes := document["modes"]) and (public := modes.pop("public_trips", None)):
         found = _demands_from(public, under("public", arrays), network)
         trips |= {key._replace(mode=MODES[1]): own for key, own in found.items()}
-    if modes and "costs" in modes:
-        keys = map(tuple, modes["costs"])
-        modes["costs"] = dict(zip(keys, arrays["public_costs"].tolist(), strict=True))
+    for name in ("costs", "fare") if modes else ():
+        if isinstance(modes.get(name), list):
+            keys = (tuple(key) if isinstance(key, list) else key for key in modes[name])
+            modes[name] = dict(zip(keys, arrays[f"public_{name}"].tolist(), strict=True))
     options = {
         name: document[name] and kind(**document[name]) for name, (kind, _) in OPTIONS.items()
     }

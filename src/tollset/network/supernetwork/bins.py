@@ -56,7 +56,7 @@ class Quantiles:
         """Those of layers. A class that is not `counted` has one value."""
         own = [
             (c.sigma, c.number, c.count) if isinstance(c, Part) else (0, 0, 1)
-            for c in s.travellers.classes
+            for c in s.travellers.classes or [None]
         ]
         sigma, number, count = np.array(own, float)[layer % len(own)].T
         sigma, low, high = sigma * counted[layer % len(own)], number / count, (number + 1) / count

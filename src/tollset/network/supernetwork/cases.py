@@ -1,7 +1,8 @@
-"""Possible futures. Each is a study's network and travellers with some changes."""
+"""Possible futures and variants. Each is a study's network and travellers with some changes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from tollset.network.delays import combined
 from tollset.network.network import Network
 from tollset.network.supernetwork.steps import build
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.network.supernetwork.travellers import Name, Travellers, require_distinct_names
+from tollset.network.supernetwork.travellers import Name, Supply, Travellers, require_distinct_names
 from tollset.network.supernetwork.trips import all_trips, with_blocks, with_each_block
 from tollset.network.turns import Turns
 from tollset.network.uses import Uses
@@ -22,6 +23,8 @@ from tollset.typed import Amount, Positive, require, typed
 MOST_CASES = 100_000
 FACTORS = "scale", "value_of_time", "elasticity"
 BY_LINK = "fixed_cost", "capacity", "length"
+# What a variant may change in a class: where it may drive, and what it pays.
+TERMS = "links", "exempt", "pays", "existing_tolls"
 # Probabilities that were rounded to six decimals still add up.
 ROUNDED = 1e-5
 
@@ -117,15 +120,11 @@ def in_case(base: Supernetwork, case: Case) -> Supernetwork:
         return base
     network, travellers = base.network, base.travellers
     if case.network is not None:
-        network, travellers = _with_roads(network, travellers, case.network)
+        network, travellers = _with_edits(base.supply, case.network)
     network, travellers = scaled(*with_blocks(network, travellers, case.demand or {}), case.scale)
-    if (elastic := travellers.elastic) and case.elasticity != 1:
+    if (elastic := travellers.elastic) and (factor := case.elasticity) != 1:
         e = elastic.elasticity
-        e = (
-            {k: case.elasticity * v for k, v in e.items()}
-            if isinstance(e, dict)
-            else case.elasticity * e
-        )
+        e = {key: factor * own for key, own in e.items()} if isinstance(e, dict) else factor * e
         travellers = replace(travellers, elastic=replace(elastic, elasticity=e))
     if (worth := case.value_of_time) != 1:
         classes = [
@@ -158,19 +157,56 @@ def scaled(network: Network, travellers: Travellers, factor: float) -> tuple[Net
     return with_each_block(network, travellers, lambda _, own: own.scaled(factor))
 
 
-def _with_roads(base: Network, travellers: Travellers, own: Network) -> tuple[Network, Travellers]:
+def _with_edits(study: Supply, edited: Network) -> tuple[Network, Travellers]:
+    """A case's network is a copy of the base's, and a variant takes the same edits."""
+    usual, base = study.travellers.base or study, None
+    closed = set(usual.network.link_ids) - set(edited.link_ids)
+    whole = on_links_of(usual.network, edited)
+    if usual is not study:
+        base = _with_roads(usual, whole, closed)
+        whole = carried_over(whole, usual.network, study.network)
+    network, travellers, _ = _with_roads(study, whole, closed)
+    return network, replace(travellers, base=base, usual=usual)
+
+
+def _with_roads(study: Supply, whole: Network, closed: set[Any]) -> Supply:
     """The study's links at a case's costs. Its edits and a period's multiply."""
-    closed = sorted(set(base.link_ids) - set(own.link_ids), key=base.position)
-    whole = on_links_of(base, own)
-    periods = (
-        p if p.network is None else replace(p, network=_both(base, whole, p.network))
-        for p in travellers.periods
+    periods = tuple(
+        p if p.network is None else replace(p, network=_both(study.network, whole, p.network))
+        for p in study.travellers.periods
     )
-    return whole, replace(travellers, closed=closed, periods=tuple(periods))
+    shut = [a for a in study.network.link_ids if a in closed]
+    return Supply(whole, replace(study.travellers, closed=shut, periods=periods), study.listed)
+
+
+def carried_over(edited: Network, old: Network, new: Network) -> Network:
+    """The `new` network, with the edits that were made to all the links of the `old`."""
+    return _both(on_links_of(new, old), on_links_of(new, edited), new)
+
+
+def on_supply(s: Supernetwork, supply: Supply) -> Supernetwork:
+    """The travellers of `s`, with their trips and their bins, on other roads and tariffs."""
+    ours, theirs = s.travellers, supply.travellers
+    terms = {c.name: {name: getattr(c, name) for name in TERMS} for c in theirs.classes}
+    travellers = replace(
+        theirs,
+        classes=tuple(replace(c, **terms[c.name]) for c in ours.classes),
+        modes=theirs.modes
+        and ours.modes
+        and replace(theirs.modes, value_of_time=ours.modes.value_of_time),
+        elastic=ours.elastic,
+        worth=ours.worth,
+        trips=ours.trips,
+    )
+    routes = (s.listed, s.added) if ours.generates_routes else (supply.listed, None)
+    return build(replace(supply.network, demand=s.network.demand), travellers, *routes)
 
 
 def _places(base: Network, own: Network) -> Ints:
-    return np.array([base.position(a) for a in own.link_ids], int)
+    """Where each of its links stands in `base`, or -1."""
+    ours, theirs = (zip(n.link_ids, *n.ends(), strict=True) for n in (base, own))
+    place = {link: a for a, link in enumerate(ours)}
+    return np.array([place.get(link, -1) for link in theirs], int)
 
 
 def _turns_on(every: Turns, own: Network, at: Ints) -> Turns:
@@ -201,7 +237,7 @@ def on_links_of(base: Network, own: Network) -> Network:
 
     def placed(usual: Any, given: Any) -> Any:
         found = usual.copy()
-        found[..., at] = given
+        found[..., at[at >= 0]] = given[..., at >= 0]
         return found
 
     turns = _turns_on(base.listed_turns, own, at)
@@ -210,7 +246,8 @@ def on_links_of(base: Network, own: Network) -> Network:
         arrays = {name: placed(getattr(base, name), getattr(own, name)) for name in BY_LINK}
         blank = np.full(len(base.link_ids), None)
         columns = {
-            name: placed(blank, cells).tolist() for name, cells in own.details.link_columns.items()
+            name: placed(blank, np.fromiter(cells, object)).tolist()
+            for name, cells in own.details.link_columns.items()
         }
         details = replace(base.details, link_columns=columns, roles=own.details.roles)
         delay = combined(placed, base.delay, own.delay)
@@ -250,12 +287,11 @@ def _both(base: Network, case: Network, period: Network) -> Network:
 
 def require_like(base: Network, own: Network, may_close: bool) -> None:
     """An edited copy may differ in its costs, and not in where its links lead."""
-    ours, theirs = (dict.fromkeys(zip(n.link_ids, *n.ends(), strict=True)) for n in (base, own))
-    if new := [a for a, *ends in theirs if (a, *ends) not in ours]:
+    if new := list(compress(own.link_ids, _places(base, own) < 0)):
         raise InputError(
             f"its network has other links than the study's: link {listing(new)} is new"
         )
-    if not may_close and (lost := [a for a, *ends in ours if (a, *ends) not in theirs]):
+    if not may_close and (lost := list(compress(base.link_ids, _places(own, base) < 0))):
         raise InputError(
             f"its network has other links than the study's: link {listing(lost)} is missing. To "
             "shut a link in a period, list it as closed"

@@ -316,8 +316,15 @@ class Index:
         at_sites = charged[self.by_group].reshape(len(self.by_group), len(self.periods), -1)
         return int(at_sites.any(axis=1).sum() + charged[self.route_tolls].sum())
 
+    @cached_property
+    def _row_of(self) -> dict[str | None, int]:
+        rows = list(enumerate(self.toll_groups.items()))
+        of_modes = {self.layers[layers[0]].mode: row for row, (_, layers) in rows[::-1]}
+        return of_modes | {name: row for row, (name, _) in rows}
+
     def toll(self, site: Site, group: str | None = None, period: str | None = None) -> int:
-        row = 0 if group is None else list(self.toll_groups).index(group)
+        """Where an evaluation has tolls by class and its model has not, the first class's."""
+        row = self._row_of.get(group, 0)
         return int(self.by_group[row, self.load(site, None, period)])
 
     def toll_vector(self, tolls: Mapping[tuple[Any, Any, Site], float], rest: Any = 0) -> Floats:

@@ -47,7 +47,6 @@ from tollset.network.supernetwork.travellers import (
     Elastic,
     Period,
     Travellers,
-    by_pair,
 )
 from tollset.network.supernetwork.trips import blocks, by_layer, sources, with_blocks
 from tollset.network.turns import Journey
@@ -102,6 +101,7 @@ def with_periods(s: Supernetwork, parts: Sequence[Supernetwork]) -> Supernetwork
         s,
         public_share=by_leg("public_share"),
         public_cost=by_leg("public_cost"),
+        fare=by_leg("fare"),
         graph=beside(graphs, loading),
         index=replace(index, modes=index.choices),
         pairs=replace(pairs, period=owners(first_pair)),
@@ -155,11 +155,8 @@ def with_public_shares(s: Supernetwork, public: list[Demand]) -> Supernetwork:
 
 def with_public_costs(s: Supernetwork, costs: Mapping[Any, float]) -> Supernetwork:
     """A public trip ends where it starts, so that the choice arc of its mode is all its route."""
-    graph, names = s.graph, s.pair_names()
+    graph, cost = s.graph, s.by_pair(costs, "public cost")
     assert graph.exit_arc is not None
-    if period := s.index.periods[0]:
-        names = [(period, *name) for name in names]
-    cost = np.array(by_pair(s.travellers.by_class(costs), names, "public cost"))
     pair, is_public = owners(graph.exit_start), (graph.exit_arc - graph.road_count) % 2 == 1
     # An origin's public sources follow its private ones.
     home = graph.source_node[graph.source_start[1:] - 1][graph.origin[pair]]
@@ -224,6 +221,8 @@ def _one_period(network: Network, travellers: Travellers, periods: int = 1) -> S
         s = layers.with_modes(s, travellers.modes)
         if travellers.modes.costs is not None:
             s = with_public_costs(s, travellers.modes.costs)
+        if fare := travellers.modes.fare:
+            s = replace(s, fare=s.by_pair(fare, "fare") / s.value_of_time[s.pairs.layer])
         for own in public:
             s = replace(with_public_shares(s, by_layer(travellers, own)), network=network)
     if s.index.classes or travellers.closed or network.listed_turns.at_times.any():
@@ -364,12 +363,7 @@ def with_elastic_demand(s: Supernetwork, elastic: Elastic) -> Supernetwork:
 
     The others stay at home: they take an exit at their origin, over no arc at all (6.1.1).
     """
-    count, given = s.graph.pair_count, elastic.elasticity
-    e = np.zeros(count) + (
-        by_pair(s.travellers.by_class(given), s.pair_names(), "elasticity")
-        if isinstance(given, dict)
-        else given
-    )
+    e = s.by_pair(elastic.elasticity, "elasticity")
     s = replace(s.with_choice_of_each_pair("trips"), elasticity=e)
     graph = s.graph
     assert graph.exit_arc is not None

@@ -5,18 +5,17 @@ equilibrium of one graph (Sheffi 1985, Urban Transportation Networks). Drivers s
 loads and one of tolls, and `index.py` says what stands where.
 """
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import starmap
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from tollset.errors import InputError
+from tollset.errors import InputError, listing
 from tollset.labels import Labels
-from tollset.network.arrays import Floats, Ints, Keys, owners, place_among, selection
+from tollset.network.arrays import Flags, Floats, Ints, Keys, owners, place_among, selection
 from tollset.network.demand import Demand
 from tollset.network.network import Network, side_by_side
 from tollset.network.paths.routes import Graph, Routes
@@ -30,6 +29,7 @@ from tollset.network.supernetwork.travellers import (
     MOST_LAYERS,
     MOST_PERIODS,
     TARIFFS,
+    Supply,
     Travellers,
 )
 
@@ -89,8 +89,8 @@ class Supernetwork:
         original_node: for each node of one layer, the node of the network's graph that it copies.
         penalties, existing_tolls: constant costs beyond those of the links, in time and in money
             over the value of time. Each has a row for each layer, or one for all.
-        public_share, public_cost: today's share of public transport on each leg, and its cost by
-            pair, where those are given.
+        public_share, public_cost, fare: on each leg, today's share of public transport, its cost by
+            pair, and its fare over the value of time, where those are given.
         routes: the only routes that may be used, if they are listed.
         elasticity: that of each pair, if demand is elastic.
         fixed_demand: the supernetwork in which every given trip is made, if travellers may stay
@@ -114,6 +114,7 @@ class Supernetwork:
     by_period: tuple[Pairs, Ints] | None = None
     public_share: Floats | None = None
     public_cost: Floats | None = None
+    fare: Floats | None = None
     routes: Routes | None = None
     elasticity: Floats = field(default_factory=lambda: np.zeros(0))
     fixed_demand: "Supernetwork | None" = None
@@ -173,15 +174,35 @@ class Supernetwork:
             np.append(np.tile(index.totals, len(index.by_group)), np.r_[index.routes])
         ]
 
+    @property
+    def supply(self) -> Supply:
+        return Supply(self.network, self.travellers, self.listed)
+
+    def thetas(self, least: Floats | None = None) -> tuple[Floats, Floats]:
+        """Each pair's θ of its mode and of its time, or 0 if it has no such choice.
+
+        None is below `least`, unless that would pass the θ of the routes, which lie within both.
+        """
+        travellers, layer = self.travellers, self.pairs.layer
+        of_mode = np.full(len(layer), travellers.modes.theta if travellers.modes else 0.0)
+        of_time = np.array(travellers.time_thetas)[layer]
+        least = np.minimum(0.0 if least is None else least, travellers.route_theta or np.inf)
+        return np.maximum(of_mode, least * (of_mode > 0)), np.maximum(
+            of_time, least * (of_time > 0)
+        )
+
     @cached_property
     def entropy(self) -> Entropy | None:
+        return self.nested_logit()
+
+    def nested_logit(self, least_theta: Floats | None = None) -> Entropy | None:
         """The cost of logit choices: routes within modes within periods, of the trips made."""
         index, travellers, pairs = self.index, self.travellers, self.pairs
-        modes, by_class = travellers.modes, np.array(travellers.time_thetas)
+        modes, (of_mode, of_time) = travellers.modes, self.thetas(least_theta)
         levels = (
             (index.routes, travellers.route_theta or 0),
-            (index.modes, modes.theta if modes else 0),
-            (index.times, by_class[pairs.layer] if travellers.time_choice else np.inf),
+            (index.modes, of_mode),
+            (index.times, of_time if travellers.time_choice else np.inf),
             (index.trips, np.inf),
         )
         weight, within = np.zeros(len(index)), np.zeros(len(pairs))
@@ -192,8 +213,7 @@ class Supernetwork:
                 weight[loads], within = (own - within)[pair], own
         if not weight.any():
             return None
-        constant = index.vector(np.r_[index.modes][1::2], modes.constant if modes else 0)
-        constant += self.ride_cost
+        constant = self._on_riders(modes.constant if modes else 0) + self.ride_cost + self.fare_cost
         return Entropy(
             pairs.loads[index.choice_pair], constant[index.choices], weight[index.choices]
         )
@@ -205,8 +225,9 @@ class Supernetwork:
 
     @cached_property
     def transfers(self) -> Floats:
-        """Existing tolls and the cap that a capped trip pays, as costs on the loads."""
-        return self.index.vector(self.index.by_layer, self.existing_tolls) + self.cap_cost
+        """Existing tolls, fares and the cap that a capped trip pays, as costs on the loads."""
+        existing = self.index.vector(self.index.by_layer, self.existing_tolls)
+        return existing + self.cap_cost + self.fare_cost
 
     @cached_property
     def cap_cost(self) -> Floats:
@@ -226,8 +247,15 @@ class Supernetwork:
     @cached_property
     def ride_cost(self) -> Floats:
         """The public costs by pair, on the loads of that mode."""
-        cost = 0 if self.public_cost is None else np.nan_to_num(self.public_cost, posinf=0)
-        return self.index.vector(np.r_[self.index.modes][1::2], cost)
+        cost = self.public_cost
+        return self._on_riders(0 if cost is None else np.nan_to_num(cost, posinf=0))
+
+    @property
+    def fare_cost(self) -> Floats:
+        return self._on_riders(0 if self.fare is None else self.fare)
+
+    def _on_riders(self, by_leg: Floats | float) -> Floats:
+        return self.index.vector(np.r_[self.index.modes][1::2], by_leg)
 
     @cached_property
     def fixed_cost(self) -> Floats:
@@ -265,7 +293,8 @@ class Supernetwork:
         travellers = replace(self.travellers, tolls_by_class=True)
         index = replace(self.index, tolls_by_class=True)
         parts = tuple(part.with_tolls_by_class() for part in self.parts)
-        return replace(self, travellers=travellers, index=index, parts=parts)
+        fixed = self.fixed_demand and self.fixed_demand.with_tolls_by_class()
+        return replace(self, travellers=travellers, index=index, parts=parts, fixed_demand=fixed)
 
     def with_choices(self, pair: Ints) -> "Supernetwork":
         """With a further choice arc, and a load for it, for each of these pairs."""
@@ -336,6 +365,41 @@ class Supernetwork:
         when = [(name,) if self.parts else () for name in (*self.index.periods, ALL_DAY)]
         ends = zip(*(own.tolist() for own in labels), strict=True)
         return [(*when[p], *who[k], zones[o], zones[d]) for p, k, o, d in ends]
+
+    def pairs_of(
+        self,
+        name: str | None = None,
+        origins: Sequence[int] | None = None,
+        period: str | None = None,
+    ) -> Flags:
+        """Those of a class, from some zones and in a period. None stands for all."""
+        pairs = self.pairs
+        found = np.isin(pairs.layer, self.index.layers_named(name) if name else pairs.layer)
+        found &= origins is None or np.isin(pairs.origin, origins)
+        return np.asarray(
+            found & (period is None or pairs.period == self.index.periods.index(period))
+        )
+
+    def by_pair(self, given: Any, what: str) -> Floats:
+        """For each pair: one value, or that of its closest key ([period,] [class,] [zones])."""
+        if not isinstance(given, Mapping):
+            return np.full(len(self.pairs), float(given))
+        given, names = self.travellers.by_class(given), self.pair_names()
+        if not self.parts and (period := self.index.periods[0]):
+            names = [(period, *name) for name in names]
+        keys = [
+            (pair, *((label, *pair[-2:]) for label in labels), pair[-2:], *labels, ())
+            for pair in names
+            for labels in [pair[-3::-1]]
+        ]
+        known = {key for own in keys for key in own}
+        if strays := [key for key in given if key not in known and not isinstance(key, tuple)]:
+            raise InputError(
+                f"the {what} is given for {listing(strays)}, but there is no such class"
+            )
+        if lacking := [own[0] for own in keys if given.keys().isdisjoint(own)]:
+            raise InputError(f"there is no {what} for {listing(lacking)}")
+        return np.array([next(given[key] for key in own if key in given) for own in keys], float)
 
     @property
     def has_fixed_traffic(self) -> bool:
@@ -431,11 +495,8 @@ class Supernetwork:
         graph = self.graph
         if routes.graph is graph:
             return routes
-        layouts = zip(self.network.layout(), other.network.layout(), strict=True)
-        if self.network.zones.ids != other.network.zones.ids or not all(
-            starmap(np.array_equal, layouts)
-        ):
-            raise InputError("the earlier result is for a network with other links or zones")
+        if not self.network.has_layout_of(other.network):
+            return None
         ours, theirs = (p.keys(len(self.network.zones.ids)) for p in (self.pairs, other.pairs))
         same_arcs = np.array_equal([graph.tail, graph.head], [other.graph.tail, other.graph.head])
         if not same_arcs or graph.choice_count != other.graph.choice_count:

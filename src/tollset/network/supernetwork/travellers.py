@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -14,6 +14,7 @@ from tollset.labels import Key, Labels
 from tollset.network.demand import Account, Demand
 from tollset.network.frames import by_pairs
 from tollset.network.network import Network
+from tollset.network.paths.routes import Routes
 from tollset.network.units import Units
 from tollset.typed import Amount, Finite, Lowered, Positive, require, typed
 
@@ -164,7 +165,7 @@ class Modes:
 
     Attributes:
         theta: θ, per unit of cost.
-        constant: what each public trip costs besides its ride, such as waiting and fare.
+        constant: what each public trip costs besides its ride, such as waiting.
         links: the links that public transport runs on; by default all.
         time_factor: its cost on a link, over that of a car.
         pce: the cars that one passenger adds to a link's flow.
@@ -175,6 +176,8 @@ class Modes:
         costs: its cost for each pair, in place of a ride on the links: a mapping by
             ([period,] origin, destination), or a table with those columns and `cost`. An infinite
             cost means no service, and the key `()` stands for all other pairs.
+        fare: the money that each trip pays: a number, or by pair as `costs` is, in a column `fare`.
+            In welfare it is a transfer.
 
     >>> tollset.Modes(theta=0.1, constant=10, time_factor=1.3).pce
     0.0
@@ -188,8 +191,11 @@ class Modes:
     value_of_time: Positive | None = None
     public_trips: Any = None
     costs: Any = None
+    fare: Any = 0.0
 
     def __post_init__(self) -> None:
+        fare = require("fare", by_pairs(self.fare, "fare", "fare"), Amount | Mapping[Any, Amount])
+        object.__setattr__(self, "fare", fare)
         if self.costs is not None:
             object.__setattr__(self, "costs", by_pairs(self.costs, "cost", "costs"))
             require("costs", self.costs, Mapping[Any, Annotated[float, Field(ge=0)]])
@@ -227,23 +233,6 @@ class Elastic:
         ):
             given = by_pairs(getattr(self, name), column, name)
             object.__setattr__(self, name, require(name, given, kind))
-
-
-def by_pair(given: Any, pairs: Sequence[tuple[Any, ...]], what: str) -> list[float]:
-    """For each ([period,] [class,] origin, destination): one value, or that of its closest key."""
-    if not isinstance(given, Mapping):
-        return [float(given)] * len(pairs)
-    keys = [
-        (pair, *((label, *pair[-2:]) for label in labels), pair[-2:], *labels, ())
-        for pair in pairs
-        for labels in [pair[-3::-1]]
-    ]
-    known = {key for own in keys for key in own}
-    if strays := [key for key in given if key not in known and not isinstance(key, tuple)]:
-        raise InputError(f"the {what} is given for {listing(strays)}, but there is no such class")
-    if lacking := [own[0] for own in keys if given.keys().isdisjoint(own)]:
-        raise InputError(f"there is no {what} for {listing(lacking)}")
-    return [float(next(given[key] for key in own if key in given)) for own in keys]
 
 
 @typed
@@ -319,6 +308,14 @@ class TimeChoice:
             object.__setattr__(self, "theta", {name: float(v) for name, v in self.theta.items()})
 
 
+class Supply(NamedTuple):
+    """A study's roads, and the services and tariffs among its options. Their trips do not count."""
+
+    network: Network
+    travellers: "Travellers"
+    listed: Routes | None
+
+
 @dataclass(frozen=True, eq=False)
 class Travellers:
     """A study's options.
@@ -326,6 +323,9 @@ class Travellers:
     `areas` give the ids of the links that each area charge covers, and `closed` those of the links
     that nobody may use. `today` holds tolls by period, group of payers and site. All trips but the
     network's are in `trips`, and none in the classes, periods or modes: see `trips.py`.
+
+    A variant's gains count from its `base`. In a case with edited roads, choices are calibrated on
+    the `usual` ones.
     """
 
     classes: tuple[UserClass, ...] = ()
@@ -343,6 +343,8 @@ class Travellers:
     toll_road: Sequence[Any] = ()
     today: Mapping[tuple[Any, Any, Any], float] = field(default_factory=dict)
     trips: Mapping[Key, Demand] = field(default_factory=dict)
+    base: Supply | None = None
+    usual: Supply | None = None
 
     @property
     def labels(self) -> Labels:
@@ -395,6 +397,35 @@ class Travellers:
         if isinstance(theta, Mapping):
             return [self.by_class(theta)[c.name] for c in self.classes]
         return [theta] * max(len(self.classes), 1)
+
+    @property
+    def responds(self) -> bool:
+        """Whether costs change the number of trips, their mode or their time."""
+        return bool(self.elastic or self.modes or any(self.time_thetas))
+
+    @property
+    def behaviour(self) -> dict[str, Any]:
+        """What two studies must share for their costs to mean the same, whatever their bins."""
+        modes, units = self.modes, self.units
+        values = {None: (modes and modes.value_of_time) or self.value_of_time}
+        stated = {c.name: c for c in self.classes[::-1]}
+        names = (own.name for own in self.classes) if self.classes else [None]
+        return {
+            "classes": stated.keys(),
+            "periods": {period.name: period.hours for period in self.periods},
+            "units": units and (units.time, units.money),
+            "values of time": {
+                name: (c.value_of_time or 1, c.sigma if isinstance(c, Part) else c.spread)
+                for name, c in stated.items()
+            }
+            or values,
+            "thetas": (
+                self.route_theta,
+                modes and modes.theta,
+                dict(zip(names, self.time_thetas, strict=True)),
+            ),
+            "demand curves": self.elastic and self.elastic.function,
+        }
 
     @property
     def generates_routes(self) -> bool:

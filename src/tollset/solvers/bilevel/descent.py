@@ -90,7 +90,7 @@ class Descent:
         prices, at = self.prices, self.nearest(start)
         if at is None or not len(prices):
             return
-        limited = prices.rows.shape[0] or prices.soft.any() or at.problem.cost_limit is not None
+        limited = prices.rows.shape[0] or prices.soft.any() or at.problem.policy.caps
         limited = limited or (at.problem.holds_goals and len(at.problem.goals))
         if limited or len(at.objectives) > 1 or at.objectives[0].auxiliary(at.decision):
             self.by_steps(at, enough)

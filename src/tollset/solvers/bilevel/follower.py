@@ -114,7 +114,7 @@ class Follower:
         """Meanwhile equilibria may be rough. The best is solved exactly afterwards."""
         problem, before = self.problem, self.best
         uses_flows = problem.rules.functions.jacobian(None)[:, : len(before.state.flow)].nnz
-        self.is_rough = not uses_flows and problem.cost_limit is None
+        self.is_rough = not uses_flows and not problem.policy.caps
         try:
             yield
         finally:

@@ -141,7 +141,7 @@ class Welfare(TotalCost):
         s = base.supernetwork
         self._worth = inner(s.money_per_cost, s.pairs.loads) / (s.pairs.loads.sum() or 1) or 1.0
         self.sense, self.stake = -1, self.stake * self._worth
-        self._base = figures.welfare(base)
+        self._base = figures.welfare(problem.base)
 
     def value(self, at: Response) -> float:
         return figures.welfare(at.state) - self._base - self._own(at)
@@ -157,6 +157,7 @@ class Welfare(TotalCost):
             # Time that is weighted by class is not convex in the flows.
             return replace(found, bound=-np.inf)
         loss = self._worth * (found.bound - figures.social_cost(self._before))
+        loss += self._base - figures.welfare(self._before)
         return replace(found, bound=loss + self._least_expense())
 
     def size(self, at: Response) -> float:
@@ -247,6 +248,10 @@ class _Case(NamedTuple):
     def of(cls, problem: Problem, assigner: Assigner) -> "_Case":
         asked, base, costs = problem.leader, problem.base, problem.flows.costs
         assert asked is not None
+        if costs.anchor.base:
+            # The search starts on the scheme's own roads.
+            today = costs.supernetwork.today
+            base = assigner.equilibrium(costs, today, base.start, problem.queues).finished("today")
         marginal = Marginal(system_cost(problem), costs)
         with assigner.monitor.muted():
             optimum = assigner.equilibrium(costs, None, base.start, problem.queues, felt=marginal)
@@ -336,7 +341,7 @@ def _require_a_way_out(problem: LeaderProblem) -> None:
     ruled = problem.rules.functions.jacobian(None)[:, -len(s.toll_points) :].sum(axis=0) > 0
     endless = np.isinf(problem.upper[count:]) & ~ruled
     captive = np.flatnonzero(s.finder.search(s.toll_points.charge @ (1.0 * endless)).least > 0)
-    if len(captive) and problem.cost_limit is None:
+    if len(captive) and not problem.policy.caps:
         pairs = s.pair_names()
         raise ModelError(
             f"revenue has no maximum, since the trips {listing(pairs[w] for w in captive)} cannot "

@@ -70,7 +70,6 @@ class LeaderProblem:
         least_size: for each, the size that it counts as having, at least, in the terms of a rule.
         integer, acts: which are whole numbers, and which the travellers or an objective can feel.
         site_choices: the variables of each block of `Sites`, and how often its own rows use them.
-        cost_limit: the policy's limit on each pair's cost.
         others: the same problem in the study's other cases, and `probability` that of this one.
     """
 
@@ -89,7 +88,6 @@ class LeaderProblem:
     integer: Flags
     acts: Flags
     site_choices: list[tuple[Ints, int]]
-    cost_limit: Floats | None
     holds_goals: bool = True
     probability: float = 1.0
     others: tuple["LeaderProblem", ...] = ()
@@ -162,9 +160,10 @@ def leader_problem(
         acts[:count] |= functions.jacobian(None)[:, loads:].sum(axis=0) > 0
     place = ComponentMap(zip(chosen, range(count), strict=True))
     rules = [policy.rules[i] for i in general]
-    limits = [policy.cost_limit(cap) for cap in policy.caps]
     return LeaderProblem(
-        costs=replace(decisions.costs.anchored_as(typical.costs), actions=initial[:count]),
+        costs=replace(
+            decisions.costs.anchored_as(problem.flows.costs.anchor), actions=initial[:count]
+        ),
         goals=goals,
         queues=problem.queues,
         rules=_scaled(
@@ -186,7 +185,6 @@ def leader_problem(
             for sites in [np.array([place[y] for y in block.site.values() if not y.fixed], int)]
             if not acts[sites].any() and not stated.nonlinear.any()
         ],
-        cost_limit=np.min(limits, axis=0) if limits else None,
         probability=problem.probability,
     )
 
@@ -340,6 +338,7 @@ def _bound(solution: SideConstrainedEquilibrium, with_choices: bool) -> float:
     value, gradient = float(objective.values(flow)[0]), objective.gradient(flow, np.ones(1))
     if with_choices and costs.choices:
         value += float(costs.choices.integral(flow[s.index.choices]).sum())
+        value -= inner(s.fare_cost, flow)
         gradient = Marginal(objective, costs).cost(flow)
     beta = goals.signed(solution.multipliers) * ~unproven(
         goals.functions, goals.lower, goals.upper, box

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Flags, Floats, Ints, offsets, selection
+from tollset.network.arrays import Flags, Floats, Ints, different, offsets, selection
 from tollset.solvers.bilevel.problem import LeaderProblem, Relaxation, Relaxed
 from tollset.solvers.equilibrium.sensitivity import Sensitivity
 from tollset.solvers.equilibrium.ties import Loading
@@ -23,8 +23,6 @@ from tollset.solvers.problem.tolerances import Accuracy
 
 # Cost limits are held in at most this many rows, each for the worst of a share of the OD pairs.
 COST_ROWS = 16
-# In average trips.
-FAR_LIMIT = 1e6
 # The shares of the promised violation that rules and goals may use. The rest is left to a fresh
 # evaluation, and to the final check, which sizes a rule by its terms and not by its derivatives.
 RULE_ROOM, GOAL_ROOM = 0.1, 0.25
@@ -309,20 +307,25 @@ class Response:
 
     @cached_property
     def _cost_excess(self) -> tuple[Floats, sparse.csr_array]:
-        """How far the worst pair of each share passes its limit, in average trips; its route."""
-        state, limit = self.state, self.problem.cost_limit
-        if limit is None or not len(limit):
+        """How far the worst row of each share of the caps passes its limit; the loads it counts.
+
+        Both are in average trips.
+        """
+        state, policy = self.state, self.problem.policy
+        if not policy.caps or not len(state.supernetwork.pairs):
             return np.zeros(0), sparse.csr_array((0, len(state.flow)))
-        cheapest = state.cheapest_trips()
-        # A pair without a limit is far from one.
-        limit = np.where(
-            np.isfinite(limit), limit, cheapest.least + FAR_LIMIT * state.scales.pair_cost
-        )
-        excess, count = cheapest.least - limit, min(COST_ROWS, len(limit))
-        worst = np.array([k + count * excess[k::count].argmax() for k in range(count)])
-        routes = cheapest.trace(np.sort(worst)).incidence()[np.argsort(np.argsort(worst))]
-        trip = state.scales.trip_cost.min()
-        return excess[worst] / trip, routes / trip
+        cheapest, found, weights = state.cheapest_trips(), [], []
+        for cap in policy.caps:
+            excess, pairs = policy.excess(cap, state, cheapest.least)
+            count = min(COST_ROWS, len(excess))
+            worst = np.array([k + count * excess[k::count].argmax() for k in range(count)], int)
+            found.append(excess[worst])
+            weights.append(pairs[worst])
+        pairs, trip = sparse.vstack(weights, format="csr"), state.scales.trip_cost.min()
+        used = different(pairs.indices)
+        return np.concatenate(found) / trip, pairs[:, used] @ cheapest.trace(
+            used
+        ).incidence() / trip
 
     @cached_property
     def _partials(self) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -330,7 +333,7 @@ class Response:
         problem, state, routes = self.problem, self.state, self._cost_excess[1]
         caps = sparse.csr_array((0, len(self.point)))
         if routes.shape[0]:
-            slopes = replace(state.costs, curves=None).jacobian(state.flow)
+            slopes = state.costs.of_trips.jacobian(state.flow)
             caps = routes @ sparse.hstack([slopes, state.supernetwork.toll_points.charge])
         goals = problem.goals.functions.jacobian(self._before_tolls).copy()
         goals.resize(len(problem.goals), len(self.point))

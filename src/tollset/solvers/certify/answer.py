@@ -4,17 +4,17 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from tollset.network.arrays import Flags, Floats, Ints, inner, totals
-from tollset.network.delays import preload_of
+from tollset.network.arrays import Flags, Floats, Ints, inner
 from tollset.network.network import Network
 from tollset.network.paths.routes import Routes
+from tollset.network.sums import Sums
 from tollset.network.supernetwork.cases import Case
 from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.solvers.certify import sites
 from tollset.solvers.certify.summary import Summary
+from tollset.solvers.entropy.split import RouteSplit, kept_rows, most_likely_split
 from tollset.solvers.equilibrium.route_generation import missing_routes
-from tollset.solvers.problem import figures
 from tollset.solvers.problem.costs import Tolled, TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium, Start
@@ -26,32 +26,13 @@ OF_THE_DAY = "consumer_surplus", "welfare", "revenue_"
 
 
 @dataclass(frozen=True, eq=False)
-class AtSites:
-    """What the tables of sites are made from. Each is linear in it, so expectations carry over.
-
-    `payers` and `revenue` are by toll, `paid` by layer and place in money, `capacity` and `preload`
-    by link and period, and the rest by load on the roads.
-    """
-
-    flow: Floats
-    goal_flow: Floats
-    cost: Floats
-    queue_delay: Floats
-    payers: Floats
-    revenue: Floats
-    paid: Floats
-    capacity: Floats
-    preload: Floats
-
-
-@dataclass(frozen=True, eq=False)
 class Cases:
     """What is kept of the answers of all cases, in memory that hardly grows with their number.
 
     Attributes:
         base: the study's own supernetwork, which each case changes.
         totals: each case's figures: for the whole, and then for each period.
-        at_sites: the expectation.
+        sites: the expectation of their tables of sites.
         binding, values: for each goal, the case that has least room under it, and its value there.
         kept: some whole answers, by number. The others are solved again when they are asked for.
     """
@@ -60,7 +41,7 @@ class Cases:
     cases: list[Case]
     summaries: list[Summary]
     totals: list[list[dict[str, float]]]
-    at_sites: AtSites
+    sites: Sums
     binding: Ints
     values: Floats
     kept: "dict[int, Answer]"
@@ -84,7 +65,7 @@ class Answer:
     `multipliers` belong to the chosen tolls, `queue_multipliers` to the first stage. `queues` are
     the capacities whose delays are part of the costs.
 
-    With a `period`, its tables and totals show only that. With `cases` they show expectations, and
+    With a `period`, its tables keep only the rows of that. With `cases` they show expectations, and
     its own flows are those of one case.
     """
 
@@ -125,7 +106,7 @@ class Answer:
 
     @cached_property
     def state(self) -> Equilibrium:
-        return Equilibrium(self.costs, self.toll, self.routes, self.flow, period=self.period)
+        return Equilibrium(self.costs, self.toll, self.routes, self.flow)
 
     @property
     def given(self) -> Supernetwork:
@@ -137,44 +118,50 @@ class Answer:
     def network(self) -> Network:
         return self.given.network
 
+    @property
+    def view(self) -> dict[str, str | None]:
+        """The labels that the rows of its tables must have."""
+        periods = self.supernetwork.index.periods
+        return {} if self.period is None else {"period": periods[self.period]}
+
+    @property
+    def periods(self) -> list[int]:
+        """The numbers of those that it shows."""
+        return (
+            [*range(len(self.supernetwork.index.periods))] if self.period is None else [self.period]
+        )
+
+    @cached_property
+    def spending(self) -> Sums:
+        """By period and class. With cases, that of the one that stands for all."""
+        return sites.spending(self.state).aggregate("period", "class")
+
     @cached_property
     def totals(self) -> dict[str, float]:
         if self.cases is None:
-            return figures.totals(self.state)
+            found = self.spending.aggregate(**self.view).figures
+            return {name: float(total[0]) for name, total in found.items() if name != "charged"}
         own, probability = self.cases.totals_in(self.period), self.cases.probability
         return {name: inner(probability, np.array([t[name] for t in own])) for name in own[0]}
 
     @cached_property
-    def at_sites(self) -> AtSites:
+    def split(self) -> RouteSplit:
+        """The likeliest route flows, which every table by OD pair rests on."""
+        return most_likely_split(self.state, self.accuracy, kept_rows(self.state, self.goals))
+
+    @cached_property
+    def sites(self) -> Sums:
+        """Its flows, costs, tolls and revenue by period, mode, class and site."""
         if self.cases:
-            return self.cases.at_sites
-        s, roads = self.supernetwork, self.supernetwork.index.roads
-        queues = self.queue_multipliers @ self.goals.functions.jacobian(self.goal_flow)
+            return self.cases.sites
+        s, costs = self.supernetwork, self.costs
+        delay = self.queue_multipliers @ self.goals.functions.jacobian(self.goal_flow)
         if not s.toll_points.alike:
             # A multiplier is then a price, which no one wait is worth to every class.
-            queues = np.where(queues != 0, np.nan, 0)
-        payers = s.toll_points.payers @ self.flow
-        return AtSites(
-            flow=self.flow[roads],
-            goal_flow=self.goal_flow[roads],
-            cost=self.costs.travel_cost(self.flow)[roads],
-            queue_delay=(queues + self.costs.queueing)[roads],
-            payers=payers[: s.index.by_group.size],
-            revenue=(self.toll * payers + self._capped_revenue())[: s.index.by_group.size],
-            paid=s.index.felt(self.toll_cost) * s.value_of_time[:, None],
-            capacity=s.roads.capacity,
-            preload=preload_of(s.roads.delay),
-        )
-
-    def _capped_revenue(self) -> Floats | float:
-        s, routes = self.supernetwork, self.routes
-        if not s.travellers.trip_cap:
-            return 0.0
-        capped = routes.select(routes.costs(s.cap_revenue) * routes.flow > 0)
-        passages = sparse.diags_array(capped.flow) @ capped.incidence() @ s.toll_points.passing.T
-        leg = s.leg_of(capped.pair, s.period_of(capped))
-        paid = totals(leg, capped.flow * capped.costs(s.cap_revenue), len(s.legs))
-        return np.asarray(figures.capped_payments(self.state, leg, passages, paid).sum(axis=0))
+            delay = np.where(delay != 0, np.nan, 0)
+        loads = self.flow, self.goal_flow, costs.travel_cost(self.flow), delay + costs.queueing
+        found = sites.traffic(s, self.toll, *loads)
+        return found.having(revenue=sites.spending(self.state)["revenue"]).aggregate(*found.labels)
 
     @property
     def goal_values(self) -> Floats:
@@ -183,6 +170,9 @@ class Answer:
     def in_period(self, number: int) -> "Answer":
         """The status, the check and the goals stay those of the day."""
         own, summary = replace(self, period=number), self.summary
+        # The day's sums serve every period.
+        shared = {"spending", "sites", "split"} & vars(self).keys()
+        vars(own).update({name: vars(self)[name] for name in shared})
         totals, toll = own.totals, self.toll[own.counted_tolls]
         further = {k: v for k, v in summary.further.items() if not k.startswith(OF_THE_DAY)}
         summary = replace(

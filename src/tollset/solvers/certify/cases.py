@@ -1,20 +1,24 @@
 """From the answers of a study's cases to one answer, and back."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from tollset.network.arrays import Floats, inner, totals
-from tollset.network.supernetwork.cases import Case, in_case
+from tollset.network.arrays import Floats, inner
+from tollset.network.sums import Sums
+from tollset.network.supernetwork.cases import Case, in_case, on_supply
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import Note, note
-from tollset.solvers.certify.answer import Answer, AtSites, Cases
+from tollset.solvers.certify.answer import Answer, Cases
 from tollset.solvers.certify.summary import Summary
-from tollset.solvers.entropy.split import can_swap_routes, likeliest, revenue_may_tie
+from tollset.solvers.entropy.split import can_swap_routes, likeliest
 from tollset.solvers.equilibrium.assignment import Assigner, anchored, base_equilibrium
 from tollset.solvers.master.native import NativeMaster
+from tollset.solvers.problem.costs import Anchor
+from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium, Start
 from tollset.solvers.runtime import to_the_end
 
@@ -42,24 +46,25 @@ class Tally:
         self._summaries: dict[int, Summary] = {}
         self._totals: dict[int, list[dict[str, float]]] = {}
         self._kept: dict[int, Answer] = {}
-        self._mean: dict[str, Floats] = {}
+        self._sites, self._traffic = Sums(), Sums()
         self._by_goal: dict[str, Any] = {}
-        self._weight = 0.0
         self._lead: tuple[Any, Answer] | None = None
 
     def add(self, number: int, answer: Answer) -> None:
         case, periods = self._cases[number], range(len(self._base.parts))
         self._summaries[number] = answer.summary
-        self._totals[number] = [answer.totals, *(replace(answer, period=p).totals for p in periods)]
+        self._totals[number] = [answer.totals, *(answer.in_period(p).totals for p in periods)]
         few = len(self._cases) <= MOST_KEPT
         travellers = self._base.travellers
         if few or not case.has_only_factors or travellers.generates_routes or travellers.has_spread:
             self._kept[number] = answer
-        self._weight += case.probability
-        for name, own in vars(_in_layers_of(self._base, answer)).items():
-            # As a running mean, what is the same in all cases stays exact.
-            mean = self._mean.get(name, own)
-            self._mean[name] = mean + case.probability / (self._weight or 1) * (own - mean)
+        # A site's expected cost weighs the cases by their chance alone. Its traffic adds up.
+        sites = answer.sites
+        by_chance = replace(sites, weights=dict.fromkeys(sites.weights, np.ones(len(sites))))
+        self._sites = self._sites.plus(by_chance.times(case.probability))
+        self._traffic = self._traffic.plus(
+            Sums(sites.labels, sites.weights).times(case.probability)
+        )
         goals, values = answer.goals, answer.goal_values
         room = np.minimum(goals.upper - values, values - goals.lower)
         found = {"room": room, "values": values, "binding": np.full(len(goals), number)}
@@ -79,7 +84,7 @@ class Tally:
             self._cases,
             [self._summaries[k] for k in order],
             [self._totals[k] for k in order],
-            AtSites(**self._mean),
+            replace(self._sites, weights=self._traffic.figures),
             by_goal["binding"],
             by_goal["values"],
             self._kept,
@@ -88,26 +93,11 @@ class Tally:
         return replace(lead, cases=cases, summary=_summary(lead.summary, cases), **own)
 
 
-def _in_layers_of(base: Supernetwork, answer: Answer) -> AtSites:
-    """With all bins of a spread in the layer of their class."""
-    at, index = answer.at_sites, answer.supernetwork.index
-    if len(index.layers) == len(base.index.layers):
-        return at
-    layer = np.array([base.index.names[own.name][0] for own in index.layers])
-    first = np.unique(layer, return_index=True)[1]
-    kept = np.append(index.totals, index.by_layer[first])
-    load = np.append(index.totals, base.index.by_layer[layer])
-    flows = {name: totals(load, getattr(at, name)) for name in ("flow", "goal_flow")}
-    return replace(
-        at, **flows, cost=at.cost[kept], queue_delay=at.queue_delay[kept], paid=at.paid[first]
-    )
-
-
 def _summary(lead: Summary, cases: Cases) -> Summary:
     """Figures are expectations, and checks those of the worst case."""
     own, probability = cases.summaries, cases.probability
 
-    def expected(values: list[Any]) -> Any:
+    def mean(values: list[Any]) -> Any:
         if any(value is None for value in values):
             return None
         if isinstance(values[0], bool):
@@ -116,12 +106,12 @@ def _summary(lead: Summary, cases: Cases) -> Summary:
 
     status = max((summary.status for summary in own), key=STATUSES.index)
     worst = next(summary for summary in own if summary.status == status)
-    further = {k: expected([s.further.get(k, v) for s in own]) for k, v in worst.further.items()}
+    further = {k: mean([s.further.get(k, v) for s in own]) for k, v in worst.further.items()}
     revenue = np.array([summary.revenue for summary in own])
     further |= {f"revenue_p{q}": percentile(revenue, probability, q) for q in PERCENTILES}
     return replace(
         worst,
-        **{name: expected([getattr(s, name) for s in own]) for name in ("beckmann", *EXPECTED)},
+        **{name: mean([getattr(s, name) for s in own]) for name in ("beckmann", *EXPECTED)},
         **{name: max(getattr(s, name) for s in own) for name in LARGEST},
         relative_gap=max((summary.relative_gap for summary in own), key=abs),
         booths=lead.booths,
@@ -165,7 +155,10 @@ def case_of(answer: Answer, number: int, near: Start | None = None) -> Answer:
         with to_the_end() as monitor:
             assigner = Assigner(NativeMaster, answer.accuracy, monitor)
             s = in_case(cases.base, cases.cases[number])
-            fresh = replace(answer.costs, supernetwork=s, curves=None, offsets=None)
+            fresh, anchor = answer.costs.as_given(s), answer.costs.anchor
+            if base := anchor.base:
+                base = base.as_given(on_supply(s, base.supernetwork.supply))
+            fresh = replace(fresh, anchor=Anchor((base or fresh).mark, base, anchor.queues))
             if answer.queues is not None:
                 fresh = replace(fresh, queueing=0.0)
             costs = anchored(fresh, assigner)[0]
@@ -191,28 +184,34 @@ def each_case(answer: Answer) -> Iterator[tuple[float, Answer]]:
         near = own.start
 
 
-def base_of(answer: Answer, by_class: bool = False) -> Answer:
-    """The equilibrium under today's tolls, to set beside an answer. It keeps that summary.
-
-    If its flows are wanted `by_class`, classes that tie take the likeliest split, as in any answer.
-    """
+def base_of(answer: Answer) -> Answer:
+    """The equilibrium that an answer's gains count from. It keeps that answer's summary."""
     if answer.cases is None:
         with to_the_end() as monitor:
             assigner = Assigner(NativeMaster, answer.accuracy, monitor)
             state = base_equilibrium(answer.costs, assigner, answer.start, answer.queues)
-            matters = by_class or (revenue_may_tie(state.supernetwork) and state.toll.any())
-            splits = matters and can_swap_routes(state.supernetwork)
-            return _at(answer, likeliest(state, assigner).finished("the base") if splits else state)
-    tally = Tally(answer.cases.base, answer.cases.cases)
+            if can_swap_routes(state.supernetwork):
+                state = likeliest(state, assigner).finished("the base")
+        if state.supernetwork is not answer.supernetwork:
+            # A variant's goals are stated on its own roads.
+            answer = replace(answer, goals=SideConstraints.none(len(state.flow)))
+        return _at(answer, state)
+    s, base = answer.cases.base, answer.costs.anchor.base
+    tally = Tally(on_supply(s, base.supernetwork.supply) if base else s, answer.cases.cases)
     for number, (_, own) in enumerate(each_case(replace(answer, period=None))):
-        tally.add(number, base_of(own, by_class))
+        tally.add(number, base_of(own))
     return replace(tally.answer(), summary=answer.summary, period=answer.period)
 
 
 def _at(answer: Answer, state: Equilibrium) -> Answer:
     """At other flows, which no first stage has led to."""
-    flow, none = state.flow, 0 * answer.multipliers
+    flow, none = state.flow, np.zeros(len(answer.goals))
     answer = replace(answer, multipliers=none, queue_multipliers=none, adjustment=none)
     return replace(
         answer, costs=state.costs, toll=state.toll, routes=state.routes, flow=flow, goal_flow=flow
     )
+
+
+def expected(answer: Answer, table_of: Callable[[Answer], Sums]) -> Sums:
+    """A table's expectation over the cases, which are summed as they come."""
+    return reduce(Sums.plus, (table_of(own).times(p) for p, own in each_case(answer)))

@@ -19,7 +19,7 @@ from tollset.solvers.certify.uniqueness import (
     revenue_notes,
     with_optimum,
 )
-from tollset.solvers.entropy.split import can_swap_routes, likeliest
+from tollset.solvers.entropy.split import can_swap_routes, likeliest, revenue_may_tie
 from tollset.solvers.equilibrium.assignment import Assigner, QueuesOverflow
 from tollset.solvers.problem import figures
 from tollset.solvers.problem.compilation import Problem
@@ -194,7 +194,7 @@ def certify(
         notes += _enforcement_notes(candidate, schedule, monitor.remaining)
     if facts.status != "not_converged":
         notes += revenue_notes(state, candidate.accuracy, monitor.remaining)
-    summary = _summary(candidate, findings, facts, _gains(state, problem))
+    summary = _summary(candidate, findings, facts, _gains(state, problem, assigner))
     none = np.zeros(len(candidate.stated))
     return Answer(
         costs=state.costs,
@@ -243,14 +243,16 @@ def _summary(
     candidate: Candidate, findings: Findings, facts: Facts, gains: dict[str, float]
 ) -> Summary:
     state, solution, checked = candidate.state, candidate.solution, candidate.checked
-    trips, variables = figures.trips(state), dict(candidate.variables)
+    s, variables = state.supernetwork, dict(candidate.variables)
     if own := candidate.stated.variables:
         variables |= zip(own.names, own.value.tolist(), strict=True)
     lower = upper = None
     for score in findings.scores[:1]:
         lower, upper = (score.valid_bound(candidate.accuracy), score.value)[:: score.sense]
-    further: dict[str, float | None] = {**trips, **gains, **findings.figures}
-    del further["trips"]
+    further: dict[str, float | None] = {**gains, **findings.figures}
+    if s.travellers.modes:
+        further["public_trips"] = float(s.public_trips(state.flow).sum())
+        further["fare_revenue"] = inner(s.fare_cost, s.money_weights @ state.flow)
     if facts.status == "tolls_insufficient" and "given_tolls" not in further:
         further["proven_insufficient"] = facts.proven_insufficient
     return Summary(
@@ -258,12 +260,10 @@ def _summary(
         beckmann=state.costs.beckmann(state.flow),
         total_cost=figures.total_cost(state),
         revenue=figures.revenue(state),
-        booths=state.supernetwork.index.booths(
-            abs(state.toll) > state.scales.zero_toll(candidate.accuracy)
-        ),
+        booths=s.index.booths(abs(state.toll) > state.scales.zero_toll(candidate.accuracy)),
         max_toll=float(state.toll.max()),
         min_toll=float(state.toll.min()),
-        trips=trips["trips"],
+        trips=float(s.trips_made(state.flow).sum()),
         conservation=checked.conservation,
         relative_gap=checked.relative_gap,
         max_violation=checked.max_violation,
@@ -294,18 +294,21 @@ def _shortfall(candidate: Candidate, findings: Findings, facts: Facts) -> float 
     return max(candidate.at_goal_flow.relative_gap, 0) * solution.problem.costs.total(solution.flow)
 
 
-def _gains(state: Equilibrium, problem: Problem) -> dict[str, float]:
+def _gains(state: Equilibrium, problem: Problem, assigner: Assigner) -> dict[str, float]:
     """Surplus and welfare, with their changes from the base."""
-    curves, leader = state.costs.curves, problem.leader
-    today = state.supernetwork.travellers.today
-    if curves is None and not today and not (leader and leader.named is Named.WELFARE):
+    curves, leader, travellers = state.costs.curves, problem.leader, state.supernetwork.travellers
+    is_stated = travellers.today or travellers.base
+    if not (curves or is_stated or (leader and leader.named is Named.WELFARE)):
         return {}
     found, surplus = {}, float(figures.surplus(state).sum())
     with suppress(OutOfTime):
-        found["consumer_surplus_change"] = surplus - float(figures.surplus(problem.base).sum())
-        found["welfare_change"] = figures.welfare(state) - figures.welfare(problem.base)
-        if today:
-            found["revenue_change"] = figures.revenue(state) - figures.revenue(problem.base)
+        base = problem.base
+        if base.toll.any() and revenue_may_tie(base.supernetwork):
+            base = likeliest(base, assigner)
+        found["consumer_surplus_change"] = surplus - float(figures.surplus(base).sum())
+        found["welfare_change"] = figures.welfare(state) - figures.welfare(base)
+        if is_stated:
+            found["revenue_change"] = figures.revenue(state) - figures.revenue(base)
     if curves is not None:
         at_reference = inner(curves.reference_surplus(), state.supernetwork.money_per_cost)
         if np.isfinite(at_reference):
@@ -338,7 +341,7 @@ def _verdict_notes(
 ) -> list[Note]:
     """Why the status is what it is."""
     state, accuracy, policy = candidate.state, candidate.accuracy, candidate.policy
-    notes = policy.notes(state.toll) if policy and facts.status != "not_converged" else []
+    notes = policy.notes(state, accuracy) if policy and facts.status != "not_converged" else []
     if (policy or candidate.solution is None) and (cycle := state.negative_cycle()):
         notes.append(note("negative_cycle", links=cycle))
     if state.stop is not None:

@@ -306,7 +306,7 @@ class _Fitter:
     ) -> None:
         given = GivenTrips.today(problem.flows.costs.supernetwork)
         self._s = s = given.supernetwork
-        self._costs = replace(problem.flows.costs, supernetwork=s, curves=None, offsets=None)
+        self._costs = problem.flows.costs.as_given(s)
         self._queues, self._counts, self._assigner = problem.queues, counts, assigner
         self._limits = (
             (0, MOST_FACTOR) if most_change is None else (max(1 - most_change, 0), 1 + most_change)

@@ -36,7 +36,7 @@ from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import tight_arcs
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.entropy.bushes import Acyclic, Alternatives, Bushes
-from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.equilibrium.assignment import JUST_INSIDE, REFERENCE, Assigner
 from tollset.solvers.problem.costs import Tolled
 from tollset.solvers.problem.side_constraints import SideConstraints, row_norms
 from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium, Start
@@ -371,14 +371,16 @@ class _Held:
 
 
 def can_swap_routes(s: Supernetwork) -> bool:
-    """Whether an equilibrium's link flows can be made up of the classes in more than one way."""
-    return len(s.travellers.class_names) > 1 and not s.has_unique_routes
+    """Whether the link flows leave open how classes or modes share them, or what passes a site."""
+    index = s.index
+    on_roads = {layer.label for layer in index.layers if layer.links != ()}
+    return (len(on_roads) > 1 or len(index.totals) > len(index.links)) and not s.has_unique_routes
 
 
 def revenue_may_tie(s: Supernetwork) -> bool:
     """Whether classes can feel all tolls alike, yet pay different sums for the same load."""
     paying = [c for c in s.travellers.classes if not c.exempt]
-    return can_swap_routes(s) and any(
+    return not s.has_unique_routes and any(
         a.pce / a.pays != b.pce / b.pays
         and (
             (a.value_of_time or 1) / a.pays == (b.value_of_time or 1) / b.pays
@@ -397,16 +399,19 @@ def likeliest(
     group, start, arcs, flow = split.bushes.paths()
     found = Routes.of(routes.graph, split.pair[group], start, arcs).carrying(flow)
     found = routes.merge(found, np.diff(routes.start) == 0).meeting_demand()
-    if not split.error:
-        return replace(state, routes=found, flow=found.loads())
-    # The split matches the link flows less closely than the gap asks for. A proximal term leads
-    # back to the same flows, which the gap alone does not where costs hardly rise.
+    # The split may match the link flows less closely than the gap asks for. A proximal term leads
+    # back to the same flows, which the gap alone does not where costs hardly rise. Passengers who
+    # delay cars make the costs asymmetric, and that term would then stall the steps.
     s, flow = state.supernetwork, state.flow
-    slope = s.index.vector(s.index.links, state.costs.total(flow) / inner(flow, flow))
+    slope = s.index.vector(s.index.links, state.costs.total(flow) / (inner(flow, flow) or 1))
+    slope *= not s.index.of_layers("road_share")[s.index.passengers].any()
     least = -np.maximum(state.costs.travel_cost(flow), 0) / 2
     held = _Held(Tolled(state.costs, state.toll_cost), flow, slope, least)
+    closer = REFERENCE if split.error else JUST_INSIDE
     with assigner.monitor.overtime(), assigner.monitor.muted():
-        exact = assigner.equilibrium(state.costs, state.toll, Start(s, found), felt=held)
+        exact = assigner.equilibrium(
+            state.costs, state.toll, Start(s, found), felt=held, closer=closer
+        )
     return replace(state, routes=exact.routes, flow=exact.flow, stop=exact.stop)
 
 

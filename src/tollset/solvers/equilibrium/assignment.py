@@ -13,10 +13,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tollset.errors import InputError, ModelError, SolverError, listing
-from tollset.network.arrays import Floats, totals
+from tollset.network.arrays import Flags, Floats, totals
 from tollset.network.supernetwork.given_trips import GivenTrips, in_both_modes
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.network.supernetwork.travellers import by_pair
 from tollset.notes import Stop
 from tollset.solvers.equilibrium.decomposition import Decomposition
 from tollset.solvers.equilibrium.multipliers import MultiplierMethod
@@ -130,7 +129,7 @@ class Assigner:
         toll = np.zeros(len(s.toll_points)) if toll is None else toll
         if queues is None:
             queues = SideConstraints.none(s.graph.load_count)
-        if start is None and (costs.curves or costs.offsets is not None):
+        if (costs.curves or costs.anchor.offsets is not None) and not (start and start.suits(s)):
             start = self.as_given(costs, stage).start
         felt = felt or Tolled(costs, s.toll_points.charge @ toll)
         dsd = self.decomposition(s, felt, start)
@@ -150,7 +149,7 @@ class Assigner:
     def as_given(self, costs: TravelCosts, stage: str) -> Equilibrium:
         """The flows under today's tolls if the given trips are made as given, and no others."""
         given = GivenTrips.today(costs.supernetwork)
-        fixed = replace(costs, supernetwork=given.supernetwork, curves=None, offsets=None)
+        fixed = costs.as_given(given.supernetwork)
         with self.monitor.overtime():
             found = self.equilibrium(fixed, costs.supernetwork.today, stage=stage)
         # The base stays in memory beside every other equilibrium, so it keeps no spare routes.
@@ -171,70 +170,88 @@ def _elsewhere(
 def with_baseline(
     problem: Problem, assigner: Assigner, start: Start | None
 ) -> tuple[Problem, Start | None]:
-    """The problem with its demand curves and its base, and a start for it."""
-    flows, queues = problem.flows, problem.queues
-    if not flows.costs.is_anchored:
-        costs, anchor = anchored(flows.costs, assigner)
-        flows = replace(flows, costs=costs)
-    else:
-        anchor = None
-    start = start or (anchor.start if anchor else None)
-    elastic = flows.costs.supernetwork.travellers.elastic
+    """The problem with its choices calibrated and with its base, and a start for it."""
+    costs, today = anchored(problem.flows.costs, assigner)
+    s, anchor = costs.supernetwork, costs.anchor
+    if today and not (start and start.suits(s)):
+        start = today.start if today.start.suits(s) else assigner.as_given(costs, "start").start
+    has_reference = s.travellers.elastic and s.travellers.elastic.reference_cost is not None
+    queues = anchor.queues if anchor.base else problem.queues
 
     @cache
     def baseline() -> Equilibrium:
-        if anchor and (elastic is None or elastic.reference_cost is None) and not len(queues):
-            return anchor
+        if today and not (has_reference or queues or anchor.usual):
+            return today
         with assigner.monitor.overtime():
-            return base_equilibrium(flows.costs, assigner, start, queues)
+            return base_equilibrium(costs, assigner, start, queues)
 
-    return replace(problem, flows=flows, policy=replace(problem.policy, base=baseline)), start
+    flows, policy = replace(problem.flows, costs=costs), replace(problem.policy, base=baseline)
+    return replace(problem, flows=flows, policy=policy), start
 
 
 def base_equilibrium(
     costs: TravelCosts, assigner: Assigner, start: Start | None, queues: SideConstraints | None
 ) -> Equilibrium:
-    """Any `queues` form anew."""
-    costs = costs if queues is None else replace(costs, queueing=0.0)
-    found = assigner.equilibrium(costs, costs.supernetwork.today, start, queues, stage="untolled")
+    """That which the gains under these costs count from. Their `queues` form anew."""
+    base, queues = costs.base, costs.anchor.queues if costs.anchor.base else queues
+    base = replace(base, queueing=0.0) if queues else base
+    found = assigner.equilibrium(base, base.supernetwork.today, start, queues, stage="untolled")
     return found.finished("the base")
 
 
 def anchored(costs: TravelCosts, assigner: Assigner) -> tuple[TravelCosts, Equilibrium | None]:
-    """The costs with the curves and offsets that they need, and the given trips' flows."""
-    s = costs.supernetwork
+    """The costs with their choices calibrated, and the flows of the given trips that did so."""
     if costs.is_anchored:
         return costs, None
-    today = assigner.as_given(costs, "reference")
+    usual = costs.anchor.usual or costs.base
+    today = assigner.as_given(replace(usual, anchor=costs.anchor.calibration), "reference")
     if today.stop is Stop.STALLED:
         raise SolverError("the equilibrium that anchors the demand did not converge")
-    for needed, offsets in (s.public_share, _mode_offsets), (s.by_period, _time_offsets):
-        if needed is not None:
-            costs = replace(costs, offsets=offsets(today))
-            today = replace(today, costs=costs)
-    if (elastic := s.travellers.elastic) is None:
-        return costs, today
-    if elastic.reference_cost is None:
-        reference, spent = today.cheapest_trips().least, figures.mean_costs(today)
-    else:
-        reference = spent = np.array(
-            by_pair(_by_class(s, elastic.reference_cost), s.pair_names(), "reference cost")
-        )
+    s, elastic = today.supernetwork, today.supernetwork.travellers.elastic
+
+    def calibrated(**found: Any) -> Equilibrium:
+        anchor = replace(today.costs.anchor, **found)
+        return replace(today, costs=replace(today.costs, anchor=anchor))
+
+    raised: Any = np.zeros(len(s.pairs), bool)
+    if elastic:
+        spent = _reference_costs(today, elastic.reference_cost)
+        least = s.elasticity / s.demand_curves(spent, spent).scale
+        if (raised := np.not_equal(s.thetas(least), s.thetas()).any(axis=0)).any():
+            today = calibrated(least_theta=least)
+    if s.public_share is not None or (s.travellers.modes and raised.any()):
+        today = calibrated(offsets=_mode_offsets(today, raised[s.leg_pair]))
+    if s.by_period:
+        today = calibrated(offsets=_time_offsets(today))
+    if elastic:
+        is_logsum = elastic.reference_cost is None and s.entropy is not None
+        reference = today.cheapest_trips().least if is_logsum else spent
+        today = calibrated(curves=s.demand_curves(reference, spent))
+    return costs.anchored_as(today.costs.anchor), today
+
+
+def _reference_costs(today: Equilibrium, given: Any) -> Floats:
+    s = today.supernetwork
+    spent = figures.mean_costs(today) if given is None else s.by_pair(given, "reference cost")
     # A cost that was found may be zero, as between adjacent zones. One that was given may not.
-    free = (spent == 0) & (elastic.reference_cost is None and spent.any())
+    free = (spent == 0) & (given is None and spent.any())
     if (faulty := np.flatnonzero(~(np.isfinite(spent) & (spent > 0) | free))).size:
         pair = s.pair_names()[faulty[0]]
         raise InputError(f"elastic demand needs a positive reference cost for {pair}")
-    costs = replace(costs, curves=s.demand_curves(reference, spent))
-    return costs, replace(today, costs=costs)
+    return spent
 
 
-def _mode_offsets(today: Equilibrium) -> Floats:
-    """The constants of public transport at which the two modes tie, at their given shares."""
-    s, given = today.supernetwork, GivenTrips.today(today.supernetwork)
-    assert s.public_share is not None
+def _mode_offsets(today: Equilibrium, raised: Flags) -> Floats:
+    """The constants of public transport at which the two modes tie, at today's shares.
+
+    Unless those were observed, only the legs whose θ was `raised` need any.
+    """
+    s, given = today.supernetwork, GivenTrips.of(today.supernetwork, by_mode=True)
     least = np.full((len(s.legs), 2), np.nan)
     least[given.leg, given.mode] = given.supernetwork.finder.search(today.generalised_cost).least
+    offsets = np.nan_to_num(least[:, :1] - least)
+    if s.public_share is None:
+        return np.ravel(offsets * raised[:, None])
     if (lost := np.isnan(least[:, 1]) & (s.public_share > 0)).any():
         ids, legs = s.network.zones.ids, s.legs[np.flatnonzero(lost)]
         pairs = listing(
@@ -243,19 +260,15 @@ def _mode_offsets(today: Equilibrium) -> Floats:
         raise InputError(
             f"there are public_trips for {pairs}, but public transport has no service there"
         )
-    return np.nan_to_num(least[:, :1] - least).ravel()
+    return offsets.ravel()
 
 
 def _time_offsets(today: Equilibrium) -> Floats:
     """The constants at which all of a pair's periods cost its mean, at their given shares."""
-    s, own = today.supernetwork, figures.leg_costs(today)
+    s, anchor, own = today.supernetwork, today.costs.anchor, figures.leg_costs(today)
     share = s.legs.trips / s.pairs.trips[s.leg_pair]
-    theta = np.array(s.travellers.time_thetas)[s.legs.layer]
+    theta = s.thetas(anchor.least_theta)[1][s.leg_pair]
     mean = totals(s.leg_pair, share * own)[s.leg_pair]
     offsets = mean - own - np.log(share) / np.where(theta > 0, theta, 1)
-    of_modes = today.costs.offsets
-    return np.append(np.zeros(len(np.r_[s.index.modes])) if of_modes is None else of_modes, offsets)
-
-
-def _by_class(s: Supernetwork, given: Any) -> Any:
-    return s.travellers.by_class(given) if isinstance(given, dict) else given
+    of_modes = np.zeros(len(np.r_[s.index.modes])) if anchor.offsets is None else anchor.offsets
+    return np.append(of_modes, offsets)

@@ -20,7 +20,7 @@ from tollset.solvers.equilibrium.side_constrained import FirstStage, solve_equil
 from tollset.solvers.equilibrium.stopping import Ending, Iterate, StoppingRule
 from tollset.solvers.master.quadratic import PyomoMaster
 from tollset.solvers.problem.components import Variables
-from tollset.solvers.problem.costs import Lagrangian, Tolled, TravelCosts
+from tollset.solvers.problem.costs import Anchor, Lagrangian, Tolled
 from tollset.solvers.problem.reading import FlowProblem, require_steerable
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 
@@ -35,7 +35,7 @@ class OpenFirstStage:
         self, source: Variables, problem: FlowProblem, assigner: Assigner, start: Start | None
     ) -> None:
         self.stated, self._standing = EquilibriumModel(source, problem), problem.standing
-        self._anchored: tuple[bytes, TravelCosts] | None = None
+        self._anchor = problem.costs.anchor
         problem, anchor = self._read(assigner)
         require_steerable(problem)
         stage = FirstStage(problem, assigner, start or anchor)
@@ -43,21 +43,16 @@ class OpenFirstStage:
         self._write(stage, stage.method.iterate())
 
     def _read(self, assigner: Assigner) -> tuple[FlowProblem, Start | None]:
-        problem, anchor = self.stated.read(), None
-        costs, trips = problem.costs, problem.costs.supernetwork.pairs.trips
-        # Demand curves take an equilibrium to find, so they are kept until costs or demand change.
-        probe = (
-            np.linspace(0.5, 1.5, costs.supernetwork.graph.load_count) * trips.mean()
-            if len(trips)
-            else np.zeros(costs.supernetwork.graph.load_count)
-        )
-        mark = costs.travel_cost(probe).tobytes() + trips.tobytes()
-        if self._anchored is None or self._anchored[0] != mark:
-            costs, today = anchored(costs, assigner)
-            self._anchored, anchor = (mark, costs), today.start if today else None
-        costs = costs.anchored_as(self._anchored[1])
+        problem = self.stated.read()
+        # Calibration takes an equilibrium, so it is kept until the base's costs or demand change.
+        if not self._anchor.base and self._anchor.mark != problem.costs.mark:
+            self._anchor = Anchor(problem.costs.mark)
+        costs, today = anchored(replace(problem.costs, anchor=self._anchor), assigner)
+        self._anchor = costs.anchor
         self.stated.state_potential(costs)
-        return replace(problem, costs=costs, standing=self._standing), anchor
+        return replace(
+            problem, costs=costs, standing=self._standing
+        ), today.start if today else None
 
     def _start(self, multipliers: Floats) -> Start:
         known = dict(zip(self.stated.names, multipliers.tolist(), strict=True))

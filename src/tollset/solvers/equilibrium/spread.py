@@ -118,7 +118,7 @@ def _of_flows(state: Equilibrium, money: Floats, change: Floats, by_tolls: float
     index, flow = state.supernetwork.index, state.flow
     is_tolled = totals(index.place_of, abs(money[index.roads]))[index.totals] > 0
     usual = flow[index.links].mean() or AIMED * state.supernetwork.pairs.loads.mean()
-    of_tolled = min(flow[index.totals][is_tolled].mean() or usual, usual)
+    of_tolled = min(flow[index.totals][is_tolled].sum() / (is_tolled.sum() or 1) or usual, usual)
     size = np.maximum(flow[index.totals], np.where(is_tolled, of_tolled, usual))
     revenue = max(inner(abs(money), flow), AIMED * abs(money).max() * of_tolled)
     of_revenue = abs(inner(money, change) + by_tolls) / revenue

@@ -60,7 +60,7 @@ class Loading:
     A *group* is a bin of a pair in one mode and period, and has its own choice of route.
 
     Attributes:
-        money: the price of each load of those classes, with existing tolls.
+        money: the price of each load of those classes, with existing tolls and fares.
     """
 
     def __init__(self, state: Equilibrium, of_bins: bool = True) -> None:
@@ -128,8 +128,10 @@ class Loading:
         return np.asarray(rate * self._used.costs(cost)) if rate.any() else rate
 
     def _scaled(self, cost: Floats, by_layer: Floats) -> Floats:
-        index = self._state.supernetwork.index
-        return index.vector(index.by_layer, cost[index.by_layer] * by_layer[:, None])
+        s, index = self._state.supernetwork, self._state.supernetwork.index
+        factor = index.vector(index.by_layer, by_layer[:, None])
+        factor[index.choices] = by_layer[s.pairs.layer[index.choice_pair]]
+        return cost * factor
 
     def _at(self, share: Floats) -> tuple[Floats, ShortestPaths]:
         """The costs and the best routes for the value of time at this quantile of each layer."""
@@ -193,6 +195,5 @@ def parts_of(s: Supernetwork, of_bins: bool) -> Flags:
 def _responsiveness(state: Equilibrium) -> Floats:
     """For each pair, about the share of its trips on a route that one more unit of cost moves."""
     s, curves = state.supernetwork, state.costs.curves
-    found = np.array(s.travellers.time_thetas)[s.pairs.layer]
-    found = np.maximum(found, s.travellers.modes.theta if s.travellers.modes else 0) / 2
+    found = np.maximum(*s.thetas(state.costs.anchor.least_theta)) / 2
     return found if curves is None else found + curves.elasticity / curves.scale

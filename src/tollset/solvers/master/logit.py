@@ -71,15 +71,15 @@ class LogitMaster:
         # From the inside out, each route's nest and the theta of the choice within that nest.
         self._nests: list[tuple[Ints, Floats]] = []
         theta = np.full(len(self._pair), self._theta)
-        if modes := s.travellers.modes:
+        of_mode, of_time = (own[self._pair] for own in s.thetas(costs.anchor.least_theta))
+        if s.travellers.modes:
             assert graph.nest is not None
             exits = graph.nest[routes.arcs[routes.start[1:][self._travels] - 1]]
             self._nests.append((np.unique(exits, return_inverse=True)[1], theta))
-            theta = np.full(len(theta), modes.theta)
+            theta = of_mode
         if s.travellers.time_choice and s.by_period:
             self._nests.append((s.leg_of(self._pair, s.period_of(routes)[self._travels]), theta))
-            own = np.array(s.travellers.time_thetas)[s.pairs.layer[self._pair]]
-            theta = np.where(own > 0, own, theta)
+            theta = np.where(of_time > 0, of_time, theta)
         self._nests.append((self._pair, theta))
         # The same for each level's own members. One route of a nest stands for it in the next.
         self._levels: list[tuple[Ints, Floats]] = []

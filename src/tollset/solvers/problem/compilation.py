@@ -16,9 +16,11 @@ from tollset.models.copying import in_effect
 from tollset.models.declarations import acted_costs, cover_all_sites
 from tollset.models.expressions import evaluated, rebuilt, variables_in
 from tollset.models.sites import Expression
+from tollset.network.supernetwork.cases import on_supply
 from tollset.network.supernetwork.supernetwork import Supernetwork
+from tollset.network.supernetwork.travellers import Supply
 from tollset.solvers.problem.components import Variables, bounds, require_interval
-from tollset.solvers.problem.costs import TravelCosts
+from tollset.solvers.problem.costs import Anchor, TravelCosts
 from tollset.solvers.problem.objectives import (
     LeadersObjective,
     TollObjective,
@@ -133,8 +135,7 @@ class Problem:
     def supernetwork(self) -> Supernetwork:
         return self.flows.costs.supernetwork
 
-    def anchored_as(self, other: TravelCosts) -> "Problem":
-        """With the demand curves and the constants of other costs."""
+    def anchored_as(self, other: Anchor) -> "Problem":
         return replace(self, flows=replace(self.flows, costs=self.flows.costs.anchored_as(other)))
 
     @property
@@ -174,24 +175,51 @@ def compile_problem(
             policy = replace(policy, rules=rules)
         with _at_rest(variables, bool(leader) or not optimise) as resting:
             flows, queues = read_flow_problem(variables, model.goals), read_queues(variables)
+    flows = replace(flows, costs=replace(flows.costs, anchor=_anchor(model, flows.costs)))
     flows, policy = with_standing_tolls(flows, policy, bool(leader), free)
     decisions = cache(partial(_decisions, policy, leader.expression if leader else 0))
     return Problem(flows, queues, policy, objectives, leader, resting, decisions)
 
 
+def _anchor(model: Model, costs: TravelCosts) -> Anchor:
+    """The base, not yet calibrated: without a variant's changes, and without any action."""
+    s, travellers = costs.supernetwork, costs.supernetwork.travellers
+    source = model.base_study.model if travellers.base else model
+
+    def without_actions(supply: Supply | None) -> tuple[TravelCosts, SideConstraints]:
+        variables = Variables(source, supernetwork=on_supply(s, supply) if supply else s)
+        with in_effect(source, variables.supernetwork), _at_rest(variables, True, initial=True):
+            return read_costs(variables), read_queues(variables)
+
+    anchor = Anchor()
+    if travellers.base or active(model.actions, pyo.Var):
+        anchor = Anchor("", *without_actions(travellers.base))
+    if travellers.usual and not costs.is_anchored:
+        anchor = replace(anchor, usual=without_actions(travellers.usual)[0])
+    if travellers.responds or travellers.generates_routes:
+        anchor = replace(anchor, mark=(anchor.usual or anchor.base or costs).mark)
+    return anchor
+
+
 @contextmanager
-def _at_rest(variables: Variables, policy_too: bool) -> Iterator[Values]:
-    """Meanwhile the actions are fixed at their present values, which it gives by name."""
+def _at_rest(variables: Variables, policy_too: bool, initial: bool = False) -> Iterator[Values]:
+    """Meanwhile the actions are fixed at their present or `initial` values, given by name."""
     model = variables.model
     actions = _declared_in(variables, model.actions)
-    free = [(v, v.value) for v in actions + _declared_in(variables, model.policy) * policy_too]
+    held = active(model.actions, pyo.Var) if initial else actions
+    held = held + _declared_in(variables, model.policy) * policy_too
+    before = [(v, v.value, v.fixed) for v in held if variables.is_own(v)]
     try:
-        for variable, value in free:
+        for variable, value, _ in before:
+            variable.unfix()
+            # Pyomo has no public way to what a variable was initialised with.
+            if initial and (rule := variable.parent_component()._rule_init):  # noqa: SLF001
+                value = pyo.value(rule(variable.parent_block(), variable.index()))
             variable.fix(float(np.clip(value or 0, *bounds(variable))), skip_validation=True)
         yield {action.name: action.value for action in actions}
     finally:
-        for variable, value in free:
-            variable.unfix()
+        for variable, value, was_fixed in before:
+            variable.fixed = was_fixed
             variable.set_value(value, skip_validation=True)
 
 

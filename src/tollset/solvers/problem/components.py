@@ -19,7 +19,7 @@ from tollset.errors import ModelError, TollsetError
 from tollset.models.base import Model, edited_costs, is_within, lineage, route_model
 from tollset.models.declarations import (
     CapacityFactor,
-    CostIncrease,
+    CostCap,
     Expense,
     ExtraCost,
     GivenTolls,
@@ -58,7 +58,7 @@ OWN = {
     "toll": pyo.Var,
 }
 DECLARATIONS = {
-    CostIncrease: "policy",
+    CostCap: "policy",
     GivenTolls: "policy",
     PriceList: "policy",
     Sites: "policy",

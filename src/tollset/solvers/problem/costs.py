@@ -1,6 +1,7 @@
 """Cost maps over a supernetwork's loads, and the augmented Lagrangian that a master minimises."""
 
-from dataclasses import dataclass, field, replace
+import hashlib
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -79,45 +80,92 @@ class Lagrangian:
 
 
 @dataclass(frozen=True, eq=False)
+class Anchor:
+    """The base of a scheme, and the behaviour that is calibrated on it.
+
+    Attributes:
+        mark: a digest of all that the calibration rests on.
+        base, queues: the costs and queues that gains count from, unless those are the scheme's own.
+        usual: the costs that choices are calibrated on, where a case has edited the base's.
+        curves: those of elastic demand. Until there are any, every trip is made.
+        offsets: the constants of modes and periods, with which they are chosen as in the base.
+        least_theta: each pair's elasticity over its cost. No choice within it responds less.
+    """
+
+    mark: str = ""
+    base: "TravelCosts | None" = None
+    queues: SideConstraints | None = None
+    usual: "TravelCosts | None" = None
+    curves: DemandCurves | None = None
+    offsets: Floats | None = None
+    least_theta: Floats | None = None
+
+    @property
+    def calibration(self) -> "Anchor":
+        return replace(self, base=None, queues=None, usual=None)
+
+
+@dataclass(frozen=True, eq=False)
 class TravelCosts:
     """The network's costs, the modeller's own `expressions` on the `edited` loads, and choices.
 
-    The expressions' variables are the loads, followed by the leader's `actions`. Elastic demand
-    needs its `curves`; until it has them, every trip is made. `offsets` are the constants of the
-    first choices, with which those are made as given. `queueing` is a fixed delay.
+    The expressions' variables are the loads, followed by the leader's `actions`. `queueing` is a
+    fixed delay.
     """
 
     supernetwork: Supernetwork
     edited: Ints
     expressions: Functions
-    curves: DemandCurves | None = None
     actions: Floats = field(default_factory=lambda: np.zeros(0))
     queueing: Floats | float = 0.0
-    offsets: Floats | None = None
+    anchor: Anchor = Anchor()
 
     @property
     def network(self) -> Network:
         return self.supernetwork.network
 
     @property
+    def curves(self) -> DemandCurves | None:
+        return self.anchor.curves
+
+    @property
     def is_anchored(self) -> bool:
         """Whether it has the curves and offsets that its travellers' choices need."""
         s = self.supernetwork
-        return not (
-            (s.fixed_demand and self.curves is None) or (s.has_offsets and self.offsets is None)
+        if s.fixed_demand:
+            return self.curves is not None
+        return not s.has_offsets or self.anchor.offsets is not None
+
+    def anchored_as(self, other: Anchor) -> "TravelCosts":
+        """With another anchor's calibration, and with its base unless these costs have one."""
+        own = self.anchor if self.anchor.base or self.anchor.usual else other
+        return replace(
+            self, anchor=replace(other, base=own.base, queues=own.queues, usual=own.usual)
         )
 
-    def anchored_as(self, other: "TravelCosts") -> "TravelCosts":
-        return replace(self, curves=other.curves, offsets=other.offsets)
+    @property
+    def base(self) -> "TravelCosts":
+        """The costs that gains count from."""
+        return replace(self.anchor.base or self, anchor=self.anchor.calibration)
+
+    def as_given(self, s: Supernetwork) -> "TravelCosts":
+        """On a supernetwork with the same loads, and with nothing calibrated."""
+        return replace(self, supernetwork=s, anchor=Anchor())
+
+    @cached_property
+    def of_trips(self) -> "TravelCosts":
+        """Without the worth of a trip. A pair's least cost is then its own, or its logsum."""
+        return replace(self, anchor=replace(self.anchor, curves=None))
 
     @cached_property
     def choices(self) -> ChoiceCosts | None:
-        s, entropy = self.supernetwork, self.supernetwork.entropy
-        if entropy and self.offsets is not None:
-            entropy = entropy.shifted(self.offsets)
-        if self.curves and (first := s.index.trips.start - s.index.choices.start):
-            return Combined(entropy, self.curves, first)
-        return self.curves or entropy
+        s, anchor = self.supernetwork, self.anchor
+        entropy = s.entropy if anchor.least_theta is None else s.nested_logit(anchor.least_theta)
+        if entropy and anchor.offsets is not None:
+            entropy = entropy.shifted(anchor.offsets)
+        if anchor.curves and (first := s.index.trips.start - s.index.choices.start):
+            return Combined(entropy, anchor.curves, first)
+        return anchor.curves or entropy
 
     def travel_cost(self, flow: Floats) -> Floats:
         """What travellers spend on the way, which leaves out the costs of choices."""
@@ -128,16 +176,10 @@ class TravelCosts:
         return cost + self.supernetwork.fixed_cost + self.queueing
 
     def cost(self, flow: Floats) -> Floats:
-        cost = self.travel_cost(flow)
+        cost, choices = self.travel_cost(flow), self.supernetwork.index.choices
         if self.choices:
-            cost[self.supernetwork.index.choices] = self.choices.cost(
-                flow[self.supernetwork.index.choices]
-            )
+            cost[choices] = self.choices.cost(flow[choices])
         return cost
-
-    def trip_cost(self, flow: Floats) -> Floats:
-        """The costs without the worth of a trip. A pair's least is then its cost, or its logsum."""
-        return replace(self, curves=None).cost(flow)
 
     def time(self, flow: Floats) -> Floats:
         """The part of the travel costs that is time, rather than distance or existing tolls."""
@@ -174,14 +216,31 @@ class TravelCosts:
         )
 
     def _own_slopes(self, flow: Floats) -> Floats:
-        slope, links = np.zeros(len(flow)), self.supernetwork.index.links
-        slope[links] = self.supernetwork.roads.delay.slope(flow[links])
+        slope, index = np.zeros(len(flow)), self.supernetwork.index
+        slope[index.links] = self.supernetwork.roads.delay.slope(flow[index.links])
         slope[self.edited] = 0
         if self.choices:
-            slope[self.supernetwork.index.choices] = self.choices.slope(
-                flow[self.supernetwork.index.choices]
-            )
+            slope[index.choices] = self.choices.slope(flow[index.choices])
         return slope
+
+    @cached_property
+    def mark(self) -> str:
+        """A digest of the equilibrium problem under today's tolls, but for any added routes."""
+        s, digest = self.supernetwork, hashlib.sha256()
+        graph, roads, travellers = s.graph, s.index.roads, s.travellers
+        delays = s.roads.delay, *getattr(s.roads.delay, "parts", ())
+        arrays = (
+            *(graph.tail, graph.head, graph.source_node, graph.exit_node, s.arc_link, s.legs.loads),
+            *(getattr(own, f.name) for own in delays for f in fields(own) if f.name != "parts"),
+            *(s.roads.fixed_cost, s.fixed_cost[roads], (s.toll_points.charge @ s.today)[roads]),
+            *(s.index.share, s.elasticity, s.public_share, s.public_cost, s.fare),
+            *(s.listed and s.listed.key, travellers.modes and travellers.modes.constant),
+            *(own for name, own in self.expressions.to_arrays().items() if "size" not in name),
+        )
+        for array in arrays:
+            digest.update(b"," + (b"" if array is None else np.asarray(array).tobytes()))
+        digest.update(repr(travellers.elastic and travellers.elastic.reference_cost).encode())
+        return digest.hexdigest()
 
     def total(self, flow: Floats) -> float:
         """The denominator of the relative gap: t(f)·f, or 1 where all travel is free."""
@@ -232,9 +291,10 @@ class Marginal:
 
     def cost(self, flow: Floats) -> Floats:
         gradient = self.objective.gradient(flow, np.ones(1))
-        choices = self.costs.supernetwork.index.choices
+        s, choices = self.costs.supernetwork, self.costs.supernetwork.index.choices
         if self.costs.choices:
-            gradient[choices] += self.costs.choices.cost(flow[choices])
+            # A fare is a transfer, and no cost to society.
+            gradient[choices] += self.costs.choices.cost(flow[choices]) - s.transfers[choices]
         return gradient
 
     def curvature(self, flow: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """The one definition of each figure, for objectives, summaries, tables and reports.
 
 Costs and times are in the network's units. Revenue, surplus and welfare are in money, by each
-class's own value of time. A class's existing tolls are transfers: its travellers bear them and an
+class's own value of time. Existing tolls and fares are transfers: travellers bear them and an
 operator gains them, so they are no part of the total cost, and cancel in welfare.
 """
 
@@ -10,58 +10,24 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Floats, Ints, inner, selection, totals as summed
+from tollset.network.arrays import Floats, Ints, inner, selection
 from tollset.network.supernetwork.given_trips import GivenTrips
+from tollset.solvers.problem.costs import Anchor
 from tollset.solvers.problem.solution import Equilibrium
 
 
 def total_cost(state: Equilibrium) -> float:
     """t(f)·f in car equivalents, with queues and without tolls."""
-    return inner(state.costs.resource_cost(state.flow), state.counted)
-
-
-def total_time(state: Equilibrium) -> float:
-    """That of all vehicles and passengers."""
-    s = state.supernetwork
-    riding = inner(
-        s.ride_cost[s.index.choices] / s.pairs.unit[s.index.choice_pair],
-        state.counted[s.index.choices],
-    )
-    return float(_time_by_layer(state).sum()) + riding
-
-
-def vehicle_time(state: Equilibrium) -> float:
-    """Without the passengers of public transport."""
-    return float(_time_by_layer(state)[state.supernetwork.index.of_layers("drives")].sum())
-
-
-def _time_by_layer(state: Equilibrium) -> Floats:
-    index = state.supernetwork.index
-    spent = index.travellers(state.counted) * index.felt(state.costs.time(state.flow))
-    return np.asarray(spent.sum(axis=1))
-
-
-def total_distance(state: Equilibrium) -> float:
-    s = state.supernetwork
-    return float((s.index.travellers(state.counted)[:, s.index.links] @ s.roads.length).sum())
-
-
-def trips(state: Equilibrium) -> dict[str, float]:
-    """All trips made and, where there are modes, those by public transport."""
-    s = state.supernetwork
-    found = {"trips": float(s.leg_trips(state.flow)[state.counted_legs].sum())}
-    if s.travellers.modes:
-        found["public_trips"] = float(s.public_trips(state.flow)[state.counted_legs].sum())
-    return found
+    return inner(state.costs.resource_cost(state.flow), state.flow)
 
 
 def revenue(state: Equilibrium) -> float:
     """Of the tolls that are set, without the existing ones."""
-    return _metered(state) + inner(state.supernetwork.cap_revenue, state.counted)
+    return _metered(state) + inner(state.supernetwork.cap_revenue, state.flow)
 
 
 def _metered(state: Equilibrium) -> float:
-    return inner(state.toll, state.supernetwork.toll_points.payers @ state.counted)
+    return inner(state.toll, state.supernetwork.toll_points.payers @ state.flow)
 
 
 def capped_payments(
@@ -79,21 +45,9 @@ def capped_payments(
 
 
 def transfers(state: Equilibrium) -> float:
-    """All that travellers pay: the revenue, and their existing tolls."""
+    """All that travellers pay: the revenue, their existing tolls and their fares."""
     s = state.supernetwork
-    return _metered(state) + inner(s.transfers, s.money_weights @ state.counted)
-
-
-def totals(state: Equilibrium) -> dict[str, float]:
-    """The figures that add up over periods, by their names in results."""
-    found = trips(state) | {
-        "total_cost": total_cost(state),
-        "total_time": total_time(state),
-        "total_distance": total_distance(state),
-    }
-    if units := state.supernetwork.travellers.units:
-        found["vehicle_hours"] = vehicle_time(state) * units.hours
-    return found | {"revenue": revenue(state), "transfers": transfers(state)}
+    return _metered(state) + inner(s.transfers, s.money_weights @ state.flow)
 
 
 def leg_costs(state: Equilibrium) -> Floats:
@@ -101,10 +55,13 @@ def leg_costs(state: Equilibrium) -> Floats:
     s = state.supernetwork
     if not s.by_period:
         return state.cheapest_trips().least
-    given, offsets = GivenTrips.of(s), state.costs.offsets
-    if offsets is not None:
-        offsets = offsets[: s.index.times.start - s.index.choices.start]
-    within = replace(state.costs, supernetwork=given.supernetwork, curves=None, offsets=offsets)
+    given, anchor = GivenTrips.of(s), state.costs.anchor
+    offsets, least, of_modes = anchor.offsets, anchor.least_theta, len(np.r_[s.index.modes])
+    anchor = Anchor(
+        offsets=None if offsets is None else offsets[:of_modes],
+        least_theta=None if least is None else least[s.leg_pair[given.leg]],
+    )
+    within = replace(state.costs, supernetwork=given.supernetwork, anchor=anchor)
     cost = within.cost(state.flow[: len(given.supernetwork.index)]) + state.toll_cost
     # The modes tie, and the logarithm of the larger share is the more exact.
     modes = np.r_[s.index.modes].reshape(-1, 2)
@@ -122,33 +79,18 @@ def mean_costs(state: Equilibrium) -> Floats:
     return spent.served() / np.maximum(routes.served(), np.finfo(float).tiny)
 
 
-def surplus(state: Equilibrium) -> Floats:
-    """Each pair's consumer surplus, up to a constant that its demand curve fixes.
+def surplus(state: Equilibrium, least: Floats | None = None) -> Floats:
+    """Each pair's consumer surplus, up to a constant. `least` are the pairs' costs, if known.
 
-    Where demand is elastic, that is the surplus at the curve's reference point.
+    Where demand is elastic, that constant is the surplus at the curve's reference point.
     """
     s, curves = state.supernetwork, state.costs.curves
-    if curves is None:
-        return -s.pairs.loads * state.cheapest_trips().least * s.money_per_cost
-    change = curves.surplus_change(state.flow[s.index.trips])
-    if (fixed := curves.elasticity == 0).any():
-        saved = curves.reference_cost - state.cheapest_trips().least
-        change[fixed] = (curves.trips * saved)[fixed]
+    change = curves.surplus_change(state.flow[s.index.trips]) if curves else np.zeros(len(s.pairs))
+    if curves is None or not curves.elasticity.all():
+        least = state.cheapest_trips().least if least is None else least
+        saved = s.pairs.loads * ((curves.reference_cost if curves else 0) - least)
+        change = np.where(curves.elasticity > 0, change, saved) if curves else saved
     return change * s.money_per_cost
-
-
-def surplus_change(state: Equilibrium, before: Equilibrium) -> Floats:
-    """Each pair's gain, or that of each leg in the period that is counted.
-
-    Those who change their time gain on two legs. Each leg has its gain by the rule of half, and a
-    share of what that leaves of its pair's exact gain.
-    """
-    s, gain = state.supernetwork, surplus(state) - surplus(before)
-    if state.period is not None and s.by_period:
-        trips, pair = (s.leg_trips(state.flow) + s.leg_trips(before.flow)) / 2, s.leg_pair
-        half = trips * s.value_of_time[s.legs.layer] * (leg_costs(before) - leg_costs(state))
-        gain = half + ((gain - summed(pair, half)) / summed(pair, trips))[pair] * trips
-    return gain if state.period is None else gain[state.counted_legs]
 
 
 def welfare(state: Equilibrium) -> float:
@@ -162,7 +104,9 @@ def social_cost(state: Equilibrium) -> float:
     At an equilibrium in which a unit of cost is worth the same money to all, it falls as welfare
     rises.
     """
-    choices, flow = state.costs.choices, state.flow[state.supernetwork.index.choices]
-    # Both count the public costs by pair.
-    twice = inner(state.supernetwork.ride_cost, state.flow)
-    return total_cost(state) + (float(choices.integral(flow).sum()) - twice if choices else 0)
+    s, choices = state.supernetwork, state.costs.choices
+    if choices is None:
+        return total_cost(state)
+    # The costs of choices hold the fares, and the public costs by pair once more.
+    counted = inner(s.ride_cost + s.fare_cost, state.flow)
+    return total_cost(state) + float(choices.integral(state.flow[s.index.choices]).sum()) - counted

@@ -1,6 +1,6 @@
 """The set P: its rules as a model states them, and whether given tolls keep them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -14,10 +14,10 @@ from pyomo.core.base.var import VarData
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from tollset.errors import ModelError
+from tollset.errors import InputError, ModelError, listing
 from tollset.models.arguments import TollKey, constant
 from tollset.models.base import Model
-from tollset.models.declarations import CostIncrease, GivenTolls, Sites, Untollable, declared
+from tollset.models.declarations import CostCap, GivenTolls, MeanLoss, Sites, Untollable, declared
 from tollset.models.expressions import (
     as_bounds,
     evaluated,
@@ -27,7 +27,7 @@ from tollset.models.expressions import (
     variables_in,
 )
 from tollset.models.sites import Expression, name_of, periods_of
-from tollset.network.arrays import Flags, Floats
+from tollset.network.arrays import Flags, Floats, inner, selection
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import Note, note
 from tollset.solvers.problem import figures
@@ -36,6 +36,11 @@ from tollset.solvers.problem.reading import Row, constraint_rows
 from tollset.solvers.problem.solution import Equilibrium
 from tollset.solvers.problem.tolerances import TOLL_UNIT, Accuracy
 
+# A search ends this many times the accuracy of a rule inside a cap that binds.
+NEAR_CAP = 100
+# A note lists so many of the OD pairs that bind.
+MOST_NAMED = 20
+
 Values = Mapping[str, float | None]
 
 
@@ -43,13 +48,13 @@ Values = Mapping[str, float | None]
 class Policy:
     """Rules from the study's model or a toll problem's, whose `variables` tell tolls from flows.
 
-    `caps` limit each OD pair's cost against that in the `base`. The last `held` rules
-    keep tolls as they are today.
+    `caps` limit the OD pairs' costs against those in the `base`. The last `held` rules keep tolls
+    as they are today.
     """
 
     variables: Variables
     rules: list[Row]
-    caps: list[CostIncrease]
+    caps: list[CostCap]
     base: Callable[[], Equilibrium] | None = None
     held: int = 0
 
@@ -134,19 +139,43 @@ class Policy:
         """The rules that do not depend on what the flows turn out to be."""
         return replace(self, rules=[r for r in self.rules if not self.uses_flows(r)], caps=[])
 
-    def cost_limit(self, cap: CostIncrease) -> Floats:
-        """A cap as a limit on each pair's cost."""
-        least, mean = self._base_costs
-        limit = np.asarray(least + pyo.value(cap.ratio) * mean + pyo.value(cap.amount))
-        if cap.period is not None:
-            s = self.variables.supernetwork
-            limit[s.pairs.period != s.index.periods.index(cap.period)] = np.inf
-        return limit
+    def excess(
+        self, cap: CostCap, state: Equilibrium, least: Floats
+    ) -> tuple[Floats, sparse.csr_array]:
+        """How far each row of a cap passes its limit, if the pairs' trips cost `least`.
+
+        That is in the cost of a trip. Also gives its derivatives by the pairs' costs.
+        """
+        s, (cost, spent, trips, surplus) = state.supernetwork, self._in_base
+        if not isinstance(cap, MeanLoss):
+            pairs = np.flatnonzero(s.pairs_of(period=cap.period))
+            limit = cost + pyo.value(cap.ratio) * spent + pyo.value(cap.amount)
+            return (least - limit)[pairs], selection(pairs, len(least))
+        group = s.pairs_of(cap.of, cap.origins, cap.period)
+        loss = (surplus - figures.surplus(state, least) - pyo.value(cap.amount) * trips)[
+            group
+        ].sum()
+        # The surplus falls by a pair's trips for each unit that its cost rises.
+        worth = group * s.value_of_time[s.pairs.layer]
+        stake = inner(worth, trips) or 1.0
+        return np.array([loss / stake]), sparse.csr_array(
+            worth * s.trips_made(state.flow)[None] / stake
+        )
 
     @cached_property
-    def _base_costs(self) -> tuple[Floats, Floats]:
+    def _in_base(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """Each pair's cost, what its trips spend on the way, their number and their surplus."""
         assert self.base is not None
-        return self.base().cheapest_trips().least, figures.mean_costs(self.base())
+        base = self.base()
+        least, trips = base.cheapest_trips().least, base.supernetwork.trips_made(base.flow)
+        return least, figures.mean_costs(base), trips, figures.surplus(base, least)
+
+    def _over_caps(self, state: Equilibrium) -> Iterator[tuple[CostCap, Floats, sparse.csr_array]]:
+        """The same for each cap at an equilibrium, as a share of its trips' cost."""
+        least = state.cheapest_trips().least if self.caps else np.zeros(0)
+        for cap in self.caps:
+            excess, pairs = self.excess(cap, state, least)
+            yield cap, excess / state.scales.pair_cost[pairs.argmax(axis=1)], pairs
 
     def broken(self, state: Equilibrium, own: Values, accuracy: Accuracy) -> list[Component]:
         """The rules that do not hold at these flows and tolls, by the modeller's own expressions.
@@ -180,22 +209,29 @@ class Policy:
                     broken.append(owner)
         fractions = (v for v in list(used) if v.is_integer())
         broken += [v for v in fractions if abs(number(v) - round(number(v))) > tolerance]
-        if self.caps:
-            paid, room = state.cheapest_trips().least, tolerance * state.scales.pair_cost
-            broken += [cap for cap in self.caps if (paid > self.cost_limit(cap) + room).any()]
+        broken += [cap for cap, excess, _ in self._over_caps(state) if (excess > tolerance).any()]
         return list(ComponentSet(broken))
 
-    def notes(self, toll: Floats) -> list[Note]:
-        """What a modeller could easily miss: tolls that no rule binds, and a ceiling that does."""
+    def notes(self, state: Equilibrium, accuracy: Accuracy) -> list[Note]:
+        """What a modeller could easily miss: tolls that no rule binds, and limits that do."""
+        toll = state.toll
         found = [
             note("site_ceiling", ceiling=block.most, block=block)
             for block in declared(self.variables.model.policy, Sites)
             if np.isclose(abs(toll).max(), pyo.value(block.most))
         ]
+        for cap, excess, pairs in self._over_caps(state):
+            binds = abs(excess) <= NEAR_CAP * accuracy.violation
+            if binds.any() and not isinstance(cap, MeanLoss):
+                names = state.supernetwork.pair_names()
+                binding = list(dict.fromkeys(names[w] for w in pairs[binds].indices))
+                found.append(
+                    note("cap_binds", rule=cap, count=len(binding), pairs=binding[:MOST_NAMED])
+                )
         points = self.variables.supernetwork.toll_points
         charged, on_routes = (toll != 0) & (points.link < 0), points.route >= 0
         charged &= toll != self.variables.supernetwork.today
-        if not charged.any() or not self.stated:
+        if not charged.any() or not self.stated or self.caps:
             return found
         named = list(map(self.points_in, self.rules))
         if (charged & on_routes).any() and not any(own and on_routes[own].all() for own in named):
@@ -215,7 +251,7 @@ def read_policy(variables: Variables) -> Policy:
         rules = [own for rule in rules for own in _in_each_period(variables, rule)]
     if (today := variables.supernetwork.today).any():
         rules = [_as_today(variables, r, today) if is_untollable(r) else r for r in rules]
-    return Policy(variables, rules, declared(model.policy, CostIncrease))
+    return Policy(variables, rules, declared(model.policy, CostCap))
 
 
 def _as_today(variables: Variables, rule: Row, today: Floats) -> Row:
@@ -284,3 +320,17 @@ def toll_vector(s: Supernetwork, tolls: Mapping[TollKey, Expression]) -> Floats:
     return s.index.toll_vector(
         {key: pyo.value(constant(toll)) for key, toll in tolls.items()}, s.today
     )
+
+
+def require_reach(s: Supernetwork, toll: Floats) -> None:
+    """New subsidies, and new tolls for public transport, must lie where someone can pass."""
+    points, index = s.toll_points, s.index
+    for group, layers in enumerate(index.payers):
+        rides, own = not index.layers[layers[0]].drives, index.by_group[group]
+        own = own[(toll[own] != s.today[own]) & ((toll[own] < 0) | (rides & (toll[own] != 0)))]
+        if len(own) and not s.graph.on_arcs(points.charge[:, own].sum(axis=1)).any():
+            sites = listing(dict.fromkeys(index.label(place)[2] for place in points.site[own]))
+            raise InputError(
+                f"what is given for {sites} would reach nobody, since its payers cannot go there"
+                + ". To change what public transport costs, change the fare of the modes" * rides
+            )

@@ -28,12 +28,15 @@ class Start:
     routes: Routes
     multipliers: dict[str, float] = field(default_factory=dict)
 
+    def suits(self, s: Supernetwork) -> bool:
+        return s.adopt(self.supernetwork, self.routes) is not None
+
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
     """The flows under some tolls. `costs` hold the `delays` of any queues that have formed.
 
-    `stop` says why the flows are unfinished, if they are. With a `period`, figures count only that.
+    `stop` says why the flows are unfinished, if they are.
     """
 
     costs: TravelCosts
@@ -42,22 +45,10 @@ class Equilibrium:
     flow: Floats
     delays: Floats = field(default_factory=lambda: np.zeros(0))
     stop: Stop | None = None
-    period: int | None = None
 
     @property
     def supernetwork(self) -> Supernetwork:
         return self.costs.supernetwork
-
-    @property
-    def counted(self) -> Floats:
-        if self.period is None:
-            return self.flow
-        return np.asarray(self.flow * (self.supernetwork.load_period == self.period))
-
-    @property
-    def counted_legs(self) -> Flags:
-        period = self.supernetwork.legs.period
-        return np.ones(len(period), bool) if self.period is None else period == self.period
 
     @cached_property
     def toll_cost(self) -> Floats:
@@ -85,7 +76,7 @@ class Equilibrium:
 
     def cheapest_trips(self) -> ShortestPaths:
         """Each pair's cheapest way to travel, with tolls. Under logit choice it is the logsum."""
-        cost = self.costs.trip_cost(self.flow) + self.toll_cost
+        cost = self.costs.of_trips.cost(self.flow) + self.toll_cost
         return self.supernetwork.travelling_finder.search(cost)
 
     def negative_cycle(self) -> list[LinkId]:

@@ -13,7 +13,7 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 from tollset.errors import InputError, ModelError, listing, suggestion
 from tollset.models.base import active, is_within
 from tollset.models.copying import Statements
-from tollset.models.declarations import CostIncrease, declared
+from tollset.models.declarations import CostCap, declared
 from tollset.models.expressions import leaves, variables_in
 from tollset.models.objectives import BoothCount
 from tollset.notes import note
@@ -182,7 +182,7 @@ class OpenSecondStage(SecondStage):
         """Says whether the generated rows had to be written anew."""
         stage, m = self.stage, self.stage.model
         require_known_kinds(m)
-        stage.caps = declared(m, CostIncrease)
+        stage.caps = declared(m, CostCap)
         before, caps = stage.decomposition.tollable, self._cap_limits()
         stage.retie(self._tie())
         if stale := caps != self._caps or (before != stage.decomposition.tollable).any():
@@ -194,8 +194,8 @@ class OpenSecondStage(SecondStage):
         self._limit_booths()
         return bool(stale)
 
-    def _cap_limits(self) -> list[tuple[CostIncrease, float, float]]:
-        return [(c, pyo.value(c.ratio), pyo.value(c.amount)) for c in self.stage.caps]
+    def _cap_limits(self) -> list[tuple[Any, ...]]:
+        return [(cap, *cap.terms) for cap in self.stage.caps]
 
     def _holds(self, family: pyo.Constraint, name: Hashable) -> bool:
         """Whether a row that was made here is still there, active and as it was."""

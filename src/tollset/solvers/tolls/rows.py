@@ -14,12 +14,14 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from scipy import sparse
 
+from tollset.models.declarations import CostCap
 from tollset.models.expressions import weighted_sums
 from tollset.models.toll_set import add_rows, variable_least_cost
-from tollset.network.arrays import Flags, Floats, Ints, Keys, inner, offsets, totals
+from tollset.network.arrays import Flags, Floats, Ints, Keys, different, inner, offsets, totals
 from tollset.network.paths.differences import detours, differences, distinct
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import ShortestPaths
+from tollset.solvers.problem.policy import Policy
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.problem.tolerances import SOLVER, TOLL_UNIT
 from tollset.solvers.tolls.model import TollModel
@@ -184,16 +186,18 @@ class Separator:
         key = everyone.key.sum(keepdims=True)
         return self._widened(row, key, np.full(1, self.trip_cost), tolerance, False).violated(toll)
 
-    def cost_caps(self, toll: Floats, limit: Floats, excess: float) -> Cuts:
-        """In T a pair's basic route is shortest, so capping its cost caps the pair's."""
-        cost = self.solution.problem.costs.trip_cost(self.solution.flow)
-        paid = self.routes.costs(cost + self.charge @ toll)[self.basic]
-        over = paid - limit - excess > self.tolerance
-        keep = np.zeros(len(self.routes), bool)
-        keep[self.basic[over]] = True
-        dear = self.routes.select(keep)
-        room, rows = limit[over] - dear.costs(cost), dear.incidence() @ self.charge
-        return Cuts(rows, np.full(len(dear), -np.inf), room, dear.key, self.tolerance[over])
+    def cost_caps(self, toll: Floats, policy: Policy, cap: CostCap, allowed: float) -> Cuts:
+        """In T a pair's basic route is shortest, so that route's cost is the pair's."""
+        state, routes = self.solution.under(toll), self.routes
+        paid = routes.costs(state.costs.of_trips.cost(state.flow) + state.toll_cost)[self.basic]
+        excess, pairs = policy.excess(cap, state, paid)
+        tolerance = self.tolerance[pairs.argmax(axis=1)]
+        over = np.flatnonzero(excess - allowed > tolerance)
+        used = different(pairs[over].indices)
+        rows = pairs[over][:, used] @ routes.taken(self.basic[used], used).incidence() @ self.charge
+        key = routes.key[self.basic[pairs[over].argmax(axis=1)]]
+        room = rows @ toll - excess[over]
+        return Cuts(rows, np.full(len(over), -np.inf), room, key, tolerance[over])
 
     def endless(self, direction: Floats) -> bool:
         """Whether tolls can go on in this direction for ever without leaving T."""
@@ -290,7 +294,7 @@ class Rows:
                 )
             family, excess = self._cap_rows[cap], stage.cap_excess.get(cap)
             allowed = 0 if excess is None else excess.value or 0
-            cuts = self.separator.cost_caps(toll, stage.policy.cost_limit(cap), allowed)
+            cuts = self.separator.cost_caps(toll, stage.policy, cap, allowed)
             added += self.add(family, cuts, toll, excess)
         return added
 
