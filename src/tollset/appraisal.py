@@ -14,8 +14,8 @@ from tollset.errors import InputError, printable
 from tollset.io.output.writers import Writer, workbook_writer, write_file, write_files
 from tollset.result import Result, StrPath, answer_of
 from tollset.results.story import assumptions, present_values, worth
+from tollset.solvers.cases import base_of
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.cases import base_of
 from tollset.solvers.runtime import to_the_end
 from tollset.typed import Amount, Finite, Positive, typed
 

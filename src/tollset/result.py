@@ -21,11 +21,11 @@ from tollset.io.output.layers import geojson_writer, geopackage_writer
 from tollset.io.output.writers import omx_writer, write_file
 from tollset.network.network import Network
 from tollset.results import storage, wording
+from tollset.solvers.cases import base_of, case_of, each_case, expected
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.cases import base_of, case_of, each_case, expected
-from tollset.solvers.certify.verification import Verification, of_all_cases, verify
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.runtime import to_the_end
+from tollset.solvers.verification import Verification, of_all_cases, verify
 from tollset.typed import typed
 
 if TYPE_CHECKING:

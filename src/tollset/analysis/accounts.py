@@ -16,8 +16,8 @@ from tollset.errors import InputError, listing
 from tollset.network.arrays import Floats, Ints
 from tollset.network.emissions import rates_by_layer, speed
 from tollset.network.sums import Sums
+from tollset.solvers.cases import PERCENTILES, percentile
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.cases import PERCENTILES, percentile
 from tollset.solvers.certify.sites import on_rows, site_labels
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from tollset.errors import InputError, listing
 from tollset.network.arrays import Floats, inner
 from tollset.network.counts import Counts
 from tollset.network.network import Network
+from tollset.solvers.cases import each_case
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.cases import each_case
 from tollset.solvers.counts.modelled import modelled
 
 GOOD_GEH = 5

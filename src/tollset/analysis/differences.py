@@ -11,8 +11,8 @@ from tollset.analysis import tables
 from tollset.analysis.tables import frame, with_cost
 from tollset.analysis.trips import PAIR, OtherTravellers, gains, legs, require_same_anchor
 from tollset.network.sums import Sums
+from tollset.solvers.cases import base_of, each_case, expected
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.cases import base_of, each_case, expected
 from tollset.solvers.runtime import to_the_end
 
 if TYPE_CHECKING:

@@ -17,8 +17,8 @@ from tollset.network.network import Network
 from tollset.network.sums import Label, Sums
 from tollset.network.supernetwork.bins import Quantiles
 from tollset.network.supernetwork.travellers import TARIFFS, Part, names_of
+from tollset.solvers.cases import each_case
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.cases import each_case
 from tollset.solvers.problem import figures
 from tollset.solvers.problem.tolerances import Accuracy
 

@@ -28,7 +28,7 @@ from tollset.report.showing import against_base, plot, plot_difference
 from tollset.results import story, wording
 from tollset.results.goals import in_order, units_of, values_before
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.verification import Verification
+from tollset.solvers.verification import Verification
 
 WHO, SITES, DATA, METHOD = "Who gains and who pays", "Goals and links", "The data", "For modellers"
 GAIN = "A gain is the fall in what a trip costs, tolls included, before any use of the revenue."

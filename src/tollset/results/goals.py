@@ -13,8 +13,8 @@ from tollset.errors import listing
 from tollset.network.arrays import Floats, Ints, owners, totals
 from tollset.network.network import Network
 from tollset.network.supernetwork.index import BEYOND_LINKS, Site
+from tollset.solvers.cases import case_of
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.cases import case_of
 
 # So many goals get a sentence each.
 MOST_TOLD = 4

@@ -22,8 +22,8 @@ from tollset.network.supernetwork.bins import first_bins
 from tollset.network.supernetwork.cases import FACTORS, Case, in_case, on_supply
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import note
+from tollset.solvers.cases import Tally
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.cases import Tally
 from tollset.solvers.equilibrium.adjustment import Outcome
 from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner, anchored, with_baseline
 from tollset.solvers.equilibrium.route_generation import (

@@ -21,8 +21,8 @@ from tollset.models.declarations import GivenTolls, declared
 from tollset.models.expressions import variables_in
 from tollset.network.sums import Sums
 from tollset.result import Result, answer_of
+from tollset.solvers.cases import base_of, expected
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.cases import base_of, expected
 from tollset.solvers.problem.components import Variables, limits
 from tollset.solvers.problem.policy import fixed_tolls, read_policy
 from tollset.solvers.runtime import using_pyomo

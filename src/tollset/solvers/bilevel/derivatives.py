@@ -10,8 +10,8 @@ import numpy as np
 from tollset.errors import SolverError
 from tollset.network.arrays import Flags, Floats
 from tollset.notes import Stop
+from tollset.solvers.cases import each_case
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.cases import each_case
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.sensitivity import TRACE, sensitivity_at
 from tollset.solvers.problem.side_constraints import SideConstraints
