@@ -31,7 +31,7 @@ def test_the_result_names_the_case_that_binds(tmp_path):
     result = capped()[0].solve()
     assert result.goals.case.tolist() == ["high"] and result.cases.binds.tolist() == [False, True]
     assert "Binding case  high" in str(result) and result.summary["objective_values"] == approx(
-        [4 * 6]
+        [4 * 5]
     )
     assert result.links.flow.tolist() == approx([5, 5]) and result.links.cost.tolist() == approx(
         [6, 10]

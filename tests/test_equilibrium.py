@@ -199,23 +199,6 @@ def test_zero_cost_cycles_constant_links_and_odd_ids():
     assert sorted(result.routes.links) == [(1, 3), (4,)]
 
 
-def test_a_toll_that_rests_on_a_tie_is_flagged():
-    study = Study(linear([(1, 2, 1, 0), (1, 2, 5, 0)], {(1, 2): 10}))
-    study.model.goals.cap = goals.capacity(study.model, {1: 6})
-    result = study.solve()
-    assert result.links.toll.tolist() == approx([4, 0])
-    assert "may not enforce" in result.summary["notes"][-1]
-    assert "do not enforce" in str(result.verify())
-
-
-def test_a_tie_that_was_not_tested_is_not_claimed(monkeypatch):
-    monkeypatch.setattr("tollset.solvers.certify.uniqueness.MOST_SECONDS", 0)
-    study = Study(linear([(1, 2, 1, 0), (1, 2, 5, 0)], {(1, 2): 10}))
-    study.model.goals.cap = goals.capacity(study.model, {1: 6})
-    said = str(study.solve())
-    assert "too long to test" in said and "an equilibrium too" not in said
-
-
 def two_constant_roads(dearer):
     study = Study(linear([(1, 2, 1, 0), (1, 2, dearer, 0)], {(1, 2): 10}))
     study.model.goals.optimum = goals.system_optimum(study.model)
@@ -223,25 +206,30 @@ def two_constant_roads(dearer):
 
 
 @pytest.mark.parametrize(
-    ("dearer", "tolls", "enforced"),
-    [(2, [0, 0], True), (2, [0.5, 0], True), (2, [1, 0], False), (1, [3, 3], True)],
+    ("dearer", "tolls", "total_cost"),
+    [(2, [0, 0], 10), (2, [0.5, 0], 10), (2, [1, 0], 15), (1, [3, 3], 10)],
 )
-def test_an_optimum_that_rests_on_a_tie_with_a_slower_road_is_flagged(dearer, tolls, enforced):
+def test_an_optimum_is_missed_where_fixed_tolls_tie_it_with_a_slower_road(
+    dearer, tolls, total_cost
+):
     study = two_constant_roads(dearer)
     for link, toll in enumerate(tolls, 1):
         study.model.toll[link].fix(toll)
     result = study.solve()
-    assert result.status == "solved" and result.summary["total_cost"] == approx(10)
-    assert ("may not enforce" in str(result)) != enforced
+    assert result.summary["total_cost"] == approx(total_cost) and result.verify()
+    assert result.status == ("solved" if total_cost == 10 else "tolls_insufficient")
 
 
-def test_an_objective_that_curves_on_roads_of_constant_cost_is_not_enforced():
+@pytest.mark.parametrize(("weight", "status"), [(1, "solved"), (4, "tolls_insufficient")])
+def test_no_fixed_toll_holds_an_uneven_optimum_on_roads_of_constant_cost(weight, status):
     study = Study(linear([(1, 2, 1, 0), (1, 2, 1, 0)], {(1, 2): 10}))
     m = study.model
-    m.goals.even = pyo.Objective(expr=m.flow[1] ** 2 + m.flow[2] ** 2)
+    m.goals.even = pyo.Objective(expr=m.flow[1] ** 2 + weight * m.flow[2] ** 2)
     result = study.solve()
-    assert result.links.flow.tolist() == approx([5, 5])
-    assert "permit the optimum but may not enforce it" in str(result)
+    assert result.links.goal_flow.tolist() == approx(
+        [10 * weight / (1 + weight), 10 / (1 + weight)]
+    )
+    assert result.status == status and result.links.flow.tolist() == approx([5, 5])
 
 
 def test_a_toll_a_hair_beyond_a_tie_does_not_achieve_the_optimum():

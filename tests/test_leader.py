@@ -11,7 +11,7 @@ from tollset import Elastic, ModelError, Study, goals, leader, policies
 from tollset.solvers.bilevel.follower import Follower
 from tollset.solvers.bilevel.leader import OBJECTIVES
 from tollset.solvers.bilevel.problem import leader_problem
-from tollset.solvers.equilibrium.assignment import Assigner, with_baseline
+from tollset.solvers.equilibrium.assignment import Assigner, calibrated, with_base
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.problem.compilation import compile_problem
 from tollset.solvers.problem.tolerances import Accuracy
@@ -43,10 +43,10 @@ def test_gradients_match_finite_differences(kind, objective):
     own = leader.minimise(m.flow[6] ** 2 - next(iter(m.toll.values())) * m.flow[1])
     assigner = Assigner(NativeMaster, Accuracy(1e-11), Monitor())
     problem = compile_problem(m, m.supernetwork, own if objective == "own" else objective)
-    problem = with_baseline(problem, assigner, None)[0]
+    problem = with_base(calibrated(problem, assigner, None)[0], assigner, None)
     today, varied = problem.base, problem.policy.choosable
     stated = leader_problem(problem, today, varied, varied & False, [])
-    judge = OBJECTIVES[problem.leader.named](problem, today, today)
+    judge = OBJECTIVES[problem.leader.named](problem.leader, problem, today, today)
     follower = Follower(stated, [judge], assigner, [today], "leader")
     random = np.random.default_rng(3)
     decision, direction = random.uniform(0, 1, (2, len(stated.initial))) * (stated.upper > 0)

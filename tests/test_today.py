@@ -256,16 +256,16 @@ def test_generated_routes_give_back_the_public_trips_of_a_day():
     assert study.evaluate({}).summary["public_trips"] == approx(2.5 * sum(PUBLIC.values()))
 
 
-def test_ties_are_found_beside_rides_that_use_no_link():
-    # Two classes that feel no toll share the roads in any way, so a goal on one is not enforced.
+def test_ties_are_broken_beside_rides_that_use_no_link():
+    # The two classes share the roads in any way, so the least toll on one moves it.
     classes = [UserClass("car", 0.5), UserClass("van", 0.5)]
     modes = Modes(0.2, public_trips=PUBLIC, costs=SKIM)
     study = Study(NINE, classes=classes, modes=modes, tolls_by_class=True)
     cars = study.evaluate({}).links.flow_car[6]
     study.model.goals.few = goals.capacity(study.model, {6: 0.9 * cars}, of="car")
     result = study.solve()
-    assert result.status == "solved" and result.summary["booths"] == 0
-    assert any("may not enforce" in note for note in result.summary["notes"])
+    assert result.status == "solved" and result.verify()
+    assert 0 < result.summary["max_toll"] < 1e-3 and result.links.flow_car[6] < 0.9 * cars
 
 
 def test_a_kink_is_said():

@@ -385,7 +385,7 @@ def test_the_exact_least_revenue_on_winnipeg_respects_its_smallest_routes(data):
     assert result.status == "solved" and links.flow.equals(links.goal_flow)
     assert summary["total_cost"] == approx(890048.4805, abs=1e-3)
     assert summary["revenue"] == approx(summary["lower_bound"], rel=1e-12)
-    assert "permit the optimum but may not enforce it" in str(result)
+    assert "the likeliest ones are worse by 0.01" in str(result)
 
     price, roads = (links.cost + links.toll).to_numpy(), nx.MultiDiGraph()
     # Trips leave a centroid from a copy of it, so that none passes through.

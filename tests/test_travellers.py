@@ -268,8 +268,8 @@ def test_goals_on_a_pair_are_enforced_under_logit_and_need_a_schedule_under_ward
     study = Study(MERGE, route_choice=RouteChoice())
     (route,) = study.routes.index[study.routes.links == (2, 3)]
     study.model.goals.route = pyo.Constraint(expr=study.model.route_flow[route] == 1.5)
-    assert "may not enforce" in study.solve().summary["notes"][-1]
-    assert not study.solve().verify()
+    fixed = study.solve()
+    assert fixed.status == "tolls_insufficient" and "price_schedule" in str(fixed)
     assert solved(study, price_schedule=0.5).routes.toll_slope[route - 1] == 0.5
 
 

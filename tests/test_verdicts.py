@@ -158,11 +158,3 @@ def test_a_curved_goal_of_zero_is_judged_by_its_adjusted_limit():
     result = study.solve()
     least = 5001 * 5002 + 4999 * 5004
     assert (result.status, result.goals.adjustment.iloc[0]) == ("goals_adjusted", approx(least))
-
-
-def test_a_network_too_large_to_search_for_ties_says_so(monkeypatch):
-    study = Study(linear([(1, 2, 1, 0), (1, 2, 5, 0)], {(1, 2): 10}))
-    study.model.goals.cap = goals.capacity(study.model, {1: 6})
-    assert "other flows are an equilibrium too" in study.solve().summary["notes"][0]
-    monkeypatch.setattr("tollset.solvers.certify.uniqueness.MOST_VARIABLES", 0)
-    assert "too long to test" in study.solve().summary["notes"][0]

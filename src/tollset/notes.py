@@ -104,9 +104,22 @@ SENTENCES = {
     "ceiling_too_low": "The ceiling of {ceiling:,.12g} on tolls ({rule}) is too low to bring "
     "about the traffic that the goals call for. About {needed:,.12g} would do.",
     "only_cycles": "Only subsidies that pay for driving in circles could reproduce the goal flow.",
+    "bound_dropped": "The objective's value is that at the real flows. The toll stage's bound is "
+    "for the goal flow f*, so it proves nothing here.",
+    # Ties.
+    "margin": "The best tolls leave travellers all but indifferent where a goal depends on their "
+    "choice (6.5.2). These differ from them by up to {margin:.2g}, which breaks the tie.",
+    "only_permitted": "Tolls can make the goal flow an equilibrium, but travellers then tie, and "
+    "their likeliest flows miss {goals} (6.5.2). No permitted margin on those tolls mends that. "
+    "With logit route choice flows are unique, and fixed tolls can hold them (6.5.3). So can a "
+    "price_schedule, for goals on classes or pairs.",
+    "optimum_on_tie": "These tolls leave routes of constant cost tied. The flows shown are the "
+    "optimum, and the likeliest ones are worse by {share:.3%} (6.5.2).",
     # The search.
     "searched": "No permitted tolls reproduce the goal flow f*, so a search judged others at the "
     "flows that they really produce.",
+    "searched_on": "The real flows under the tolls of the two stages are not the goal flow f*, so "
+    "a search judged others at the flows that they really produce.",
     "objective_unbounded": "The objective has no best value, because tolls or subsidies can grow "
     "without end and still meet the goals. These are the nearest to the multiplier tolls that do. "
     "To choose, give bounds.",
@@ -131,8 +144,6 @@ SENTENCES = {
     "{gap:.1e}.",
     "other_flow": "These tolls meet the goals, but the goal flow f* is not reproduced. Other "
     "permitted tolls may meet them at less cost.",
-    "drift": "These tolls leave routes of constant cost all but tied, and the flows settle on "
-    "worse ones than the optimum's (6.5.2). A larger gap counts them as tied.",
     "not_the_optimum": "The flows are not the optimum that is asked for. For the best that "
     "permitted tolls can do, solve again for min_total_cost, with no other objective among the "
     "goals.",
@@ -145,17 +156,8 @@ SENTENCES = {
     "these tolls may be neither unique nor stable.",
     "not_monotone": "The link costs are not monotone, so the equilibrium under these tolls may be "
     "neither unique nor stable.",
-    "not_enforced": "The tolls permit {goals} but may not enforce it: other flows are an "
-    "equilibrium too (6.5.2). For goals on classes or pairs, a price_schedule does.",
-    "optimum_not_enforced": "The tolls permit the optimum but may not enforce it: other flows are "
-    "an equilibrium too (6.5.2).",
-    "enforcement_untested": "The tolls permit {goals} but may not enforce it: it counts flows "
-    "whose cost does not rise, and it would take too long to test whether those are unique "
-    "(6.5.2).",
-    "revenue_rests_on_split": "The revenue rests on how classes share routes on which they tie. "
-    "This is the most likely split, that of greatest entropy, and others are equilibria too.",
-    "revenue_may_rest_on_split": "The revenue may rest on how classes share routes on which they "
-    "tie. This is the most likely split, and it would take too long to test the others.",
+    "revenue_rests_on_split": "Where classes tie, the revenue may rest on how they share their "
+    "routes. This is the likeliest split, that of greatest entropy.",
 }
 
 

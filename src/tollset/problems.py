@@ -8,18 +8,19 @@ from typing import Any
 from tollset.errors import InputError, listing
 from tollset.models.base import Model
 from tollset.result import Result
-from tollset.solvers.equilibrium.assignment import Assigner, with_baseline
+from tollset.solvers.certify.answer import Answer
+from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.problem import OpenFirstStage
 from tollset.solvers.outer_loop import with_what_is_left
 from tollset.solvers.problem.compilation import Problem
-from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
+from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.runtime import Record
 from tollset.solvers.settings import Settings
-from tollset.solvers.solve import Solved, conclude
+from tollset.solvers.solve import conclude
 from tollset.solvers.tolls.phases import Tolls
 from tollset.solvers.tolls.problem import OpenSecondStage
 
-Publish = Callable[[Solved], Result]
+Publish = Callable[[Answer], Result]
 
 
 class _OpenProblem:
@@ -58,14 +59,14 @@ class _OpenProblem:
         tolls: Tolls | None,
         assigner: Assigner,
         settings: Settings,
+        as_they_stand: bool = False,
     ) -> Result:
         """As the study's problem, with the costs and goals that the open model has."""
-        problem = replace(
-            self._problem, flows=solution.problem, policy=self._problem.policy.only([])
-        )
-        problem = with_baseline(problem, assigner, Start(solution.supernetwork, solution.routes))[0]
-        solved = conclude(problem, solution, tolls, assigner, settings)
-        return self._publish(with_what_is_left(solved, assigner.monitor))
+        policy = replace(self._problem.policy.only([]), base=None)
+        problem = replace(self._problem, flows=solution.problem, policy=policy)
+        settings = replace(settings, search=False)
+        (answer,) = conclude([(problem, solution)], tolls, assigner, settings, as_they_stand)
+        return self._publish(with_what_is_left(answer, assigner.monitor))
 
 
 class EquilibriumProblem(_OpenProblem):
@@ -109,7 +110,7 @@ class EquilibriumProblem(_OpenProblem):
     def result(self) -> Result:
         """The model's flows as they stand, checked, with the plain multipliers as tolls."""
         with self._step() as (assigner, settings):
-            return self._concluded(self._stage.present(assigner), None, assigner, settings)
+            return self._concluded(self._stage.present(assigner), None, assigner, settings, True)
 
     def solve(self, **options: Any) -> Result:
         """Run the rounds to their end. Goals that no flow meets get their least adjustment.
@@ -158,7 +159,7 @@ class TollProblem(_OpenProblem):
         with self._step() as (assigner, settings):
             self._stage.reread()
             tolls = self._stage.present_tolls(assigner.monitor)
-            return self._concluded(self._stage.solution, tolls, assigner, settings)
+            return self._concluded(self._stage.solution, tolls, assigner, settings, True)
 
     def solve(self, **options: Any) -> Result:
         """Run Phase I and Phase II on the model as it stands, and leave the tolls in it.

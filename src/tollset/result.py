@@ -60,10 +60,6 @@ class TollRanges:
         )
 
 
-# The mark of the study that found an f*, and that f*.
-FirstStage = tuple[object, SideConstrainedEquilibrium]
-
-
 @typed
 class Result:
     """What a solve returns. It is a snapshot: later edits and solves do not change it.
@@ -73,8 +69,8 @@ class Result:
     [3.5, 2.5, 2.5, 1.0, 3.5]
     """
 
-    def __init__(self, answer: Answer, first_stage: FirstStage | None = None) -> None:
-        self._answer, self._first_stage = answer, first_stage
+    def __init__(self, answer: Answer, study: object = None) -> None:
+        self._answer, self._study = answer, study
 
     def __repr__(self) -> str:
         return printable(wording.summary_text(self._answer))
@@ -374,9 +370,9 @@ def answer_of(result: Result) -> Answer:
     return result._answer
 
 
-def first_stage_of(result: Result) -> FirstStage | None:
-    """None for a leader's result, and for one that was loaded."""
-    return result._first_stage
+def first_stage_of(result: Result, study: object) -> SideConstrainedEquilibrium | None:
+    """None for a leader's result, a loaded one, and one without this study's mark."""
+    return result._answer.first_stage if result._study is study else None
 
 
 def load_result(folder: Path) -> Result:

@@ -54,7 +54,7 @@ from tollset.solvers import solve
 from tollset.solvers.bilevel.derivatives import link_derivatives
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.counts.fit import fit_demand
-from tollset.solvers.equilibrium.assignment import Assigner, with_baseline
+from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.problem import OpenFirstStage
 from tollset.solvers.equilibrium.route_generation import listed_routes
 from tollset.solvers.outer_loop import OuterLoop, with_what_is_left
@@ -66,10 +66,10 @@ from tollset.solvers.problem.objectives import (
     stated_objectives,
 )
 from tollset.solvers.problem.policy import fixed_tolls, require_reach, toll_vector
-from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
+from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.runtime import using_pyomo
 from tollset.solvers.settings import Settings
-from tollset.solvers.solve import Posed, Solved
+from tollset.solvers.solve import Posed
 from tollset.solvers.tolls.problem import OpenSecondStage, SecondStage
 from tollset.tables.options import Reading
 from tollset.typed import Finite, Positive, require, typed
@@ -424,9 +424,9 @@ class Study:
             prior = OuterLoop(compile_on, s, (), assigner, None)
             fit = fit_demand(prior.posed[0].problem, read, max_change, assigner)
             with assigner.monitor.overtime():
-                before = prior.evaluate(_today).answer
+                before = prior.evaluate(_today)
                 fitted = with_fitted_trips(s, fit)
-                after = OuterLoop(compile_on, fitted, (), assigner, before).evaluate(_today).answer
+                after = OuterLoop(compile_on, fitted, (), assigner, before).evaluate(_today)
             study = copy(self)
             study.model, study._last, study._mark = self.model.clone(), after, object()
             if fit.cells.by_class or fit.cells.by_period:
@@ -492,9 +492,9 @@ class Study:
         """
         with self._running(options) as (assigner, settings):
 
-            def first_stage(cases: list[Posed], *_: Any) -> list[Solved]:
+            def first_stage(cases: list[Posed], *_: Any) -> list[Answer]:
                 (solution,) = solve.first_stages(cases, assigner)
-                return [solve.conclude(cases[0].problem, solution, None, assigner, settings)]
+                return solve.conclude([(cases[0].problem, solution)], None, assigner, settings)
 
             compile_on = partial(self._staged, free=settings.free_tolls)
             return self._keep(self._loop(compile_on, assigner, settings).solve(first_stage))
@@ -514,8 +514,8 @@ class Study:
         """
         with self._running(options) as (assigner, settings):
             problem, solution = self._stored(equilibrium, objective, assigner, settings)
-            (solved,) = solve.second_stage([problem], [solution], assigner, settings)
-            return self._keep(with_what_is_left(solved, assigner.monitor))
+            (answer,) = solve.second_stage([problem], [solution], assigner, settings)
+            return self._keep(with_what_is_left(answer, assigner.monitor))
 
     def equilibrium_problem(self, **options: Any) -> EquilibriumProblem:
         """The first stage, open: its Pyomo model, and the steps of 5.2.1 one by one.
@@ -673,9 +673,9 @@ class Study:
             raise InputError("the earlier result is for a network with other links or zones")
         return answer_of(warm_start)
 
-    def _keep(self, solved: Solved) -> Result:
-        self._last = solved.answer
-        return Result(solved.answer, (self._mark, solved.solution) if solved.solution else None)
+    def _keep(self, answer: Answer) -> Result:
+        self._last = answer
+        return Result(answer, self._mark)
 
     def _staged(
         self, s: Supernetwork, objective: Any = None, optimise: bool = False, free: bool = False
@@ -701,8 +701,8 @@ class Study:
         """The present problem, for the flows and costs of an earlier first stage."""
         if self._cases:
             self._staged(self.model.supernetwork)
-        mark, solution = (isinstance(result, Result) and first_stage_of(result)) or (None, None)
-        if solution is None or mark is not self._mark:
+        solution = first_stage_of(result, self._mark) if isinstance(result, Result) else None
+        if solution is None:
             raise InputError(
                 "the equilibrium must be a two-stage result of this study; "
                 "to go on from another result, pass it to solve as warm_start"
@@ -714,9 +714,7 @@ class Study:
             and solution.solves(problem.flows)
         ):
             solution = replace(solution, notes=(*solution.notes, note("stale_equilibrium")))
-        start = Start(solution.supernetwork, solution.routes)
-        problem = replace(problem, flows=solution.problem)
-        return with_baseline(problem, assigner, start)[0], solution
+        return replace(problem, flows=solution.problem), solution
 
     def _finished(
         self,
@@ -738,7 +736,7 @@ class Study:
             raise SolverError("the equilibrium is unfinished, so there is no toll problem yet")
         if solution.needs_cycles:
             raise ModelError("the toll set is empty: the goals need subsidies that pay for cycles")
-        return problem, solution
+        return solve.with_caps(problem, solution, assigner), solution
 
 
 def _today(problem: Problem) -> Floats:

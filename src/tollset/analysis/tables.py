@@ -226,7 +226,7 @@ def trip_labels(s: Supernetwork, pair: Ints, period: Ints, layer: Ints) -> dict[
 
 
 def routes(answer: Answer) -> Columns:
-    supernetwork, used = answer.supernetwork, answer.routes
+    supernetwork, used = answer.supernetwork, answer.state.routes
     if supernetwork.routes is None:
         used = used.select((used.flow > 0) & (np.diff(used.start) > 0))
     else:
@@ -236,7 +236,7 @@ def routes(answer: Answer) -> Columns:
     columns = route_columns(supernetwork, used) | {
         "flow": used.flow / unit,
         "cost": used.costs(answer.costs.travel_cost(answer.flow) - supernetwork.cap_cost),
-        "toll": used.costs(answer.toll_cost + supernetwork.cap_cost)
+        "toll": used.costs(answer.state.toll_cost + supernetwork.cap_cost)
         * supernetwork.money_per_cost[used.pair]
         * unit,
     }

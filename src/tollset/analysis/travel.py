@@ -67,7 +67,9 @@ def _cheapest(answer: Answer, period: int, layer: int, values: dict[str, Floats]
         exit_start=len(first) * graph.exit_start,
         exit_node=np.add.outer(graph.exit_node, first).ravel().astype(np.uint32),
     )
-    cheapest = RouteFinder(graph).search(answer.costs.travel_cost(answer.flow) + answer.toll_cost)
+    cheapest = RouteFinder(graph).search(
+        answer.costs.travel_cost(answer.flow) + answer.state.toll_cost
+    )
     reached = np.flatnonzero(np.isfinite(cheapest.least))
     routes: Routes = replace(cheapest.trace(reached), graph=replace(graph, loading=None))
     labels = layer_labels(s, np.full(len(reached), period), np.full(len(reached), layer))

@@ -28,11 +28,14 @@ def prices(answer: Answer) -> dict[str, Floats]:
     """
     s, graph = answer.supernetwork, answer.supernetwork.graph
     money = s.value_of_time[np.append(s.arc_class, s.pairs.layer[s.index.choice_pair])]
-    travel, paid = answer.costs.travel_cost(answer.flow) - s.cap_cost, answer.toll_cost + s.cap_cost
+    travel, paid = (
+        answer.costs.travel_cost(answer.flow) - s.cap_cost,
+        answer.state.toll_cost + s.cap_cost,
+    )
     return {
         "time": graph.on_arcs(answer.costs.time(answer.flow)),
         "distance": np.append(s.roads.length[s.arc_road], np.zeros(graph.choice_count)),
-        "toll": graph.on_arcs(answer.toll_cost + s.transfers - s.fare_cost) * money,
+        "toll": graph.on_arcs(answer.state.toll_cost + s.transfers - s.fare_cost) * money,
         "fare": graph.on_arcs(s.fare_cost) * money,
         "cost": graph.on_arcs(travel + paid),
         "travel": graph.on_arcs(travel),
@@ -51,7 +54,9 @@ def travelled(answer: Answer, values: Mapping[str, Floats], likeliest: bool = Tr
         pair, period, layer, loads = split.pair, split.period, split.layer, split.bushes.trips
         means = {name: split.bushes.means(own) for name, own in values.items()}
     else:
-        used = answer.routes.select((answer.routes.flow > 0) & (np.diff(answer.routes.start) > 0))
+        used = answer.state.routes.select(
+            (answer.state.routes.flow > 0) & (np.diff(answer.state.routes.start) > 0)
+        )
         pair, period, layer, loads = used.pair, s.period_of(used), s.class_of(used), used.flow
         means = {k: np.add.reduceat(own[used.arcs], used.start[:-1]) for k, own in values.items()}
     trips = loads / s.pairs.unit[pair]

@@ -165,14 +165,23 @@ class MeanLoss(CostCap):
         return pyo.value(self.amount), self.of, self.origins, self.period
 
 
-class Sites(OnAllSites, ScalarBlock):
-    """A block whose binary variables `site` only permit tolls, so that more of them never hurt.
+class WithCeiling(ScalarBlock):
+    """A block whose binary variables need a ceiling on tolls, which is its parameter `most`.
 
-    See `policies.at_most`. Its parameter `most` is the largest toll that an open site may have.
+    While that has the value `invented`, it is no rule, and a solve raises it as far as it needs.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, most: float, is_invented: bool) -> None:
         super().__init__(concrete=True)
+        self.most = pyo.Param(initialize=most, mutable=True)
+        self.invented = most if is_invented else None
+
+
+class Sites(OnAllSites, WithCeiling):
+    """A block whose binary variables `site` only permit tolls, so that more of them never hurt.
+
+    See `policies.at_most`.
+    """
 
 
 class PriceList(OnAllSites, ScalarBlock):

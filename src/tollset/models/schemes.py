@@ -24,6 +24,7 @@ from tollset.models.declarations import (
     TollLimits,
     TollSum,
     Untollable,
+    WithCeiling,
     changeable,
 )
 from tollset.models.sites import Expression, TollPoint, name_of, points_at, sites_in_use
@@ -34,7 +35,7 @@ from tollset.network.supernetwork.layers import journey_lengths
 from tollset.typed import Amount, Count, Positive, typed
 
 Rule = TypeVar("Rule", bound=OnAllSites)
-# Unless the user says otherwise, no toll costs its payer more than this many congested trips.
+# A ceiling that the user has not given starts at the toll that costs so many congested trips.
 MOST_TRIPS = 20
 
 
@@ -109,7 +110,10 @@ def congested_costs(model: Model) -> Floats:
     index, finder = s.index, RouteFinder((s.fixed_demand or s).graph)
 
     def cheapest(flow: Floats) -> ShortestPaths:
-        return finder.search(index.vector(index.links, s.roads.cost(flow[index.links])))
+        cost = index.vector(index.links, s.roads.cost(flow[index.links]))
+        # Passengers hardly load a link, but do not ride for nothing.
+        cost[index.by_layer[index.passengers]] = cost[index.totals]
+        return finder.search(cost + s.ride_cost)
 
     empty = cheapest(np.zeros(len(index))).trace(np.arange(s.graph.pair_count))
     return cheapest(empty.carrying(s.pairs.loads).loads()).least
@@ -135,8 +139,7 @@ def at_most(
         model: the study's model.
         count: n. It becomes the block's mutable parameter `count`.
         links: the sites to choose among; by default all.
-        most: M, in the unit of tolls. By default it is 20 times the cost of an average trip on a
-            congested network, and a note says if a toll reaches it.
+        most: M, in the unit of tolls. By default a solve chooses one that limits nothing.
 
     >>> study = tollset.Study(tollset.example("ninenode"))
     >>> study.model.policy.sites = tollset.policies.at_most(study.model, 1, [6, 9])
@@ -144,10 +147,8 @@ def at_most(
     1
     """
     sites = None if links is None else link_ids(model, links, sites=True)
-    most = _most_toll(model) if most is None else most
-    block = Sites()
+    block = Sites(most or _most_toll(model), most is None)
     block.count = changeable(count)
-    block.most = pyo.Param(initialize=most, mutable=True)
     block.site = pyo.Var(pyo.Any, dense=False, within=pyo.Binary, initialize=0)
     block.few, block.charges, block.pays = (pyo.Constraint(*[pyo.Any] * n) for n in (0, 1, 1))
     stated(block, model, _open_sites, sites)
@@ -233,10 +234,14 @@ def per_length(
     if most is not None and least > most:
         raise InputError("least cannot be above most")
     block = pyo.Block(concrete=True)
+    if least or most is not None:
+        block = WithCeiling(
+            max(_most_toll(model), 2 * least) if most is None else most, most is None
+        )
     labels = [list(own) for own in (s.index.periods * bool(s.parts), s.index.toll_groups) if own]
     block.rate = pyo.Var(*labels, within=pyo.NonNegativeReals, initialize=0)
     if least or most is not None:
-        price = _within_limits(block, sorted(set(length.values())), least, most, _most_toll(model))
+        price = _within_limits(block, sorted(set(length.values())), least, most)
     else:
         price = {key: {L: L * rate for L in length.values()} for key, rate in block.rate.items()}
     rows = {}
@@ -257,11 +262,13 @@ def _lengths(model: Model, sites: list[Site]) -> dict[Site, float]:
 
 
 def _within_limits(
-    block: Model, lengths: list[float], least: float, most: float | None, endless: float
+    block: Model, lengths: list[float], least: float, most: float | None
 ) -> dict[Any, dict[float, Expression]]:
     """For each rate, the price of each length. All are linear within one range of the rate."""
-    top = max(endless, 2 * least) if most is None else most
-    ends = sorted({0.0, *(limit / L for L in lengths if L for limit in (least, top))})
+    limits, shortest = (least,) if most is None else (least, most), min(filter(None, lengths))
+    ends = sorted({0.0, *(limit / L for L in lengths if L for limit in limits)})
+    if most is None:
+        ends.append(block.most / shortest)
     ranges, found = list(enumerate(pairwise(ends))) or [(0, (0.0, 0.0))], {}
     block.range = pyo.Var(pyo.Any, dense=False, within=pyo.Binary, initialize=0)
     block.part = pyo.Var(pyo.Any, dense=False, within=pyo.NonNegativeReals, initialize=0)
@@ -275,6 +282,6 @@ def _within_limits(
             block.in_range.add(r[k] >= low * z[k])
             block.in_range.add(r[k] <= high * z[k])
             for L in lengths:
-                price = np.clip(plain := L * (low + high) / 2, least, most).item()
+                price = np.clip(plain := L * (low + pyo.value(high)) / 2, least, most).item()
                 found[key][L] += L * r[k] if price == plain else price * z[k]
     return found

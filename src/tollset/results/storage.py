@@ -39,6 +39,7 @@ from tollset.solvers.certify.summary import Summary
 from tollset.solvers.problem.costs import Anchor, TravelCosts
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.side_constraints import SideConstraints
+from tollset.solvers.problem.solution import Equilibrium
 from tollset.solvers.problem.tolerances import Accuracy
 from tollset.tables.options import Reading
 from tollset.tables.table import as_text
@@ -116,7 +117,7 @@ def _parts(answer: Answer, base: Network | None = None) -> tuple[dict[str, Any],
         "history": answer.history,
     }
     arrays |= {name: getattr(answer, name) for name in VECTORS}
-    arrays |= nested("routes", archive.route_arrays(answer.routes))
+    arrays |= nested("routes", archive.route_arrays(answer.state.routes))
     arrays |= _constraint_arrays("goal", answer.goals)
     arrays |= {name: own for name in CALIBRATED if (own := getattr(anchor, name)) is not None}
     if curves := anchor.curves:
@@ -206,18 +207,19 @@ def _answer(
     by_goal = [arrays[name] for name in VECTORS[3:]] + list(under("goals", arrays).values())
     archive.require_shapes(by_goal, len(document["goals"]))
     period, cases = document.get("period"), document.get("cases")
+    costs = replace(costs, anchor=_anchor(costs, document, arrays, base))
+    routes = archive.routes_from(supernetwork.graph, under("routes", arrays))
     return Answer(
-        costs=replace(costs, anchor=_anchor(costs, document, arrays, base)),
+        state=Equilibrium(costs, arrays["toll"], routes, arrays["flow"]),
         goals=_constraints("goal", document["goals"], arrays),
         queues=queues,
         accuracy=archive.built(Accuracy, document["accuracy"]),
-        routes=archive.routes_from(supernetwork.graph, under("routes", arrays)),
         summary=Summary.from_dict(document["summary"]),
         history=document["history"],
         schedule=require("schedule", document["schedule"], Amount),
         period=None if period is None else range(len(supernetwork.parts))[period],
         cases=cases and _cases(cases, under("cases", arrays), arrays["toll"]),
-        **{name: arrays[name] for name in VECTORS},
+        **{name: arrays[name] for name in VECTORS[2:]},
     )
 
 

@@ -40,17 +40,17 @@ def base_name(answer: Answer) -> str:
 
 def headline(answer: Answer) -> str:
     summary, status = answer.summary, answer.summary.status
-    if summary.has_given_tolls and status != "not_converged":
+    if summary.method == "given" and status != "not_converged":
         under = "under the given tolls" if answer.toll.any() else "without tolls"
         if answer.toll.any() and np.array_equal(answer.toll, answer.supernetwork.today):
             under = "under today's tolls"
         goals = " It meets the goals." if status == "solved" else " It misses goals."
         return f"This is the equilibrium {under}.{goals * bool(len(answer.goals))}"
-    if summary.is_leaders and status == "solved":
+    if summary.method == "leader" and status == "solved":
         return "These are the best tolls and actions found, with the equilibrium that they produce."
     if summary.further.get("proven_insufficient"):
         return "No permitted tolls meet the goals. These are the best that were found."
-    if summary.is_leaders and status == "tolls_insufficient":
+    if summary.method == "leader" and status == "tolls_insufficient":
         return "The best tolls and actions that were found miss the goals."
     if status == "goals_adjusted" and summary.local:
         return "No flow was found that meets all the goals. The tolls achieve adjusted goals."

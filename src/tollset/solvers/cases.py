@@ -14,7 +14,7 @@ from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import Note, note
 from tollset.solvers.certify.answer import Answer, Cases
 from tollset.solvers.certify.summary import Summary
-from tollset.solvers.entropy.split import can_swap_routes, likeliest
+from tollset.solvers.entropy.likeliest import free_loads, likeliest
 from tollset.solvers.equilibrium.assignment import Assigner, anchored, base_equilibrium
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.problem.costs import Anchor
@@ -49,9 +49,12 @@ class Tally:
         self._sites, self._traffic = Sums(), Sums()
         self._by_goal: dict[str, Any] = {}
         self._lead: tuple[Any, Answer] | None = None
+        self._violation = 0.0
 
     def add(self, number: int, answer: Answer) -> None:
         case, periods = self._cases[number], range(len(self._base.parts))
+        answer = replace(answer, first_stage=None)
+        self._violation = max(self._violation, answer.accuracy.violation)
         self._summaries[number] = answer.summary
         self._totals[number] = [answer.totals, *(answer.in_period(p).totals for p in periods)]
         few = len(self._cases) <= MOST_KEPT
@@ -90,6 +93,7 @@ class Tally:
             self._kept,
         )
         own = {name: by_goal[name] for name in ("multipliers", "adjustment")}
+        own["accuracy"] = replace(lead.accuracy, violation=self._violation)
         return replace(lead, cases=cases, summary=_summary(lead.summary, cases), **own)
 
 
@@ -164,6 +168,7 @@ def case_of(answer: Answer, number: int, near: Start | None = None) -> Answer:
             costs = anchored(fresh, assigner)[0]
             start, stage = near or answer.start, f"case {number + 1:,} of {len(cases.cases):,}"
             state = assigner.equilibrium(costs, answer.toll, start, answer.queues, stage=stage)
+            state = likeliest(state, assigner, free_loads(state, answer.goals.counted))
         found = replace(
             _at(answer, state.finished(f"case {cases.cases[number].name}")),
             summary=cases.summaries[number],
@@ -190,8 +195,7 @@ def base_of(answer: Answer) -> Answer:
         with to_the_end() as monitor:
             assigner = Assigner(NativeMaster, answer.accuracy, monitor)
             state = base_equilibrium(answer.costs, assigner, answer.start, answer.queues)
-            if can_swap_routes(state.supernetwork):
-                state = likeliest(state, assigner).finished("the base")
+            state = likeliest(state, assigner, free_loads(state)).finished("the base")
         if state.supernetwork is not answer.supernetwork:
             # A variant's goals are stated on its own roads.
             answer = replace(answer, goals=SideConstraints.none(len(state.flow)))
@@ -205,11 +209,9 @@ def base_of(answer: Answer) -> Answer:
 
 def _at(answer: Answer, state: Equilibrium) -> Answer:
     """At other flows, which no first stage has led to."""
-    flow, none = state.flow, np.zeros(len(answer.goals))
+    none = np.zeros(len(answer.goals))
     answer = replace(answer, multipliers=none, queue_multipliers=none, adjustment=none)
-    return replace(
-        answer, costs=state.costs, toll=state.toll, routes=state.routes, flow=flow, goal_flow=flow
-    )
+    return replace(answer, state=state, goal_flow=state.flow, first_stage=None)
 
 
 def expected(answer: Answer, table_of: Callable[[Answer], Sums]) -> Sums:

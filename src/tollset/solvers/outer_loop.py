@@ -25,7 +25,13 @@ from tollset.notes import note
 from tollset.solvers.cases import Tally
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.equilibrium.adjustment import Outcome
-from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner, anchored, with_baseline
+from tollset.solvers.equilibrium.assignment import (
+    JUST_INSIDE,
+    Assigner,
+    anchored,
+    calibrated,
+    with_base,
+)
 from tollset.solvers.equilibrium.route_generation import (
     carried_over,
     missing_routes,
@@ -40,7 +46,7 @@ from tollset.solvers.problem.costs import Anchor, TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium, Start
 from tollset.solvers.runtime import Monitor, OutOfTime
-from tollset.solvers.solve import Posed, Solved, evaluate
+from tollset.solvers.solve import Posed, evaluate
 
 # A search holds the routes of all cases at once.
 MOST_SOLVED = 200
@@ -55,7 +61,7 @@ COARSE = 0.02
 
 Found = TypeVar("Found")
 # It takes the cases, the means, an earlier answer, and whether only to go onward from that.
-Solve = Callable[[list[Posed], Assigner, Answer | None, bool], list[Solved]]
+Solve = Callable[[list[Posed], Assigner, Answer | None, bool], list[Answer]]
 
 
 class Reached(NamedTuple):
@@ -103,7 +109,7 @@ class OuterLoop:
         self._has_routes = base.travellers.generates_routes
         self._has_bins = base.travellers.has_spread
         # The last solve whose routes sufficed, to fall back on when a later one is cut short.
-        self._complete: list[Solved] | None = None
+        self._complete: list[Answer] | None = None
 
         def likeness(number: int) -> tuple[float, ...]:
             case = self._cases[number]
@@ -119,22 +125,22 @@ class OuterLoop:
         first, *others = self._with_bases(list(self._problems()))
         return [first, *(case._replace(start=None) for case in others)]
 
-    def evaluate(self, toll_of: Callable[[Problem], Floats]) -> Solved:
+    def evaluate(self, toll_of: Callable[[Problem], Floats]) -> Answer:
         toll = toll_of(self._first)
         return self._joined(partial(self._evaluated, toll), toll)
 
-    def solve(self, solve: Solve) -> Solved:
+    def solve(self, solve: Solve) -> Answer:
         if len(self._cases) > MOST_SOLVED:
             raise InputError(f"a solve takes at most {MOST_SOLVED} cases; an evaluation takes more")
         return self._joined(partial(self._solved, solve), self._first.supernetwork.today)
 
-    def _joined(self, answers: Callable[[], Iterator[Solved]], toll: Floats) -> Solved:
+    def _joined(self, answers: Callable[[], Iterator[Answer]], toll: Floats) -> Answer:
         """An expectation needs all cases. If time runs out first, one stands alone and says so."""
         if not self._has_named_cases:
             return next(answers())
         tally, last = Tally(self._base, self._cases), None
         try:
-            for number, (answer, _) in zip(self._order, answers(), strict=True):
+            for number, answer in zip(self._order, answers(), strict=True):
                 last = number, answer
                 if self._has_several and not answer.is_finished and not self._monitor.remaining:
                     raise OutOfTime
@@ -144,13 +150,13 @@ class OuterLoop:
             if not self._has_several:
                 raise
             if last is None:
-                first, start = with_baseline(self._first, self._assigner, None)
-                last = self._order[0], evaluate(first, toll, self._assigner, start).answer
+                first, start = calibrated(self._first, self._assigner, None)
+                last = self._order[0], evaluate(first, toll, self._assigner, start)
             number, answer = last
             alone = note("cases_unfinished", count=len(self._cases), case=self._cases[number].name)
             summary = answer.summary.cut_short(self._monitor.stop_reason()).noting(alone)
-            return Solved(replace(answer, summary=summary))
-        return Solved(tally.answer())
+            return replace(answer, summary=summary)
+        return tally.answer()
 
     def _compiled(self, number: int) -> Problem:
         case = self._cases[number]
@@ -170,14 +176,14 @@ class OuterLoop:
             cases = self._refined(self._as_given, cases)[0]
         start = self._earlier.start if self._earlier else None
         cases = [
-            Posed(*with_baseline(case.problem, self._assigner, start))
+            Posed(*calibrated(case.problem, self._assigner, start))
             for case in self._monitor.in_time(cases)
         ]
         if is_tolled and self._has_bins and any(p.flows.costs.anchor.usual for p in problems):
-            return self._refined(lambda case: Reached.at(case.problem.base), cases)[0]
+            return self._refined(self._in_base, cases)[0]
         return cases
 
-    def _evaluated(self, toll: Floats) -> Iterator[Solved]:
+    def _evaluated(self, toll: Floats) -> Iterator[Answer]:
         """One case after the other, so that memory stays flat, unless they share their routes."""
         source = self._first.supernetwork
         for batch in self._batches(toll):
@@ -187,8 +193,8 @@ class OuterLoop:
                     evaluate(problem, self._moved(toll, source, problem), self._assigner, start)
                     for problem, start, _ in self._monitor.in_time(batch)
                 ]
-            self._earlier = found[-1].answer
-            yield from (with_what_is_left(solved, self._monitor) for solved in found)
+            self._earlier = found[-1]
+            yield from (with_what_is_left(answer, self._monitor) for answer in found)
 
     def _batches(self, toll: Floats) -> Iterator[list[Posed]]:
         if self._has_routes or not self._has_several:
@@ -203,21 +209,17 @@ class OuterLoop:
             tasks = (
                 (p.flows.costs, toll, p.queues, self._earlier and self._earlier.start) for p in sent
             )
-            for (state, anchor), problem in zip(
-                self._assigner.each(_anchored_under, tasks), waiting, strict=True
-            ):
-                problem = with_baseline(
-                    problem.anchored_as(state.costs.anchor), self._assigner, anchor
-                )[0]
-                yield [Posed(problem, state.start)]
+            found = self._assigner.each(_anchored_under, tasks)
+            for (state, today), problem in zip(found, waiting, strict=True):
+                yield [Posed(problem.calibrated(state.costs.anchor, today), state.start)]
 
-    def _solved(self, solve: Solve) -> Iterator[Solved]:
+    def _solved(self, solve: Solve) -> Iterator[Answer]:
         cases, flows, is_leader = self.posed, self._first.flows, bool(self._first.leader)
         if self._has_bins and len(flows.goals) and not flows.optimum and not is_leader:
             # Rough first stages show most of the bins that the tolls will need.
             cases = self._refined(self._rough_first_stage, cases)[0]
 
-        def step(cases: list[Posed], repeats: int) -> list[Solved]:
+        def step(cases: list[Posed], repeats: int) -> list[Answer]:
             if self._has_routes and self._monitor.remaining < np.inf:
                 self._monitor.reserved = self._monitor.remaining / 2
             # Once a search has seen nearly these routes or bins, a descent from its end is enough.
@@ -230,14 +232,13 @@ class OuterLoop:
             if self._complete is None:
                 raise
             found = self._complete
-        if not all(s.answer.is_finished and not s.answer.missing_routes for s in found):
+        if not all(answer.is_finished and not answer.missing_routes for answer in found):
             found = self._complete or found
-        return (with_what_is_left(solved, self._monitor) for solved in found)
+        return (with_what_is_left(answer, self._monitor) for answer in found)
 
     def _for_own_tolls(
-        self, cases: list[Posed], found: list[Solved], repeats: int
+        self, cases: list[Posed], answers: list[Answer], repeats: int
     ) -> list[Posed] | None:
-        answers = [solved.answer for solved in found]
         if not all(answer.is_finished for answer in answers):
             return None
         self._earlier = answers[0]
@@ -247,7 +248,7 @@ class OuterLoop:
             return self._extended(cases, [answer.state for answer in answers], ways_round)
         is_complete = not any(answer.missing_routes for answer in answers)
         if is_complete:
-            self._complete = found
+            self._complete = answers
         if not self._monitor.remaining:
             return None
         near = [
@@ -260,7 +261,8 @@ class OuterLoop:
         cases, reached = self._refined(partial(self._under, toll, source), near)
         if is_complete and all(map(_agrees, answers, (end.state for end in reached))):
             return None
-        self._earlier = replace(answers[0], toll=self._moved(toll, source, cases[0].problem))
+        moved = answers[0].state.under(self._moved(toll, source, cases[0].problem))
+        self._earlier = replace(answers[0], state=moved)
         return [
             Posed(problem, start and replace(start, multipliers=answer.start.multipliers))
             for (problem, start, _), answer in zip(cases, answers, strict=True)
@@ -311,8 +313,8 @@ class OuterLoop:
             s = on_supply(s, old.supernetwork.supply)
         problem = replace(self._compile(s), probability=old.probability)
         problem = problem.anchored_as(anchor if self._has_routes else Anchor(anchor.mark))
-        if old.policy.base is not None:
-            problem = with_baseline(problem, self._assigner, start)[0]
+        if old.flows.costs.is_anchored:
+            problem = calibrated(problem, self._assigner, start)[0]
         return Posed(problem, start, error)
 
     def _moved(self, toll: Floats, source: Supernetwork, problem: Problem) -> Floats:
@@ -321,6 +323,9 @@ class OuterLoop:
     def _as_given(self, case: Posed) -> Reached:
         costs, assigner = case.problem.flows.costs, self._assigner
         return Reached.at(anchored(costs, assigner)[1] or assigner.as_given(costs.base, "base"))
+
+    def _in_base(self, case: Posed) -> Reached:
+        return Reached.at(with_base(case.problem, self._assigner, case.start).base)
 
     def _under(self, toll: Floats, source: Supernetwork, case: Posed) -> Reached:
         """The equilibrium under tolls of the `source`, as closely as routes or bins need it."""
@@ -348,14 +353,14 @@ class OuterLoop:
         if (ending := method.run()) is not Ending.CONVERGED:
             return Reached(start)
         found = stage.solution(Outcome.of(method, ending))
-        return Reached(found.start, found.under(found.toll), found.goals)
+        return Reached(found.start, found.state, found.goals)
 
 
-def with_what_is_left(solved: Solved, clock: Monitor) -> Solved:
+def with_what_is_left(answer: Answer, clock: Monitor) -> Answer:
     """With a word on any routes that are missing, and on bins or parts that are too coarse."""
-    answer, summary = solved.answer, solved.answer.summary
+    summary = answer.summary
     if not answer.is_finished:
-        return solved
+        return answer
     if missing := answer.missing_routes:
         summary = summary if clock.remaining else summary.cut_short(clock.stop_reason())
         summary = summary.noting(note("routes_missing", count=len(missing)))
@@ -368,9 +373,7 @@ def with_what_is_left(solved: Solved, clock: Monitor) -> Solved:
         summary = summary.noting(
             note("parts_too_coarse", what="flows" if goals is None else "tolls")
         )
-    return solved._replace(
-        answer=replace(answer, summary=replace(summary, solve_seconds=clock.seconds))
-    )
+    return replace(answer, summary=replace(summary, solve_seconds=clock.seconds))
 
 
 def _anchored_under(
@@ -379,11 +382,11 @@ def _anchored_under(
     toll: Floats,
     queues: SideConstraints,
     near: Start | None,
-) -> tuple[Equilibrium, Start]:
-    """For an executor: the equilibrium under the tolls, and a start for that of the base."""
-    costs, anchor = anchored(costs, assigner)
-    state = assigner.equilibrium(costs, toll, near or (anchor.start if anchor else None), queues)
-    return state, (anchor or state).start
+) -> tuple[Equilibrium, Equilibrium | None]:
+    """For an executor: the equilibrium under the tolls, and any that calibrated the choices."""
+    costs, today = anchored(costs, assigner)
+    state = assigner.equilibrium(costs, toll, near or (today.start if today else None), queues)
+    return state, today
 
 
 def _at_same_prices(finer: Start, old: Start | None) -> Start:

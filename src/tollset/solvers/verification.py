@@ -7,6 +7,7 @@ import numpy as np
 from tollset.errors import listing, printable
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.candidate import check
+from tollset.solvers.entropy.likeliest import free_loads, likeliest
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.spread import PROMISED, residual
 from tollset.solvers.master.native import NativeMaster
@@ -51,6 +52,8 @@ def verify(answer: Answer, monitor: Monitor) -> Verification:
     if answer.schedule:
         paid = felt.cost(fresh.flow) - costs.cost(fresh.flow)
         fresh = replace(fresh, toll=answer.supernetwork.toll_points.conversion @ paid)
+    else:
+        fresh = likeliest(fresh, assigner, free_loads(fresh, goals.counted))
     again = check(fresh, goals, answer.multipliers)
 
     cost, typical = costs.travel_cost(answer.flow), answer.flow.mean() or 1
@@ -58,9 +61,9 @@ def verify(answer: Answer, monitor: Monitor) -> Verification:
         abs(cost), abs(cost[answer.supernetwork.index.links]).mean() or 1
     )
     unique = costs.curvature(answer.flow + typical) > 0
-    tolerance = 10 * accuracy.flow_error
+    tolerance = accuracy.near_miss
     promised = answer.summary.status in ("solved", "goals_adjusted")
-    room = np.maximum(goals.scale, abs(goals.functions.jacobian(answer.flow)).sum(axis=1) * typical)
+    room = goals.size_at(answer.flow)
     missed = abs(goals.excess(goals.functions.values(fresh.flow))) > 10 * tolerance * room
     tests = {
         "the solve had not converged": answer.summary.status == "not_converged",
@@ -75,7 +78,7 @@ def verify(answer: Answer, monitor: Monitor) -> Verification:
         > PROMISED,
         "the fresh solve did not converge": not again.is_equilibrium(accuracy),
         "the fresh solve gives other costs": not change.max() <= tolerance,
-        "the tolls permit the goals but do not enforce them": promised and missed.any(),
+        "the fresh flows miss the goals": promised and missed.any(),
     }
     return Verification(
         relative_gap=reported.relative_gap,

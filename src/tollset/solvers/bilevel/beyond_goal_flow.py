@@ -1,7 +1,8 @@
 """The search that follows the two stages, when no permitted tolls reproduce the goal flow f*.
 
-Goals and rules are judged at the real flows. In the objectives flows still stand for f*: least
-revenue at the real flows would ask for a price that keeps everyone away.
+Goals, rules and objectives are judged at the real flows. But an objective that less traffic would
+improve, such as least revenue, ranks tolls by f*, or it would ask for a price that keeps everyone
+away. So does a modeller's function, in whose model the flows are numbers.
 """
 
 from collections.abc import Sequence
@@ -11,38 +12,48 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
 
-from tollset.errors import ModelError
 from tollset.models.base import active
 from tollset.models.expressions import variables_in
-from tollset.models.objectives import BoothCount
+from tollset.models.objectives import BoothCount, max_revenue
 from tollset.network.arrays import Flags, Floats
 from tollset.notes import note
-from tollset.solvers.backends.factory import adapter
 from tollset.solvers.bilevel.follower import Follower
+from tollset.solvers.bilevel.leader import OBJECTIVES
 from tollset.solvers.bilevel.problem import LeaderProblem, in_all, leader_problem
-from tollset.solvers.bilevel.response import Auxiliary, Objective, Response
+from tollset.solvers.bilevel.response import Auxiliary, Expected, Objective, Response
 from tollset.solvers.bilevel.search import Found, search
 from tollset.solvers.equilibrium.assignment import Assigner
+from tollset.solvers.problem import varied
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.components import bounds, limits
 from tollset.solvers.problem.functions import Functions
-from tollset.solvers.problem.objectives import Reference, Score, TollObjective, is_expression
-from tollset.solvers.problem.policy import Policy
+from tollset.solvers.problem.objectives import (
+    LeadersObjective,
+    Named,
+    Reference,
+    Score,
+    TollObjective,
+    is_expression,
+    is_revenue,
+)
 from tollset.solvers.problem.reading import Row
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium, target_scales
-from tollset.solvers.runtime import Monitor
 from tollset.solvers.tolls.booths import limit_booths
 from tollset.solvers.tolls.model import MultiplierDecomposition, TollModel
 from tollset.solvers.tolls.objectives import state_objective
 from tollset.solvers.tolls.phases import Tolls
 
-# A toll without a bound stays within this multiple of its reach. One that gets there is unbounded.
+# A toll without a bound stays within this multiple of its reach, and of the largest multiplier.
+# One that gets there is unbounded.
 FAR = 1e3
 # Nobody asked for this search, so it is brief unless it has whole numbers to choose.
 MOST_EQUILIBRIA = 300
 # It gives up after so many in a row that come no nearer to the goals, or more where they are quick.
 LEAST_IDLE = 40
+
+# A case's problem, and its first stage.
+Stage = tuple[Problem, SideConstrainedEquilibrium]
 
 
 class AtGoalFlow(Objective):
@@ -112,72 +123,50 @@ class AtGoalFlow(Objective):
             return decision
         for variable, j in self._column.items():
             variable.set_value(float(decision[j]), skip_validation=True)
-        if hasattr(self._stated.block, "complete"):
-            self._stated.block.complete()
-        else:
-            self._solve_for_own()
+        self._stated.complete(self._stage)
         return np.append(decision, [v.value or 0 for v in self._own])
 
-    def _solve_for_own(self) -> None:
-        m, stated = self._stage.model, self._stated
-        m.toll_set.deactivate()
-        m.policy.deactivate()
-        stated.activate()
-        for variable in self._column:
-            variable.fix(skip_validation=True)
-        outcome = adapter(None).solve(m, Monitor())
-        for variable in self._column:
-            variable.unfix()
-        stated.deactivate()
-        if not outcome.has_solution:
-            raise ModelError(
-                f"the objective {stated.objective} has no value at some permitted tolls: move its "
-                "limits on tolls to model.policy, or pass search=False"
-            )
+
+def search_problem(cases: Sequence[Stage], toll: Floats, free: bool) -> LeaderProblem:
+    """What may be decided beside the `toll` of the stages. If `free`, any toll may vary."""
+    problem, solution = cases[0]
+    tolls = varied.searched(solution.problem, problem.policy, free) | (toll != 0)
+    felt = [getattr(one, "expr", one) for one in problem.objectives if is_expression(one)]
+    each, subsidised = [], _subsidised(solution)
+    for case, goal_flow in cases:
+        one = leader_problem(case, goal_flow.state, tolls, subsidised, felt)
+        each.append(replace(one, goals=_goals(one.goals, goal_flow)))
+    return in_all(each)
 
 
 def search_on(
-    cases: Sequence[tuple[Problem, SideConstrainedEquilibrium]],
+    cases: Sequence[Stage],
     tolls: Tolls,
     states: Sequence[Equilibrium],
     assigner: Assigner,
     free: bool,
     count: int,
 ) -> Found:
-    """From the nearest tolls for the first case, whose real flows in each case are the `states`.
-
-    If `free`, any toll may vary.
-    """
+    """From the tolls of the first case's stages, whose real flows in each case are the `states`."""
     (problem, solution), nearest = cases[0], states[0]
     assert tolls.found is not None
-    free = free or any(own.code == "tolls_freed" for own in tolls.findings.notes)
-    decomposition, policy = MultiplierDecomposition.of(solution), problem.policy
-    varied = _varied(solution, decomposition, policy, nearest.toll, free)
-    felt = [getattr(one, "expr", one) for one in problem.objectives if is_expression(one)]
-    each, subsidised = [], _subsidised(solution, decomposition)
-    for case, goal_flow in cases:
-        one = leader_problem(case, goal_flow.under(goal_flow.toll), varied, subsidised, felt)
-        each.append(replace(one, goals=_goals(one.goals, goal_flow)))
-    stated = in_all(each)
-    far = np.where(stated.is_toll, FAR * stated.reach, np.inf)
+    stated, policy = search_problem(cases, nearest.toll, free), problem.policy
+    plain = np.array([goal_flow.state.toll for _, goal_flow in cases])
+    far = np.where(stated.is_toll, FAR * np.maximum(stated.reach, abs(plain).max()), np.inf)
     lower, upper = (
         np.where(np.isinf(side), sign * far, side)
         for sign, side in ((-1, stated.lower), (1, stated.upper))
     )
     stated = replace(stated, lower=lower, upper=upper)
-
-    stage = TollModel(
-        solution, policy.only([]), replace(decomposition, untied=decomposition.untied | varied)
-    )
-    objectives = [AtGoalFlow(stage, given, stated) for given in problem.objectives]
+    varies = (lower < upper)[stated.is_toll] | (nearest.toll != 0)
+    stage = TollModel(solution, policy.only([]), MultiplierDecomposition.of(solution).freed(varies))
     own = solution.goals.variables
     of_goals = dict(zip(own.names, own.value.tolist(), strict=True)) if own else {}
     first = stated.decision({**tolls.found.auxiliary, **of_goals}, nearest.toll)
-    plain = np.array([goal_flow.toll for _, goal_flow in cases])
     largest = np.take_along_axis(plain, abs(plain).argmax(axis=0)[None], 0)[0]
     starts = [first, stated.initial, stated.decision(of_goals, largest)]
 
-    def searched(wanted: list[AtGoalFlow]) -> Found:
+    def searched(wanted: list[Objective]) -> Found:
         follower = Follower(stated, wanted, assigner, states, "search")
         if not stated.integer.any():
             follower.budget = MOST_EQUILIBRIA
@@ -186,71 +175,57 @@ def search_on(
             follower.consider(follower.respond(np.clip(first, lower, upper)))
         return search(follower, starts, count)
 
+    objectives = [
+        _at_real_flows(given, cases, stated) or AtGoalFlow(stage, given, stated)
+        for given in problem.objectives
+    ]
     best, findings, is_complete = searched(objectives)
     if best.is_permitted and np.isclose(abs(best.decision), far).any():
         best, findings, is_complete = searched([AtGoalFlow(stage, Reference.MULTIPLIERS, stated)])
         scores = tuple(Score(own.value(best), own.sense) for own in objectives)
         findings = replace(findings, scores=scores, notes=(note("objective_unbounded"),))
-    others = bool((policy.choosable & ~varied & ~_is_pinned(policy)).any())
-    notes = [
-        note("searched"),
-        *findings.notes,
-        *[note("more_tolls")] * (others and not best.is_permitted),
-    ]
-    findings = replace(
-        findings,
-        shortfall=tolls.findings.shortfall,
-        blame=tolls.findings.blame,
-        exhausted=tolls.findings.exhausted,
-        impossible=is_complete and not others,
-        figures={k: v for k, v in findings.figures.items() if k != "bound_distance"},
-        notes=tuple(notes),
+    # Least revenue was ranked by f*, which bounds nothing at the real flows.
+    scores = tuple(
+        replace(score, bound=None) if is_revenue(given) and score.sense > 0 else score
+        for score, given in zip(findings.scores, problem.objectives, strict=True)
     )
+    is_all = not (varied.searched(solution.problem, policy, True) & ~varies).any()
+    if not is_all and not best.is_permitted:
+        findings = findings.noting(note("more_tolls"))
+    figures = {k: v for k, v in findings.figures.items() if k != "bound_distance"}
+    findings = replace(findings, scores=scores, impossible=is_complete and is_all, figures=figures)
     return Found(best, findings, is_complete)
 
 
-def _varied(
-    solution: SideConstrainedEquilibrium,
-    decomposition: MultiplierDecomposition,
-    policy: Policy,
-    nearest: Floats,
-    free: bool,
-) -> Flags:
-    """The tolls that the policy makes tollable, or else those at the goals' sites.
-
-    Any that a rule ties to one of those vary with it.
-    """
-    index, points = solution.supernetwork.index, solution.supernetwork.toll_points
-    counted = solution.goals.functions.jacobian(None).sum(axis=0)[index.roads] > 0
-    found = np.isin(points.site, index.place_of[counted]) | decomposition.untied | (nearest != 0)
-    found |= abs(decomposition.gradient).sum(axis=0) > 0
-    pinned = _is_pinned(policy)
-    # Rules that are written by hand name the tollable sites by shutting most others.
-    names_sites = 2 * pinned[policy.choosable].sum() > policy.choosable.sum() or policy.names_sites
-    if free or names_sites or not (found & ~pinned).any():
-        found |= policy.choosable
-    return policy.tied_to(found & ~pinned) | (nearest != 0)
+def _at_real_flows(
+    given: TollObjective, cases: Sequence[Stage], problem: LeaderProblem
+) -> Objective | None:
+    """The objective as a leader would have it, if more traffic somewhere would improve it."""
+    variables = problem.policy.variables
+    if given is max_revenue:
+        asked = LeadersObjective(Named.OPERATOR_REVENUE, 0)
+    elif is_expression(given):
+        asked = LeadersObjective(
+            None, getattr(given, "expr", given), int(getattr(given, "sense", 1))
+        )
+        if not any(map(variables.is_flow, variables_in(asked.expression))):
+            return None
+    else:
+        return None
+    each = [OBJECTIVES[asked.named](asked, case, own.state, own.state) for case, own in cases]
+    typical = np.append(cases[0][1].flow, np.clip(problem.unit, problem.lower, problem.upper))
+    gains = asked.named or (each[0].partials(typical)[: len(cases[0][1].flow)] < 0).any()
+    return Expected(each) if gains else None
 
 
-def _is_pinned(policy: Policy) -> Flags:
-    pinned = np.zeros(len(policy.choosable), bool)
-    for rule in policy.rules:
-        if rule.lower == rule.upper and len(variables_in(rule.body)) == 1:
-            pinned[policy.points_in(rule)] = True
-    return pinned
-
-
-def _subsidised(
-    solution: SideConstrainedEquilibrium, decomposition: MultiplierDecomposition
-) -> Flags:
+def _subsidised(solution: SideConstrainedEquilibrium) -> Flags:
     """The tolls that (4.1) makes subsidies, for a floor or a goal that more traffic helps."""
     floors, ceilings = (
         np.isfinite(s) & ~solution.goals.targets
         for s in (solution.goals.lower, solution.goals.upper)
     )
-    return np.asarray(
-        floors @ (decomposition.gradient > 0) | ceilings @ (decomposition.gradient < 0)
-    )
+    gradient = MultiplierDecomposition.of(solution).gradient
+    return np.asarray(floors @ (gradient > 0) | ceilings @ (gradient < 0))
 
 
 def _goals(stated: SideConstraints, solution: SideConstrainedEquilibrium) -> SideConstraints:

@@ -41,8 +41,6 @@ RATIO, WIDEST = 1.8, 1e3
 MOST_DOUBLINGS, FIRST_PUSH = 16, 1 / 16
 # A small move is this share of a price, or of a typical step if that is more.
 SMALL = 0.01
-# Tolls stop this share short of making routes tie, since travellers could break a tie either way.
-SHORT_OF_TIE = 1e-7
 
 
 class _Settled(Exception):
@@ -212,8 +210,9 @@ def push(descent: Descent) -> Response | None:
     goals, step, seen = problem.goals, np.full(len(problem.goals), FIRST_PUSH), []
     rows = goals.functions.jacobian(at.point[: goals.functions.size])[:, : len(at.state.flow)]
     slopes = sparse.csr_array(points.gradients(rows) @ prices.matrix[problem.is_toll])
-    # A goal that none of the tolls is on can only be helped by raising them all.
-    aimless = np.diff(slopes.indptr) == 0
+    # A goal that none of the tolls is on can only be helped by raising them all. So can one where
+    # exempt traffic takes the place of those who pay: it leaves only for roads that they have left.
+    aimless = (np.diff(slopes.indptr) == 0) | points.index.of_layers("exempt").any()
     slopes = sparse.diags_array(1 / row_norms(slopes)) @ slopes
     tolled = abs(prices.matrix[problem.is_toll]).sum(axis=0) > 0
     for _ in range(MOST_DOUBLINGS):
@@ -259,4 +258,6 @@ def at_same_flows(descent: Descent) -> None:
     )
     if found is not None:
         change = problem.decision(found.auxiliary, found.toll) - at.decision
-        descent.nearest(at.decision + (1 - SHORT_OF_TIE) * change)
+        # They stop short of making routes tie, which would send some travellers the other way.
+        short = follower.assigner.accuracy.margin * abs(at.decision + change)
+        descent.nearest(at.decision + np.sign(change) * np.maximum(abs(change) - short, 0))

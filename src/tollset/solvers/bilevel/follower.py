@@ -8,12 +8,12 @@ from typing import cast
 
 import numpy as np
 
-from tollset.network.arrays import Floats
+from tollset.network.arrays import Flags, Floats
 from tollset.notes import Stop
 from tollset.solvers.bilevel.prices import LinearRules
 from tollset.solvers.bilevel.problem import LeaderProblem
 from tollset.solvers.bilevel.response import JointResponse, Objective, Response
-from tollset.solvers.entropy.split import likeliest, revenue_may_tie
+from tollset.solvers.entropy.likeliest import likeliest
 from tollset.solvers.equilibrium.assignment import REFERENCE, Assigner
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
@@ -156,7 +156,7 @@ class Follower:
         last = [own.state for own in near.cases] if near else self._last
         actions, toll = np.split(decision, [len(self.problem.names)])
         tasks = (
-            (replace(case.costs, actions=actions), toll, case.queues, start)
+            (replace(case.costs, actions=actions), toll, case.queues, start, case.ties)
             for case, start in zip(cases, last, strict=True)
         )
         with self.assigner.monitor.muted():
@@ -165,18 +165,19 @@ class Follower:
                 assigner = assigner.within(REFERENCE * ROUGH_GAP)
             states = list(assigner.each(_equilibrium, tasks))
         self._last = [old if new.stop else new for old, new in zip(last, states, strict=True)]
-        each = [
-            Response(c, self.objectives, decision, s) for c, s in zip(cases, states, strict=True)
-        ]
-        return JointResponse(self.problem, self.objectives, decision, states[0], each)
+        return JointResponse.of(self.problem, self.objectives, decision, states)
 
 
 def _equilibrium(
-    assigner: Assigner, costs: TravelCosts, toll: Floats, queues: SideConstraints, near: Equilibrium
+    assigner: Assigner,
+    costs: TravelCosts,
+    toll: Floats,
+    queues: SideConstraints,
+    near: Equilibrium,
+    ties: Flags,
 ) -> Equilibrium:
     delays = near.delays if len(near.delays) else None
     moved = not all(map(np.array_equal, (toll, costs.actions), (near.toll, near.costs.actions)))
     state = assigner.equilibrium(costs, toll, near.start, queues, delays=delays, is_near=moved)
-    if revenue_may_tie(state.supernetwork) and state.stop is None:
-        return likeliest(state, assigner)
-    return state
+    # Near ties count as ties, so that the search ends clear of any that it needs broken.
+    return likeliest(state, assigner, ties, queues.functions.jacobian(state.flow), near_ties=True)

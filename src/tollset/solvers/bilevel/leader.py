@@ -40,10 +40,11 @@ from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.components import bounds
 from tollset.solvers.problem.costs import Marginal
 from tollset.solvers.problem.functions import Functions
-from tollset.solvers.problem.objectives import Named
+from tollset.solvers.problem.objectives import LeadersObjective, Named
 from tollset.solvers.problem.policy import Values
 from tollset.solvers.problem.solution import Equilibrium
 from tollset.solvers.problem.tolerances import CONSERVATION, Accuracy
+from tollset.solvers.problem.varied import led
 from tollset.solvers.runtime import OutOfTime
 
 # Descents are scaled by the gain at stake, and by no less than this share of the total cost.
@@ -55,10 +56,10 @@ class Stated(Objective):
 
     sees_spread = True
 
-    def __init__(self, problem: Problem, base: Equilibrium, optimum: Equilibrium) -> None:
-        asked = problem.leader
-        assert asked is not None
-        variables, chosen = problem.policy.variables, problem.decisions().variables
+    def __init__(
+        self, asked: LeadersObjective, problem: Problem, base: Equilibrium, optimum: Equilibrium
+    ) -> None:
+        variables, chosen = problem.policy.variables, problem.decisions.variables
         self._variables, self._expression = variables, asked.sense * asked.expression
         self._before, self._money = base, base.supernetwork.toll_points.money
         size = len(base.flow) + len(chosen) + len(base.toll)
@@ -78,7 +79,7 @@ class Stated(Objective):
         return self.sense * self._own(at)
 
     def gradient(self, at: Response) -> Floats:
-        return at.derivative(self._own_partials(at))
+        return at.derivative(self.partials(at.point))
 
     def relaxed(self, relaxation: Relaxation) -> Relaxed:
         return (
@@ -88,8 +89,9 @@ class Stated(Objective):
     def _own(self, at: Response) -> float:
         return float(self._function.values(at.point)[0])
 
-    def _own_partials(self, at: Response) -> Floats:
-        return self._function.gradient(at.point, np.ones(1))
+    def partials(self, point: Floats) -> Floats:
+        """Those of the expression, as it is minimised."""
+        return self._function.gradient(point, np.ones(1))
 
     def _least_expense(self) -> float:
         from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
@@ -103,8 +105,10 @@ class Stated(Objective):
 class TotalCost(Stated):
     """`figures.total_cost`."""
 
-    def __init__(self, problem: Problem, base: Equilibrium, optimum: Equilibrium) -> None:
-        super().__init__(problem, base, optimum)
+    def __init__(
+        self, asked: LeadersObjective, problem: Problem, base: Equilibrium, optimum: Equilibrium
+    ) -> None:
+        super().__init__(asked, problem, base, optimum)
         gain = figures.social_cost(base) - figures.social_cost(optimum)
         self.stake, self.at_fixed_flows = max(abs(gain), LEAST_STAKE * self._total), None
         self.system_cost = system_cost(problem)
@@ -118,7 +122,7 @@ class TotalCost(Stated):
 
     def _of_spending(self, at: Response, weight: Floats, by_flows: Floats) -> Floats:
         """The gradient of weight·t(f), given the part `by_flows` that holds at constant costs."""
-        partials, travelling = self._own_partials(at), weight.copy()
+        partials, travelling = self.partials(at.point), weight.copy()
         travelling[at.state.supernetwork.index.choices] = 0
         partials[: at.jacobian.shape[1]] += travelling @ at.jacobian
         partials[: len(weight)] += by_flows
@@ -136,8 +140,10 @@ class Welfare(TotalCost):
     are worth, since tolls are transfers. That form gives the gradient and the bound.
     """
 
-    def __init__(self, problem: Problem, base: Equilibrium, optimum: Equilibrium) -> None:
-        super().__init__(problem, base, optimum)
+    def __init__(
+        self, asked: LeadersObjective, problem: Problem, base: Equilibrium, optimum: Equilibrium
+    ) -> None:
+        super().__init__(asked, problem, base, optimum)
         s = base.supernetwork
         self._worth = inner(s.money_per_cost, s.pairs.loads) / (s.pairs.loads.sum() or 1) or 1.0
         self.sense, self.stake = -1, self.stake * self._worth
@@ -170,8 +176,10 @@ class GoalViolation(Stated):
 
     is_violation, sees_spread = True, False
 
-    def __init__(self, problem: Problem, base: Equilibrium, optimum: Equilibrium) -> None:
-        super().__init__(problem, base, optimum)
+    def __init__(
+        self, asked: LeadersObjective, problem: Problem, base: Equilibrium, optimum: Equilibrium
+    ) -> None:
+        super().__init__(asked, problem, base, optimum)
         goals = problem.flows.goals
         missed = goals.weight * goals.excess(goals.functions.values(base.flow))
         self.stake, self.at_fixed_flows = inner(missed, missed) or self.stake, None
@@ -191,8 +199,10 @@ class GoalViolation(Stated):
 class OperatorRevenue(Stated):
     """`figures.revenue`."""
 
-    def __init__(self, problem: Problem, base: Equilibrium, optimum: Equilibrium) -> None:
-        super().__init__(problem, base, optimum)
+    def __init__(
+        self, asked: LeadersObjective, problem: Problem, base: Equilibrium, optimum: Equilibrium
+    ) -> None:
+        super().__init__(asked, problem, base, optimum)
         self.sense, self.stake = -1, LEAST_STAKE**0.5 * self._total * self._money
         self.at_fixed_flows = objectives.max_revenue
 
@@ -200,7 +210,7 @@ class OperatorRevenue(Stated):
         return figures.revenue(at.state) - self._own(at)
 
     def gradient(self, at: Response) -> Floats:
-        state, partials = at.state, self._own_partials(at)
+        state, partials = at.state, self.partials(at.point)
         payers = state.supernetwork.toll_points.payers
         partials[: len(state.flow)] -= state.toll @ payers + state.supernetwork.cap_revenue
         partials[-len(state.toll) :] -= payers @ state.flow
@@ -227,7 +237,7 @@ def has_one_worth(*cases: Supernetwork) -> bool:
 
 def system_cost(problem: Problem) -> Functions:
     """The total cost as a function of the flows, with the actions at rest."""
-    variables, chosen = problem.policy.variables, problem.decisions().variables
+    variables, chosen = problem.policy.variables, problem.decisions.variables
     rest = np.array([np.clip(v.value or 0, *bounds(v)) for v in chosen], float)
     with in_effect(problem.model, variables.supernetwork):
         rows = [("the total cost", travel_cost(problem.model))]
@@ -257,8 +267,11 @@ class _Case(NamedTuple):
             optimum = assigner.equilibrium(costs, None, base.start, problem.queues, felt=marginal)
         first_best = marginal.cost(optimum.flow) - costs.cost(optimum.flow) + optimum.costs.queueing
         optimum = replace(optimum, costs=costs)
-        objective = OBJECTIVES[asked.named](problem, base, optimum)
-        varied = problem.policy.choosable & _speaks_of_tolls(problem, objective)
+        objective = OBJECTIVES[asked.named](asked, problem, base, optimum)
+        acts = bool(problem.decisions.acting or acted_costs(problem.model))
+        varied = led(
+            problem.policy, acts, objective.uses_tolls or objective.at_fixed_flows is not None
+        )
         stated = leader_problem(problem, base, varied, varied & False, [asked.expression])
         # Expenses are traded against the violation, so the goals are then no limits.
         traded = objective.is_violation and bool(variables_in(asked.expression))
@@ -309,18 +322,12 @@ def lead(
         share = None
     findings = replace(
         findings,
+        method="leader",
         impossible=is_complete or any(own.least_violation > 0 for own in relaxed),
         figures={"first_best_share": share, **findings.figures},
         notes=(*asked.notes, *findings.notes),
     )
     return Found(best, findings, is_complete)
-
-
-def _speaks_of_tolls(problem: Problem, objective: Stated) -> bool:
-    """Beside other actions, tolls take part only if a rule or the objective mentions them."""
-    policy, acts = problem.policy, problem.decisions().acting or acted_costs(problem.model)
-    mentioned = objective.uses_tolls or objective.at_fixed_flows is not None
-    return not acts or mentioned or any(map(policy.points_in, policy.rules))
 
 
 def _first_best_share(best: Response, cases: list[_Case], accuracy: Accuracy) -> float | None:

@@ -166,6 +166,7 @@ class LinearRules:
             np.append(self.problem.integer, np.zeros(len(inner), bool)),
             time_limit=float(seconds),
             mip_rel_gap=ROUGH,
+            mip_feasibility_tolerance=SOLVER,
         )
         return None if found.x is None else found.x[:size]
 

@@ -25,6 +25,7 @@ from tollset.models.declarations import CapacityFactor, Sites, declared
 from tollset.models.expressions import variables_in
 from tollset.models.sites import Expression
 from tollset.network.arrays import Flags, Floats, Ints, inner
+from tollset.solvers.entropy.likeliest import free_loads, revenue_may_tie
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.side_constrained import solve_equilibrium
 from tollset.solvers.problem.compilation import Problem
@@ -70,6 +71,7 @@ class LeaderProblem:
         least_size: for each, the size that it counts as having, at least, in the terms of a rule.
         integer, acts: which are whole numbers, and which the travellers or an objective can feel.
         site_choices: the variables of each block of `Sites`, and how often its own rows use them.
+        ties: the loads that may differ between equilibria, if anything that is judged may.
         others: the same problem in the study's other cases, and `probability` that of this one.
     """
 
@@ -88,6 +90,7 @@ class LeaderProblem:
     integer: Flags
     acts: Flags
     site_choices: list[tuple[Ints, int]]
+    ties: Flags
     holds_goals: bool = True
     probability: float = 1.0
     others: tuple["LeaderProblem", ...] = ()
@@ -127,7 +130,7 @@ def leader_problem(
 
     Sizes are taken from a `typical` equilibrium, and `felt` are the expressions of the objectives.
     """
-    policy, decisions, s = problem.policy, problem.decisions(), typical.supernetwork
+    policy, decisions, s = problem.policy, problem.decisions, typical.supernetwork
     chosen, goals, loads = decisions.variables, decisions.goals, len(s.index)
     count, columns = len(chosen), point_columns(policy.variables, chosen)
     size = loads + count + len(varied)
@@ -160,6 +163,10 @@ def leader_problem(
         acts[:count] |= functions.jacobian(None)[:, loads:].sum(axis=0) > 0
     place = ComponentMap(zip(chosen, range(count), strict=True))
     rules = [policy.rules[i] for i in general]
+    judged = (stated.jacobian(None).sum(axis=0) > 0)[:loads] | goals.counted[:loads]
+    judged[[j for v in in_objectives for j in policy.variables.load(v) or ()]] = True
+    judged[s.index.links[s.toll_points.link[varied & (s.toll_points.link >= 0)]]] = True
+    free = free_loads(typical, judged)
     return LeaderProblem(
         costs=replace(
             decisions.costs.anchored_as(problem.flows.costs.anchor), actions=initial[:count]
@@ -185,6 +192,7 @@ def leader_problem(
             for sites in [np.array([place[y] for y in block.site.values() if not y.fixed], int)]
             if not acts[sites].any() and not stated.nonlinear.any()
         ],
+        ties=free & (revenue_may_tie(s) or (free & judged).any()),
         probability=problem.probability,
     )
 
@@ -257,7 +265,7 @@ class Relaxation:
         solution, problem = self._solved(None), self.problem
         acted = problem.acts[: len(problem.names)].any()
         least = 0 if acted else min(solution.adjustment_bound, solution.adjustment_norm)
-        return Relaxed(toll=solution.toll, least_violation=least)
+        return Relaxed(toll=solution.state.toll, least_violation=least)
 
     def of(
         self,
@@ -295,14 +303,15 @@ class Relaxation:
 
     def _tolls(self, solution: SideConstrainedEquilibrium) -> Floats:
         """The marginal tolls. If those are not permitted and most links can be tolled, any in T."""
-        toll, problem = solution.toll, self.problem
+        toll, problem = solution.state.toll, self.problem
         if not solution.chargeable:
             # Classes feel the same toll differently, so the tolls charge the right cost on average.
-            charged = inner(solution.under(toll).toll_cost, solution.flow)
+            charged = inner(solution.state.under(toll).toll_cost, solution.flow)
             return toll * (inner(solution.toll_cost, solution.flow) / charged if charged > 0 else 1)
         lower, upper = problem.lower[problem.is_toll], problem.upper[problem.is_toll]
         permitted = (
-            abs(np.clip(toll, lower, upper) - toll) <= solution.scales.zero_toll(solution.accuracy)
+            abs(np.clip(toll, lower, upper) - toll)
+            <= solution.state.scales.zero_toll(solution.accuracy)
         ).all()
         if (
             permitted

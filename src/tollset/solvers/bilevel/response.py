@@ -351,6 +351,18 @@ class JointResponse(Response):
 
     each: Sequence[Response] = ()
 
+    @classmethod
+    def of(
+        cls,
+        problem: LeaderProblem,
+        objectives: Sequence[Objective],
+        decision: Floats,
+        states: Sequence[Equilibrium],
+    ) -> "JointResponse":
+        cases = zip(problem.cases, states, strict=True)
+        each = [Response(case, objectives, decision, state) for case, state in cases]
+        return cls(problem, objectives, decision, states[0], each)
+
     @property
     def cases(self) -> Sequence[Response]:
         return self.each

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -24,7 +23,6 @@ from tollset.solvers.bilevel.descent import (
 from tollset.solvers.bilevel.discrete import DiscreteSearch
 from tollset.solvers.bilevel.follower import Finished, Follower
 from tollset.solvers.bilevel.response import Response
-from tollset.solvers.certify.uniqueness import may_differ
 from tollset.solvers.problem.objectives import Findings, Score
 
 # The range of so many prices is scanned.
@@ -74,7 +72,6 @@ def search(
                     descent.forget()
                 is_local = _polished(descent)
     best, accuracy = follower.best, follower.assigner.accuracy
-    exact = exact and all(map(_is_the_only_one, best.cases))
     scores = _scores(best, follower.bound, exact)
     proven = best.is_permitted and all(score.is_closed(accuracy) for score in scores)
     notes = [note("search_cut_short", reason=follower.stop)] * bool(follower.stop and not proven)
@@ -90,16 +87,9 @@ def search(
         figures["discrete_proven"] = tried is not None or proven
     exhausted = follower.stop in (None, Stop.BUDGET)
     findings = Findings(
-        scores, exhausted=exhausted, searched=True, figures=figures, notes=tuple(notes)
+        scores=scores, exhausted=exhausted, searched=True, figures=figures, notes=tuple(notes)
     )
     return Found(best, findings, exact)
-
-
-def _is_the_only_one(at: Response) -> bool:
-    """Other equilibria under the same tolls would not have been judged."""
-    goals = at.problem.goals
-    fixed = replace(goals, functions=goals.functions.with_last_fixed(at.state.costs.actions))
-    return not may_differ(at.state, fixed).any()
 
 
 def _scores(best: Response, bound: float, exact: bool) -> tuple[Score, ...]:
@@ -121,6 +111,8 @@ def _from_all_starts(descent: Descent, starts: list[Floats], count: int) -> None
     # An objective of the tolls alone rules out most starts, once any tolls meet the goals.
     is_foreseen = follower.objectives[0].foreseen(starts[0]) is not None
     if is_foreseen:
+        if follower.best.state.supernetwork.index.of_layers("exempt").any():
+            _pushed(descent)
         descent.descend(next(points), EXPLORED)
         _pushed(descent)
     if len(prices) <= MOST_SCANNED_PRICES:

@@ -13,11 +13,11 @@ from tollset.network.supernetwork.cases import Case
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.certify import sites
 from tollset.solvers.certify.summary import Summary
-from tollset.solvers.entropy.split import RouteSplit, kept_rows, most_likely_split
+from tollset.solvers.entropy.split import RouteSplit, most_likely_split, reported_rows
 from tollset.solvers.equilibrium.route_generation import missing_routes
 from tollset.solvers.problem.costs import Tolled, TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints
-from tollset.solvers.problem.solution import Equilibrium, Start
+from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium, Start
 from tollset.solvers.problem.tolerances import Accuracy
 from tollset.solvers.runtime import Record
 
@@ -60,21 +60,18 @@ class Cases:
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """`goal_flow` is f*, and `flow` what the tolls achieve.
+    """`state` has the tolls and the flows that they bring about, and `goal_flow` is f*.
 
     `multipliers` belong to the chosen tolls, `queue_multipliers` to the first stage. `queues` are
-    the capacities whose delays are part of the costs.
+    the capacities whose delays are part of the costs. The whole `first_stage` is never stored.
 
     With a `period`, its tables keep only the rows of that. With `cases` they show expectations, and
     its own flows are those of one case.
     """
 
-    costs: TravelCosts
+    state: Equilibrium
     goals: SideConstraints
     accuracy: Accuracy
-    routes: Routes
-    flow: Floats
-    toll: Floats
     goal_flow: Floats
     multipliers: Floats
     queue_multipliers: Floats
@@ -85,6 +82,19 @@ class Answer:
     queues: SideConstraints | None = None
     period: int | None = None
     cases: Cases | None = None
+    first_stage: SideConstrainedEquilibrium | None = None
+
+    @property
+    def costs(self) -> TravelCosts:
+        return self.state.costs
+
+    @property
+    def flow(self) -> Floats:
+        return self.state.flow
+
+    @property
+    def toll(self) -> Floats:
+        return self.state.toll
 
     @property
     def supernetwork(self) -> Supernetwork:
@@ -97,16 +107,12 @@ class Answer:
     @property
     def tolled_goals(self) -> SideConstraints | None:
         """Those that the tolls were set to meet."""
-        return None if self.summary.has_given_tolls else self.goals.adjusted(self.adjustment)
+        return None if self.summary.method == "given" else self.goals.adjusted(self.adjustment)
 
     @cached_property
     def missing_routes(self) -> Routes | None:
         """Those that a generated set lacks under these tolls."""
         return missing_routes(self.state)
-
-    @cached_property
-    def state(self) -> Equilibrium:
-        return Equilibrium(self.costs, self.toll, self.routes, self.flow)
 
     @property
     def given(self) -> Supernetwork:
@@ -147,7 +153,7 @@ class Answer:
     @cached_property
     def split(self) -> RouteSplit:
         """The likeliest route flows, which every table by OD pair rests on."""
-        return most_likely_split(self.state, self.accuracy, kept_rows(self.state, self.goals))
+        return most_likely_split(self.state, self.accuracy, reported_rows(self.state, self.goals))
 
     @cached_property
     def sites(self) -> Sums:
@@ -188,10 +194,6 @@ class Answer:
         )
         return replace(own, summary=summary)
 
-    @property
-    def toll_cost(self) -> Floats:
-        return self.state.toll_cost
-
     @cached_property
     def zero_toll(self) -> Floats:
         """For each toll point, the toll up to which it needs no booth."""
@@ -210,7 +212,7 @@ class Answer:
     def generalised_costs(self) -> Tolled:
         """The costs that travellers face. A price `schedule` tilts the tolls of footnote 11."""
         slope = np.where(self.scheduled, self.schedule, 0.0)
-        return Tolled(self.costs, self.toll_cost - slope * self.goal_flow, slope)
+        return Tolled(self.costs, self.state.toll_cost - slope * self.goal_flow, slope)
 
     @property
     def scheduled(self) -> Flags:
@@ -222,4 +224,4 @@ class Answer:
     def start(self) -> Start:
         """Adjusted goals have unbounded multipliers, which would only mislead."""
         known = dict(zip(self.goals.names, self.queue_multipliers.tolist(), strict=True))
-        return Start(self.supernetwork, self.routes, {} if self.adjustment.any() else known)
+        return Start(self.supernetwork, self.state.routes, {} if self.adjustment.any() else known)

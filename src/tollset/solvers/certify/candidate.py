@@ -5,14 +5,16 @@ That check starts from the answer alone, with shortest paths of its own.
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import Self
 
 import numpy as np
 from pyomo.core.base.component import Component
 
-from tollset.network.arrays import Floats, inner, owners, totals
+from tollset.network.arrays import Flags, Floats, inner, owners, totals
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import Note, note
+from tollset.solvers.entropy.likeliest import free_loads
 from tollset.solvers.problem.policy import Policy, Values
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium, target_scales
@@ -107,6 +109,7 @@ class Candidate:
         policy, variables: the rules that the tolls are held to, and the values of what they use.
         solution: the first stage, if there was one.
         offered: the multipliers that give these tolls by (4.1), if any do.
+        schedule: the slope of a price schedule (footnote 11).
     """
 
     state: Equilibrium
@@ -116,6 +119,9 @@ class Candidate:
     variables: Values = field(default_factory=dict)
     solution: SideConstrainedEquilibrium | None = None
     offered: Floats | None = None
+    queues: SideConstraints | None = None
+    schedule: float = 0.0
+    notes: tuple[Note, ...] = ()
 
     def at_flows(self, state: Equilibrium) -> Self:
         """At other flows, with the goals' own variables as they best suit those."""
@@ -148,7 +154,8 @@ class Candidate:
         if offered is None:
             return np.zeros(len(goals))
         values = goals.functions.values(self.state.flow)
-        if self.policy is None or goals.violation(values) > tolerance:
+        is_first_stage = self.policy is None and self.is_at_goal_flow
+        if is_first_stage or goals.violation(values) > tolerance:
             return offered
         return np.where(goals.slack(values, offered) > tolerance * goals.scale, 0, offered)
 
@@ -161,35 +168,63 @@ class Candidate:
         """The check of f* under these tolls."""
         if self.solution is None or self.is_at_goal_flow:
             return self.checked
-        return check(self.solution.under(self.state.toll), self.solution.goals, self.multipliers)
+        return check(
+            self.solution.state.under(self.state.toll), self.solution.goals, self.multipliers
+        )
 
     @property
     def reproduces(self) -> bool:
         """Whether f* is an equilibrium under these tolls, but for its own noise."""
         return self.at_goal_flow.is_near_equilibrium(self.accuracy)
 
+    @cached_property
+    def drift(self) -> float:
+        """The share by which ties leave the flows worse than an optimum, or off it on its links."""
+        if (solution := self.solution) is None or self.is_at_goal_flow:
+            return 0.0
+        problem, flow, links = solution.problem, self.state.flow, solution.supernetwork.index.links
+        if not problem.pinned.all():
+            tied = problem.pinned & self.free[links]
+            return float(self._off_goal_flow[tied].max(initial=0))
+        # The slope at the midpoint gives the change exactly where the objective is quadratic.
+        gradient, size = problem.objective_slope((solution.flow + flow) / 2)
+        return inner(gradient, flow - solution.flow) / size
+
     @property
-    def drifts(self) -> bool:
-        """Whether the real flows are worse than an optimum, as they can be even on a near tie."""
-        if (solution := self.solution) is None or self.is_at_goal_flow or not solution.marginal:
-            return False
-        gradient, size = solution.problem.objective_slope(solution.flow)
-        allowed = max(self.accuracy.violation, self.accuracy.gap)
-        return inner(gradient, self.state.flow - solution.flow) > allowed * size
+    def _off_goal_flow(self) -> Floats:
+        """For each link, as a share of the scale of a target there."""
+        assert self.solution is not None
+        s, goal_flow = self.solution.supernetwork, self.solution.flow
+        return (abs(self.state.flow - goal_flow) / target_scales(s, goal_flow))[s.index.links]
 
     @property
     def keeps_optimum(self) -> bool:
-        """An optimum's goal is f* itself, on its links."""
+        """An optimum's goal is f* itself, on its links, or other flows that are nearly as good."""
         if (solution := self.solution) is None or solution.problem.optimum is None:
             return True
-        off = abs(self.state.flow - solution.flow) / target_scales(
-            solution.supernetwork, solution.flow
-        )
-        held = (
-            off[solution.supernetwork.index.links[solution.problem.pinned]]
-            <= self.accuracy.violation
-        )
-        return bool(held.all()) or (self.reproduces and not self.drifts)
+        is_held = (self._off_goal_flow[solution.problem.pinned] <= self.accuracy.violation).all()
+        return bool(is_held) or (self.reproduces and self.drift <= self.accuracy.near_miss)
+
+    @property
+    def missed(self) -> Floats:
+        """How far each goal lies above its limit, or (negative) below it, over its scale."""
+        goals = self.goals
+        return goals.excess(goals.functions.values(self.state.flow)) / goals.scale
+
+    @property
+    def missed_names(self) -> list[str]:
+        names = compress(self.goals.names, abs(self.missed) > self.accuracy.violation)
+        return [*names] if self.keeps_optimum else [*names, "the optimum"]
+
+    @cached_property
+    def free(self) -> Flags:
+        """The loads in which the equilibria under these tolls may differ."""
+        return free_loads(self.state, self.stated.counted)
+
+    @property
+    def may_tie(self) -> Flags:
+        """The goals whose values need not be the same in all equilibria under these tolls."""
+        return np.asarray(self.goals.functions.jacobian(None) @ self.free > 0)
 
     @property
     def meets_goals(self) -> bool:
@@ -198,15 +233,16 @@ class Candidate:
     @cached_property
     def broken(self) -> list[Component]:
         """The rules that do not hold. Flows that differ from f* only by its noise break no more."""
-        found = self._broken_at(self.state)
+        found, solution = self._broken_at(self.state), self.solution
+        if not found or solution is None or self.is_at_goal_flow:
+            return found
+        noise = self.accuracy.flow_error * self.state.flow.max()
         if (
-            found
-            and self.solution
-            and not self.is_at_goal_flow
-            and self.reproduces
+            self.reproduces
             and self.meets_goals
+            and abs(self.state.flow - solution.flow).max() <= noise
         ):
-            return self._broken_at(self.solution.under(self.state.toll))
+            return self._broken_at(solution.state.under(self.state.toll))
         return found
 
     def _broken_at(self, state: Equilibrium) -> list[Component]:
@@ -220,10 +256,6 @@ class Candidate:
     def is_permitted(self) -> bool:
         return self.is_equilibrium and not self.broken
 
-    def is_no_worse_than(self, other: "Candidate") -> bool:
-        """Whether it passes every test that the other does."""
-        return (
-            (self.is_equilibrium or not other.is_equilibrium)
-            and (self.meets_goals or not other.meets_goals)
-            and (not self.broken or bool(other.broken))
-        )
+    @property
+    def is_solved(self) -> bool:
+        return self.is_permitted and self.meets_goals

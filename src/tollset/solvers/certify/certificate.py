@@ -1,6 +1,5 @@
 """From any candidate to an answer: its status, its figures, and what may be said of it."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,128 +11,23 @@ from tollset.notes import Note, note
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.certify.candidate import Candidate, check
 from tollset.solvers.certify.summary import Facts, Summary
-from tollset.solvers.certify.uniqueness import (
-    enforcement_notes,
-    instability_notes,
-    may_differ,
-    revenue_notes,
-    with_optimum,
-)
-from tollset.solvers.entropy.split import can_swap_routes, likeliest, revenue_may_tie
-from tollset.solvers.equilibrium.assignment import Assigner, QueuesOverflow
+from tollset.solvers.entropy.likeliest import revenue_may_tie
 from tollset.solvers.problem import figures
 from tollset.solvers.problem.compilation import Problem
-from tollset.solvers.problem.objectives import Findings, Named
-from tollset.solvers.problem.side_constraints import SideConstraints
-from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium, Start
-from tollset.solvers.problem.tolerances import PART_GAP
-from tollset.solvers.runtime import OutOfTime
-from tollset.solvers.tolls.phases import Tolls
+from tollset.solvers.problem.convexity import is_semidefinite
+from tollset.solvers.problem.costs import TravelCosts
+from tollset.solvers.problem.objectives import Findings
+from tollset.solvers.problem.solution import Equilibrium
+from tollset.solvers.problem.tolerances import SOLVER
+from tollset.solvers.runtime import Monitor
 
-# A goal that is missed by less than this multiple of the flows' error may be met within the gap.
-NEAR_MISS = 10
 BACK = ":back"
 # Demand this near to the most that the model allows for is held back by that limit.
 SATURATED = 0.999
-
-
-def of_first_stage(solution: SideConstrainedEquilibrium) -> Candidate:
-    """f* under its own multipliers, whatever the check says."""
-    candidate = Candidate(
-        solution.under(solution.toll), solution.problem.goals, solution.accuracy, None, {}, solution
-    )
-    return _without_noise(replace(candidate, offered=solution.multipliers), None)
-
-
-def of_second_stage(
-    solution: SideConstrainedEquilibrium, tolls: Tolls, assigner: Assigner
-) -> Candidate:
-    """The tolls at f* if that passes the check, and otherwise at their own equilibrium."""
-    found = tolls.found
-    assert found is not None
-    goals, state = solution.problem.goals, solution.under(found.toll)
-    candidate = Candidate(
-        state, goals, solution.accuracy, tolls.policy, found.auxiliary, solution, found.multipliers
-    )
-    assigner = replace(assigner, accuracy=solution.accuracy)
-    candidate = _without_noise(candidate, assigner)
-    return candidate if candidate.is_equilibrium else _settled(candidate, assigner)
-
-
-def of_given_tolls(
-    problem: Problem, toll: Floats, assigner: Assigner, start: Start | None
-) -> Candidate:
-    state = assigner.equilibrium(
-        problem.flows.costs, toll, start, problem.queues, is_near=start is not None
-    )
-    found = Candidate(state, problem.flows.goals, assigner.accuracy, variables=problem.resting)
-    return _meeting_goals(found.at_flows(state), assigner)
-
-
-def _settled(candidate: Candidate, assigner: Assigner) -> Candidate:
-    state = candidate.state
-    with assigner.monitor.overtime():
-        real = assigner.equilibrium(state.costs, state.toll, state.start, stage="real equilibrium")
-    # The check judges these flows, which may be good enough before their last digit.
-    return candidate.at_flows(replace(real, stop=None))
-
-
-def _without_noise(candidate: Candidate, assigner: Assigner | None) -> Candidate:
-    """Tolls too small to need a booth become zero, if the others do as well without them."""
-    solution, toll, accuracy = candidate.solution, candidate.state.toll, candidate.accuracy
-    assert solution is not None
-    noise = (toll != 0) & (abs(toll) <= solution.scales.zero_toll(accuracy))
-    if not noise.any():
-        return candidate
-    clean = replace(candidate, state=solution.under(np.where(noise, 0, toll)))
-    before = max(candidate.checked.relative_gap, accuracy.gap / PART_GAP)
-    # Where costs are flat, a tiny multiplier may be what holds a goal.
-    holds = (
-        len(solution.goals)
-        and solution.toll[noise].any()
-        and clean.checked.relative_gap > 2 * before
-    )
-    if holds or not clean.is_equilibrium:
-        if assigner is None:
-            return candidate
-        real = _settled(clean, assigner)
-        if holds and real.checked.max_violation > NEAR_MISS * accuracy.violation:
-            return candidate
-        clean = clean if clean.is_equilibrium else real
-    return clean if clean.is_equilibrium and clean.is_no_worse_than(candidate) else candidate
-
-
-def _meeting_goals(candidate: Candidate, assigner: Assigner) -> Candidate:
-    """Tolls meet the goals if any of their equilibria does, as in a solve.
-
-    Others can exist where costs are flat, and within the gap. To find one, the goals are imposed as
-    side constraints. Their multipliers are then dropped, and the check decides.
-    """
-    state, goals, accuracy = candidate.state, candidate.goals, candidate.accuracy
-    if state.stop or len(state.delays) or candidate.meets_goals:
-        return candidate
-    missed = abs(goals.excess(goals.functions.values(state.flow))) / goals.scale
-    if (missed[~may_differ(state, goals)] > NEAR_MISS * accuracy.flow_error).any():
-        return candidate
-    with assigner.monitor.muted(), suppress(QueuesOverflow):
-        held = assigner.equilibrium(state.costs, state.toll, state.start, goals)
-        other = candidate.at_flows(replace(state, routes=held.routes, flow=held.flow))
-        if other.is_equilibrium and other.meets_goals:
-            return other
-    return candidate
-
-
-def with_likeliest_split(candidate: Candidate, assigner: Assigner) -> Candidate:
-    """Classes that tie share their routes with the greatest entropy that keeps goals and rules."""
-    state = candidate.state
-    if state.stop or not can_swap_routes(state.supernetwork) or not candidate.is_equilibrium:
-        return candidate
-    for kept in None, candidate.goals:
-        # The check judges these flows, which may be good enough before their last digit.
-        found = replace(candidate, state=replace(likeliest(state, assigner, kept), stop=None))
-        if found.is_no_worse_than(candidate):
-            return found
-    return candidate
+# The multiples of the flows at which a modeller's own costs are tested for monotonicity.
+SAMPLES = 1.0, 0.25, 0.5, 0.75, 1.5
+# The notes that explain why goals are missed, which a search may have overcome since.
+ON_FAILURE = "goals_need_cycles", "only_permitted", "more_tolls"
 
 
 def one_direction_notes(candidate: Candidate) -> list[Note]:
@@ -167,58 +61,43 @@ def one_direction_notes(candidate: Candidate) -> list[Note]:
     ]
 
 
-def certify(
-    candidate: Candidate,
-    findings: Findings,
-    problem: Problem,
-    assigner: Assigner,
-    schedule: float = 0.0,
-) -> Answer:
-    """The tolls stay as they are. `schedule` is the slope of a price schedule (footnote 11)."""
-    assigner = replace(assigner, accuracy=candidate.accuracy)
-    candidate = with_likeliest_split(candidate, assigner)
-    state, solution, monitor = candidate.state, candidate.solution, assigner.monitor
-    instability = instability_notes(state.costs, state.flow)
-    facts = _facts(candidate, findings, problem.queues, bool(instability))
-    blame, blaming = findings.blame() if facts.status == "tolls_insufficient" else ({}, [])
+def certify(candidate: Candidate, findings: Findings, problem: Problem, monitor: Monitor) -> Answer:
+    """The tolls and flows stay as they are. Gains are given if the problem has its base."""
+    state, solution = candidate.state, candidate.solution
+    instability = _instability_notes(state.costs, state.flow)
+    facts = _facts(candidate, findings, bool(instability))
     notes = [
         *_input_notes(state),
         *one_direction_notes(candidate),
         *(solution.notes if solution else ()),
         *findings.notes,
-        *blaming,
+        *candidate.notes,
         *instability,
-        *_verdict_notes(candidate, findings, facts, problem.queues),
+        *_verdict_notes(candidate, findings, facts),
     ]
-    if facts.status in ("solved", "goals_adjusted") and not len(problem.queues):
-        notes += _enforcement_notes(candidate, schedule, monitor.remaining)
-    if facts.status != "not_converged":
-        notes += revenue_notes(state, candidate.accuracy, monitor.remaining)
-    summary = _summary(candidate, findings, facts, _gains(state, problem, assigner))
-    none = np.zeros(len(candidate.stated))
+    if candidate.meets_goals:
+        notes = [own for own in notes if own.code not in ON_FAILURE]
+    summary = _summary(candidate, findings, facts, _gains(state, problem))
     return Answer(
-        costs=state.costs,
+        state=state,
         goals=candidate.stated,
         accuracy=candidate.accuracy,
-        routes=state.routes,
-        flow=state.flow,
-        toll=state.toll,
         goal_flow=solution.flow if solution else state.flow,
         multipliers=candidate.multipliers,
-        queue_multipliers=solution.multipliers if solution else none,
+        queue_multipliers=solution.multipliers if solution else np.zeros(len(candidate.stated)),
         adjustment=candidate.adjustment,
-        summary=replace(summary, blame=blame, notes=notes, solve_seconds=monitor.seconds),
+        summary=replace(summary, notes=notes, solve_seconds=monitor.seconds),
         history=monitor.history,
-        schedule=schedule,
-        queues=problem.queues if len(problem.queues) else None,
+        schedule=candidate.schedule,
+        queues=candidate.queues or None,
+        first_stage=solution,
     )
 
 
-def _facts(
-    candidate: Candidate, findings: Findings, queues: SideConstraints, unstable: bool
-) -> Facts:
+def _facts(candidate: Candidate, findings: Findings, unstable: bool) -> Facts:
     state, solution, accuracy = candidate.state, candidate.solution, candidate.accuracy
-    queued = not len(queues) or check(state, queues, state.delays).meets_goals(accuracy)
+    queues = candidate.queues
+    queued = not queues or check(state, queues, state.delays).meets_goals(accuracy)
     closed = all(score.is_closed(accuracy) for score in findings.scores)
     if findings.searched:
         optimal = closed and bool(findings.scores) and candidate.meets_goals
@@ -253,7 +132,9 @@ def _summary(
     if s.travellers.modes:
         further["public_trips"] = float(s.public_trips(state.flow).sum())
         further["fare_revenue"] = inner(s.fare_cost, s.money_weights @ state.flow)
-    if facts.status == "tolls_insufficient" and "given_tolls" not in further:
+    if findings.method == "given":
+        further["given_tolls"] = True
+    elif facts.status == "tolls_insufficient":
         further["proven_insufficient"] = facts.proven_insufficient
     return Summary(
         status=facts.status,
@@ -278,7 +159,9 @@ def _summary(
         upper_bound=upper,
         proven_optimal=facts.proven_optimal,
         local=bool(solution and solution.local) or (findings.searched and not facts.proven_optimal),
+        blame=dict(findings.blame),
         variables=variables,
+        method=findings.method,
         further=further,
     )
 
@@ -294,23 +177,18 @@ def _shortfall(candidate: Candidate, findings: Findings, facts: Facts) -> float 
     return max(candidate.at_goal_flow.relative_gap, 0) * solution.problem.costs.total(solution.flow)
 
 
-def _gains(state: Equilibrium, problem: Problem, assigner: Assigner) -> dict[str, float]:
+def _gains(state: Equilibrium, problem: Problem) -> dict[str, float]:
     """Surplus and welfare, with their changes from the base."""
-    curves, leader, travellers = state.costs.curves, problem.leader, state.supernetwork.travellers
-    is_stated = travellers.today or travellers.base
-    if not (curves or is_stated or (leader and leader.named is Named.WELFARE)):
+    if not problem.has_gains:
         return {}
-    found, surplus = {}, float(figures.surplus(state).sum())
-    with suppress(OutOfTime):
-        base = problem.base
-        if base.toll.any() and revenue_may_tie(base.supernetwork):
-            base = likeliest(base, assigner)
+    found, surplus, s = {}, float(figures.surplus(state).sum()), state.supernetwork
+    if base := problem.policy.base:
         found["consumer_surplus_change"] = surplus - float(figures.surplus(base).sum())
         found["welfare_change"] = figures.welfare(state) - figures.welfare(base)
-        if is_stated:
+        if s.travellers.today or s.travellers.base:
             found["revenue_change"] = figures.revenue(state) - figures.revenue(base)
-    if curves is not None:
-        at_reference = inner(curves.reference_surplus(), state.supernetwork.money_per_cost)
+    if (curves := state.costs.curves) is not None:
+        at_reference = inner(curves.reference_surplus(), s.money_per_cost)
         if np.isfinite(at_reference):
             found["consumer_surplus"] = surplus + at_reference
             found["welfare"] = figures.welfare(state) + at_reference
@@ -336,40 +214,60 @@ def _input_notes(state: Equilibrium) -> list[Note]:
     return notes
 
 
-def _verdict_notes(
-    candidate: Candidate, findings: Findings, facts: Facts, queues: SideConstraints
-) -> list[Note]:
+def _verdict_notes(candidate: Candidate, findings: Findings, facts: Facts) -> list[Note]:
     """Why the status is what it is."""
     state, accuracy, policy = candidate.state, candidate.accuracy, candidate.policy
     notes = policy.notes(state, accuracy) if policy and facts.status != "not_converged" else []
     if (policy or candidate.solution is None) and (cycle := state.negative_cycle()):
         notes.append(note("negative_cycle", links=cycle))
     if state.stop is not None:
-        notes += [*candidate.checked.failures(accuracy), note("unfinished", reason=state.stop)]
-    elif candidate.broken:
+        return [
+            *notes,
+            *candidate.checked.failures(accuracy),
+            note("unfinished", reason=state.stop),
+        ]
+    if candidate.broken:
         notes.append(note("rules_broken", rules=candidate.broken))
+    is_elsewhere = not findings.searched and not candidate.reproduces
     if facts.status == "not_converged":
-        if facts.finished and not findings.searched and not candidate.reproduces:
+        if is_elsewhere:
             notes.append(note("not_reproduced", gap=candidate.at_goal_flow.part_gap))
-        elif candidate.drifts:
-            notes.append(note("drift"))
-        notes += candidate.checked.failures(accuracy) * facts.finished
-        if len(queues) and candidate.is_equilibrium and facts.finished:
-            notes += check(state, queues, state.delays).failures(accuracy)
-    elif facts.status == "tolls_insufficient":
-        notes += [note("not_the_optimum")] * (not candidate.keeps_optimum)
+        notes += candidate.checked.failures(accuracy)
+        if candidate.queues and candidate.is_equilibrium:
+            notes += check(state, candidate.queues, state.delays).failures(accuracy)
+        return notes
+    if facts.status == "tolls_insufficient":
+        if not candidate.keeps_optimum:
+            notes.append(note("not_the_optimum"))
         if facts.proven_insufficient:
             notes.append(note("proven_insufficient"))
         elif policy is not None and (findings.searched or candidate.keeps_optimum):
             notes.append(note("none_found" if findings.searched else "not_searched"))
-    elif not findings.searched and not candidate.reproduces:
+    elif is_elsewhere:
         notes.append(note("other_flow"))
+    if candidate.meets_goals and len(candidate.goals) and state.scales.jam.max() > 1:
+        notes.append(note("jam"))
+    if findings.method != "given" and state.toll.any() and revenue_may_tie(state.supernetwork):
+        notes.append(note("revenue_rests_on_split"))
     return notes
 
 
-def _enforcement_notes(candidate: Candidate, schedule: float, seconds: float) -> list[Note]:
-    state, goals = candidate.state, candidate.goals
-    notes = [note("jam")] * bool(len(goals) and state.scales.jam.max() > 1)
-    if candidate.solution is not None:
-        goals = with_optimum(goals, candidate.solution.problem, state.flow, state.toll)
-    return notes + enforcement_notes(state, goals, candidate.accuracy, schedule > 0, seconds)
+def _instability_notes(costs: TravelCosts, flow: Floats) -> list[Note]:
+    """Monotone costs have one equilibrium, and travellers who adjust to it find it."""
+    index, links = costs.supernetwork.index, costs.supernetwork.index.links
+    if not len(costs.edited):
+        return []
+    slopes = costs.jacobian(flow)
+    by_car = slopes.diagonal()[links]
+    for k in index.passengers:
+        own = (
+            slopes[index.by_layer[k, links]][:, links].diagonal()
+            + index.layers[k].road_share * by_car
+        )
+        if (own > by_car * (1 + SOLVER)).any():
+            return [note("public_slowed")]
+    for share in SAMPLES if np.isin(costs.edited, links).any() else ():
+        on_links = costs.jacobian(share * flow)[links][:, links]
+        if np.isfinite(on_links.data).all() and not is_semidefinite(on_links + on_links.T):
+            return [note("not_monotone")]
+    return []

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, Self
 
 from tollset.notes import Note, Stop, note
+from tollset.solvers.problem.objectives import Method
 from tollset.typed import require
 
 Status = Literal["solved", "goals_adjusted", "tolls_insufficient", "not_converged"]
+FIGURE_OF_METHOD = {"given_tolls": "given", "first_best_share": "leader"}
 
 
 @dataclass(frozen=True)
@@ -78,16 +80,9 @@ class Summary:
     blame: dict[str, float] = field(default_factory=dict)
     variables: dict[str, float | None] = field(default_factory=dict)
     solve_seconds: float = 0.0
+    method: Method = "stages"
     notes: list[Note] = field(default_factory=list)
     further: dict[str, float | None] = field(default_factory=dict)
-
-    @property
-    def is_leaders(self) -> bool:
-        return "first_best_share" in self.further
-
-    @property
-    def has_given_tolls(self) -> bool:
-        return "given_tolls" in self.further
 
     def noting(self, *notes: Note) -> Self:
         return replace(self, notes=[*self.notes, *notes])
@@ -121,6 +116,9 @@ class Summary:
             Note(own["code"], {k: v for k, v in own.items() if k != "code"}, text)
             for own, text in zip(coded, texts, strict=True)
         ]
+        # Before format 4 only the figures told how the tolls were found.
+        told = (method for figure, method in FIGURE_OF_METHOD.items() if figure in further)
+        further["method"] = require("method", further.get("method", next(told, "stages")), Method)
         known = {name: further.pop(name) for name in names & further.keys()}
         for figure in (f.name for f in fields(cls) if f.type in (float, int)):
             # A figure that was not finite is stored as null.

@@ -41,7 +41,7 @@ from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
 from tollset.notes import Stop
 from tollset.solvers.backends.arrays import linear_program
 from tollset.solvers.counts.modelled import modelled, on_turns
-from tollset.solvers.entropy.split import can_swap_routes, likeliest
+from tollset.solvers.entropy.likeliest import free_loads, likeliest
 from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner
 from tollset.solvers.equilibrium.sensitivity import sensitivity_at
 from tollset.solvers.problem.compilation import Problem
@@ -410,5 +410,6 @@ class _Fitter:
             )
             if state.stop is Stop.STALLED:
                 raise SolverError("an equilibrium of the fit did not converge")
-            by_class = self._rows[:, len(s.index.totals) :].nnz and can_swap_routes(s)
-            return likeliest(state, self._assigner) if by_class else state
+            counted = np.asarray(abs(self._rows).sum(axis=0) > 0)
+            free = free_loads(state, counted)
+            return likeliest(state, self._assigner, free) if (free & counted).any() else state

@@ -7,7 +7,7 @@ from tollset.network.arrays import Floats, Ints, owners, selection
 from tollset.network.counts import Counts
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.solvers.entropy.split import kept_rows, most_likely_split
+from tollset.solvers.entropy.split import most_likely_split, reported_rows
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium
 from tollset.solvers.problem.tolerances import Accuracy
@@ -21,7 +21,7 @@ def modelled(counts: Counts, state: Equilibrium, accuracy: Accuracy) -> Floats:
     if not entering.nnz:
         return np.asarray(found)
     bushes = most_likely_split(
-        state, accuracy, kept_rows(state, SideConstraints.none(len(state.flow)))
+        state, accuracy, reported_rows(state, SideConstraints.none(len(state.flow)))
     ).bushes
     edges, real = bushes.edges, bushes.arc >= 0
 

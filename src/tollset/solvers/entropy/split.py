@@ -5,13 +5,10 @@
 M holds the quantities that must be matched. The solution is h_r = d_w exp(z_r) / Σ exp(z_s), where
 z adds up one weight for each of them (Rossi, McNeil and Hendrickson 1989). Newton's method finds
 the weights from the dual problem, and each of its loadings is one pass over the bushes.
-
-Classes that tie share the link flows as these route flows do.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
-from itertools import combinations
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -34,19 +31,14 @@ from tollset.network.arrays import (
 from tollset.network.paths.kernels import kernel
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import tight_arcs
-from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.entropy.bushes import Acyclic, Alternatives, Bushes
-from tollset.solvers.equilibrium.assignment import JUST_INSIDE, REFERENCE, Assigner
-from tollset.solvers.problem.costs import Tolled
 from tollset.solvers.problem.side_constraints import SideConstraints, row_norms
-from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium, Start
+from tollset.solvers.problem.solution import Equilibrium
 from tollset.solvers.problem.tolerances import CONSERVATION, Accuracy, Stall
 
 # Links that cost nothing can form cycles. An origin's simple paths within those are listed, up to
 # this many steps.
 MOST_UNFOLDED = 1_000_000
-# Routes tie if their costs differ by this share of the flows' relative error, times a trip's cost.
-TIE = 0.03
 MOST_STEPS = 200
 # Weights fall without end on routes that must be empty. The steps are damped by these shares of
 # each weight's own error and of the largest.
@@ -266,8 +258,10 @@ class RouteSplit:
         return f" They add up to each link's flow to within {self.error:.2g}." * (self.error > 0)
 
 
-def most_likely_split(state: Equilibrium, accuracy: Accuracy, kept: sparse.csr_array) -> RouteSplit:
-    """The link flows stay as they are, and so do the `kept` rows over the loads.
+def most_likely_split(
+    state: Equilibrium, accuracy: Accuracy, matched: sparse.csr_array
+) -> RouteSplit:
+    """The `matched` rows over the loads stay as they are.
 
     So do other choices than the route, because travellers are grouped by those.
     """
@@ -286,9 +280,8 @@ def most_likely_split(state: Equilibrium, accuracy: Accuracy, kept: sparse.csr_a
         return RouteSplit(listed_bushes(used, np.argsort(groups.route), groups.trips), *labels)
 
     cost = state.generalised_cost
-    matched = sparse.vstack([selection(supernetwork.index.links, len(flow)), kept], format="csr")
     trip_cost = state.costs.total(flow) / graph.demand.sum()
-    tolerance = TIE * accuracy.flow_error * trip_cost
+    tolerance = accuracy.tie * trip_cost
     empty = (abs(matched) @ flow == 0) @ abs(matched)
     if (listed := supernetwork.routes) is None:
         bushes = cheapest_bushes(used, groups, cost, tolerance, graph.on_arcs(empty) == 0)
@@ -307,12 +300,13 @@ def most_likely_split(state: Equilibrium, accuracy: Accuracy, kept: sparse.csr_a
     return RouteSplit(bushes.weighted(by_arc @ weights), *labels, error if error > exact else 0.0)
 
 
-def kept_rows(state: Equilibrium, goals: SideConstraints) -> sparse.csr_array:
-    """The payers of each toll, and the goals that count single classes or routes."""
+def reported_rows(state: Equilibrium, goals: SideConstraints) -> sparse.csr_array:
+    """The links, the payers of each toll, and the goals that count single classes or routes."""
     index, jacobian = state.supernetwork.index, goals.functions.jacobian(state.flow)
-    own = jacobian[abs(jacobian) @ (index.vector(index.links, 1) == 0) > 0]
+    finer = jacobian[abs(jacobian) @ (index.vector(index.links, 1) == 0) > 0]
     payers = state.supernetwork.toll_points.payers[state.toll != 0]
-    return sparse.vstack([sparse.diags_array(1 / row_norms(own)) @ own, payers], format="csr")
+    scaled = sparse.diags_array(1 / row_norms(finer)) @ finer
+    return sparse.vstack([selection(index.links, len(state.flow)), scaled, payers], format="csr")
 
 
 def _fit(
@@ -331,7 +325,7 @@ def _fit(
     for _ in range(MOST_STEPS):
         flow = edges.flows(share, choice.demand)
         error = columns @ totals(stretch, flow, count) - target
-        worst = float(abs(error).max())
+        worst = float(abs(error).max(initial=0))
         if (progress.after(worst) >= PATIENCE and worst <= enough) or worst <= exact:
             return weights, worst
         damping = caution * (OWN_DAMPING * abs(error) + DAMPING * worst)
@@ -352,84 +346,3 @@ def _fit(
             step /= 2
         weights, (share, dual) = weights + step, trial
     raise SolverError("the most likely route flows did not converge")
-
-
-@dataclass(frozen=True)
-class _Held:
-    """Costs with a pull towards a `flow`. It adds no less than `least`, so that no cycle pays."""
-
-    costs: Tolled
-    flow: Floats
-    slope: Floats
-    least: Floats
-
-    def cost(self, flow: Floats) -> Floats:
-        return self.costs.cost(flow) + np.maximum(self.slope * (flow - self.flow), self.least)
-
-    def curvature(self, flow: Floats) -> Floats:
-        return self.costs.curvature(flow) + self.slope
-
-
-def can_swap_routes(s: Supernetwork) -> bool:
-    """Whether the link flows leave open how classes or modes share them, or what passes a site."""
-    index = s.index
-    on_roads = {layer.label for layer in index.layers if layer.links != ()}
-    return (len(on_roads) > 1 or len(index.totals) > len(index.links)) and not s.has_unique_routes
-
-
-def revenue_may_tie(s: Supernetwork) -> bool:
-    """Whether classes can feel all tolls alike, yet pay different sums for the same load."""
-    paying = [c for c in s.travellers.classes if not c.exempt]
-    return not s.has_unique_routes and any(
-        a.pce / a.pays != b.pce / b.pays
-        and (
-            (a.value_of_time or 1) / a.pays == (b.value_of_time or 1) / b.pays
-            or s.index.tolls_by_class
-        )
-        for a, b in combinations(paying, 2)
-    )
-
-
-def likeliest(
-    state: Equilibrium, assigner: Assigner, goals: SideConstraints | None = None
-) -> Equilibrium:
-    """The same equilibrium with that split. Given `goals`, their values and the revenue stay."""
-    kept = sparse.csr_array((0, len(state.flow))) if goals is None else kept_rows(state, goals)
-    split, routes = most_likely_split(state, assigner.accuracy, kept), state.routes
-    group, start, arcs, flow = split.bushes.paths()
-    found = Routes.of(routes.graph, split.pair[group], start, arcs).carrying(flow)
-    found = routes.merge(found, np.diff(routes.start) == 0).meeting_demand()
-    # The split may match the link flows less closely than the gap asks for. A proximal term leads
-    # back to the same flows, which the gap alone does not where costs hardly rise. Passengers who
-    # delay cars make the costs asymmetric, and that term would then stall the steps.
-    s, flow = state.supernetwork, state.flow
-    slope = s.index.vector(s.index.links, state.costs.total(flow) / (inner(flow, flow) or 1))
-    slope *= not s.index.of_layers("road_share")[s.index.passengers].any()
-    least = -np.maximum(state.costs.travel_cost(flow), 0) / 2
-    held = _Held(Tolled(state.costs, state.toll_cost), flow, slope, least)
-    closer = REFERENCE if split.error else JUST_INSIDE
-    with assigner.monitor.overtime(), assigner.monitor.muted():
-        exact = assigner.equilibrium(
-            state.costs, state.toll, Start(s, found), felt=held, closer=closer
-        )
-    return replace(state, routes=exact.routes, flow=exact.flow, stop=exact.stop)
-
-
-def with_likeliest_goal_flow(
-    solution: SideConstrainedEquilibrium, assigner: Assigner
-) -> SideConstrainedEquilibrium:
-    """The toll stage counts the payers at f*, so their split must not be left to chance."""
-    if not (
-        revenue_may_tie(solution.supernetwork)
-        and solution.converged
-        and solution.chargeable
-        and solution.toll.any()
-    ):
-        return solution
-    found = likeliest(solution.under(solution.toll), assigner)
-    if found.stop or (
-        solution.goals.violation(solution.goals.functions.values(found.flow))
-        > solution.accuracy.aimed_violation
-    ):
-        return solution
-    return replace(solution, routes=found.routes, flow=found.flow)

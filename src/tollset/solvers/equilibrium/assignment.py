@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -167,26 +167,24 @@ def _elsewhere(
     return solve(Assigner(NativeMaster, accuracy, Monitor(seconds)), *task)
 
 
-def with_baseline(
+def calibrated(
     problem: Problem, assigner: Assigner, start: Start | None
 ) -> tuple[Problem, Start | None]:
-    """The problem with its choices calibrated and with its base, and a start for it."""
+    """The problem with its choices calibrated, and a start for it."""
     costs, today = anchored(problem.flows.costs, assigner)
-    s, anchor = costs.supernetwork, costs.anchor
+    s = costs.supernetwork
     if today and not (start and start.suits(s)):
         start = today.start if today.start.suits(s) else assigner.as_given(costs, "start").start
-    has_reference = s.travellers.elastic and s.travellers.elastic.reference_cost is not None
-    queues = anchor.queues if anchor.base else problem.queues
+    return problem.calibrated(costs.anchor, today), start
 
-    @cache
-    def baseline() -> Equilibrium:
-        if today and not (has_reference or queues or anchor.usual):
-            return today
-        with assigner.monitor.overtime():
-            return base_equilibrium(costs, assigner, start, queues)
 
-    flows, policy = replace(problem.flows, costs=costs), replace(problem.policy, base=baseline)
-    return replace(problem, flows=flows, policy=policy), start
+def with_base(problem: Problem, assigner: Assigner, start: Start | None) -> Problem:
+    """A calibrated problem with its base, which takes an equilibrium unless it is known."""
+    if problem.policy.base:
+        return problem
+    with assigner.monitor.overtime():
+        base = base_equilibrium(problem.flows.costs, assigner, start, problem.queues)
+    return replace(problem, policy=replace(problem.policy, base=base))
 
 
 def base_equilibrium(
@@ -209,7 +207,7 @@ def anchored(costs: TravelCosts, assigner: Assigner) -> tuple[TravelCosts, Equil
         raise SolverError("the equilibrium that anchors the demand did not converge")
     s, elastic = today.supernetwork, today.supernetwork.travellers.elastic
 
-    def calibrated(**found: Any) -> Equilibrium:
+    def having(**found: Any) -> Equilibrium:
         anchor = replace(today.costs.anchor, **found)
         return replace(today, costs=replace(today.costs, anchor=anchor))
 
@@ -218,15 +216,15 @@ def anchored(costs: TravelCosts, assigner: Assigner) -> tuple[TravelCosts, Equil
         spent = _reference_costs(today, elastic.reference_cost)
         least = s.elasticity / s.demand_curves(spent, spent).scale
         if (raised := np.not_equal(s.thetas(least), s.thetas()).any(axis=0)).any():
-            today = calibrated(least_theta=least)
+            today = having(least_theta=least)
     if s.public_share is not None or (s.travellers.modes and raised.any()):
-        today = calibrated(offsets=_mode_offsets(today, raised[s.leg_pair]))
+        today = having(offsets=_mode_offsets(today, raised[s.leg_pair]))
     if s.by_period:
-        today = calibrated(offsets=_time_offsets(today))
+        today = having(offsets=_time_offsets(today))
     if elastic:
         is_logsum = elastic.reference_cost is None and s.entropy is not None
         reference = today.cheapest_trips().least if is_logsum else spent
-        today = calibrated(curves=s.demand_curves(reference, spent))
+        today = having(curves=s.demand_curves(reference, spent))
     return costs.anchored_as(today.costs.anchor), today
 
 

@@ -122,7 +122,8 @@ class OpenFirstStage:
         """The model's flows and multipliers as they stand."""
         stage = self._stage(assigner)
         if (at := self._rule(stage).accepted(stage.method.iterate())) is None:
-            return replace(stage.solution(Outcome.of(stage.method, Ending.STOPPED)), stop=Stop.OPEN)
+            found = stage.solution(Outcome.of(stage.method, Ending.STOPPED))
+            return replace(found, state=replace(found.state, stop=Stop.OPEN))
         outcome = Outcome.of(replace(stage.method, multipliers=at.multipliers), Ending.CONVERGED)
         return stage.solution(held_by_tolls(outcome, stage.problem))
 
@@ -135,7 +136,7 @@ class OpenFirstStage:
         stated.model.penalty.store_values(penalties)
         stated.unpenalised = unpenalised
         known = dict(zip(stated.names, found.multipliers.tolist(), strict=True))
-        stage = FirstStage(found.problem, assigner, Start(found.supernetwork, found.routes, known))
+        stage = FirstStage(found.problem, assigner, replace(found.state.start, multipliers=known))
         stage.method.penalty_parameter = self._penalty_parameter
         self._write(stage, stage.method.iterate())
         return found
@@ -157,7 +158,7 @@ def equilibrium_model(model: Model) -> Model:
 
 def master_model(solution: SideConstrainedEquilibrium, assigner: Assigner) -> Model:
     """The quadratic master at f*, over the routes that it knows."""
-    stage = FirstStage(solution.problem, assigner, Start(solution.supernetwork, solution.routes))
+    stage = FirstStage(solution.problem, assigner, solution.state.start)
     method, goals = stage.method, stage.problem.goals.adjusted(solution.adjustment)
     iterate = method.iterate()
     lagrangian = Lagrangian(

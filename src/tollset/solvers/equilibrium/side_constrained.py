@@ -30,7 +30,7 @@ from tollset.solvers.equilibrium.unbalanced import Unbalanced
 from tollset.solvers.problem.convexity import unproven
 from tollset.solvers.problem.costs import Marginal
 from tollset.solvers.problem.reading import FlowProblem, require_steerable
-from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
+from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium, Start
 
 # A variable within this share of its box from a side may be leaning on it.
 NEAR = 1e-3
@@ -126,8 +126,9 @@ def solve_equilibrium(
         found = stage.solution(held_by_tolls(outcome, stage.problem) if pin else outcome)
         if not stage.auxiliary.leans_on_box(outcome.flow) or not assigner.monitor.remaining:
             return found
-        problem, start = found.problem, Start(found.supernetwork, found.routes)
-    return replace(found, stop=Stop.STALLED, notes=(*found.notes, note("unbounded_variable")))
+        problem, start = found.problem, found.state.start
+    state = replace(found.state, stop=Stop.STALLED)
+    return replace(found, state=state, notes=(*found.notes, note("unbounded_variable")))
 
 
 class FirstStage:
@@ -166,16 +167,21 @@ class FirstStage:
         stop = None if needs_cycles else self.assigner.stop(outcome.ending)
         if outcome.cycle and (needs_cycles or stop is Stop.STALLED):
             notes.append(note("goals_need_cycles", links=supernetwork.links_on(outcome.cycle)))
+        flow, toll_cost = (
+            own[supernetwork.index.traffic] for own in (outcome.flow, outcome.toll_cost)
+        )
+        toll, routes = (
+            supernetwork.toll_points.conversion @ toll_cost,
+            self.auxiliary.parted(outcome.routes),
+        )
         return SideConstrainedEquilibrium(
             problem=replace(stated, goals=stated.goals.at(self.auxiliary.values(outcome.flow))),
             accuracy=self.assigner.accuracy,
-            routes=self.auxiliary.parted(outcome.routes),
-            flow=outcome.flow[supernetwork.index.traffic],
+            state=Equilibrium(stated.costs, toll, routes, flow, stop=stop),
             multipliers=outcome.multipliers[: len(stated.goals)],
-            toll_cost=outcome.toll_cost[supernetwork.index.traffic],
+            toll_cost=toll_cost,
             adjustment=adjustment.amount[: len(stated.goals)],
             adjustment_bound=0 if doubtful else adjustment.bound,
-            stop=stop,
             needs_cycles=needs_cycles,
             local=bool(doubtful) or not adjustment.least or needs_cycles,
             marginal=isinstance(outcome.problem.costs, Marginal),

@@ -1,9 +1,9 @@
 """A study's model, read once into the problem that a solve works on."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,7 @@ from pyomo.core.base.var import VarData
 from tollset.models.base import Model, active
 from tollset.models.copying import in_effect
 from tollset.models.declarations import acted_costs, cover_all_sites
-from tollset.models.expressions import evaluated, rebuilt, variables_in
-from tollset.models.sites import Expression
+from tollset.models.expressions import rebuilt, variables_in
 from tollset.network.supernetwork.cases import on_supply
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import Supply
@@ -23,15 +22,15 @@ from tollset.solvers.problem.components import Variables, bounds, require_interv
 from tollset.solvers.problem.costs import Anchor, TravelCosts
 from tollset.solvers.problem.objectives import (
     LeadersObjective,
+    Named,
     TollObjective,
     asks_for_leader,
     read_leaders_objective,
     read_toll_objectives,
 )
-from tollset.solvers.problem.policy import Policy, Values, is_untollable, read_policy
+from tollset.solvers.problem.policy import Policy, Values, read_policy
 from tollset.solvers.problem.reading import (
     FlowProblem,
-    Row,
     goal_rows,
     goal_variables,
     read_costs,
@@ -41,55 +40,7 @@ from tollset.solvers.problem.reading import (
 )
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium
-from tollset.solvers.problem.tolerances import SOLVER
-
-
-def with_standing_tolls(
-    flows: FlowProblem, policy: Policy, is_leaders: bool, free: bool
-) -> tuple[FlowProblem, Policy]:
-    """The first stage feels those tolls, and rules hold them in the second and in a search.
-
-    Decided are the tolls that the policy makes tollable. Where it names none, they are all for a
-    leader, and otherwise those at the goals' sites and those that a rule on several tolls reshapes.
-    With `free` tolls, the second stage opens all.
-    """
-    s = flows.costs.supernetwork
-    if not s.today.any():
-        return flows, policy
-    if policy.names_sites:
-        shut = [j for rule in policy.rules if is_untollable(rule) for j in policy.points_in(rule)]
-        return replace(flows, standing=s.today * np.isin(np.arange(len(s.today)), shut)), policy
-    if is_leaders:
-        return flows, policy
-    points = s.toll_points
-    counted = flows.goals.functions.jacobian(None).sum(axis=0)[s.index.roads] > 0
-    decided = np.isin(points.site, s.index.place_of[counted]) | flows.pinned.all()
-    decided |= flows.pinned[points.link] & (points.link >= 0)
-    for rule in policy.on_tolls_alone().rules:
-        if not policy.on_one_toll(rule) and not _holds_today(policy, rule):
-            decided[policy.points_in(rule)] = True
-    stays = (s.today != 0) & ~policy.tied_to(decided)
-    standing = stays * np.clip(s.today, *policy.toll_limits())
-    tolls = policy.variables.tolls()
-    held = [
-        Row(toll, standing[j], toll, standing[j])
-        for toll in tolls
-        if not free
-        and not policy.variables.is_of_all_periods(toll)
-        and stays[j := policy.variables.point(toll)]
-    ]
-    return replace(flows, standing=standing), replace(
-        policy, rules=policy.rules + held, held=len(held)
-    )
-
-
-def _holds_today(policy: Policy, rule: Row) -> bool:
-    """False too for a rule with variables of its own, such as a rate or a choice of sites."""
-    variables, today = policy.variables, policy.variables.supernetwork.today
-    if not all(map(variables.is_toll, variables_in(rule.body))):
-        return False
-    value = evaluated(rule.body, lambda toll: float(today[variables.point(toll)]))
-    return bool(abs(value - np.clip(value, rule.lower, rule.upper)) <= SOLVER * abs(today).max())
+from tollset.solvers.problem.varied import with_standing_tolls
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +64,6 @@ class Problem:
     Attributes:
         flows: the costs and goals, with any actions at rest at their present values.
         objectives: those of the second stage, unless the model is a `leader`'s.
-        decisions: read only if a search asks for them.
         resting: the actions' present values, by name.
         probability: that of its case.
     """
@@ -124,7 +74,6 @@ class Problem:
     objectives: list[TollObjective]
     leader: LeadersObjective | None
     resting: Values
-    decisions: Callable[[], Decisions]
     probability: float = 1.0
 
     @property
@@ -138,11 +87,52 @@ class Problem:
     def anchored_as(self, other: Anchor) -> "Problem":
         return replace(self, flows=replace(self.flows, costs=self.flows.costs.anchored_as(other)))
 
+    def calibrated(self, anchor: Anchor, today: Equilibrium | None) -> "Problem":
+        """With these choices. The flows `today`, which calibrated them, are often its base too."""
+        problem, elastic = self.anchored_as(anchor), self.supernetwork.travellers.elastic
+        anchor = problem.flows.costs.anchor
+        has_reference = elastic and elastic.reference_cost is not None
+        if (
+            not today
+            or has_reference
+            or anchor.usual
+            or (anchor.queues if anchor.base else self.queues)
+        ):
+            return problem
+        return replace(problem, policy=replace(self.policy, base=today))
+
     @property
     def base(self) -> Equilibrium:
-        """The equilibrium that gains and caps on costs are measured from."""
+        """The equilibrium that gains and caps on costs are measured from. See `with_base`."""
         assert self.policy.base is not None
-        return self.policy.base()
+        return self.policy.base
+
+    @property
+    def has_gains(self) -> bool:
+        """Whether its summary has the changes in surplus and welfare."""
+        travellers, named = self.supernetwork.travellers, self.leader and self.leader.named
+        return (
+            bool(travellers.elastic or travellers.today or travellers.base)
+            or named is Named.WELFARE
+        )
+
+    @cached_property
+    def decisions(self) -> Decisions:
+        """Read only if a search asks for them."""
+        policy, variables, model = self.policy, self.policy.variables, self.model
+        with in_effect(model, variables.supernetwork):
+            rows = goal_rows(variables, model.goals)
+            acting = ComponentSet(
+                v for b in (model.actions, model.policy) for v in _declared_in(variables, b)
+            )
+            bodies = [self.leader.expression if self.leader else 0, *(r.body for r in policy.rules)]
+            used = (v for body in bodies for v in variables_in(body) if variables.is_of_goals(v))
+            of_goals = goal_variables(variables, [row.body for row in rows])
+            chosen = list(ComponentSet([*acting, *of_goals, *used]))
+            for variable in chosen:
+                require_interval(variable)
+            costs, goals = read_costs(variables, chosen), read_goals(variables, rows, chosen)
+        return Decisions(chosen, len(acting), costs, goals)
 
 
 def has_actions(model: Model) -> bool:
@@ -177,8 +167,7 @@ def compile_problem(
             flows, queues = read_flow_problem(variables, model.goals), read_queues(variables)
     flows = replace(flows, costs=replace(flows.costs, anchor=_anchor(model, flows.costs)))
     flows, policy = with_standing_tolls(flows, policy, bool(leader), free)
-    decisions = cache(partial(_decisions, policy, leader.expression if leader else 0))
-    return Problem(flows, queues, policy, objectives, leader, resting, decisions)
+    return Problem(flows, queues, policy, objectives, leader, resting)
 
 
 def _anchor(model: Model, costs: TravelCosts) -> Anchor:
@@ -225,20 +214,3 @@ def _at_rest(variables: Variables, policy_too: bool, initial: bool = False) -> I
 
 def _declared_in(variables: Variables, block: Model) -> list[VarData]:
     return [v for v in active(block, pyo.Var) if variables.is_own(v) and not v.fixed]
-
-
-def _decisions(policy: Policy, objective: Expression) -> Decisions:
-    variables, model = policy.variables, policy.variables.model
-    with in_effect(model, variables.supernetwork):
-        rows = goal_rows(variables, model.goals)
-        acting = ComponentSet(
-            v for b in (model.actions, model.policy) for v in _declared_in(variables, b)
-        )
-        bodies = [objective, *(rule.body for rule in policy.rules)]
-        used = (v for body in bodies for v in variables_in(body) if variables.is_of_goals(v))
-        of_goals = goal_variables(variables, [row.body for row in rows])
-        chosen = list(ComponentSet([*acting, *of_goals, *used]))
-        for variable in chosen:
-            require_interval(variable)
-        costs, goals = read_costs(variables, chosen), read_goals(variables, rows, chosen)
-    return Decisions(chosen, len(acting), costs, goals)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
-from typing import Any, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 import pyomo.core as pyo
 from pyomo.core.base.objective import ObjectiveData
@@ -15,6 +15,8 @@ from tollset.models.declarations import Expense, SystemOptimum, declared
 from tollset.models.sites import Expression
 from tollset.notes import Note, note
 from tollset.solvers.problem.tolerances import Accuracy
+
+Method = Literal["stages", "leader", "given"]
 
 
 class Reference(Enum):
@@ -50,6 +52,11 @@ class LeadersObjective:
 def default_objective(model: Model) -> Model:
     """Least revenue, where the user named no objective."""
     return objectives.min_revenue(model)
+
+
+def is_revenue(objective: TollObjective) -> bool:
+    named = default_objective, objectives.min_revenue, objectives.max_revenue
+    return any(objective is function for function in named)
 
 
 def stated_objectives(model: Model) -> list[ObjectiveData]:
@@ -169,9 +176,10 @@ class Findings:
     """The toll stage and the search both report in this form.
 
     Attributes:
+        method: whether the tolls come from the stages and their search, a leader, or were given.
         scores: each objective's value, and any bound on it.
         shortfall: the least excess cost that permitted tolls leave f*, if P ∩ T is empty.
-        blame: gives, on demand, the least easing of the rules and what to say of it.
+        blame: the least easing of the rules that would let tolls reproduce f*.
         exhausted: the method has ended without finding tolls that miss the goals less.
         impossible: it is proven that no permitted tolls meet the goals.
         searched: the tolls were judged at their real flows, so the bounds cover all tolls. Those of
@@ -179,9 +187,10 @@ class Findings:
         figures: further ones, for the summary.
     """
 
+    method: Method = "stages"
     scores: tuple[Score, ...] = ()
     shortfall: float | None = None
-    blame: Callable[[], tuple[dict[str, float], list[Note]]] = lambda: ({}, [])
+    blame: Mapping[str, float] = field(default_factory=dict)
     exhausted: bool = False
     impossible: bool = False
     searched: bool = False

@@ -1,6 +1,6 @@
 """The set P: its rules as a model states them, and whether given tolls keep them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -55,7 +55,7 @@ class Policy:
     variables: Variables
     rules: list[Row]
     caps: list[CostCap]
-    base: Callable[[], Equilibrium] | None = None
+    base: Equilibrium | None = None
     held: int = 0
 
     @property
@@ -165,8 +165,8 @@ class Policy:
     @cached_property
     def _in_base(self) -> tuple[Floats, Floats, Floats, Floats]:
         """Each pair's cost, what its trips spend on the way, their number and their surplus."""
-        assert self.base is not None
-        base = self.base()
+        base = self.base
+        assert base is not None
         least, trips = base.cheapest_trips().least, base.supernetwork.trips_made(base.flow)
         return least, figures.mean_costs(base), trips, figures.surplus(base, least)
 

@@ -1,6 +1,6 @@
 """Equilibria: under given tolls, and the first stage's, from which the second starts."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -67,6 +67,10 @@ class Equilibrium:
     def start(self) -> Start:
         return Start(self.supernetwork, self.routes)
 
+    def under(self, toll: Floats) -> "Equilibrium":
+        """The same flows with other tolls, whether or not they are an equilibrium under them."""
+        return self if np.array_equal(toll, self.toll) else replace(self, toll=toll)
+
     def finished(self, subject: str) -> Self:
         """For an equilibrium that figures are taken from without a check of their own."""
         if self.stop is not None:
@@ -91,6 +95,8 @@ class Equilibrium:
 class SideConstrainedEquilibrium:
     """f*, with multipliers for the adjusted goals, and a `toll_cost` that makes it an equilibrium.
 
+    `state` has f* and the tolls that charge this cost, as far as any can.
+
     That cost is `marginal` if it is the gradient of an objective over flows, less the costs. With
     `needs_cycles`, only subsidies that make a cycle negative support the goals, and
     `flow` is only a heuristic's. In one of several cases, objectives take the `expected` f*.
@@ -98,16 +104,14 @@ class SideConstrainedEquilibrium:
 
     problem: FlowProblem
     accuracy: Accuracy
-    routes: Routes
-    flow: Floats
+    state: Equilibrium
     multipliers: Floats
     toll_cost: Floats
     adjustment: Floats
-    adjustment_bound: float
-    stop: Stop | None
-    needs_cycles: bool
-    local: bool
-    marginal: bool
+    adjustment_bound: float = 0.0
+    needs_cycles: bool = False
+    local: bool = False
+    marginal: bool = False
     notes: tuple[Note, ...] = ()
     expected: Floats | None = None
 
@@ -116,39 +120,30 @@ class SideConstrainedEquilibrium:
         """Any equilibrium as an f*, so that the toll stage can find other tolls for it."""
         none, pinned = np.zeros(0), np.zeros(len(state.supernetwork.index.links), bool)
         problem = FlowProblem(state.costs, SideConstraints.none(len(state.flow)), None, pinned)
-        found = state.routes, state.flow, none, state.toll_cost, none, 0.0, state.stop
-        return cls(problem, accuracy, *found, needs_cycles=False, local=False, marginal=False)
+        return cls(problem, accuracy, state, none, state.toll_cost, none)
 
     @property
     def supernetwork(self) -> Supernetwork:
         return self.problem.costs.supernetwork
 
     @property
+    def flow(self) -> Floats:
+        return self.state.flow
+
+    @property
     def converged(self) -> bool:
-        return self.stop is None
+        return self.state.stop is None
 
     @property
     def start(self) -> Start:
         """Adjusted goals have unbounded multipliers, which would only mislead."""
         known = dict(zip(self.problem.goals.names, self.multipliers.tolist(), strict=True))
-        return Start(self.supernetwork, self.routes, {} if self.adjusted.any() else known)
-
-    def under(self, toll: Floats) -> Equilibrium:
-        """f* with these tolls, whether or not it is an equilibrium under them."""
-        return Equilibrium(self.problem.costs, toll, self.routes, self.flow, stop=self.stop)
-
-    @property
-    def toll(self) -> Floats:
-        return np.asarray(self.supernetwork.toll_points.conversion @ self.toll_cost)
+        return Start(self.supernetwork, self.state.routes, {} if self.adjusted.any() else known)
 
     @property
     def chargeable(self) -> bool:
         """False where exempt or like-paying classes keep tolls from charging that cost."""
         return self.supernetwork.can_charge(self.toll_cost)
-
-    @cached_property
-    def scales(self) -> Scales:
-        return Scales.of(self.supernetwork, self.routes, self.problem.costs.travel_cost(self.flow))
 
     @property
     def goals(self) -> SideConstraints:

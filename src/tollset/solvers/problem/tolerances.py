@@ -61,6 +61,21 @@ class Accuracy:
         """The gap is quadratic in the error of the flows, so it pins them only to its root."""
         return float(np.sqrt(self.gap))
 
+    @property
+    def tie(self) -> float:
+        """Routes tie if their costs differ by this share of a trip's, which is the flows' noise."""
+        return 0.03 * self.flow_error
+
+    @property
+    def margin(self) -> float:
+        """A difference of this share of a trip's cost clearly breaks a tie."""
+        return 3 * self.tie
+
+    @property
+    def near_miss(self) -> float:
+        """Two solves of one equilibrium may differ by this share, on links whose cost is level."""
+        return 10 * self.flow_error
+
 
 @dataclass(frozen=True, eq=False)
 class Scales:

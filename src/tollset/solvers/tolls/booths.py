@@ -33,7 +33,7 @@ FLOOR = 0.02
 
 def limit_booths(stage: TollModel, block: BoothCount, known: Floats) -> float | None:
     """Give the block its big M from the tolls' bounds. Returns what stood in for missing ones."""
-    scales = stage.solution.scales
+    scales = stage.solution.state.scales
     reach = GENEROUS * max(float(scales.trip_toll.max()), abs(known).max(initial=0))
     zero = scales.zero_toll(stage.solution.accuracy)
     signed = stage.decomposition.never_negative
@@ -62,7 +62,7 @@ class BoothSearch:
         self.price = np.array(list(block.booth_price.values()), float)
         place = {name: number for number, name in enumerate(block.booth)}
         self._booth_of = np.array([place[name] for name in block.booth_of.values()], int)
-        zero = self.stage.solution.scales.zero_toll(self.stage.solution.accuracy)
+        zero = self.stage.solution.state.scales.zero_toll(self.stage.solution.accuracy)
         self.zero = -self._largest(-zero)
         reach = np.zeros(len(zero))
         reach[self.stage.points] = [
@@ -205,7 +205,7 @@ class BoothSearch:
 
     def _sparse_tolls(self, weight: Floats, price: Floats) -> Floats | None:
         """Two more steps price out small tolls. Only promising ones are checked against T."""
-        floor = FLOOR * self._largest(self.stage.solution.scales.trip_toll)
+        floor = FLOOR * self._largest(self.stage.solution.state.scales.trip_toll)
         with self._relaxed():
             size = self._least_weighted(weight, valid=False)
             if size is not None:

@@ -140,7 +140,7 @@ class CuttingPlanes:
         """Tell an unbounded problem from one that only lacks a cut, inside ever larger boxes."""
         stage, last = self.stage, None
         own = [(toll.lower, toll.upper, *bounds(toll)) for toll in stage.toll]
-        trip_toll = stage.solution.scales.trip_toll.max()
+        trip_toll = stage.solution.state.scales.trip_toll.max()
         for reach in trip_toll * np.array(BOXES):
             try:
                 for toll, (*_, low, high) in zip(stage.toll, own, strict=True):

@@ -36,9 +36,7 @@ from tollset.models.sites import (
     toll_at,
 )
 from tollset.network.arrays import Flags, Floats
-from tollset.network.supernetwork.index import Area
-from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.network.turns import Journey
+from tollset.solvers.problem import varied
 from tollset.solvers.problem.components import Variables, blaming, bounds, require_interval
 from tollset.solvers.problem.policy import Policy, Values
 from tollset.solvers.problem.reading import Row
@@ -71,12 +69,6 @@ class MultiplierDecomposition:
         goals, points = solution.goals, solution.supernetwork.toll_points
         gradient = points.gradients(goals.functions.jacobian(solution.flow)) / points.money
         gradient.eliminate_zeros()
-        untied = solution.problem.pinned[points.link] & (points.link >= 0)
-        # An optimum on all links may be held by the tolls of areas and journeys too.
-        untied |= solution.problem.pinned.all() & _on_runs(solution.supernetwork)
-        untied |= goals.targets @ abs(gradient) > 0
-        if solution.problem.standing is not None:
-            untied |= solution.problem.standing != 0
         lower, upper = goals.tight(
             goals.functions.values(solution.flow), solution.accuracy.violation
         )
@@ -88,13 +80,11 @@ class MultiplierDecomposition:
             np.where(slack, np.isfinite(s), t)
             for s, t in ((goals.lower, lower), (goals.upper, upper))
         )
-        return cls(gradient, untied, slack, lower, upper, subsidised)
+        return cls(gradient, varied.untied(solution.problem), slack, lower, upper, subsidised)
 
-    def freed(
-        self, solution: SideConstrainedEquilibrium, policy: Policy
-    ) -> "MultiplierDecomposition":
-        """With any toll allowed at every site that has one (Example 6.1)."""
-        return replace(self, untied=self.untied | policy.choosable)
+    def freed(self, tolls: Flags) -> "MultiplierDecomposition":
+        """With these tolls allowed whatever the goals (Example 6.1)."""
+        return replace(self, untied=self.untied | tolls)
 
     @property
     def tollable(self) -> Flags:
@@ -107,10 +97,6 @@ class MultiplierDecomposition:
         return np.asarray(
             ~(self.untied | lower @ (self.gradient > 0) | upper @ (self.gradient < 0))
         )
-
-
-def _on_runs(s: Supernetwork) -> Flags:
-    return np.isin(s.toll_points.site, s.index.places((Area, Journey)))
 
 
 class TollModel:
@@ -132,12 +118,14 @@ class TollModel:
         self.is_elastic = elastic
         # Whether a modeller has the model in hand, and may have added anything to it.
         self.is_edited = False
-        self.unit = TOLL_UNIT * solution.scales.trip_toll
+        self.unit = TOLL_UNIT * solution.state.scales.trip_toll
         self.model = m = network_model(solution.supernetwork)
         m.name = "tolls"
         self.copier = Copier(m, self._stand_in)
         # Logit flows never vanish, but those below the error in conservation pay nothing.
-        least = CONSERVATION * solution.scales.trips.sum() * (m.supernetwork.entropy is not None)
+        least = (
+            CONSERVATION * solution.state.scales.trips.sum() * (m.supernetwork.entropy is not None)
+        )
         self._flow = np.where(solution.flow > least, solution.flow, 0)
         stated = self._flow if solution.expected is None else solution.expected
         parameter_flow_and_cost(m, stated, solution.problem.costs.travel_cost(solution.flow))
@@ -352,13 +340,13 @@ class TollModel:
 
     def reference_tolls(self) -> dict[Hashable, float]:
         """The first stage's tolls, by name."""
-        toll = self.solution.toll.tolist()
+        toll = self.solution.state.toll.tolist()
         return {self.by_point[j].name: toll[j] for j in self.points.tolist()}
 
     def load_reference(self) -> None:
         """Give the variables the first stage's tolls and multipliers."""
         self.load(
-            np.where(self.decomposition.tollable, self.solution.toll, 0),
+            np.where(self.decomposition.tollable, self.solution.state.toll, 0),
             self.solution.multipliers * ~self.decomposition.slack,
             {},
         )

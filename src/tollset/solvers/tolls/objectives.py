@@ -1,6 +1,6 @@
 """The objectives of the toll problem, stated on its model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyomo.core as pyo
@@ -11,14 +11,20 @@ from tollset.errors import ModelError, TollsetError
 from tollset.models import objectives
 from tollset.models.base import Model, active
 from tollset.models.expressions import variables_in
+from tollset.solvers.backends.factory import adapter
+from tollset.solvers.problem import figures
 from tollset.solvers.problem.components import blaming, require_interval, require_known_kinds
 from tollset.solvers.problem.objectives import (
     Reference,
     TollObjective,
     default_objective,
     is_expression,
+    is_revenue,
 )
-from tollset.solvers.tolls.model import TollModel
+from tollset.solvers.problem.policy import Policy, Values
+from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium
+from tollset.solvers.runtime import Monitor
+from tollset.solvers.tolls.model import MultiplierDecomposition, TollModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,31 @@ class StatedObjective:
     def is_reference(self) -> bool:
         return isinstance(self.given, Reference)
 
+    def complete(self, stage: TollModel) -> None:
+        """Give the block's own variables, such as the largest toll, their best values."""
+        if hasattr(self.block, "complete"):
+            return self.block.complete()
+        if self.block is None or not active(self.block, pyo.Var):
+            return None
+        m, held = (
+            stage.model,
+            [v for v in (*stage.toll, *stage.own_variables.values()) if not v.fixed],
+        )
+        m.toll_set.deactivate()
+        m.policy.deactivate()
+        self.activate()
+        for variable in held:
+            variable.fix(variable.value or 0, skip_validation=True)
+        outcome = adapter(None).solve(m, Monitor())
+        for variable in held:
+            variable.unfix()
+        self.deactivate()
+        if not outcome.has_solution:
+            raise ModelError(
+                f"the objective {self.objective} has no value at some permitted tolls: move its "
+                "limits on tolls to model.policy, or pass search=False"
+            )
+
 
 def state_objective(stage: TollModel, given: TollObjective) -> StatedObjective:
     """Add an objective to the model, deactivated."""
@@ -56,6 +87,26 @@ def state_objective(stage: TollModel, given: TollObjective) -> StatedObjective:
         stated.objective.expr = stated.objective.expr + stage.zero
     stated.deactivate()
     return stated
+
+
+def value_at(
+    given: TollObjective,
+    solution: SideConstrainedEquilibrium,
+    policy: Policy | None,
+    state: Equilibrium,
+    variables: Values,
+) -> float:
+    """An objective at the tolls of a `state`, and at its flows in the place of f*."""
+    if is_revenue(given):
+        return figures.revenue(state)
+    assert policy is not None
+    tie = MultiplierDecomposition.of(solution).freed(state.toll != 0)
+    real = replace(solution, state=state.under(solution.state.toll), expected=None)
+    stage = TollModel(real, policy.only([]), tie)
+    stated = state_objective(stage, given)
+    stage.load(state.toll, solution.multipliers, variables)
+    stated.complete(stage)
+    return float(pyo.value(stated.objective.expr))
 
 
 def _block(stage: TollModel, given: TollObjective) -> tuple[str, Model]:

@@ -1,6 +1,6 @@
 """Phase I and Phase II of 5.2.4, on one toll model: a point of P ∩ T, and then the best one."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -14,7 +14,6 @@ from tollset.models.base import active
 from tollset.models.expressions import linear_terms, magnitude, variables_in
 from tollset.models.objectives import BoothCount
 from tollset.models.sites import Expression
-from tollset.network.arrays import Floats
 from tollset.notes import Note, Stop, note
 from tollset.solvers.backends.adapter import Outcome
 from tollset.solvers.backends.factory import Automatic
@@ -33,21 +32,23 @@ from tollset.solvers.problem.policy import Policy
 from tollset.solvers.problem.tolerances import SOLVER
 from tollset.solvers.tolls.booths import BoothSearch, limit_booths
 from tollset.solvers.tolls.cutting import CuttingPlanes, Snapshot, no_worse_than
-from tollset.solvers.tolls.model import TollModel, within_bounds
+from tollset.solvers.tolls.model import MultiplierDecomposition, TollModel, within_bounds
 from tollset.solvers.tolls.objectives import StatedObjective, state_objective
 
 
 @dataclass(frozen=True)
 class Tolls:
-    """What the second stage `found`, if it was not stopped first, and the rules that it kept.
+    """What the second stage `found`, if it was not stopped first, and what it was asked for.
 
-    `values_at` gives the objectives for tolls that differ from those only by noise.
+    `is_freed` if the policy admits no tolls that are tied to the goals as in the `decomposition`.
     """
 
     found: Snapshot | None
     findings: Findings = field(default_factory=Findings)
     policy: Policy | None = None
-    values_at: Callable[[Floats], list[float]] | None = None
+    objectives: Sequence[TollObjective] = ()
+    decomposition: MultiplierDecomposition | None = None
+    is_freed: bool = False
 
     def but(self, **findings: Any) -> Self:
         return replace(self, findings=replace(self.findings, **findings))
@@ -111,18 +112,7 @@ def phase_two(search: CuttingPlanes, priorities: list[StatedObjective]) -> Tolls
             stated.objective.deactivate()
             if stated is not priorities[-1] and np.isfinite(score.value):
                 held.add(no_worse_than(stated.objective, score.value))
-
-    def values_at(toll: Floats) -> list[float]:
-        best.restore()
-        stage.load_tolls(toll)
-        for stated in priorities:
-            getattr(stated.block, "complete", lambda: None)()
-        return [float(pyo.value(stated.objective.expr)) for stated in priorities]
-
-    known = np.isfinite([score.value for score in scores]).all()
-    return Tolls(
-        best, Findings(tuple(scores), notes=tuple(notes)), None, values_at if known else None
-    )
+    return Tolls(best).but(scores=tuple(scores), notes=tuple(notes))
 
 
 def _rest(stated: StatedObjective) -> None:
@@ -178,7 +168,7 @@ def _optimise(
         notes.append(note("not_proven", reason=reasons.get(outcome.status, Stop.LOST_ACCURACY)))
     if (
         isinstance(stated.given, Reference)
-        and value > stage.solution.scales.zero_toll(stage.solution.accuracy).max()
+        and value > stage.solution.state.scales.zero_toll(stage.solution.accuracy).max()
     ):
         notes.append(note("reference_ruled_out", objective=stated.given.value))
     return known, replace(score, bound=None) if stand_in else score

@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -61,8 +60,8 @@ def best_tolls(
         and len(priorities) == 1
         and priorities[0] is default_objective
     ):
-        none = Snapshot(np.zeros_like(solution.toll), solution.multipliers, {}, [])
-        return Tolls(none, Findings((Score(0.0, 1, 0.0),)), policy)
+        none = Snapshot(np.zeros_like(solution.state.toll), solution.multipliers, {}, [])
+        return Tolls(none, Findings(scores=(Score(0.0, 1, 0.0),)), policy, priorities)
     try:
         return SecondStage(solution, policy, priorities, free, aggregate=aggregate).solve(
             solver, monitor
@@ -96,7 +95,7 @@ class SecondStage:
         self.policy = policy
         decomposition = MultiplierDecomposition.of(solution)
         self.stage = TollModel(
-            solution, policy, decomposition.freed(solution, policy) if free else decomposition
+            solution, policy, decomposition.freed(policy.choosable) if free else decomposition
         )
         self.rows = (Aggregate if aggregate else FORMS[form])(self.stage, Separator(solution))
         self.objectives = [state_objective(self.stage, given) for given in priorities]
@@ -121,22 +120,23 @@ class SecondStage:
                 stated.activate()
 
     def solve(self, solver: Any, monitor: Monitor) -> Tolls:
-        priorities, make = self.priorities(), partial(adapter, solver)
-        diagnosis = Diagnosis(
-            self.rows.separator, self.policy, self.stage.decomposition, make, monitor
-        )
+        priorities, tie = self.priorities(), self.stage.decomposition
+        given = [stated.given for stated in priorities]
         constant = bool(self.stage.toll) and any(
             is_expression(stated.given) and not self._can_vary(stated) for stated in priorities
         )
-        with self.searching(make(), monitor) as search:
+        with self.searching(adapter(solver), monitor) as search:
             outcome = phase_one(search)
             tolls = phase_two(search, priorities) if outcome.has_solution else Tolls(None)
         if not outcome.has_solution and not outcome.stopped:
-            tolls = diagnosis.nearest_permitted([stated.given for stated in priorities])
+            diagnosis = Diagnosis(self.rows.separator, self.policy, tie, solver, monitor)
+            tolls = diagnosis.nearest_permitted(given)
             if tolls.found is not None:
                 self.stage.load(tolls.found.toll, tolls.found.multipliers, tolls.found.auxiliary)
         notes = [note("constant_objective")] * constant + list(tolls.findings.notes)
-        return replace(tolls.but(notes=tuple(notes)), policy=self.policy)
+        return replace(
+            tolls.but(notes=tuple(notes)), policy=self.policy, objectives=given, decomposition=tie
+        )
 
     def quietly(self, monitor: Monitor) -> Snapshot | None:
         """The best point of P ∩ T if there is one, without a record or a diagnosis."""
@@ -285,7 +285,7 @@ class OpenSecondStage(SecondStage):
             values = [(v, v.value) for v in active(self.stage.model, pyo.Var)]
             with presolved(self.stage.model, lambda row: is_within(row, *blocks)):
                 for block in blocks:
-                    limit_booths(self.stage, block, self.solution.toll)
+                    limit_booths(self.stage, block, self.solution.state.toll)
             for variable, value in values:
                 variable.set_value(value, skip_validation=True)
 
@@ -294,11 +294,12 @@ class OpenSecondStage(SecondStage):
         stage = self.stage
         search = CuttingPlanes(self.rows, adapter(None), monitor)
         found = active(stage.model, pyo.Objective)
-        scores = (Score(search.value(), int(found[0].sense)),) if len(found) == 1 else ()
+        found = found if len(found) == 1 else []
+        scores = tuple(Score(search.value(), int(objective.sense)) for objective in found)
         defaults = [
             Row(row, *limits(row))
             for row in active(stage.model.policy, pyo.Constraint)
             if row.parent_component() is stage.no_subsidy
         ]
         policy = replace(self.policy, rules=self.policy.rules + defaults)
-        return Tolls(search.snapshot(), Findings(scores), policy)
+        return Tolls(search.snapshot(), Findings(scores=scores), policy, found, stage.decomposition)

@@ -73,7 +73,7 @@ def _each_toll(
 
 def is_unique(solution: SideConstrainedEquilibrium, least: Floats, greatest: Floats) -> bool:
     """Each end of a range is uncertain by what counts as no toll, and more along a long route."""
-    return bool((greatest - least <= 10 * solution.scales.zero_toll(solution.accuracy)).all())
+    return bool((greatest - least <= 10 * solution.state.scales.zero_toll(solution.accuracy)).all())
 
 
 def is_regular(separator: Separator, tolls: Iterable[Floats]) -> bool:

@@ -80,9 +80,9 @@ class Separator:
 
     def __init__(self, solution: SideConstrainedEquilibrium) -> None:
         self.solution = solution
-        self.routes = solution.routes
-        self.graph = solution.routes.graph
-        self.scales = solution.scales
+        self.routes = solution.state.routes
+        self.graph = solution.state.routes.graph
+        self.scales = solution.state.scales
         self.finder = solution.supernetwork.finder
         self.cost = solution.problem.costs.cost(solution.flow)
         self.total = solution.problem.costs.total(solution.flow)
@@ -188,7 +188,7 @@ class Separator:
 
     def cost_caps(self, toll: Floats, policy: Policy, cap: CostCap, allowed: float) -> Cuts:
         """In T a pair's basic route is shortest, so that route's cost is the pair's."""
-        state, routes = self.solution.under(toll), self.routes
+        state, routes = self.solution.state.under(toll), self.routes
         paid = routes.costs(state.costs.of_trips.cost(state.flow) + state.toll_cost)[self.basic]
         excess, pairs = policy.excess(cap, state, paid)
         tolerance = self.tolerance[pairs.argmax(axis=1)]
@@ -404,7 +404,7 @@ class Literal(Rows):
         self._least = list(block.least_cost.values())
         self._tolls = [point.toll for point in stage.by_point.values()]
         self._charge = separator.charge[:, list(stage.by_point)]
-        shortest, gap = separator.search(solution.toll)
+        shortest, gap = separator.search(solution.state.toll)
         for variable, least in zip(self._least, shortest.least.tolist(), strict=True):
             variable.set_value(least)
         if not self._least:
@@ -419,7 +419,7 @@ class Literal(Rows):
         self._rows[0, 0] = block.no_excess_5_1b.add(
             paid <= allowed - inner(separator.cost, solution.flow)
         )
-        self._add_routes(solution.routes.select(solution.routes.flow > 0))
+        self._add_routes(solution.state.routes.select(solution.state.routes.flow > 0))
 
     def add_route_cuts(self, toll: Floats, shortest: ShortestPaths, within_policy: bool) -> int:
         least = np.array([variable.value or 0 for variable in self._least], float)

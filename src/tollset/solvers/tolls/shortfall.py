@@ -10,7 +10,8 @@ term for each stretch. A term is the best of the ways around its stretch, and ma
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
@@ -27,7 +28,8 @@ from tollset.network.paths.differences import Detours, detours, differences, dis
 from tollset.network.paths.routes import Routes
 from tollset.network.paths.shortest import ShortestPaths
 from tollset.notes import Note, note
-from tollset.solvers.backends.adapter import Adapter, Presolve
+from tollset.solvers.backends.adapter import Presolve
+from tollset.solvers.backends.factory import adapter
 from tollset.solvers.problem.objectives import TollObjective
 from tollset.solvers.problem.policy import Policy
 from tollset.solvers.problem.tolerances import SOLVER, SOLVER_NOISE
@@ -203,7 +205,7 @@ class Diagnosis:
     separator: Separator
     policy: Policy
     decomposition: MultiplierDecomposition
-    solver: Callable[[], Adapter]
+    solver: Any
     monitor: Monitor
 
     def search(
@@ -217,13 +219,13 @@ class Diagnosis:
         presolve = Presolve()
         presolve.absorb(active(stage.model, pyo.Constraint))
         presolve.settle()
-        return CuttingPlanes(kind(stage, self.separator), self.solver(), self.monitor)
+        return CuttingPlanes(kind(stage, self.separator), adapter(self.solver), self.monitor)
 
     def nearest_permitted(self, priorities: list[TollObjective]) -> Tolls:
         """The tolls in P that leave f* the least excess cost, and of those the best."""
         policy = self.policy
         decomposition = self.decomposition
-        freed = self.decomposition.freed(self.separator.solution, self.policy)
+        freed = self.decomposition.freed(self.policy.choosable)
         if not self._permits(policy, decomposition):
             if not self._permits(policy, freed):
                 # Such rules may well hold at the flows that other tolls bring about.
@@ -234,7 +236,8 @@ class Diagnosis:
                 decomposition = freed
         found = self._least_excess(self.search(ExcessRows, policy, decomposition), priorities)
         notes = [note("tolls_freed")] * (decomposition is freed) + list(found.findings.notes)
-        return found.but(blame=self.blame, exhausted=True, notes=tuple(notes))
+        found = found.but(exhausted=True, notes=tuple(notes))
+        return replace(found, is_freed=decomposition is freed)
 
     def _permits(self, policy: Policy, decomposition: MultiplierDecomposition) -> bool:
         """Whether P is not shown to be empty."""
@@ -246,7 +249,7 @@ class Diagnosis:
     def _conflict(self, policy: Policy) -> str:
         """Names a smallest set of rules that cannot hold together."""
         conflict = policy.families
-        freed = self.decomposition.freed(self.separator.solution, self.policy)
+        freed = self.decomposition.freed(self.policy.choosable)
         for family in policy.families:
             rest = [name for name in conflict if name != family]
             if not self._permits(policy.only(rest), freed):
@@ -278,7 +281,7 @@ class Diagnosis:
             )
         # Many tolls come equally near, and the objectives choose among them.
         reached = max(shortfall, seen[0][0]) if seen else shortfall
-        rows.hold(reached * (1 + SOLVER) + SOLVER_NOISE * stage.solution.scales.total.min())
+        rows.hold(reached * (1 + SOLVER) + SOLVER_NOISE * stage.solution.state.scales.total.min())
         rows.block.objective.deactivate()
         stated = [state_objective(stage, given) for given in priorities]
         return phase_two(search, stated).but(shortfall=shortfall)
