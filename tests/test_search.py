@@ -49,7 +49,7 @@ def test_a_search_meets_a_small_target_beside_heavy_traffic(heavy):
     m.goals.few, m.goals.cap = goals.target(m, {1: 4}), goals.capacity(m, {2: 4})
     m.policy.same = policies.equal(m, [1, 2])
     result = study.solve()
-    assert result.status == "solved"
+    assert result.status == "solved" and {"searched", "searched_on"} & {*codes(result)}
     # Road 2 takes √15 trips, at which it costs as much as road 1 does at 4.
     assert result.links.flow[[1, 2]].tolist() == approx([4, 15**0.5], abs=1e-5)
     assert result.links.toll[1] == approx(9 + (8 - 15**0.5) ** 2 - 17, abs=1e-3)

@@ -19,7 +19,7 @@ from tollset.solvers.certify.candidate import Candidate
 from tollset.solvers.entropy.likeliest import likeliest, revenue_may_tie, shared_loads
 from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner, QueuesOverflow
 from tollset.solvers.problem.compilation import Problem
-from tollset.solvers.problem.side_constraints import row_norms
+from tollset.solvers.problem.side_constraints import row_norms, typical_loads
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 
 # A limit hangs on level links if a trace of toll, this share of a tie, moves its flow noticeably.
@@ -38,7 +38,7 @@ def of_given_tolls(
     state = assigner.equilibrium(costs, toll, start, queues, is_near=start is not None)
     given = Candidate(state, problem.flows.goals, assigner.accuracy, None, problem.resting)
     given = replace(given, queues=queues).at_flows(state)
-    found = _likeliest(given, assigner, given.free)
+    found = _likeliest(given, assigner)
     if _meeting_goals(found, assigner) is found:
         return found
     violation = JUST_INSIDE * found.checked.max_violation
@@ -84,15 +84,13 @@ def under(
 def settled(candidate: Candidate, assigner: Assigner) -> Candidate:
     """At the likeliest flows. Their last digits, which the gap leaves open, suit the goals."""
     state, accuracy = candidate.state, candidate.accuracy
-    priced = candidate.goals.functions.jacobian(state.flow)[_is_priced(candidate)]
-    priced = sparse.csr_array(sparse.diags_array(1 / row_norms(priced)) @ priced)
-    found = _likeliest(candidate, assigner, candidate.free, priced)
+    found = _likeliest(candidate, assigner)
     if (
         candidate.is_at_goal_flow
         and accuracy.violation < (drift := found.drift) <= accuracy.near_miss
     ):
         # An optimum that is reached as closely as flows are known is shown as it is.
-        found = _likeliest(candidate, assigner, shared_loads(state.supernetwork), priced)
+        found = _likeliest(candidate, assigner, shared_loads(state.supernetwork))
         found = replace(found, notes=(note("optimum_on_tie", share=drift),))
     return _meeting_goals(found, assigner)
 
@@ -123,14 +121,14 @@ def _solved(
     return candidate.at_flows(replace(state, stop=old.stop))
 
 
-def _likeliest(
-    candidate: Candidate, assigner: Assigner, free: Flags, *kept: sparse.csr_array
-) -> Candidate:
-    state = candidate.state
-    if candidate.queues:
-        kept = *kept, candidate.queues.functions.jacobian(state.flow)
+def _likeliest(candidate: Candidate, assigner: Assigner, free: Flags | None = None) -> Candidate:
+    state, free = candidate.state, candidate.free if free is None else free
     if not free.any() or state.stop or not candidate.is_equilibrium:
         return candidate
+    priced = candidate.goals.functions.jacobian(state.flow)[_is_priced(candidate)]
+    kept = [sparse.diags_array(1 / row_norms(priced)) @ priced]
+    if candidate.queues:
+        kept.append(candidate.queues.functions.jacobian(state.flow))
     split = likeliest(state, assigner, free, *kept)
     if (found := candidate.at_flows(replace(split, stop=None))).is_equilibrium:
         return found
@@ -149,7 +147,10 @@ def _meeting_goals(candidate: Candidate, assigner: Assigner) -> Candidate:
         return candidate
     # Nothing but the check would keep a goal from steering flows that tie.
     near = np.where(candidate.may_tie, accuracy.flow_error, accuracy.near_miss)
-    if (abs(candidate.missed) * goals.scale > near * goals.size_at(state.flow)).any():
+    # A tiny limit is known no better than one of zero, whose scale is a typical pair's trips.
+    one_pair = sparse.diags_array(typical_loads(state.supernetwork)[0])
+    typical = row_norms(goals.functions.jacobian(state.flow) @ one_pair)
+    if (abs(candidate.missed) > near * np.maximum(typical / goals.scale, 1)).any():
         return candidate
     with assigner.monitor.muted(), suppress(QueuesOverflow):
         held = assigner.equilibrium(state.costs, state.toll, state.start, goals)
@@ -193,7 +194,7 @@ def wanted_margin(candidate: Candidate, assigner: Assigner) -> Floats:
         trace = _tolls_for(candidate, TRACE * accuracy.tie * way)
         trial = _solved(candidate, state.toll + trace, assigner)
         if (moved(trial) & candidate.may_tie).any():
-            trial = _likeliest(trial, assigner, trial.free)
+            trial = _likeliest(trial, assigner)
     return _tolls_for(candidate, accuracy.margin * side * moved(trial))
 
 
@@ -236,7 +237,8 @@ def with_margin(
             break
         decision, chosen = moved, dict(zip(problem.names, moved.tolist(), strict=False))
         each = (replace(own, variables={**own.variables, **chosen}) for own in candidates)
-        found = [under(own, moved[count:], assigner) for own in each]
+        solved = (_solved(own, moved[count:], assigner) for own in each)
+        found = [_likeliest(own, assigner) for own in solved]
         if all(own.is_solved for own in found):
             return found
         worst = max(own.checked.max_violation for own in found)

@@ -63,7 +63,7 @@ def verify(answer: Answer, monitor: Monitor) -> Verification:
     unique = costs.curvature(answer.flow + typical) > 0
     tolerance = accuracy.near_miss
     promised = answer.summary.status in ("solved", "goals_adjusted")
-    room = goals.size_at(answer.flow)
+    room = np.maximum(goals.scale, abs(goals.functions.jacobian(answer.flow)).sum(axis=1) * typical)
     missed = abs(goals.excess(goals.functions.values(fresh.flow))) > 10 * tolerance * room
     tests = {
         "the solve had not converged": answer.summary.status == "not_converged",

@@ -103,7 +103,8 @@ def _facts(candidate: Candidate, findings: Findings, unstable: bool) -> Facts:
         optimal = closed and bool(findings.scores) and candidate.meets_goals
     else:
         # Tolls that meet the goals at other flows than f* were not compared with all that do.
-        compared = candidate.reproduces or not candidate.meets_goals
+        # Nor were those that reproduce f* and still miss them, on a tie.
+        compared = candidate.reproduces == candidate.meets_goals
         chosen = bool(findings.scores) or candidate.policy is None
         optimal = closed and chosen and compared and solution is not None and not solution.local
     return Facts(

@@ -129,11 +129,6 @@ class SideConstraints:
         """How far each value lies above its upper limit, or (negative) below its lower one."""
         return values - np.clip(values, self.lower, self.upper)
 
-    def size_at(self, flow: Floats) -> Floats:
-        """The larger of each scale and what average loads add to the goal."""
-        added = abs(self.functions.jacobian(flow)).sum(axis=1) * (flow.mean() or 1)
-        return np.asarray(np.maximum(self.scale, added))
-
     def violation(self, values: Floats) -> float:
         return float((abs(self.excess(values)) / self.scale).max(initial=0))
 
