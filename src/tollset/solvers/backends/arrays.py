@@ -25,10 +25,6 @@ class LinearSolution(NamedTuple):
     def is_optimal(self) -> bool:
         return bool(self.status == highspy.HighsModelStatus.kOptimal)
 
-    @property
-    def is_unbounded(self) -> bool:
-        return bool(self.status == highspy.HighsModelStatus.kUnbounded)
-
 
 def linear_program(
     cost: Floats,

@@ -75,7 +75,6 @@ class Loading:
         self._used = used = routes.select((routes.flow > 0) & (np.diff(routes.start) > 0))
         self._group, self._pair = given.pair_of(used), s.leg_pair[given.leg]
         self._bins = Quantiles.of(s, counted, given.supernetwork.pairs.layer)
-        self._value = s.value_of_time[given.supernetwork.pairs.layer]
         self._trips, self._price = self._total(used.flow), used.costs(money)
         self._spreads = (self._bins.sigma > 0) & (self._trips > 0)
         self._near = SOLVER * abs(money).max()

@@ -12,15 +12,14 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.core.base.objective import ObjectiveData
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
 
 from tollset.errors import ModelError, SolverError
 from tollset.models.objectives import minimise
 from tollset.network.arrays import Flags, Floats, Ints, owners
-from tollset.network.paths.routes import Graph
-from tollset.network.paths.shortest import adjacency, tight_arcs
+from tollset.network.paths.routes import Graph, Routes
 from tollset.solvers.backends.arrays import linear_program
 from tollset.solvers.backends.factory import adapter
+from tollset.solvers.entropy.split import Groups, cheapest_bushes
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.runtime import Monitor
 from tollset.solvers.tolls.cutting import CuttingPlanes
@@ -88,9 +87,10 @@ def is_regular(separator: Separator, tolls: Iterable[Floats]) -> bool:
     used = np.zeros((graph.origin_count, graph.arc_count), bool)
     used[np.repeat(graph.origin[in_use.pair], np.diff(in_use.start)), in_use.arcs] = True
     used = used[:, : graph.road_count]
+    travelled = in_use.select(np.diff(in_use.start) > 0)
     tolerance = 100 * separator.solution.accuracy.gap * separator.trip_cost
     for toll in {toll.round(9).tobytes(): toll for toll in tolls}.values():
-        unused = _on_cheapest_routes(graph, separator.generalised_cost(toll), tolerance) & ~used
+        unused = _on_cheapest_routes(travelled, separator.generalised_cost(toll), tolerance) & ~used
         if unused.any():
             if not _can_carry_flow(graph, used, unused):
                 return False
@@ -98,27 +98,16 @@ def is_regular(separator: Separator, tolls: Iterable[Floats]) -> bool:
     return True
 
 
-def _on_cheapest_routes(graph: Graph, price: Floats, tolerance: float) -> Flags:
-    """For each origin, the road arcs on a cheapest simple route to one of its destinations."""
-    tight, exit_cost = tight_arcs(graph, price, tolerance)
-    least = np.minimum.reduceat(exit_cost, graph.exit_start[:-1])
-    best, size = exit_cost <= least[owners(graph.exit_start)] + tolerance, graph.node_count
-    for origin, found in enumerate(tight):
-        # An arc back to where every tight arc into its tail comes from is on no simple route.
-        first, last, sources = np.full(size, size), np.full(size, -1), graph.sources_of(origin)
-        np.minimum.at(first, graph.head[found], graph.tail[found])
-        np.maximum.at(last, graph.head[found], graph.tail[found])
-        returns = (first[graph.tail] == graph.head) & (last[graph.tail] == graph.head)
-        found &= (~returns | np.isin(graph.tail, sources)) & ~np.isin(graph.head, sources)
-        exits = graph.exit_node[graph.exits_of(origin)][best[graph.exits_of(origin)]]
-        heads = np.append(graph.head[found], np.full(len(exits), size))
-        backwards = adjacency(
-            heads, np.append(graph.tail[found], exits), np.ones(len(heads)), size + 1
-        )
-        found &= np.isin(
-            graph.head, breadth_first_order(backwards, size, return_predecessors=False)
-        )
-    return tight
+def _on_cheapest_routes(used: Routes, cost: Floats, tolerance: float) -> Flags:
+    """For each origin, the road arcs of its bush of cheapest simple routes."""
+    graph = used.graph
+    bushes = cheapest_bushes(used, Groups.of(used), cost, tolerance, np.ones(graph.arc_count, bool))
+    # Each origin's nodes follow its root, which no edge enters.
+    origin = np.cumsum(np.diff(bushes.edges.start) == 0)[owners(bushes.edges.start)] - 1
+    on_road = (bushes.arc >= 0) & (bushes.arc < graph.road_count)
+    found = np.zeros((graph.origin_count, graph.road_count), bool)
+    found[origin[on_road], bushes.arc[on_road]] = True
+    return found
 
 
 def _can_carry_flow(graph: Graph, used: Flags, unused: Flags) -> bool:
