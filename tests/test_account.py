@@ -12,7 +12,7 @@ from test_readers import DEMAND, LINKS, NET, TRIPS, assert_is_the_triangle
 
 import tollset
 from tollset import InputError, Study, read_network
-from tollset.tables.columns import ALIASES
+from tollset.tables.options import ALIASES
 
 PLAIN = {"links.csv": LINKS, "demand.csv": DEMAND}
 KNOWN = " ".join(ALIASES.values()).split()

@@ -13,7 +13,7 @@ import pytest
 from pydantic import BaseModel
 
 import tollset
-from tollset.scenarios.schema import Scenario
+from tollset.scenarios.file import Scenario
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -5,7 +5,7 @@ from truth import linear
 
 import tollset
 from tollset import Study, goals, policies
-from tollset.analysis.measures import Measures, money
+from tollset.analysis.tables import Measures, money
 
 HOSTILE = '</script><img src=x onerror="window.hacked=1">$\\x$'
 

@@ -22,7 +22,7 @@ from truth import two_roads
 
 import tollset
 from tollset import InputError, Study, UserClass, goals, policies
-from tollset.tables import limits
+from tollset.tables.text import MOST
 
 BRAESS = tollset.example("braess")
 
@@ -163,7 +163,7 @@ def test_control_characters_never_reach_a_terminal(tmp_path, cli):
 
 @pytest.mark.parametrize("ending", ["csv", "csv.gz", "xlsx", "parquet", "tntp"])
 def test_a_table_past_its_limit_is_refused_before_it_is_parsed(tmp_path, monkeypatch, ending):
-    monkeypatch.setitem(limits.MOST, "cells", 50)
+    monkeypatch.setitem(MOST, "cells", 50)
     monkeypatch.setattr("tollset.tables.table.Table.__init__", None)
     links, path = pd.concat([BRAESS.links] * 9), tmp_path / f"links.{ending}"
     write = {"xlsx": links.to_excel, "parquet": links.to_parquet}.get(ending, links.to_csv)
@@ -176,7 +176,7 @@ def test_a_table_past_its_limit_is_refused_before_it_is_parsed(tmp_path, monkeyp
 
 
 def test_a_packed_demand_of_too_many_rows_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setitem(limits.MOST, "rows", 100)
+    monkeypatch.setitem(MOST, "rows", 100)
     (tmp_path / "od.gz").write_bytes(gzip.compress(b"o,d,trips\n" + b"1,2,1\n" * 200))
     with pytest.raises(InputError, match="200 rows are more than"):
         tollset.read_network(BRAESS.links, demand=tmp_path / "od.gz")

@@ -10,10 +10,10 @@ from .errors import (
 from .fitting import FittedDemand as FittedDemand
 from .io.detect import (
     example as example,
+    fetch as fetch,
     read_network as read_network,
     read_periods as read_periods,
 )
-from .io.fetch import fetch as fetch
 from .io.formats.graphs import to_networkx as to_networkx
 from .models import (
     flows as flows,

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import Field
 
 from tollset import markup
-from tollset.analysis.accounts import Accounts, benefits
-from tollset.analysis.measures import Measures
+from tollset.analysis.gains import Accounts, benefits
+from tollset.analysis.tables import Measures
 from tollset.analysis.trips import OtherTravellers
 from tollset.errors import InputError, printable
 from tollset.io.output.writers import Writer, workbook_writer, write_file, write_files
@@ -121,7 +121,7 @@ def save_appraisal(found: Appraisal, folder: Path, title: str | None) -> None:
 
 
 def _report_writer(found: Appraisal, title: str | None) -> Writer:
-    from tollset.report.sections import appraisal_report
+    from tollset.report.page import appraisal_report
 
     text = appraisal_report(found._accounts, title)
     return lambda file: file.write(text.encode())

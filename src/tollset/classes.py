@@ -10,11 +10,10 @@ import numpy as np
 import pyomo.core as pyo
 
 from tollset.errors import InputError, NoDemand, listing
-from tollset.io.trips import add_blocks, read_demands, with_record
+from tollset.io.search import add_blocks, read_demands, with_record
 from tollset.labels import Key
 from tollset.models.arguments import constant, toll_values
-from tollset.models.base import Model, attach
-from tollset.models.sites import points_at
+from tollset.models.base import Model, attach, points_at
 from tollset.network.arrays import members, offsets
 from tollset.network.demand import Demand, Zones
 from tollset.network.diagnosis import unpaid_toll_notes
@@ -26,9 +25,10 @@ from tollset.network.supernetwork.cases import (
     require_like,
     with_all_of,
 )
+from tollset.network.supernetwork.index import SAME
 from tollset.network.supernetwork.layers import toll_columns
+from tollset.network.supernetwork.steps import all_trips, sources, taken, with_blocks
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.network.supernetwork.toll_points import SAME
 from tollset.network.supernetwork.travellers import (
     MODES,
     Modes,
@@ -38,9 +38,8 @@ from tollset.network.supernetwork.travellers import (
     names_of,
     require_distinct_names,
 )
-from tollset.network.supernetwork.trips import all_trips, sources, taken, with_blocks
 from tollset.network.units import Units
-from tollset.tables.ledger import ReadingLog
+from tollset.tables.options import ReadingLog
 from tollset.typed import Amount, require
 
 SAME_TRAVELLERS = "a variant changes roads, services and tariffs, and must keep the {} of its base"

@@ -421,16 +421,16 @@ def fetch(
     name: Annotated[str | None, Argument(help="Leave out to list the networks.")] = None,
 ) -> None:
     """Download a public TNTP network, and print its folder."""
-    from tollset.io import fetch as source
+    from tollset.io import detect
 
     if name is None:
-        _say(*source.catalogue(), sep="\n")
+        _say(*detect.catalogue(), sep="\n")
         return
-    _say(source.TERMS, file=sys.stderr)
+    _say(detect.TERMS, file=sys.stderr)
     with _plain_errors():
-        folder = source.fetch(name)
-    if folder.name in source.FACTORS:
-        _say(f"Its published results use {source.FACTORS[folder.name]}.", file=sys.stderr)
+        folder = detect.fetch(name)
+    if folder.name in detect.FACTORS:
+        _say(f"Its published results use {detect.FACTORS[folder.name]}.", file=sys.stderr)
     _say(folder)
 
 

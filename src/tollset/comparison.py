@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tollset import markup
-from tollset.analysis.differences import Differences
+from tollset.analysis.gains import Differences
 from tollset.errors import InputError, printable
 from tollset.io.output.writers import write_file
 from tollset.result import Result, StrPath, answer_of
@@ -90,7 +90,7 @@ class Comparison:
         >>> found = tollset.compare({"now": study.evaluate({}), "toll": study.evaluate({4: 20})})
         >>> found.report("comparison.html")
         """
-        from tollset.report.sections import comparison_report
+        from tollset.report.page import comparison_report
 
         text = comparison_report(self._differences, title)
         write_file(Path(path), lambda file: file.write(text.encode()))

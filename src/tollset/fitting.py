@@ -9,10 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tollset import markup
-from tollset.analysis.measures import plain
-from tollset.analysis.tables import frame
-from tollset.analysis.travel import skimmed_zones
-from tollset.analysis.trips import PAIR, leg_labels, prices, travelled
+from tollset.analysis.tables import frame, plain
+from tollset.analysis.trips import PAIR, leg_labels, prices, skimmed_zones, travelled
 from tollset.counts import AgainstCounts, facts
 from tollset.errors import InputError, listing, printable
 from tollset.io.output.writers import csv_writer, omx_writer, write_file
@@ -22,9 +20,15 @@ from tollset.network.counts import Counts
 from tollset.network.demand import Demand
 from tollset.network.sums import Sums
 from tollset.network.supernetwork.cases import Case
-from tollset.network.supernetwork.steps import build, with_leg_trips
+from tollset.network.supernetwork.steps import (
+    blocks,
+    build,
+    sources,
+    with_blocks,
+    with_each_block,
+    with_leg_trips,
+)
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
-from tollset.network.supernetwork.trips import blocks, sources, with_blocks, with_each_block
 from tollset.result import StrPath
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.counts.fit import Fit

@@ -10,7 +10,7 @@ from tollset.models.base import Model
 from tollset.result import Result
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.equilibrium.assignment import Assigner
-from tollset.solvers.equilibrium.problem import OpenFirstStage
+from tollset.solvers.equilibrium.model import OpenFirstStage
 from tollset.solvers.outer_loop import with_what_is_left
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium

@@ -9,16 +9,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tollset import markup
-from tollset.analysis import tables, travel, who_pays
+from tollset.analysis import tables, trips, who_pays
 from tollset.analysis.tables import frame
-from tollset.analysis.travel import SelectLink
+from tollset.analysis.trips import SelectLink
 from tollset.analysis.who_pays import WhoPays as WhoPays
 from tollset.counts import AgainstCounts
 from tollset.errors import InputError, SolverError, listing, printable, suggestion
 from tollset.io.counts import read_counts
 from tollset.io.formats.graphs import to_graph
-from tollset.io.output.layers import geojson_writer, geopackage_writer
-from tollset.io.output.writers import omx_writer, write_file
+from tollset.io.output.writers import geojson_writer, geopackage_writer, omx_writer, write_file
 from tollset.network.network import Network
 from tollset.results import storage, wording
 from tollset.solvers.cases import base_of, case_of, each_case, expected
@@ -221,7 +220,7 @@ class Result:
         >>> result.skims().cost.round().tolist()
         [92.0]
         """
-        found = expected(self._answer, partial(travel.skims, all_pairs=all_pairs))
+        found = expected(self._answer, partial(trips.skims, all_pairs=all_pairs))
         return tables.with_cost(frame(found.columns(), of=self._answer), "with tolls")
 
     def to_omx(self, path: StrPath) -> None:
@@ -234,7 +233,7 @@ class Result:
         >>> result.to_omx("skims.omx")
         """
         table = {name: column.to_numpy() for name, column in self.skims(all_pairs=True).items()}
-        write_file(Path(path), omx_writer(*travel.matrices(self._answer, table)))
+        write_file(Path(path), omx_writer(*trips.matrices(self._answer, table)))
 
     @to_the_end()
     def select_link(self, links: Iterable[Any]) -> SelectLink:
@@ -249,7 +248,7 @@ class Result:
         """
         if self._answer.cases:
             raise InputError("each case has its own routes: use result.case[name].select_link")
-        return travel.select_link(self._answer, links, who_pays.split_note(self._answer))
+        return trips.select_link(self._answer, links, who_pays.split_note(self._answer))
 
     @cached_property
     def _base(self) -> Answer:
@@ -301,7 +300,7 @@ class Result:
         >>> result = tollset.Study(tollset.example("braess")).evaluate({4: 6.5})
         >>> result.report("report.html")
         """
-        from tollset.report.sections import result_report
+        from tollset.report.page import result_report
 
         text = result_report(self._answer, self._base, self.verify(), self.who_pays, title)
         write_file(Path(path), lambda file: file.write(text.encode()))

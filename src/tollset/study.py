@@ -26,14 +26,13 @@ from tollset.io.output.model_files import model_format, write_model
 from tollset.labels import Key
 from tollset.markup import summary_table
 from tollset.models.arguments import toll_values
-from tollset.models.base import Model, attach, parameter_link_value, traffic_model
+from tollset.models.base import Model, attach, parameter_link_value, points_at, traffic_model
 from tollset.models.copying import BaseStudy, carry_over
 from tollset.models.declarations import GivenTolls, declared
-from tollset.models.sites import points_at
 from tollset.network.arrays import Floats
 from tollset.network.network import LinkRef, Network
 from tollset.network.supernetwork.cases import Case, in_case, require_cases, scaled
-from tollset.network.supernetwork.steps import build
+from tollset.network.supernetwork.steps import all_trips, build, taken
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import (
     Elastic,
@@ -44,7 +43,6 @@ from tollset.network.supernetwork.travellers import (
     Travellers,
     UserClass,
 )
-from tollset.network.supernetwork.trips import all_trips, taken
 from tollset.network.units import Units
 from tollset.notes import note
 from tollset.problems import EquilibriumProblem, TollProblem
@@ -55,16 +53,18 @@ from tollset.solvers.bilevel.derivatives import link_derivatives
 from tollset.solvers.certify.answer import Answer
 from tollset.solvers.counts.fit import fit_demand
 from tollset.solvers.equilibrium.assignment import Assigner
-from tollset.solvers.equilibrium.problem import OpenFirstStage
+from tollset.solvers.equilibrium.model import OpenFirstStage
 from tollset.solvers.equilibrium.route_generation import listed_routes
 from tollset.solvers.outer_loop import OuterLoop, with_what_is_left
-from tollset.solvers.problem.compilation import Problem, compile_problem, has_actions
-from tollset.solvers.problem.components import require_study_model
-from tollset.solvers.problem.objectives import (
+from tollset.solvers.problem.compilation import (
+    Problem,
     asks_for_leader,
+    compile_problem,
+    has_actions,
     read_toll_objectives,
     stated_objectives,
 )
+from tollset.solvers.problem.components import require_study_model
 from tollset.solvers.problem.policy import fixed_tolls, require_reach, toll_vector
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.runtime import using_pyomo
@@ -579,7 +579,7 @@ class Study:
         >>> study.toll_ranges().unique
         False
         """
-        from tollset.solvers.tolls.ranges import extremes, is_regular, is_unique
+        from tollset.solvers.tolls.problem import extremes, is_regular, is_unique
 
         with self._running(options) as (assigner, settings):
             problem, solution = self._finished(
@@ -617,7 +617,7 @@ class Study:
         >>> study.model.goals.optimum = tollset.goals.system_optimum(study.model)
         >>> study.write("tolls.lp")
         """
-        from tollset.solvers.equilibrium.problem import equilibrium_model, master_model
+        from tollset.solvers.equilibrium.model import equilibrium_model, master_model
 
         model_format(Path(path))
         with self._running(options) as (assigner, settings):

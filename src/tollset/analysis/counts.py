@@ -12,7 +12,7 @@ from tollset.network.counts import Counts
 from tollset.network.network import Network
 from tollset.solvers.cases import each_case
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.counts.modelled import modelled
+from tollset.solvers.counts.fit import modelled
 
 GOOD_GEH = 5
 # The limits of the volume bands, in vehicles an hour.

@@ -8,10 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from tollset.analysis.tables import frame, point_columns, with_cost
-from tollset.analysis.travel import TRIP
-from tollset.analysis.trips import PAIR, gains, prices, travelled
+from tollset.analysis.trips import PAIR, TRIP, gains, prices, travelled
 from tollset.errors import InputError, listing
-from tollset.io.districts import zones_by_district
+from tollset.io.link_values import zones_by_district
 from tollset.network.arrays import selection
 from tollset.network.network import Network
 from tollset.network.sums import Label, Sums

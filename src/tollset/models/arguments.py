@@ -10,12 +10,10 @@ from pyomo.core.expr.numvalue import NumericValue
 
 from tollset.errors import InputError
 from tollset.labels import Key, is_mapping
-from tollset.models.base import Model
-from tollset.models.sites import Expression
+from tollset.models.base import Expression, Model
 from tollset.network.network import LinkRef
-from tollset.network.supernetwork.index import BEYOND_LINKS, Area, Site
+from tollset.network.supernetwork.index import BEYOND_LINKS, SAME, Area, Site
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.network.supernetwork.toll_points import SAME
 from tollset.network.turns import Journey, Turn
 from tollset.tables.tolls import frame_tolls
 

@@ -13,10 +13,9 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.objective import ObjectiveData
 
 from tollset.errors import ModelError
-from tollset.models.base import LinkValues, link_costs, link_values
+from tollset.models.base import Expression, LinkValues, Model, link_costs, link_values, periods_of
 from tollset.models.declarations import CostCap, Optimum, Target, acted_costs
 from tollset.models.expressions import rebuilt
-from tollset.models.sites import Expression, Model, periods_of
 from tollset.network.network import Network
 from tollset.network.supernetwork.supernetwork import Supernetwork
 

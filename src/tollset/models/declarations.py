@@ -15,9 +15,8 @@ from pyomo.core.base.constraint import IndexedConstraint, ScalarConstraint
 from pyomo.core.base.expression import IndexedExpression, ScalarExpression
 
 from tollset.errors import ModelError
-from tollset.models.base import Model, active
+from tollset.models.base import Expression, Model, active, periods_of, sites_in_use
 from tollset.models.expressions import substituted
-from tollset.models.sites import Expression, periods_of, sites_in_use
 from tollset.network.delays import preload_of
 from tollset.network.supernetwork.index import Site
 

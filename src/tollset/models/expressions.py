@@ -17,7 +17,7 @@ from pyomo.core.expr.numeric_expr import (
 from pyomo.repn.standard_repn import generate_standard_repn
 from scipy import sparse
 
-from tollset.models.sites import Expression
+from tollset.models.base import Expression
 
 OPERATORS: dict[str, Callable[..., Any]] = {
     "prod": operator.mul,

@@ -11,8 +11,7 @@ import pyomo.core as pyo
 from pyomo.core.base.var import VarData
 
 from tollset.errors import ModelError
-from tollset.models.base import Model
-from tollset.models.sites import Expression, whole
+from tollset.models.base import Expression, Model, whole
 from tollset.network.network import LinkRef
 from tollset.network.paths.routes import Routes
 from tollset.typed import typed

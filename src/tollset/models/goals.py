@@ -26,10 +26,9 @@ from tollset.models.arguments import (
     per_site,
     weights_by_link,
 )
-from tollset.models.base import Model, link_value
+from tollset.models.base import Expression, Model, flow_at, link_value, name_of, periods_of, whole
 from tollset.models.declarations import Optimum as Optimum, PairFlows, SystemOptimum, Target
 from tollset.models.potentials import system_cost
-from tollset.models.sites import Expression, flow_at, name_of, periods_of, whole
 from tollset.network.emissions import rates_by_layer, speed
 from tollset.network.roads import LinkId
 from tollset.network.supernetwork.index import Site

@@ -6,8 +6,7 @@ import pyomo.core as pyo
 
 from tollset.errors import InputError
 from tollset.models.arguments import Links, link_ids
-from tollset.models.base import Model, by_link
-from tollset.models.sites import hours_of, periods_of
+from tollset.models.base import Model, by_link, hours_of, periods_of
 from tollset.network.delays import preload_of
 from tollset.typed import Positive, typed
 

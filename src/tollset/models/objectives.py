@@ -16,8 +16,7 @@ from pyomo.core.base.var import VarData
 
 from tollset.errors import InputError
 from tollset.models.arguments import PerLink, per_site
-from tollset.models.base import Model
-from tollset.models.sites import Expression, cap_payments, toll_points
+from tollset.models.base import Expression, Model, cap_payments, toll_points
 from tollset.typed import Amount, typed
 
 Objective = Callable[[Model], Model]

@@ -7,10 +7,9 @@ import pyomo.core as pyo
 from pyomo.core.base.var import VarData
 
 from tollset.errors import ModelError
-from tollset.models.base import Model, edited_costs, stated_costs
+from tollset.models.base import Expression, Model, edited_costs, load_term, periods_of, stated_costs
 from tollset.models.declarations import acted_costs
 from tollset.models.expressions import rebuilt, variables_in
-from tollset.models.sites import Expression, load_term, periods_of
 from tollset.network.arrays import Floats
 from tollset.typed import typed
 

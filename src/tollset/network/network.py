@@ -1,4 +1,4 @@
-"""A road network with its demand."""
+"""A road network with its demand, as arrays and as DataFrames."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,17 +8,133 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from tollset.errors import InputError, listing, printable
+from tollset.labels import is_mapping
 from tollset.markup import summary_table
 from tollset.network.arrays import Flags, Floats, Ints, members, offsets, owners, place_among
-from tollset.network.delays import Mixed, Stacked
+from tollset.network.delays import PARAMETERS, Mixed, Stacked, delay_columns
 from tollset.network.demand import Demand, Zones, describe_demand
-from tollset.network.frames import by_pairs, link_frame, node_frame, trip_frame, turn_frame
 from tollset.network.paths.routes import Graph, Routes
 from tollset.network.paths.shortest import RouteFinder
-from tollset.network.polygons import within
 from tollset.network.roads import LinkId, ReadingAccount, Roads, departure_nodes
 from tollset.network.turns import expanded
 from tollset.typed import Amount, require, typed
+
+# A point this near to the boundary, as a share of the polygon's size, lies on it.
+ON_BOUNDARY = 1e-9
+# What shapely raises for a mapping or a list that is no shape, besides its own errors.
+MALFORMED = AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError
+
+
+def within(points: Floats, polygon: Any, crs: str | None) -> Flags:
+    """The boundary counts as within, and holes do not."""
+    import shapely
+
+    if crs and getattr(polygon, "crs", None) is not None:
+        polygon = polygon.to_crs(crs)
+    try:
+        parts = _parts(polygon)
+        corners = shapely.get_coordinates(parts)
+        if (shapely.get_dimensions(parts) < 2).any() or not np.isfinite(corners.max()):
+            raise ValueError
+    except (shapely.errors.ShapelyError, *MALFORMED) as error:
+        raise InputError(
+            "a polygon is a list of three (x, y) corners or more, a GeoJSON mapping, a shapely "
+            "polygon or a GeoDataFrame of polygons"
+        ) from error
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    if (corners.min(axis=0) > high).any() or (corners.max(axis=0) < low).any():
+        raise InputError(
+            f"the polygon lies near {corners.mean(axis=0).round(4).tolist()} and the network near "
+            f"{((low + high) / 2).round(4).tolist()}: give both in one coordinate system"
+        )
+    found, placed = np.zeros(len(points), bool), np.flatnonzero(np.isfinite(points.sum(axis=1)))
+    reach = ON_BOUNDARY * np.ptp(corners, axis=0).max()
+    tree = shapely.STRtree(shapely.points(points[placed]))
+    found[placed[tree.query(parts, "dwithin", reach)[1]]] = True
+    return found
+
+
+def _parts(given: Any) -> list[Any]:
+    from shapely.geometry import Polygon, shape
+
+    given = getattr(given, "__geo_interface__", given)
+    if not isinstance(given, Mapping):
+        return [Polygon(np.array(given, float))]
+    if "features" in given:
+        return [shape(feature["geometry"]) for feature in given["features"]]
+    return [shape(given.get("geometry", given))]
+
+
+# No column of the user's own has one of these names.
+LINK_FIELDS = {
+    *("link", "from", "to", "capacity", "free_time", "length", "fixed_cost", "delay", "preload"),
+    *(field for fields in PARAMETERS.values() for field in fields),
+}
+NODE_FIELDS = {"node", "x", "y", "zone", "through"}
+TRIP_FIELDS = {"origin", "destination", "volume"}
+
+
+def link_frame(network: Roads) -> Any:
+    import pandas as pd
+
+    tails, heads = network.ends()
+    columns = {
+        "from": tails,
+        "to": heads,
+        "capacity": network.capacity,
+        "free_time": network.delay.free_time,
+        "length": network.length,
+        **delay_columns(network.delay),
+        "fixed_cost": network.fixed_cost,
+        **network.details.link_columns,
+    }
+    return pd.DataFrame(columns, pd.Index(network.link_ids, name="link"), copy=True)
+
+
+def node_frame(network: Roads) -> Any:
+    import pandas as pd
+
+    zones, index = network.zones, pd.Index(network.node_ids, name="node")
+    zone = np.full(len(index), None, object)
+    zone[zones.node] = np.array(zones.ids, object)[owners(zones.start)]
+    x, y = (np.nan, np.nan) if network.coordinates is None else network.coordinates.T
+    columns = {"x": x, "y": y, "zone": zone, "through": network.through}
+    return pd.DataFrame(columns | dict(network.details.node_columns), index, copy=True)
+
+
+def trip_frame(network: Roads) -> Any:
+    import pandas as pd
+
+    demand, ids = network.demand, pd.Index(network.zones.ids)
+    ends = {"origin": demand.origin, "destination": demand.destination}
+    table = pd.DataFrame(ends | {"volume": demand.volume}, copy=True)
+    if own := network.details.trip_columns:
+        table = table.merge(pd.DataFrame(own), "left", list(ends))
+    return table.assign(**{name: ids[zones] for name, zones in ends.items()})
+
+
+def turn_frame(network: Roads) -> Any:
+    import pandas as pd
+
+    turns, ids = network.listed_turns, pd.Index(network.link_ids)
+    ends = {"from_link": ids[turns.from_link], "to_link": ids[turns.to_link]}
+    return pd.DataFrame(ends | {"penalty": turns.penalty}, copy=True)
+
+
+def by_pairs(given: Any, column: str, name: str) -> Any:
+    """A Series, or a table's column by ([class,] origin, destination), as a dict. Else `given`."""
+    if hasattr(given, "columns"):
+        table = given.reset_index()
+        if lacking := [key for key in ("origin", "destination", column) if key not in table]:
+            raise InputError(f"the table that is given as {name} lacks {listing(lacking)}")
+        keys = [key for key in ("period", "class", "origin", "destination") if key in table]
+        given = table.set_index(keys)[column]
+    if not is_mapping(given):
+        return given
+    if hasattr(given, "index") and given.index.has_duplicates:
+        raise InputError(f"{name} has {listing(given.index[given.index.duplicated()])} twice")
+    return dict(given.items())
+
 
 # A link's id, or its (from, to) nodes.
 LinkRef: TypeAlias = LinkId | Sequence[Hashable]

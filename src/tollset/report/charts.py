@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tollset.analysis.counts import GOOD_GEH, geh
-from tollset.analysis.measures import plain
+from tollset.analysis.tables import plain
 from tollset.typed import require
 
 GREY, RED, BLUE = "#c4c8cc", "#c0392b", "#2166ac"

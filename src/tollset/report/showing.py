@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from tollset.analysis import tables
-from tollset.analysis.differences import Differences
-from tollset.analysis.measures import Measures
-from tollset.analysis.tables import frame
+from tollset.analysis.gains import Differences
+from tollset.analysis.tables import Measures, frame
 from tollset.errors import InputError, suggestion
 from tollset.io.output.writers import Columns
 from tollset.network.arrays import Flags, Floats, totals

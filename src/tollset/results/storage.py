@@ -34,8 +34,7 @@ from tollset.network.supernetwork.cases import Case
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.results.wording import summary_text
 from tollset.solvers.certify import sites
-from tollset.solvers.certify.answer import Answer, Cases
-from tollset.solvers.certify.summary import Summary
+from tollset.solvers.certify.answer import Answer, Cases, Summary
 from tollset.solvers.problem.costs import Anchor, TravelCosts
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.side_constraints import SideConstraints

@@ -8,14 +8,23 @@ from typing import Any
 import numpy as np
 
 from tollset.analysis import tables
-from tollset.analysis.accounts import Accounts
-from tollset.analysis.differences import Differences
-from tollset.analysis.measures import Measures, plain
-from tollset.analysis.tables import frame
+from tollset.analysis.gains import Accounts, Differences
+from tollset.analysis.tables import Measures, frame, plain
 from tollset.errors import listing
 from tollset.network.supernetwork.index import Area
-from tollset.results.goals import MOST_TOLD, changes, described, in_order, is_cordon, out_of_reach
-from tollset.results.wording import base_name, facts, headline, noise, toll_range
+from tollset.results.wording import (
+    MOST_TOLD,
+    base_name,
+    changes,
+    described,
+    facts,
+    headline,
+    in_order,
+    is_cordon,
+    noise,
+    out_of_reach,
+    toll_range,
+)
 from tollset.solvers.certify.answer import Answer
 
 # The digits of a figure that is meant for a planner.

@@ -11,13 +11,12 @@ from tollset.io.link_values import read_toll_file
 from tollset.labels import Key
 from tollset.models import goals, objectives, policies
 from tollset.models.arguments import link_ids
-from tollset.models.base import Model
+from tollset.models.base import Model, name_of, period_named, periods_of
 from tollset.models.declarations import TollLimits
-from tollset.models.schemes import limits_at_sites
-from tollset.models.sites import name_of, period_named, periods_of
+from tollset.models.policies import limits_at_sites
 from tollset.network.units import hours_in
-from tollset.scenarios.context import Context
-from tollset.scenarios.schema import Goal, TodaysToll
+from tollset.scenarios.file import Goal, TodaysToll
+from tollset.scenarios.travellers import Context
 from tollset.tables.labelled import plain_block
 from tollset.tables.table import Table
 

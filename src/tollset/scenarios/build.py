@@ -12,19 +12,31 @@ from tollset.appraisal import Appraisal, appraise
 from tollset.errors import InputError
 from tollset.fitting import FittedDemand
 from tollset.io.counts import read_counts
-from tollset.io.trips import with_record
+from tollset.io.search import with_record
 from tollset.models import junctions, leader
 from tollset.models.arguments import link_ids
-from tollset.models.base import Model, attach
-from tollset.models.sites import name_of, periods_of
+from tollset.models.base import Model, attach, name_of, periods_of
 from tollset.network.network import Network
 from tollset.network.supernetwork.travellers import Period
 from tollset.result import Result, StrPath, load_result
 from tollset.scenarios.blocks import add_goal, add_policy, add_today, toll_objectives
-from tollset.scenarios.context import Context, with_selections
-from tollset.scenarios.file import ScenarioFile, read_scenario, read_sections, require_harmless
-from tollset.scenarios.schema import AppraisalFile, NetworkSection, Scenario
-from tollset.scenarios.travellers import labels_of, periods_and_cases, scenario_day, study_options
+from tollset.scenarios.file import (
+    AppraisalFile,
+    NetworkSection,
+    Scenario,
+    ScenarioFile,
+    read_scenario,
+    read_sections,
+    require_harmless,
+)
+from tollset.scenarios.travellers import (
+    Context,
+    labels_of,
+    periods_and_cases,
+    scenario_day,
+    study_options,
+    with_selections,
+)
 from tollset.solvers.backends.factory import Solver
 from tollset.solvers.settings import Settings
 from tollset.study import Study, with_defaults

@@ -12,9 +12,8 @@ from tollset.network.sums import Sums
 from tollset.network.supernetwork.cases import Case, in_case, on_supply
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import Note, note
-from tollset.solvers.certify.answer import Answer, Cases
-from tollset.solvers.certify.summary import Summary
-from tollset.solvers.entropy.likeliest import free_loads, likeliest
+from tollset.solvers.certify.answer import Answer, Cases, Summary
+from tollset.solvers.entropy.split import free_loads, likeliest
 from tollset.solvers.equilibrium.assignment import Assigner, anchored, base_equilibrium
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.problem.costs import Anchor

@@ -32,6 +32,7 @@ from tollset.solvers.equilibrium.assignment import (
     calibrated,
     with_base,
 )
+from tollset.solvers.equilibrium.multipliers import Ending
 from tollset.solvers.equilibrium.route_generation import (
     carried_over,
     missing_routes,
@@ -40,7 +41,6 @@ from tollset.solvers.equilibrium.route_generation import (
 )
 from tollset.solvers.equilibrium.side_constrained import FirstStage
 from tollset.solvers.equilibrium.spread import AIMED, PROMISED, Residual, residual
-from tollset.solvers.equilibrium.stopping import Ending
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.costs import Anchor, TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints

@@ -15,8 +15,8 @@ from tollset.network.arrays import Flags, Floats
 from tollset.notes import Stop, note
 from tollset.solvers.bilevel.prices import LinearRules
 from tollset.solvers.bilevel.problem import LeaderProblem
-from tollset.solvers.certify.candidate import Candidate
-from tollset.solvers.entropy.likeliest import likeliest, revenue_may_tie, shared_loads
+from tollset.solvers.certify.certificate import Candidate
+from tollset.solvers.entropy.split import likeliest, revenue_may_tie, shared_loads
 from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner, QueuesOverflow
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.side_constraints import row_norms, typical_loads

@@ -13,8 +13,7 @@ from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.backends.factory import adapter
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.master.native import NativeMaster
-from tollset.solvers.master.newton import Master
-from tollset.solvers.master.quadratic import PyomoMaster
+from tollset.solvers.master.newton import Master, PyomoMaster
 from tollset.solvers.problem.tolerances import Accuracy
 from tollset.solvers.runtime import stoppable
 from tollset.typed import Amount, Lowered, typed

@@ -36,24 +36,21 @@ from tollset.solvers.bilevel.problem import LeaderProblem
 from tollset.solvers.bilevel.response import JointResponse, Response
 from tollset.solvers.bilevel.search import Found
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.candidate import Candidate
-from tollset.solvers.certify.certificate import certify
-from tollset.solvers.entropy.likeliest import free_loads, likeliest, revenue_may_tie
+from tollset.solvers.certify.certificate import Candidate, certify
+from tollset.solvers.entropy.split import free_loads, likeliest, revenue_may_tie
 from tollset.solvers.equilibrium.assignment import Assigner, with_base
 from tollset.solvers.equilibrium.side_constrained import solve_equilibrium
 from tollset.solvers.equilibrium.spread import PROMISED, Residual
-from tollset.solvers.problem.compilation import Problem
-from tollset.solvers.problem.objectives import Findings
+from tollset.solvers.problem.compilation import Findings, Problem
 from tollset.solvers.problem.policy import Policy, fixed_tolls, is_given
 from tollset.solvers.problem.reading import FlowProblem
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium, Start
 from tollset.solvers.runtime import OutOfTime
 from tollset.solvers.settings import Settings
-from tollset.solvers.tolls.objectives import value_at
-from tollset.solvers.tolls.phases import Tolls
+from tollset.solvers.tolls.model import value_at
+from tollset.solvers.tolls.phases import Diagnosis, Tolls
 from tollset.solvers.tolls.problem import best_tolls
 from tollset.solvers.tolls.rows import Separator
-from tollset.solvers.tolls.shortfall import Diagnosis
 
 # An invented ceiling starts at this multiple of any toll that is known to be needed or allowed.
 HEADROOM = 2

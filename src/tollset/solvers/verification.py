@@ -6,8 +6,8 @@ import numpy as np
 
 from tollset.errors import listing, printable
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.certify.candidate import check
-from tollset.solvers.entropy.likeliest import free_loads, likeliest
+from tollset.solvers.certify.certificate import check
+from tollset.solvers.entropy.split import free_loads, likeliest
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.spread import PROMISED, residual
 from tollset.solvers.master.native import NativeMaster

@@ -21,12 +21,11 @@ import numpy as np
 from pydantic import Field
 from pyomo.common.modeling import unique_component_name
 
-from tollset.analysis.measures import Measures
-from tollset.analysis.tables import frame
+from tollset.analysis.tables import Measures, frame
 from tollset.errors import InputError, TollsetError, printable
 from tollset.io.output.writers import STATE, csv_writer, write_file
 from tollset.models.arguments import Links
-from tollset.models.schemes import at_most
+from tollset.models.policies import at_most
 from tollset.network.paths.kernels import thread_count
 from tollset.notes import Stop
 from tollset.result import Result, StrPath, load_result
@@ -34,13 +33,18 @@ from tollset.solvers.problem.components import require_study_model
 from tollset.solvers.problem.tolerances import Accuracy
 from tollset.solvers.runtime import showing, using_pyomo
 from tollset.study import Study, defaults_of, with_defaults
-from tollset.sweeps.journal import CURVE, MARKER, TABLE, Journal, Summary, fingerprint
 from tollset.sweeps.points import (
+    CURVE,
     GAIN,
     GOAL,
+    MARKER,
     MOST_POINTS,
+    TABLE,
+    Journal,
     Point,
+    Summary,
     component,
+    fingerprint,
     grid,
     listed,
     pickled,

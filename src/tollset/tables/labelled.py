@@ -18,7 +18,7 @@ from tollset.labels import Key, Labels
 from tollset.network.arrays import Floats, Ints
 from tollset.network.units import stated_unit
 from tollset.tables import cells
-from tollset.tables.columns import ALIASES, LINKS, TURNS, find_column, normal, unit_in
+from tollset.tables.options import ALIASES, LINKS, TURNS, find_column, normal, unit_in
 from tollset.tables.table import Table
 
 PERIOD_NAME = re.compile(r".*(period|timeday|timeofday|timeslice|interval).*|tod(id)?|hour|slice")

@@ -12,9 +12,7 @@ import numpy as np
 from tollset.errors import InputError, listing
 from tollset.network.arrays import Flags, Floats, Ints
 from tollset.tables import cells
-from tollset.tables.columns import ALIASES, find_column
-from tollset.tables.ledger import Ledger
-from tollset.tables.options import Reading
+from tollset.tables.options import ALIASES, Ledger, Reading, find_column
 
 TRUE, FALSE = {"true", "1", "1.0", "yes", "y", "t"}, {"false", "0", "0.0", "no", "n", "f"}
 

@@ -12,9 +12,9 @@ from tollset.errors import InputError
 from tollset.labels import Key
 from tollset.network.arrays import Floats
 from tollset.network.network import Network
+from tollset.network.supernetwork.index import SAME
 from tollset.network.supernetwork.layers import journey_lengths
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.network.supernetwork.toll_points import SAME
 from tollset.network.turns import Journey, Turn
 from tollset.network.units import Units, in_money, per_passage, stated_unit
 from tollset.tables import cells

@@ -8,9 +8,9 @@ import numpy as np
 from tollset.errors import listing
 from tollset.io.formats.graphs import NOT_ROADS
 from tollset.network.arrays import Flags
-from tollset.network.uses import CARS, GROUPS, NOBODY, Uses, words
+from tollset.network.roads import CARS, GROUPS, NOBODY, Uses, words
 from tollset.tables import cells
-from tollset.tables.columns import normal
+from tollset.tables.options import normal
 from tollset.tables.table import Table
 
 NOT_CARS = NOT_ROADS | {

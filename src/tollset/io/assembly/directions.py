@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from tollset.io.assembly.nodes import require_unique
-from tollset.io.assembly.repeats import period_columns
+from tollset.io.assembly.unused import period_columns
 from tollset.network.arrays import Flags, Ints
 from tollset.tables import cells
-from tollset.tables.columns import LINKS, normal
+from tollset.tables.options import LINKS, normal
 from tollset.tables.table import Table
 
 SIDES = "ab", "ba"

@@ -13,8 +13,7 @@ from tollset.io.assembly.link_costs import read_capacity, read_delay, toll_and_d
 from tollset.network.arrays import Floats, place_among
 from tollset.network.delays import PARAMETERS
 from tollset.network.demand import Zones
-from tollset.network.frames import LINK_FIELDS
-from tollset.network.network import Network, connected
+from tollset.network.network import LINK_FIELDS, Network, connected
 from tollset.network.roads import Shapes
 from tollset.network.units import stated_unit
 from tollset.tables.cells import MISSING

@@ -18,8 +18,8 @@ from tollset.network.arrays import Flags, Floats, Ints
 from tollset.network.delays import PARAMETERS, Delay, delay_from
 from tollset.network.units import per_passage, stated_unit
 from tollset.tables import cells
-from tollset.tables.columns import normal, unit_in
 from tollset.tables.labelled import usual
+from tollset.tables.options import normal, unit_in
 from tollset.tables.table import Table, as_text
 
 # Vehicles an hour. A motorway lane carries 2,400 at best.

@@ -23,14 +23,12 @@ from tollset.io.formats.trips import Trips, square_trips
 from tollset.network import units
 from tollset.network.arrays import Flags, Floats
 from tollset.network.diagnosis import implausibilities, unpaid_toll_notes
-from tollset.network.frames import LINK_FIELDS, NODE_FIELDS
-from tollset.network.network import Network, connected
-from tollset.network.roads import Details
-from tollset.network.uses import Uses
+from tollset.network.network import LINK_FIELDS, NODE_FIELDS, Network, connected
+from tollset.network.roads import Details, Uses
 from tollset.tables import cells
-from tollset.tables.columns import LINKS, find_column, normal
-from tollset.tables.limits import require_within
+from tollset.tables.options import LINKS, find_column, normal
 from tollset.tables.table import Table
+from tollset.tables.text import require_within
 
 
 @dataclass

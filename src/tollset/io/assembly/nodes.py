@@ -13,7 +13,7 @@ from tollset.network.demand import Demand, Zones
 from tollset.network.network import Network
 from tollset.network.paths.shortest import RouteFinder
 from tollset.tables import cells
-from tollset.tables.columns import normal
+from tollset.tables.options import normal
 from tollset.tables.table import Table
 
 NO_ZONE = {0, *cells.MISSING}

@@ -13,10 +13,10 @@ from tollset.io.assembly.link_costs import unit_of, with_plain_numbers
 from tollset.io.assembly.unused import note_topics
 from tollset.network import units
 from tollset.network.arrays import Floats
+from tollset.network.roads import Uses
 from tollset.network.turns import Turns
-from tollset.network.uses import Uses
 from tollset.tables import cells
-from tollset.tables.columns import normal, unit_in
+from tollset.tables.options import normal, unit_in
 from tollset.tables.table import Table
 
 # TAPLite takes a movement with this penalty or more for a ban, and ignores smaller ones.

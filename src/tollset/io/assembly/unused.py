@@ -1,20 +1,47 @@
-"""What a reading leaves over: the user's own columns, and notes on those that could matter."""
+"""What a reading leaves over: rows that repeat, the user's own columns, and notes on the rest."""
 
 import re
-from collections.abc import Hashable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 from tollset.errors import listing
-from tollset.io.assembly.repeats import period_columns
 from tollset.io.formats.trips import Trips
 from tollset.network.arrays import Flags
-from tollset.network.frames import TRIP_FIELDS
+from tollset.network.network import TRIP_FIELDS
 from tollset.network.roads import ReadingAccount
 from tollset.tables import cells
-from tollset.tables.columns import ALIASES, normal
-from tollset.tables.labelled import USUAL_PERIODS, labelled_fields
-from tollset.tables.ledger import ReadingLog
+from tollset.tables.labelled import PERIOD_NAME, PERIOD_VALUE, USUAL_PERIODS, labelled_fields
+from tollset.tables.options import ALIASES, ReadingLog, normal
 from tollset.tables.table import Table
+
+# Fewer repeated keys than this show no pattern.
+LEAST_KEYS = 3
+
+
+def period_columns(
+    table: Table, keys: Sequence[Hashable], among: Iterable[int] | None = None
+) -> list[int]:
+    """The columns in which the rows of one key differ, and that look like periods.
+
+    A column does by its heading, by its values, or since most keys take each of its few values.
+    """
+    count, found = Counter(keys), []
+    repeated = sum(n > 1 for n in count.values())
+    if not repeated:
+        return []
+    for j in range(len(table.header)) if among is None else among:
+        values = set(texts := table.cells(j))
+        told_apart = len(set(zip(keys, texts, strict=True)))
+        named = PERIOD_NAME.fullmatch(normal(table.header[j]))
+        regular = told_apart == len(keys) and len(values) <= max(count.values())
+        regular = regular and repeated >= LEAST_KEYS and 2 * repeated > len(count)
+        if told_apart > len(count) and (
+            named or regular or all(map(PERIOD_VALUE.fullmatch, values))
+        ):
+            found.append(j)
+    return found
+
 
 # These fields describe a link, and stay among the user's columns under their own headings.
 DESCRIPTIVE = "name", "type", "lanes", "speed", "toll", "uses"

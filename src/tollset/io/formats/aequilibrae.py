@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from tollset.errors import InputError
-from tollset.tables.columns import normal
-from tollset.tables.limits import require_table_within
-from tollset.tables.options import Reading
+from tollset.tables.options import Reading, normal
 from tollset.tables.table import FALSE, Table, as_text, table_of
+from tollset.tables.text import require_table_within
 
 DATABASE, MATRICES = "project_database.sqlite", "matrices"
 # A SpatiaLite geometry has its byte order at 1, its system at 2, its class at 39, and then points.

@@ -14,12 +14,10 @@ import numpy as np
 from tollset.errors import InputError, listing
 from tollset.io.formats.content import HEAD_BYTES, format_of
 from tollset.network.arrays import Floats
-from tollset.network.polygons import MALFORMED
-from tollset.tables.columns import ALIASES, SHEETS, find_column, normal
-from tollset.tables.limits import require_table_within
-from tollset.tables.options import Reading
+from tollset.network.network import MALFORMED
+from tollset.tables.options import ALIASES, SHEETS, Reading, find_column, normal
 from tollset.tables.table import Table, as_text, frame_table, table_of
-from tollset.tables.text import read_text
+from tollset.tables.text import read_text, require_table_within
 
 WGS84 = "EPSG:4326"
 # A Shapefile keeps this many characters of a column's name.

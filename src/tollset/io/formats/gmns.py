@@ -15,9 +15,8 @@ from tollset.errors import InputError
 from tollset.io.formats.sources import holding, read_table
 from tollset.network import units
 from tollset.tables import cells
-from tollset.tables.columns import normal
 from tollset.tables.labelled import overruled
-from tollset.tables.options import Reading
+from tollset.tables.options import Reading, normal
 from tollset.tables.table import Table
 
 # Two columns that state one quantity in two units agree to this share, despite rounding.

@@ -8,11 +8,10 @@ from tollset.errors import InputError
 from tollset.io.formats import aequilibrae, gis, visum
 from tollset.io.formats.content import format_of
 from tollset.io.formats.gis import read_features
-from tollset.tables.columns import SHEETS, find_column, normal
-from tollset.tables.delimited import IsHeader, read_csv, read_excel, sheet_names
 from tollset.tables.labelled import under
-from tollset.tables.options import Reading
+from tollset.tables.options import SHEETS, Reading, find_column, normal
 from tollset.tables.table import Table, frame_table
+from tollset.tables.text import IsHeader, read_csv, read_excel, sheet_names
 
 
 def holding(reading: Reading, *fields: str) -> IsHeader:

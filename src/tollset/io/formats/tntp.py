@@ -9,12 +9,9 @@ import numpy as np
 
 from tollset.errors import InputError
 from tollset.io.formats.trips import Trips, long_trips
-from tollset.tables.columns import ALIASES, find_column, normal
-from tollset.tables.ledger import Ledger
-from tollset.tables.limits import MOST, require_table_within, require_within
-from tollset.tables.options import Reading
+from tollset.tables.options import ALIASES, Ledger, Reading, find_column, normal
 from tollset.tables.table import Table, table_of
-from tollset.tables.text import read_text
+from tollset.tables.text import MOST, read_text, require_table_within, require_within
 
 LINK_COLUMNS = [
     "from",

@@ -17,11 +17,9 @@ from tollset.network.demand import Demand
 from tollset.network.units import hours_in
 from tollset.tables import cells
 from tollset.tables.labelled import PERIOD_VALUE, blocks
-from tollset.tables.ledger import Ledger, ReadingLog
-from tollset.tables.limits import require_within
-from tollset.tables.options import Reading
+from tollset.tables.options import Ledger, Reading, ReadingLog
 from tollset.tables.table import Table, as_text, table_of
-from tollset.tables.text import require_file
+from tollset.tables.text import require_file, require_within
 
 BY_POSITION = "position"
 Part = TypeVar("Part")

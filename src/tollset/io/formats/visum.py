@@ -6,12 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from tollset.errors import InputError, listing
-from tollset.network.uses import EVERYONE
-from tollset.tables.columns import normal, unit_in
-from tollset.tables.limits import require_table_within
-from tollset.tables.options import Reading
+from tollset.network.roads import EVERYONE
+from tollset.tables.options import Reading, normal, unit_in
 from tollset.tables.table import Table, table_of
-from tollset.tables.text import line_of, read_text
+from tollset.tables.text import line_of, read_text, require_table_within
 
 ROLES = {
     **dict.fromkeys(("LINK", "STRECKE"), "links"),

@@ -17,9 +17,9 @@ from tollset.network.delays import FAMILIES, Delay, Mixed, family_of
 from tollset.network.demand import Account, Demand, Zones
 from tollset.network.network import Network
 from tollset.network.paths.routes import Routes
-from tollset.network.roads import Details, Entry, ReadingAccount, Shapes
+from tollset.network.roads import Details, Entry, ReadingAccount, Shapes, Uses
 from tollset.network.supernetwork.cases import Case, on_links_of, require_like
-from tollset.network.supernetwork.steps import build
+from tollset.network.supernetwork.steps import all_trips, build
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import (
     MODES,
@@ -32,12 +32,9 @@ from tollset.network.supernetwork.travellers import (
     Travellers,
     UserClass,
 )
-from tollset.network.supernetwork.trips import all_trips
 from tollset.network.turns import Turns
 from tollset.network.units import Units
-from tollset.network.uses import Uses
-from tollset.tables.limits import MOST_STORED
-from tollset.tables.text import require_file
+from tollset.tables.text import MOST_STORED, require_file
 from tollset.typed import require
 
 # Whatever an earlier format lacks has a default.

@@ -22,8 +22,7 @@ from tollset.network.paths.routes import Graph, Routes
 from tollset.network.paths.shortest import RouteFinder
 from tollset.network.roads import LinkId
 from tollset.network.supernetwork.choices import DemandCurves, Entropy
-from tollset.network.supernetwork.index import Departure, Index
-from tollset.network.supernetwork.toll_points import TollPoints
+from tollset.network.supernetwork.index import Departure, Index, TollPoints
 from tollset.network.supernetwork.travellers import (
     ALL_DAY,
     MOST_LAYERS,

@@ -12,8 +12,7 @@ from scipy.special import ndtr, ndtri
 from tollset.errors import InputError, listing
 from tollset.labels import Key, Labels
 from tollset.network.demand import Account, Demand
-from tollset.network.frames import by_pairs
-from tollset.network.network import Network
+from tollset.network.network import Network, by_pairs
 from tollset.network.paths.routes import Routes
 from tollset.network.units import Units
 from tollset.typed import Amount, Finite, Lowered, Positive, require, typed
@@ -322,7 +321,7 @@ class Travellers:
 
     `areas` give the ids of the links that each area charge covers, and `closed` those of the links
     that nobody may use. `today` holds tolls by period, group of payers and site. All trips but the
-    network's are in `trips`, and none in the classes, periods or modes: see `trips.py`.
+    network's are in `trips`, and none in the classes, periods or modes: see `steps.py`.
 
     A variant's gains count from its `base`. In a case with edited roads, choices are calibrated on
     the `usual` ones.

@@ -20,9 +20,8 @@ from pyomo.core.base.var import VarData
 from scipy import sparse
 
 from tollset.errors import SolverError
-from tollset.models.base import Model, active
+from tollset.models.base import Expression, Model, active
 from tollset.models.expressions import Linear, linear_terms
-from tollset.models.sites import Expression
 from tollset.network.arrays import Flags, Floats
 from tollset.solvers.problem.components import blaming, bounds, limits
 from tollset.solvers.problem.side_constraints import row_norms

@@ -24,24 +24,23 @@ from tollset.solvers.bilevel.response import Auxiliary, Expected, Objective, Res
 from tollset.solvers.bilevel.search import Found, search
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.problem import varied
-from tollset.solvers.problem.compilation import Problem
-from tollset.solvers.problem.components import bounds, limits
-from tollset.solvers.problem.functions import Functions
-from tollset.solvers.problem.objectives import (
+from tollset.solvers.problem.compilation import (
     LeadersObjective,
     Named,
+    Problem,
     Reference,
     Score,
     TollObjective,
     is_expression,
     is_revenue,
 )
+from tollset.solvers.problem.components import bounds, limits
+from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.reading import Row
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium, target_scales
-from tollset.solvers.tolls.booths import limit_booths
-from tollset.solvers.tolls.model import MultiplierDecomposition, TollModel
-from tollset.solvers.tolls.objectives import state_objective
+from tollset.solvers.tolls.cutting import limit_booths
+from tollset.solvers.tolls.model import MultiplierDecomposition, TollModel, state_objective
 from tollset.solvers.tolls.phases import Tolls
 
 # A toll without a bound stays within this multiple of its reach, and of the largest multiplier.

@@ -13,7 +13,7 @@ from tollset.notes import Stop
 from tollset.solvers.bilevel.prices import LinearRules
 from tollset.solvers.bilevel.problem import LeaderProblem
 from tollset.solvers.bilevel.response import JointResponse, Objective, Response
-from tollset.solvers.entropy.likeliest import likeliest
+from tollset.solvers.entropy.split import likeliest
 from tollset.solvers.equilibrium.assignment import REFERENCE, Assigner
 from tollset.solvers.problem.costs import TravelCosts
 from tollset.solvers.problem.side_constraints import SideConstraints

@@ -14,15 +14,14 @@ import pyomo.core as pyo
 
 from tollset.errors import ModelError, listing
 from tollset.models import objectives
-from tollset.models.base import Model
+from tollset.models.base import Model, name_of
 from tollset.models.copying import in_effect
 from tollset.models.declarations import Closure, acted_costs, acted_links, declared
 from tollset.models.expressions import evaluated, variables_in
 from tollset.models.potentials import travel_cost
-from tollset.models.sites import name_of
 from tollset.network.arrays import Floats, inner
+from tollset.network.supernetwork.index import SAME
 from tollset.network.supernetwork.supernetwork import Supernetwork
-from tollset.network.supernetwork.toll_points import SAME
 from tollset.solvers.bilevel.follower import Follower
 from tollset.solvers.bilevel.problem import (
     LeaderProblem,
@@ -36,11 +35,10 @@ from tollset.solvers.bilevel.response import Expected, Objective, Response
 from tollset.solvers.bilevel.search import Found, search
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.problem import figures
-from tollset.solvers.problem.compilation import Problem
+from tollset.solvers.problem.compilation import LeadersObjective, Named, Problem
 from tollset.solvers.problem.components import bounds
 from tollset.solvers.problem.costs import Marginal
 from tollset.solvers.problem.functions import Functions
-from tollset.solvers.problem.objectives import LeadersObjective, Named
 from tollset.solvers.problem.policy import Values
 from tollset.solvers.problem.solution import Equilibrium
 from tollset.solvers.problem.tolerances import CONSERVATION, Accuracy

@@ -19,21 +19,19 @@ from scipy import sparse
 
 from tollset.errors import ModelError
 from tollset.models import objectives
-from tollset.models.base import Model, edited_costs
+from tollset.models.base import Expression, Model, edited_costs
 from tollset.models.copying import in_effect
 from tollset.models.declarations import CapacityFactor, Sites, declared
 from tollset.models.expressions import variables_in
-from tollset.models.sites import Expression
 from tollset.network.arrays import Flags, Floats, Ints, inner
-from tollset.solvers.entropy.likeliest import free_loads, revenue_may_tie
+from tollset.solvers.entropy.split import free_loads, revenue_may_tie
 from tollset.solvers.equilibrium.assignment import Assigner
 from tollset.solvers.equilibrium.side_constrained import solve_equilibrium
-from tollset.solvers.problem.compilation import Problem
+from tollset.solvers.problem.compilation import Problem, TollObjective
 from tollset.solvers.problem.components import Variables, bounds
 from tollset.solvers.problem.convexity import unproven
 from tollset.solvers.problem.costs import Marginal, TravelCosts
 from tollset.solvers.problem.functions import Column, Functions
-from tollset.solvers.problem.objectives import TollObjective
 from tollset.solvers.problem.policy import Policy, Values
 from tollset.solvers.problem.reading import FlowProblem, Row
 from tollset.solvers.problem.side_constraints import SideConstraints, row_norms

@@ -13,11 +13,10 @@ from scipy import sparse
 
 from tollset.network.arrays import Flags, Floats, Ints, different, offsets, selection
 from tollset.solvers.bilevel.problem import LeaderProblem, Relaxation, Relaxed
-from tollset.solvers.equilibrium.sensitivity import Sensitivity
-from tollset.solvers.equilibrium.ties import Loading
+from tollset.solvers.equilibrium.sensitivity import Loading, Sensitivity
+from tollset.solvers.problem.compilation import TollObjective
 from tollset.solvers.problem.costs import Marginal
 from tollset.solvers.problem.functions import Functions
-from tollset.solvers.problem.objectives import TollObjective
 from tollset.solvers.problem.solution import Equilibrium
 from tollset.solvers.problem.tolerances import Accuracy
 

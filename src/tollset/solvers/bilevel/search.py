@@ -23,7 +23,7 @@ from tollset.solvers.bilevel.descent import (
 from tollset.solvers.bilevel.discrete import DiscreteSearch
 from tollset.solvers.bilevel.follower import Finished, Follower
 from tollset.solvers.bilevel.response import Response
-from tollset.solvers.problem.objectives import Findings, Score
+from tollset.solvers.problem.compilation import Findings, Score
 
 # The range of so many prices is scanned.
 MOST_SCANNED_PRICES = 2

@@ -1,4 +1,4 @@
 """Judge a candidate: the check, the status, and what else may be said of it.
 
-Read `certificate.py` first, then `summary.py`.
+Read `certificate.py` first, then `answer.py`.
 """

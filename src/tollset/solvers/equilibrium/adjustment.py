@@ -11,8 +11,13 @@ from tollset.network.arrays import Flags, Floats, inner
 from tollset.network.paths.routes import Routes
 from tollset.notes import Note
 from tollset.solvers.equilibrium.decomposition import Decomposition
-from tollset.solvers.equilibrium.multipliers import REDUCTION, MultiplierMethod
-from tollset.solvers.equilibrium.stopping import PATIENCE, Ending, Subproblem
+from tollset.solvers.equilibrium.multipliers import (
+    PATIENCE,
+    REDUCTION,
+    Ending,
+    MultiplierMethod,
+    Subproblem,
+)
 from tollset.solvers.problem.costs import Lagrangian, total_cost
 from tollset.solvers.problem.side_constraints import SideConstraints, row_norms
 from tollset.solvers.problem.tolerances import BEST_GAP, ROUNDING, Accuracy, Stall

@@ -14,12 +14,11 @@ import numpy as np
 
 from tollset.errors import InputError, ModelError, SolverError, listing
 from tollset.network.arrays import Flags, Floats, totals
-from tollset.network.supernetwork.given_trips import GivenTrips, in_both_modes
+from tollset.network.supernetwork.cases import GivenTrips, in_both_modes
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import Stop
 from tollset.solvers.equilibrium.decomposition import Decomposition
-from tollset.solvers.equilibrium.multipliers import MultiplierMethod
-from tollset.solvers.equilibrium.stopping import Ending, Subproblem
+from tollset.solvers.equilibrium.multipliers import Ending, MultiplierMethod, Subproblem
 from tollset.solvers.master.native import NativeMaster
 from tollset.solvers.master.newton import Master
 from tollset.solvers.problem import figures

@@ -14,8 +14,7 @@ from scipy import sparse
 from tollset.network.arrays import Floats, inner, totals
 from tollset.network.paths.routes import Routes
 from tollset.network.supernetwork.bins import Need, divided, moved_routes
-from tollset.solvers.equilibrium.sensitivity import Sensitivity
-from tollset.solvers.equilibrium.ties import Loading, parts_of
+from tollset.solvers.equilibrium.sensitivity import Loading, Sensitivity, parts_of
 from tollset.solvers.problem.side_constraints import SideConstraints, row_norms
 from tollset.solvers.problem.solution import Equilibrium, Start
 from tollset.solvers.problem.tolerances import BEST_GAP

@@ -16,7 +16,19 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
 from tollset.errors import ModelError, TollsetError
-from tollset.models.base import Model, edited_costs, is_within, lineage, route_model
+from tollset.models.base import (
+    Expression,
+    Model,
+    SiteKind,
+    edited_costs,
+    is_within,
+    kinds,
+    lineage,
+    name_of,
+    periods_of,
+    route_model,
+    sites_in_use,
+)
 from tollset.models.declarations import (
     CapacityFactor,
     CostCap,
@@ -30,7 +42,6 @@ from tollset.models.declarations import (
     declared,
 )
 from tollset.models.expressions import is_number
-from tollset.models.sites import Expression, SiteKind, kinds, name_of, periods_of, sites_in_use
 from tollset.network.arrays import Flags, Floats
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.solvers.problem.functions import Column

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from tollset.network.arrays import Floats, Ints, inner, selection
-from tollset.network.supernetwork.given_trips import GivenTrips
+from tollset.network.supernetwork.cases import GivenTrips
 from tollset.solvers.problem.costs import Anchor
 from tollset.solvers.problem.solution import Equilibrium
 

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from tollset.errors import InputError, ModelError, listing
 from tollset.models.arguments import TollKey, constant
-from tollset.models.base import Model
+from tollset.models.base import Expression, Model, name_of, periods_of
 from tollset.models.declarations import CostCap, GivenTolls, MeanLoss, Sites, Untollable, declared
 from tollset.models.expressions import (
     as_bounds,
@@ -26,7 +26,6 @@ from tollset.models.expressions import (
     rebuilt,
     variables_in,
 )
-from tollset.models.sites import Expression, name_of, periods_of
 from tollset.network.arrays import Flags, Floats, inner, selection
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.notes import Note, note

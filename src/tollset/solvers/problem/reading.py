@@ -14,10 +14,9 @@ from pyomo.core.base.var import VarData
 from scipy import sparse
 
 from tollset.errors import ModelError
-from tollset.models.base import Model, active, is_within, lineage, stated_costs
+from tollset.models.base import Expression, Model, active, is_within, lineage, stated_costs
 from tollset.models.declarations import Optimum, SystemOptimum, Target
 from tollset.models.expressions import variables_in
-from tollset.models.sites import Expression
 from tollset.network.arrays import Flags, Floats, inner
 from tollset.network.roads import LinkId
 from tollset.solvers.problem.components import Variables, blaming, bounds, limits, restricted

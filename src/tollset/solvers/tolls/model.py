@@ -1,48 +1,68 @@
-"""The Pyomo model of [TOP] for one f*. The study's own model is read and never changed.
+"""The Pyomo model of [TOP] for one f*, with its objectives. The study's own is never changed.
 
 flow, cost, ...   as in the study, but numbers: their values at f*
 toll[a]           p_a; fixed at 0 on a link that no goal gives a toll
 tollable          the tolls that (5.1c) lets differ from zero
-toll_set          the system (5.1); see `models/toll_set.py`
+toll_set          the system (5.1); see `models/stages.py`
 policy            the study's rules under their own names, and the default `no_subsidy`
 """
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pyomo.core as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import Component
 from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.objective import ObjectiveData
 from pyomo.core.base.var import VarData
 from scipy import sparse
 
-from tollset.errors import ModelError
-from tollset.models import toll_set
-from tollset.models.base import network_model, parameter_flow_and_cost, variable_toll
-from tollset.models.copying import Copier
-from tollset.models.expressions import as_bounds, is_number, linear_terms
-from tollset.models.sites import (
+from tollset.errors import ModelError, TollsetError
+from tollset.models import objectives, stages
+from tollset.models.base import (
     Expression,
     Model,
+    active,
     all_toll_points,
     in_period,
     kinds,
     namesake,
+    network_model,
+    parameter_flow_and_cost,
     periods_of,
     toll_at,
+    variable_toll,
 )
+from tollset.models.copying import Copier
+from tollset.models.expressions import as_bounds, is_number, linear_terms, variables_in
 from tollset.network.arrays import Flags, Floats
-from tollset.solvers.problem import varied
-from tollset.solvers.problem.components import Variables, blaming, bounds, require_interval
+from tollset.solvers.backends.factory import adapter
+from tollset.solvers.problem import figures, varied
+from tollset.solvers.problem.compilation import (
+    Reference,
+    TollObjective,
+    default_objective,
+    is_expression,
+    is_revenue,
+)
+from tollset.solvers.problem.components import (
+    Variables,
+    blaming,
+    bounds,
+    require_interval,
+    require_known_kinds,
+)
 from tollset.solvers.problem.policy import Policy, Values
 from tollset.solvers.problem.reading import Row
 from tollset.solvers.problem.side_constraints import row_norms
-from tollset.solvers.problem.solution import SideConstrainedEquilibrium
+from tollset.solvers.problem.solution import Equilibrium, SideConstrainedEquilibrium
 from tollset.solvers.problem.tolerances import CONSERVATION, SOLVER_NOISE, TOLL_UNIT
+from tollset.solvers.runtime import Monitor
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,12 +182,12 @@ class TollModel:
 
     def _constraint_toll_set(self) -> None:
         decomposition, goals = self.decomposition, self.solution.goals
-        self.model.toll_set = block = toll_set.toll_set(goals.names)
+        self.model.toll_set = block = stages.toll_set(goals.names)
         tied = np.flatnonzero(self.touched & ~decomposition.untied).tolist()
         tolls = {self.by_point[j].name: self.by_point[j].toll for j in tied}
-        toll_set.constraint_complementarity(block, decomposition.slack)
-        toll_set.constraint_sign(block, decomposition.at_upper, decomposition.at_lower)
-        toll_set.constraint_decomposition(block, tolls, decomposition.gradient.T.tocsr()[tied])
+        stages.constraint_complementarity(block, decomposition.slack)
+        stages.constraint_sign(block, decomposition.at_upper, decomposition.at_lower)
+        stages.constraint_decomposition(block, tolls, decomposition.gradient.T.tocsr()[tied])
         if (own := goals.variables) is not None:
             rows = sparse.csr_array(own.jacobian(self.solution.flow).T)
             # As with routes, a row is widened so that the first stage's multipliers satisfy it.
@@ -180,7 +200,7 @@ class TollModel:
             )
             lower = np.where(own.value >= own.upper - near, -np.inf, np.minimum(residual, 0))
             upper = np.where(own.value <= own.lower + near, np.inf, np.maximum(residual, 0))
-            toll_set.constraint_stationarity(block, own.names, rows, lower, upper)
+            stages.constraint_stationarity(block, own.names, rows, lower, upper)
         self._families = ComponentSet(block.component_objects(pyo.Constraint))
         lazy = block.no_shortcut_5_1a, block.no_excess_5_1b, block.no_negative_cycle
         self._lazy = ComponentSet(lazy)
@@ -374,3 +394,139 @@ class TollModel:
 def within_bounds(variable: VarData) -> float:
     low, high = bounds(variable)
     return min(max(variable.value or 0.0, low), high)
+
+
+@dataclass(frozen=True, eq=False)
+class StatedObjective:
+    """An objective as it was `given`, on a toll model. Any `block` holds its own rows."""
+
+    given: TollObjective
+    objective: ObjectiveData
+    block: Model = None
+
+    def activate(self) -> None:
+        (self.objective if self.block is None else self.block).activate()
+
+    def deactivate(self) -> None:
+        (self.objective if self.block is None else self.block).deactivate()
+
+    @property
+    def is_reference(self) -> bool:
+        return isinstance(self.given, Reference)
+
+    def complete(self, stage: TollModel) -> None:
+        """Give the block's own variables, such as the largest toll, their best values."""
+        if hasattr(self.block, "complete"):
+            return self.block.complete()
+        if self.block is None or not active(self.block, pyo.Var):
+            return None
+        m, held = (
+            stage.model,
+            [v for v in (*stage.toll, *stage.own_variables.values()) if not v.fixed],
+        )
+        m.toll_set.deactivate()
+        m.policy.deactivate()
+        self.activate()
+        for variable in held:
+            variable.fix(variable.value or 0, skip_validation=True)
+        outcome = adapter(None).solve(m, Monitor())
+        for variable in held:
+            variable.unfix()
+        self.deactivate()
+        if not outcome.has_solution:
+            raise ModelError(
+                f"the objective {self.objective} has no value at some permitted tolls: move its "
+                "limits on tolls to model.policy, or pass search=False"
+            )
+
+
+def state_objective(stage: TollModel, given: TollObjective) -> StatedObjective:
+    """Add an objective to the model, deactivated."""
+    m = stage.model
+    if isinstance(given, ObjectiveData):
+        with blaming(given):
+            own = given if given.model() is m else stage.copier.objective(given)
+        stated = StatedObjective(given, own)
+    else:
+        name, block = _block(stage, given)
+        stage.add(name, block)
+        stated = StatedObjective(given, _objective_of(block, name), block)
+    if not variables_in(stated.objective.expr):
+        # Not every solver takes an objective without a variable.
+        stated.objective.expr = stated.objective.expr + stage.zero
+    stated.deactivate()
+    return stated
+
+
+def value_at(
+    given: TollObjective,
+    solution: SideConstrainedEquilibrium,
+    policy: Policy | None,
+    state: Equilibrium,
+    variables: Values,
+) -> float:
+    """An objective at the tolls of a `state`, and at its flows in the place of f*."""
+    if is_revenue(given):
+        return figures.revenue(state)
+    assert policy is not None
+    tie = MultiplierDecomposition.of(solution).freed(state.toll != 0)
+    real = replace(solution, state=state.under(solution.state.toll), expected=None)
+    stage = TollModel(real, policy.only([]), tie)
+    stated = state_objective(stage, given)
+    stage.load(state.toll, solution.multipliers, variables)
+    stated.complete(stage)
+    return float(pyo.value(stated.objective.expr))
+
+
+def _block(stage: TollModel, given: TollObjective) -> tuple[str, Model]:
+    if isinstance(given, Reference):
+        return f"nearest_to_{given.value}", objectives.nearest_to(
+            stage.reference_tolls(), stage.model
+        )
+    if is_expression(given):
+        with blaming("the objective"):
+            return "stated", objectives.minimise(stage.copier.expression(given))
+    return _built_by(given, stage.model)
+
+
+def _built_by(given: Any, model: Model) -> tuple[str, Model]:
+    """The name of an objective that is a function, and the block that it builds for this model."""
+    name = (
+        "min_revenue" if given is default_objective else getattr(given, "__name__", "").strip("<>")
+    )
+    name = name or "stated"
+    try:
+        block = given(model)
+    except TollsetError:
+        raise
+    except Exception as error:
+        # The modeller's own code may raise anything.
+        raise ModelError(f"the objective {name}: {type(error).__name__}: {error}") from error
+    if isinstance(block, ObjectiveData) and block.parent_block() is None:
+        objective, block = block, pyo.Block(concrete=True)
+        block.objective = objective
+    elif is_expression(block):
+        block = objectives.minimise(block)
+    if not isinstance(block, BlockData) or block.parent_block() is not None:
+        raise ModelError(
+            f"the objective {name} must return an expression, or a new objective or block"
+        )
+    return name, block
+
+
+def _objective_of(block: Model, name: str) -> ObjectiveData:
+    require_known_kinds(block)
+    found = active(block, pyo.Objective)
+    if len(found) != 1:
+        raise ModelError(
+            f"the block of the objective {name} must hold one objective, not {len(found)}"
+        )
+    for part in found + active(block, pyo.Constraint):
+        for variable in variables_in(part.expr):
+            if variable.model() is not block.model():
+                raise ModelError(
+                    f"{part} uses {variable} of another model: use the function's argument"
+                )
+    for variable in active(block, pyo.Var):
+        require_interval(variable)
+    return found[0]

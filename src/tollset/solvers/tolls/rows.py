@@ -16,7 +16,7 @@ from scipy import sparse
 
 from tollset.models.declarations import CostCap
 from tollset.models.expressions import weighted_sums
-from tollset.models.toll_set import add_rows, variable_least_cost
+from tollset.models.stages import add_rows, variable_least_cost
 from tollset.network.arrays import Flags, Floats, Ints, Keys, different, inner, offsets, totals
 from tollset.network.paths.differences import detours, differences, distinct
 from tollset.network.paths.routes import Routes
