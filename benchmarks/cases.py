@@ -227,7 +227,7 @@ def second_best(name, count):
 def grid(side, zones):
     links, nodes, demand = town(side, zones)
     _, result, found = timed(tollset.read_network(links, nodes=nodes, demand=demand), gap=1e-6)
-    stored = len(answer_of(result).routes.arcs)
+    stored = len(answer_of(result).state.routes.arcs)
     size = zones * len(links) + stored
     return found | {
         "remark": f"size {size / 1e6:.1f} million; {found['seconds'] / size * 1e9:.0f} ns each"

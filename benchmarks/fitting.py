@@ -30,7 +30,7 @@ def spiess(net, counts):
     at, result = [net.position(a) for a in counts.index], False
     for _ in range(SPIESS_STEPS):
         result = tollset.Study(net).evaluate({}, gap=1e-6, warm_start=result, **QUIET)
-        routes, volume = answer_of(result).routes, net.demand.volume
+        routes, volume = answer_of(result).state.routes, net.demand.volume
         counted, misfit = (
             routes.incidence()[:, at],
             (result.links.flow[counts.index] - counts).to_numpy(),

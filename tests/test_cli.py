@@ -249,7 +249,7 @@ def test_progress_shows_on_a_terminal(tmp_path):
 
 
 def test_fetch_checks_what_it_downloads(cli, tmp_path, monkeypatch):
-    source = import_module("tollset.io.fetch")
+    source = import_module("tollset.io.detect")
     files = {"Tiny/t_net.tntp": b"1 2 1 1 1\n", "Tiny/t_trips.tntp": b"Origin 1\n2 : 5;\n"}
     (tmp_path / "site/Tiny").mkdir(parents=True)
     for name, content in files.items():
@@ -276,7 +276,7 @@ def test_fetch_checks_what_it_downloads(cli, tmp_path, monkeypatch):
 
 
 def test_the_checksums_are_those_of_the_published_files(data):
-    for files in import_module("tollset.io.fetch").catalogue().values():
+    for files in import_module("tollset.io.detect").catalogue().values():
         for name, checksum in files.items():
             assert (
                 hashlib.sha256(
