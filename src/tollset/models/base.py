@@ -35,6 +35,7 @@ from itertools import product
 from operator import attrgetter
 from typing import Any, NamedTuple, NoReturn, TypeAlias, cast
 
+import numpy as np
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import Component
@@ -47,6 +48,7 @@ from tollset.errors import InputError, ModelError, suggestion
 from tollset.network.arrays import Floats
 from tollset.network.delays import preload_of
 from tollset.network.network import Network
+from tollset.network.paths.shortest import RouteFinder, ShortestPaths
 from tollset.network.supernetwork.index import Area, Departure, Index, Site
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.supernetwork.travellers import TARIFFS
@@ -547,3 +549,18 @@ def stated_costs(
         for a, own in block.public_cost.items():
             found[index.load(a, k, period)] = own, own - share * block.cost[a]
     return found
+
+
+def congested_costs(model: Model) -> Floats:
+    """Each pair's cost while all traffic still keeps to the routes that are cheapest when empty."""
+    s = model.supernetwork
+    index, finder = s.index, RouteFinder((s.fixed_demand or s).graph)
+
+    def cheapest(flow: Floats) -> ShortestPaths:
+        cost = index.vector(index.links, s.roads.cost(flow[index.links]))
+        # Passengers hardly load a link, but do not ride for nothing.
+        cost[index.by_layer[index.passengers]] = cost[index.totals]
+        return finder.search(cost + s.ride_cost)
+
+    empty = cheapest(np.zeros(len(index))).trace(np.arange(s.graph.pair_count))
+    return cheapest(empty.carrying(s.pairs.loads).loads()).least

@@ -15,10 +15,9 @@ from pyomo.core.base.component import Component
 
 from tollset.errors import InputError
 from tollset.models.arguments import Links, PerLink, Value, checked, constant, link_ids, per_link
-from tollset.models.base import Expression, Model, hours_of, name_of, periods_of
+from tollset.models.base import Expression, Model, congested_costs, hours_of, name_of, periods_of
 from tollset.models.declarations import CapacityFactor, Closure, Expense, ExtraCost, acted_costs
 from tollset.models.flows import node_form
-from tollset.models.policies import congested_costs
 from tollset.typed import Amount, Positive, require, typed
 
 __all__ = [

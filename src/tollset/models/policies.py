@@ -8,10 +8,10 @@ In a study with periods, `model.period[name]` states a limit for one of them. A 
 holds in each period, but a sum such as the revenue is that of the day.
 """
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 from functools import partial
 from itertools import pairwise
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 import pyomo.core as pyo
@@ -33,9 +33,9 @@ from tollset.models.arguments import (
 from tollset.models.base import (
     Expression,
     Model,
-    TollPoint,
     by_link,
     cap_payments,
+    congested_costs,
     in_period,
     name_of,
     period_named,
@@ -49,7 +49,6 @@ from tollset.models.declarations import (
     FlatTolls,
     GivenTolls,
     MeanLoss,
-    OnAllSites,
     PriceList,
     Revenue,
     Sites,
@@ -58,96 +57,17 @@ from tollset.models.declarations import (
     Untollable,
     WithCeiling,
     changeable,
+    limits_at_sites,
+    route_revenue,
+    stated,
+    sum_at_sites,
 )
-from tollset.network.arrays import Floats
-from tollset.network.paths.shortest import RouteFinder, ShortestPaths
 from tollset.network.supernetwork.index import Site
 from tollset.network.supernetwork.layers import journey_lengths
 from tollset.typed import Amount, Count, Positive, typed
 
-Rule = TypeVar("Rule", bound=OnAllSites)
 # A ceiling that the user has not given starts at the toll that costs so many congested trips.
 MOST_TRIPS = 20
-
-
-def stated(rule: Rule, model: Model, state: Any, sites: Iterable[Site] | None = None) -> Rule:
-    """The rule with its rows for these sites; by default for all, now and later."""
-    cast(Any, rule).construct()
-    rule.state, rule.period = state, name_of(model)
-    rule.cover(model, sites_in_use(model) if sites is None else sites)
-    if sites is not None:
-        rule.state = None
-    return rule
-
-
-def limits_at_sites(
-    kind: type[TollLimits],
-    model: Model,
-    lower: Expression | None,
-    upper: Expression | None,
-    spared: Iterable[Site] = (),
-) -> TollLimits:
-    """lower <= p <= upper at all sites but the `spared`."""
-    rule = kind(pyo.Any)
-    rule.covered = frozenset(spared)
-    return stated(rule, model, partial(_limit, lower, upper))
-
-
-def _limit(
-    lower: Expression | None,
-    upper: Expression | None,
-    rule: TollLimits,
-    model: Model,
-    sites: list[Site],
-) -> None:
-    for p in points_at(model, sites):
-        rule[p.key] = p.toll == 0 if isinstance(rule, Untollable) else (lower, p.toll, upper)
-
-
-def sum_at_sites(
-    kind: type[TollSum], model: Model, limited: Callable[[Expression], Any]
-) -> TollSum:
-    """`limited` makes the row from the sum of the tolls; for a revenue, each times its payers."""
-    sites = sites_in_use(model)
-    rule = kind(expr=limited(_sum(kind, model, sites)))
-    rule.covered, rule.state, rule.period = frozenset(sites), _add_to_sum, name_of(model)
-    return rule
-
-
-def _sum(kind: type[TollSum], model: Model, sites: list[Site]) -> Expression:
-    points = points_at(model, sites)
-    return pyo.quicksum(p.toll * p.payers(model) if kind is Revenue else p.toll for p in points)
-
-
-def _add_to_sum(rule: TollSum, model: Model, sites: list[Site]) -> None:
-    lower, body, upper = rule.to_bounded_expression()
-    rule.set_value((lower, body + _sum(type(rule), model, sites), upper))
-
-
-def route_revenue(period: str | None, _: None, model: Model, numbers: Iterable[int]) -> Expression:
-    if period is not None:
-        s = model.supernetwork
-        own = s.index.route_number[s.period_of(s.routes) == s.index.periods.index(period)]
-        numbers = sorted(set(numbers) & set(own.tolist()))
-    return pyo.quicksum(
-        model.route_toll[r] * TollPoint(r, model.route_toll[r], None, r).payers(model)
-        for r in numbers
-    )
-
-
-def congested_costs(model: Model) -> Floats:
-    """Each pair's cost while all traffic still keeps to the routes that are cheapest when empty."""
-    s = model.supernetwork
-    index, finder = s.index, RouteFinder((s.fixed_demand or s).graph)
-
-    def cheapest(flow: Floats) -> ShortestPaths:
-        cost = index.vector(index.links, s.roads.cost(flow[index.links]))
-        # Passengers hardly load a link, but do not ride for nothing.
-        cost[index.by_layer[index.passengers]] = cost[index.totals]
-        return finder.search(cost + s.ride_cost)
-
-    empty = cheapest(np.zeros(len(index))).trace(np.arange(s.graph.pair_count))
-    return cheapest(empty.carrying(s.pairs.loads).loads()).least
 
 
 def _most_toll(model: Model) -> float:

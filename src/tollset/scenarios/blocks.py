@@ -12,8 +12,7 @@ from tollset.labels import Key
 from tollset.models import goals, objectives, policies
 from tollset.models.arguments import link_ids
 from tollset.models.base import Model, name_of, period_named, periods_of
-from tollset.models.declarations import TollLimits
-from tollset.models.policies import limits_at_sites
+from tollset.models.declarations import TollLimits, limits_at_sites
 from tollset.network.units import hours_in
 from tollset.scenarios.file import Goal, TodaysToll
 from tollset.scenarios.travellers import Context
