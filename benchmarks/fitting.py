@@ -17,11 +17,11 @@ def with_volumes(net, volume):
     return net.with_demand(dict(zip(pairs, volume, strict=True)))
 
 
-def spoiled(net, random):
-    """With an error of 20% for each origin, each destination and each pair."""
+def spoiled(net, random, error):
+    """With this error for each origin, each destination and each pair."""
     trips, zones = net.demand, len(net.zones.ids)
-    out, into = random.lognormal(0, 0.2, (2, zones))
-    own = random.lognormal(0, 0.2, len(trips))
+    out, into = random.lognormal(0, error, (2, zones))
+    own = random.lognormal(0, error, len(trips))
     return with_volumes(net, trips.volume * out[trips.origin] * into[trips.destination] * own)
 
 
@@ -46,16 +46,21 @@ def own(net, counts):
     return tollset.Study(net).fit_demand(counts, **QUIET).study.network
 
 
-def held_out(name, method, most=10_000):
-    """A quarter of the links with over 200 vehicles are counted, with an error of 2%."""
+def held_out(name, method, most=10_000, error=0.2, miscoded=0.0):
+    """A quarter of the links with over 200 vehicles are counted, with an error of 2%.
+
+    The share `miscoded` of the counts are those of other links.
+    """
     net, errors, seconds = network(name), [], []
     truth = tollset.Study(net).evaluate({}, **QUIET).links.flow
     for seed in SEEDS:
         random = np.random.default_rng(seed)
-        prior, busy = spoiled(net, random), random.permutation(truth.index[truth > 200])
+        prior, busy = spoiled(net, random, error), random.permutation(truth.index[truth > 200])
         seen, unseen = np.split(busy, [min(len(busy) // 4, most)])
+        counts, wrong = truth[seen] * random.normal(1, 0.02, len(seen)), round(miscoded * len(seen))
+        counts.iloc[:wrong] = truth[random.choice(unseen, wrong)].to_numpy()
         start = time.perf_counter()
-        fitted = method(prior, truth[seen] * random.normal(1, 0.02, len(seen)))
+        fitted = method(prior, counts)
         seconds.append(time.perf_counter() - start)
         results = (tollset.Study(trips).evaluate({}, **QUIET) for trips in (prior, fitted))
         errors.append([r.against_counts(truth[unseen]).summary["rmse_percent"] for r in results])

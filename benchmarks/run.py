@@ -164,7 +164,8 @@ GROUPS = {
     ],
     "Fitting demand": [
         *(
-            (f"{city}, fitted to counts", name, case(fitting.held_out, folder, method, 500))
+            (f"{city}, {kind} counts", name, case(fitting.held_out, folder, method, 500, *errors))
+            for kind, errors in {"tidy": (0.2, 0), "miscoded": (0.5, 0.1)}.items()
             for city, folder in CITIES.items()
             for name, method in {"Spiess": fitting.spiess, "tollset": fitting.own}.items()
         ),

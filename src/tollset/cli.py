@@ -150,16 +150,19 @@ def solve(
 
 def _observed(scenario: Path, counts: Path | None, trust: bool) -> tuple["Study", "Observed"]:
     """The study as it was read, and the counts of this file or else of the scenario."""
+    from tollset.io.counts import read_counts
     from tollset.scenarios.build import Observed, read_observed
     from tollset.scenarios.file import is_scenario
+    from tollset.tables.options import Reading
 
     path = _scenario_file(scenario)
-    study, own = (
-        read_observed(path, trust) if is_scenario(path) else (_study(path, None, trust), None)
-    )
+    if is_scenario(path):
+        study, own = read_observed(path, trust)
+    else:
+        study, own = _study(path, None, trust), Observed(None, Reading())
     if counts is not None:
-        return study, own._replace(counts=counts) if own else Observed(counts, {})
-    if own is None:
+        own = own._replace(counts=read_counts(counts, study.model.supernetwork, own.reading))
+    if own.counts is None:
         raise InputError("give a file of counts, here or in the scenario's [counts]")
     return study, own
 
@@ -200,6 +203,8 @@ def fit(
                 study
             )
         )
+        if not found.is_finished:
+            raise typer.Exit(EXIT_CODES["not_converged"])
         found.save(out)
     _say(f"The trips are in {out}.")
 

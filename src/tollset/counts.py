@@ -22,10 +22,14 @@ class AgainstCounts:
     """What `Result.against_counts` returns. GEH is always that of hourly flows."""
 
     def __init__(
-        self, answer: Answer, counts: Counts, screenlines: Mapping[str, Iterable[Any]]
+        self,
+        answer: Answer,
+        counts: Counts,
+        screenlines: Mapping[str, Iterable[Any]],
+        flow: Any = None,
     ) -> None:
         self._network, self._counts = answer.network, counts
-        self._columns = statistics.count_columns(answer, counts)
+        self._columns = statistics.count_columns(answer, counts, flow)
         self._lines, notes = statistics.screenline_columns(
             answer.network, counts, self._columns, screenlines
         )

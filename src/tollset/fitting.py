@@ -12,7 +12,7 @@ from tollset import markup
 from tollset.analysis.tables import frame, plain
 from tollset.analysis.trips import PAIR, leg_labels, prices, skimmed_zones, travelled
 from tollset.counts import AgainstCounts, facts
-from tollset.errors import InputError, listing, printable
+from tollset.errors import InputError, SolverError, listing, printable
 from tollset.io.output.writers import csv_writer, omx_writer, write_file
 from tollset.labels import Key
 from tollset.network.arrays import Floats, totals
@@ -31,7 +31,7 @@ from tollset.network.supernetwork.steps import (
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
 from tollset.result import StrPath
 from tollset.solvers.certify.answer import Answer
-from tollset.solvers.counts.fit import Fit
+from tollset.solvers.counts.fit import Fit, contradictions
 from tollset.typed import typed
 
 if TYPE_CHECKING:
@@ -41,6 +41,8 @@ if TYPE_CHECKING:
 
 # Trip lengths are shown in about so many bands.
 LENGTH_BANDS = 10
+# The notes name so many groups of contradicting counts.
+MOST_NAMED = 3
 
 
 @typed
@@ -48,9 +50,9 @@ class FittedDemand:
     """What `Study.fit_demand` returns.
 
     Attributes:
-        study: a copy of the study with the fitted trips, and with its goals and policy.
         before: the prior's equilibrium against the counts, under today's tolls.
         after: the same for the fitted trips.
+        held_out: the same with each count predicted by a fit that did not see it.
     """
 
     def __init__(
@@ -58,15 +60,28 @@ class FittedDemand:
         study: Any,
         fit: Fit,
         counts: Counts,
-        before: Answer,
-        after: Answer,
+        answers: tuple[Answer, Answer],
         screenlines: Mapping[str, Iterable[Any]],
     ) -> None:
-        self.study: Study = study
-        self._fit, self._counts, self._answer = fit, counts, before
-        self.before, self.after = (
-            AgainstCounts(own, counts, screenlines) for own in (before, after)
-        )
+        self._study: Study = study
+        self._fit, self._counts, self._answers, self._answer = fit, counts, answers, answers[0]
+        self.before, self.after = (AgainstCounts(own, counts, screenlines) for own in answers)
+        self.held_out = AgainstCounts(answers[1], counts, screenlines, fit.held_out)
+
+    @property
+    def is_finished(self) -> bool:
+        """False after a time limit or Ctrl-C. Then there is no `study`, and nothing to `save`."""
+        return self._fit.stop is None
+
+    @property
+    def study(self) -> "Study":
+        """A copy of the study with the fitted trips, and with its goals and policy."""
+        self._require_finished()
+        return self._study
+
+    def _require_finished(self) -> None:
+        if not self.is_finished:
+            raise SolverError(f"the fit is unfinished, so its trips are no base: {self._fit.stop}")
 
     def __repr__(self) -> str:
         notes = (f"Note: {note}" for note in self.notes)
@@ -84,17 +99,20 @@ class FittedDemand:
         return f"Trips fitted to {len(self._counts.matched):,} counts"
 
     def _table(self) -> "DataFrame":
-        found = {}
-        for name, own, column in (
-            ("before", self.before, "trips_before"),
-            ("after", self.after, "trips"),
-        ):
-            trips = self.trips[column]
-            mean = plain(np.average(self.trips[self._measure], weights=trips))
-            found[name] = {
+        found, unseen = {}, (self.before, self.held_out)
+        stages = ("before", self.before, "trips_before"), ("after", self.after, "trips")
+        for k, (name, seen, column) in enumerate(stages):
+            trips, held_out = self.trips[column], facts(unseen[k])
+            lines = {f"Held-out {key}": held_out[key] for key in ("RMSE", "GEH below 5")}
+            found[name] = lines if self.is_finished else {}
+            found[name] |= {
                 "Trips": f"{trips.sum():,.0f}",
-                f"Mean {self._measure} of a trip": mean,
-            } | facts(own)
+                f"Mean {self._measure} of a trip": plain(
+                    np.average(self.trips[self._measure], weights=trips)
+                ),
+                "Travel time": plain(self._answers[k].totals["total_time"]),
+            }
+            found[name] |= facts(seen)
         return frame(found)
 
     @cached_property
@@ -142,21 +160,35 @@ class FittedDemand:
         return "distance" if self.trips["distance"].any() else "cost"
 
     @property
+    def set_aside(self) -> list[str]:
+        """The counts that look miscoded, since the others and the prior cannot explain them."""
+        return [str(self._counts.matched[k]) for k in self._fit.set_aside]
+
+    @cached_property
+    def _contradictions(self) -> list[tuple[list[str], float]]:
+        found = contradictions(self._counts, self._answer.supernetwork)
+        return [([str(self._counts.matched[k]) for k in group], by) for group, by in found]
+
+    @property
     def contradictions(self) -> list[list[str]]:
-        """The groups of counts that no traffic can match together. They were weighed less."""
-        return [
-            [str(self._counts.matched[k]) for k in group] for group, _ in self._fit.contradictions
-        ]
+        """The groups of counts that no traffic can match together."""
+        return [names for names, _ in self._contradictions]
 
     @property
     def notes(self) -> list[str]:
-        """Counts that contradict each other or were left out, and why a fit is unfinished."""
-        notes = [f"The fit is unfinished: {self._fit.stop}."] * bool(self._fit.stop)
-        for names, (_, amount) in zip(self.contradictions, self._fit.contradictions, strict=True):
+        """Counts that were set aside or left out, or contradict others; why a fit is unfinished."""
+        notes = [] if self.is_finished else [f"The fit is unfinished: {self._fit.stop}."]
+        if self.set_aside:
+            notes.append(
+                f"These counts look miscoded, and were set aside: {listing(self.set_aside, 12)}."
+            )
+        for names, amount in self._contradictions[:MOST_NAMED]:
             fault = (
                 "contradict each other" if len(names) > 1 else "cannot be matched by any traffic"
             )
             notes.append(f"The counts of {listing(names, 12)} {fault}, by {amount:,.0f} vehicles.")
+        if (more := len(self._contradictions) - MOST_NAMED) > 0:
+            notes.append(f"`contradictions` has {more:,} more such groups.")
         return notes + self.after.notes
 
     def plot(self) -> Any:
@@ -178,6 +210,7 @@ class FittedDemand:
         >>> study = tollset.Study(tollset.example("ninenode"))
         >>> study.fit_demand({6: 35, 9: 45}).save("fitted.csv")
         """
+        self._require_finished()
         table = self.trips.drop(columns=["trips_before", "distance", "cost"])
         if require_table_or_matrices(Path(path)) == ".csv":
             return write_file(Path(path), csv_writer(table.to_dict("list")))

@@ -25,6 +25,7 @@ from tollset.solvers.certify.answer import Answer
 from tollset.solvers.problem.solution import SideConstrainedEquilibrium
 from tollset.solvers.runtime import to_the_end
 from tollset.solvers.verification import Verification, of_all_cases, verify
+from tollset.tables.options import Reading
 from tollset.typed import typed
 
 if TYPE_CHECKING:
@@ -189,7 +190,12 @@ class Result:
 
     @to_the_end()
     def against_counts(
-        self, counts: Any, screenlines: Mapping[str, Iterable[Any]] | None = None
+        self,
+        counts: Any,
+        screenlines: Mapping[str, Iterable[Any]] | None = None,
+        *,
+        columns: Mapping[str, str] = {},
+        ignore: Any = (),
     ) -> AgainstCounts:
         """Hold the flows against traffic counts: GEH, the percent RMSE, slope and R².
 
@@ -197,14 +203,15 @@ class Result:
             counts: a mapping, a table, a file, or the name of a column of the links. Each is of the
                 vehicles on a link or a turn, perhaps in one period or class. A blank is no count.
             screenlines: by name, links whose counts are also compared as a sum.
+            columns: the heading of each field that has an unusual one, such as the `count`.
+            ignore: the headings of columns to leave unread.
 
         >>> result = tollset.Study(tollset.example("braess")).evaluate({})
         >>> result.against_counts({1: 5, 2: 2}).links.geh.round(2).tolist()
         [0.47, 0.0]
         """
-        found = read_counts(
-            counts, self._answer.supernetwork, None, self._answer.view.get("period")
-        )
+        s, period = self._answer.supernetwork, self._answer.view.get("period")
+        found = read_counts(counts, s, Reading(columns=columns, ignore=ignore), period)
         return AgainstCounts(self._answer, found, screenlines or {})
 
     @to_the_end()

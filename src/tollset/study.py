@@ -75,9 +75,8 @@ from tollset.tables.options import Reading
 from tollset.typed import Finite, Positive, require, typed
 
 FITTED = (
-    "The trips were fitted to {after[counts]:,} counts. {after[geh_below_5]:.0%} of those then "
-    "had a "
-    "GEH below 5, against {before[geh_below_5]:.0%} before."
+    "The trips were fitted to {after[counts]:,} counts. The error on counts that the fit did not "
+    "see is {after[rmse_percent]:.0f}%, against {before[rmse_percent]:.0f}% before."
 )
 
 
@@ -395,6 +394,9 @@ class Study:
         counts: Any,
         max_change: Annotated[Finite, Field(ge=1e-6)] | None = None,
         screenlines: Mapping[str, Iterable[Any]] | None = None,
+        *,
+        columns: Mapping[str, str] = {},
+        ignore: Any = (),
         **options: Any,
     ) -> FittedDemand:
         """Adjust the trips so that today's equilibrium matches the counts, and stay near the prior.
@@ -405,6 +407,8 @@ class Study:
             counts: as for `Result.against_counts`.
             max_change: the share by which any pair's trips may change, such as 0.3 for 30%.
             screenlines: as for `Result.against_counts`.
+            columns: likewise.
+            ignore: likewise.
             **options: those of every solve; see `Study`.
 
         >>> study = tollset.Study(tollset.example("ninenode"))
@@ -420,7 +424,7 @@ class Study:
                 raise InputError(
                     "with a reference_cost, the given trips are not today's: fit a study without it"
                 )
-            read = read_counts(counts, s)
+            read = read_counts(counts, s, Reading(columns=columns, ignore=ignore))
             prior = OuterLoop(compile_on, s, (), assigner, None)
             fit = fit_demand(prior.posed[0].problem, read, max_change, assigner)
             with assigner.monitor.overtime():
@@ -431,8 +435,8 @@ class Study:
             study.model, study._last, study._mark = self.model.clone(), after, object()
             if fit.cells.by_class or fit.cells.by_period:
                 study._cases = [with_own_trips(case, s) for case in self._cases]
-            found = FittedDemand(study, fit, read, before, after, screenlines or {})
-            said = FITTED.format(before=found.before.summary, after=found.after.summary)
+            found = FittedDemand(study, fit, read, (before, after), screenlines or {})
+            said = FITTED.format(before=found.before.summary, after=found.held_out.summary)
             network = replace(fitted.network, notes=(*fitted.network.notes, said))
             attach(study.model, replace(fitted, network=network))
             return found

@@ -26,11 +26,13 @@ def geh(count: Floats, flow: Floats, hours: Floats) -> Floats:
     )
 
 
-def count_columns(answer: Answer, counts: Counts) -> Columns:
+def count_columns(answer: Answer, counts: Counts, flow: Any = None) -> Columns:
+    """With the answer's flows, unless others are given."""
     s = answer.cases.base if answer.cases else answer.supernetwork
     own = counts.matched
     network = answer.network
-    flow = sum(p * modelled(counts, case.state, case.accuracy) for p, case in each_case(answer))
+    if flow is None:
+        flow = sum(p * modelled(counts, case.state, case.accuracy) for p, case in each_case(answer))
     firsts, lasts = (
         [network.position(getattr(c.sites[0], end, c.sites[0])) for c in own]
         for end in ("from_link", "to_link")

@@ -4,16 +4,18 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from tollset.network.arrays import Floats
+from tollset.network.arrays import Floats, Ints
 from tollset.network.delays import preload_of
+from tollset.network.network import Network
 from tollset.network.supernetwork.supernetwork import Supernetwork
 from tollset.network.turns import Turn
 
-# The fit has a dense matrix over the counts.
+# A fit of so many stays within 2 GB.
 MOST_COUNTS = 10_000
 
 
@@ -30,25 +32,22 @@ class Count:
     @property
     def label(self) -> Hashable:
         """The id of its only link, or else words."""
-        first = self.sites[0]
+        is_one_link = len(self.sites) == 1 and not isinstance(self.sites[0], Turn)
+        return self.sites[0] if is_one_link else " + ".join(map(str, self.sites))
+
+    def hours(self, s: Supernetwork) -> float:
+        """The length of time that it covers."""
+        periods = s.travellers.labels.periods
         return (
-            first
-            if len(self.sites) == 1 and not isinstance(first, Turn)
-            else " + ".join(map(str, self.sites))
+            periods[self.period]
+            if self.period
+            else sum(periods.values()) or s.network.details.hours
         )
 
     def __str__(self) -> str:
-        where = self.label if isinstance(self.sites[0], Turn) else f"link {self.label}"
-        return " ".join(
-            filter(
-                None,
-                [
-                    self.user_class and f"{self.user_class} on",
-                    str(where),
-                    self.period and f"in {self.period}",
-                ],
-            )
-        )
+        where = str(self.label) if isinstance(self.sites[0], Turn) else f"link {self.label}"
+        where = f"{self.user_class} on {where}" if self.user_class else where
+        return f"{where} in {self.period}" if self.period else where
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +63,16 @@ class Counts:
         return np.array([count.value for count in self.matched])
 
     def hours(self, s: Supernetwork) -> Floats:
-        """The length of time that each covers."""
-        periods = {p.name: p.hours for p in s.travellers.periods}
-        whole = sum(periods.values()) or s.network.details.hours
-        return np.array([periods[c.period] if c.period else whole for c in self.matched], float)
+        return np.array([count.hours(s) for count in self.matched], float)
+
+    def in_order(self, network: Network) -> Ints:
+        """By period and then by place, whatever order they were given in."""
+
+        def place(count: Count) -> tuple[Any, ...]:
+            links = sorted(network.position(getattr(a, "to_link", a)) for a in count.sites)
+            return count.period or "", links, count.user_class or "", count.value
+
+        return np.array(sorted(range(len(self.matched)), key=lambda k: place(self.matched[k])))
 
     def on_loads(self, s: Supernetwork) -> sparse.csr_array:
         """Counts × loads: the vehicles in a unit of load. An unlisted turn has no load."""
@@ -83,18 +88,11 @@ class Counts:
     def preload(self, s: Supernetwork) -> Floats:
         """The background traffic, which a count of all vehicles includes."""
         on_links = s.index.by_period(preload_of(s.roads.delay) + np.zeros(len(s.index.links)))
-        return np.array(
-            [
-                sum(
-                    on_links[_periods(s, c), s.network.position(a)].sum()
-                    for a in c.sites
-                    if not isinstance(a, Turn)
-                )
-                * (c.user_class is None)
-                for c in self.matched
-            ],
-            float,
-        )
+        found = np.zeros(len(self.matched))
+        for k, count in enumerate(self.matched if on_links.any() else ()):
+            links = [s.network.position(a) for a in count.sites if not isinstance(a, Turn)]
+            found[k] = 0 if count.user_class else on_links[_periods(s, count)][:, links].sum()
+        return found
 
     def _rows(self, s: Supernetwork, sites: Callable[[Count], list[Hashable]]) -> sparse.csr_array:
         index, entries = s.index, list[tuple[int, int, float]]()

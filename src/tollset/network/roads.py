@@ -165,6 +165,7 @@ class Details:
         bars_trip_ends: whether routes may not cross zones that only trips show.
         no_demand: why no trips were read, for a study that turns out to need them.
         hours: how many the capacities were read for, and so the trips are.
+        period: the name of the one that the files were read for, if any.
         listed_zones: the positions of those that the demand's files list, with trips or without.
     """
 
@@ -185,6 +186,7 @@ class Details:
     no_demand: str | None = None
     listed_zones: Sequence[int] = ()
     hours: float = 1.0
+    period: str | None = None
 
     def texts(self, role: str) -> list[str]:
         """The links' cells in the column that has this role; none if all are blank."""

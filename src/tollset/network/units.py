@@ -24,7 +24,7 @@ CURRENCIES = dict.fromkeys(["usd", "cad", "aud", "nzd", "dollar", "dollars"], "$
 CURRENCIES |= {"eur": "€", "euro": "€", "euros": "€", "gbp": "£", "jpy": "¥", "chf": "chf"}
 CURRENCIES |= dict.fromkeys(["cent", "cents", "ct", "¢", "pence"], "cent")
 # In brackets, or the last words of a heading such as toll_usd_per_mile.
-UNIT_WORDS = rf"(?:{'|'.join(CURRENCIES)}|vph|veh|(?=per[_ ]))(?:[_ ]*(?:per[_ ]|/)\w+)?"
+UNIT_WORDS = rf"(?:{'|'.join(CURRENCIES)}|vph|vpd|veh|(?=per[_ ]))(?:[_ ]*(?:per[_ ]|/)\w+)?"
 UNIT = re.compile(rf"(?i)[(\[](.*?)[)\]]|[_ ]({UNIT_WORDS})$")
 VEHICLES = re.compile(r"(veh|vehicles?|trips?|cars?|pcus?|pces?|persons?)?(/period|(/h))?|(vph)")
 

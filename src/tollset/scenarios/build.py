@@ -3,6 +3,7 @@
 import os
 import runpy
 import traceback
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -92,14 +93,15 @@ def read_study(path: StrPath, *, trust: bool = False) -> Study:
     >>> study = tollset.read_study("town/scenario.toml")  # doctest: +SKIP
     """
     study, observed = read_observed(Path(path), trust)
-    return observed.fitted(study).study if observed and observed.fit else study
+    return observed.fitted(study).study if observed.counts and observed.fit else study
 
 
 class Observed(NamedTuple):
     """A scenario's counts, and what is to be done with them."""
 
     counts: Any
-    screenlines: dict[str, Any]
+    reading: Reading
+    screenlines: Mapping[str, Any] = {}
     fit: bool = True
     max_change: float | None = None
 
@@ -107,7 +109,7 @@ class Observed(NamedTuple):
         return study.fit_demand(self.counts, self.max_change, self.screenlines)
 
 
-def read_observed(path: Path, trust: bool) -> tuple[Study, Observed | None]:
+def read_observed(path: Path, trust: bool) -> tuple[Study, Observed]:
     """The study with its trips as they were read, and its counts."""
     scenario, file = read_scenario(path)
     own = scenario.solver
@@ -122,7 +124,7 @@ def read_observed(path: Path, trust: bool) -> tuple[Study, Observed | None]:
 
 def build_study(
     scenario: Scenario, file: ScenarioFile, trust: bool = False
-) -> tuple[Study, Observed | None]:
+) -> tuple[Study, Observed]:
     study, context = _variant(scenario, file, trust) if scenario.base else _study(scenario, file)
     scenario, reading = context.scenario, context.reading
     add_today(study.model, context)
@@ -193,26 +195,25 @@ def _variant(scenario: Scenario, file: ScenarioFile, trust: bool) -> tuple[Study
 
 def _reading(section: NetworkSection) -> Reading:
     """For the tables beside the network's."""
-    return Reading(
-        **section.model_dump(
-            include={"columns", "encoding", "decimal", "ignore"}, exclude_unset=True
-        )
-    )
+    options = {"columns", "encoding", "decimal", "ignore"}
+    return Reading(**section.model_dump(include=options, exclude_unset=True))
 
 
-def _observed(study: Study, context: Context) -> Observed | None:
+def _observed(study: Study, context: Context) -> Observed:
+    reading = _reading(context.scenario.network)
     if (own := context.scenario.counts) is None:
-        return None
+        return Observed(None, reading)
+    reading = replace(
+        reading, columns={**reading.columns, **own.columns}, ignore=[*reading.ignore, *own.ignore]
+    )
     if (own.file is None) == (own.column is None):
         raise InputError("counts need either a file or a column of the links")
     if own.column is not None and own.column not in study.network.details.link_columns:
         raise InputError(f"the links have no column '{own.column}'")
-    reading = _reading(context.scenario.network)
     source = own.column if own.file is None else context.file.file(own.file)
     lines = {name: link_ids(study.model, links) for name, links in own.screenlines.items()}
-    return Observed(
-        read_counts(source, study.model.supernetwork, reading), lines, own.fit, own.max_change
-    )
+    counts = read_counts(source, study.model.supernetwork, replace(reading))
+    return Observed(counts, reading, lines, own.fit, own.max_change)
 
 
 def _edit_costs(m: Model, context: Context) -> None:

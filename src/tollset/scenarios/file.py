@@ -235,6 +235,8 @@ class MeanLoss(options_of(mean_loss, only="of")):
 class CountsSection(options_of(Study.fit_demand, only="max_change")):
     file: str | None = None
     column: str | None = None
+    columns: dict[str, str] = {}
+    ignore: Annotated[list[str], Listed] = []
     screenlines: dict[str, Links] = {}
     fit: bool = True
 

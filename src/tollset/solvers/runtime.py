@@ -72,9 +72,13 @@ class Monitor(event.Listener):
     def in_time(self, cases: Iterable[Item]) -> Iterator[Item]:
         """The first, and then the others unless the time is up."""
         for number, case in enumerate(cases):
-            if number and not self.remaining:
-                raise OutOfTime(f"not all cases were finished: {self.stop_reason()}")
+            if number:
+                self.require_time()
             yield case
+
+    def require_time(self) -> None:
+        if not self.remaining:
+            raise OutOfTime(f"the work was not finished: {self.stop_reason()}")
 
     def _round_took(self, seconds: float) -> None:
         """No round can be cut shorter than the quickest, and the final check takes as long."""

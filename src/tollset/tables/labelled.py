@@ -29,7 +29,7 @@ USUAL_PERIODS = Labels(dict.fromkeys(["ea", "am", "md", "ip", "op", "pm", "ev", 
 # The headings of columns of labels.
 HEADINGS = {
     "period": PERIOD_NAME,
-    "class": re.compile("(user|veh|vehicle)?class"),
+    "class": re.compile("(user|veh|vehicle)?class|veh(icle)?type"),
     "case": re.compile("case"),
 }
 # For each kind of table, the fields that say which row it is, and those that may differ.
@@ -41,6 +41,7 @@ FIELDS = {
 FIELDS |= {
     q: [q, "weight", "coefficient"] for q in ("limit", "flow", "ratio", "toll", "time", "cost")
 }
+NO_QUANTITY = re.compile("(id|year|date|account)$|^(county|country)")
 SIDE = re.compile(r"(?i)^(ab|ba)[_ ]?|[_ ]?(ab|ba)(?=\s*[(\[]|$)")
 
 
@@ -138,7 +139,7 @@ def _columns(table: Table, field: str) -> dict[Key, tuple[int, str]]:
             table.ledger.use(field, table.origins[j])
     if (rest := replace(table, header=plain)).has(field) or not found:
         found[Key()] = (j := rest.column(field)), stated_unit(table.header[j])[1]
-    if not mapped and field != "count":
+    if not mapped:
         _require_no_others(table, field, found)
     return found
 
@@ -149,7 +150,7 @@ def _require_no_others(table: Table, field: str, found: Mapping[Key, tuple[int, 
     for j in _free(table):
         name = normal(heading := table.header[j])
         is_like = name.startswith(words) or name.endswith(words)
-        if not is_like or name.endswith("id") or PERIOD_NAME.fullmatch(name):
+        if not is_like or NO_QUANTITY.search(name) or PERIOD_NAME.fullmatch(name):
             continue
         values = table.values_at(j)
         is_plain = Key() in found and values == table.values_at(found[Key()][0])
@@ -251,7 +252,7 @@ def _under_columns(table: Table, role: str, wanted: Key) -> Table:
         if is_results or not _is_wanted(table, role, key, wanted):
             continue
         alike = (k for k, name in enumerate(table.header) if field in _fields(name, role, table))
-        plain = [k for k in alike if _side(table.header[k]) == _side(stem)]
+        plain = [k for k in alike if side_of(table.header[k]) == side_of(stem)]
         k = [*(k for k in table.find(field) if k in plain), *plain, j][0]
         if not applied.get(k, Key()).covers(key):
             raise InputError(f"{table.source}: {stem} is given for both {applied[k]} and {key}")
@@ -263,7 +264,7 @@ def _under_columns(table: Table, role: str, wanted: Key) -> Table:
     return table
 
 
-def _side(heading: str) -> str:
+def side_of(heading: str) -> str:
     return normal("".join(SIDE.findall(heading)[0])) if SIDE.search(heading) else ""
 
 

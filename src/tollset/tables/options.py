@@ -68,7 +68,15 @@ TURNS = {
 # Files of values by link also have the links' own fields.
 VALUES = {"limit": "limit", "flow": "flow volume target limit", "weight": "weight"}
 COUNTS = {
-    "count": "count counts observed observed_volume obs_volume ref_volume volume flow",
+    "count": "count counts observed observed_volume obs_volume ref_volume volume flow "
+    "two_way_count two_way_volume",
+    "station": "station station_id count_station site site_id count_site counter counter_id "
+    "count_point_id",
+    "lane": "lane lane_id lane_no lane_number",
+    "date": "date count_date survey_date",
+    "start_time": "start_time start time_from from_time interval timestamp datetime time",
+    "end_time": "end_time end time_to to_time",
+    "error": "error",
     "both_ways": "both_ways both_directions two_way",
 }
 ALIASES = LINKS | NODES | TRIPS | TURNS | VALUES | COUNTS

@@ -257,4 +257,5 @@ def _details(
         toll_factor=reading.toll_factor or 0.0,
         distance_factor=reading.distance_factor or 0.0,
         hours=reading.hours or 1.0,
+        period=reading.period,
     )

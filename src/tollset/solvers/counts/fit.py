@@ -1,35 +1,22 @@
 """What an equilibrium gives for counts, and the trips that match them near the prior.
 
-    minimise  Σ_i (y_i - f_i(x))² / R_i + Σ_k |u_k|² / σ_k²,   x = Σ_k X_k u_k
+    minimise  Σ_i t((y_i - f_i(x))² / R_i) + Σ_k |u_k|² / σ_k² + (jam(x) / JAM)²,   x = Σ_k X_k u_k
 
-Each cell's trips are its prior times a factor that is about exp(x), with x as described below.
-This is a leader's problem, and the method is that of Gauss and Newton with halved steps. A trip
-more adds to the counts on its own route, and makes others change theirs. One adjoint solve for each
-count gives both.
+Each cell's trips are its prior times a factor that is about exp(x). `regression` describes x, and
+chooses σ and R. t is the loss of Student's distribution.
+`jam` is the rise in the log of travel time over free-flow time, on all roads.
+This is a leader's problem, and the method is that of Levenberg and Marquardt.
 
-Some counts no traffic can match, since vehicles neither appear nor vanish between zones:
-
-    minimise Σ e_i / w_i  subject to  |C x - y| <= w + e,  x >= 0,  N x = 0
-
-x are the arcs' flows, N conserves them wherever no trip starts or ends, and w is what each count
-may be off by. The counts with a multiplier are those that cannot all be right.
-
-The log of each cell's error is a sum of independent normal effects: one for all trips, and one each
-for the cell's period and class, its length, its origin, its destination and the cell itself. With J
-the derivatives of the counts by those logs and R the counts' own variances, the counts then have
-the covariance K = Σ_k σ_k² J X_k X_kᵀ Jᵀ + R. The σ_k and R are those that best predict each count
-from all the others, which has a closed form (Rasmussen and Williams 2006, section 5.4.2).
+Each fifth of the counts is then predicted by the equilibrium of a fit to the others. If a stronger
+prior predicts them clearly better, the linearisation has misled, and the fit goes on with that.
 """
 
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve
-from scipy.optimize import minimize
 from scipy.sparse.csgraph import connected_components
 from scipy.special import expit, logit
 
@@ -41,13 +28,40 @@ from tollset.network.supernetwork.cases import GivenTrips
 from tollset.network.supernetwork.supernetwork import Pairs, Supernetwork
 from tollset.notes import Stop
 from tollset.solvers.backends.arrays import linear_program
+from tollset.solvers.counts.regression import USUAL, Effects, Noise, Regression, Response, Trust
 from tollset.solvers.entropy.split import free_loads, likeliest, most_likely_split, reported_rows
 from tollset.solvers.equilibrium.assignment import JUST_INSIDE, Assigner
-from tollset.solvers.equilibrium.sensitivity import sensitivity_at
 from tollset.solvers.problem.compilation import Problem
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium, Start
 from tollset.solvers.problem.tolerances import SOLVER_NOISE, Accuracy
+from tollset.solvers.runtime import OutOfTime
+
+# A count is allowed to be off by so many standard deviations.
+ALLOWED = 3
+# No count is held closer than this share, which is how well an equilibrium's flows are known.
+EXACT = 1e-3
+# The standard deviation of the jam. Many counts can prove one, and a single count cannot.
+JAM = 0.3
+# The degrees of freedom of the counts' errors. With such tails, a step may bring traffic onto an
+# empty road that was counted, which no derivative foresees.
+FREEDOM = 8
+MOST_STEPS, MOST_TRIALS = 100, 6
+# A step that loses is tried again with this many times the damping.
+DAMPING = 10
+# The prior and the counts are judged anew in so many first steps. Then the objective is fixed.
+CHOOSING = 20
+# The steps end with a gain that is this share of the objective, which no count could tell apart.
+LEAST_GAIN = 2e-3
+# No step multiplies a cell by more than e to this power, which keeps it where the model holds.
+LONGEST_STEP = 1.0
+# Without a limit on the change, no factor exceeds this.
+MOST_FACTOR = 1e6
+# A block has at most so many counts, and so many derivatives by loads. Both bound the memory.
+MOST_IN_BLOCK, MOST_ENTRIES = 1000, 20_000_000
+FOLDS = 5
+# A stronger prior must predict better by so many standard errors.
+CLEARLY = 2
 
 
 def modelled(counts: Counts, state: Equilibrium, accuracy: Accuracy) -> Floats:
@@ -93,31 +107,15 @@ def on_turns(counts: Counts, s: Supernetwork, routes: Routes) -> sparse.csr_arra
     return sparse.csr_array(selection(route[step], len(routes)).T @ turning)
 
 
-# A count is allowed to be off by so many standard deviations.
-ALLOWED = 3
-# The standard deviation of the effects on all trips, and on those of a period or class.
-LEVEL = 0.3
-# What is expected of the effects of zones, of those of cells and of a count's error as a share of
-# it; and the least and the most of each. A few counts cannot tell, and then the first decides.
-USUAL, LEAST, MOST = np.log([[0.2, 0.2, 0.03], [0.01, 0.01, 0.005], [2, 2, 0.08]])
-# So many cells' derivatives are held at once.
-CHUNK = 8192
-MOST_STEPS, MOST_HALVINGS = 25, 4
-# The strength of the prior is chosen anew in so many first steps. After those the objective is
-# fixed.
-CHOOSING = 5
-# The steps end with a gain that is this share of the objective, which no count could tell apart.
-LEAST_GAIN = 2e-3
-# No step multiplies a cell by more than e to this power, which keeps it where the model holds.
-LONGEST_STEP = 1.0
-# Without a limit on the change, no factor exceeds this.
-MOST_FACTOR = 1e6
-# The derivatives are held as a dense matrix of so many counts times loads at most.
-MOST_ENTRIES = 400_000_000
+def contradictions(counts: Counts, s: Supernetwork) -> list[tuple[Ints, float]]:
+    """Each group of counts that no traffic can match, with the vehicles by which they disagree.
 
+        minimise Σ e_i / w_i  subject to  |C x - y| <= w + e,  x >= 0,  N x = 0
 
-def contradictions(counts: Counts, s: Supernetwork, error: Floats) -> list[tuple[Ints, float]]:
-    """Each group of such counts, with the vehicles by which they disagree."""
+    x are the arcs' flows, N conserves them wherever no trip starts or ends, and w is what each
+    count may be off by. The counts with a multiplier are those that cannot all be right.
+    """
+    error = np.sqrt(noise_of(counts, s).variance(np.exp(USUAL[-1])))
     graph, rows = s.graph, counts.on_loads(s)
     judged = np.flatnonzero(np.diff(rows.indptr))
     if not len(judged):
@@ -158,119 +156,17 @@ def contradictions(counts: Counts, s: Supernetwork, error: Floats) -> list[tuple
     ]
 
 
-@dataclass(frozen=True, eq=False)
-class Effects:
-    """Cells × effects: those of the `levels`, and those that go with the `zones`."""
+def noise_of(counts: Counts, s: Supernetwork) -> Noise:
+    """Beyond its share, a count is off by as much as makes a GEH of 1, and by a vehicle at least.
 
-    levels: sparse.csr_array
-    zones: sparse.csr_array
-
-    @classmethod
-    def of(cls, kind: Ints, origin: Ints, destination: Ints, cost: Floats) -> "Effects":
-        everyone, kinds, starts, ends = (
-            selection(own, own.max() + 1) for own in (0 * kind, kind, origin, destination)
-        )
-        length = np.log(cost + cost.mean() / 10) if cost.any() else cost
-        length = (length - length.mean()) / (2 * length.std() or 1)
-        return cls(
-            sparse.hstack([everyone, *[kinds] * bool(kind.any())], format="csr"),
-            sparse.hstack([starts, ends, sparse.csr_array(length[:, None])], format="csr"),
-        )
-
-    @cached_property
-    def parts(self) -> list[sparse.csr_array]:
-        return [self.levels, self.zones, sparse.eye_array(self.levels.shape[0], format="csr")]
-
-    def logs(self, effects: Sequence[Floats]) -> Floats:
-        return np.asarray(sum(part @ own for part, own in zip(self.parts, effects, strict=True)))
-
-
-@dataclass(frozen=True, eq=False)
-class Linearised:
-    """J = `by_loads` @ `loading`ᵀ, with a row of that for each cell. J itself is too large."""
-
-    by_loads: Floats
-    loading: sparse.csr_array
-
-    def times(self, logs: Floats) -> Floats:
-        return np.asarray(self.by_loads @ (logs @ self.loading))
-
-    def back(self, weights: Floats) -> Floats:
-        return np.asarray(self.loading @ (weights @ self.by_loads))
-
-    def covariances(self, effects: Effects) -> list[Floats]:
-        """J X Xᵀ Jᵀ for each part."""
-        columns, found = np.ascontiguousarray(self.by_loads.T), []
-        for part in effects.parts:
-            rows = sparse.csr_array(part.T @ self.loading)
-            total = np.zeros((len(self.by_loads),) * 2)
-            if rows.shape[0] > rows.shape[1] and rows.shape[1] <= CHUNK:
-                total = self.by_loads @ ((rows.T @ rows) @ columns)
-            else:
-                for first in range(0, rows.shape[0], CHUNK):
-                    own = rows[first : first + CHUNK] @ columns
-                    total += own.T @ own
-            found.append(total)
-        return found
-
-
-@dataclass(frozen=True, eq=False)
-class Noise:
-    """A count's variance is `fixed`, and a share of `value` squared."""
-
-    fixed: Floats
-    value: Floats
-
-    def variance(self, share: float) -> Floats:
-        return self.fixed + (share * self.value) ** 2
-
-
-@dataclass(frozen=True)
-class Strength:
-    """Standard deviations: of the effects of zones and of cells, and of a count over its value."""
-
-    zones: float
-    cells: float
-    counts: float
-
-    @property
-    def variances(self) -> tuple[float, float, float]:
-        return LEVEL**2, self.zones**2, self.cells**2
-
-    def covariance(self, parts: Sequence[Floats], noise: Noise) -> Floats:
-        own = sum(variance * part for variance, part in zip(self.variances, parts, strict=True))
-        return np.asarray(own + np.diag(noise.variance(self.counts)))
-
-    @classmethod
-    def held_out(
-        cls, parts: Sequence[Floats], noise: Noise, misfit: Floats, near: "Strength | None"
-    ) -> "tuple[Strength, bool]":
-        """That under which each misfit is likeliest, given the others; and whether it was found."""
-
-        def surprise(logs: Floats) -> tuple[float, Floats]:
-            own = cls(*np.exp(logs))
-            inverse = np.linalg.inv(own.covariance(parts, noise))
-            weight, precision = inverse @ misfit, inverse.diagonal()
-            error = weight / precision
-            value = (
-                inner(weight, error) - np.log(precision).sum() + inner(logs - USUAL, logs - USUAL)
-            )
-            by_covariance = (inverse * (error**2 + 1 / precision)) @ inverse - 2 * np.outer(
-                inverse @ error, weight
-            )
-            slopes = [
-                own.zones**2 * (by_covariance * parts[1]).sum(),
-                own.cells**2 * (by_covariance * parts[2]).sum(),
-                own.counts**2 * inner(by_covariance.diagonal(), noise.value**2),
-            ]
-            return value / 2, np.array(slopes) + logs - USUAL
-
-        start = USUAL if near is None else np.log(astuple(near))
-        bounds = list(zip(LEAST, MOST, strict=True))
-        found = minimize(
-            surprise, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"gtol": 0.05}
-        )
-        return cls(*np.exp(found.x).tolist()), bool(found.success)
+    The hourly flow on any road has a Lomax density. A count that is said to be exact is believed.
+    """
+    value, hours = counts.values, counts.hours(s)
+    stated, least = np.array([c.error for c in counts.matched]), EXACT * (value + 1)
+    typical = hours * (np.median(value / hours) + 1)
+    fixed = np.where(stated > 0, np.maximum(stated, least) ** 2, value * hours + 1)
+    if_miscoded = np.where(stated <= least, 0, typical / (typical + value) ** 2)
+    return Noise(fixed, np.where(stated > 0, 0, value), if_miscoded)
 
 
 @dataclass(frozen=True, eq=False)
@@ -292,169 +188,216 @@ class Cells:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A `factor` for each cell with these `keys`. `stop` says why it is unfinished, if it is."""
+    """A `factor` for each cell with these `keys`. `stop` says why it is unfinished, if it is.
+
+    Attributes:
+        set_aside: the counts that are more likely miscoded than not.
+        held_out: each count's flow in a fit that did not see it.
+    """
 
     cells: Cells
     keys: Ints
     factor: Floats
-    strength: Strength
-    contradictions: list[tuple[Ints, float]]
+    set_aside: Ints
+    held_out: Floats
     stop: Stop | None
 
     def of(self, s: Supernetwork, pairs: Pairs) -> Floats:
         return np.append(self.factor, 1)[place_among(self.keys, self.cells.keys(s, pairs))]
 
 
+def fit_demand(
+    problem: Problem, counts: Counts, most_change: float | None, assigner: Assigner
+) -> Fit:
+    fitter = _Fitter(problem, counts, assigner)
+    unseen = fitter.prior.misfit[:-1]
+    try:
+        # Which counts are sound does not depend on how far the trips may change.
+        is_settled = fitter.descend(CHOOSING)
+        if most_change is not None:
+            fitter.limits, fitter.at = (max(1 - most_change, 0), 1 + most_change), fitter.prior
+            is_settled = fitter.descend()
+        unseen = fitter.unseen(fitter.trust)
+        while fitter.is_clearly_less(fitter.unseen(stronger := fitter.trust.stronger()), unseen):
+            fitter.trust = stronger
+            is_settled, unseen = fitter.descend(), fitter.unseen(stronger)
+        stop = None if is_settled else Stop.STALLED
+    except OutOfTime:
+        stop = assigner.monitor.stop_reason(Stop.TIME_LIMIT)
+    # The weights have changed on the way, so the steps alone do not ensure a gain.
+    best = min(fitter.prior, fitter.at, key=fitter.value)
+    change = MOST_FACTOR if most_change is None else most_change
+    factor = best.factor.clip(1 - change, 1 + change)
+    set_aside = np.flatnonzero(fitter.trust.log_odds > 0)
+    return Fit(fitter.cells, fitter.keys, factor, set_aside, counts.values - unseen, stop)
+
+
 class _Point(NamedTuple):
+    """The `misfit` of each count is followed by that of the jam."""
+
     effects: list[Floats]
+    factor: Floats
     state: Equilibrium
     misfit: Floats
 
 
-def fit_demand(
-    problem: Problem, counts: Counts, most_change: float | None, assigner: Assigner
-) -> Fit:
-    fitter = _Fitter(problem, counts, most_change, assigner)
-    at, strength, is_settled, stop = fitter.prior, None, False, None
-    for number in range(MOST_STEPS):
-        linear = fitter.linearised(at)
-        parts = linear.covariances(fitter.effects)
-        misfit = at.misfit + linear.times(fitter.effects.logs(at.effects))
-        if strength is None or number < CHOOSING or not is_settled:
-            strength, is_settled = Strength.held_out(parts, fitter.noise, misfit, strength)
-        by_cells = linear.back(solve(strength.covariance(parts, fitter.noise), misfit))
-        aim = [
-            variance * (by_cells @ part)
-            for variance, part in zip(strength.variances, fitter.effects.parts, strict=True)
-        ]
-        before, at = fitter.value(at, strength), fitter.towards(at, aim, strength)
-        assigner.monitor.record("fit", upper_bound=(value := fitter.value(at, strength)))
-        if not assigner.monitor.remaining:
-            stop = assigner.monitor.stop_reason()
-        if stop or (is_settled and before - value <= LEAST_GAIN * value):
-            break
-    stop = stop or (None if is_settled else Stop.STALLED)
-    assert strength is not None
-    return Fit(
-        fitter.cells,
-        fitter.keys,
-        fitter.factors(at.effects)[0],
-        strength,
-        fitter.contradictions,
-        stop,
-    )
-
-
 class _Fitter:
-    def __init__(
-        self, problem: Problem, counts: Counts, most_change: float | None, assigner: Assigner
-    ) -> None:
-        given = GivenTrips.today(problem.flows.costs.supernetwork)
+    def __init__(self, problem: Problem, counts: Counts, assigner: Assigner) -> None:
+        given = GivenTrips.today(problem.supernetwork)
         self._s = s = given.supernetwork
-        self._costs = problem.flows.costs.as_given(s)
+        self._costs, self._today = problem.flows.costs.as_given(s), problem.supernetwork.today
         self._queues, self._counts, self._assigner = problem.queues, counts, assigner
-        self._limits = (
-            (0, MOST_FACTOR) if most_change is None else (max(1 - most_change, 0), 1 + most_change)
-        )
-        self._rows = counts.on_loads(s)
-        if np.prod(self._rows.shape) > MOST_ENTRIES:
-            raise InputError(
-                f"a fit takes at most {MOST_ENTRIES // len(s.index):,} counts in a study of this "
-                "size"
-            )
-        self.cells = Cells(
-            any(c.period for c in counts.matched), any(c.user_class for c in counts.matched)
-        )
+        self._rows, self._noise = counts.on_loads(s), noise_of(counts, s)
+        self._order = counts.in_order(s.network)
+        size = min(MOST_IN_BLOCK, MOST_ENTRIES // len(s.index) + 1)
+        with_jam = np.append(self._order, len(self._order))
+        self._blocks = np.array_split(with_jam, -(-len(self._order) // size))
+        periods, classes = zip(*((c.period, c.user_class) for c in counts.matched), strict=True)
+        self.cells = Cells(any(periods), any(classes))
         # Public trips that were observed are no part of the prior.
-        own = np.flatnonzero(given.mode == 0)
-        if not len(own):
+        driven = np.flatnonzero(given.mode == 0)
+        if not len(driven):
             raise InputError("there are no trips to fit")
-        self.keys, first, cell = np.unique(self.cells.keys(s, s.pairs[own]), True, True)
-        self._cell_of = sparse.csr_array(
-            selection(own, len(s.pairs)).T @ selection(cell, len(first))
-        )
-        state, pairs = self._equilibrium(np.ones(len(first)), None), s.pairs[own[first]]
+        self.keys, first, cell = np.unique(self.cells.keys(s, s.pairs[driven]), True, True)
+        self._cell_of = selection(driven, len(s.pairs)).T @ selection(cell, len(first))
+        with assigner.monitor.overtime():
+            state, pairs = self._equilibrium(np.ones(len(first)), None), s.pairs[driven[first]]
         kind = np.unique(self.keys // len(s.network.zones.ids) ** 2, return_inverse=True)[1]
         cost = state.routes.costs(state.costs.travel_cost(state.flow))[state.routes.basic()]
-        self.effects = Effects.of(kind, pairs.origin, pairs.destination, cost[own[first]])
-        self.prior = self._point([np.zeros(part.shape[1]) for part in self.effects.parts], state)
-        # Beyond its share, a count is off by as much as makes a GEH of 1, and by a vehicle at
-        # least.
-        value, stated = counts.values, np.array([c.error for c in counts.matched])
-        noise = Noise(
-            np.where(stated > 0, stated**2, value * counts.hours(s) + 1), value * ~(stated > 0)
-        )
-        self.contradictions = contradictions(counts, s, np.sqrt(noise.variance(np.exp(USUAL[-1]))))
-        for group, amount in self.contradictions:
-            noise.fixed[group] += amount**2
-        self.noise = noise
+        self._effects = Effects.of(kind, pairs.origin, pairs.destination, cost[driven[first]])
+        self._usual_congestion, self.limits = _congestion(state)[0], (0.0, MOST_FACTOR)
+        none = [np.zeros(part.shape[1]) for part in self._effects.parts]
+        self.at = self.prior = _Point(none, np.ones(len(first)), state, self._misfit(state))
+        self.trust = Trust.usual(len(with_jam))
 
-    def factors(self, effects: Sequence[Floats]) -> tuple[Floats, Floats]:
+    def descend(self, choosing: int = 0) -> bool:
+        """Whether the steps came to rest. In the first few, the counts are judged anew."""
+        self._damping = 1.0
+        for number in range(MOST_STEPS):
+            self._assigner.monitor.require_time()
+            self._regression = self._linearised(at := self.at)
+            self._from_prior = at.misfit + self._regression.response.times(
+                self._effects.logs(at.effects)
+            )
+            if number < choosing:
+                self.trust = self._regression.judged(
+                    self._from_prior, self._noise_at(at), self.trust
+                )
+            self.at = self._step()
+            self._assigner.monitor.record("fit", upper_bound=(value := self.value(self.at)))
+            # The first judgement rests on a strength that miscoded counts have helped to choose.
+            is_judged = number or not choosing
+            if is_judged and self.value(at) - value <= LEAST_GAIN * value:
+                return True
+        return False
+
+    def unseen(self, trust: Trust) -> Floats:
+        """Each count's misfit in the equilibrium of a step that leaves out its fold."""
+        misfit = self.prior.misfit[:-1].copy()
+        # A lone count leaves nothing to fit.
+        for first in range(min(FOLDS, len(misfit)) if len(misfit) > 1 else 0):
+            fold, variance = self._order[first::FOLDS], trust.variance(self._noise_at(self.at))
+            variance[fold] = np.inf
+            aim = self._regression.aim(self._from_prior, variance, trust.strength)
+            misfit[fold] = self._point(aim).misfit[fold]
+            self._assigner.monitor.record("held-out counts")
+        return misfit
+
+    def is_clearly_less(self, misfit: Floats, other: Floats) -> bool:
+        """By a paired test of Cauchy's loss, which a few wild counts cannot sway."""
+        variance = self.trust.variance(self._noise_at(self.at))[:-1]
+        gain = np.log((variance + other**2) / (variance + misfit**2))
+        return bool(gain.sum() > CLEARLY * max(inner(gain, gain) ** 0.5, 1))
+
+    def value(self, at: _Point) -> float:
+        sizes = np.array([inner(effect, effect) for effect in at.effects])
+        distance = inner(sizes, 1 / self.trust.strength.variances)
+        squares = at.misfit**2 / self.trust.variance(self._noise_at(at))
+        return float(
+            (FREEDOM + 1) * np.log1p(squares[:-1] / FREEDOM).sum() + squares[-1] + distance
+        )
+
+    def _noise_at(self, at: _Point) -> Noise:
+        """With the jam as one more count, which hardly matters where roads have become freer."""
+        of_jam = JAM**2 if at.misfit[-1] < 0 else MOST_FACTOR
+        fixed, *others = astuple(self._noise)
+        return Noise(np.append(fixed, of_jam), *(np.append(values, 0) for values in others))
+
+    def _factors(self, effects: Sequence[Floats]) -> tuple[Floats, Floats]:
         """A logistic curve between the limits that starts out like exp; and its log's slope."""
-        low, high = self._limits
+        low, high = self.limits
         rate = (high - low) / ((1 - low) * (high - 1))
-        share = expit(rate * self.effects.logs(effects) + logit((1 - low) / (high - low)))
+        share = expit(rate * self._effects.logs(effects) + logit((1 - low) / (high - low)))
         factor = np.maximum(low + (high - low) * share, 1 / MOST_FACTOR)
         return factor, (high - low) * rate * share * (1 - share) / factor
 
-    def value(self, at: _Point, strength: Strength) -> float:
-        near = sum(
-            inner(u, u) / variance
-            for u, variance in zip(at.effects, strength.variances, strict=True)
-        )
-        return inner(at.misfit, at.misfit / self.noise.variance(strength.counts)) + near
-
-    def towards(self, at: _Point, aim: Sequence[Floats], strength: Strength) -> _Point:
-        step = [new - old for new, old in zip(aim, at.effects, strict=True)]
-        longest = abs(self.effects.logs(step) * self.factors(at.effects)[1]).max()
-        for length in LONGEST_STEP / max(longest, LONGEST_STEP) / 2 ** np.arange(MOST_HALVINGS):
-            effects = [old + length * own for old, own in zip(at.effects, step, strict=True)]
-            state = self._equilibrium(self.factors(effects)[0], at.state.start)
-            if self.value(trial := self._point(effects, state), strength) < self.value(
-                at, strength
-            ):
-                return trial
+    def _step(self) -> _Point:
+        """The damping pulls the effects to where they are, as the prior pulls them to 0."""
+        at, variance = self.at, self.trust.variance(self._noise_at(self.at))
+        variance[:-1] = (FREEDOM * variance + at.misfit**2)[:-1] / (FREEDOM + 1)
+        for _ in range(MOST_TRIALS):
+            misfit = at.misfit + (self._from_prior - at.misfit) / self._damping
+            aim = self._regression.aim(misfit, variance * self._damping, self.trust.strength)
+            step = [new - old / self._damping for new, old in zip(aim, at.effects, strict=True)]
+            longest = abs(self._effects.logs(step) * self._factors(at.effects)[1]).max()
+            length = LONGEST_STEP / max(longest, LONGEST_STEP)
+            effects = [old + length * change for old, change in zip(at.effects, step, strict=True)]
+            gain = self.value(at) - self.value(trial := self._point(effects))
+            if gain > -LEAST_GAIN * self.value(at):
+                self._damping = max(self._damping / DAMPING**0.5, 1)
+                return trial if gain > 0 else at
+            self._damping *= DAMPING
         return at
 
-    def linearised(self, at: _Point) -> Linearised:
+    def _linearised(self, at: _Point) -> Regression:
         state, counts, routes = at.state, self._counts, at.state.routes
         turning = on_turns(counts, self._s, routes)
+        turns = np.unique(turning.indices)
         # Those who reroute are taken to turn as the others on their link do.
         approach = counts.on_unlisted_turns(self._s, "from_link")
         share = (routes.flow @ turning) / np.maximum(approach @ state.flow, np.finfo(float).tiny)
-        rows = (self._rows + sparse.diags_array(share) @ approach).toarray()
-        jacobian, sensitivity = sensitivity_at(state, self._queues)
-        by_costs = sensitivity.by_costs(
-            rows, np.zeros((len(rows), sensitivity.queue_count)), roughly=True
-        )
-        by_cell = self._cell_of.T @ (selection(routes.pair, routes.graph.pair_count, routes.flow)).T
-        by_cell = sparse.diags_array(self.factors(at.effects)[1]) @ by_cell
-        by_loads = self._rows + by_costs @ jacobian
-        felt, turns = np.flatnonzero(abs(by_loads).max(axis=0)), np.unique(turning.indices)
-        return Linearised(
-            np.hstack([by_loads[:, felt], np.eye(len(rows))[:, turns]]),
-            sparse.csr_array(
-                by_cell @ sparse.hstack([routes.incidence()[:, felt], turning[:, turns]])
-            ),
-        )
+        of_jam = sparse.csr_array(_congestion(state)[1][None])
+        rerouted = sparse.vstack([self._rows + sparse.diags_array(share) @ approach, of_jam], "csr")
+        on_turn = selection(turns, rerouted.shape[0]).T
+        direct = sparse.hstack([sparse.vstack([self._rows, of_jam]), on_turn], "csr")
+        by_cell = self._cell_of.T @ selection(routes.pair, routes.graph.pair_count, routes.flow).T
+        by_cell = sparse.diags_array(self._factors(at.effects)[1]) @ by_cell
+        loading = sparse.csr_array(by_cell @ sparse.hstack([routes.incidence(), turning[:, turns]]))
+        response = Response(state, self._queues, loading, direct, rerouted)
+        return Regression(response, self._effects, self._blocks, self._assigner.monitor)
 
-    def _point(self, effects: list[Floats], state: Equilibrium) -> _Point:
+    def _point(self, effects: list[Floats]) -> _Point:
+        state = self._equilibrium(factor := self._factors(effects)[0], self.at.state.start)
+        self._assigner.monitor.require_time()
+        return _Point(effects, factor, state, self._misfit(state))
+
+    def _misfit(self, state: Equilibrium) -> Floats:
         flow = modelled(self._counts, state, self._assigner.accuracy)
-        return _Point(effects, state, self._counts.values - flow)
+        return np.append(self._counts.values - flow, self._usual_congestion - _congestion(state)[0])
 
     def _equilibrium(self, factor: Floats, near: Start | None) -> Equilibrium:
-        s = self._s
+        s, assigner = self._s, self._assigner
         pairs = replace(s.pairs, trips=s.pairs.trips * (1 + self._cell_of @ (factor - 1)))
         graph = replace(s.graph, demand=pairs.loads)
         s = replace(s, pairs=pairs, graph=graph, routes=s.routes and replace(s.routes, graph=graph))
         near = near and Start(s, replace(near.routes, graph=graph))
-        with self._assigner.monitor.muted(), self._assigner.monitor.overtime():
+        with assigner.monitor.muted():
             costs = replace(self._costs, supernetwork=s)
-            state = self._assigner.equilibrium(
-                costs, s.today, near, self._queues, closer=JUST_INSIDE
-            )
+            state = assigner.equilibrium(costs, self._today, near, self._queues, closer=JUST_INSIDE)
             if state.stop is Stop.STALLED:
                 raise SolverError("an equilibrium of the fit did not converge")
             counted = np.asarray(abs(self._rows).sum(axis=0) > 0)
             free = free_loads(state, counted)
-            return likeliest(state, self._assigner, free) if (free & counted).any() else state
+            return likeliest(state, assigner, free) if (free & counted).any() else state
+
+
+def _congestion(state: Equilibrium) -> tuple[float, Floats]:
+    """The log of the links' cost over what it is on empty roads, and its derivatives by loads."""
+    s, slopes = state.supernetwork, np.zeros(len(state.flow))
+    flow = state.flow[s.index.links]
+    cost, free_cost = s.roads.cost(flow), s.roads.cost(0 * flow)
+    total, free = inner(flow, cost), inner(flow, free_cost)
+    if min(total, free) <= 0:
+        return 0.0, slopes
+    slopes[s.index.links] = (cost + flow * s.roads.delay.slope(flow)) / total - free_cost / free
+    return float(np.log(total / free)), slopes

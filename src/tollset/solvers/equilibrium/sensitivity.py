@@ -346,13 +346,17 @@ class Sensitivity:
 
 
 def sensitivity_at(
-    state: Equilibrium, queues: SideConstraints, forward: bool = False
+    state: Equilibrium,
+    queues: SideConstraints,
+    forward: bool = False,
+    stiffer: Floats | None = None,
 ) -> tuple[sparse.csr_array, Sensitivity]:
     """With the costs' Jacobian. A `forward` one turns changes in costs into those in flows."""
     jacobian = state.costs.jacobian(state.flow)[:, : len(state.flow)]
     formed = queues.functions.jacobian(state.flow)[state.delays != 0]
+    felt = jacobian if stiffer is None else jacobian + sparse.diags_array(stiffer)
     return jacobian, Sensitivity(
-        state.routes, sparse.csr_array(jacobian.T if forward else jacobian), formed
+        state.routes, sparse.csr_array(felt.T if forward else felt), formed
     )
 
 
