@@ -197,3 +197,12 @@ def test_a_ceiling_that_was_stated_holds_and_is_named():
     m.policy.sites.most = 1
     result = study.solve()
     assert result.status == "tolls_insufficient" and "site_ceiling" in codes(result)
+
+
+@pytest.mark.parametrize("lead", [1e-4, -1e-4])
+def test_buses_that_all_but_tie_take_the_cheaper_road(lead):
+    """Cars use both roads, so the first is 1 quicker. That is worth 1.3 to a passenger."""
+    study = Study(two_roads().network, modes=Modes(theta=0.1, time_factor=1.3, pce=0.05))
+    result = study.evaluate({("private", 1): 1, ("public", 1): 1.3 - lead})
+    riders = result.links.flow_public
+    assert result.status == "solved" and riders[1 if lead > 0 else 2] == approx(riders.sum())

@@ -47,6 +47,8 @@ class Effort:
 QUICK, THOROUGH = Effort(6, 0, 0.02, 0), Effort(60, 8, 0, 0.5)
 # A step undoes another if the cosine between them is below minus this.
 REVERSED = 0.9
+# A step repeats another if it is within this share of it. Its loads then curve this much at most.
+REPEATED = 0.1
 
 
 @dataclass(frozen=True)
@@ -86,8 +88,10 @@ def minimise(
     functions, idle_steps = lagrangian.goals.functions, effort.idle_steps
     cost, before, last = lagrangian.costs.cost(flow), np.inf, None
     excess = restriction.excess(cost + multipliers @ functions.jacobian(flow))
+    softening, force = np.ones(len(flow)), np.zeros(len(flow))
     for _ in range(effort.steps):
         model = lagrangian.quadratic(flow, cost, multipliers)
+        model = replace(model, curvature=model.curvature / softening)
         step = restriction.propose(model, multipliers, max(tolerance, effort.roughness * excess))
         cost = lagrangian.costs.cost(np.maximum(flow + step.flow_change, 0))
         length = _step_length(lagrangian, model, flow, step.flow_change, cost, tolerance)
@@ -101,7 +105,14 @@ def minimise(
         # The program's own multipliers are exact where penalty times violation is mostly noise.
         multipliers = (1 - length) * multipliers + length * step.multipliers
         excess = restriction.excess(cost + multipliers @ functions.jacobian(flow))
-        idle_steps, before = idle_steps - (length == 1 and excess > 0.7 * before), excess
+        # Where a bus takes the room of cars, no cost changes, though the model has its own rise.
+        # The same step then comes again and again, so the loads that drift are made softer.
+        former, force = force, model.curvature * step.flow_change
+        if length == 1 and abs(force - former).max() < REPEATED * abs(force).max():
+            softening[abs(force) > REPEATED * abs(force).max()] /= REPEATED
+        elif length == 1 and excess > 0.7 * before:
+            idle_steps -= 1
+        before = excess
         at_rest = abs(step.flow_change).max(initial=0) <= BEST_GAP * flow.max(initial=0)
         done = length == 1 and (excess <= 2 * tolerance or at_rest)
         if done or idle_steps < 0 or not monitor.remaining:
