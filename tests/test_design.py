@@ -5,6 +5,7 @@ from itertools import combinations, product
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
@@ -13,7 +14,10 @@ from truth import linear, random_network, two_roads
 
 import tollset
 from tollset import Elastic, ModelError, Study, goals, leader, objectives, policies
+from tollset.result import answer_of
 from tollset.solvers.bilevel import discrete
+from tollset.solvers.bilevel.value_function import ValueFunction
+from tollset.solvers.problem.figures import social_cost
 
 
 def busiest(study, count):
@@ -75,11 +79,13 @@ def test_listed_prices_match_enumeration(seed, is_enumerated):
     m.goals.limit = goals.capacity(
         m, {links[0]: (limit := 0.7 * min(flows) + 0.3 * flows[0] + 1e-3)}
     )
-    meeting = [c.links.toll for c, flow in zip(cases, flows, strict=True) if flow <= limit]
+    meeting = [c.links for c, flow in zip(cases, flows, strict=True) if flow <= limit]
     result = study.solve(["min_max_toll", "min_revenue"])
-    best = min((toll.max(), toll @ result.links.goal_flow) for toll in meeting)
+    best = min(meeting, key=lambda links: (links.toll.max(), links.toll @ result.links.goal_flow))
     assert result.status == "solved" and result.verify()
-    assert result.summary["objective_values"] == approx(best, abs=1e-4)
+    assert result.summary["objective_values"] == approx(
+        [best.toll.max(), best.toll @ best.flow], abs=1e-4
+    )
 
 
 def test_sites_and_steps_together():
@@ -225,3 +231,50 @@ def test_schemes_from_a_scenario(cli):
     for more in "at_most = 1\nsteps = [0, 15]", "[candidates]\nlinks = [4]\ncosts = [1]":
         Path("s.toml").write_text(text + more)
         assert tollset.read_study("s.toml").solve().summary["total_cost"] == approx(498)
+
+
+def three_roads(**options):
+    """They cost 1 + f, 2 + f and 8 + f. The marginal costs are equal at 4.67, 4.17 and 1.17."""
+    links = pd.DataFrame({"from": 1, "to": 2, "free_time": [1, 2, 8], "capacity": [1, 2, 8]})
+    return Study(tollset.read_network(links.assign(b=1, power=1), demand={(1, 2): 10}), **options)
+
+
+@pytest.mark.parametrize(("count", "tolls"), [(1, [3.25, 3.25, 0]), (2, [3.5, 3, 0])])
+def test_a_choice_among_cordons_that_overlap(count, tolls):
+    study = three_roads(periods=[tollset.Period("am", 1), tollset.Period("pm", 1)][: 2 * count - 2])
+    cordons = {"inner": [1], "outer": [1, 2]}
+    study.model.policy.cordon = policies.at_most(study.model, count, cordons)
+    result = study.solve("min_total_cost")
+    assert result.links.toll.tolist() == approx(tolls, abs=2e-3) and result.verify()
+    assert result.summary["variables"]["policy.cordon.site[outer]"] == 1
+
+
+def test_cordons_for_a_goal_in_a_scenario(tmp_path):
+    network = three_roads().network
+    network.links.to_csv(tmp_path / "links.csv", index=False)
+    network.trips.to_csv(tmp_path / "trips.csv", index=False)
+    (tmp_path / "s.toml").write_text(
+        '[network]\npath = "links.csv"\ndemand = "trips.csv"\n'
+        '[[goals]]\ntype = "total"\nlinks = [1, 2]\nlimit = 9\n'
+        "[tolls]\nat_most = 1\ncandidates = { Inner = [1], Outer = [1, 2] }\n"
+    )
+    result = tollset.read_study(tmp_path / "s.toml").solve()
+    assert result.status == "solved" and result.links.toll.tolist() == approx([3, 3, 0], abs=1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"elastic": Elastic("linear", 0.4)}])
+def test_the_value_function_rises_to_the_social_cost(options, monkeypatch):
+    made, init = [], ValueFunction.__init__
+    monkeypatch.setattr(ValueFunction, "__init__", lambda *own: made.append(own[0]) or init(*own))
+    monkeypatch.setattr(discrete, "MOST_ENUMERATED_VARIABLES", 0)
+    study = Study(random_network(1), **options)
+    study.model.policy.sites = policies.at_most(study.model, 2)
+    study.solve("max_welfare", starts=1)
+    toll = np.random.default_rng(0).uniform(0, 2, len(study.network.link_ids))
+    real = answer_of(study.evaluate(dict(zip(study.network.link_ids, toll, strict=True))))
+    values = [made[0].at(toll, weight).value for weight in (1, 4, 300, 600)]
+    # What L lacks falls as one over its weight.
+    limit = 2 * values[-1] - values[-2]
+    assert values == sorted(values) and limit == approx(social_cost(real.state), rel=1e-3)
+    ends = [made[0].at(toll * factor, 4).value for factor in (0.9, 1.1)]
+    assert made[0].at(toll, 4).slope @ toll == approx((ends[1] - ends[0]) / 0.2, rel=0.05)

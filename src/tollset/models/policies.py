@@ -8,7 +8,7 @@ In a study with periods, `model.period[name]` states a limit for one of them. A 
 holds in each period, but a sum such as the revenue is that of the day.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
 from itertools import pairwise
 from typing import Any, cast
@@ -79,7 +79,10 @@ def _most_toll(model: Model) -> float:
 
 @typed
 def at_most(
-    model: Model, count: Count | NumericValue, links: Links = None, most: Positive | None = None
+    model: Model,
+    count: Count | NumericValue,
+    links: Mapping[Any, Links] | Links = None,
+    most: Positive | None = None,
 ) -> Model:
     """Tolls at no more than n sites: Σ y_a <= n and -M y_a <= p_a <= M y_a, with y_a binary.
 
@@ -89,7 +92,8 @@ def at_most(
     Args:
         model: the study's model.
         count: n. It becomes the block's mutable parameter `count`.
-        links: the sites to choose among; by default all.
+        links: the sites to choose among; by default all. Or else groups of them by name, such as
+            cordons. Each is one site with one `price`, and a link in several pays their sum.
         most: M, in the unit of tolls. By default a solve chooses one that limits nothing.
 
     >>> study = tollset.Study(tollset.example("ninenode"))
@@ -97,12 +101,19 @@ def at_most(
     >>> study.solve("min_total_cost").summary["booths"]
     1
     """
-    sites = None if links is None else link_ids(model, links, sites=True)
     block = Sites(most or _most_toll(model), most is None)
     block.count = changeable(count)
     block.site = pyo.Var(pyo.Any, dense=False, within=pyo.Binary, initialize=0)
     block.few, block.charges, block.pays = (pyo.Constraint(*[pyo.Any] * n) for n in (0, 1, 1))
-    stated(block, model, _open_sites, sites)
+    if isinstance(links, Mapping):
+        groups = {name: link_ids(model, group, sites=True) for name, group in links.items()}
+        sites: Any = link_ids(
+            model, {a: None for group in groups.values() for a in group}, sites=True
+        )
+        stated(block, model, partial(_open_groups, groups), sites)
+    else:
+        sites = None if links is None else link_ids(model, links, sites=True)
+        stated(block, model, _open_sites, sites)
     block.elsewhere = (
         pyo.Constraint([]) if sites is None else limits_at_sites(Untollable, model, 0, 0, sites)
     )
@@ -113,6 +124,22 @@ def _open_sites(block: Sites, model: Model, sites: list[Site]) -> None:
     for p in points_at(model, sites):
         block.charges[p.key] = p.toll <= block.most * block.site[p.link]
         block.pays[p.key] = p.toll >= -block.most * block.site[p.link]
+    block.few.set_value(pyo.quicksum(block.site.values()) <= block.count)
+
+
+def _open_groups(
+    groups: dict[Any, list[Site]], block: Sites, model: Model, sites: list[Site]
+) -> None:
+    """A group has a price in each period, and for each class with tolls of its own."""
+    block.price = pyo.Var(pyo.Any, dense=False, within=pyo.NonNegativeReals, initialize=0)
+    block.at_prices = pyo.Constraint(pyo.Any)
+    for p in points_at(model, sites):
+        labels = tuple(filter(None, (p.period, p.group)))
+        keys = {name: (*labels, name) for name, group in groups.items() if p.link in group}
+        block.at_prices[p.key] = p.toll == sum(block.price[key] for key in keys.values())
+        for name, key in keys.items():
+            if key not in block.charges:
+                block.charges[key] = block.price[key] <= block.most * block.site[name]
     block.few.set_value(pyo.quicksum(block.site.values()) <= block.count)
 
 

@@ -151,7 +151,9 @@ def add_policy(m: Model, context: Context) -> None:
             m.policy.add_component(f"equal_{number}", policies.equal(m, group))
     with blaming("tolls", "at_most"):
         if tolls.at_most is not None:
-            m.policy.sites = policies.at_most(m, tolls.at_most, links)
+            m.policy.sites = policies.at_most(m, tolls.at_most, tolls.candidates or links)
+        elif tolls.candidates:
+            raise InputError("at_most must say how many of the candidates may be chosen")
     with blaming("tolls", "steps"):
         if tolls.steps is not None:
             in_charged_periods("steps", partial(policies.steps, prices=tolls.steps, links=links))

@@ -245,6 +245,7 @@ class TollsSection(options_of(Settings, Study, only="price_schedule cuts trip_ca
     given: list[GivenToll] = []
     today: list[TodaysToll] = []
     at_most: Count | None = None
+    candidates: dict[str, Links] = {}
     steps: list[Finite] | None = None
     per_length: bool = False
     least_charge: Amount | None = None
@@ -356,6 +357,7 @@ VERBATIM = (
     "toll_options",
     "elasticity",
     "screenlines",
+    "candidates",
     "public_trips",
     "demand",
     "theta",

@@ -6,19 +6,14 @@ first. A MIP finds the permitted decision that makes each move and disturbs the 
 least, so the search needs to know nothing of the rules.
 
 Moving tolls and actions by δ changes the objective by about g·δ + δᵀHδ / 2. The gradient g comes
-from the adjoint solve. H is at first a diagonal, from the traffic that each toll diverts. For swaps
-of one site for another it is the Gauss-Newton matrix, so that the other tolls can follow (Hassibi
-and Stork 1993, Optimal Brain Surgeon).
-
-Adding one site at a time cannot find a screenline, whose tolls gain only together. So one start
-has too many tolls, and removes those that are missed least while the others follow. Removing toll
-j costs about x_j² / (2 (H⁻¹)_jj), with H the Gauss-Newton matrix (Hassibi and Stork 1993).
+from the adjoint solve. H is a diagonal, from the traffic that each toll diverts. Where the
+objective is a total cost, `value_function` finds the sites to start from.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice, zip_longest
+from itertools import islice
 
 import numpy as np
 
@@ -28,6 +23,7 @@ from tollset.solvers.bilevel.follower import Follower
 from tollset.solvers.bilevel.prices import LinearRules
 from tollset.solvers.bilevel.problem import Box
 from tollset.solvers.bilevel.response import Rank, Response
+from tollset.solvers.bilevel.value_function import SiteSearch, ValueFunction
 
 # For BPR's power of 4, total cost curves between 2 and 5 times as much as the link costs rise.
 STIFFNESS = 3
@@ -37,16 +33,12 @@ IDLE = 0.01
 LEAST_MOVE = 1e-4
 # A toll whose gradient shows nothing is tried at this share of its first-best value.
 PROBE = 0.5
-# Swaps bring in one of so many sites, each for one of so many in use.
-NEWCOMERS, LEAVERS = 60, 3
-# This share of the diagonal estimate keeps steps short where the routes in use show no curvature.
-DAMPING = 0.03
 # A wish for the decision, and the bounds that some of its variables must keep.
 Move = tuple[Floats, dict[int, tuple[float, float]]]
-# The start has so many times the tolls that may stay, within a limit on the dense matrix H.
-SURPLUS, MOST_TOLLS = 8, 400
-# A round removes this share of the tolls, before the equilibrium corrects the quadratic model.
-ROUND = 0.12
+# The search for sites ends after so many rounds without a gain.
+MOST_IDLE = 15
+# It also ends after as many values of L as there are attempts in so many seconds, or so many.
+SITE_SECONDS, MOST_VALUES = 40, 1200
 # Choices are all tried if their equilibria would take about so many seconds, and are no more than
 # the second figure. A descent counts as so many equilibria.
 AFFORDABLE_SECONDS, MOST_EQUILIBRIA, DESCENT = 6, 6000, 20
@@ -148,12 +140,7 @@ class Moves:
         while batch:
             yield self._move(self._ranked[:batch], [])
             batch //= 2
-        swaps = self._swaps()
-        for moves in zip_longest(swaps, swaps, swaps, self._single()):
-            yield from filter(None, moves)
-
-    def _single(self) -> Iterator[Move]:
-        """The MIP drops the weakest if it must. The weakest few are also dropped by name."""
+        # The MIP drops the weakest if it must. The weakest few are also dropped by name.
         ranked, weakest = self._ranked, self.weakest
         for depth in range(len(ranked) + len(weakest)):
             for one in ranked[2 * depth : 2 * depth + 2]:
@@ -163,62 +150,6 @@ class Moves:
             for one, other in zip(ranked, reversed(weakest[: depth + 1]), strict=False):
                 if one[0] != other:
                     yield self._move([one], [other])
-
-    def _swaps(self) -> Iterator[Move]:
-        """One site for another, with the remaining tolls at their best in the quadratic model."""
-        at, x, count = self.at, self.at.decision, len(self.at.problem.names)
-        used = [j for j in self.box.free.tolist() if j >= count and x[j]]
-        new = [(j, sign) for j, sign in self._ranked if j >= count and not x[j]][:NEWCOMERS]
-        if not at.has_hessian or not used or not at.is_permitted:
-            return
-        among = np.array(used + [j for j, _ in new])
-        hessian = at.hessian(among - count) + np.diag(DAMPING * self.curvature[among])
-        found = []
-        for k, (j, sign) in enumerate(new, len(used)):
-            own = np.append(np.arange(len(used)), k)
-            inverse, gradient = np.linalg.inv(hessian[np.ix_(own, own)]), self._gradient[among[own]]
-            best = x[among[own]] - inverse @ gradient
-            change = (best**2 / inverse.diagonal() - gradient @ inverse @ gradient)[:-1] / 2
-            tolls = best - inverse * (best / inverse.diagonal())[:, None]
-            useful = np.flatnonzero(sign * tolls[:-1, -1] > 0)
-            for i in useful[np.argsort(change[useful])[:LEAVERS]].tolist():
-                found.append((change[i], j, sign, used[i], among[own], tolls[i]))
-        for _, j, sign, leaver, variables, tolls in sorted(found, key=lambda swap: swap[0]):
-            wish, forced = self._move([(j, sign)], [leaver])
-            wish[variables] = tolls
-            yield wish, forced
-
-
-def thinned(follower: Follower, ideal: Floats, reach: Box, count: int, stake: float) -> Floats:
-    """A decision with `count` tolls, from the `ideal` one. It need not keep the rules."""
-    follower, actions = follower.without_rules(), len(follower.problem.names)
-    at = follower.attempt(np.clip(ideal, reach.lower, reach.upper))
-    worth = (curvatures(at, reach, stake) * at.decision**2)[actions:]
-    decision = at.decision.copy()
-    decision[actions + np.argsort(-worth)[max(min(SURPLUS * count, MOST_TOLLS), count) :]] = 0
-    while True:
-        used = (decision != 0) & (np.arange(len(decision)) >= actions)
-        lower, upper = (np.where(used, side, decision) for side in (reach.lower, reach.upper))
-        box = Box(lower, upper, np.zeros(0, bool))
-        at = Descent(follower, follower.attempt(decision), box).explore()
-        if (left := int(np.count_nonzero(at.state.toll))) <= count:
-            return at.decision
-        decision = _without_weakest(at, min(int(ROUND * left) or 1, left - count), reach, stake)
-
-
-def _without_weakest(at: Response, count: int, reach: Box, stake: float) -> Floats:
-    actions, points = len(at.problem.names), np.flatnonzero(at.state.toll)
-    damping = DAMPING * curvatures(at, reach, stake)[actions + points]
-    inverse = np.linalg.inv(at.hessian(points) + np.diag(damping))
-    toll, kept = at.state.toll[points], np.ones(len(points), bool)
-    for _ in range(count):
-        j = np.flatnonzero(kept)[np.argmin(toll[kept] ** 2 / inverse.diagonal()[kept])]
-        follows = inverse[j] / inverse[j, j]
-        toll, inverse = toll - toll[j] * follows, inverse - np.outer(inverse[j], follows)
-        kept[j] = False
-    decision = at.decision.copy()
-    decision[actions + points] = toll * kept
-    return np.clip(decision, reach.lower, reach.upper)
 
 
 class DiscreteSearch:
@@ -315,32 +246,41 @@ class DiscreteSearch:
         ]
         nearest = (self._nearest(None, (wish, {})) for wish in wishes)
         found = [r for d in nearest if d is not None and (r := self._try(d)) is not None]
-        # The start without tolls has gained least so far, but it is the least biased.
         found.sort(key=lambda response: response.rank)
-        best = sorted([*self._thinned(starts[-1]), *found[:1]], key=lambda r: r.rank)[:1]
+        if (thinned := self._thinned(starts[-1], count)) and not len(self.problem.goals):
+            if self._patience > LEAST_PATIENCE:
+                self._improved(min(thinned + found, key=lambda response: response.rank))
+            return
+        # The start without tolls has gained least so far, but it is the least biased.
+        best = sorted([*thinned, *found[:1]], key=lambda r: r.rank)[:1]
         ends = [self._improved(response) for response in dict.fromkeys(best + found[-1:])]
         if ends and self._patience > LEAST_PATIENCE:
             self._escape(min(ends, key=lambda response: response.rank), BARS * (count - 1))
 
-    def _thinned(self, ideal: Floats) -> Iterator[Response]:
-        """Starts by backward elimination, where the rules leave room for fewer tolls."""
-        actions = len(self.problem.names)
-        if not self._base.has_hessian or (nearest := self._nearest(None, (ideal, {}))) is None:
-            return
-        count = int(np.count_nonzero(nearest[actions:]))
-        if (
-            not 0
-            < count
-            < np.count_nonzero(np.clip(ideal, self._reach.lower, self._reach.upper)[actions:])
+    def _thinned(self, ideal: Floats, starts: int) -> list[Response]:
+        """The best schemes on the value function, where the rules leave room for fewer sites."""
+        is_toll, site = self.problem.is_toll, self._base.state.supernetwork.toll_points.site
+        if not ValueFunction.exists(self._base):
+            return []
+        if (nearest := self._nearest(None, (ideal, {}))) is None:
+            return []
+        most = np.clip(ideal, self._reach.lower, self._reach.upper)
+        movable = (self._reach.lower <= 0)[is_toll] & (site >= 0)
+        count, wanted = (len(set(site[movable & (x[is_toll] > 0)])) for x in (nearest, most))
+        if not 0 < count < wanted:
+            return []
+        search, found, idle = SiteSearch(self.follower, self._base, self._reach, count), [], 0
+        for toll in search.schemes(
+            self._least if starts > 1 and self._descents > FINALISTS else None
         ):
-            return
-        for tolls in (lambda: ideal[actions:]), self._least:
-            if (toll := tolls()) is not None:
-                start = np.append(ideal[:actions], toll)
-                wish = thinned(self.follower, start, self._reach, count, self.stake)
-                decision = self._nearest(None, (wish, {}))
-                if decision is not None and (response := self._try(decision)) is not None:
-                    yield response
+            idle = idle + 1 if toll is None else 0
+            if toll is not None:
+                decision = self._nearest(None, (np.append(ideal[~is_toll], toll), {}))
+                found.append(None if decision is None else self._try(decision))
+            is_spent = search.function.count > min(SITE_SECONDS * self.follower.quick, MOST_VALUES)
+            if starts == 1 or is_spent or idle >= MOST_IDLE or self.follower.is_at_bound:
+                break
+        return list(filter(None, found))
 
     def _escape(self, best: Response, count: int) -> None:
         """Bar the tolls and actions in use, one at a time, so that the others must rearrange."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from copy import copy
 from dataclasses import replace
 from typing import cast
 
@@ -66,7 +65,7 @@ class Follower:
         self.budget = int(max(BUDGET_SECONDS * self.quick, LEAST_BUDGET))
         self.patience, self._miss = np.inf, Stall(NEARER)
         self.bound, self.stop = -np.inf, cast(Stop | None, None)
-        self._last, self._stage, self._whole = list(starts), stage, self
+        self._last, self._stage = list(starts), stage
         self._best: Response | None = None
         self.is_rough = False
 
@@ -75,20 +74,13 @@ class Follower:
         assert self._best is not None
         return self._best
 
-    def without_rules(self) -> "Follower":
-        """The same travellers under any decision at all. Its attempts are never the answer."""
-        other = copy(self)
-        other.problem = self.problem.without_rules()
-        other.rules = LinearRules.of(other.problem)
-        return other
-
     def spend(self, equilibria: int) -> None:
         """Raises `Finished` once the time or the budget has run out."""
-        whole, monitor = self._whole, self.assigner.monitor
-        whole.budget -= equilibria
-        spent = whole.budget < 0 or (self._miss.rounds > self.patience and self._miss.best > 0)
+        monitor = self.assigner.monitor
+        self.budget -= equilibria
+        spent = self.budget < 0 or (self._miss.rounds > self.patience and self._miss.best > 0)
         if spent or monitor.remaining <= monitor.reserved:
-            whole.stop = monitor.stop_reason(Stop.BUDGET if spent else Stop.TIME_LIMIT)
+            self.stop = monitor.stop_reason(Stop.BUDGET if spent else Stop.TIME_LIMIT)
             raise Finished
 
     def attempt(self, decision: Floats, near: Response | None = None) -> Response:
@@ -97,16 +89,15 @@ class Follower:
         response = self.respond(decision, near)
         if self.is_rough and not self._can_be_rough(response):
             response = self.respond(decision, response, exactly=True)
-        if self._whole is self:
-            best, sense = self.consider(response), self.objectives[0].sense
-            if best.keeps_policy:
-                self._miss.after(best.rank.values[2])
-            bound = sense * self.bound if np.isfinite(self.bound) else None
-            lower, upper = (bound, sense * best.values[0])[::sense]
-            missed = abs(best.limits.excess)[best.limits.weight > 0].max(initial=0)
-            self.assigner.monitor.record(
-                self._stage, violation=float(missed), lower_bound=lower, upper_bound=upper
-            )
+        best, sense = self.consider(response), self.objectives[0].sense
+        if best.keeps_policy:
+            self._miss.after(best.rank.values[2])
+        bound = sense * self.bound if np.isfinite(self.bound) else None
+        lower, upper = (bound, sense * best.values[0])[::sense]
+        missed = abs(best.limits.excess)[best.limits.weight > 0].max(initial=0)
+        self.assigner.monitor.record(
+            self._stage, violation=float(missed), lower_bound=lower, upper_bound=upper
+        )
         return response
 
     @contextmanager

@@ -97,10 +97,6 @@ class LeaderProblem:
     def cases(self) -> list["LeaderProblem"]:
         return [self, *self.others]
 
-    def without_rules(self) -> "LeaderProblem":
-        others = tuple(other.without_rules() for other in self.others)
-        return replace(self, rules=SideConstraints.none(self.rules.functions.size), others=others)
-
     @property
     def box(self) -> Box:
         return Box(self.lower, self.upper, np.ones(len(self.rules), bool))

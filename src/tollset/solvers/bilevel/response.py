@@ -15,7 +15,6 @@ from tollset.network.arrays import Flags, Floats, Ints, different, offsets, sele
 from tollset.solvers.bilevel.problem import LeaderProblem, Relaxation, Relaxed
 from tollset.solvers.equilibrium.sensitivity import Loading, Sensitivity
 from tollset.solvers.problem.compilation import TollObjective
-from tollset.solvers.problem.costs import Marginal
 from tollset.solvers.problem.functions import Functions
 from tollset.solvers.problem.solution import Equilibrium
 from tollset.solvers.problem.tolerances import Accuracy
@@ -261,20 +260,6 @@ class Response:
     def compliance(self) -> Floats:
         """Roughly how much traffic a unit of toll moves off each toll point."""
         return self.sensitivity.compliance(self.state.supernetwork.toll_points.charge)
-
-    @property
-    def has_hessian(self) -> bool:
-        return self.objectives[0].system_cost is not None
-
-    def hessian(self, points: Ints) -> Floats:
-        """The second derivatives of the total cost by these tolls, if flows respond linearly."""
-        state, system_cost = self.state, self.objectives[0].system_cost
-        assert system_cost is not None
-        charge = state.supernetwork.toll_points.charge[:, points].T.toarray()
-        none = np.zeros((len(points), np.count_nonzero(state.delays > 0)))
-        response = self.sensitivity.by_costs(charge, none, roughly=True)
-        curvature = Marginal(system_cost, state.costs).curvature(state.flow)
-        return np.asarray(response * np.maximum(curvature, 0) @ response.T)
 
     @cached_property
     def jacobian(self) -> sparse.csr_array:
