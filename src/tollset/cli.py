@@ -198,11 +198,8 @@ def fit(
     with _plain_errors():
         require_table_or_matrices(out)
         study, own = _observed(scenario, file, trust)
-        _say(
-            found := (own if max_change is None else own._replace(max_change=max_change)).fitted(
-                study
-            )
-        )
+        own = own if max_change is None else own._replace(max_change=max_change)
+        _say(found := own.fitted(study))
         if not found.is_finished:
             raise typer.Exit(EXIT_CODES["not_converged"])
         found.save(out)

@@ -25,11 +25,8 @@ class Comparison:
 
     def __repr__(self) -> str:
         notes = (f"Note: {note}" for note in self.notes)
-        return printable(
-            "\n".join(
-                [*verdict(self._differences), side_by_side(self._differences).to_string(), *notes]
-            )
-        )
+        table = side_by_side(self._differences).to_string()
+        return printable("\n".join([*verdict(self._differences), table, *notes]))
 
     def _repr_html_(self) -> str:
         said = markup.notes(verdict(self._differences))

@@ -42,11 +42,8 @@ class AgainstCounts:
 
     def __repr__(self) -> str:
         notes = (f"Note: {note}" for note in self.notes)
-        return printable(
-            "\n".join(
-                [f"Against {len(self._counts.matched):,} counts", *aligned(facts(self)), *notes]
-            )
-        )
+        title = f"Against {len(self._counts.matched):,} counts"
+        return printable("\n".join([title, *aligned(facts(self)), *notes]))
 
     def _repr_html_(self) -> str:
         return markup.summary_table(
@@ -109,11 +106,8 @@ def facts(own: AgainstCounts) -> dict[str, str]:
         "Slope and R²": f"{summary['slope']:.3f} and {summary['r_squared']:.3f}",
     }
     for _, line in own.screenlines.iterrows():
-        name = " ".join(
-            str(own)
-            for key in ("screenline", "period", "class")
-            if isinstance(own := line.get(key), str | int)
-        )
+        labels = map(line.get, ("screenline", "period", "class"))
+        name = " ".join(str(label) for label in labels if isinstance(label, str | int))
         found[f"Screenline {name}"] = (
             f"{line['flow']:,.0f} against {line['count']:,.0f}, GEH {line['geh']:.1f}"
         )

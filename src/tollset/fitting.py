@@ -88,11 +88,8 @@ class FittedDemand:
         return printable("\n".join([self._title, self._table().to_string(), *notes]))
 
     def _repr_html_(self) -> str:
-        return (
-            markup.summary_table(self._title, {})
-            + markup.plain_table(self._table())
-            + markup.notes(self.notes)
-        )
+        title = markup.summary_table(self._title, {})
+        return title + markup.plain_table(self._table()) + markup.notes(self.notes)
 
     @property
     def _title(self) -> str:

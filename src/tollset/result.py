@@ -77,11 +77,8 @@ class Result:
 
     def _repr_html_(self) -> str:
         answer = self._answer
-        return markup.summary_table(
-            " ".join([wording.headline(answer), *wording.causes(answer)]),
-            wording.facts(answer),
-            map(str, answer.summary.notes),
-        )
+        opening = " ".join([wording.headline(answer), *wording.causes(answer)])
+        return markup.summary_table(opening, wording.facts(answer), map(str, answer.summary.notes))
 
     @property
     def status(self) -> str:

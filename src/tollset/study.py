@@ -149,17 +149,9 @@ class Study:
         today: Any = None,
     ) -> None:
         covered = {name: list(links) for name, links in (areas or {}).items()}
-        given = Travellers(
-            tuple(classes),
-            tolls_by_class,
-            modes,
-            elastic,
-            route_choice,
-            covered,
-            units,
-            tuple(periods),
-            time_choice,
-        )
+        choices = modes, elastic, route_choice
+        day = tuple(periods), time_choice
+        given = Travellers(tuple(classes), tolls_by_class, *choices, covered, units, *day)
         if toll_road is not None and not (toll_road := list(toll_road)):
             raise InputError("the toll_road needs a list of links")
         given = replace(given, trip_cap=trip_cap, toll_road=toll_road or ())
@@ -469,11 +461,8 @@ class Study:
                 raise InputError("the result has other links or sites than this study")
             tolls = [toll_values(self.model, {site: 1}) for site in sites]
             moved, one_sided = link_derivatives(answer, tolls, assigner)
-        table = (
-            frame({str(k): own for k, own in enumerate(moved)})
-            .set_axis(answer.network.link_ids)
-            .set_axis(sites, axis=1)
-        )
+        table = frame({str(k): own for k, own in enumerate(moved)})
+        table = table.set_axis(answer.network.link_ids).set_axis(sites, axis=1)
         table.attrs["one_sided"] = kinked = list(compress(sites, one_sided))
         if kinked:
             warnings.warn(
@@ -559,14 +548,8 @@ class Study:
         """
         with self._running(options) as (assigner, settings):
             problem, solution = self._finished(equilibrium, objective, assigner, settings)
-            stage = OpenSecondStage(
-                solution,
-                problem.policy,
-                problem.objectives,
-                settings.free_tolls,
-                form,
-                settings.aggregate_cuts,
-            )
+            asked = solution, problem.policy, problem.objectives, settings.free_tolls
+            stage = OpenSecondStage(*asked, form, settings.aggregate_cuts)
             return TollProblem(stage, problem, settings, self._keep)
 
     def toll_ranges(self, equilibrium: Result | None = None, **options: Any) -> TollRanges:
@@ -637,13 +620,8 @@ class Study:
             )
             if stage == "master":
                 return write_model(master_model(solution, assigner), Path(path))
-            second = SecondStage(
-                solution,
-                problem.policy,
-                problem.objectives,
-                settings.free_tolls,
-                aggregate=settings.aggregate_cuts,
-            )
+            asked = solution, problem.policy, problem.objectives, settings.free_tolls
+            second = SecondStage(*asked, aggregate=settings.aggregate_cuts)
             second.solve(settings.second_solver, assigner.monitor)
             write_model(second.stage.model, Path(path))
 

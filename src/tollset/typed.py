@@ -120,11 +120,8 @@ def lenient(kind: Any) -> Any:
     if origin in (float, int, bool):
         return Annotated[origin, BeforeValidator(lambda value: _scalar(value, origin))]
     if origin is Mapping:
-        keys = (
-            lenient(parts[0])
-            if parts[0] in (int, str) or get_origin(parts[0]) is Annotated
-            else Any
-        )
+        is_checked = parts[0] in (int, str) or get_origin(parts[0]) is Annotated
+        keys = lenient(parts[0]) if is_checked else Any
         return Annotated[dict[keys, lenient(parts[1])], WrapValidator(_mapping)]  # type: ignore[misc,valid-type]
     if origin in (Iterable, Sequence):
         return Annotated[list[lenient(parts[0])], WrapValidator(_items)]  # type: ignore[misc]

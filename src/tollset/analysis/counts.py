@@ -114,13 +114,12 @@ def screenline_columns(
     labels = {
         key: [own[k] for own in found] for k, key in enumerate(("screenline", "period", "class"))
     }
-    count, flow, hours = (
-        np.array(
-            [join([columns[name][rows].mean() for rows in own.values()]) for own in found.values()],
-            float,
-        )
-        for name, join in (("count", np.sum), ("flow", np.sum), ("hours", np.max))
-    )
+
+    def summed(name: str, join: Any) -> Floats:
+        means = ([columns[name][rows].mean() for rows in own.values()] for own in found.values())
+        return np.array(list(map(join, means)), float)
+
+    count, flow, hours = summed("count", sum), summed("flow", sum), summed("hours", max)
     labels = {key: own for key, own in labels.items() if key == "screenline" or any(own)}
     return labels | {"links": [sum(map(len, own)) for own in found.values()]} | _compared(
         count, flow, hours

@@ -278,8 +278,6 @@ def select_link(answer: Answer, links: Iterable[Any], note: str) -> SelectLink:
     share = 1 - np.divide(avoiding, whole, out=np.ones(len(whole)), where=whole > 0)
     share[share <= NO_SHARE] = 0
     columns = {k: v for k, v in tables.links(answer).items() if k in ("link", "from", "to", "name")}
-    return SelectLink(
-        frame(pairs.rows(pairs["share"] > NO_SHARE).columns(), of=answer),
-        frame(columns | {"flow": share * whole, "share": share}, "link", answer),
-        note,
-    )
+    by_pair = frame(pairs.rows(pairs["share"] > NO_SHARE).columns(), of=answer)
+    by_link = frame(columns | {"flow": share * whole, "share": share}, "link", answer)
+    return SelectLink(by_pair, by_link, note)

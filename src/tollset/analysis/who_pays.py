@@ -66,16 +66,10 @@ class WhoPays:
         pairs, of_zone = self.pairs, zones_by_district(districts, self._network)
         if lacking := [zone for zone in pairs["origin"].unique().tolist() if zone not in of_zone]:
             raise InputError(f"trips start in zone {listing(lacking)}, which is in no district")
-        columns = [
-            name
-            for name in ("trips_before", "trips", "tolls_before", "tolls_paid", "gain")
-            if name in pairs
-        ]
-        table = (
-            pairs[columns]
-            .groupby(pairs["origin"].map(of_zone).rename("district"), sort=False)
-            .sum()
-        )
+        added = "trips_before", "trips", "tolls_before", "tolls_paid", "gain"
+        columns = [name for name in added if name in pairs]
+        district = pairs["origin"].map(of_zone).rename("district")
+        table = pairs[columns].groupby(district, sort=False).sum()
         table.attrs = self.pairs.attrs
         return table
 
@@ -108,14 +102,10 @@ def who_pays(answer: Answer, base: Callable[[Answer], Answer]) -> WhoPays:
     payments, pairs, quantiles = tables
     by_point = payments.columns()
     by_point = point_columns(answer.supernetwork, np.array(by_point.pop("point"), int)) | by_point
-    return WhoPays(
-        frame({k: own for k, own in by_point.items() if k not in answer.view}, of=answer),
-        with_cost(frame(pairs.columns(), of=answer), "without tolls"),
-        note,
-        answer.accuracy.gap,
-        frame(quantiles.columns(), of=answer),
-        answer.network,
-    )
+    by_site = frame({k: own for k, own in by_point.items() if k not in answer.view}, of=answer)
+    by_pair = with_cost(frame(pairs.columns(), of=answer), "without tolls")
+    by_value = frame(quantiles.columns(), of=answer)
+    return WhoPays(by_site, by_pair, note, answer.accuracy.gap, by_value, answer.network)
 
 
 def _legs(answer: Answer, base: Answer) -> Sums:

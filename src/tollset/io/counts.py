@@ -326,11 +326,8 @@ def _distinct(parts: list[_Part], table: Table | None) -> list[_Part]:
         if (part.value, part.unit) == (other.value, other.unit):
             continue
         cause = f"{part.where}: this place is counted twice, with another value in {other.where}"
-        cells = (
-            zip(table.header, table.rows[part.row], table.rows[other.row], strict=True)
-            if table
-            else ()
-        )
+        columns = [table.header, table.rows[part.row], table.rows[other.row]] if table else []
+        cells = zip(*columns, strict=True)
         if len(apart := [name for name, ours, theirs in cells if ours != theirs]) > 1:
             cause += f". The rows differ in {listing(apart)}"
         raise InputError(f"{cause}. Rows are told apart by station, lane, date and start_time")

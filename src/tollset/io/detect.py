@@ -327,17 +327,11 @@ def read_periods(
         log.trips = record.trips
         log.capacities_in_period = period.hours if capacities != "period" else 1
         network, share = read_as(source, reading), log.capacities_in_period / period.hours
-        networks.append(
-            replace(
-                network, delay=over_hours(network.delay, share), capacity=share * network.capacity
-            )
-        )
+        delay = over_hours(network.delay, share)
+        networks.append(replace(network, delay=delay, capacity=share * network.capacity))
     differing = set().union(*(log.by_period for log in logs))
-    lacking = [
-        p.name
-        for p, log in zip(periods, logs, strict=True)
-        if p.demand is None and "demand" not in log.by_period
-    ]
+    read_for = (p for p, log in zip(periods, logs, strict=True) if "demand" not in log.by_period)
+    lacking = [p.name for p in read_for if p.demand is None]
     if lacking and "demand" in differing:
         raise InputError(f"the trips are by period, but there are none for {listing(lacking)}")
     is_same = len({tuple(network.link_ids) for network in networks}) == 1

@@ -26,14 +26,8 @@ def _table(path: Path, reading: Reading, *tests: Any) -> Table:
     if format_of(path) == "tntp":
         table = tntp.read_flows(path, reading)
     else:
-        table = read_table(
-            path,
-            reading,
-            "limits",
-            holding(reading, "from", "to"),
-            holding(reading, "link"),
-            *tests,
-        )
+        by_link = holding(reading, "from", "to"), holding(reading, "link")
+        table = read_table(path, reading, "limits", *by_link, *tests)
     reading.log.ledgers.append(("values by link", table.ledger))
     return table
 
@@ -85,11 +79,8 @@ def zones_by_district(given: Any, network: Network) -> dict[Hashable, Hashable]:
     nodes = [network.node_ids[n] for n in network.zones.node[network.zones.start[:-1]]]
     for name, polygon in polygons:
         inside = set(network.nodes_within(polygon))
-        found = {
-            zone: name
-            for zone, node in zip(network.zones.ids, nodes, strict=True)
-            if node in inside
-        } | found
+        located = zip(network.zones.ids, nodes, strict=True)
+        found = {zone: name for zone, node in located if node in inside} | found
     return found
 
 

@@ -100,11 +100,8 @@ class Folder:
 
     def _matching(self, pattern: str) -> list[Path]:
         ignored = {name.casefold() for name in self.reading.ignore}
-        return [
-            file
-            for file in self.files
-            if re.fullmatch(pattern, file.name, re.I) and file.name.casefold() not in ignored
-        ]
+        matching = (file for file in self.files if re.fullmatch(pattern, file.name, re.I))
+        return [file for file in matching if file.name.casefold() not in ignored]
 
     def find(self, role: str, beside: Path | None = None) -> Path | None:
         files = self.labelled(role)
@@ -162,12 +159,9 @@ class Folder:
     def account(self, links: Path, demand_was_found: bool, has_zones: bool) -> None:
         """List the files that were not read, and note those that could change the answer."""
         layers = {file.with_suffix("") for file in self.files if file.suffix.lower() == ".shp"}
-        unused = [
-            file
-            for file in self.files
-            if file.resolve() not in self.taken
-            and not (file.suffix.lower() in SHAPEFILE_PARTS and file.with_suffix("") in layers)
-        ]
+        parts = [file for file in self.files if file.suffix.lower() in SHAPEFILE_PARTS]
+        taken = self.taken | {file.resolve() for file in parts if file.with_suffix("") in layers}
+        unused = [file for file in self.files if file.resolve() not in taken]
         self.reading.log.unused_files += map(str, unused)
         topics = {p: topic for p, topic in TOPICS.items() if topic[0] != "zones" or not has_zones}
         if demand_was_found:

@@ -263,12 +263,8 @@ def sites_in_use(model: Model) -> list[Site]:
     for block, name in product([whole(model), *periods_of(whole(model))], names):
         if (component := block.component(name)) is not None and component.ctype is pyo.Var:
             mentioned.update(TURNS.labels(key)[1] for key in component)
-    return [
-        *s.network.link_ids,
-        *(turn for turn in s.index.turns if turn in mentioned),
-        *s.index.journeys,
-        *s.index.areas,
-    ]
+    turns = (turn for turn in s.index.turns if turn in mentioned)
+    return [*s.network.link_ids, *turns, *s.index.journeys, *s.index.areas]
 
 
 def namesake(member: Component, model: Model) -> Component:

@@ -125,12 +125,8 @@ class BaseStudy:
 
 def carry_over(source: Model, target: Model) -> None:
     """Copy what a model says of its roads: costs written by hand, actions and queues."""
-    edited = [
-        (own, name, a, original)
-        for own in periods_of(source)
-        for name in ("cost", "public_cost")
-        for a, original in _edited(own, name)
-    ]
+    of_blocks = ((own, name) for own in periods_of(source) for name in ("cost", "public_cost"))
+    edited = [(own, name, *edit) for own, name in of_blocks for edit in _edited(own, name)]
     if not edited and not any(source.component(name).component_map() for name in ROAD_BLOCKS):
         return
     twins = _namesakes(source, target)

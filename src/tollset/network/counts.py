@@ -38,11 +38,8 @@ class Count:
     def hours(self, s: Supernetwork) -> float:
         """The length of time that it covers."""
         periods = s.travellers.labels.periods
-        return (
-            periods[self.period]
-            if self.period
-            else sum(periods.values()) or s.network.details.hours
-        )
+        whole = sum(periods.values()) or s.network.details.hours
+        return periods[self.period] if self.period else whole
 
     def __str__(self) -> str:
         where = str(self.label) if isinstance(self.sites[0], Turn) else f"link {self.label}"

@@ -324,11 +324,8 @@ def _part(
 ) -> Delay:
     """One family on all links. Those of other families get harmless parameters."""
     time = columns["free_time"]
-    given = {
-        field: np.where(own, columns[field], 1 if default is None else default)
-        for field, default in PARAMETERS[name].items()
-        if field in columns
-    }
+    usual = {field: 1 if value is None else value for field, value in PARAMETERS[name].items()}
+    given = {f: np.where(own, columns[f], value) for f, value in usual.items() if f in columns}
     if name == "bpr":
         refuse(given["power"] > HIGHEST_POWER, f"a power above {HIGHEST_POWER} is out of range")
         return BPR(time, capacity, given["b"], given["power"])

@@ -45,8 +45,7 @@ def _rate(given: Any) -> Rate:
     if not numbers or not 1 < len(terms) <= len(POWERS) or (len(terms) == 2 and min(terms) < 0):
         raise InputError(
             f"{given!r} is no rate of emission: give a number from 0, a function of the speed v, "
-            "or "
-            "[a, b, c, d] for a / v + b + c v + d v²"
+            "or [a, b, c, d] for a / v + b + c v + d v²"
         )
     return lambda speed: sum(
         a * speed**p if p else a for a, p in zip(terms, POWERS, strict=False) if a

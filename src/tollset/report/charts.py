@@ -57,14 +57,8 @@ def convergence(history: Mapping[str, Any], axes: Any = None) -> Any:
             values = np.array(history[column], float)[rows]
             shown = values > 0 if panel is first else np.isfinite(values)
             if shown.any():
-                panel.plot(
-                    np.flatnonzero(shown) + 1,
-                    values[shown],
-                    "o-",
-                    color=colour,
-                    markersize=3,
-                    label=label,
-                )
+                rounds = np.flatnonzero(shown) + 1
+                panel.plot(rounds, values[shown], "o-", color=colour, markersize=3, label=label)
         if panel.lines:
             panel.legend(frameon=False)
         else:

@@ -217,15 +217,8 @@ def counted(network: Network, geh: Floats, axes: Any = None) -> Any:
     drawing.coloured(
         np.nan_to_num(geh), 1.0 * known, "GEH (above 0: more flow than counted)", **style
     )
-    drawing.axes.scatter(
-        *drawing.middles()[known].T,
-        24,
-        geh[known],
-        edgecolors="#555",
-        linewidths=0.4,
-        zorder=2.5,
-        **style,
-    )
+    edges = {"edgecolors": "#555", "linewidths": 0.4, "zorder": 2.5}
+    drawing.axes.scatter(*drawing.middles()[known].T, 24, geh[known], **edges, **style)
     return drawing.axes.figure
 
 

@@ -79,17 +79,10 @@ def sortable(title: str, table: Any, measures: Measures) -> str:
             f'<th class="{"number" * is_number}" data-first="{first}" scope="col">'
             f'<span role="button" tabindex="0">{escape(measures.label(name, heading))}</span></th>'
         )
-        texts = (
-            measures.cells(name, values[kept].to_numpy())
-            if is_number
-            else list(map(_text, values[kept]))
-        )
-        columns.append(
-            [
-                _cell(text, rank, PLACES.get(name), is_number)
-                for text, rank in zip(texts, ranks[name][kept].tolist(), strict=True)
-            ]
-        )
+        shown = values[kept]
+        texts = measures.cells(name, shown.to_numpy()) if is_number else list(map(_text, shown))
+        ranked = zip(texts, ranks[name][kept].tolist(), strict=True)
+        columns.append([_cell(text, rank, PLACES.get(name), is_number) for text, rank in ranked])
     rows = enumerate(zip(*columns, strict=True))
     body = "".join(f"<tr{' hidden' * (k >= MOST_ROWS)}>{''.join(row)}" for k, row in rows)
     cut = f" (the first {MOST_ROWS} of {len(table):,})" if len(table) > MOST_ROWS else ""
@@ -314,11 +307,8 @@ def _pictures(differences: Differences) -> str:
             continue
         parts.append(f"<h3>{escape(name)}</h3>" * (len(differences.others) > 1))
         for kind in ["classes"] * bool(answer.supernetwork.travellers.classes) + ["zones"]:
-            parts.append(
-                _image(
-                    plot_difference(differences, name, kind, None), f"Gains and losses by {kind}"
-                )
-            )
+            picture = plot_difference(differences, name, kind, None)
+            parts.append(_image(picture, f"Gains and losses by {kind}"))
     return markup.notes([GAIN]) + "".join(parts) if parts else ""
 
 
@@ -332,16 +322,8 @@ def _goals(answer: Answer, before: Answer, measures: Measures) -> str:
     goals = goals.assign(
         before=values_before(answer, before), after=goals["value"], unit=units_of(answer)
     )
-    columns = [
-        "goal",
-        *["case"] * ("case" in goals),
-        "sense",
-        "limit",
-        "before",
-        "after",
-        "unit",
-        "met",
-    ]
+    labels = ["goal", "case"] if "case" in goals else ["goal"]
+    columns = [*labels, "sense", "limit", "before", "after", "unit", "met"]
     return sortable("Goals", goals[columns].iloc[in_order(answer)], measures)
 
 
@@ -382,11 +364,8 @@ def _payers(
         )
     if len(found.quantiles):
         parts.append(sortable("By value of time", found.quantiles, measures))
-    parts.append(
-        sortable(
-            "By origin and destination, from the greatest loss", pairs.sort_values("gain"), measures
-        )
-    )
+    title = "By origin and destination, from the greatest loss"
+    parts.append(sortable(title, pairs.sort_values("gain"), measures))
     return "".join(parts), [found.note]
 
 

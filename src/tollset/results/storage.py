@@ -282,10 +282,9 @@ def _sites_of_format_3(s: Supernetwork, toll: Floats, old: Mapping[str, Floats])
 
 def stale_files(answer: Answer, folder: Path) -> list[str]:
     """The files that others will have read, and that no longer hold this answer's figures."""
+    files = {folder / f"{name}.csv": columns for name, columns in _tables(answer).items()}
     stale = [
-        f"{name}.csv"
-        for name, columns in _tables(answer).items()
-        if (folder / f"{name}.csv").exists() and not _holds(folder / f"{name}.csv", columns, answer)
+        f.name for f, columns in files.items() if f.exists() and not _holds(f, columns, answer)
     ]
     with suppress(ValueError, LookupError, TypeError):
         # No two solves take the same time, to the last digit.

@@ -100,11 +100,8 @@ def _tolls(answer: Answer, before: Answer, measures: Measures) -> list[str]:
         for c in s.travellers.classes
         if c.pays != 1
     }
-    free = [
-        name
-        for p, name in enumerate(s.index.periods)
-        if answer.period is None and p not in s.toll_period[answer.booths]
-    ]
+    charged = s.toll_period[answer.booths] if answer.period is None else range(len(s.index.periods))
+    free = [name for p, name in enumerate(s.index.periods) if p not in charged]
     terms |= {f"there is no toll in {listing(free)}": None} if free else {}
     if cap := s.travellers.trip_cap:
         terms[f"no trip pays more than {measures.say(cap, 'toll', HEADLINE)}"] = None
@@ -186,12 +183,8 @@ def side_by_side(differences: Differences) -> Any:
         shared = units.pop() if len(units) == 1 else ""
         base, cells = table[column].iloc[0], []
         for value, own in zip(table[column], measures, strict=True):
-            changed = (
-                base > 0
-                and column in RELATIVE
-                and own == measures[0]
-                and abs(value / base - 1) >= SHOWN_CHANGE
-            )
+            is_relative = base > 0 and column in RELATIVE and own == measures[0]
+            changed = is_relative and abs(value / base - 1) >= SHOWN_CHANGE
             change = f" ({value / base - 1:+.1%})" if changed else ""
             said = own.say(value, kind, HEADLINE).removesuffix(shared).strip()
             cells.append("unknown" if np.isnan(value) else said + change)

@@ -51,14 +51,8 @@ def in_order(answer: Answer) -> Ints:
     """The goals that are missed, by how far; then those that bind, and then the others."""
     table = tables.goals(answer)
     off = abs(table["value"] - table["limit"]) * table["weight"]
-    return np.lexsort(
-        (
-            -abs(table["multiplier"]),
-            -off * ~table["met"],
-            ~table["tight"] & table["met"],
-            table["met"],
-        )
-    )
+    unmet, slack = ~table["met"], ~table["tight"] & table["met"]
+    return np.lexsort((-abs(table["multiplier"]), -off * unmet, slack, ~unmet))
 
 
 def units_of(answer: Answer) -> list[str]:
@@ -92,18 +86,8 @@ def described(answer: Answer, chosen: Ints) -> list[Goal]:
         subject = _subject(answer, name, units[k], pattern[[k]].indices)
         subject += f" in the case “{table['case'][k]}”" if "case" in table else ""
         moved = limit + float(table["adjustment"][k])
-        found.append(
-            Goal(
-                name,
-                subject,
-                units[k],
-                str(table["sense"][k]),
-                limit,
-                float(table["value"][k]),
-                moved,
-                bool(table["met"][k]),
-            )
-        )
+        sense, value, is_met = str(table["sense"][k]), float(table["value"][k]), table["met"][k]
+        found.append(Goal(name, subject, units[k], sense, limit, value, moved, bool(is_met)))
     return found
 
 
@@ -257,11 +241,8 @@ def headline(answer: Answer) -> str:
         return "No flow was found that meets all the goals. The tolls achieve adjusted goals."
     if status == "solved" and not len(answer.goals) and not answer.toll.any():
         return "This is the equilibrium; no toll is needed."
-    if (
-        status == "solved"
-        and not len(answer.goals)
-        and np.array_equal(answer.toll, answer.supernetwork.today)
-    ):
+    is_as_today = np.array_equal(answer.toll, answer.supernetwork.today)
+    if status == "solved" and not len(answer.goals) and is_as_today:
         return "This is the equilibrium under today's tolls."
     return HEADLINES[status]
 
@@ -395,11 +376,5 @@ def aligned(rows: dict[str, str]) -> list[str]:
 
 def summary_text(answer: Answer) -> str:
     notes = [f"Note: {note}" for note in answer.summary.notes]
-    return "\n".join(
-        [
-            f"{answer.summary.status}: {headline(answer)}",
-            *causes(answer),
-            *aligned(facts(answer)),
-            *notes,
-        ]
-    )
+    title = f"{answer.summary.status}: {headline(answer)}"
+    return "\n".join([title, *causes(answer), *aligned(facts(answer)), *notes])

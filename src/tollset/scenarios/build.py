@@ -165,11 +165,8 @@ def _study(scenario: Scenario, file: ScenarioFile) -> tuple[Study, Context]:
 
 def _variant(scenario: Scenario, file: ScenarioFile, trust: bool) -> tuple[Study, Context]:
     """The sections that the file states replace those of its base."""
-    sections: dict[Any, Any] = {
-        (): scenario,
-        ("network",): scenario.network,
-        ("tolls",): scenario.tolls,
-    }
+    sections: dict[Any, Any] = {(): scenario}
+    sections |= {("network",): scenario.network, ("tolls",): scenario.tolls}
     stated = {key: keys for keys, own in sections.items() for key in own.model_fields_set}
     for key in (key for key in OF_THE_BASE if key in stated):
         raise InputError(f"{file.where(*stated[key], key)}: a variant has the {key} of its base")

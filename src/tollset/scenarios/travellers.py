@@ -126,11 +126,8 @@ def _links(selection: Mapping[str, Any], network: Network, file: ScenarioFile) -
         return [Turn(*map(network.link, ends))]
     if list(selection) == ["journey"] and "journey" not in network.details.link_columns:
         ends = selection["journey"]
-        if (
-            not isinstance(ends, list)
-            or len(ends) != 2
-            or not all(isinstance(n, int | str) for n in ends)
-        ):
+        is_pair = isinstance(ends, list) and len(ends) == 2
+        if not is_pair or not all(isinstance(node, int | str) for node in ends):
             raise InputError("a journey is written { journey = [entry, exit] }")
         return [Journey(*ends)]
     table, chosen = network.links, np.full(len(network.link_ids), bool(selection))
@@ -320,12 +317,8 @@ def _modes(context: Context, section: ModesSection) -> Modes:
     if section.public_trips is not None:
         given["public_trips"] = context.demand(section.public_trips, section.matrix, Key())
     if section.costs is not None:
-        given["costs"] = read_skim(
-            context.file.file(section.costs),
-            context.network,
-            context.reading.log,
-            section.cost_matrix,
-        )
+        skim = context.file.file(section.costs)
+        given["costs"] = read_skim(skim, context.network, context.reading.log, section.cost_matrix)
     if isinstance(section.fare, str):
         given["fare"] = _by_pair(context, section.fare, "fare")
     return Modes(**given)

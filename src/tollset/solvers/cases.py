@@ -168,12 +168,8 @@ def case_of(answer: Answer, number: int, near: Start | None = None) -> Answer:
             start, stage = near or answer.start, f"case {number + 1:,} of {len(cases.cases):,}"
             state = assigner.equilibrium(costs, answer.toll, start, answer.queues, stage=stage)
             state = likeliest(state, assigner, free_loads(state, answer.goals.counted))
-        found = replace(
-            _at(answer, state.finished(f"case {cases.cases[number].name}")),
-            summary=cases.summaries[number],
-            period=None,
-            cases=None,
-        )
+        at_state = _at(answer, state.finished(f"case {cases.cases[number].name}"))
+        found = replace(at_state, summary=cases.summaries[number], period=None, cases=None)
     return found if answer.period is None else found.in_period(answer.period)
 
 

@@ -109,14 +109,8 @@ def _solved(
     old, queues = candidate.state, candidate.queues
     costs = replace(old.costs, queueing=0.0) if queues else old.costs
     with assigner.monitor.overtime():
-        state = assigner.equilibrium(
-            costs,
-            toll,
-            None if afresh else old.start,
-            queues,
-            stage="real equilibrium",
-            is_near=not afresh,
-        )
+        start, stage = None if afresh else old.start, "real equilibrium"
+        state = assigner.equilibrium(costs, toll, start, queues, stage=stage, is_near=not afresh)
     # The check judges these flows, which may be good enough before their last digit.
     return candidate.at_flows(replace(state, stop=old.stop))
 

@@ -232,11 +232,8 @@ def to_the_end() -> Iterator[Monitor]:
 
     As a part of other work, it shares that one's clock and progress.
     """
-    with (
-        nullcontext(outer)
-        if (outer := _monitor.get())
-        else _monitored(None, None, "working") as monitor
-    ):
+    outer = _monitor.get()
+    with nullcontext(outer) if outer else _monitored(None, None, "working") as monitor:
         yield monitor
 
 

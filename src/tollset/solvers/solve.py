@@ -495,10 +495,7 @@ def _unheeded(problem: Problem, toll: Floats) -> tuple[Note, ...]:
     """What the model states but an evaluation has no use for."""
     optima = active(problem.model.goals, pyo.Objective)
     notes = [note("optimum_not_judged", block=goal.parent_block()) for goal in optima]
-    rules = [
-        r.owner
-        for r in problem.policy.rules
-        if not is_given(r) and is_within(r.owner, problem.model.policy)
-    ]
+    owners = (rule.owner for rule in problem.policy.rules if not is_given(rule))
+    rules = [owner for owner in owners if is_within(owner, problem.model.policy)]
     names = [rule.parent_component() for rule in rules] + problem.policy.caps
     return (*notes, *[note("rules_not_held", rules=names)] * bool(toll.any() and names))

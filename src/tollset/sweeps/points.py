@@ -72,11 +72,8 @@ def component(study: Study, name: str) -> Any:
     """The mutable parameter, the constraint or the toll that a name stands for."""
     path, m = name.removesuffix(SCALE), study.model
     kinds = pyo.Constraint, pyo.Param
-    known = {
-        c.name.replace("'", ""): c
-        for c in m.component_objects(kinds, active=True)
-        if getattr(c, "mutable", True)
-    }
+    components = m.component_objects(kinds, active=True)
+    known = {c.name.replace("'", ""): c for c in components if getattr(c, "mutable", True)}
     found: Any = known.get(path)
     if found is None and "[" in path:
         found = m.find_component(path)

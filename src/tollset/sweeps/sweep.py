@@ -108,13 +108,8 @@ class Sweep:
         return trade_off(self.table, x, y, self.varied, axes)
 
     def __repr__(self) -> str:
-        return printable(
-            str(
-                self.table[
-                    [*self.varied, "status", *dict.fromkeys([*FIGURES[:4], self._drawn[1]])]
-                ].to_string(index=False)
-            )
-        )
+        figures = dict.fromkeys([*FIGURES[:4], self._drawn[1]])
+        return printable(str(self.table[[*self.varied, "status", *figures]].to_string(index=False)))
 
     def _repr_html_(self) -> str:
         return str(self.table._repr_html_())

@@ -98,11 +98,8 @@ def _is_label(kind: str, heading: str, values: set[str], stated: set[str], is_so
     """By its heading, or since most of its values are names of this kind and no mere numbers."""
     usual = set(filter(PERIOD_VALUE.fullmatch, values)) if kind == "period" else set()
     known = {value for value in usual | values & stated if not value.isdigit()}
-    is_clear = (
-        is_sought
-        or normal(heading) == "tod"
-        or (known and HEADINGS[kind].fullmatch(normal(heading)))
-    )
+    is_headed = known and HEADINGS[kind].fullmatch(normal(heading))
+    is_clear = is_sought or normal(heading) == "tod" or is_headed
     if not values or (values.isdisjoint(stated) and not is_clear):
         return False
     # Akçelik's function has a period too, which is a number of hours.

@@ -65,11 +65,8 @@ class Table:
     def refuse_repeat(self, row: int, keys: Sequence[Hashable], what: str) -> NoReturn:
         """For a row whose key an earlier one has, with another value."""
         first, used = keys.index(keys[row]), self.ledger.used()
-        apart = [
-            name
-            for j, name in enumerate(self.header)
-            if self.rows[first][j] != self.rows[row][j] and not used.intersection(self.origins[j])
-        ]
+        differing = (j for j, cell in enumerate(self.rows[row]) if cell != self.rows[first][j])
+        apart = [self.header[j] for j in differing if not used.intersection(self.origins[j])]
         cause = f"{what} is already on {self.place} {self.lines[first]}, with another value"
         self.fail(row, cause + f". The rows differ in {listing(apart)}" * bool(apart))
 
@@ -173,12 +170,8 @@ class Table:
                 self.ledger.use(field, rule=f"by default {default:g}")
             return np.full(len(self), default, float)
         texts = self.text(field)
-        if (
-            isinstance(default, int | float)
-            and default > 0
-            and field not in self.reading.defaults
-            and "" in texts
-        ):
+        is_guess = isinstance(default, int | float) and default > 0
+        if is_guess and field not in self.reading.defaults and "" in texts:
             blanks = f"{texts.count(''):,} blank cells of {field}, the first here,"
             self.reading.log.notes.append(
                 f"{self.where(texts.index(''))}: {blanks} count as {default:g}."
@@ -313,9 +306,6 @@ def frame_table(frame: Any, reading: Reading, source: str, place: str = "row") -
     columns = (_texts(column, missing) for _, column in frame.items())
     rows = [(n, row) for n, *row in zip(labels, *columns, strict=True)]
     header = [as_text(name) for name in frame.columns]
-    texts = frozenset(
-        name
-        for name, (_, column) in zip(header, frame.items(), strict=True)
-        if all(isinstance(cell, str) for cell in column.dropna())
-    )
+    is_text = (all(isinstance(cell, str) for cell in own.dropna()) for _, own in frame.items())
+    texts = frozenset(name for name, holds in zip(header, is_text, strict=True) if holds)
     return table_of(source, header, rows, reading, place=place, texts=texts, crs=crs)

@@ -63,11 +63,8 @@ def _following(table: Table, field: str, cause: str) -> Floats:
 def read_capacity(table: Table, is_gmns: bool, connectors: Flags) -> Floats:
     """Infinite where the file says so, and on `connectors` that have none."""
     endless = np.zeros(len(table), bool)
-    for j in (
-        j
-        for field in ("total_capacity", "lane_capacity", "capacity")
-        for j in table.find(field)[:1]
-    ):
+    fields = "total_capacity", "lane_capacity", "capacity"
+    for j in (j for field in fields for j in table.find(field)[:1]):
         if (own := np.array([text.casefold() in cells.INFINITE for text in table.cells(j)])).any():
             texts = ["0" if skip else text for skip, text in zip(own, table.cells(j), strict=True)]
             table, endless = table.with_cells(j, texts), endless | own

@@ -43,12 +43,8 @@ def read_turns(
     following = [leaving[node] for node in links.ends]
     found, open_to = ({}, {}) if table is None else _listed(links, table, all_ids, following, uses)
     if links.table.reading.u_turns is False:
-        back = (
-            (a, b)
-            for a, own in enumerate(following)
-            for b in own
-            if links.ends[b] == links.starts[a]
-        )
+        steps = ((a, b) for a, onward in enumerate(following) for b in onward)
+        back = ((a, b) for a, b in steps if links.ends[b] == links.starts[a])
         found = dict.fromkeys(back, np.inf) | found
     found |= dict.fromkeys(_banned_by_columns(links, following), np.inf)
     first, second = np.array(list(found), np.int64).reshape(-1, 2).T
@@ -144,11 +140,8 @@ def _by_links(
             table.fail(row, f"the network has no link with id {link!r}")
         # The id of a two-way link stands for whichever direction makes the turn.
         ways = [[place[i] for i in (a, f"{a}:back") if i in place] for a in ends]
-        fits = [
-            (a, b)
-            for a, b in product(*ways)
-            if b in following[a] and (not via or via[row] in (links.ends[a], *cells.MISSING))
-        ]
+        joined = [(a, b) for a, b in product(*ways) if b in following[a]]
+        fits = [(a, b) for a, b in joined if not via or via[row] in (links.ends[a], *cells.MISSING)]
         if len(fits) > 1 and fits[0] != (ways[0][0], ways[1][0]):
             table.fail(row, "this turn could be at either end: add a column node")
         if not fits and all(ways):

@@ -53,16 +53,11 @@ def read_project_table(path: Path, reading: Reading, role: str) -> Table:
     if role == "links" and "distance" in header:
         reading.length_unit = reading.length_unit or "m"
     systems: set[int] = set()
-    rows = [
-        (
-            n,
-            [
-                _geometry(cell, systems) if isinstance(cell, bytes) else as_text(cell)
-                for cell in row
-            ],
-        )
-        for n, row in enumerate(records, 1)
-    ]
+
+    def text_of(cell: Any) -> str:
+        return _geometry(cell, systems) if isinstance(cell, bytes) else as_text(cell)
+
+    rows = [(n, list(map(text_of, row))) for n, row in enumerate(records, 1)]
     crs = f"EPSG:{min(systems)}" if len(systems) == 1 and min(systems) > 0 else None
     return table_of(f"{path}, table {name}", header, rows, reading, place="row", crs=crs)
 
@@ -93,11 +88,8 @@ def with_money_as_tolls(table: Table) -> Table:
     sides = {
         j: n[-2:] for j, n in enumerate(table.header) if normal(n) in ("fixedcostab", "fixedcostba")
     }
-    if (
-        not sides
-        or normal(table.name_of("from")) != "anode"
-        or "fixed_cost" in table.reading.columns
-    ):
+    has_own_names = normal(table.name_of("from")) == "anode"
+    if not sides or not has_own_names or "fixed_cost" in table.reading.columns:
         return table
     has_tolls = any(normal(name) in ("toll", "tollab") for name in table.header)
     return table.renamed({j: f"{'fixed_' * has_tolls}toll_{side}" for j, side in sides.items()})

@@ -210,13 +210,8 @@ def _covers(table: Table, row: int, times: Times | None, wanted: Times | None) -
 
 def _time_sets(table: Table) -> dict[str, Times]:
     days = zip(*(table.flags(day, False).tolist() for day in DAYS), strict=True)
-    rows = zip(
-        table.text("timeday_id"),
-        days,
-        table.text("start_time"),
-        table.text("end_time"),
-        strict=True,
-    )
+    day_ids, starts, ends = map(table.text, ("timeday_id", "start_time", "end_time"))
+    rows = zip(day_ids, days, starts, ends, strict=True)
     found = {}
     for row, (name, on, *clock) in enumerate(rows):
         start, end = (re.sub(r"^(\d+:\d\d):00$", r"\1", text) for text in clock)

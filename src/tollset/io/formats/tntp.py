@@ -155,11 +155,8 @@ def read_links(path: Path, reading: Reading) -> tuple[Table, int | None]:
             table.ledger.use(option, rule=f"{factor:g}, from <{key}>")
     first_through = document.number("FIRST THRU NODE")
     # Links are known by their row, whatever other ids the file has.
-    names = {
-        j: f"{name} in file"
-        for j, name in enumerate(table.header)
-        if find_column([name], "link", reading)
-    }
+    is_id = [bool(find_column([name], "link", reading)) for name in table.header]
+    names = {j: f"{name} in file" for j, name in enumerate(table.header) if is_id[j]}
     known = set(map(normal, [*" ".join(ALIASES.values()).split(), *reading.columns.values()]))
     if not table.has("free_time") and normal(table.header[TIME]) not in known and not names:
         names[TIME] = "free_time"

@@ -42,11 +42,8 @@ class Trips:
 
     def over(self, hours: float) -> "Trips":
         """All those of so many hours, if their unit says that they are for one."""
-        return replace(
-            self,
-            volume=self.volume
-            * hours_in(self.unit, hours, self.table.source if self.table else ""),
-        )
+        factor = hours_in(self.unit, hours, self.table.source if self.table else "")
+        return replace(self, volume=self.volume * factor)
 
     def demand(self, known: list[Hashable], reading: Reading) -> Demand:
         position = {zone: z for z, zone in enumerate(known)}
@@ -173,11 +170,8 @@ def read_trips_table(
     def heads_matrix(row: list[str]) -> bool:
         """Mostly zones, after a corner that is none: that would be a list of trips."""
         filled = [cell.removesuffix(".0") for cell in row[1:] if cell]
-        return (
-            bool(filled)
-            and row[0].removesuffix(".0") not in names
-            and 2 * sum(cell in names for cell in filled) >= len(filled)
-        )
+        names_most = 2 * sum(cell in names for cell in filled) >= len(filled)
+        return bool(filled) and row[0].removesuffix(".0") not in names and names_most
 
     is_long = holding(reading, "origin", "destination")
     if hasattr(source, "rename_axis") and all(as_text(c) in names for c in source.columns[:1]):

@@ -88,11 +88,8 @@ def opened_archive(path: Path) -> Iterator[tuple[dict[str, Any], Arrays]]:
             if sum(member.file_size for member in archive.zip.infolist()) > MOST_STORED:
                 raise Refused(f"{path}: unpacked, it is past the limit of {MOST_STORED:,} bytes")
             arrays = dict(archive)
-        if any(
-            a.dtype.kind not in "biuf"
-            for name, a in arrays.items()
-            if not name.endswith("operations")
-        ):
+        numeric = (a for name, a in arrays.items() if not name.endswith("operations"))
+        if any(a.dtype.kind not in "biuf" for a in numeric):
             raise ValueError("an array holds no numbers")
         document = json.loads(arrays["document"].tobytes())
         if document["format_version"] > FORMAT_VERSION:
@@ -248,11 +245,8 @@ def supernetwork_parts(
     for name, routes in ("listed", supernetwork.listed), ("added", supernetwork.added):
         if routes is not None:
             arrays |= nested(name, route_arrays(routes))
-    options = {
-        name: own and vars(own) | unset
-        for name, (_, unset) in OPTIONS.items()
-        for own in [getattr(travellers, name)]
-    }
+    given = {name: getattr(travellers, name) for name in OPTIONS}
+    options = {name: own and vars(own) | OPTIONS[name][1] for name, own in given.items()}
     for name in ("costs", "fare") if (modes := options["modes"]) else ():
         if isinstance(by_pair := modes[name], dict):
             modes[name], arrays[f"public_{name}"] = (
@@ -289,11 +283,8 @@ def supernetwork_parts(
 
 
 def _demand_parts(demands: Mapping[Any, Demand]) -> tuple[list[Any], dict[str, Any]]:
-    arrays = {
-        f"demand{k}.{name}": getattr(own, name)
-        for k, own in enumerate(demands.values())
-        for name in DEMAND
-    }
+    numbered = enumerate(demands.values())
+    arrays = {f"demand{k}.{name}": getattr(own, name) for k, own in numbered for name in DEMAND}
     return [[key, asdict(own.account)] for key, own in demands.items()], arrays
 
 

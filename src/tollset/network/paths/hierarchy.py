@@ -116,17 +116,9 @@ class Hierarchy:
         slot = np.where(low == high, LOOP, 2 * edge + (tail > head))
         entering = np.argsort(head, kind="stable").astype(np.uint32)
         first = offsets(np.bincount(head, minlength=size))
-        return cls(
-            rank,
-            start.astype(np.uint32),
-            higher,
-            slot,
-            part,
-            offsets(np.bincount(part)),
-            entering,
-            first.astype(np.uint32),
-            tail[entering],
-        )
+        parts = part, offsets(np.bincount(part))
+        arcs = entering, first.astype(np.uint32), tail[entering]
+        return cls(rank, start.astype(np.uint32), higher, slot, *parts, *arcs)
 
     def customised(self, cost: Floats) -> Floats:
         """Each edge's cost upwards and downwards, over lower nodes alone."""

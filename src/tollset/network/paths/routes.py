@@ -277,13 +277,8 @@ class Routes:
         size = len(self) + len(new)
         source, pair, start = (np.empty(size + 1, np.int64) for _ in range(3))
         key, flow = np.empty(size, np.uint64), np.empty(size)
-        size = _interleave(
-            (self.pair, self.start, self.key, self.flow),
-            (new.pair, new.start, new.key, new.flow),
-            (pair, start, key, flow),
-            keep,
-            source,
-        )
+        ours, theirs = ((own.pair, own.start, own.key, own.flow) for own in (self, new))
+        size = _interleave(ours, theirs, (pair, start, key, flow), keep, source)
         start = start[: size + 1]
         arcs = gathered(source[:size], (self.start, self.arcs), (new.start, new.arcs), start)
         return type(self)(self.graph, pair[:size], start, arcs, key[:size], flow[:size])

@@ -411,12 +411,8 @@ class GivenTrips:
 
 def in_both_modes(s: Supernetwork, cost: Floats) -> Routes | None:
     """A start at the logit shares of these costs. From no share at all, Newton's steps are tiny."""
-    if (
-        (modes := s.travellers.modes) is None
-        or s.has_offsets
-        or s.fixed_demand
-        or s.index.auxiliary
-    ):
+    modes = s.travellers.modes
+    if modes is None or s.has_offsets or s.fixed_demand or s.index.auxiliary:
         return None
     given = GivenTrips.of(s, by_mode=True)
     cheapest = given.supernetwork.finder.search(cost)

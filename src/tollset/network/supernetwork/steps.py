@@ -84,12 +84,8 @@ def sources(travellers: Travellers, mode: str | None = None) -> dict[Key, tuple[
 
 def taken(travellers: Travellers) -> set[Key]:
     """The blocks whose trips someone makes."""
-    return {
-        own[0]
-        for mode in travellers.trip_modes
-        for own in sources(travellers, mode).values()
-        if own
-    }
+    every = (own for mode in travellers.trip_modes for own in sources(travellers, mode).values())
+    return {own[0] for own in every if own}
 
 
 def blocks(network: Network, travellers: Travellers, mode: str | None = None) -> dict[Key, Demand]:
@@ -117,11 +113,8 @@ def all_trips(network: Network, travellers: Travellers) -> Network:
     if not (travellers.classes or travellers.periods or travellers.trips):
         return network
     size: dict[str | None, float] = {c.name: c.pce for c in travellers.classes}
-    each = (
-        own.scaled(size.get(key.user_class, 1))
-        for mode in travellers.trip_modes
-        for key, own in blocks(network, travellers, mode).items()
-    )
+    by_mode = (blocks(network, travellers, mode) for mode in travellers.trip_modes)
+    each = (own.scaled(size.get(k.user_class, 1)) for one in by_mode for k, own in one.items())
     return replace(network, demand=Demand.plus(*each))
 
 
@@ -165,11 +158,8 @@ def with_periods(s: Supernetwork, parts: Sequence[Supernetwork]) -> Supernetwork
     first_pair = offsets([len(part.pairs) for part in parts])
     pairs = Pairs(*map(np.concatenate, zip(*(vars(p.pairs).values() for p in parts), strict=True)))
     choices = [part.index.choice_pair + n for part, n in zip(parts, first_pair, strict=False)]
-    index = replace(
-        first.index,
-        periods=tuple(part.index.periods[0] for part in parts),
-        choice_pair=np.concatenate(choices),
-    )
+    period_names = tuple(part.index.periods[0] for part in parts)
+    index = replace(first.index, periods=period_names, choice_pair=np.concatenate(choices))
     loading = None
     if any(graph.loading is not None for graph in graphs):
         own_choices = np.split(np.r_[index.choices], np.cumsum(list(map(len, choices))))
@@ -398,15 +388,9 @@ def with_listed_routes(s: Supernetwork, listed: Routes, added: Routes | None) ->
         graph = s.graph.also_loading(own_arcs[outer.row], outer.col)
         nest = np.append(np.arange(s.graph.arc_count - len(routes)), left_by)
         s = replace(s, graph=replace(graph, nest=nest))
-    return replace(
-        s,
-        routes=routes.ending_on(s.graph, own_arcs),
-        index=replace(
-            s.index,
-            routes=slice(first, s.index.choices.stop),
-            route_number=1 + np.argsort(np.argsort(routes.flow, kind="stable")),
-        ),
-    )
+    number = 1 + np.argsort(np.argsort(routes.flow, kind="stable"))
+    numbered = replace(s.index, routes=slice(first, s.index.choices.stop), route_number=number)
+    return replace(s, routes=routes.ending_on(s.graph, own_arcs), index=numbered)
 
 
 def _in_each_layer(s: Supernetwork, listed: Routes) -> tuple[Routes, Ints | None]:

@@ -73,15 +73,9 @@ def _undercut(state: Equilibrium, changes: Floats, sizes: Floats) -> Flags:
         return np.asarray(known[used.lowest(known)] - s.finder.search(own).least)
 
     at_rest = saving(cost)
-    return np.array(
-        [
-            bool(size)
-            and any(
-                (saving(cost + way * step / size * change) - at_rest).max(initial=0)
-                > UNDERCUT * step
-                for way in (1, -1)
-            )
-            for change, size in zip(changes, sizes, strict=True)
-        ],
-        bool,
-    )
+
+    def undercuts(change: Floats, size: float) -> bool:
+        moved = (saving(cost + way * step / size * change) - at_rest for way in (1, -1))
+        return bool(size) and any(gain.max(initial=0) > UNDERCUT * step for gain in moved)
+
+    return np.array(list(map(undercuts, changes, sizes)), bool)

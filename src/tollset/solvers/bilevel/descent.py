@@ -151,14 +151,9 @@ class Descent:
             slope = at.gradient() @ prices.matrix
             return (at.values[0] - start.values[0]) / stake, slope / stake
 
-        found = minimize(
-            merit,
-            prices.of_decision(start.decision),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=Bounds(prices.lower, prices.upper),
-            options={"maxiter": MOST_STEPS, "ftol": SETTLED / 10, "maxcor": 30, "gtol": SETTLED},
-        )
+        options = {"maxiter": MOST_STEPS, "ftol": SETTLED / 10, "maxcor": 30, "gtol": SETTLED}
+        first, bounds = prices.of_decision(start.decision), Bounds(prices.lower, prices.upper)
+        found = minimize(merit, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return bool(found.success)
 
 

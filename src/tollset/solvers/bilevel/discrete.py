@@ -126,11 +126,8 @@ class Moves:
         x, span = self.at.decision, self.reach.upper - self.reach.lower
         wish, forced = x.copy(), dict.fromkeys(dropped, (0.0, 0.0))
         for j, sign in chosen:
-            least = (
-                1
-                if self.at.problem.integer[j]
-                else LEAST_MOVE * (span[j] if span[j] < np.inf else 1)
-            )
+            shortest = LEAST_MOVE * (span[j] if span[j] < np.inf else 1)
+            least = 1 if self.at.problem.integer[j] else shortest
             wish[j] += sign * max(far * sign * self._step[j], least)
             forced[j] = (x[j] + least, np.inf) if sign > 0 else (-np.inf, x[j] - least)
         return wish, forced

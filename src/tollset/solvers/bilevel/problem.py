@@ -307,11 +307,8 @@ class Relaxation:
             abs(np.clip(toll, lower, upper) - toll)
             <= solution.state.scales.zero_toll(solution.accuracy)
         ).all()
-        if (
-            permitted
-            or problem.names
-            or 2 * (lower < upper).sum() <= len(solution.supernetwork.index.links)
-        ):
+        is_few = 2 * (lower < upper).sum() <= len(solution.supernetwork.index.links)
+        if permitted or problem.names or is_few:
             return toll
         found = self._in_toll_set(solution, replace(problem.policy, caps=[]), [])
         return toll if found is None else found

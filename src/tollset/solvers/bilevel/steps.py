@@ -110,21 +110,15 @@ class Program:
         free = np.full(excesses, np.inf)
         self._lower, self._upper = np.append(self._lower, -free), np.append(self._upper, free)
         self._integer = np.zeros(len(scale), bool)
-        parts = [
-            sparse.csr_array(rows),
-            sparse.csr_array((excesses, others)),
-            -sparse.eye_array(excesses),
-        ]
+        of_others = sparse.csr_array((excesses, others))
+        parts = [sparse.csr_array(rows), of_others, -sparse.eye_array(excesses)]
         self._rows.append((sparse.hstack(parts, format="csr"), least, most))
         bend = np.repeat([DAMPING, 0, 1], [count, others, excesses])
         if (found := self._solve(sparse.diags_array(bend).tocsr(), 0 * bend, scale)) is None:
             return None
         values = rows @ (step := found[0][:count])
-        return (
-            step,
-            norm - float(np.linalg.norm(values - np.clip(values, least, most))),
-            0 * found[1],
-        )
+        left = float(np.linalg.norm(values - np.clip(values, least, most)))
+        return step, norm - left, 0 * found[1]
 
     def _scale(self, length: float) -> Floats:
         return np.where(self._integer, 1, length * self._unit)
@@ -204,11 +198,8 @@ class TrustRegion:
         rules[: len(self.prices.soft)] = self.prices.soft
         goals &= at.problem.holds_goals
         # Goals count alike in their own scales while all may yet be met, and then by their weights.
-        for weight, held in (
-            (rules, rules & False),
-            (goals, rules),
-            (goals * at.limits.weight, rules),
-        ):
+        aims = (rules, rules & False), (goals, rules), (goals * at.limits.weight, rules)
+        for weight, held in aims:
             if not at.is_valid or at.limits.missed[held].any():
                 return at
             at = self._lower(at, Merit(at.limits, held, weight.astype(float)))

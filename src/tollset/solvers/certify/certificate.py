@@ -43,11 +43,10 @@ class Check:
     complementarity: float
 
     def is_equilibrium(self, accuracy: Accuracy) -> bool:
-        return (
-            self.conservation <= CONSERVATION
-            and abs(self.relative_gap) <= accuracy.gap
-            and self.part_gap <= PART_GAP * accuracy.gap
+        has_gap = (
+            abs(self.relative_gap) <= accuracy.gap and self.part_gap <= PART_GAP * accuracy.gap
         )
+        return self.conservation <= CONSERVATION and has_gap
 
     def is_near_equilibrium(self, accuracy: Accuracy) -> bool:
         """Whether the flows are an equilibrium as closely as a goal has to be met."""
@@ -66,10 +65,9 @@ class Check:
             "the violation of a goal": (self.max_violation, accuracy.violation),
             "the error in complementarity": (self.complementarity, accuracy.violation),
         }
+        failed = ((test, *pair) for test, pair in tests.items() if not pair[0] <= pair[1])
         return [
-            note("failed_check", test=test, value=value, limit=limit)
-            for test, (value, limit) in tests.items()
-            if not value <= limit
+            note("failed_check", test=t, value=value, limit=limit) for t, value, limit in failed
         ]
 
 
@@ -470,11 +468,8 @@ def _verdict_notes(candidate: Candidate, findings: Findings, facts: Facts) -> li
     if (policy or candidate.solution is None) and (cycle := state.negative_cycle()):
         notes.append(note("negative_cycle", links=cycle))
     if state.stop is not None:
-        return [
-            *notes,
-            *candidate.checked.failures(accuracy),
-            note("unfinished", reason=state.stop),
-        ]
+        unfinished = note("unfinished", reason=state.stop)
+        return [*notes, *candidate.checked.failures(accuracy), unfinished]
     if candidate.broken:
         notes.append(note("rules_broken", rules=candidate.broken))
     is_elsewhere = not findings.searched and not candidate.reproduces

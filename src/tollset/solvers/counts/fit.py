@@ -129,14 +129,11 @@ def contradictions(counts: Counts, s: Supernetwork) -> list[tuple[Ints, float]]:
     balance = sparse.csr_array((next(ends) - next(ends)).T)[inside]
     slack = -sparse.eye_array(len(judged))
     count, zero = len(judged), np.zeros(len(inside))
-    found = linear_program(
-        np.append(np.zeros(graph.road_count), 1 / width),
-        sparse.block_array([[on_arcs, slack], [-on_arcs, slack], [balance, None]]),
-        np.append(np.full(2 * count, -np.inf), zero),
-        np.concatenate([value + width, width - value, zero]),
-        0,
-        np.inf,
-    )
+    cost = np.append(np.zeros(graph.road_count), 1 / width)
+    matrix = sparse.block_array([[on_arcs, slack], [-on_arcs, slack], [balance, None]])
+    least = np.append(np.full(2 * count, -np.inf), zero)
+    most = np.concatenate([value + width, width - value, zero])
+    found = linear_program(cost, matrix, least, most, 0, np.inf)
     if found.x is None or not found.is_optimal:
         raise SolverError(
             f"the counts could not be checked against each other: {found.status.name}"
@@ -149,11 +146,8 @@ def contradictions(counts: Counts, s: Supernetwork) -> list[tuple[Ints, float]]:
     touching = abs(sparse.vstack([on_arcs[named], balance[nodes]]))
     group = connected_components(touching @ touching.T, directed=False)[1][: len(named)]
     groups = (named[group == number] for number in np.unique(group))
-    return [
-        (judged[own], abs(inner(weight[own], value[own])) / abs(weight[own]).max())
-        for own in groups
-        if found.x[graph.road_count :][own].any()
-    ]
+    missed = (k for k in groups if found.x[graph.road_count :][k].any())
+    return [(judged[k], abs(inner(weight[k], value[k])) / abs(weight[k]).max()) for k in missed]
 
 
 def noise_of(counts: Counts, s: Supernetwork) -> Noise:

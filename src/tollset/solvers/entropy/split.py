@@ -138,13 +138,10 @@ def cheapest_bushes(
         own = slice(*exit_start[origin : origin + 2])
         first, last = group_start[origin : origin + 2]
         # The root follows the graph's nodes, and the sinks follow the root.
-        edges = Edges(
-            np.concatenate(
-                [graph.tail[road], np.full(len(sources), root), graph.exit_node[exits[own]]]
-            ),
-            np.concatenate([graph.head[road], sources, root + 1 + owner[own] - first]),
-            np.concatenate([road, np.full(len(sources), -1), groups.last_arc[owner[own]]]),
-        )
+        tails = graph.tail[road], np.full(len(sources), root), graph.exit_node[exits[own]]
+        heads = graph.head[road], sources, root + 1 + owner[own] - first
+        of_edges = road, np.full(len(sources), -1), groups.last_arc[owner[own]]
+        edges = Edges(*map(np.concatenate, (tails, heads, of_edges)))
         sinks = root + 1 + np.arange(last - first)
         entering, tail, arc, place = _in_order(_acyclic(edges, root), root, sinks)
         parts.append((entering, tail + np.uint32(count), arc, place + count))

@@ -185,11 +185,8 @@ class EquilibriumModel:
         m = self.model
         require_known_components(m)
         rows = [*m.polytope.meets_demand.values(), *m.polytope.loads_link.values()]
-        if (
-            not m.polytope.active
-            or len(active(m.polytope, pyo.Constraint)) != len(rows)
-            or not all(row.active for row in rows)
-        ):
+        is_whole = m.polytope.active and len(active(m.polytope, pyo.Constraint)) == len(rows)
+        if not is_whole or not all(row.active for row in rows):
             raise ModelError("the rows of polytope define the flows, and must stay as they are")
         for h in m.polytope.route_flow.values():
             if h.fixed or h.bounds != (0, None):

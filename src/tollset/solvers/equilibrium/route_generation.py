@@ -170,11 +170,8 @@ def missing_routes(state: Equilibrium, pressure: Floats | None = None) -> Routes
     found, moved = known.select(np.zeros(len(known), bool)), 0.0
     drives = s.index.of_layers("drives")
     # Without a choice of time, each pair has but one period.
-    times = (
-        np.eye(len(s.index.periods), dtype=bool)
-        if s.by_period
-        else [np.ones(len(s.index.periods), bool)]
-    )
+    period_count = len(s.index.periods)
+    times = np.eye(period_count, dtype=bool) if s.by_period else [np.ones(period_count, bool)]
     for mode, when, multiple in product(
         np.unique(drives), times, TOLL_MULTIPLES if toll.any() and pressure is None else [1]
     ):
@@ -193,11 +190,8 @@ def missing_routes(state: Equilibrium, pressure: Floats | None = None) -> Routes
             added = new.costs(unlisted.index.vector(roads, toll))[s.routes.pair]
             as_good = own * (s.routes.costs(s.index.vector(roads, toll)) <= added * (1 + SOLVER))
             share = 1.0 * (totals(s.routes.pair, as_good, len(new)) == 0)
-        new = new.carrying(trips * share).select(
-            (share > LEAST_SHARE)
-            & (drives[unlisted.class_of(new)] == mode)
-            & when[unlisted.period_of(new)]
-        )
+        is_wanted = (drives[unlisted.class_of(new)] == mode) & when[unlisted.period_of(new)]
+        new = new.carrying(trips * share).select((share > LEAST_SHARE) & is_wanted)
         new = not_among(known, by_links(unlisted, new, known.graph, zones))
         found, moved = found.merge(new, np.ones(len(found), bool)), max(moved, new.flow.sum())
     return found if moved > MATTERS * made.sum() else None

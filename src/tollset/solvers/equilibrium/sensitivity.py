@@ -122,10 +122,9 @@ class Loading:
         ties, share = self.ties, self._moved_by_choices(self.missed_cost)
         trips = self._total(self._used.flow * np.minimum(abs(share), 1))
         group = np.flatnonzero(trips)
+        pair, value = np.append(ties.pair, self._pair[group]), np.full(len(group), np.nan)
         return Need(
-            np.append(ties.pair, self._pair[group]),
-            np.append(abs(ties.misplaced), trips[group]),
-            np.append(ties.value, np.full(len(group), np.nan)),
+            pair, np.append(abs(ties.misplaced), trips[group]), np.append(ties.value, value)
         )
 
     def stake(self) -> float:
@@ -297,15 +296,9 @@ class Sensitivity:
             if (np.linalg.norm(residual := columns - times(found), axis=0) <= allowed).all():
                 break
         for j in np.flatnonzero(np.linalg.norm(residual, axis=0) > allowed):
-            found[:, j], failure = gmres(
-                LinearOperator(shape, times, dtype=float),
-                columns[:, j],
-                found[:, j],
-                rtol=ADJOINT_ERROR,
-                restart=100,
-                maxiter=10,
-                M=LinearOperator(shape, nearly, dtype=float),
-            )
+            whole, near = (LinearOperator(shape, way, dtype=float) for way in (times, nearly))
+            limits = {"rtol": ADJOINT_ERROR, "restart": 100, "maxiter": 10}
+            found[:, j], failure = gmres(whole, columns[:, j], found[:, j], M=near, **limits)
             self.is_exact &= not failure
         return found.reshape(right.shape)
 

@@ -408,15 +408,11 @@ class FirstStage:
             start_here = Start(supernetwork, self.auxiliary.joined(dsd.routes, values))
             dsd = assigner.decomposition(supernetwork, problem.cost_operator, start_here)
         known = np.array([start.multipliers.get(n, 0) if start else 0 for n in goals.names], float)
-        self.method = assigner.method(
-            dsd,
-            Subproblem(
-                problem.cost_operator, problem.costs, goals, None if optimum else problem.pricing
-            ),
-            goals.signed(known),
-            CLOSER_GOALS if len(goals) else CLOSER_OPTIMUM if optimum else JUST_INSIDE,
-            for_tolls=len(goals) > 0 or optimum is not None,
-        )
+        pricing = None if optimum else problem.pricing
+        stated = Subproblem(problem.cost_operator, problem.costs, goals, pricing)
+        closer = CLOSER_GOALS if len(goals) else CLOSER_OPTIMUM if optimum else JUST_INSIDE
+        for_tolls = len(goals) > 0 or optimum is not None
+        self.method = assigner.method(dsd, stated, goals.signed(known), closer, for_tolls=for_tolls)
 
     def solution(self, outcome: Outcome) -> SideConstrainedEquilibrium:
         """The outcome in the terms of the problem as it was stated."""

@@ -258,11 +258,8 @@ class _CentralPath:
             self.system.squares @ (1 / (stiffness + barrier / inset**2)) + self.inverse_penalty
         )[:sided]
         goal_inset = barrier / (guess[:sided] + np.sqrt(barrier / compliance))
-        slacks = (
-            self.shift - problem.lower,
-            problem.upper - self.shift,
-            room - self.rows @ self.shift,
-        )
+        of_rows = room - self.rows @ self.shift
+        slacks = self.shift - problem.lower, problem.upper - self.shift, of_rows
         self.slack = np.maximum(
             np.concatenate(slacks)[: 2 * self.count + sided],
             np.concatenate([inset, inset, goal_inset]),
@@ -287,11 +284,8 @@ class _CentralPath:
             reduced_cost * (shift - self.problem.lower), reduced_cost * (shift - self.problem.upper)
         )
         over = np.append(np.maximum(past[: self.sided], 0), abs(past[self.sided :]))
-        return (
-            float(excess.sum())
-            + inner(abs(past), abs(multipliers))
-            + inner(over, self.typical_multiplier)
-        )
+        of_routes = float(excess.sum()) + inner(abs(past), abs(multipliers))
+        return of_routes + inner(over, self.typical_multiplier)
 
     def step(self, accuracy: float, least_slackness: float) -> bool:
         """One step of Mehrotra's predictor and corrector. False if the arithmetic gives out."""

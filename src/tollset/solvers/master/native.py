@@ -134,16 +134,8 @@ class ChoiceShifts:
                     return None
                 break
             step = np.zeros(len(self))
-            _respond(
-                unsigned(self._own),
-                own,
-                stiffness,
-                reduced,
-                x > lower,
-                x < upper,
-                self._sweeps,
-                step,
-            )
+            is_inside = x > lower, x < upper
+            _respond(unsigned(self._own), own, stiffness, reduced, *is_inside, self._sweeps, step)
             moved = self.loads(step)
             known, weighted = len(widths), own * moved
             whole, along = np.sqrt(inner(weighted, moved)), on_loads[:known] @ weighted

@@ -280,12 +280,8 @@ class Problem:
         problem, elastic = self.anchored_as(anchor), self.supernetwork.travellers.elastic
         anchor = problem.flows.costs.anchor
         has_reference = elastic and elastic.reference_cost is not None
-        if (
-            not today
-            or has_reference
-            or anchor.usual
-            or (anchor.queues if anchor.base else self.queues)
-        ):
+        has_queues = anchor.queues if anchor.base else self.queues
+        if not today or has_reference or anchor.usual or has_queues:
             return problem
         return replace(problem, policy=replace(self.policy, base=today))
 

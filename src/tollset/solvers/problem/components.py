@@ -110,12 +110,8 @@ def require_study_model(model: Model) -> None:
         found = block.component(name)
         sized = name in ("links", "flow", "cost")
         whole = not sized or len(found or ()) == len(block.network_costs)
-        if (
-            found is None
-            or found.ctype is not kind
-            or not whole
-            or (name in HOMES and found.is_indexed())
-        ):
+        is_right = found is not None and found.ctype is kind and whole
+        if not is_right or (name in HOMES and found.is_indexed()):
             raise ModelError(
                 f"model.{name} is not the {kind.__name__} that the study made. Edit its members, "
                 "and do not replace or delete it"
@@ -371,12 +367,8 @@ class Variables:
         elsewhere = (
             self.model.component(name) for name in ("policy", "actions", "queues", "polytope")
         )
-        return (
-            self.is_own(variable)
-            and not variable.fixed
-            and variable.model() is self.model
-            and not is_within(variable, *elsewhere)
-        )
+        is_free = self.is_own(variable) and not variable.fixed
+        return is_free and variable.model() is self.model and not is_within(variable, *elsewhere)
 
 
 def _with_flows(model: Model) -> list[Model]:

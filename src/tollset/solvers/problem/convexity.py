@@ -146,10 +146,9 @@ class _Shapes:
         ends = np.array([operation.value(end, step.parameter) for end in (low + 0.0, high)])
         valley = operation.value(0 * value, step.parameter)
         monotone = (rises | falls) & ~np.isnan(ends).any(axis=0)
+        has_valley = convex & np.isfinite(valley) & (whole | (name == "cosh"))
         self.low[nodes] = np.where(
-            monotone,
-            ends.min(axis=0),
-            np.where(convex & np.isfinite(valley) & (whole | (name == "cosh")), valley, -np.inf),
+            monotone, ends.min(axis=0), np.where(has_valley, valley, -np.inf)
         )
         self.high[nodes] = np.where(monotone, ends.max(axis=0), np.inf)
         (first,), second = (f(value, step.parameter) for f in (operation.first, operation.second))
@@ -203,12 +202,8 @@ def _outer_shape(name: str, power: Any, low: Floats, high: Floats) -> tuple[Flag
         odd = (power % 2 == 1) & (power > 0)
         root = (power > 0) & (power < 1)
         rises = root | odd | (right & (power > 0))
-        return (
-            even | (right & ~root),
-            root | (odd & left),
-            rises,
-            (even & left) | (right & (power < 0)),
-        )
+        falls = (even & left) | (right & (power < 0))
+        return even | (right & ~root), root | (odd & left), rises, falls
     return {
         "exp": (always, never, always, never),
         "log": (never, always, always, never),

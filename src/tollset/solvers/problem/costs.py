@@ -257,12 +257,8 @@ class TravelCosts:
         areas[links] = roads.delay.integral(flow[links]) + roads.fixed_cost * flow[links]
         if len(self.edited):
             points, weights = np.polynomial.legendre.leggauss(200)
-            heights = np.array(
-                [
-                    self.expressions.values(np.append(flow * (x + 1) / 2, self.actions))
-                    for x in points
-                ]
-            )
+            samples = (np.append(flow * (x + 1) / 2, self.actions) for x in points)
+            heights = np.array(list(map(self.expressions.values, samples)))
             areas[self.edited] = weights @ heights * flow[self.edited] / 2
         return float(areas.sum()) + inner(self.supernetwork.fixed_cost, flow)
 

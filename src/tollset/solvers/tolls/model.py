@@ -352,11 +352,8 @@ class TollModel:
         solution = self.solution
         ties = abs(self.decomposition.gradient) @ ~self.decomposition.untied > 0
         beta = np.array([within_bounds(b) for b in self.model.toll_set.multiplier.values()], float)
-        return np.where(
-            ties & ~solution.goals.targets,
-            beta / solution.supernetwork.toll_points.money,
-            solution.multipliers,
-        )
+        in_cost = beta / solution.supernetwork.toll_points.money
+        return np.where(ties & ~solution.goals.targets, in_cost, solution.multipliers)
 
     def reference_tolls(self) -> dict[Hashable, float]:
         """The first stage's tolls, by name."""
@@ -365,11 +362,8 @@ class TollModel:
 
     def load_reference(self) -> None:
         """Give the variables the first stage's tolls and multipliers."""
-        self.load(
-            np.where(self.decomposition.tollable, self.solution.state.toll, 0),
-            self.solution.multipliers * ~self.decomposition.slack,
-            {},
-        )
+        permitted = np.where(self.decomposition.tollable, self.solution.state.toll, 0)
+        self.load(permitted, self.solution.multipliers * ~self.decomposition.slack, {})
 
     def load_tolls(self, toll: Floats) -> None:
         for j in np.flatnonzero(self.touched | self.decomposition.untied).tolist():

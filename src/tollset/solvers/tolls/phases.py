@@ -223,13 +223,8 @@ def _nonlinear_rows(stage: TollModel) -> list[tuple[float, Expression, float]]:
         for b in blocks
         for r in b.component_data_objects(pyo.Constraint, True, descend_into=False)
     )
-    own = (
-        r
-        for c in m.toll_set.component_objects(pyo.Constraint, True)
-        if not stage.is_of_toll_set(c)
-        for r in c.values()
-        if r.active
-    )
+    stated = m.toll_set.component_objects(pyo.Constraint, True)
+    own = (r for c in stated if not stage.is_of_toll_set(c) for r in c.values() if r.active)
     return [row for row in map(limits, (*rows, *own)) if linear_terms(row[1]) is None]
 
 
@@ -245,13 +240,8 @@ def _is_convex(stage: TollModel, objective: ObjectiveData) -> bool:
     )
     column = {id(variable): j for j, variable in enumerate(variables)}
     least, most = np.array([bounds(variable) for variable in variables], float).reshape(-1, 2).T
-    signed = {
-        id(toll)
-        for toll, sign in zip(
-            stage.toll, stage.decomposition.never_negative[stage.points], strict=True
-        )
-        if sign
-    }
+    signs = stage.decomposition.never_negative[stage.points]
+    signed = {id(toll) for toll, sign in zip(stage.toll, signs, strict=True) if sign}
     is_signed = np.array([id(v) in signed for v in variables], bool)
     box = np.asarray(np.where(is_signed, np.maximum(least, 0), least), float), most
     try:
@@ -544,11 +534,8 @@ def _easing(policy: Policy, eased: Mapping[str, float]) -> Note:
     said = []
     for family, own in sorted(families.items()):
         most = f"{_rounded_up(max(map(abs, own.values()))):,.12g}"
-        said.append(
-            f"{next(iter(own))} by {most}"
-            if len(own) == 1
-            else f"{len(own):,} rules of {family} by up to {most}"
-        )
+        several = f"{len(own):,} rules of {family} by up to {most}"
+        said.append(f"{next(iter(own))} by {most}" if len(own) == 1 else several)
     return note("blame", rules=said)
 
 

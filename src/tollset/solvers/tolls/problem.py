@@ -67,12 +67,8 @@ def best_tolls(
 ) -> Tolls:
     """Solve [TOP]. A plain assignment has nothing to choose or to keep, and needs no model."""
     plain = not (len(solution.goals) or solution.problem.optimum or free or policy.families)
-    if (
-        plain
-        and solution.problem.standing is None
-        and len(priorities) == 1
-        and priorities[0] is default_objective
-    ):
+    is_default = len(priorities) == 1 and priorities[0] is default_objective
+    if plain and solution.problem.standing is None and is_default:
         none = Snapshot(np.zeros_like(solution.state.toll), solution.multipliers, {}, [])
         return Tolls(none, Findings(scores=(Score(0.0, 1, 0.0),)), policy, priorities)
     try:
@@ -231,14 +227,8 @@ class OpenSecondStage(SecondStage):
         goals = list(block.multiplier)
         slack = np.array([self._holds(complementarity, goal) for goal in goals], bool)
         unsigned = np.array([not self._holds(sign, goal) for goal in goals], bool)
-        return MultiplierDecomposition(
-            first.gradient,
-            untied,
-            slack,
-            first.at_lower | unsigned,
-            first.at_upper | unsigned,
-            may_subsidise,
-        )
+        at_limits = first.at_lower | unsigned, first.at_upper | unsigned
+        return MultiplierDecomposition(first.gradient, untied, slack, *at_limits, may_subsidise)
 
     def _restated(self, stated: StatedObjective) -> StatedObjective:
         """A block that a function built for other tolls is built again."""
@@ -258,11 +248,8 @@ class OpenSecondStage(SecondStage):
         rules, originals = [], []
         for row in active(m, pyo.Constraint):
             as_made = row in self._as_made
-            if (
-                (stage.is_of_toll_set(row) and as_made)
-                or self.rows.is_generated(row)
-                or is_within(row, *blocks)
-            ):
+            is_as_made = stage.is_of_toll_set(row) and as_made
+            if is_as_made or self.rows.is_generated(row) or is_within(row, *blocks):
                 continue
             if as_made and row.parent_component() is stage.no_subsidy:
                 continue
@@ -309,10 +296,9 @@ class OpenSecondStage(SecondStage):
         found = active(stage.model, pyo.Objective)
         found = found if len(found) == 1 else []
         scores = tuple(Score(search.value(), int(objective.sense)) for objective in found)
+        of_policy = active(stage.model.policy, pyo.Constraint)
         defaults = [
-            Row(row, *limits(row))
-            for row in active(stage.model.policy, pyo.Constraint)
-            if row.parent_component() is stage.no_subsidy
+            Row(r, *limits(r)) for r in of_policy if r.parent_component() is stage.no_subsidy
         ]
         policy = replace(self.policy, rules=self.policy.rules + defaults)
         return Tolls(search.snapshot(), Findings(scores=scores), policy, found, stage.decomposition)

@@ -113,11 +113,8 @@ class Separator:
         cuts, flow, pair = self._against_basic(routes, np.flatnonzero(others), equal=True)
         if toll is None:
             return cuts[flow > self.trace[pair]]
-        gap = (
-            flow
-            * np.maximum(cuts.violation(toll), 0)
-            / self.scales.total[self.scales.of_pair[pair]]
-        )
+        total = self.scales.total[self.scales.of_pair[pair]]
+        gap = flow * np.maximum(cuts.violation(toll), 0) / total
         order = np.argsort(gap, kind="stable")
         return cuts[order[np.cumsum(gap[order]) > TRACE_ALLOWANCE * self.solution.accuracy.gap]]
 
