@@ -110,14 +110,18 @@ def second_stage(
     settings: Settings,
 ) -> list[Answer]:
     order = _by_need(solutions)
-    stages = [(with_caps(cases[k], solutions[k], assigner), solutions[k]) for k in order]
+    stages, is_ready = [(cases[k], solutions[k]) for k in order], False
+    # Without the base that the caps count from, the result is unfinished and has no tolls.
+    with suppress(OutOfTime):
+        stages = [(with_caps(*stage, assigner), stage[1]) for stage in stages]
+        is_ready = all(own.converged for own in solutions)
     problem, solution = stages[0]
     if len(cases) > 1:
         solution = replace(solution, expected=_expected_flow(solution, cases, solutions))
 
     def answered() -> list[Answer]:
         tolls = Tolls(None)
-        if all(own.converged for own in solutions):
+        if is_ready:
             means = settings.second_solver, assigner.monitor
             options = settings.free_tolls, settings.aggregate_cuts
             tolls = best_tolls(solution, problem.policy, problem.objectives, *means, *options)

@@ -301,8 +301,11 @@ def most_likely_split(
     choice = Alternatives.of(bushes, graph.arc_key)
     target = matched @ used.loads() - choice.fixed @ by_arc
     exact = CONSERVATION * groups.trips.sum()
-    enough = accuracy.flow_error * flow[supernetwork.index.links].max()
-    weights, error = _fit(choice, choice.arcs @ by_arc, target, exact, enough)
+    most = flow[supernetwork.index.links].max()
+    weights, error = _fit(choice, choice.arcs @ by_arc, target, exact, accuracy.flow_error * most)
+    # Where routes must be empty the last digits come slowly. The split states what it lacks.
+    if not error <= max(accuracy.near_miss * most, exact):
+        raise SolverError("the most likely route flows did not converge")
     return RouteSplit(bushes.weighted(by_arc @ weights), *labels, error if error > exact else 0.0)
 
 
@@ -328,12 +331,13 @@ def _fit(
 
     weights, progress, caution = np.zeros(rows.shape[1]), Stall(0.5), 1.0
     share, dual = loading(weights)
-    for _ in range(MOST_STEPS):
+    for steps in range(MOST_STEPS + 1):
         flow = edges.flows(share, choice.demand)
         error = columns @ totals(stretch, flow, count) - target
         worst = float(abs(error).max(initial=0))
-        if (progress.after(worst) >= PATIENCE and worst <= enough) or worst <= exact:
-            return weights, worst
+        is_enough = progress.after(worst) >= PATIENCE and worst <= enough
+        if is_enough or worst <= exact or steps == MOST_STEPS:
+            break
         damping = caution * (OWN_DAMPING * abs(error) + DAMPING * worst)
 
         def hessian(
@@ -351,7 +355,7 @@ def _fit(
         while (trial := loading(weights + step))[1] > dual + NOISE * (abs(dual) + flow.sum()):
             step /= 2
         weights, (share, dual) = weights + step, trial
-    raise SolverError("the most likely route flows did not converge")
+    return weights, worst
 
 
 # On a network with more origins times links, the split takes longer than the equilibrium. Its links
