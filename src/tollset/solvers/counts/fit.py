@@ -274,13 +274,12 @@ class _Fitter:
                 self._effects.logs(at.effects)
             )
             if number < choosing:
-                self.trust = self._regression.judged(
-                    self._from_prior, self._noise_at(at), self.trust
-                )
+                noise = self._noise_at(at)
+                self.trust = self._regression.judged(self._from_prior, noise, self.trust, number)
             self.at = self._step()
             self._assigner.monitor.record("fit", upper_bound=(value := self.value(self.at)))
             # The first judgement rests on a strength that miscoded counts have helped to choose.
-            is_judged = number or not choosing
+            is_judged = not choosing or (number and not self.trust.is_provisional)
             if is_judged and self.value(at) - value <= LEAST_GAIN * value:
                 return True
         return False

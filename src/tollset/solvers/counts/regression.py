@@ -28,13 +28,14 @@ from tollset.network.arrays import Floats, Ints, inner, selection
 from tollset.solvers.equilibrium.sensitivity import sensitivity_at
 from tollset.solvers.problem.side_constraints import SideConstraints
 from tollset.solvers.problem.solution import Equilibrium
+from tollset.solvers.problem.tolerances import ROUNDING
 from tollset.solvers.runtime import Monitor
 
 # The standard deviation of the effects on all trips, and on those of a period or class.
 LEVEL = 0.3
 # What is expected of the effects of zones, of those of cells and of a count's error as a share of
 # it; and the least and the most of each. A few counts cannot tell, and then the first decides.
-USUAL, LEAST, MOST = np.log([[0.2, 0.2, 0.03], [0.01, 0.01, 0.005], [2.0, 2.0, 1.0]])
+USUAL, LEAST, MOST = np.log([[0.2, 0.2, 0.03], [0.01, 0.01, 0.005], [2.0, 2.0, 0.1]])
 # The standard deviations of those three logs. Counters vary less than priors do.
 UNSURE = np.array([1, 1, 0.5])
 # A trip reroutes only until its route is empty, so no cost is taken as flatter than to rise by this
@@ -91,9 +92,15 @@ class Strength:
 
     @classmethod
     def likeliest(
-        cls, parts: Floats, noise: "Noise", misfit: Floats, near: "Strength", monitor: Monitor
+        cls,
+        parts: Floats,
+        noise: "Noise",
+        misfit: Floats,
+        near: "Strength",
+        most: float,
+        monitor: Monitor,
     ) -> "Strength":
-        """That under which each misfit is likeliest, given the others."""
+        """That under which each misfit is likeliest, given the others. `most` limits `counts`."""
 
         def surprise(logs: Floats) -> tuple[float, Floats]:
             monitor.require_time()
@@ -108,7 +115,10 @@ class Strength:
             by_variances = np.append(np.tensordot(parts[1:], by_covariance), by_noise)
             return value / 2, np.exp(2 * logs) * by_variances + unusual / UNSURE
 
-        start, bounds = np.log(astuple(near)), list(zip(LEAST, MOST, strict=True))
+        start, bounds = (
+            np.log(astuple(near)),
+            list(zip(LEAST, [*MOST[:2], np.log(most)], strict=True)),
+        )
         found = minimize(surprise, start, jac=True, bounds=bounds, options={"gtol": 0.05})
         return cls(*np.exp(found.x).tolist())
 
@@ -147,6 +157,11 @@ class Trust:
     @classmethod
     def usual(cls, count: int) -> "Trust":
         return cls(Strength(*np.exp(USUAL)), np.full(count, np.nan), np.zeros(count))
+
+    @property
+    def is_provisional(self) -> bool:
+        """Whether the counts are taken as rougher than sound ones can be."""
+        return bool(np.log(self.strength.counts) > MOST[-1] + ROUNDING)
 
     def variance(self, noise: Noise) -> Floats:
         return noise.variance(self.strength.counts) + self.doubt
@@ -224,14 +239,17 @@ class Regression:
         self.response, self._effects, self._monitor = response, effects, monitor
         self._blocks = [(b, response.covariances(b, effects)) for b in monitor.in_time(blocks)]
 
-    def judged(self, misfit: Floats, noise: Noise, trust: Trust) -> Trust:
+    def judged(self, misfit: Floats, noise: Noise, trust: Trust, step: int) -> Trust:
         """The busiest block's sound counts give the strength, and then each count is judged."""
         rows, parts = max(self._blocks, key=lambda block: noise.value[block[0]].sum())
         # If more than a quarter look wrong, it is their errors that were taken as too small.
         odds = np.nan_to_num(trust.log_odds[rows])
         sound = np.flatnonzero(odds <= max(np.quantile(odds, 0.75), 0))
         parts, rows = parts[:, sound[:, None], sound], rows[sound]
-        found = Strength.likeliest(parts, noise[rows], misfit[rows], trust.strength, self._monitor)
+        # Far from the fit, the counts' errors stand for the linearisation's too. That room halves
+        # with each step, so that no sound count is set aside before the trips have come near.
+        near, most = trust.strength, max(np.exp(MOST[-1]), 0.5**step)
+        found = Strength.likeliest(parts, noise[rows], misfit[rows], near, most, self._monitor)
         return self._doubting(misfit, noise, replace(trust, strength=found))
 
     def _doubting(self, misfit: Floats, noise: Noise, trust: Trust) -> Trust:

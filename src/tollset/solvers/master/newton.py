@@ -19,7 +19,7 @@ from tollset.network.arrays import Floats, inner, offsets
 from tollset.network.paths.differences import KnownDifferences
 from tollset.network.paths.routes import Routes
 from tollset.solvers.backends.adapter import Adapter
-from tollset.solvers.problem.costs import Lagrangian, Quadratic
+from tollset.solvers.problem.costs import Lagrangian, Quadratic, underlying
 from tollset.solvers.problem.side_constraints import row_norms
 from tollset.solvers.problem.tolerances import BEST_GAP
 from tollset.solvers.runtime import Monitor
@@ -89,6 +89,7 @@ def minimise(
     cost, before, last = lagrangian.costs.cost(flow), np.inf, None
     excess = restriction.excess(cost + multipliers @ functions.jacobian(flow))
     softening, force = np.ones(len(flow)), np.zeros(len(flow))
+    may_drift = bool((costs := underlying(lagrangian.costs)) and len(costs.edited))
     for _ in range(effort.steps):
         model = lagrangian.quadratic(flow, cost, multipliers)
         model = replace(model, curvature=model.curvature / softening)
@@ -108,7 +109,7 @@ def minimise(
         # Where a bus takes the room of cars, no cost changes, though the model has its own rise.
         # The same step then comes again and again, so the loads that drift are made softer.
         former, force = force, model.curvature * step.flow_change
-        if length == 1 and abs(force - former).max() < REPEATED * abs(force).max():
+        if may_drift and length == 1 and abs(force - former).max() < REPEATED * abs(force).max():
             softening[abs(force) > REPEATED * abs(force).max()] /= REPEATED
         elif length == 1 and excess > 0.7 * before:
             idle_steps -= 1
