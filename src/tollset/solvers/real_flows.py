@@ -85,10 +85,7 @@ def settled(candidate: Candidate, assigner: Assigner) -> Candidate:
     """At the likeliest flows. Their last digits, which the gap leaves open, suit the goals."""
     state, accuracy = candidate.state, candidate.accuracy
     found = _likeliest(candidate, assigner)
-    if (
-        candidate.is_at_goal_flow
-        and accuracy.violation < (drift := found.drift) <= accuracy.near_miss
-    ):
+    if candidate.is_at_goal_flow and accuracy.violation < (drift := found.drift) <= accuracy.drift:
         # An optimum that is reached as closely as flows are known is shown as it is.
         found = _likeliest(candidate, assigner, shared_loads(state.supernetwork))
         found = replace(found, notes=(note("optimum_on_tie", share=drift),))

@@ -209,7 +209,7 @@ class Candidate:
         if (solution := self.solution) is None or solution.problem.optimum is None:
             return True
         is_held = (self._off_goal_flow[solution.problem.pinned] <= self.accuracy.violation).all()
-        return bool(is_held) or (self.reproduces and self.drift <= self.accuracy.near_miss)
+        return bool(is_held) or (self.reproduces and self.drift <= self.accuracy.drift)
 
     @property
     def missed(self) -> Floats:

@@ -392,7 +392,9 @@ def likeliest(
     slope *= not s.index.of_layers("road_share")[s.index.passengers].any()
     least = -np.maximum(state.costs.travel_cost(flow), 0) / 2
     held = _Held(Tolled(state.costs, state.toll_cost), flow, slope, least)
-    closer = REFERENCE if split.error else JUST_INSIDE
+    # Flows are as well known at a tight gap as at a reference for the usual one.
+    closer = min(REFERENCE * assigner.accuracy.gap / Accuracy.gap, REFERENCE) if split.error else 0
+    closer = max(closer, JUST_INSIDE)
     with assigner.monitor.overtime(), assigner.monitor.muted():
         exact = assigner.equilibrium(
             state.costs, state.toll, Start(s, found), felt=held, closer=closer

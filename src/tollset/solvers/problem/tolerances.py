@@ -76,6 +76,11 @@ class Accuracy:
         """Two solves of one equilibrium may differ by this share, on links whose cost is level."""
         return 10 * self.flow_error
 
+    @property
+    def drift(self) -> float:
+        """Ties may leave flows this share worse than an optimum. A tighter gap breaks no tie."""
+        return max(self.near_miss, Accuracy().near_miss)
+
 
 @dataclass(frozen=True, eq=False)
 class Scales:
